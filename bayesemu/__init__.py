@@ -1,0 +1,62 @@
+"""Bayesian emulators of expensive simulators.
+
+The public interface is the names in `__all__`. Subpackages not listed there are internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bayesemu.errors import EmulatorWarning, InputError
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from bayesemu import simulators
+    from bayesemu.analysis.choice import fit
+    from bayesemu.data.ensemble import read_ensemble
+    from bayesemu.emulator.emulator import Emulator
+    from bayesemu.emulator.model import Model
+    from bayesemu.emulator.prediction import Prediction
+    from bayesemu.emulator.validation import Validation
+    from bayesemu.zoo import NIG, NuggetGP, SeriesGP, TProcess, load
+
+# Each name is imported on first use, so that `bayesemu --help` need not wait for JAX.
+_HOMES = {
+    "simulators": ["simulators"],
+    "analysis.choice": ["fit"],
+    "data.ensemble": ["read_ensemble"],
+    "emulator.emulator": ["Emulator"],
+    "emulator.model": ["Model"],
+    "emulator.prediction": ["Prediction"],
+    "emulator.validation": ["Validation"],
+    "zoo": ["NIG", "NuggetGP", "SeriesGP", "TProcess", "load"],
+}
+
+__all__ = [
+    "NIG",
+    "Emulator",
+    "EmulatorWarning",
+    "InputError",
+    "Model",
+    "NuggetGP",
+    "Prediction",
+    "SeriesGP",
+    "TProcess",
+    "Validation",
+    "fit",
+    "load",
+    "read_ensemble",
+    "simulators",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            module = importlib.import_module(f"bayesemu.{home}")
+            return module if name == home else getattr(module, name)
+    raise AttributeError(f"module 'bayesemu' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

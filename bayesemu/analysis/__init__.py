@@ -1,0 +1,1 @@
+"""Uses of emulators that need only what every emulator offers."""

@@ -1,0 +1,40 @@
+"""The text of single cells, read as numbers."""
+
+import re
+from typing import NamedTuple
+
+MISSING = frozenset(
+    {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "missing", "-"}
+)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
+# Fortran writes D for E, and drops the letter when the exponent has three digits.
+_FORTRAN = re.compile(r"(?<=[\d.])d(?=[+-]?\d)|(?<=\d)(?=[+-]\d{3}$)")
+_GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def parse_number(text: str, decimal: str = ".") -> float | None:
+    """The number, NaN for a missing value, or None if the text is neither."""
+    text = text.lower().replace("−", "-")
+    if text in MISSING:
+        return float("nan")
+    if decimal == ",":
+        if "." in text:
+            return None
+        text = text.replace(",", ".")
+    if not _NUMBER.fullmatch(text):
+        text = _GROUPING.sub("", _FORTRAN.sub("e", text) if "." in text or "d" in text else text)
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def is_value(text: str) -> bool:
+    """Whether the text is a number, with either decimal mark, or a missing value."""
+    return parse_number(text) is not None or parse_number(text, ",") is not None
+
+
+def is_number(text: str) -> bool:
+    return text.lower() not in MISSING and is_value(text)

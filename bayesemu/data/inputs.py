@@ -1,0 +1,120 @@
+"""The simulator's inputs, from NumPy, pandas or xarray."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesemu.data.labels import as_numbers, check_unique, is_default, locate, positions
+from bayesemu.errors import InputError, counted, listing
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The columns of X."""
+
+    names: tuple[str, ...]
+    units: Mapping[str, str]
+    named: bool  # False when the names were made up for an unlabelled array.
+
+    def match(self, X: Any) -> tuple[np.ndarray, pd.Index]:
+        """New points (points, inputs) in this order, and their run keys."""
+        if isinstance(X, pd.Series) and (locate(pd.Index(self.names), X.index) >= 0).all():
+            X = X.to_frame(0 if X.name is None else X.name).T
+        table, named = _as_table(X, len(self.names))
+        found = locate(pd.Index(self.names), table.columns)
+        if named and (self.named or (found >= 0).all()):
+            if (found < 0).any():
+                missing = [repr(name) for name, at in zip(self.names, found, strict=True) if at < 0]
+                raise InputError(
+                    f"X has no column for {listing(missing)}. The emulator's inputs are "
+                    f"{listing(self.names, 40)}, and X has {listing(table.columns, 40)}."
+                )
+            table = table.iloc[:, found]
+        elif table.shape[1] != len(self.names):
+            raise InputError(
+                f"X has {counted(table.shape[1], 'column')}, but the emulator has "
+                f"{counted(len(self.names), 'input')}: {listing(self.names, 40)}. "
+                "Give a row per run and a column per input."
+            )
+        return _finite_values(table), table.index
+
+    def frame(self, x: np.ndarray, keys: pd.Index | None = None) -> pd.DataFrame:
+        table = pd.DataFrame(x, index=keys, columns=list(self.names)).rename_axis("run")
+        if self.units:
+            table.attrs["units"] = dict(self.units)
+        return table
+
+
+def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
+    """Training inputs (runs, inputs), their run keys and their description."""
+    table, named = _as_table(X, 1)
+    if table.shape[1] == 0:
+        raise InputError("X has no input columns. Give a row per run and a column per input.")
+    units = table.attrs.get("units")
+    units = units if isinstance(units, Mapping) else {}
+    known = {name: str(units[name]) for name in table.columns if units.get(name)}
+    return _finite_values(table), table.index, Inputs(tuple(table.columns), known, named)
+
+
+def _as_table(X: Any, width: int) -> tuple[pd.DataFrame, bool]:
+    """A table with text for column names, and whether those came with the data."""
+    table = _labelled_table(X)
+    if table is None:
+        values = as_numbers(X, "X")
+        if values.ndim > 2:
+            raise InputError(
+                f"X has shape {values.shape}. Give a row per run and a column per input."
+            )
+        if values.ndim < 2:  # A column of runs if there is one input, and otherwise one run.
+            values = values.reshape((-1, 1) if width == 1 else (1, -1))
+        table = pd.DataFrame(values, positions(len(values)), copy=False)
+    if isinstance(table.index, pd.MultiIndex):
+        table = table.set_axis(["/".join(map(str, key)) for key in table.index])
+    if "run" in table.columns:
+        table = table.set_index("run")
+    named = not is_default(table.columns)
+    names = pd.Index([str(name) if named else f"x{name}" for name in table.columns])
+    check_unique(names, "input names")
+    return table.set_axis(names, axis=1), named
+
+
+def _labelled_table(X: Any) -> pd.DataFrame | None:
+    if isinstance(X, xr.Dataset):
+        table = pd.DataFrame({name: np.ravel(column) for name, column in X.items()})
+        if len(X.sizes) > 1:
+            raise InputError(f"X has dimensions {listing(X.sizes)}. Its variables need only runs.")
+        table.attrs["units"] = {name: column.attrs.get("units") for name, column in X.items()}
+        return table.set_axis(next(iter(X.indexes.values()), positions(len(table))))
+    if isinstance(X, xr.DataArray) and X.ndim == 2:
+        X = X.transpose("run" if "run" in X.dims else X.dims[0], ...)
+        return X.to_pandas().set_axis(X.indexes.get(X.dims[0], positions(len(X))))
+    if isinstance(X, xr.DataArray) and X.dims == ("input",):
+        return X.expand_dims("run").to_pandas()
+    if isinstance(X, xr.DataArray) and X.ndim == 1:
+        X = X.to_pandas().rename(X.name)
+    if isinstance(X, Mapping):
+        try:
+            return pd.DataFrame(dict(X), index=None if any(map(np.ndim, X.values())) else [0])
+        except ValueError as error:
+            raise InputError(f"The columns of X do not form a table: {error}.") from None
+    if isinstance(X, pd.Series):
+        return X.to_frame()
+    return X if isinstance(X, pd.DataFrame) else None
+
+
+def _finite_values(table: pd.DataFrame) -> np.ndarray:
+    values = as_numbers(table, "X")
+    if len(values) == 0:
+        raise InputError("X has no rows. Give a row per run and a column per input.")
+    if not np.isfinite(values).all():
+        bad = ~np.isfinite(values)
+        raise InputError(
+            f"X is missing or not finite in {listing(map(repr, table.columns[bad.any(axis=0)]))}, "
+            f"at run {listing(table.index[bad.any(axis=1)])}. Fill in those inputs, or remove "
+            "those runs."
+        )
+    return values

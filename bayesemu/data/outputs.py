@@ -1,0 +1,166 @@
+"""The simulator's outputs. Inside the package one run is a flat row of cells."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesemu.data.labels import as_numbers, as_times, check_unique, is_default, locate, positions
+from bayesemu.errors import InputError, listing
+
+_TIME_NAMES = ("time", "t", "year", "years", "month", "day", "date")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the cells of one run are labelled."""
+
+    cells: xr.DataArray  # Each cell's position in the row, with Y's coordinates and attributes.
+    time: str | None  # The dimension that is time, if one is.
+    named: bool  # False when the labels were made up for an unlabelled array.
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(map(str, self.cells.dims))
+
+    def axes(self, dims: Sequence[str]) -> dict[str, pd.Index]:
+        return {dim: self.cells.get_index(dim) for dim in dims}
+
+    def label(self, values: np.ndarray, keys: pd.Index, *leading: str) -> xr.DataArray:
+        """Rows (*leading, runs, cells) as a DataArray shaped like Y."""
+        return xr.DataArray(
+            values.reshape(values.shape[:-1] + self.cells.shape),
+            dims=(*leading, "run", *self.dims),
+            coords={"run": keys.rename("run"), **self.cells.coords},
+            name=self.cells.name,
+            attrs=self.cells.attrs,
+        )
+
+    def match(self, Y: Any) -> tuple[np.ndarray, pd.Index]:
+        """Other runs' outputs (runs, cells) in this order, and their run keys."""
+        array, named = as_array(Y)
+        if array.ndim == 1 and self.cells.size == 1:
+            return array.values[:, None], run_keys(array)
+        if array.ndim == 2 and not self.dims:
+            wanted = locate(pd.Index([self.cells.name]), array.get_index(array.dims[1]))[0]
+            if wanted >= 0 or array.shape[1] == 1:
+                return array.values[:, [wanted]], run_keys(array)
+        if array.ndim - 1 == len(self.dims):
+            if set(array.dims[1:]) == set(self.dims):
+                array = array.transpose("run", *self.dims)
+            if named and self.named:
+                array = self._select(array)
+        if array.shape[1:] != self.cells.shape:
+            raise InputError(
+                f"Each run of Y has shape {array.shape[1:]}, but the emulator's runs have shape "
+                f"{self.cells.shape}. Give the same outputs that it was fitted to."
+            )
+        return array.values.reshape(len(array), -1), run_keys(array)
+
+    def _select(self, array: xr.DataArray) -> xr.DataArray:
+        for dim, wanted in zip(array.dims[1:], self.axes(self.dims).values(), strict=True):
+            found = locate(wanted, array.get_index(dim))
+            if (found < 0).any():
+                raise InputError(
+                    f"Y has no values for {listing(wanted[found < 0])}. Give every output that "
+                    "the emulator has, with NaN where one is not known."
+                )
+            array = array.isel({dim: found})
+        return array
+
+
+def read_outputs(Y: Any, series: bool) -> tuple[np.ndarray, pd.Index, Layout]:
+    """Training outputs (runs, cells), their run keys and their layout.
+
+    `series` says that the model needs a time axis, so that unlabelled columns are times.
+    """
+    array, named = as_array(Y, series)
+    if array.size == 0:
+        raise InputError(f"Y is empty: its shape is {array.shape}. Give a row of outputs per run.")
+    if clash := {"chain", "draw", "input", "term"}.intersection(array.dims):
+        raise InputError(f"Y has a dimension named {clash.pop()!r}, which results use. Rename it.")
+    coords = {name: coord for name, coord in array.coords.items() if "run" not in coord.dims}
+    cells = xr.DataArray(
+        np.arange(array.size // len(array)).reshape(array.shape[1:]),
+        dims=array.dims[1:],
+        coords={name: coord.variable for name, coord in coords.items() if coord.ndim},
+        name=array.name,
+        attrs=array.attrs,
+    )
+    layout = Layout(cells, _time_dimension(cells, series), named)
+    return array.values.reshape(len(array), -1), run_keys(array), layout
+
+
+def as_array(Y: Any, series: bool = False) -> tuple[xr.DataArray, bool]:
+    """A float64 DataArray with runs first, and whether its other labels came with the data."""
+    if isinstance(Y, xr.Dataset):
+        units = [variable.attrs.get("units", "") for variable in Y.values()]
+        Y = Y.to_dataarray("output").assign_coords(units=("output", units))
+        Y = Y.transpose(*Y.dims[1:2], "output", ...)
+    if isinstance(Y, Mapping):
+        Y = pd.DataFrame(dict(Y))
+    if isinstance(Y, pd.DataFrame | pd.Series):
+        array, named = _from_pandas(Y, series)
+    elif isinstance(Y, xr.DataArray) and Y.ndim:
+        array = Y.transpose("run", ...) if "run" in Y.dims else Y.rename({Y.dims[0]: "run"})
+        array = array.copy(data=as_numbers(array.values, "Y"))
+        named = any(dim in array.coords for dim in array.dims[1:])
+    else:
+        values = as_numbers(Y, "Y")
+        if not 1 <= values.ndim <= 3:
+            raise InputError(
+                f"Y has shape {values.shape}. Give (run,), (run, output), (run, time) or "
+                "(run, output, time), or else a DataArray with named dimensions."
+            )
+        dims = ("run", "time") if series and values.ndim == 2 else ("run", "output", "time")
+        array, named = xr.DataArray(values, dims=dims[: values.ndim]), False
+    for dim in array.dims[1:]:
+        labels = array.get_index(dim)
+        if str(dim).lower() in _TIME_NAMES and (times := as_times(labels)) is not None:
+            labels = times
+        check_unique(labels, f"{dim} labels in Y")
+        if labels is not array.indexes.get(dim):
+            attrs = array[dim].attrs
+            array = array.assign_coords({dim: (dim, labels.to_numpy(), attrs)})
+    return array, named
+
+
+def run_keys(array: xr.DataArray) -> pd.Index:
+    return array.indexes.get("run", positions(len(array)))
+
+
+def _from_pandas(Y: pd.DataFrame | pd.Series, series: bool) -> tuple[xr.DataArray, bool]:
+    if isinstance(Y.index, pd.MultiIndex):
+        Y = Y.set_axis(["/".join(map(str, key)) for key in Y.index])
+    if isinstance(Y, pd.Series):
+        return xr.DataArray(as_numbers(Y, "Y"), {"run": Y.index.rename("run")}, name=Y.name), True
+    if isinstance(Y.columns, pd.MultiIndex):
+        raise InputError("Y has several levels of column labels. Give a DataArray instead.")
+    if "run" in Y.columns:
+        Y = Y.set_index("run")
+    named = not is_default(Y.columns)
+    times = as_times(Y.columns) if named or series else None
+    dim, labels = ("output", Y.columns) if times is None else ("time", times)
+    coords = {"run": Y.index.rename("run"), dim: labels.to_numpy()}
+    array = xr.DataArray(as_numbers(Y, "Y"), coords, dims=("run", dim))
+    units = Y.attrs.get("units")
+    if isinstance(units, Mapping):
+        array.coords["units"] = (dim, [str(units.get(name, "")) for name in Y.columns])
+    elif units:
+        array.attrs["units"] = str(units)
+    return array, named
+
+
+def _time_dimension(cells: xr.DataArray, series: bool) -> str | None:
+    candidates = [str(dim) for dim in cells.dims if cells[dim].dtype.kind in "iufmM"]
+    for dim in candidates:
+        if dim.lower() in _TIME_NAMES or cells[dim].dtype.kind in "mM":
+            return dim
+    if series and candidates:
+        return candidates[-1]
+    if cells.ndim == 1 and candidates not in ([], ["output"]):
+        return None if is_default(cells.get_index(candidates[0])) else candidates[0]
+    return None

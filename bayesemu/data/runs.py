@@ -1,0 +1,139 @@
+"""An ensemble: inputs and outputs, matched by run and checked once."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.data.inputs import Inputs, read_inputs
+from bayesemu.data.labels import UNKEYED, as_numbers, check_unique, is_default, locate
+from bayesemu.data.outputs import Layout, read_outputs
+from bayesemu.errors import InputError, counted, listing
+
+
+@dataclass(frozen=True)
+class Runs:
+    x: np.ndarray  # (runs, inputs)
+    y: np.ndarray  # (runs, cells), NaN where missing
+    keys: pd.Index
+    inputs: Inputs
+    layout: Layout
+    known_variance: np.ndarray | None = None  # Like y.
+    # For a piece of a larger ensemble: each dimension split off, its labels, and the position.
+    place: Mapping[str, tuple[pd.Index, int]] = field(default_factory=dict)
+
+    @property
+    def count(self) -> int:
+        return len(self.x)
+
+    @property
+    def name(self) -> str:
+        """Which output this piece is, or "" for a whole ensemble."""
+        return ", ".join(
+            str(labels[at]) if dim == "output" else f"{dim} {labels[at]}"
+            for dim, (labels, at) in self.place.items()
+        )
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.x.min(axis=0), self.x.max(axis=0)
+
+    def take(self, rows: np.ndarray) -> "Runs":
+        known = None if self.known_variance is None else self.known_variance[rows]
+        return replace(
+            self, x=self.x[rows], y=self.y[rows], keys=self.keys[rows], known_variance=known
+        )
+
+    def like(self, X: Any, Y: Any) -> "Runs":
+        """Other runs of the same simulator, matched to these by name."""
+        (x, input_keys), (y, output_keys) = self.inputs.match(X), self.layout.match(Y)
+        order, keys = align(input_keys, output_keys)
+        return Runs(x, np.where(np.isfinite(y), y, np.nan)[order], keys, self.inputs, self.layout)
+
+    def split(self, together: Sequence[str]) -> Iterator[tuple[np.ndarray, "Runs"]]:
+        """Pieces that keep the dimensions `together`, with times in order, and their cells."""
+        cells, time = self.layout.cells, self.layout.time
+        if time in together and not cells.get_index(time).is_monotonic_increasing:
+            cells = cells.sortby(time)
+        apart = self.layout.axes([dim for dim in self.layout.dims if dim not in together])
+        cells = cells.transpose(*apart, *together)
+        for position in np.ndindex(cells.shape[: len(apart)]):
+            piece = cells[position]
+            chosen = piece.values.ravel()
+            renumbered = piece.copy(data=np.arange(piece.size).reshape(piece.shape))
+            known = None if self.known_variance is None else self.known_variance[:, chosen]
+            yield (
+                chosen,
+                replace(
+                    self,
+                    y=self.y.take(chosen, axis=1),
+                    known_variance=known,
+                    layout=Layout(
+                        renumbered, time if time in together else None, self.layout.named
+                    ),
+                    place={dim: (apart[dim], at) for dim, at in zip(apart, position, strict=True)},
+                ),
+            )
+
+
+def gather(X: Any, Y: Any, *, series: bool = False, known_variance: Any = None) -> Runs:
+    x, input_keys, inputs = read_inputs(X)
+    y, output_keys, layout = read_outputs(Y, series)
+    order, keys = align(input_keys, output_keys)
+    y = y[order]
+    y[~np.isfinite(y)] = np.nan
+    known = None
+    if known_variance is not None:
+        known = _known_variance(known_variance, output_keys, layout)[order]
+        if not (known[~np.isnan(y)] >= 0).all() or np.isinf(known).any():
+            raise InputError("known_variance must be finite and not negative. Use 0 for no noise.")
+    return Runs(x, y, keys if keys.is_unique else pd.RangeIndex(len(x)), inputs, layout, known)
+
+
+def align(
+    input_keys: pd.Index, output_keys: pd.Index, names: tuple[str, str] = ("X", "Y")
+) -> tuple[np.ndarray, pd.Index]:
+    """The row of the outputs for each row of the inputs, and the keys of those runs."""
+    if input_keys.equals(output_keys):
+        return np.arange(len(input_keys)), input_keys
+    unlabelled = is_default(input_keys) or is_default(output_keys)
+    if not unlabelled:
+        check_unique(input_keys, f"run keys in {names[0]}")
+        check_unique(output_keys, f"run keys in {names[1]}")
+    same_size = len(input_keys) == len(output_keys)
+    if input_keys.is_unique and output_keys.is_unique:
+        order = locate(input_keys, output_keys)
+        # An array has no keys, so that it can only be meant in the order of its labelled partner.
+        if same_size and (order >= 0).all() and UNKEYED not in (input_keys.name, output_keys.name):
+            return order, input_keys
+    if unlabelled and same_size:
+        return np.arange(len(input_keys)), output_keys if is_default(input_keys) else input_keys
+    message = (
+        f"{names[0]} has {counted(len(input_keys), 'run')} and {names[1]} has {len(output_keys)}"
+    )
+    if unlabelled:
+        raise InputError(f"{message}. Give both a row per run, in the same order.")
+    alone = [
+        f"only {name} has run {listing(own[locate(own, other) < 0])}"
+        for name, own, other in zip(
+            names, (input_keys, output_keys), (output_keys, input_keys), strict=True
+        )
+        if (locate(own, other) < 0).any()
+    ]
+    raise InputError(
+        f"{message}: {'; '.join(alone)}. Runs are matched by key, so give both the same keys."
+    )
+
+
+def _known_variance(value: Any, keys: pd.Index, layout: Layout) -> np.ndarray:
+    """One number, one for each run, or one for each value of Y."""
+    values = as_numbers(value, "known_variance")
+    if values.ndim == 0:
+        return np.full((len(keys), layout.cells.size), values)
+    if values.ndim == 1:
+        values, own_keys, _ = read_outputs(value, series=False)
+    else:
+        values, own_keys = layout.match(value)
+    order, _ = align(keys, own_keys, ("Y", "known_variance"))
+    return np.broadcast_to(values[order], (len(keys), layout.cells.size))

@@ -1,0 +1,77 @@
+"""Delimited text, as spreadsheets, R, Fortran and people write it."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from bayesemu.data.cells import Row, is_value
+from bayesemu.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# In order of precedence: a file with semicolons may also have decimal commas.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+
+
+def read_rows(path: Path) -> tuple[list[Row], str]:
+    """The rows that are not empty, and the delimiter between their cells."""
+    lines = re.split(r"\r\r\n|\r\n|\r|\n", _decode(path).rstrip("\x1a\x00"))
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
+    if declared:
+        lines[0] = ""
+    try:
+        delimiter = declared[1] if declared else _find_delimiter(lines)
+        return _split(lines, delimiter), delimiter
+    except (csv.Error, ValueError) as error:
+        raise InputError(f"{path} cannot be read as a table: {error}. Check its quotes.") from None
+
+
+def _decode(path: Path) -> str:
+    content = path.read_bytes()
+    encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
+    start = content[:200]
+    if not encodings and start.count(0) > len(start) / 3:
+        encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = content.decode(encoding).replace("\ufeff", "")
+        except UnicodeDecodeError:
+            continue
+        if not _CONTROL.search(text.rstrip("\x1a\x00")):
+            return text
+    raise InputError(f"{path} is not a text table. Save it as CSV, in UTF-8.")
+
+
+def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    # A stray quote in a comment must not swallow the lines after it.
+    lines = [line.replace('"', "") if line.lstrip().startswith("#") else line for line in lines]
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    rows = [Row(reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader]
+    return [row for row in rows if any(row.cells)]
+
+
+def _find_delimiter(lines: Sequence[str]) -> str:
+    """The first delimiter that cuts most of the last lines into cells, mostly of numbers."""
+    sample = [line for line in lines if line.strip() and not line.lstrip().startswith("#")][-30:]
+    for delimiter in _DELIMITERS:
+        rows = _split(sample, delimiter)
+        if not rows:
+            continue
+        filled = [cell for row in rows[len(rows) // 2 :] for cell in row.cells if cell]
+        wide = Counter(len(row.cells) > 1 for row in rows)
+        if wide[True] > wide[False] and 4 * sum(map(is_value, filled)) >= len(filled):
+            # One column of numbers with decimal commas has no comma in its header.
+            lone = all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for line in sample[1:])
+            return ";" if delimiter == "," and lone and len(rows[0].cells) == 1 else delimiter
+    return next((mark for mark in _DELIMITERS[:-1] if sample and mark in sample[-1]), ",")

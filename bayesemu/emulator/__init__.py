@@ -1,0 +1,1 @@
+"""The model contract, the fitted emulator, and all that every model gets from them."""

@@ -1,0 +1,46 @@
+"""All that differs between ArviZ 0.23 and 1.x."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+
+def import_arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import.
+        import arviz
+
+    return arviz
+
+
+def _is_legacy() -> bool:
+    return str(import_arviz().__version__).startswith("0.")
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """An `InferenceData` for ArviZ 0.23, and a `DataTree` for 1.x."""
+    if _is_legacy():
+        return import_arviz().InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed log weights (draws, runs), and each run's Pareto k."""
+    smoothed, pareto_k = log_weights.T.copy(), np.zeros(log_weights.shape[1])
+    # There is no tail to fit where the weights are all equal, or in a handful of draws.
+    uneven = (np.ptp(log_weights, axis=0) > 1e-9) & (len(log_weights) >= 30)
+    if uneven.any():
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            if _is_legacy():
+                result = import_arviz().psislw(smoothed[uneven])
+            else:
+                from arviz_stats.base import array_stats
+
+                # It takes log likelihoods, and negates them itself.
+                result = array_stats.psislw(-smoothed[uneven], axis=-1)
+        smoothed[uneven], pareto_k[uneven] = result
+    return smoothed.T, pareto_k

@@ -1,0 +1,267 @@
+"""A process with draws of its parameters. Its predictions are mixtures over those draws."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from bayesemu.data.runs import Runs
+from bayesemu.emulator import arviz_bridge
+from bayesemu.emulator.fitting import Draws, condition, summarise
+from bayesemu.emulator.parameters import Parameter
+from bayesemu.emulator.part import LeftOut, Part
+from bayesemu.emulator.process import Marginals, Process, Setup, Values
+from bayesemu.emulator.settings import Axes
+from bayesemu.inference.convergence import Convergence, diagnose
+from bayesemu.numerics.mixture import Mixture, variance_factor
+from bayesemu.numerics.records import Array
+from bayesemu.runtime import in_threads
+
+# Predictions average over this many draws, or over fewer if their factors would be too large.
+MOST_DRAWS, LEAST_DRAWS, FACTOR_BYTES = 128, 16, 2**29
+LEFT_OUT_DRAWS = 1000
+CACHE_VALUES = 2**17  # Points x runs in one chunk: small enough to stay in the processor's cache.
+MIXTURE_VALUES = 2**22  # Draws x points x cells held at once.
+REPORTED_TIMES = 6
+
+
+@jax.jit
+def _marginals(process: Process, state: Any, points: Array, noise: Array) -> Marginals:
+    return process.marginals(state, points, noise)
+
+
+@jax.jit
+def _leave_one_out(process: Process, values: Values) -> tuple[Marginals, Array]:
+    return process.leave_one_out(process.condition(values))
+
+
+class FittedProcess(Part):
+    def __init__(
+        self, runs: Runs, setup: Setup, parameters: tuple[Parameter, ...], draws: Draws, seed: int
+    ) -> None:
+        self.runs, self.setup, self.draws = runs, setup, draws
+        self._parameters, self._seed = parameters, seed
+        self._axes = {each.name: each.axes for each in setup.declarations}
+
+    @cached_property
+    def process(self) -> Process:
+        return jax.device_put(self.setup.process.with_jitter(self.draws.jitter))
+
+    @cached_property
+    def states(self) -> list[Any]:
+        first = condition(self.process, self.draws.at(0))
+        if self.draws.count == 1:
+            return [first]
+        room = FACTOR_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(first))
+        chosen = self.draws.thinned(int(np.clip(room, LEAST_DRAWS, MOST_DRAWS)))
+        return in_threads(lambda index: condition(self.process, self.draws.at(index)), chosen)
+
+    def _chunks(self, points: np.ndarray) -> list[np.ndarray]:
+        most = min(
+            CACHE_VALUES // self.runs.count,
+            MIXTURE_VALUES // (len(self.states) * self.runs.y.shape[1]),
+        )
+        size = 2 ** max(most.bit_length() - 1, 2)
+        return [points[start : start + size] for start in range(0, len(points), size)]
+
+    def _mixture(self, chunk: np.ndarray, noise: bool) -> Mixture:
+        # Padding to one of a few sizes keeps new numbers of points from compiling again.
+        count = len(chunk)
+        size = (
+            count
+            if count & (count - 1) == 0 and count > 64
+            else next(size for size in (4, 64, 512, 2 ** count.bit_length()) if size >= count)
+        )
+        padded = chunk if size == count else np.pad(chunk, ((0, size - count), (0, 0)), "edge")
+        each = [_marginals(self.process, state, padded, float(noise)) for state in self.states]
+        location, squared = (
+            np.stack([np.asarray(part)[:count] for part in parts])
+            for parts in zip(*each, strict=True)
+        )
+        return Mixture(location, np.sqrt(squared), self.process.freedom, np.array(1 / len(each)))
+
+    def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+        def summarise_chunk(chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self._mixture(chunk, noise).moments()
+
+        first, *rest = self._chunks(points)  # The first compiles for the others.
+        means, sds = zip(summarise_chunk(first), *in_threads(summarise_chunk, rest), strict=True)
+        return np.concatenate(means), np.concatenate(sds)
+
+    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Mixture]:
+        return (self._mixture(chunk, noise) for chunk in self._chunks(points))
+
+    def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
+        """The mean of the draws' covariances, plus the covariance of their means."""
+        means = np.concatenate(
+            [mixture.location for mixture in self.mixtures(points, noise)], axis=1
+        )
+        means = (means - means[0]).reshape(len(means), -1)
+        loadings = [(means - means.mean(axis=0)).T]
+        total = np.zeros((means.shape[1],) * 2)
+        for start in range(0, len(self.states), 16):
+            joints = [
+                self.process.covariance(state, points, float(noise))
+                for state in self.states[start : start + 16]
+            ]
+            loadings += [joint.loadings for joint in joints if joint.loadings is not None]
+            _add_products(
+                total,
+                [joint.between_points for joint in joints],
+                [joint.between_cells for joint in joints],
+            )
+        stacked = np.concatenate(loadings, axis=1)
+        total += stacked @ stacked.T
+        total /= len(self.states)
+        return total
+
+    def sample(
+        self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
+    ) -> np.ndarray:
+        chosen = generator.integers(len(self.states), size=count)
+        result = np.empty((count, len(points), self.runs.y.shape[1]))
+        for index, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
+            state = self.states[index]
+            result[chosen == index] = self.process.sample(
+                state, points, float(noise), repeats, generator
+            )
+        return result
+
+    def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
+        process = self.process
+        states = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *self.states)
+
+        def predict(points: Array) -> tuple[Array, Array]:
+            means, squared = jax.lax.map(
+                lambda state: process.marginals(state, points, jnp.asarray(float(noise))), states
+            )
+            return means.mean(0), variance_factor(process.freedom) * squared.mean(0) + means.var(0)
+
+        return predict
+
+    def _left_out(
+        self, indices: np.ndarray, keep: np.ndarray
+    ) -> tuple[np.ndarray, list[Marginals]]:
+        """Each run's log density (draws, runs) given the others, and the kept draws' marginals."""
+
+        def compute(position: int) -> tuple[np.ndarray, Marginals | None]:
+            marginals, density = _leave_one_out(self.process, self.draws.at(indices[position]))
+            return np.array(density), jax.device_get(marginals) if position in keep else None
+
+        results = [compute(0), *in_threads(compute, range(1, len(indices)))]
+        return np.stack([each for each, _ in results]), [each for _, each in results if each]
+
+    def leave_one_out(self) -> LeftOut:
+        indices = self.draws.thinned(LEFT_OUT_DRAWS)
+        room = max(MIXTURE_VALUES // self.runs.y.size, LEAST_DRAWS)
+        keep = np.unique(np.linspace(0, len(indices) - 1, min(room, len(indices))).astype(int))
+        densities, marginals = self._left_out(indices, keep)
+        location, squared = (np.stack(parts) for parts in zip(*marginals, strict=True))
+        weight, pareto_k = np.ones((1, 1)), None
+        if len(indices) > 1:
+            # Dividing out a run's density turns the posterior into the one without that run.
+            log_weight, pareto_k = arviz_bridge.smooth_weights(-densities)
+            weight = np.exp(log_weight[keep] - log_weight[keep].max(axis=0))
+        weight = (weight / weight.sum(axis=0))[:, :, None]
+        return LeftOut(
+            Mixture(location, np.sqrt(squared), self.process.left_out_freedom, weight), pareto_k
+        )
+
+    def log_likelihood(self) -> float:
+        summaries = [summarise(self.process, state, np.zeros(1, int)) for state in self.states]
+        return float(np.mean([summary.log_likelihood.item() for summary in summaries]))
+
+    @cached_property
+    def _integrated(self) -> xr.Dataset:
+        """What the likelihood integrates out: a draw for each draw, or a point fit's mean."""
+        time, cells = self.runs.layout.time, np.arange(self.runs.y.shape[1])
+        axes = {name: dict(each) for name, each in self.setup.integrated.items()}
+        by_time = [each for each in axes.values() if time in each]
+        if time is not None and by_time and self.draws.count > 1:
+            # Thousands of draws at hundreds of times would swamp both memory and ArviZ.
+            varying = np.flatnonzero(np.ptp(self.runs.y, axis=0))
+            cells = varying if varying.size else cells
+            cells = cells[np.unique(np.linspace(0, cells.size - 1, REPORTED_TIMES).astype(int))]
+            for each in by_time:
+                each[time] = each[time][cells]
+
+        def compute(index: int) -> Any:
+            state = condition(self.process, self.draws.at(index))
+            return jax.tree.map(np.array, summarise(self.process, state, cells).integrated)
+
+        each_draw = [compute(0), *in_threads(compute, range(1, self.draws.count))]
+        generator = np.random.default_rng(
+            [self._seed, 2, *(at for _, at in self.runs.place.values())]
+        )
+        recovered = self.process.recover(
+            jax.tree.map(lambda *leaves: np.stack(leaves), *each_draw),
+            generator if self.draws.count > 1 else None,
+        )
+        return xr.Dataset({name: self._labelled(recovered[name], axes[name]) for name in axes})
+
+    def _labelled(self, values: np.ndarray, axes: Axes) -> xr.DataArray:
+        chains, draws = self.draws.shape
+        coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        coords |= {dim: np.asarray(labels) for dim, labels in axes.items()}
+        shape = [len(labels) for labels in coords.values()]
+        return xr.DataArray(np.array(values).reshape(shape), coords, dims=list(coords))
+
+    def _declared(self) -> xr.Dataset:
+        values = self.draws.values
+        return xr.Dataset({name: self._labelled(values[name], self._axes[name]) for name in values})
+
+    def parameters(self) -> xr.Dataset:
+        shown = {name: self._integrated[name] for name in self.setup.shown}
+        return self._declared().assign(shown)
+
+    def _elements(self) -> Iterator[tuple[Parameter, tuple[int, ...], str]]:
+        for parameter in self._parameters:
+            axes = list(self._axes[parameter.name].values())
+            for index in np.ndindex(*map(len, axes)):
+                labels = ", ".join(str(axis[at]) for axis, at in zip(axes, index, strict=True))
+                yield parameter, index, f"{parameter.name}[{labels}]" if axes else parameter.name
+
+    def priors(self) -> dict[str, str]:
+        wording = {parameter.name: parameter.wording() for parameter in self._parameters}
+        return {label: str(wording[each.name][index]) for each, index, label in self._elements()}
+
+    def convergence(self) -> Convergence | None:
+        if not self.draws.statistics:
+            return None
+        suffix = f" of {self.runs.name}" if self.runs.name else ""
+        sampled = {
+            label + suffix: self.draws.values[each.name][(..., *index)]
+            for each, index, label in self._elements()
+            if each.free()[index]
+        }
+        return diagnose(sampled, self.draws.statistics["diverging"])
+
+    def inference_groups(self) -> dict[str, xr.Dataset]:
+        densities, _ = self._left_out(np.arange(self.draws.count), np.zeros(0, int))
+        statistics = {
+            name: self._labelled(each, {}) for name, each in self.draws.statistics.items()
+        }
+        return {
+            "posterior": self._declared().assign(self._integrated),
+            "sample_stats": xr.Dataset(statistics),
+            "log_likelihood": xr.Dataset({"y": self._labelled(densities, {"run": self.runs.keys})}),
+        }
+
+    def to_tree(self) -> dict[str, Any]:
+        return asdict(self.draws)
+
+
+def _add_products(total: np.ndarray, lefts: list[np.ndarray], rights: list[np.ndarray]) -> None:
+    """Add the sum of the Kronecker products, as one matrix product for each block of rows."""
+    left, right = np.stack(lefts, axis=-1), np.stack(rights)
+    if right.shape[1] == 1:
+        total += left @ right[:, 0, 0]
+        return
+    blocks = total.reshape(len(left), right.shape[1], len(left), right.shape[1])
+    for rows, factors in zip(blocks, left, strict=True):
+        rows += np.tensordot(factors, right, axes=1).swapaxes(0, 1)

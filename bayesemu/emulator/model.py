@@ -1,0 +1,210 @@
+"""The model contract: a frozen description that binds itself to runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpyro import handlers
+
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs, gather
+from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.fitted import FittedProcess
+from bayesemu.emulator.fitting import Draws, fit_density
+from bayesemu.emulator.options import METHODS, FitOptions, read_options
+from bayesemu.emulator.parameters import Parameter, resolve
+from bayesemu.emulator.part import Part, Piece
+from bayesemu.emulator.priors import Prior, describe
+from bayesemu.emulator.process import Density, Setup
+from bayesemu.emulator.settings import Domain, clean_fixed, clean_prior, map_setting
+from bayesemu.errors import InputError, check_choice, counted, listing, noting_warnings, warn
+from bayesemu.runtime import float64, require_float64
+
+# Every model class by the name that files and the command line know it by.
+MODELS: dict[str, type["Model"]] = {}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model(ABC):
+    """What every model offers. Make one of its subclasses, such as `TProcess`.
+
+    `priors` maps a parameter's name to a NumPyro distribution, and `fixed` to a value, both in
+    the data's own units. Either may instead be a mapping by input or output.
+    """
+
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+
+    _name: ClassVar[str]
+    _methods: ClassVar[tuple[str, ...]] = METHODS
+    _needs_time: ClassVar[bool] = False
+    _takes_known_variance: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "_name" in vars(cls):
+            MODELS[cls._name] = cls
+
+    def __new__(cls, *unnamed: Any, **options: Any) -> Self:
+        if unnamed:
+            raise InputError(f"Give {cls.__name__}'s options by name, as in kernel={unnamed[0]!r}.")
+        for name in options:
+            check_choice(f"{cls.__name__} option", name, [each.name for each in fields(cls)])
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        domains = self._domains()
+        for option, clean in (("priors", clean_prior), ("fixed", clean_fixed)):
+            given = getattr(self, option)
+            given = {} if given is None else given
+            if not isinstance(given, Mapping):
+                raise InputError(f"`{option}` must be a dict by parameter name, not {given!r}.")
+            for name in given:
+                check_choice(f"{type(self).__name__} parameter", name, domains)
+            cleaned = {str(name): clean(name, given[name], domains[name]) for name in given}
+            object.__setattr__(self, option, cleaned)
+
+    def fit(
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        method: str = "nuts",
+        seed: int = 0,
+        known_variance: Any = None,
+        **options: Any,
+    ) -> Emulator:
+        """Fit to inputs X (run, input) and outputs Y (run, ...).
+
+        `method` is "nuts", "map", "mle" or "loo". `known_variance` is each run's noise variance,
+        for the models that take one. The options are `chains`, `warmup`, `draws` and
+        `target_accept` for NUTS, `starts` for the optimiser, and `progress`.
+        """
+        settings = read_options({"method": method, "seed": seed, **options}, self._methods)
+        return self._fit(self._gather(X, Y, known_variance), settings)
+
+    def numpyro_model(self, X: Any, Y: Any, *, known_variance: Any = None) -> Callable[[], None]:
+        """The NumPyro model that `fit` uses, with no arguments left. It needs float64.
+
+        Outputs that are fitted apart have their sites prefixed, as in "rain/lengthscale".
+        """
+        require_float64("numpyro_model")
+        with noting_warnings():
+            pieces = self._split(self._gather(X, Y, known_variance))
+            densities = {runs.name: self._density(runs) for _, _, runs in pieces}
+
+        def model() -> None:
+            require_float64("The NumPyro model")
+            for name, density in densities.items():
+                (handlers.scope(density, name) if len(densities) > 1 else density)()
+
+        return model
+
+    @abstractmethod
+    def _domains(self) -> Mapping[str, Domain]:
+        """The names that `priors` and `fixed` may have, and the values that each can take."""
+
+    @abstractmethod
+    def _set_up(self, runs: Runs) -> Setup:
+        """Bind to a piece of the ensemble. This is NumPy alone, and raises every InputError."""
+
+    def _together(self, layout: Layout) -> tuple[str, ...]:
+        """The dimensions of Y that are modelled jointly. Along the others, fits are separate."""
+        return ()
+
+    def _usable(self, runs: Runs) -> np.ndarray:
+        return np.asarray(np.isfinite(runs.y).all(axis=1))
+
+    def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
+        if known_variance is not None and not self._takes_known_variance:
+            raise InputError(f"{type(self).__name__} takes no known_variance. Use NuggetGP.")
+        return gather(X, Y, series=self._needs_time, known_variance=known_variance)
+
+    def _split(self, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
+        """The rows, the cells and the usable runs of each piece that is fitted by itself."""
+        pieces, dropped = [], np.zeros(runs.count, bool)
+        for cells, piece in runs.split(self._together(runs.layout)):
+            usable = self._usable(piece)
+            if not usable.any():
+                raise InputError(
+                    f"No run has finite values of {piece.name or 'all the outputs'}. Remove what "
+                    "is missing in every run."
+                )
+            dropped |= ~usable
+            pieces.append((np.flatnonzero(usable), cells, piece.take(np.flatnonzero(usable))))
+        if dropped.any():
+            same = all(len(rows) == runs.count - dropped.sum() for rows, _, _ in pieces)
+            warn(
+                f"Left out {counted(int(dropped.sum()), 'run')} with missing or infinite outputs: "
+                f"{listing(runs.keys[dropped], 40)}."
+                + ("" if same else " Each output keeps the runs that it has.")
+            )
+        return pieces
+
+    def _bind(self, runs: Runs) -> tuple[Setup, tuple[Parameter, ...]]:
+        setup = self._set_up(runs)
+        return setup, tuple(
+            resolve(each, runs, self.fixed.get(each.name), self.priors.get(each.name))
+            for each in setup.declarations
+        )
+
+    def _density(self, runs: Runs) -> Density:
+        setup, parameters = self._bind(runs)
+        return Density(parameters, setup.process)
+
+    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Part]:
+        """Check a piece now, and return the slow step that fits it."""
+        setup, parameters = self._bind(runs)
+
+        def fit(options: FitOptions) -> Part:
+            draws = fit_density(Density(parameters, setup.process), runs, options)
+            return FittedProcess(runs, setup, parameters, draws, options.seed)
+
+        return fit
+
+    def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Part:
+        return FittedProcess(runs, *self._bind(runs), Draws(**tree), options.seed)
+
+    @float64()
+    def _fit(self, runs: Runs, options: FitOptions, reason: str = "") -> Emulator:
+        with noting_warnings() as notes:
+            # Every piece is checked before the first is fitted.
+            steps = [(rows, cells, self._prepare(each)) for rows, cells, each in self._split(runs)]
+            pieces = tuple(Piece(rows, cells, fit(options)) for rows, cells, fit in steps)
+            emulator = Emulator(self, runs, pieces, options, reason, notes)
+            if emulator.convergence and (complaints := emulator.convergence.complaints()):
+                warn(" ".join(complaints))
+        return emulator
+
+    def _options_tree(self) -> dict[str, Any]:
+        """The options as plain data. `_from_options` is its inverse."""
+        tree = {each.name: getattr(self, each.name) for each in fields(self)}
+        # A list marks where the labels end and a prior begins.
+        tree["priors"] = map_setting(lambda each: [describe(each, "").to_tree()], self.priors)
+        return tree
+
+    @classmethod
+    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
+        priors = map_setting(lambda each: Prior.from_tree(each[0]).build(), tree["priors"])
+        return cls(**{**tree, "priors": priors})
+
+    def __repr__(self) -> str:
+        default = type(self)()._shown()
+        changed = [
+            f"{name}={text}" for name, text in self._shown().items() if text != default[name]
+        ]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and repr(self._options_tree()) == repr(
+            other._options_tree()
+        )
+
+    def __hash__(self) -> int:
+        return hash(repr(self._options_tree()))
+
+    def _shown(self) -> dict[str, str]:
+        options = {each.name: getattr(self, each.name) for each in fields(self)}
+        options["priors"] = map_setting(lambda each: describe(each, ""), self.priors)
+        return {name: repr(value) for name, value in options.items()}

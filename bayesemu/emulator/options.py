@@ -1,0 +1,36 @@
+"""How to fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from bayesemu.errors import check_choice, check_count, check_share
+
+METHODS = ("nuts", "map", "mle", "loo")
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    method: str = "nuts"
+    seed: int = 0
+    chains: int = 4
+    warmup: int = 300
+    draws: int = 1000
+    target_accept: float = 0.9
+    starts: int = 4
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in {"seed": 0, "chains": 1, "warmup": 0, "draws": 4, "starts": 1}.items():
+            check_count(name, getattr(self, name), least)
+        check_share("target_accept", self.target_accept, 0.9)
+
+
+def read_options(given: Mapping[str, Any], methods: tuple[str, ...]) -> FitOptions:
+    for name in given:
+        check_choice(
+            "option", name, [*(each.name for each in fields(FitOptions)), "known_variance"]
+        )
+    options = FitOptions(**given)
+    check_choice("method", options.method, methods)
+    return options

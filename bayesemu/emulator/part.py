@@ -1,0 +1,76 @@
+"""A part of an emulator: whatever predicts some of its cells independently of the others."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesemu.data.runs import Runs
+from bayesemu.inference.convergence import Convergence
+from bayesemu.numerics.mixture import Mixture
+from bayesemu.numerics.records import Array
+
+
+class LeftOut(NamedTuple):
+    mixture: Mixture  # Over (runs, cells).
+    pareto_k: np.ndarray | None  # For each run, if draws were reweighted.
+
+
+class Part(ABC):
+    """Points are (points, inputs) and results are (points, cells), all in the data's units."""
+
+    runs: Runs
+
+    @abstractmethod
+    def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation."""
+
+    @abstractmethod
+    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Mixture]:
+        """The predictive distributions of consecutive chunks of the points."""
+
+    @abstractmethod
+    def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray: ...
+
+    @abstractmethod
+    def sample(
+        self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
+    ) -> np.ndarray: ...
+
+    @abstractmethod
+    def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
+        """A pure function from points to the mean and the variance."""
+
+    @abstractmethod
+    def leave_one_out(self) -> LeftOut: ...
+
+    @abstractmethod
+    def log_likelihood(self) -> float: ...
+
+    @abstractmethod
+    def parameters(self) -> xr.Dataset: ...
+
+    @abstractmethod
+    def priors(self) -> dict[str, str]:
+        """Each element of each parameter, with its prior in words."""
+
+    @abstractmethod
+    def inference_groups(self) -> dict[str, xr.Dataset]:
+        """ArviZ's groups for this part. `log_likelihood` has one variable, y."""
+
+    @abstractmethod
+    def convergence(self) -> Convergence | None: ...
+
+    @abstractmethod
+    def to_tree(self) -> dict[str, Any]:
+        """What the model's `_restore` needs, besides the runs."""
+
+
+class Piece(NamedTuple):
+    """A part, and where it lies in the whole ensemble."""
+
+    rows: np.ndarray
+    cells: np.ndarray
+    part: Part

@@ -1,0 +1,76 @@
+"""Saved emulators: the model's options, the runs, and the draws of each part.
+
+Everything else is computed again on loading. A change to what a model makes of the same options
+and runs therefore needs a new format version, with a migration here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayesemu import __version__
+from bayesemu.data.archive import damaged, read_tree, write_tree
+from bayesemu.data.files import PathLike
+from bayesemu.data.inputs import Inputs
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs
+from bayesemu.emulator.options import FitOptions
+from bayesemu.emulator.part import Piece
+from bayesemu.errors import InputError, noting_warnings
+
+if TYPE_CHECKING:
+    from bayesemu.emulator.emulator import Emulator
+    from bayesemu.emulator.model import Model
+
+FORMAT_VERSION = 1
+
+
+def save(emulator: Emulator, path: PathLike) -> None:
+    runs = emulator._runs
+    tree = {
+        "written_by": __version__,
+        "model": emulator.model._name,
+        "model_options": emulator.model._options_tree(),
+        "fit_options": asdict(emulator._options),
+        "reason": emulator.reason,
+        "warnings": emulator.warnings,
+        "x": runs.x,
+        "y": runs.y,
+        "run": runs.keys,
+        "known_variance": runs.known_variance,
+        "inputs": asdict(runs.inputs),
+        "layout": vars(runs.layout),
+        "parts": [piece.part.to_tree() for piece in emulator._pieces],
+    }
+    write_tree(path, tree, FORMAT_VERSION)
+
+
+def read(path: PathLike, models: Mapping[str, type[Model]]) -> dict[str, Any]:
+    """The arguments of the saved `Emulator`."""
+    tree, _ = read_tree(path, FORMAT_VERSION)
+    if tree.get("model") not in models:
+        raise InputError(
+            f"{path} holds a {tree.get('model')!r} model, which this bayesemu lacks. It was "
+            f"written by version {tree.get('written_by')}: upgrade bayesemu to open it."
+        )
+    try:
+        model = models[tree["model"]]._from_options(tree["model_options"])
+        inputs = Inputs(**{**tree["inputs"], "names": tuple(tree["inputs"]["names"])})
+        keys, layout = pd.Index(tree["run"]).infer_objects(), Layout(**tree["layout"])
+        runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"])
+        options = FitOptions(**tree["fit_options"])
+        with noting_warnings(silent=True):
+            pieces = [
+                Piece(rows, cells, model._restore(piece, options, part))
+                for (rows, cells, piece), part in zip(
+                    model._split(runs), tree["parts"], strict=True
+                )
+            ]
+        notes = {"reason": tree["reason"], "notes": tree["warnings"]}
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(path, error) from None
+    return {"model": model, "runs": runs, "pieces": pieces, "options": options, **notes}

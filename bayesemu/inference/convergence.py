@@ -1,0 +1,93 @@
+"""Whether chains can be trusted, after Vehtari et al. (2021), without importing ArviZ."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
+
+from bayesemu.errors import counted
+
+HIGHEST_R_HAT = 1.01
+LEAST_EFFECTIVE_DRAWS = 400
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The worst figure of each kind, and the parameter that has it."""
+
+    r_hat: float
+    r_hat_of: str
+    effective_draws: float
+    effective_draws_of: str
+    divergences: int
+
+    def __str__(self) -> str:
+        return (
+            f"R-hat at most {self.r_hat:.3f}, at least {self.effective_draws:.0f} effective "
+            f"draws, {counted(self.divergences, 'divergence')}"
+        )
+
+    def complaints(self) -> list[str]:
+        found = []
+        if not self.r_hat <= HIGHEST_R_HAT:
+            found.append(
+                f"The chains disagree about {self.r_hat_of} (R-hat {self.r_hat:.3f}, above "
+                f"{HIGHEST_R_HAT}), so error bars may be off. Raise `warmup` and `draws`."
+            )
+        if not self.effective_draws >= LEAST_EFFECTIVE_DRAWS:
+            found.append(
+                f"The chains hold few independent draws of {self.effective_draws_of} (effective "
+                f"sample size {self.effective_draws:.0f}, below {LEAST_EFFECTIVE_DRAWS}), so "
+                "results will vary with the seed. Raise `draws`."
+            )
+        if self.divergences:
+            found.append(
+                f"The sampler had {counted(self.divergences, 'divergence')}, so it may have "
+                "missed some plausible parameters. Raise `target_accept` towards 0.99."
+            )
+        return found
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(ties) - (ties - 1) / 2)[which].reshape(values.shape)
+    return ndtri((ranks - 0.375) / (values.size + 0.25))
+
+
+def _measure(values: np.ndarray) -> tuple[float, float]:
+    """Rank-normalised split R-hat and bulk effective sample size of draws (chain, draw)."""
+    if np.ptp(values) == 0:
+        return np.inf, 1.0
+    half = values.shape[1] // 2
+    split = np.concatenate([values[:, :half], values[:, -half:]])
+    bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        size = effective_sample_size(bulk)
+        r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(tails))
+    # Short antithetic chains can give a huge or negative estimate. Stan caps it in the same way.
+    cap = split.size * np.log10(split.size)
+    return float(r_hat), float(size if 0 < size < cap else cap)
+
+
+def diagnose(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> Convergence:
+    """`draws` holds an array (chain, draw) for each scalar that was sampled."""
+    figures = {name: _measure(values) for name, values in draws.items()}
+    each = [Convergence(r_hat, name, size, name, 0) for name, (r_hat, size) in figures.items()]
+    return replace(worst(each) or each[0], divergences=int(diverging.sum()))
+
+
+def worst(each: Iterable[Convergence | None]) -> Convergence | None:
+    """The diagnosis of several independent fits together. Point fits have none."""
+    found = [one for one in each if one is not None]
+    if not found:
+        return None
+    least_mixed = max(found, key=lambda one: one.r_hat)
+    least_drawn = min(found, key=lambda one: one.effective_draws)
+    return replace(
+        least_drawn,
+        r_hat=least_mixed.r_hat,
+        r_hat_of=least_mixed.r_hat_of,
+        divergences=sum(one.divergences for one in found),
+    )

@@ -1,0 +1,211 @@
+"""NUTS, with chains in threads that start near the mode and learn one geometry together.
+
+Chains move in whitened coordinates: position = root @ u. The root starts from the curvature at
+the mode, and is refined from all chains' draws between stages of the warm-up. It is an
+argument of the compiled loop, as are the data and the number of steps.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc_util import dual_averaging
+from numpyro.infer.util import ParamInfo
+
+from bayesemu.inference.optimise import Optimum
+from bayesemu.inference.target import Target
+from bayesemu.numerics.records import Array
+from bayesemu.runtime import in_threads, stop_if_cancelled
+
+BLOCK = 50  # The most steps between two returns to Python, for the progress bar and Ctrl-C.
+MOST_TREE_DEPTH = 9
+WARMUP_SHARES = (0.15, 0.25, 0.35, 0.25)  # The last stage tunes only the step size.
+RIVAL_GAP = 3.0  # Modes within this much log density of the best each get chains.
+
+_start_averaging, _average = dual_averaging()
+
+
+@dataclass(frozen=True)
+class Chains:
+    positions: np.ndarray  # (chain, draw, size)
+    statistics: dict[str, np.ndarray]  # (chain, draw), under ArviZ's names
+
+
+class _State(NamedTuple):
+    position: Array
+    potential: Array
+    gradient: Array
+    key: Array
+    log_step: Array
+    averaging: Any
+
+
+class _Tuning(NamedTuple):
+    root: Array
+    inverse_root: Array
+    acceptance: Array
+    adapt: Array
+
+
+def _step(target: Target, tuning: _Tuning, state: _State) -> tuple[_State, dict[str, Array]]:
+    initialise, transition = hmc(lambda u: target.potential(tuning.root @ u))
+    whitened = ParamInfo(
+        tuning.inverse_root @ state.position, state.potential, state.gradient @ tuning.root
+    )
+    # Building NumPyro's state afresh is free: the compiler drops all that is not used.
+    before = initialise(
+        whitened,
+        num_warmup=0,
+        step_size=jnp.exp(state.log_step),
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        max_tree_depth=MOST_TREE_DEPTH,
+    )
+    after = transition(before._replace(rng_key=state.key))
+    averaging = _average(tuning.acceptance - after.accept_prob, state.averaging)
+    moved = _State(
+        position=tuning.root @ after.z,
+        potential=after.potential_energy,
+        gradient=after.z_grad @ tuning.inverse_root,
+        key=after.rng_key,
+        log_step=jnp.where(tuning.adapt, averaging[0], state.log_step),
+        averaging=averaging,
+    )
+    return moved, {
+        "position": moved.position,
+        "gradient": moved.gradient,
+        "lp": -after.potential_energy,
+        "energy": after.energy,
+        "diverging": after.diverging,
+        "acceptance_rate": after.accept_prob,
+        "n_steps": after.num_steps,
+        "step_size": jnp.exp(state.log_step),
+    }
+
+
+@jax.jit
+def _block(
+    target: Target, tuning: _Tuning, state: _State, steps: Array
+) -> tuple[_State, dict[str, Array]]:
+    size = state.position.size
+    empty = {name: jnp.zeros(BLOCK) for name in ("lp", "energy", "acceptance_rate", "step_size")}
+    empty |= {name: jnp.zeros((BLOCK, size)) for name in ("position", "gradient")}
+    empty |= {"diverging": jnp.zeros(BLOCK, bool), "n_steps": jnp.zeros(BLOCK, int)}
+
+    def advance(index: Array, carried: tuple[_State, Any]) -> tuple[_State, Any]:
+        moved, row = _step(target, tuning, carried[0])
+        return moved, {name: rows.at[index].set(row[name]) for name, rows in carried[1].items()}
+
+    return jax.lax.fori_loop(0, steps, advance, (state, empty))
+
+
+def _run(
+    target: Target, tuning: _Tuning, state: _State, steps: int, advance: Callable[[int], None]
+) -> tuple[_State, dict[str, np.ndarray]]:
+    """One chain, in blocks of about a quarter of a second. Their sizes change no draw."""
+    blocks, size = [], 1
+    while steps:
+        stop_if_cancelled()
+        size, began = min(size, steps), time.perf_counter()
+        state, rows = jax.device_get(_block(target, tuning, state, np.array(size)))
+        blocks.append({name: values[:size] for name, values in rows.items()})
+        advance(size)
+        steps -= size
+        size = int(np.clip(0.25 * size / (time.perf_counter() - began + 1e-9), 1, BLOCK))
+    return state, {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def _power(matrix: np.ndarray, exponent: float, least: float = 0.0) -> np.ndarray:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * np.maximum(values, least) ** exponent) @ vectors.T
+
+
+def _root_at_mode(target: Target, mode: np.ndarray) -> np.ndarray:
+    """The inverse root of the Hessian, by differences of the gradient that is already compiled."""
+    width = 0.01  # Wide enough to see over the rounding in a nearly singular likelihood.
+
+    def curvature(shift: np.ndarray) -> np.ndarray:
+        return (target.evaluate(mode + shift)[1] - target.evaluate(mode - shift)[1]) / (2 * width)
+
+    hessian = np.array(in_threads(curvature, width * np.eye(mode.size)))
+    return _power(hessian, -0.5, least=0.5) if np.isfinite(hessian).all() else np.eye(mode.size)
+
+
+def _refine_root(root: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The geometric mean of the draws' covariance C and the gradients' inverse covariance G⁻¹.
+
+    For a normal posterior their sampling errors cancel, so that few draws are needed. Where the
+    posterior has a steep side, the gradients shorten the steps towards it.
+    """
+    size = len(root)
+
+    def shrunk_covariance(rows: np.ndarray) -> np.ndarray:
+        centred = rows - rows.mean(axis=0)
+        return (centred.T @ centred + 5 * np.eye(size)) / (len(rows) + 5)
+
+    spread = shrunk_covariance(np.linalg.solve(root, positions.T).T)
+    steepness = shrunk_covariance(gradients @ root)
+    half, inverse_half = _power(steepness, 0.5), _power(steepness, -0.5)
+    return root @ _power(inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half, 0.5)
+
+
+def _start(
+    target: Target, mode: Optimum, root: np.ndarray, generator: np.random.Generator
+) -> _State:
+    """A draw from the normal approximation, pulled in until the density there is sound."""
+    offset = root @ generator.standard_normal(len(root))
+    for shrink in (1.0, 0.5, 0.1, 0.0):
+        position = mode.position + shrink * offset
+        potential, gradient = target.evaluate(position)
+        if potential < mode.potential + 10 + 2 * len(root):
+            break
+    key = generator.integers(2**32, size=2, dtype=np.uint32)
+    return _State(position, np.array(potential), gradient, key, np.zeros(()), None)
+
+
+def sample(
+    target: Target,
+    modes: Sequence[Optimum],
+    generator: np.random.Generator,
+    *,
+    chains: int,
+    warmup: int,
+    draws: int,
+    acceptance: float,
+    advance: Callable[[int], None],
+) -> Chains:
+    """Draw from the target. `advance` is told of finished steps, from any thread."""
+    root = _root_at_mode(target, modes[0].position)
+    rivals = [mode for mode in modes if mode.potential < modes[0].potential + RIVAL_GAP]
+    states = [_start(target, rivals[k % len(rivals)], root, generator) for k in range(chains)]
+    log_step = np.array(np.log(0.5))
+
+    def stage(steps: int, adapt: bool) -> dict[str, np.ndarray]:
+        tuning = _Tuning(root, np.linalg.inv(root), np.array(acceptance), np.array(adapt))
+        averaging = jax.device_get(_fresh_averaging(log_step))
+        begun = [state._replace(log_step=log_step, averaging=averaging) for state in states]
+        _block(target, tuning, begun[0], np.array(0))  # Compile once, not once in each thread.
+        results = in_threads(lambda state: _run(target, tuning, state, steps, advance), begun)
+        states[:] = [state for state, _ in results]
+        return {name: np.stack([rows[name] for _, rows in results]) for name in results[0][1]}
+
+    ends = np.unique(np.round(warmup * np.cumsum((0, *WARMUP_SHARES))).astype(int))
+    for steps, end in zip(np.diff(ends), ends[1:], strict=True):
+        rows = stage(int(steps), adapt=True)
+        log_step = np.array(np.mean([state.averaging[1] for state in states]))
+        if end < warmup:
+            positions, gradients = (np.concatenate(rows[name]) for name in ("position", "gradient"))
+            root = _refine_root(root, positions, gradients)
+
+    rows = stage(draws, adapt=False)
+    del rows["gradient"]
+    rows["tree_depth"] = np.floor(np.log2(np.maximum(rows["n_steps"], 1))).astype(int) + 1
+    return Chains(rows.pop("position"), rows)
+
+
+_fresh_averaging = jax.jit(_start_averaging)

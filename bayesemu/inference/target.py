@@ -1,0 +1,101 @@
+"""A NumPyro model as a function of one unconstrained vector.
+
+The model is an argument of the compiled code, so new data of the same shapes compile nothing.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to
+
+from bayesemu.numerics.records import Array, record, static
+
+
+@record
+class Target:
+    model: Callable[[], None]
+    prior_weight: Array
+    jacobian_weights: Array  # One for each site.
+    sites: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Names and unconstrained shapes.
+
+    def potential(self, position: Array) -> Array:
+        """Minus the log density that is to be explored."""
+        trace, jacobians = self._run(position)
+        total = jnp.stack(jacobians) @ self.jacobian_weights
+        for site in trace.values():
+            if site["type"] == "sample":
+                weight = 1.0 if site["is_observed"] else self.prior_weight
+                total += weight * site["fn"].log_prob(site["value"]).sum()
+        return -total
+
+    def evaluate(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """The potential and its gradient. Where either fails, the potential is infinite."""
+        both = np.asarray(_value_and_gradient(self, position))
+        return (float(both[0]) if np.isfinite(both).all() else math.inf), both[1:]
+
+    def constrain(self, positions: np.ndarray) -> dict[str, np.ndarray]:
+        """Each site's values at positions (chain, draw, size)."""
+        return jax.device_get(_constrain(self, positions))
+
+    def for_mode(self, *, priors: bool, unconstrained: Collection[str]) -> "Target":
+        """The density to maximise. Only the `unconstrained` sites keep their Jacobians."""
+        weights = np.array([float(priors and name in unconstrained) for name, _ in self.sites])
+        prior_weight, jacobian_weights = jax.device_put((np.array(float(priors)), weights))
+        return replace(self, prior_weight=prior_weight, jacobian_weights=jacobian_weights)
+
+    def _run(self, position: Array) -> tuple[dict[str, Any], list[Array]]:
+        ends = np.cumsum([math.prod(shape) for _, shape in self.sites])
+        pieces = {
+            name: piece.reshape(shape)
+            for (name, shape), piece in zip(self.sites, jnp.split(position, ends[:-1]), strict=True)
+        }
+        jacobians = {}
+
+        def supply(site: dict[str, Any]) -> Array | None:
+            if site["name"] not in pieces:
+                return None
+            transform, piece = biject_to(site["fn"].support), pieces[site["name"]]
+            value = transform(piece)
+            jacobians[site["name"]] = transform.log_abs_det_jacobian(piece, value).sum()
+            return value
+
+        trace = handlers.trace(handlers.substitute(self.model, substitute_fn=supply)).get_trace()
+        return trace, [jacobians[name] for name in pieces]
+
+
+@jax.jit
+def _value_and_gradient(target: Target, position: Array) -> Array:
+    value, gradient = jax.value_and_grad(target.potential)(position)
+    return jnp.concatenate([value[None], gradient])
+
+
+@jax.jit
+def _constrain(target: Target, positions: Array) -> dict[str, Array]:
+    def values(position: Array) -> dict[str, Array]:
+        trace, _ = target._run(position)
+        return {name: trace[name]["value"] for name, _ in target.sites}
+
+    return jax.vmap(jax.vmap(values))(positions)
+
+
+@jax.jit
+def _unconstrain(model: Callable[[], None], values: dict[str, Array]) -> dict[str, Array]:
+    trace = handlers.trace(handlers.substitute(model, data=values)).get_trace()
+    return {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in values.items()}
+
+
+def posterior(model: Callable[[], None], guess: Mapping[str, Array]) -> tuple[Target, np.ndarray]:
+    """The model's posterior, and the position of a guess at each of its latent sites."""
+    model = jax.device_put(model)
+    pieces = jax.device_get(_unconstrain(model, dict(guess)))
+    sites = tuple((name, piece.shape) for name, piece in pieces.items())
+    target = Target(model, *jax.device_put((np.ones(()), np.ones(len(sites)))), sites)
+    position = np.concatenate([piece.ravel() for piece in pieces.values()])
+    # A guess outside a prior's support has no position, so it starts from the middle instead.
+    return target, np.where(np.abs(position) < 200, position, 0.0)

@@ -1,0 +1,98 @@
+"""Polynomial trends: evaluated on well-scaled inputs, reported in the data's units."""
+
+import itertools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from bayesemu.numerics.records import Array, record, static
+
+Term = tuple[int, ...]  # The power of each input in one monomial.
+
+# A regressor closer than this to the span of the others would break the factorisation.
+COLLINEAR = 1e-5
+
+
+@record
+class Basis:
+    """Monomials of (x - centre) / scale, which span the same trends as monomials of x."""
+
+    centre: Array
+    scale: Array
+    terms: tuple[Term, ...] = static()
+
+    def __call__(self, x: Array, library: Any = jnp) -> Any:
+        """Regressors (points, terms). Pass `numpy` as the library outside compiled code."""
+        scaled = (x - self.centre) / self.scale
+        ones = library.ones(x.shape[0])
+        columns = [
+            math.prod((scaled[:, k] ** power for k, power in enumerate(term) if power), start=ones)
+            for term in self.terms
+        ]
+        return library.stack(columns, axis=1) if columns else library.zeros((x.shape[0], 0))
+
+    def of_inputs(self, chosen: slice) -> "Basis":
+        """The factor of each term that depends on the chosen inputs."""
+        terms = tuple(term[chosen] for term in self.terms)
+        return Basis(self.centre[chosen], self.scale[chosen], terms)
+
+    def to_data_units(self) -> np.ndarray:
+        """The matrix that turns coefficients of this basis into those of plain monomials."""
+        centre, scale = np.asarray(self.centre), np.asarray(self.scale)
+        rows = {term: row for row, term in enumerate(self.terms)}
+        matrix = np.zeros((len(rows), len(rows)))
+        for term, column in rows.items():
+            # The binomial theorem, for each input that is centred.
+            powers = [
+                range(0 if at else top, top + 1) for top, at in zip(term, centre, strict=True)
+            ]
+            for lower in itertools.product(*powers):
+                matrix[rows[lower], column] = math.prod(
+                    math.comb(top, power) * (-centre[k]) ** (top - power) / scale[k] ** top
+                    for k, (top, power) in enumerate(zip(term, lower, strict=True))
+                )
+        return matrix
+
+    def log_volume(self) -> float:
+        """log |det| of `to_data_units`, which is triangular once its terms are in order."""
+        return -float(np.sum(np.reshape(self.terms, (-1, len(self.scale))) * np.log(self.scale)))
+
+
+def scaled_basis(terms: tuple[Term, ...], low: np.ndarray, high: np.ndarray) -> Basis:
+    """Centre an input only where that keeps the span: it does for (1, a), not for (b, a*b)."""
+    present = set(terms)
+    movable = [
+        all((*term[:k], term[k] - 1, *term[k + 1 :]) in present for term in terms if term[k])
+        for k in range(low.size)
+    ]
+    centre = np.where(movable, (low + high) / 2, 0.0)
+    reach = np.maximum(np.abs(high - centre), np.abs(low - centre))
+    return Basis(centre, np.where(reach > 0, reach, 1.0), terms)
+
+
+def independent_columns(gram: np.ndarray) -> list[int]:
+    """The columns, taken in order, that the earlier ones do not already span."""
+    remainder, kept = gram.copy(), []
+    for column in range(len(gram)):
+        pivot = remainder[column, column]
+        if pivot > COLLINEAR**2 * gram[column, column]:
+            remainder -= np.outer(remainder[column], remainder[column] / pivot)
+            kept.append(column)
+    return kept
+
+
+def best_subset(candidates: np.ndarray, y: np.ndarray, size: int) -> tuple[int, ...]:
+    """The `size` columns that, with an intercept, give the greatest R² (Domingo 2019, 4.7.1)."""
+    centred = candidates - candidates.mean(axis=0)
+    centred /= np.maximum(np.linalg.norm(centred, axis=0), np.finfo(float).tiny)
+    # The ridge lets subsets with dependent columns be scored, and changes no other score.
+    gram = centred.T @ centred + 1e-13 * np.eye(centred.shape[1])
+    moment = centred.T @ (y - y.mean())
+    subsets = np.array(list(itertools.combinations(range(centred.shape[1]), size)))
+    explained = []
+    for block in np.array_split(subsets, len(subsets) // 10_000 + 1):
+        slopes = np.linalg.solve(gram[block[:, :, None], block[:, None, :]], moment[block, None])
+        explained.append((slopes[..., 0] * moment[block]).sum(axis=1))
+    return tuple(subsets[np.argmax(np.concatenate(explained))].tolist())

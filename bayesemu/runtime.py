@@ -1,0 +1,92 @@
+"""Float64 and threads, both scoped so that the host program's settings are left alone."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from functools import cache
+from typing import TypeVar
+
+import jax
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
+from threadpoolctl import ThreadpoolController
+
+from bayesemu.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_worker = threading.local()
+_limiting = threading.Lock()
+
+
+class Cancelled(Exception):
+    """Raised inside a worker whose caller has stopped waiting."""
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """A `with` block or decorator inside which JAX computes in double precision."""
+    with jax.enable_x64(True):
+        yield
+
+
+def require_float64(what: str) -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError(
+            f"{what} needs float64, because Gaussian process algebra fails in single precision. "
+            "Call numpyro.enable_x64() first, or work inside `with jax.enable_x64(True):`."
+        )
+
+
+def cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    """Limit BLAS, unless a limit is already in force: two would restore each other's values."""
+    if not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _libraries().limit(limits=count, user_api="blas"):
+            yield
+    finally:
+        _limiting.release()
+
+
+def stop_if_cancelled() -> None:
+    """Long loops call this, so that Ctrl-C or a failure in one worker ends the others."""
+    stop = getattr(_worker, "stop", None)
+    if stop is not None and stop.is_set():
+        raise Cancelled
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map over all cores, in order and in float64. Compiled code releases the interpreter."""
+    tasks = list(items)
+    workers = min(cores(), len(tasks))
+    if workers <= 1 or hasattr(_worker, "stop"):
+        with float64():
+            return [function(task) for task in tasks]
+    stop, context = threading.Event(), copy_context()
+
+    def work(task: Item) -> Result:
+        _worker.stop = stop
+        with float64():  # The setting is local to each thread.
+            return context.copy().run(function, task)
+
+    with blas_threads(cores() // workers), ThreadPoolExecutor(workers) as pool:
+        try:
+            return list(pool.map(work, tasks))
+        finally:
+            stop.set()

@@ -1,0 +1,18 @@
+"""The models. Importing one registers it, for saved files and for the command line."""
+
+from bayesemu.data.files import PathLike
+from bayesemu.emulator import storage
+from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.model import MODELS
+from bayesemu.runtime import float64
+from bayesemu.zoo.nugget_gp import NuggetGP
+from bayesemu.zoo.series_gp import SeriesGP
+from bayesemu.zoo.t_process import NIG, TProcess
+
+__all__ = ["MODELS", "NIG", "NuggetGP", "SeriesGP", "TProcess", "load"]
+
+
+@float64()
+def load(path: PathLike) -> Emulator:
+    """Open an emulator written by `emulator.save`. No code is run from the file."""
+    return Emulator(**storage.read(path, MODELS))

@@ -1,0 +1,137 @@
+"""The t process: a Gaussian process whose trend and variance are integrated out.
+
+Domingo (2019), chapter 2 and appendix C.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.data.labels import as_numbers
+from bayesemu.data.runs import Runs
+from bayesemu.emulator import stationary
+from bayesemu.emulator.kriging import (
+    Correlation,
+    Kriging,
+    TrendPrior,
+    kriging_fields,
+    least_squares,
+)
+from bayesemu.emulator.process import Setup
+from bayesemu.emulator.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
+from bayesemu.emulator.trend import (
+    SPARE_RUNS,
+    check_enough_runs,
+    choose_terms,
+    own_trend,
+    parse_terms,
+    term_names,
+    usable_basis,
+)
+from bayesemu.errors import InputError, check_count, listing
+from bayesemu.numerics.trends import Basis, scaled_basis
+
+
+@dataclass(frozen=True)
+class NIG:
+    """A normal inverse gamma prior, in the data's units.
+
+    variance ~ InverseGamma(shape, scale), and beta ~ Normal(mean, variance / precision).
+    `mean` is a number or one per term of the trend. So is `precision`, or it is a matrix.
+    """
+
+    mean: Any
+    precision: Any
+    shape: float
+    scale: float
+
+    def __post_init__(self) -> None:
+        domains = {"mean": REAL, "precision": REAL, "shape": POSITIVE, "scale": POSITIVE}
+        for name, domain in domains.items():
+            values = as_numbers(getattr(self, name), f"The NIG {name}")
+            domain.check_fixed(f"The NIG {name}", values)
+            if domain is POSITIVE and values.ndim:
+                raise InputError(f"The NIG {name} must be one number.")
+            object.__setattr__(self, name, values.tolist())
+
+    def _trend_prior(self, basis: Basis, terms: list[str]) -> TrendPrior:
+        if np.shape(self.mean) not in ((), (len(terms),)):
+            raise InputError(
+                f"The NIG mean has shape {np.shape(self.mean)}. Give one number, or one for each "
+                f"term of the trend: {listing(terms, 40)}."
+            )
+        precision = square_matrix("The NIG precision", self.precision, terms)
+        change = basis.to_data_units()
+        mean = np.linalg.solve(change, np.broadcast_to(self.mean, len(terms)))
+        return TrendPrior(mean[:, None], change.T @ precision @ change)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class TProcess(stationary.StationaryModel):
+    """An emulator of scalar outputs. Its parameters are `lengthscale` and `nugget`.
+
+    Options, besides `priors` and `fixed`:
+
+    - `kernel`, and `power` for the "power_exponential" kernel.
+    - `trend`: "constant", "linear", "quadratic", a list of terms, or a dict by output.
+    - `groups`: lists of inputs that share a lengthscale, or "all".
+    - `best_terms`: keep an intercept and only this many of the trend's terms, chosen by R².
+    - `nig`: a proper `NIG` prior on the trend and the variance, in place of 1 / variance.
+    """
+
+    best_terms: int | None = None
+    nig: NIG | None = None
+
+    _name: ClassVar[str] = "t-process"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.best_terms is not None:
+            check_count("best_terms", self.best_terms, 1)
+        if self.nig is not None and not isinstance(self.nig, NIG):
+            raise InputError(
+                f"nig must be a bayesemu.NIG(mean, precision, shape, scale), not {self.nig!r}."
+            )
+
+    def _domains(self) -> Mapping[str, Domain]:
+        return {"lengthscale": POSITIVE, "nugget": NOT_NEGATIVE}
+
+    def _set_up(self, runs: Runs) -> Setup:
+        trend = own_trend(self.trend, runs)
+        terms = parse_terms(trend, runs.inputs.names)
+        if self.best_terms is not None:
+            terms = choose_terms(runs, terms, self.best_terms)
+            trend = term_names(terms, runs.inputs.names)
+
+        if self.nig is None:
+            basis = usable_basis(runs, trend, terms)
+            coefficients, scale = least_squares(basis(runs.x, np), runs.y)
+            prior, inverse_gamma = TrendPrior(coefficients), (0.0, 0.0)
+        else:
+            check_enough_runs(runs, "constant", SPARE_RUNS)
+            basis = scaled_basis(terms, *runs.bounds())
+            prior = self.nig._trend_prior(basis, term_names(terms, runs.inputs.names))
+            inverse_gamma = self.nig.shape, self.nig.scale
+            scale = np.sqrt([self.nig.scale / self.nig.shape])
+
+        correlation = Correlation(self._kernel())
+        return Setup(
+            Kriging(
+                **kriging_fields(correlation, runs.x, runs.y, basis, prior, scale, inverse_gamma)
+            ),
+            [self._lengthscale(runs), stationary.nugget(runs)],
+            {
+                "beta": {"term": pd.Index(term_names(basis.terms, runs.inputs.names))},
+                "variance": {},
+            },
+        )
+
+    def _options_tree(self) -> dict[str, Any]:
+        return super()._options_tree() | {"nig": self.nig and asdict(self.nig)}
+
+    @classmethod
+    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
+        return super()._from_options({**tree, "nig": tree["nig"] and NIG(**tree["nig"])})
