@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
@@ -17,6 +17,8 @@ from bayesemu.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+SMALL_ENSEMBLE = 400
 
 _worker = threading.local()
 _limiting = threading.Lock()
@@ -62,6 +64,11 @@ def blas_threads(count: int) -> Iterator[None]:
             yield
     finally:
         _limiting.release()
+
+
+def blas_for(runs: int) -> AbstractContextManager[None]:
+    """On small matrices BLAS's own threads only spin, and take cores from ours."""
+    return blas_threads(1) if runs <= SMALL_ENSEMBLE else nullcontext()
 
 
 def stop_if_cancelled() -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesemu.data.cells import MISSING, Row, is_number, is_value, parse_number
 from bayesemu.data.files import PathLike, check_readable
-from bayesemu.data.labels import check_unique, positions
+from bayesemu.data.labels import check_unique, locate, positions
 from bayesemu.data.text import read_rows
 from bayesemu.errors import InputError, counted, warn
 
@@ -19,8 +19,11 @@ _KEY_NAME = re.compile(
 )
 
 
-def read_table(path: PathLike) -> pd.DataFrame:
-    """Numbers by run and column. Units, if the file has a row of them, are in `attrs`."""
+def read_table(path: PathLike, wanted: pd.Index | None = None) -> pd.DataFrame:
+    """Numbers by run and column. Units, if the file has a row of them, are in `attrs`.
+
+    If it has all the `wanted` columns, the others are not read, and so may hold anything.
+    """
     file = check_readable(path)
     rows, delimiter = read_rows(file)
     header, units, body = _sections(file, rows, delimiter)
@@ -33,6 +36,8 @@ def read_table(path: PathLike) -> pd.DataFrame:
         raise InputError(
             f"{file} has no named column of numbers, or a column without a name. Check its header."
         )
+    if wanted is not None and (found := locate(wanted, pd.Index(header))).min() >= 0:
+        columns = [at for at, name in enumerate(header) if name in {header[each] for each in found}]
     decimal = _decimal_mark(file, body, columns)
     names = [
         header[at].replace(decimal, ".") if is_number(header[at]) else header[at] for at in columns

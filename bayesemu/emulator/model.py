@@ -20,7 +20,7 @@ from bayesemu.emulator.priors import Prior, describe
 from bayesemu.emulator.process import Density, Setup
 from bayesemu.emulator.settings import Domain, clean_fixed, clean_prior, map_setting
 from bayesemu.errors import InputError, check_choice, counted, listing, noting_warnings, warn
-from bayesemu.runtime import float64, require_float64
+from bayesemu.runtime import blas_for, float64, require_float64
 
 # Every model class by the name that files and the command line know it by.
 MODELS: dict[str, type["Model"]] = {}
@@ -168,7 +168,7 @@ class Model(ABC):
 
     @float64()
     def _fit(self, runs: Runs, options: FitOptions, reason: str = "") -> Emulator:
-        with noting_warnings() as notes:
+        with noting_warnings() as notes, blas_for(runs.count):
             # Every piece is checked before the first is fitted.
             steps = [(rows, cells, self._prepare(each)) for rows, cells, each in self._split(runs)]
             pieces = tuple(Piece(rows, cells, fit(options)) for rows, cells, fit in steps)

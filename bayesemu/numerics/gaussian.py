@@ -15,6 +15,18 @@ from jax.scipy.special import gammaln
 from bayesemu.numerics.records import Array
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
+_LEAF = 64
+
+
+def _invert_lower(factor: Array) -> Array:
+    """By halves, since solving against the identity would spend most of its time on zeros."""
+    size = factor.shape[0]
+    if size <= _LEAF:
+        return solve_triangular(factor, jnp.eye(size), lower=True)
+    half = size // 2
+    top, bottom = _invert_lower(factor[:half, :half]), _invert_lower(factor[half:, half:])
+    corner = -bottom @ (factor[half:, :half] @ top)
+    return jnp.block([[top, jnp.zeros((half, size - half))], [corner, bottom]])
 
 
 def whiten(matrix: Array) -> tuple[Array, Array]:
@@ -22,8 +34,7 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     if matrix.shape[0] == 0:
         return matrix, jnp.zeros(())
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    whitener = solve_triangular(factor, jnp.eye(matrix.shape[0]), lower=True)
-    return whitener, 2 * jnp.log(jnp.diagonal(factor)).sum()
+    return _invert_lower(factor), 2 * jnp.log(jnp.diagonal(factor)).sum()
 
 
 @jax.custom_vjp

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -28,45 +29,58 @@ def _squared_distance_jvp(
     return squared_distance(left, right), 2 * (own - left_change @ right.T - left @ right_change.T)
 
 
-def _root(squared: Array) -> Array:
-    """The square root, with a gradient of 0 rather than NaN where two points coincide."""
-    apart = squared > 0
-    return jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1.0)), 0.0)
+# Each profile gives the correlation and its slope in r², because differentiating √(r²) gives NaN
+# where points coincide. The usual guard, a test for r² > 0 on both sides of the root, is unsafe:
+# the compiler may round two copies of r² differently, and then the two tests disagree.
 
 
-@jax.custom_jvp
-def _matern52(squared: Array) -> Array:
+def _squared_exponential(squared: Array, _: float) -> tuple[Array, Array]:
+    value = jnp.exp(-squared / 2)
+    return value, -value / 2
+
+
+def _matern52(squared: Array, _: float) -> tuple[Array, Array]:
     scaled = jnp.sqrt(5 * squared)
-    return (1 + scaled + scaled**2 / 3) * jnp.exp(-scaled)
-
-
-@_matern52.defjvp
-def _matern52_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # The slope in r² is finite at 0, and needs no division by r.
-    scaled = _root(5 * primals[0])
     decay = jnp.exp(-scaled)
-    return (1 + scaled + scaled**2 / 3) * decay, -5 / 6 * (1 + scaled) * decay * tangents[0]
+    return (1 + scaled + 5 / 3 * squared) * decay, -5 / 6 * (1 + scaled) * decay
 
 
-def _matern32(squared: Array) -> Array:
-    scaled = _root(3 * squared)
-    return (1 + scaled) * jnp.exp(-scaled)
+def _matern32(squared: Array, _: float) -> tuple[Array, Array]:
+    scaled = jnp.sqrt(3 * squared)
+    decay = jnp.exp(-scaled)
+    return (1 + scaled) * decay, -3 / 2 * decay
 
 
-def _power_exponential(squared: Array, power: float) -> Array:
+def _power_exponential(squared: Array, power: float) -> tuple[Array, Array]:
     """exp(-rᵖ / p): the exponential at p = 1 and the squared exponential at p = 2."""
-    apart = squared > 0
-    raised = jnp.where(apart, squared, 1.0) ** (power / 2)
-    return jnp.where(apart, jnp.exp(-raised / power), 1.0)
+    # Distances within rounding of 0 are 0, or a low power would magnify them.
+    squared = jnp.maximum(squared - 1e-26, 0)
+    raised = jnp.sqrt(squared) if power == 1 else squared ** (power / 2)
+    value = jnp.exp(-raised / power)
+    # At the cusp there is no slope. This one fades to 0 within 1e-7 lengthscales of it.
+    return value, -value * raised * squared / (2 * (squared**2 + 1e-28))
 
 
-PROFILES: dict[str, Callable[[Array, float], Array]] = {
-    "squared_exponential": lambda squared, _: jnp.exp(-squared / 2),
-    "matern52": lambda squared, _: _matern52(squared),
-    "matern32": lambda squared, _: _matern32(squared),
-    "exponential": lambda squared, _: jnp.exp(-_root(squared)),
+PROFILES: dict[str, Callable[[Array, float], tuple[Array, Array]]] = {
+    "squared_exponential": _squared_exponential,
+    "matern52": _matern52,
+    "matern32": _matern32,
+    "exponential": lambda squared, _: _power_exponential(squared, 1.0),
     "power_exponential": _power_exponential,
 }
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _profile(kernel: "Kernel", squared: Array) -> Array:
+    return PROFILES[kernel.name](squared, kernel.power)[0]
+
+
+@_profile.defjvp
+def _profile_jvp(
+    kernel: "Kernel", primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    value, slope = PROFILES[kernel.name](primals[0], kernel.power)
+    return value, slope * tangents[0]
 
 
 @dataclass(frozen=True)
@@ -76,5 +90,4 @@ class Kernel:
 
     def __call__(self, left: Array, right: Array, lengthscale: Array) -> Array:
         """Correlations (left points, right points) between centred inputs."""
-        squared = squared_distance(left / lengthscale, right / lengthscale)
-        return PROFILES[self.name](squared, self.power)
+        return _profile(self, squared_distance(left / lengthscale, right / lengthscale))

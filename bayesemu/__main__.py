@@ -1,0 +1,3 @@
+from bayesemu.cli import main
+
+main()

@@ -1,0 +1,36 @@
+"""Arguments that several commands share."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bayesemu.errors import InputError
+
+SavedEmulator = Annotated[Path, typer.Argument(help="An emulator saved by `bayesemu fit`.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Level = Annotated[float, typer.Option(help="The probability inside each interval.")]
+
+
+def assignments(option: str, texts: list[str] | None) -> dict[str, Any]:
+    """NAME=VALUE pairs. A value is JSON, or numbers between commas, or else plain text."""
+    pairs = {}
+    for text in texts or []:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"{option} takes NAME=VALUE, not {text!r}.")
+        pairs[name.strip()] = _value(value.strip())
+    return pairs
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        pass
+    try:
+        numbers = [float(each) for each in text.split(",")]
+    except ValueError:
+        return text
+    return numbers if len(numbers) > 1 else numbers[0]
