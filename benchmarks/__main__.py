@@ -1,0 +1,17 @@
+"""Run every benchmark, or those named: python -m benchmarks [name ...]"""
+
+import importlib
+import os
+import platform
+import sys
+from importlib.metadata import version
+
+NAMES = ("series", "sampling", "prediction")
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"Unknown benchmark {unknown.pop()!r}. The choices are {', '.join(NAMES)}.")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, JAX {version('jax')}")
+    for name in sys.argv[1:] or NAMES:
+        print(f"\n== {name}", flush=True)
+        importlib.import_module(f"benchmarks.{name}").main()

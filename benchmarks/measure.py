@@ -1,0 +1,51 @@
+"""Timing, memory and data, for all the benchmarks."""
+
+import multiprocessing
+import os
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bayesemu as be
+
+DATA = Path(os.environ.get("BAYESEMU_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def ensemble(name: str, outputs: str = "outputs.csv") -> tuple[Any, Any]:
+    if not (DATA / name).is_dir():
+        sys.exit(f"This needs the {name} ensemble in {DATA}. Set BAYESEMU_DATA to its folder.")
+    return be.read_ensemble(DATA / name / "inputs.csv", DATA / name / outputs)
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = function()
+    return time.perf_counter() - began, result
+
+
+def median_times(*functions: Callable[[], Any], repeats: int = 5) -> np.ndarray:
+    """Each function's median time after a first call. They take turns, to share any drift."""
+    times = [[timed(function)[0] for function in functions] for _ in range(repeats + 1)]
+    return np.median(times[1:], axis=0)
+
+
+def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = function(*arguments)
+    # Linux's own record, since ru_maxrss would start from that of the parent.
+    status = Path("/proc/self/status").read_text()
+    return result, int(status.split("VmHWM:")[1].split()[0]) / 2**20
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result and the peak memory in GB, from a process that has compiled nothing."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def report(what: str, figure: float, goal: str) -> None:
+    print(f"{what}: {figure:,.3g} (goal: {goal})".replace("e+0", "e"), flush=True)

@@ -1,0 +1,77 @@
+"""Small ensembles, and the table of models that the contract tests run over.
+
+They all have the same numbers of runs and inputs, so that tests share compiled code.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.stats import qmc
+
+import bayesemu as be
+
+RUNS = 24
+TIMES = np.arange(2000, 2008)
+
+
+def inputs(seed=0, count=RUNS):
+    unit = qmc.LatinHypercube(2, rng=seed).random(count)
+    keys = pd.RangeIndex(101, 101 + count, name="run")
+    return pd.DataFrame(qmc.scale(unit, [10, -1], [30, 2]), keys, ["a", "b"])
+
+
+def new_inputs(count=3):
+    return pd.DataFrame({"a": np.linspace(14, 26, count), "b": np.linspace(1.5, -0.5, count)})
+
+
+def _noise(X, *shape):
+    return np.random.default_rng(int(1e6 * X["a"].iloc[0])).standard_normal((len(X), *shape))
+
+
+def scalar(X):
+    y = 50 + 4 * np.sin(X["a"] / 4) + 3 * X["b"] ** 2 + 0.2 * _noise(X)
+    return y.rename("yield")
+
+
+def several(X):
+    rain = 800 + 30 * np.cos(X["a"] / 5) * (X["b"] + 2) + 2 * _noise(X, 2)[:, 1]
+    return pd.DataFrame({"yield": scalar(X), "rain": rain})
+
+
+def series(X, times=TIMES):
+    age = (times - times[0] + 1) / 8
+    values = np.outer(scalar(X) - 40, age) + np.outer(np.cos(X["a"] / 5), np.sin(3 * age))
+    values += 0.1 * _noise(X, len(times)).cumsum(axis=1)
+    return xr.DataArray(values, {"run": X.index, "time": times}, name="ice", attrs={"units": "Gt"})
+
+
+@dataclass(frozen=True)
+class Case:
+    model: be.Model
+    simulator: Callable
+
+
+# A new model needs one row here, and a saved file: see `saved/README.md`.
+CASES = {
+    "t-process": Case(be.TProcess(), scalar),
+    "t-process-several": Case(be.TProcess(), several),
+    "nugget-gp": Case(be.NuggetGP(), scalar),
+    "series-gp": Case(be.SeriesGP(), series),
+    "series-gp-constant": Case(be.SeriesGP(time_scale="constant"), series),
+}
+
+
+@cache
+def fitted(name, method="map"):
+    X, case = inputs(), CASES[name]
+    options = {"draws": 500, "target_accept": 0.95} if method == "nuts" else {}
+    return case.model.fit(X, case.simulator(X), method=method, **options)
+
+
+def point(emulator):
+    """A point fit's parameters, as arrays."""
+    return {name: values.values[0, 0] for name, values in emulator.parameters.items()}

@@ -1,0 +1,54 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+
+import bayesemu as be
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("BAYESEMU_DATA", ROOT.parent / "shared" / "data"))
+
+matplotlib.use("Agg")
+# Workers share what they compile. Entries are keyed by the program and by JAX's version.
+jax.config.update("jax_compilation_cache_dir", str(ROOT / ".pytest_cache" / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip(f"the published ensembles are not in {DATA}; set BAYESEMU_DATA")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def reference(data):
+    return json.loads((data / "reference.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def sicopolis(data):
+    return be.read_ensemble(data / "sicopolis/inputs.csv", data / "sicopolis/outputs.csv")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever JAX lowers a function, cached on disk or not."""
+    events = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details.get("fun_name", event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

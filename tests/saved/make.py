@@ -1,0 +1,33 @@
+"""Write the saved files that the current format version lacks: python -m tests.saved.make"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from bayesemu.emulator.storage import FORMAT_VERSION
+from tests.cases import CASES, inputs, new_inputs
+
+
+def digest(emulator):
+    """What must stay the same in every later release."""
+    prediction = emulator.predict(new_inputs())
+    return {
+        "mean": prediction.mean.values,
+        "sd": prediction.sd.values,
+        "covariance": emulator.covariance(new_inputs()[:1])[0],
+        "lengthscale": emulator.parameters["lengthscale"].mean(("chain", "draw")).values,
+        "log_likelihood": emulator.log_likelihood,
+    }
+
+
+if __name__ == "__main__":
+    for name, case in CASES.items():
+        path = Path(__file__).with_name(f"v{FORMAT_VERSION}-{name}.nc")
+        if not path.exists():
+            with warnings.catch_warnings(action="ignore"):  # Short chains keep the files small.
+                emulator = case.model.fit(inputs(), case.simulator(inputs()), chains=2, draws=8)
+            emulator.save(path)
+            values = {key: np.asarray(each).tolist() for key, each in digest(emulator).items()}
+            path.with_suffix(".json").write_text(json.dumps(values) + "\n")

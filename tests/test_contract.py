@@ -1,0 +1,204 @@
+"""What every model must do."""
+
+import warnings
+from dataclasses import FrozenInstanceError, replace
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from numpyro import handlers
+
+import bayesemu as be
+from bayesemu.emulator.arviz_bridge import import_arviz
+from tests.cases import CASES, RUNS, fitted, inputs, new_inputs
+
+ROWS = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES]
+
+
+@pytest.fixture(params=ROWS)
+def name(request):
+    return request.param
+
+
+@pytest.fixture(params=["map", "nuts"])
+def emulator(name, request):
+    return fitted(name, request.param)
+
+
+def test_predictions_carry_the_labels_of_the_outputs(emulator):
+    X = new_inputs().set_axis(["p", "q", "r"])
+    prediction = emulator.predict(X)
+    lower, upper = prediction.interval(0.9)
+    for result in (prediction.mean, prediction.sd, lower, upper):
+        assert result.dims == emulator.Y.dims
+        assert list(result["run"].values) == ["p", "q", "r"]
+        assert (result.name, result.attrs) == (emulator.Y.name, emulator.Y.attrs)
+        assert type(result.data) is np.ndarray and result.dtype == np.float64
+    assert (lower < prediction.mean).all() and (prediction.mean < upper).all()
+    assert (emulator.predict(X, noise=False).sd < prediction.sd).all()
+
+
+def test_predictions_have_skill(name, emulator):
+    X = inputs(seed=5, count=40).clip(*emulator.X.agg(["min", "max"]).values, axis=1)
+    Y = CASES[name].simulator(X)
+    validation = emulator.validate(X, Y)
+    assert validation.rmse < 0.25 * np.sqrt(np.var(np.asarray(Y), axis=0).mean())
+    assert validation.coverage > 0.8
+
+
+def test_covariance_agrees_with_sd_and_with_samples(emulator):
+    X = new_inputs()
+    prediction, covariance = emulator.predict(X), emulator.covariance(X)
+    sd = prediction.sd.values.ravel()
+    np.testing.assert_allclose(np.sqrt(np.diag(covariance)), sd, rtol=1e-6)
+    assert np.linalg.eigvalsh(covariance / np.outer(sd, sd)).min() > -1e-8
+
+    draws = emulator.sample(X, draws=20_000, seed=1)
+    assert draws.dims == ("draw", *prediction.mean.dims)
+    flat = draws.values.reshape(len(draws), -1)
+    # Standard errors are 0.007 for means and about 0.011 for covariances.
+    np.testing.assert_allclose((flat.mean(0) - prediction.mean.values.ravel()) / sd, 0, atol=0.03)
+    np.testing.assert_allclose((np.cov(flat.T) - covariance) / np.outer(sd, sd), 0, atol=0.06)
+    lower, upper = prediction.interval(0.8)
+    assert ((draws > lower) & (draws < upper)).mean() == pytest.approx(0.8, abs=0.012)
+
+
+def test_a_seed_fixes_samples(emulator):
+    first, again, other = (emulator.sample(new_inputs(), 4, seed=seed) for seed in (1, 1, 2))
+    xr.testing.assert_identical(first, again)
+    assert (first != other).all()
+
+
+def test_as_jax_agrees_and_differentiates(emulator, float64):
+    function, x = emulator.as_jax(), new_inputs().to_numpy()
+    prediction = emulator.predict(x)
+    mean, variance = function(x)
+    np.testing.assert_allclose(mean, prediction.mean, rtol=1e-8)
+    np.testing.assert_allclose(variance, prediction.sd**2, rtol=1e-6)
+
+    slope = jax.jit(jax.grad(lambda at: sum(each.sum() for each in function(at))))(x[1])
+    shifted = [emulator.predict(x[1] + step * np.eye(2)) for step in (1e-4, -1e-4)]
+    above, below = ((each.mean + each.sd**2).values.reshape(2, -1).sum(axis=1) for each in shifted)
+    np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-4)
+
+
+def test_jax_entry_points_ask_for_float64(name):
+    emulator = fitted(name)
+    with pytest.raises(be.InputError, match="needs float64"):
+        emulator.as_jax()
+    with pytest.raises(be.InputError, match="needs float64"):
+        emulator.model.numpyro_model(emulator.X, emulator.Y)
+
+
+def test_the_numpyro_model_runs_without_arguments(name, float64):
+    emulator = fitted(name)
+    model = emulator.model.numpyro_model(emulator.X, emulator.Y)
+
+    def log_densities():
+        trace = handlers.trace(handlers.seed(model, 0)).get_trace()
+        sites = {key: site for key, site in trace.items() if site["type"] == "sample"}
+        return {key: site["fn"].log_prob(site["value"]).sum() for key, site in sites.items()}
+
+    densities = jax.jit(log_densities)()
+    assert any(key.endswith("lengthscale") for key in densities)
+    assert np.isfinite(list(densities.values())).all()
+
+
+def test_nuts_converges_and_arviz_reads_it(name):
+    az, emulator = import_arviz(), fitted(name, "nuts")
+    data = emulator.to_arviz()
+    assert emulator.parameters.sizes["chain"] == 4
+    assert list(data.posterior["input"].values) == ["a", "b"]
+    assert data.sample_stats["diverging"].shape == (4, 500)
+    assert data.log_likelihood["y"].dims == ("chain", "draw", "run")
+    np.testing.assert_array_equal(data.observed_data["y"], emulator.Y)
+    with warnings.catch_warnings(action="ignore"):
+        summary, loo = az.summary(data), az.loo(data, pointwise=True)
+    assert summary["r_hat"].astype(float).max() <= 1.01
+    assert loo.pareto_k.shape == (RUNS,)
+
+
+def test_a_saved_emulator_is_the_same(emulator, tmp_path):
+    emulator.save(tmp_path / "saved.nc")
+    loaded = be.load(tmp_path / "saved.nc")
+    assert loaded.model == emulator.model and repr(loaded) == repr(emulator)
+    xr.testing.assert_identical(loaded.Y, emulator.Y)
+    xr.testing.assert_identical(loaded.parameters, emulator.parameters)
+    xr.testing.assert_identical(
+        *(each.predict(new_inputs()).to_dataset() for each in (loaded, emulator))
+    )
+    xr.testing.assert_identical(*(each.sample(new_inputs(), 2) for each in (loaded, emulator)))
+
+
+def test_a_second_fit_of_the_same_shapes_compiles_nothing(name, emulator, compilations):
+    emulator.predict(new_inputs()).interval()
+    compilations.clear()
+    X = inputs(seed=1)
+    Y = CASES[name].simulator(X)
+    with warnings.catch_warnings(action="ignore"):
+        options = {"method": emulator.method, "draws": 500, "warmup": 100, "seed": 3}
+        again = emulator.model.fit(1000 * X.set_axis(["c", "d"], axis=1), Y, **options)
+    again.predict(1000 * new_inputs(4).to_numpy()).interval()
+    assert compilations == []
+    jax.jit(lambda value: value + 1)(1.0)
+    assert len(compilations) == 1  # So the counter does see compilations.
+
+
+def test_a_seed_fixes_the_fit(name):
+    emulator = fitted(name)
+    again = emulator.model.fit(emulator.X, emulator.Y, method="map")
+    xr.testing.assert_identical(again.parameters, emulator.parameters)
+
+
+def test_units_and_order_change_no_prediction(name):
+    emulator, new = fitted(name), new_inputs()
+    expected = emulator.predict(new)
+
+    def convert(X):
+        return (X * [1e-6, 1e6] + [1e-3, 0])[["b", "a"]]
+
+    X, Y = convert(emulator.X).iloc[::-1], 1e15 + 1e12 * emulator.Y
+    prediction = emulator.model.fit(X, Y, method="map").predict(convert(new))
+    np.testing.assert_allclose(
+        ((prediction.mean - 1e15) / 1e12 - expected.mean) / expected.sd, 0, atol=1e-3
+    )
+    np.testing.assert_allclose(prediction.sd / 1e12, expected.sd, rtol=1e-3)
+
+
+def test_fixing_the_fitted_parameters_gives_the_same_mean(name):
+    emulator = fitted(name)
+    model = replace(emulator.model, fixed=dict(emulator.parameters))
+    again = model.fit(emulator.X, emulator.Y)
+    assert again.parameters.sizes["draw"] == 1 and again.convergence is None
+    np.testing.assert_allclose(
+        *(each.predict(new_inputs()).mean for each in (again, emulator)), rtol=1e-8
+    )
+
+
+@pytest.mark.parametrize("method", ["mle", "loo"])
+def test_other_point_fits_work(name, method):
+    emulator = fitted(name, method)
+    assert emulator.loo().rmse < 2 * fitted(name).loo().rmse
+
+
+def test_crashed_runs_are_left_out_with_a_warning(name):
+    X = inputs(count=RUNS + 2)
+    Y = CASES[name].simulator(X)
+    Y.loc[103], Y.loc[110] = np.nan, np.inf
+    with pytest.warns(be.EmulatorWarning, match="Left out 2 runs .* 103 and 110") as caught:
+        emulator = CASES[name].model.fit(X, Y, method="map")
+    assert len(caught) == 1 and caught[0].filename == __file__
+    kept = X.index.drop([103, 110])
+    expected = CASES[name].model.fit(X.loc[kept], Y.loc[kept], method="map")
+    xr.testing.assert_allclose(*(each.predict(new_inputs()).mean for each in (emulator, expected)))
+
+
+def test_extrapolation_draws_a_warning(name):
+    with pytest.warns(be.EmulatorWarning, match=r"Extrapolating at 1 of 2 points.* of b \("):
+        fitted(name).predict([[20, 0], [20, 5]])
+
+
+def test_models_are_frozen(name):
+    with pytest.raises(FrozenInstanceError):
+        CASES[name].model.fixed = {}

@@ -1,0 +1,184 @@
+import io
+import signal
+import threading
+import time
+from contextlib import redirect_stderr
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import xarray as xr
+from numpyro.infer import MCMC, NUTS
+from scipy import stats
+
+import bayesemu as be
+from bayesemu.emulator.arviz_bridge import import_arviz, smooth_weights
+from bayesemu.inference import optimise
+from bayesemu.inference.convergence import diagnose
+from bayesemu.inference.target import posterior
+from tests import oracles
+from tests.cases import RUNS, fitted, inputs, new_inputs, scalar
+
+pytestmark = pytest.mark.xdist_group("t-process")
+X = inputs()
+Y = scalar(X)
+
+
+def test_nuts_agrees_with_quadrature():
+    priors = {"lengthscale": dist.Gamma(4.0, 0.25), "nugget": dist.LogNormal(-5.0, 1.5)}
+    wide, new = X * [1, 8], new_inputs() * [1, 8]
+    emulator = be.TProcess(groups="all", priors=priors).fit(wide, Y, draws=2000)
+
+    logs = np.stack(np.meshgrid(np.linspace(1.5, 4.3, 45), np.linspace(-12, -2, 45)), -1).reshape(
+        -1, 2
+    )
+    everywhere, rows = np.vstack([wide, new]), []
+    for lengthscale, nugget in np.exp(logs):
+        matrix = oracles.correlation(everywhere, everywhere, lengthscale) + nugget * np.eye(
+            RUNS + 3
+        )
+        likelihood, squares = oracles.t_process(
+            matrix[:RUNS, :RUNS], oracles.linear(wide), Y.values
+        )
+        prior = (
+            stats.gamma.logpdf(lengthscale, 4, scale=4)
+            + np.log(lengthscale)
+            + stats.norm.logpdf(np.log(nugget), -5, 1.5)
+        )
+        mean, shape = oracles.krige(matrix, oracles.linear(everywhere), Y.values)
+        beta, spread, _ = oracles.flat_trend(matrix[:RUNS, :RUNS], oracles.linear(wide), Y.values)
+        variance = squares / (RUNS - 5)
+        rows.append(
+            [
+                likelihood + prior,
+                variance,
+                mean[0],
+                variance * shape[0, 0],
+                beta[1],
+                variance * spread[1, 1],
+            ]
+        )
+    log_weight, variance, mean, within, slope, slope_within = np.transpose(rows)
+    weight = np.exp(log_weight - log_weight.max())
+    weight /= weight.sum()
+
+    def moments(values, within=0):
+        return weight @ values, np.sqrt(weight @ (within + (values - weight @ values) ** 2))
+
+    draws = emulator.to_arviz().posterior
+    sampled = np.log(draws["lengthscale"][..., 0]), np.log(draws["nugget"]), draws["beta"][..., 1]
+    exact = moments(logs[:, 0]), moments(logs[:, 1]), moments(slope, slope_within)
+    # With over 3,000 effective draws, these limits are about four standard errors.
+    assert emulator.convergence.effective_draws > 3000
+    for values, (centre, sd) in zip(sampled, exact, strict=True):
+        assert values.mean() == pytest.approx(centre, abs=0.07 * sd)
+        assert values.std() == pytest.approx(sd, rel=0.07)
+    assert draws["variance"].mean() == pytest.approx(weight @ variance, rel=0.07)
+    prediction, (centre, sd) = emulator.predict(new), moments(mean, within)
+    assert prediction.mean[0] == pytest.approx(centre, abs=0.07 * sd)
+    assert prediction.sd[0] == pytest.approx(sd, rel=0.07)
+
+
+def test_a_seed_fixes_the_chains():
+    first = fitted("t-process", "nuts")
+    again, other = (
+        be.TProcess().fit(X, Y, draws=500, target_accept=0.95, seed=seed) for seed in (0, 1)
+    )
+    xr.testing.assert_identical(again.parameters, first.parameters)
+    assert (other.parameters["nugget"] != first.parameters["nugget"]).all()
+    assert len(np.unique(first.parameters["nugget"][:, 0])) == 4
+
+
+@pytest.mark.slow
+def test_numpyro_own_sampler_finds_the_same_posterior(float64):
+    mcmc = MCMC(
+        NUTS(be.TProcess().numpyro_model(X, Y)),
+        num_warmup=500,
+        num_samples=3000,
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(0))
+    theirs, ours = (
+        np.log(mcmc.get_samples()["lengthscale"]),
+        np.log(fitted("t-process", "nuts").parameters["lengthscale"]),
+    )
+    np.testing.assert_allclose(
+        ours.mean(("chain", "draw")), theirs.mean(0), atol=0.2 * theirs.std(0).min()
+    )
+
+
+def test_poor_chains_are_reported_in_plain_words():
+    with pytest.warns(be.EmulatorWarning) as caught:
+        emulator = be.TProcess().fit(X, Y, warmup=60, draws=30, target_accept=0.05)
+    message = str(caught[0].message)
+    assert (
+        "chains disagree" in message
+        and "effective sample size" in message
+        and "divergence" in message
+    )
+    assert emulator.warnings == (message,)
+
+
+def test_diagnostics_agree_with_arviz():
+    az, generator = import_arviz(), np.random.default_rng(0)
+    noise = generator.standard_t(4, (4, 1000))
+    draws = noise + 0.8 * np.roll(noise, 1, axis=1) + [[0], [0], [0], [0.3]]
+    ours = diagnose({"x": draws}, np.zeros(1, bool))
+    assert ours.r_hat == pytest.approx(float(az.rhat(draws)), rel=1e-6)
+    assert ours.effective_draws == pytest.approx(float(az.ess(draws)), rel=0.05)
+
+
+def test_smoothed_weights_reweight_draws():
+    draws = np.random.default_rng(0).normal(size=(4000, 1))
+    log_weights, pareto_k = smooth_weights(np.hstack([0.5 * draws, 0 * draws, 0.49 * draws**2]))
+    weights = np.exp(log_weights) / np.exp(log_weights).sum(axis=0)
+    np.testing.assert_allclose((weights * draws).sum(axis=0)[:2], [0.5, 0], atol=0.06)
+    assert pareto_k[0] < 0.4 and pareto_k[1] == 0 and pareto_k[2] > 0.6
+
+
+def test_a_trace_plot_draws():
+    figures = len(plt.get_fignums())
+    import_arviz().plot_trace(fitted("t-process", "nuts").to_arviz())
+    assert len(plt.get_fignums()) > figures
+    plt.close("all")
+
+
+def test_progress_shows_the_time_left():
+    with redirect_stderr(io.StringIO()) as shown:
+        be.TProcess().fit(X, Y, draws=500, target_accept=0.95, progress=True)
+    assert "100%" in shown.getvalue() and "left" in shown.getvalue()
+
+
+def test_an_interrupt_stops_every_chain():
+    fitted("t-process", "nuts")
+    threads, began = threading.active_count(), time.monotonic()
+    timer = threading.Timer(
+        1.0, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)
+    )
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        be.TProcess().fit(X, Y, draws=10**8)
+    timer.join()
+    assert threading.active_count() <= threads and time.monotonic() - began < 120
+
+
+def _cliff():
+    """A bowl whose middle lies beyond a region where the density is NaN."""
+    at = numpyro.sample("at", dist.Normal(np.array([3.0, 1.0]), 0.1))
+    numpyro.factor("wall", 1e-9 * jax.numpy.log(2 - at[0]))
+
+
+def test_the_optimiser_keeps_its_best_finite_point_and_says_why_it_stopped(float64):
+    target, guess = posterior(jax.tree_util.Partial(_cliff), {"at": np.zeros(2)})
+    best = optimise.minimise(target, guess, 2, np.random.default_rng(0))[0]
+    assert 1.99 < best.position[0] < 2 and np.isfinite(best.potential)
+    assert "no step improved" in best.failure
+
+
+def test_a_failed_optimiser_draws_a_warning(monkeypatch):
+    monkeypatch.setattr(optimise, "MOST_ITERATIONS", 2)
+    with pytest.warns(be.EmulatorWarning, match="did not converge: it was still improving"):
+        be.TProcess().fit(X, Y, method="map")

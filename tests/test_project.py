@@ -1,0 +1,69 @@
+"""The layers, the public names, and the code in the docs."""
+
+import ast
+import re
+import runpy
+
+import pytest
+
+import bayesemu as be
+from tests.conftest import ROOT
+
+LAYERS = [
+    "numerics",
+    "data",
+    "design",
+    "simulators",
+    "inference",
+    "emulator",
+    "zoo",
+    "analysis",
+    "plots",
+    "report",
+    "cli",
+]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
+    if "```python" in page.read_text()
+]
+
+
+def test_a_layer_imports_only_from_those_before_it():
+    for path in (ROOT / "bayesemu").glob("*/**/*.py"):
+        allowed = LAYERS[: LAYERS.index(path.relative_to(ROOT).parts[1]) + 1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("bayesemu."):
+                assert node.module.split(".")[1] in [*allowed, "errors", "runtime"], path
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs/reference.md").read_text()
+    for name in be.__all__:
+        assert getattr(be, name) and re.search(rf"`(be\.)?{name}\b", reference), name
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
+    import jax
+
+    with jax.enable_x64(False):
+        assert "be" in runpy.run_path(str(script))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("models/*/reproduce.py")), ids=lambda path: path.parent.name
+)
+def test_reproductions_run(script, data, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [str(script), "--quick"])
+    monkeypatch.setenv("BAYESEMU_DATA", str(data))
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert len(printed.splitlines()) > 3 and not re.search(r"\bnan\b", printed)
