@@ -11,19 +11,26 @@ from bayesemu.errors import EmulatorWarning, InputError
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from bayesemu import simulators
+    from bayesemu import plots, simulators
     from bayesemu.analysis.choice import fit
+    from bayesemu.analysis.comparison import compare
     from bayesemu.data.ensemble import read_ensemble
     from bayesemu.emulator.emulator import Emulator
     from bayesemu.emulator.model import Model
     from bayesemu.emulator.prediction import Prediction
     from bayesemu.emulator.validation import Validation
+    from bayesemu.emulator.verdict import Verdict
+    from bayesemu.report import write_report
     from bayesemu.zoo import NIG, NuggetGP, SeriesGP, TProcess, load
 
 # Each name is imported on first use, so that `bayesemu --help` need not wait for JAX.
 _HOMES = {
     "simulators": ["simulators"],
+    "plots": ["plots"],
+    "report": ["write_report"],
     "analysis.choice": ["fit"],
+    "analysis.comparison": ["compare"],
+    "emulator.verdict": ["Verdict"],
     "data.ensemble": ["read_ensemble"],
     "emulator.emulator": ["Emulator"],
     "emulator.model": ["Model"],
@@ -43,10 +50,14 @@ __all__ = [
     "SeriesGP",
     "TProcess",
     "Validation",
+    "Verdict",
+    "compare",
     "fit",
     "load",
+    "plots",
     "read_ensemble",
     "simulators",
+    "write_report",
 ]
 
 

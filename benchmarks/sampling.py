@@ -8,6 +8,9 @@ import numpy as np
 import bayesemu as be
 from benchmarks.measure import ensemble, in_new_process, report, timed
 
+# Traces nest, so their times cannot be summed. They stay in, which is under a second.
+COMPILING = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
+
 
 def least_effective(draws: dict[str, Any]) -> float:
     from bayesemu.emulator.arviz_bridge import import_arviz
@@ -39,9 +42,9 @@ def textbook(x: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:
     runs, inputs = x.shape
 
     def model(x: jax.Array, y: jax.Array) -> None:
-        median = np.full(inputs, np.log(0.5 * np.sqrt(inputs)))
-        lengthscale = numpyro.sample("lengthscale", dist.LogNormal(median, 1.5))
-        nugget = numpyro.sample("nugget", dist.LogNormal(np.log(1e-4), 4.0))
+        median = np.full(inputs, np.log(2 * np.sqrt(inputs)))
+        lengthscale = numpyro.sample("lengthscale", dist.LogNormal(median, 2.0))
+        nugget = numpyro.sample("nugget", dist.LogNormal(np.log(0.1), 4.0))
         variance = numpyro.sample("variance", dist.LogNormal(0.0, 3.0))
         beta = numpyro.sample("beta", dist.Normal(np.zeros(inputs + 1), 10.0))
         r = jnp.sqrt(5 * (((x[:, None] - x[None]) / lengthscale) ** 2).sum(-1) + 1e-12)
@@ -52,7 +55,7 @@ def textbook(x: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:
 
     compiling = []
     jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds) if "/compile/" in event else None
+        lambda event, seconds, **_: compiling.append(seconds) if event.endswith(COMPILING) else None
     )
     # The same number of chains for each core as ours would take twice as long, at the same rate.
     mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=500, num_chains=2, progress_bar=False)

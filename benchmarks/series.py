@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import linalg, optimize
 
 import bayesemu as be
+from bayesemu.inference.optimise import evaluate
 from bayesemu.inference.target import posterior
 from benchmarks.measure import ensemble, median_times, report, timed
 
@@ -15,7 +16,8 @@ MODEL = be.SeriesGP(kernel="squared_exponential", trend="linear", time_scale="co
 def paper_method(x: np.ndarray, y: np.ndarray, times: np.ndarray) -> float:
     """The paper's appendix: two dense Cholesky factors, and a search by finite differences.
 
-    It starts where the paper does, but searches on a log scale, which converges sooner.
+    It starts where the paper does, but searches on a log scale, which converges sooner. Of
+    SciPy's L-BFGS-B, BFGS and SLSQP, only the last reaches the optimum from there.
     """
     runs, steps = y.shape
     design = np.column_stack([np.ones(y.size), np.repeat(x, steps, axis=0), np.tile(times, runs)])
@@ -31,14 +33,14 @@ def paper_method(x: np.ndarray, y: np.ndarray, times: np.ndarray) -> float:
         white = linalg.solve_triangular(of_runs, residual, lower=True)
         white = linalg.solve_triangular(of_time, white.T, lower=True)
         half = runs * np.log(np.diag(of_time)).sum() + steps * np.log(np.diag(of_runs)).sum()
-        return float((white**2).sum() / 2 + half + y.size / 2 * np.log(2 * np.pi))
+        # Per value, or the first step would leap to the bounds.
+        return float(((white**2).sum() / 2 + half) / y.size + np.log(2 * np.pi) / 2)
 
     start = np.log([-np.log(0.9), 1e6, 5e4, *np.ptp(x, axis=0) / 2])
     bounds = [(-18, 0), *((each - 10, each + 10) for each in start[1:])]
-    options = {"ftol": 1e-10, "eps": 1e-5}  # The paper's tolerance.
-    return -float(
-        optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds, options=options).fun
-    )
+    options = {"ftol": 1e-10, "eps": 1e-6, "maxiter": 500}  # The paper's tolerance.
+    found = optimize.minimize(cost, start, method="SLSQP", bounds=bounds, options=options)
+    return -float(found.fun * y.size)
 
 
 def gradient_of(X: object, Y: xr.DataArray) -> object:
@@ -47,7 +49,7 @@ def gradient_of(X: object, Y: xr.DataArray) -> object:
     target, guess = posterior(
         density, {each.name: each.sites[0].value for each in density.parameters}
     )
-    return lambda: [target.evaluate(guess) for _ in range(20)]
+    return lambda: [evaluate(target, guess) for _ in range(20)]
 
 
 def main() -> None:

@@ -7,6 +7,8 @@ import matplotlib
 import pytest
 
 import bayesemu as be
+from bayesemu.cli import main
+from tests.cases import inputs, new_inputs, series
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("BAYESEMU_DATA", ROOT.parent / "shared" / "data"))
@@ -52,3 +54,22 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command in a folder that holds x.csv, y.csv and new.csv."""
+    monkeypatch.chdir(tmp_path)
+    X = inputs()
+    X.to_csv("x.csv")
+    series(X).to_pandas().to_csv("y.csv")
+    new_inputs().to_csv("new.csv", index=False)
+
+    def run(command, status=0):
+        with pytest.raises(SystemExit) as stopped:
+            main(command.split())
+        printed = capsys.readouterr()
+        assert stopped.value.code == status, printed.err
+        return printed
+
+    return run

@@ -17,7 +17,7 @@ MISTAKES = [
     (lambda: be.fit(X.values, Y.values[:-1]), "X has 24 runs and Y has 23. Give both"),
     (lambda: be.fit(X, Y[:-1]), "only X has run 124"),
     (lambda: be.fit(X, Y.rename({101: 102})), "duplicate run keys in Y: 102"),
-    (lambda: be.fit(X.mask(X == X.loc[105, "b"]), Y), "not finite in 'b', at run 105"),
+    (lambda: be.fit(X.mask(X.loc[105, "b"] == X), Y), "not finite in 'b', at run 105"),
     (lambda: be.fit(X.assign(a=np.inf), Y), "not finite in 'a'"),
     (lambda: be.fit(X.assign(c="high"), Y), "Column 'c' of X must hold only real numbers"),
     (lambda: be.fit(X[["a", "a"]], Y), "duplicate input names: a"),
@@ -34,7 +34,8 @@ MISTAKES = [
     (lambda: be.fit(X, Y, known_variance=[1, 2]), "Y has 24 runs and known_variance has 2"),
     (
         lambda: be.TProcess().fit(WIDE, np.arange(20)),
-        'A linear trend in 32 inputs needs at least 36 runs, and 20 are usable. Use trend="constant", or add runs.',
+        "A linear trend in 32 inputs needs at least 36 runs, and 20 are usable. "
+        'Use trend="constant", or add runs.',
     ),
     (lambda: be.TProcess(kernal="matern52"), "Did you mean 'kernel'"),
     (lambda: be.TProcess("matern52"), "by name"),

@@ -7,28 +7,10 @@ import pandas as pd
 import pytest
 
 import bayesemu as be
-from bayesemu.cli import main
-from tests.cases import fitted, inputs, new_inputs, series, several
+from tests.cases import fitted, inputs, new_inputs, several
 
 pytestmark = pytest.mark.xdist_group("series-gp")
 X = inputs()
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    X.to_csv("x.csv")
-    series(X).to_pandas().to_csv("y.csv")
-    new_inputs().to_csv("new.csv", index=False)
-
-    def run(command, status=0):
-        with pytest.raises(SystemExit) as stopped:
-            main(command.split())
-        printed = capsys.readouterr()
-        assert stopped.value.code == status, printed.err
-        return printed
-
-    return run
 
 
 def test_fit_then_predict_writes_a_tidy_table(run):
@@ -43,7 +25,8 @@ def test_fit_then_predict_writes_a_tidy_table(run):
 
 def test_options_reach_the_model(run):
     run(
-        "fit x.csv y.csv -o e.nc --model series-gp --kernel matern32 --trend 1,time --option time_scale=constant "
+        "fit x.csv y.csv -o e.nc --model series-gp --kernel matern32 --trend 1,time "
+        "--option time_scale=constant "
         "--fix nugget=0.1 --fix lengthscale=9,2 --fix rho=0.5 --fix variance=2"
     )
     fixed = {"nugget": 0.1, "lengthscale": [9, 2], "rho": 0.5, "variance": 2}
@@ -85,7 +68,12 @@ def python(code):
 
 
 def test_help_does_not_import_jax():
-    code = "import sys\nfrom bayesemu.cli import main\ntry: main(['--help'])\nfinally: print('jax' in sys.modules)"
+    code = """
+import sys
+from bayesemu.cli import main
+try: main(["--help"])
+finally: print("jax" in sys.modules)
+"""
     printed = python(code)
     assert "predict" in printed and printed.endswith("False\n")
 
@@ -97,7 +85,8 @@ before = dict(jax.config.values)
 import bayesemu as be
 x = np.arange(8.0)
 be.TProcess(fixed={"lengthscale": 2, "nugget": 0}).fit(x, np.sin(x)).predict(x)
-print(all(jax.config.values[name] == value for name, value in before.items()), jax.numpy.ones(1).dtype)
+same = all(jax.config.values[name] == value for name, value in before.items())
+print(same, jax.numpy.ones(1).dtype)
 print({"arviz", "matplotlib"} & set(sys.modules))
 """
     assert python(code) == "True float32\nset()\n"

@@ -42,9 +42,18 @@ def test_predictions_carry_the_labels_of_the_outputs(emulator):
 def test_predictions_have_skill(name, emulator):
     X = inputs(seed=5, count=40).clip(*emulator.X.agg(["min", "max"]).values, axis=1)
     Y = CASES[name].simulator(X)
-    validation = emulator.validate(X, Y)
-    assert validation.rmse < 0.25 * np.sqrt(np.var(np.asarray(Y), axis=0).mean())
-    assert validation.coverage > 0.8
+    assert emulator.validate(X, Y).rmse < 0.25 * np.sqrt(np.var(np.asarray(Y), axis=0).mean())
+
+
+def test_intervals_cover(name):
+    """Over several ensembles, since any one of 24 runs may hide its noise."""
+    case, covered = CASES[name], []
+    for seed in range(6):
+        X, new = inputs(seed), inputs(100 + seed, 32)
+        with warnings.catch_warnings(action="ignore"):
+            emulator = case.model.fit(X, case.simulator(X), method="map")
+            covered.append(emulator.validate(new, case.simulator(new)).coverage)
+    assert np.mean(covered) > 0.8
 
 
 def test_covariance_agrees_with_sd_and_with_samples(emulator):
@@ -197,6 +206,19 @@ def test_crashed_runs_are_left_out_with_a_warning(name):
 def test_extrapolation_draws_a_warning(name):
     with pytest.warns(be.EmulatorWarning, match=r"Extrapolating at 1 of 2 points.* of b \("):
         fitted(name).predict([[20, 0], [20, 5]])
+
+
+def test_leave_one_out_and_diagnostics_fit_together(name, emulator):
+    loo = emulator.loo()
+    assert loo.errors.dims == emulator.Y.dims and loo.coverage > 0.8
+    assert (loo.pareto_k is None) == (emulator.method == "map")
+    X = new_inputs(5)
+    validation = emulator.validate(X, CASES[name].simulator(X))
+    cells = emulator.Y[0].size
+    error = (validation.pointwise["actual"] - validation.pointwise["mean"]).values.reshape(5, -1)
+    covariance = emulator.covariance(X)[cells - 1 :: cells, cells - 1 :: cells]
+    distance = validation.diagnostics()["mahalanobis"].values.ravel()[-1]
+    assert distance == pytest.approx(error[:, -1] @ np.linalg.solve(covariance, error[:, -1]))
 
 
 def test_models_are_frozen(name):

@@ -135,7 +135,8 @@ def test_point_fits_reach_the_optimum_that_scipy_finds(method):
     found = helpers.flat(point(be.TProcess(priors=priors).fit(X, Y, method=method)))
     best = optimize.minimize(cost, np.log([10, 2, 0.01]), method="L-BFGS-B", options={"eps": 1e-6})
     assert cost(np.log(found)) <= best.fun + 1e-5
-    np.testing.assert_allclose(found, np.exp(best.x), rtol=0.02)
+    # The likelihood is flat in a nugget below 1e-9.
+    np.testing.assert_allclose(found, np.exp(best.x), rtol=0.02, atol=1e-9)
 
 
 def test_grouped_inputs_share_one_lengthscale():
@@ -149,7 +150,7 @@ def test_grouped_inputs_share_one_lengthscale():
         )[0]
 
     best = optimize.minimize(cost, np.log([1, 0.01]), method="Nelder-Mead", tol=1e-7)
-    np.testing.assert_allclose(helpers.flat(found)[1:], np.exp(best.x), rtol=1e-3)
+    np.testing.assert_allclose(helpers.flat(found)[1:], np.exp(best.x), rtol=1e-3, atol=1e-9)
 
 
 def test_settings_by_name_and_by_group():

@@ -91,7 +91,7 @@ def test_ensembles_are_joined_by_run(header, dims, tmp_path):
     assert Y.dims == dims and Y.values.tolist() == [[1, 2, 3], [4, 5, 6]]
 
 
-PIECES = [*'run a 1 2.5 1e999 NA , ; " # - sep= 1,5'.split(), " ", "\t", "\n", "\n", "\r", "\ufeff"]
+PIECES = ["run", "a", "1", "2.5", "1e999", "NA", "sep=", "1,5", *',;"#- \t\n\n\r\ufeff']
 
 
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")

@@ -34,3 +34,8 @@ def _value(text: str) -> Any:
     except ValueError:
         return text
     return numbers if len(numbers) > 1 else numbers[0]
+
+
+def show_table(table: Any) -> None:
+    named = table.rename_axis(index=None, columns=table.index.name)
+    print(named.to_string(float_format="{:.4g}".format, na_rep="-"), end="\n\n")

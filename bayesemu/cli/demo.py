@@ -1,7 +1,7 @@
 """`bayesemu demo`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -13,7 +13,7 @@ TRAINING_RUNS, TEST_RUNS = 60, 30
 
 def demo(
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="Where to write the picture.")
+        Path, typer.Option("--output", "-o", help="Where to write the picture, a PNG.")
     ] = Path("bayesemu-demo.png"),
     seed: Seed = 0,
 ) -> None:
@@ -21,7 +21,8 @@ def demo(
     import pandas as pd
     from scipy.stats import qmc
 
-    from bayesemu.data.files import check_writable
+    from bayesemu.data.files import check_writable, replacing
+    from bayesemu.plots.canvas import off_screen
 
     check_writable(output)
     bounds = be.simulators.CLIMATE_BOUNDS
@@ -35,19 +36,9 @@ def demo(
     Y, Y_test = (be.simulators.climate(each).sel(output="temperature") for each in (X, X_test))
     emulator = be.SeriesGP().fit(X, Y, seed=seed)
     validation = emulator.validate(X_test, Y_test)
-    print(emulator, validation, sep="\n")
-    _draw(validation.pointwise, output)
+    print(emulator, validation, validation.verdict(), sep="\n")
+    with off_screen(), replacing(output) as temporary:
+        figure = be.plots.series(validation)[0].figure
+        figure.suptitle("Runs that the emulator has not seen")
+        figure.savefig(temporary, format="png", dpi=130)
     print(f"Wrote {output}")
-
-
-def _draw(results: Any, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    axes = figure.subplots()
-    for run in results["run"].values[:4]:
-        one = results.sel(run=run)
-        axes.fill_between(one["time"], one["lower"], one["upper"], alpha=0.4)
-        axes.plot(one["time"], one["actual"], color="black", linewidth=0.8)
-    axes.set(xlabel="time", ylabel="temperature (K)", title="Unseen runs and their 95% intervals")
-    figure.savefig(path, dpi=130)

@@ -40,7 +40,7 @@ class Inputs:
                 f"{counted(len(self.names), 'input')}: {listing(self.names, 40)}. "
                 "Give a row per run and a column per input."
             )
-        return _finite_values(table), table.index
+        return _finite_values(table.set_axis(self.names, axis=1)), table.index
 
     def frame(self, x: np.ndarray, keys: pd.Index | None = None) -> pd.DataFrame:
         table = pd.DataFrame(x, index=keys, columns=list(self.names)).rename_axis("run")

@@ -29,6 +29,14 @@ class Layout:
     def axes(self, dims: Sequence[str]) -> dict[str, pd.Index]:
         return {dim: self.cells.get_index(dim) for dim in dims}
 
+    def by_output(self) -> dict[str, np.ndarray]:
+        """The cells of each output. Where Y has no `output` dimension, all are under ""."""
+        if "output" not in self.dims:
+            return {"": self.cells.values.ravel()}
+        each = self.cells.transpose("output", ...)
+        names = map(str, each.get_index("output"))
+        return {name: np.ravel(cells) for name, cells in zip(names, each.values, strict=True)}
+
     def label(self, values: np.ndarray, keys: pd.Index, *leading: str) -> xr.DataArray:
         """Rows (*leading, runs, cells) as a DataArray shaped like Y."""
         return xr.DataArray(

@@ -36,6 +36,11 @@ class Runs:
             for dim, (labels, at) in self.place.items()
         )
 
+    @property
+    def subject(self) -> str:
+        """Words that say in a message which output is meant."""
+        return f" for {self.name}" if self.name else ""
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return self.x.min(axis=0), self.x.max(axis=0)
 
@@ -45,11 +50,10 @@ class Runs:
             self, x=self.x[rows], y=self.y[rows], keys=self.keys[rows], known_variance=known
         )
 
-    def like(self, X: Any, Y: Any) -> "Runs":
+    def like(self, X: Any, Y: Any, known_variance: Any = None) -> "Runs":
         """Other runs of the same simulator, matched to these by name."""
         (x, input_keys), (y, output_keys) = self.inputs.match(X), self.layout.match(Y)
-        order, keys = align(input_keys, output_keys)
-        return Runs(x, np.where(np.isfinite(y), y, np.nan)[order], keys, self.inputs, self.layout)
+        return _joined(x, input_keys, y, output_keys, self.inputs, self.layout, known_variance)
 
     def split(self, together: Sequence[str]) -> Iterator[tuple[np.ndarray, "Runs"]]:
         """Pieces that keep the dimensions `together`, with times in order, and their cells."""
@@ -80,6 +84,18 @@ class Runs:
 def gather(X: Any, Y: Any, *, series: bool = False, known_variance: Any = None) -> Runs:
     x, input_keys, inputs = read_inputs(X)
     y, output_keys, layout = read_outputs(Y, series)
+    return _joined(x, input_keys, y, output_keys, inputs, layout, known_variance)
+
+
+def _joined(
+    x: np.ndarray,
+    input_keys: pd.Index,
+    y: np.ndarray,
+    output_keys: pd.Index,
+    inputs: Inputs,
+    layout: Layout,
+    known_variance: Any,
+) -> Runs:
     order, keys = align(input_keys, output_keys)
     y = y[order]
     y[~np.isfinite(y)] = np.nan

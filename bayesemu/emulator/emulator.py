@@ -15,6 +15,7 @@ import xarray as xr
 from bayesemu.data.files import PathLike
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import arviz_bridge, combine, storage, validation
+from bayesemu.emulator.folds import assign_folds
 from bayesemu.emulator.limits import check_size
 from bayesemu.emulator.options import FitOptions
 from bayesemu.emulator.part import Piece
@@ -89,6 +90,15 @@ class Emulator:
         """The log density of the data at a point fit. Under NUTS, its posterior mean."""
         return sum(piece.part.log_likelihood() for piece in self._pieces)
 
+    @property
+    def priors(self) -> dict[str, str]:
+        """Each parameter's prior or fixed value, in words."""
+        return {
+            f"{name}{part.runs.subject}": text
+            for _, _, part in self._pieces
+            for name, text in part.priors().items()
+        }
+
     @cached_property
     def convergence(self) -> Convergence | None:
         """The worst `r_hat`, the fewest `effective_draws` and the `divergences`, under NUTS."""
@@ -148,7 +158,8 @@ class Emulator:
             x = jnp.asarray(x, dtype=float)
             if x.shape[-1:] != (len(names),):
                 raise InputError(
-                    f"The inputs have shape {x.shape}, but the last axis must hold {listing(names, 40)}."
+                    f"The inputs have shape {x.shape}, but the last axis must hold "
+                    f"{listing(names, 40)}."
                 )
             points = x.reshape(-1, len(names))
             both = jnp.full((2, len(points), self._cells), jnp.nan)
@@ -165,14 +176,26 @@ class Emulator:
 
         A point fit keeps its parameters, which have seen the run. NUTS draws are reweighted.
         """
-        return validation.leave_one_out(self._runs, self._pieces, level)
+        return validation.leave_one_out(self, level)
 
     @float64()
-    def validate(self, X: Any, Y: Any, *, level: float = 0.95) -> Validation:
+    def validate(
+        self, X: Any, Y: Any, *, level: float = 0.95, known_variance: Any = None
+    ) -> Validation:
         """Score the predictions of runs that the emulator has not seen."""
-        runs = self._runs.like(X, Y)
+        runs = self._model._check_known(self._runs.like(X, Y, known_variance))
         self._warn_outside(runs.x)
-        return validation.on_test_runs(runs, self._pieces, level)
+        return validation.on_test_runs(self, runs, level)
+
+    @float64()
+    def cross_validate(
+        self, folds: int = 5, *, groups: Any = None, level: float = 0.95, seed: int = 0
+    ) -> Validation:
+        """Fit again without each of `folds` random folds, and predict the runs left out.
+
+        `groups` gives each run's fold instead, as in leaving out one hypercube at a time.
+        """
+        return validation.by_refitting(self, assign_folds(self._runs, folds, groups, seed), level)
 
     @float64()
     def to_arviz(self) -> Any:
@@ -182,6 +205,14 @@ class Emulator:
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, which `bayesemu.load` opens in this and every later release."""
         storage.save(self, path)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """What else the report should show of this kind of emulator, by heading."""
+        return {}
+
+    def _optimism(self) -> str:
+        """Why closed-form leave-one-out flatters this emulator more than others, if it does."""
+        return ""
 
     @property
     def _cells(self) -> int:
@@ -195,15 +226,17 @@ class Emulator:
     def _warn_outside(self, points: np.ndarray) -> None:
         low, high = self._runs.bounds()
         margin = EXTRAPOLATION_MARGIN * (high - low) + 1e-9 * np.abs(high)
-        outside = (points < low - margin) | (points > high + margin)
+        outside = points < low - margin
+        outside |= points > high + margin
         if outside.any():
             ranges = [
                 f"{self._runs.inputs.names[at]} ({low[at]:.4g} to {high[at]:.4g})"
                 for at in np.flatnonzero(outside.any(axis=0))
             ]
             warn(
-                f"Extrapolating at {outside.any(axis=1).sum():,} of {counted(len(points), 'point')}, "
-                f"outside the runs' range of {listing(ranges)}. Trust those predictions less."
+                f"Extrapolating at {outside.any(axis=1).sum():,} of "
+                f"{counted(len(points), 'point')}, outside the runs' range of {listing(ranges)}. "
+                "Trust those predictions less."
             )
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayesemu.data.runs import Runs
-from bayesemu.emulator import arviz_bridge
+from bayesemu.emulator import arviz_bridge, averaging
 from bayesemu.emulator.fitting import Draws, condition, summarise
 from bayesemu.emulator.parameters import Parameter
 from bayesemu.emulator.part import LeftOut, Part
@@ -25,14 +25,16 @@ from bayesemu.runtime import in_threads
 # Predictions average over this many draws, or over fewer if their factors would be too large.
 MOST_DRAWS, LEAST_DRAWS, FACTOR_BYTES = 128, 16, 2**29
 LEFT_OUT_DRAWS = 1000
-CACHE_VALUES = 2**17  # Points x runs in one chunk: small enough to stay in the processor's cache.
+CACHE_VALUES = 2**16  # Points x runs in one block: few enough to stay in the processor's cache.
+MOST_POINTS = 2**14  # In one call to compiled code.
 MIXTURE_VALUES = 2**22  # Draws x points x cells held at once.
 REPORTED_TIMES = 6
 
 
 @jax.jit
-def _marginals(process: Process, state: Any, points: Array, noise: Array) -> Marginals:
-    return process.marginals(state, points, noise)
+def _marginals(process: Process, state: Any, blocks: Array, noise: Array) -> Marginals:
+    """Looping over blocks in here reuses one scratch buffer, where each call would map anew."""
+    return jax.lax.map(lambda points: process.marginals(state, points, noise), blocks)
 
 
 @jax.jit
@@ -62,25 +64,20 @@ class FittedProcess(Part):
         return in_threads(lambda index: condition(self.process, self.draws.at(index)), chosen)
 
     def _chunks(self, points: np.ndarray) -> list[np.ndarray]:
-        most = min(
-            CACHE_VALUES // self.runs.count,
-            MIXTURE_VALUES // (len(self.states) * self.runs.y.shape[1]),
-        )
-        size = 2 ** max(most.bit_length() - 1, 2)
+        room = MIXTURE_VALUES // (len(self.states) * self.runs.y.shape[1])
+        size = _power_of_two_below(min(MOST_POINTS, max(room, 4)))
         return [points[start : start + size] for start in range(0, len(points), size)]
 
     def _mixture(self, chunk: np.ndarray, noise: bool) -> Mixture:
         # Padding to one of a few sizes keeps new numbers of points from compiling again.
         count = len(chunk)
-        size = (
-            count
-            if count & (count - 1) == 0 and count > 64
-            else next(size for size in (4, 64, 512, 2 ** count.bit_length()) if size >= count)
-        )
+        size = next(size for size in (4, 32, 2 ** (count - 1).bit_length()) if size >= count)
         padded = chunk if size == count else np.pad(chunk, ((0, size - count), (0, 0)), "edge")
-        each = [_marginals(self.process, state, padded, float(noise)) for state in self.states]
+        block = min(size, _power_of_two_below(max(CACHE_VALUES // self.runs.count, 128)))
+        blocks = padded.reshape(size // block, block, -1)
+        each = [_marginals(self.process, state, blocks, float(noise)) for state in self.states]
         location, squared = (
-            np.stack([np.asarray(part)[:count] for part in parts])
+            np.stack([np.asarray(part).reshape(size, -1)[:count] for part in parts])
             for parts in zip(*each, strict=True)
         )
         return Mixture(location, np.sqrt(squared), self.process.freedom, np.array(1 / len(each)))
@@ -96,29 +93,22 @@ class FittedProcess(Part):
     def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Mixture]:
         return (self._mixture(chunk, noise) for chunk in self._chunks(points))
 
+    def _departures(self, points: np.ndarray, noise: bool) -> np.ndarray:
+        """Each draw's mean less the mean of all (points, cells, draws)."""
+        means = np.concatenate([each.location for each in self.mixtures(points, noise)], axis=1)
+        means = np.moveaxis(means - means[0], 0, -1)
+        return np.asarray(means - means.mean(axis=-1, keepdims=True))
+
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
-        """The mean of the draws' covariances, plus the covariance of their means."""
-        means = np.concatenate(
-            [mixture.location for mixture in self.mixtures(points, noise)], axis=1
-        )
-        means = (means - means[0]).reshape(len(means), -1)
-        loadings = [(means - means.mean(axis=0)).T]
-        total = np.zeros((means.shape[1],) * 2)
-        for start in range(0, len(self.states), 16):
-            joints = [
-                self.process.covariance(state, points, float(noise))
-                for state in self.states[start : start + 16]
-            ]
-            loadings += [joint.loadings for joint in joints if joint.loadings is not None]
-            _add_products(
-                total,
-                [joint.between_points for joint in joints],
-                [joint.between_cells for joint in joints],
-            )
-        stacked = np.concatenate(loadings, axis=1)
-        total += stacked @ stacked.T
-        total /= len(self.states)
-        return total
+        joints = (self.process.covariance(state, points, float(noise)) for state in self.states)
+        return averaging.whole(joints, self._departures(points, noise))
+
+    def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
+        joints = (self.process.covariance(state, points, 1.0) for state in self.states)
+        return averaging.by_cell(joints, self._departures(points, True))
+
+    def exact_freedom(self) -> float | None:
+        return self.process.freedom if self.draws.count == 1 else None
 
     def sample(
         self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
@@ -157,6 +147,10 @@ class FittedProcess(Part):
         return np.stack([each for each, _ in results]), [each for _, each in results if each]
 
     def leave_one_out(self) -> LeftOut:
+        return self._reweighted
+
+    @cached_property
+    def _reweighted(self) -> LeftOut:
         indices = self.draws.thinned(LEFT_OUT_DRAWS)
         room = max(MIXTURE_VALUES // self.runs.y.size, LEAST_DRAWS)
         keep = np.unique(np.linspace(0, len(indices) - 1, min(room, len(indices))).astype(int))
@@ -171,6 +165,11 @@ class FittedProcess(Part):
         return LeftOut(
             Mixture(location, np.sqrt(squared), self.process.left_out_freedom, weight), pareto_k
         )
+
+    def error_correlation(self) -> np.ndarray:
+        some = self.states[:: max(len(self.states) // 8, 1)]
+        each = [self.process.precision_between_runs(state) for state in some]
+        return np.asarray(np.mean([averaging.unit_diagonal(matrix) for matrix in each], axis=0))
 
     def log_likelihood(self) -> float:
         summaries = [summarise(self.process, state, np.zeros(1, int)) for state in self.states]
@@ -230,16 +229,25 @@ class FittedProcess(Part):
         wording = {parameter.name: parameter.wording() for parameter in self._parameters}
         return {label: str(wording[each.name][index]) for each, index, label in self._elements()}
 
-    def convergence(self) -> Convergence | None:
+    def elements(self) -> dict[str, np.ndarray]:
+        return {
+            label: np.moveaxis(self.draws.values[each.name], (0, 1), (-2, -1))[index]
+            for each, index, label in self._elements()
+        }
+
+    def chains(self) -> dict[str, np.ndarray]:
         if not self.draws.statistics:
-            return None
-        suffix = f" of {self.runs.name}" if self.runs.name else ""
-        sampled = {
-            label + suffix: self.draws.values[each.name][(..., *index)]
+            return {}
+        values, suffix = self.elements(), f" of {self.runs.name}" if self.runs.name else ""
+        return {
+            label + suffix: values[label]
             for each, index, label in self._elements()
             if each.free()[index]
         }
-        return diagnose(sampled, self.draws.statistics["diverging"])
+
+    def convergence(self) -> Convergence | None:
+        chains = self.chains()
+        return diagnose(chains, self.draws.statistics["diverging"]) if chains else None
 
     def inference_groups(self) -> dict[str, xr.Dataset]:
         densities, _ = self._left_out(np.arange(self.draws.count), np.zeros(0, int))
@@ -256,12 +264,5 @@ class FittedProcess(Part):
         return asdict(self.draws)
 
 
-def _add_products(total: np.ndarray, lefts: list[np.ndarray], rights: list[np.ndarray]) -> None:
-    """Add the sum of the Kronecker products, as one matrix product for each block of rows."""
-    left, right = np.stack(lefts, axis=-1), np.stack(rights)
-    if right.shape[1] == 1:
-        total += left @ right[:, 0, 0]
-        return
-    blocks = total.reshape(len(left), right.shape[1], len(left), right.shape[1])
-    for rows, factors in zip(blocks, left, strict=True):
-        rows += np.tensordot(factors, right, axes=1).swapaxes(0, 1)
+def _power_of_two_below(limit: int) -> int:
+    return 1 << (limit.bit_length() - 1)

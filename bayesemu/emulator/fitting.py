@@ -56,7 +56,7 @@ def summarise(process: Process, state: Any, cells: Array) -> Summary:
 
 
 def fit_density(density: Density, runs: Runs, options: FitOptions) -> Draws:
-    subject = f" for {runs.name}" if runs.name else ""
+    subject = runs.subject
     for jitter in np.array(JITTERS) * runs.count:
         density = replace(density, process=density.process.with_jitter(jitter))
         target, optima, best = _search(density, options)

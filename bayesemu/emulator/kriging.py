@@ -162,9 +162,12 @@ class Kriging(Process):
         density = jnp.where(live, density - jnp.log(jnp.where(live, self.scale, 1.0)), 0.0)
         return Marginals(mean, variance * self.scale**2), density.sum(axis=1)
 
+    def precision_between_runs(self, state: State) -> np.ndarray:
+        return state.conditional.precision()
+
     def summarise(self, state: State, cells: Array) -> Summary:
         conditional, mean = state.conditional, self.offset
-        root = jnp.zeros((len(mean), 0))
+        root: Array = jnp.zeros((len(mean), 0))
         if self.treatment != "known":
             mean, root = mean + self.scale * conditional.coefficients, conditional.trend_whitener.T
         total = self._total(conditional.log_determinant, conditional.quadratic)
@@ -195,7 +198,7 @@ class Kriging(Process):
     def covariance(self, state: State, points: np.ndarray, noise: float) -> Joint:
         _, between_points, scale = jax.device_get(_joint(self, state, points, noise))
         between_columns = np.outer(scale, scale) * self.column_correlation(state)
-        return Joint(variance_factor(self.freedom) * between_points, between_columns)
+        return Joint([variance_factor(self.freedom) * between_points], [between_columns])
 
     def sample(
         self,

@@ -117,9 +117,13 @@ class Model(ABC):
         return np.asarray(np.isfinite(runs.y).all(axis=1))
 
     def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
-        if known_variance is not None and not self._takes_known_variance:
+        runs = gather(X, Y, series=self._needs_time, known_variance=known_variance)
+        return self._check_known(runs)
+
+    def _check_known(self, runs: Runs) -> Runs:
+        if runs.known_variance is not None and not self._takes_known_variance:
             raise InputError(f"{type(self).__name__} takes no known_variance. Use NuggetGP.")
-        return gather(X, Y, series=self._needs_time, known_variance=known_variance)
+        return runs
 
     def _split(self, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
         """The rows, the cells and the usable runs of each piece that is fitted by itself."""

@@ -43,9 +43,9 @@ class Parameter:
     order: Array | None  # Each element's place among the sites' values, unless one site is all.
     name: str = static()
 
-    def sample(self) -> Array:
+    def sample(self, earlier: Mapping[str, Array]) -> Array:
         drawn = {
-            site.name: numpyro.sample(site.name, site.prior.build())
+            site.name: numpyro.sample(site.name, site.prior.build(earlier))
             for site in self.sites
             if site.prior is not None
         }
@@ -89,8 +89,8 @@ def elements_for(runs: Runs, name: str, setting: Any, axes: Axes) -> np.ndarray:
     outer = {dim: labels for dim, (labels, _) in runs.place.items()}
     if not isinstance(setting, Mapping) and _rank(setting) <= len(axes):
         return spread(name, setting, axes)
-    place = tuple(position for _, position in runs.place.values())
-    return spread(name, setting, outer | dict(axes))[(*place, ...)]
+    place: Any = (*(position for _, position in runs.place.values()), ...)
+    return spread(name, setting, outer | dict(axes))[place]
 
 
 def _rank(setting: Any) -> int:
@@ -128,9 +128,9 @@ def resolve(declaration: Declaration, runs: Runs, fixed: Any, prior: Any) -> Par
     firsts = [first for members in families.values() for first, _ in members]
     whole = len(families) == 1 and firsts == list(range(defaults.size))
     sites = []
-    for members in families.values():
-        shape = defaults.shape if whole else (len(members),)
-        indices, elements = zip(*members, strict=True)
+    for family in families.values():
+        shape = defaults.shape if whole else (len(family),)
+        indices, elements = zip(*family, strict=True)
         stacked = _stack(elements, shape)
         label = name if len(families) == 1 else f"{name}[{','.join(map(str, indices))}]"
         if isinstance(stacked, Prior):

@@ -35,6 +35,14 @@ class Part(ABC):
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray: ...
 
     @abstractmethod
+    def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
+        """Each cell's own covariance (cells, points, points), with the noise."""
+
+    def exact_freedom(self) -> float | None:
+        """The degrees of freedom, if each cell's predictions are jointly t or normal."""
+        return None
+
+    @abstractmethod
     def sample(
         self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
     ) -> np.ndarray: ...
@@ -45,6 +53,10 @@ class Part(ABC):
 
     @abstractmethod
     def leave_one_out(self) -> LeftOut: ...
+
+    @abstractmethod
+    def error_correlation(self) -> np.ndarray:
+        """How the leave-one-out errors correlate between runs, if the model is right."""
 
     @abstractmethod
     def log_likelihood(self) -> float: ...
@@ -59,6 +71,14 @@ class Part(ABC):
     @abstractmethod
     def inference_groups(self) -> dict[str, xr.Dataset]:
         """ArviZ's groups for this part. `log_likelihood` has one variable, y."""
+
+    @abstractmethod
+    def elements(self) -> dict[str, np.ndarray]:
+        """The draws (chain, draw) of each element of each parameter, by its label."""
+
+    @abstractmethod
+    def chains(self) -> dict[str, np.ndarray]:
+        """Those that were sampled, with the output in their labels."""
 
     @abstractmethod
     def convergence(self) -> Convergence | None: ...

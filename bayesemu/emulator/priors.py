@@ -10,10 +10,12 @@ import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
 from bayesemu.errors import InputError
-from bayesemu.numerics.distributions import FlooredLogNormal, StepLogitNormal
+from bayesemu.numerics.distributions import FlooredLogNormal, InnovationLogNormal, StepLogitNormal
 from bayesemu.numerics.records import record, static
 
-_DEFAULT_FAMILIES = {family.__name__: family for family in (FlooredLogNormal, StepLogitNormal)}
+_DEFAULT_FAMILIES = {
+    family.__name__: family for family in (FlooredLogNormal, InnovationLogNormal, StepLogitNormal)
+}
 # The only classes that a saved file can name.
 _FAMILIES = _DEFAULT_FAMILIES | {
     name: family
@@ -29,25 +31,28 @@ class Prior:
 
     arguments: Mapping[str, Any]
     family: str = static()
+    given: tuple[str, ...] = static(default=())  # Earlier parameters that are arguments too.
 
     @property
     def is_default(self) -> bool:
         return self.family in _DEFAULT_FAMILIES
 
-    def build(self) -> Any:
+    def build(self, earlier: Mapping[str, Any] | None = None) -> Any:
         def argument(value: Any) -> Any:
             if isinstance(value, list):
                 return [argument(item) for item in value]
             return value.build() if isinstance(value, Prior) else value
 
         arguments = {name: argument(value) for name, value in self.arguments.items()}
+        arguments |= {name: (earlier or {})[name] for name in self.given}
         if self.family == "TransformedDistribution":
             # NumPyro takes the support from the last transform, which must know its domain.
             domain = arguments["base_distribution"].support
-            for step in arguments["transforms"]:
+            steps = arguments["transforms"]
+            for at, step in enumerate(steps):
                 if isinstance(step, transforms.AffineTransform):
-                    step.domain = domain
-                domain = step.codomain
+                    steps[at] = transforms.AffineTransform(step.loc, step.scale, domain)
+                domain = steps[at].codomain
         return _FAMILIES[self.family](**arguments)
 
     def to_tree(self) -> dict[str, Any]:
@@ -69,7 +74,7 @@ class Prior:
 
     def __repr__(self) -> str:
         given = self.arguments
-        if self.family == "FlooredLogNormal":
+        if self.family in ("FlooredLogNormal", "InnovationLogNormal"):
             return f"log-normal, median {np.exp(given['loc']):.3g}, log sd {given['scale']:.2g}"
         if self.family == "StepLogitNormal":
             return f"logit over one step ~ Normal({given['loc']:.3g}, {given['scale']:.2g})"

@@ -23,10 +23,10 @@ class Marginals(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """A covariance over (points, cells) in C order: the Kronecker product, plus FFᵀ."""
+    """A covariance over (points, cells) in C order: a sum of Kronecker products, plus FFᵀ."""
 
-    between_points: np.ndarray
-    between_cells: np.ndarray
+    between_points: list[np.ndarray]
+    between_cells: list[np.ndarray]
     loadings: np.ndarray | None = None  # F
 
 
@@ -75,6 +75,10 @@ class Process(ABC):
         """
 
     @abstractmethod
+    def precision_between_runs(self, state: Any) -> np.ndarray:
+        """Scaled to a unit diagonal, it is the correlation of the leave-one-out errors."""
+
+    @abstractmethod
     def covariance(self, state: Any, points: np.ndarray, noise: float) -> Joint: ...
 
     @abstractmethod
@@ -115,7 +119,9 @@ class Density:
     left_out: bool = static(default=False)
 
     def __call__(self) -> None:
-        values = {parameter.name: parameter.sample() for parameter in self.parameters}
+        values: dict[str, Array] = {}
+        for parameter in self.parameters:
+            values[parameter.name] = parameter.sample(values)
         if self.left_out:
             numpyro.factor("y", self.process.leave_one_out(self.process.condition(values))[1].sum())
         else:

@@ -101,7 +101,7 @@ def spread(name: str, setting: Any, axes: Axes) -> np.ndarray:
         leaves, structure = jax.tree.flatten(prior)
         leaves = [_broadcast(f"The prior on {name}", leaf, axes) for leaf in leaves]
         for index in np.ndindex(shape):
-            elements[index] = structure.unflatten([leaf[index] for leaf in leaves])
+            elements[index] = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
     elif setting is not None:
         elements[...] = _broadcast(f"The fixed {name}", setting, axes)
     return elements
@@ -138,7 +138,8 @@ def square_matrix(what: str, value: Any, labels: Sequence[Any]) -> np.ndarray:
         matrix = np.eye(size) * matrix
     if matrix.shape != (size, size):
         raise InputError(
-            f"{what} has shape {matrix.shape}. Give a row and a column for each of {listing(labels, 40)}."
+            f"{what} has shape {matrix.shape}. Give a row and a column for each of "
+            f"{listing(labels, 40)}."
         )
     scale = np.sqrt(np.abs(np.diagonal(matrix)))
     if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(scale, scale)).any():

@@ -14,12 +14,13 @@ from bayesemu.emulator.trend import Trend, clean_trend
 from bayesemu.errors import InputError, check_choice
 from bayesemu.numerics.kernels import PROFILES, Kernel
 
-# Default priors are log-normal. A lengthscale's median is this share of the diagonal of the
-# design, so that typical correlations between runs do not fall as inputs are added.
-LENGTHSCALE_SHARE = 0.5
-LENGTHSCALE_LOG_SD = 1.5
-NUGGET_MEDIAN = 1e-4
-NUGGET_LOG_SD = 4.0
+# Default priors are log-normal, chosen for their held-out scores over many test functions. A
+# lengthscale's median is this multiple of the diagonal of the design, so that typical
+# correlations between runs do not fall as inputs are added.
+LENGTHSCALE_MEDIAN, LENGTHSCALE_LOG_SD = 2.0, 2.0
+NUGGET_MEDIAN, NUGGET_LOG_SD = 0.1, 4.0
+# Searches start from a rougher, less noisy fit, since all noise is often a local optimum.
+LENGTHSCALE_GUESS, NUGGET_GUESS = 0.5, 3e-3
 # Times the number of runs, the nugget that keeps a factorisation sound in float64.
 NUGGET_FLOOR = 1e-12
 
@@ -54,9 +55,10 @@ class StationaryModel(Model):
         span = input_spans(runs)
         # A group's members are in one unit, so the widest of them stands for all.
         span = np.array([span[ties == tie].max() for tie in ties])
-        median = LENGTHSCALE_SHARE * np.sqrt(len(names)) * span
-        prior = log_normal(median, LENGTHSCALE_LOG_SD)
-        return Declaration("lengthscale", prior, median, {"input": pd.Index(names)}, ties)
+        diagonal = np.sqrt(len(names)) * span
+        prior = log_normal(LENGTHSCALE_MEDIAN * diagonal, LENGTHSCALE_LOG_SD)
+        axes = {"input": pd.Index(names)}
+        return Declaration("lengthscale", prior, LENGTHSCALE_GUESS * diagonal, axes, ties)
 
 
 def input_spans(runs: Runs) -> np.ndarray:
@@ -69,7 +71,7 @@ def nugget(
     runs: Runs, name: str = "nugget", unit: float = 1.0, floor: float = NUGGET_FLOOR
 ) -> Declaration:
     prior = log_normal(NUGGET_MEDIAN * unit, NUGGET_LOG_SD, floor * runs.count * unit)
-    return Declaration(name, prior, 30 * NUGGET_MEDIAN * unit)
+    return Declaration(name, prior, NUGGET_GUESS * unit)
 
 
 def _clean_groups(groups: object) -> str | tuple[tuple[str, ...], ...]:

@@ -109,7 +109,7 @@ def check_enough_runs(runs: Runs, trend: str | Sequence[str], needed: int) -> No
     remedy = "Add runs." if trend == "constant" else 'Use trend="constant", or add runs.'
     raise InputError(
         f"{subject} needs at least {needed} runs, and {runs.count} "
-        f"{'is' if runs.count == 1 else 'are'} usable{f' for {runs.name}' if runs.name else ''}. {remedy}"
+        f"{'is' if runs.count == 1 else 'are'} usable{runs.subject}. {remedy}"
     )
 
 
@@ -158,8 +158,9 @@ def usable_basis(
     kept = tuple(terms[column] for column in independent_columns(gram))
     if kept == terms:
         return basis
+    aside = term_names([term for term in terms if term not in kept], names)
     warn(
-        f"Set aside from the trend: {listing(term_names([t for t in terms if t not in kept], names))}. "
-        "Over these runs, each is constant or a combination of the other terms."
+        f"Set aside from the trend: {listing(aside)}. Over these runs, each is constant or a "
+        "combination of the other terms."
     )
     return scaled_basis(kept, low, high)

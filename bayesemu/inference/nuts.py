@@ -17,7 +17,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
-from bayesemu.inference.optimise import Optimum
+from bayesemu.inference.optimise import Optimum, evaluate
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads, stop_if_cancelled
@@ -130,7 +130,7 @@ def _root_at_mode(target: Target, mode: np.ndarray) -> np.ndarray:
     width = 0.01  # Wide enough to see over the rounding in a nearly singular likelihood.
 
     def curvature(shift: np.ndarray) -> np.ndarray:
-        return (target.evaluate(mode + shift)[1] - target.evaluate(mode - shift)[1]) / (2 * width)
+        return (evaluate(target, mode + shift)[1] - evaluate(target, mode - shift)[1]) / (2 * width)
 
     hessian = np.array(in_threads(curvature, width * np.eye(mode.size)))
     return _power(hessian, -0.5, least=0.5) if np.isfinite(hessian).all() else np.eye(mode.size)
@@ -161,7 +161,7 @@ def _start(
     offset = root @ generator.standard_normal(len(root))
     for shrink in (1.0, 0.5, 0.1, 0.0):
         position = mode.position + shrink * offset
-        potential, gradient = target.evaluate(position)
+        potential, gradient = evaluate(target, position)
         if potential < mode.potential + 10 + 2 * len(root):
             break
     key = generator.integers(2**32, size=2, dtype=np.uint32)

@@ -34,11 +34,6 @@ class Target:
                 total += weight * site["fn"].log_prob(site["value"]).sum()
         return -total
 
-    def evaluate(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        """The potential and its gradient. Where either fails, the potential is infinite."""
-        both = np.asarray(_value_and_gradient(self, position))
-        return (float(both[0]) if np.isfinite(both).all() else math.inf), both[1:]
-
     def constrain(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Each site's values at positions (chain, draw, size)."""
         return jax.device_get(_constrain(self, positions))
@@ -70,12 +65,6 @@ class Target:
 
 
 @jax.jit
-def _value_and_gradient(target: Target, position: Array) -> Array:
-    value, gradient = jax.value_and_grad(target.potential)(position)
-    return jnp.concatenate([value[None], gradient])
-
-
-@jax.jit
 def _constrain(target: Target, positions: Array) -> dict[str, Array]:
     def values(position: Array) -> dict[str, Array]:
         trace, _ = target._run(position)
@@ -95,7 +84,7 @@ def posterior(model: Callable[[], None], guess: Mapping[str, Array]) -> tuple[Ta
     model = jax.device_put(model)
     pieces = jax.device_get(_unconstrain(model, dict(guess)))
     sites = tuple((name, piece.shape) for name, piece in pieces.items())
-    target = Target(model, *jax.device_put((np.ones(()), np.ones(len(sites)))), sites)
+    target = Target(model, jax.device_put(np.ones(())), jax.device_put(np.ones(len(sites))), sites)
     position = np.concatenate([piece.ravel() for piece in pieces.values()])
     # A guess outside a prior's support has no position, so it starts from the middle instead.
     return target, np.where(np.abs(position) < 200, position, 0.0)

@@ -56,3 +56,11 @@ class StepLogitNormal(_WarpedNormal):
     def __init__(self, loc: Array, scale: Array, step: Array) -> None:
         warps = [transforms.SigmoidTransform(), transforms.PowerTransform(1 / step)]
         super().__init__(loc, scale, warps)
+
+
+class InnovationLogNormal(FlooredLogNormal):
+    """An AR(1) innovation variance per unit time, which is log-normal over one step."""
+
+    def __init__(self, loc: Array, scale: Array, step: Array, rho: Array) -> None:
+        per_unit = jnp.expm1(2 * jnp.log(rho)) / jnp.expm1(2 * step * jnp.log(rho))
+        super().__init__(loc + jnp.log(per_unit), scale, jnp.zeros(()))

@@ -33,7 +33,7 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     """L⁻¹ and log |matrix|, where matrix = LLᵀ. Both are NaN if it is not positive definite."""
     if matrix.shape[0] == 0:
         return matrix, jnp.zeros(())
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
     return _invert_lower(factor), 2 * jnp.log(jnp.diagonal(factor)).sum()
 
 
@@ -84,6 +84,12 @@ class Conditional(NamedTuple):
         """The diagonal of Q: the inverse of each run's variance given all the others."""
         trend = self.trend_weights @ self.trend_whitener.T
         return (self.whitener**2).sum(axis=0) - (trend**2).sum(axis=1)
+
+    def precision(self) -> np.ndarray:
+        """Q itself, outside compiled code."""
+        whitener = np.asarray(self.whitener)
+        trend = np.asarray(self.trend_weights) @ np.asarray(self.trend_whitener).T
+        return np.asarray(whitener.T @ whitener - trend @ trend.T)
 
     def _projections(self, cross: Array, regressors: Array) -> tuple[Array, Array]:
         unexplained = regressors - cross @ self.trend_weights

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from bayesemu.runtime import in_threads
 
 _BLOCK = 512  # Values solved at once. A fixed size compiles once and stays in the cache.
 _INTERVALS = 4096
-_SQUEEZE = 9.0
+_SQUEEZE = 3.0
 
 
 def variance_factor(freedom: float) -> float:
@@ -30,6 +30,12 @@ def _log_density(t: np.ndarray, freedom: float) -> np.ndarray:
     return constant - (freedom + 1) / 2 * np.log1p(t**2 / freedom)
 
 
+def waic_terms(log_densities: np.ndarray) -> np.ndarray:
+    """Each value's expected log density by WAIC, from its log density under each draw."""
+    fit = special.logsumexp(log_densities, axis=0) - np.log(len(log_densities))
+    return np.asarray(fit - log_densities.var(axis=0))
+
+
 def _half_mean_difference(freedom: float) -> float:
     """E|T - T'| / 2 for two independent standard t variables."""
     if np.isinf(freedom):
@@ -40,14 +46,14 @@ def _half_mean_difference(freedom: float) -> float:
 
 @lru_cache(maxsize=32)
 def _table(freedom: float) -> np.ndarray:
-    """Cubic pieces of the t distribution function over u = t / √(9 + t²), which spans (-1, 1).
+    """Cubic pieces of the t distribution function over u = t / (3 + |t|), which spans (-1, 1).
 
     Quantiles of a long series need 10⁸ values of it, and SciPy takes a microsecond for each.
     """
     u = np.linspace(-1, 1, _INTERVALS + 1)[1:-1]
-    t = u * np.sqrt(_SQUEEZE / (1 - u**2))
+    t = _SQUEEZE * u / (1 - np.abs(u))
     value = np.concatenate([[0], special.stdtr(freedom, t), [1]])
-    stretch = np.sqrt(_SQUEEZE) / (1 - u**2) ** 1.5 * 2 / _INTERVALS
+    stretch = _SQUEEZE / (1 - np.abs(u)) ** 2 * 2 / _INTERVALS
     slope = np.pad(np.exp(_log_density(t, freedom)) * stretch, 1)
     rise, before, after = np.diff(value), slope[:-1], slope[1:]
     return np.stack([value[:-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise])
@@ -63,14 +69,14 @@ class _Block(NamedTuple):
 
     def standard(self, t: Array) -> tuple[Array, Array]:
         """The distribution function and the density of the standard t distribution."""
-        shrink = jax.lax.rsqrt(_SQUEEZE + t**2)
+        shrink = 1 / (_SQUEEZE + jnp.abs(t))
         position = (t * shrink + 1) * (_INTERVALS / 2)
         piece = jnp.clip(position.astype(jnp.int32), 0, _INTERVALS - 1)
         offset = position - piece
         a, b, c, d = (
             row.at[piece].get(mode="promise_in_bounds") for row in jnp.asarray(self.table)
         )
-        slope = (b + offset * (2 * c + 3 * offset * d)) * shrink**3 * (_SQUEEZE * _INTERVALS / 2)
+        slope = (b + offset * (2 * c + 3 * offset * d)) * shrink**2 * (_SQUEEZE * _INTERVALS / 2)
         return a + offset * (b + offset * (c + offset * d)), slope
 
     def distribution(self, at: Array) -> tuple[Array, Array]:
@@ -106,7 +112,7 @@ def _quantile(block: _Block, probability: Array, standard: Array) -> Array:
     """Newton's method, kept by bisection between the components' own quantiles."""
     own = block.location + block.scale * standard
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
         at, low, high, _, count = state
         value, density = block.distribution(at)
         low, high = (
@@ -120,7 +126,13 @@ def _quantile(block: _Block, probability: Array, standard: Array) -> Array:
         moved = jnp.where(found, at, jnp.where(trusted, newton, (low + high) / 2))
         return moved, low, high, jnp.abs(moved - at).max(), count + 1
 
-    start = ((block.weight * own).sum(axis=0), own.min(axis=0), own.max(axis=0), jnp.inf, 0)
+    start: tuple[Any, ...] = (
+        (block.weight * own).sum(axis=0),
+        own.min(axis=0),
+        own.max(axis=0),
+        jnp.inf,
+        0,
+    )
     return jax.lax.while_loop(lambda state: (state[3] > 1e-8) & (state[4] < 100), improve, start)[0]
 
 
@@ -136,6 +148,8 @@ class Mixture:
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation."""
         first = self.location[0]
+        if len(self.location) == 1:
+            return first, np.sqrt(variance_factor(self.freedom)) * self.scale[0]
         mean = first + (self.weight * (self.location - first)).sum(axis=0)
         variance = variance_factor(self.freedom) * self.scale**2 + (self.location - mean) ** 2
         return mean, np.sqrt((self.weight * variance).sum(axis=0))
@@ -155,8 +169,11 @@ class Mixture:
             return special.stdtr(self.freedom, self._standardise(actual)[0])
         return self._solve(_probability, actual)
 
+    def log_density_by_draw(self, actual: np.ndarray) -> np.ndarray:
+        return _log_density(self._standardise(actual), self.freedom) - np.log(self._safe_scale())
+
     def log_density(self, actual: np.ndarray) -> np.ndarray:
-        each = _log_density(self._standardise(actual), self.freedom) - np.log(self._safe_scale())
+        each = self.log_density_by_draw(actual)
         peak = each.max(axis=0)
         return peak + np.log(np.maximum((self.weight * np.exp(each - peak)).sum(axis=0), 1e-300))
 

@@ -18,4 +18,5 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, field))
 def record(cls: Class) -> Class:
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+    jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+    return cls

@@ -40,7 +40,7 @@ from bayesemu.numerics.trends import Basis, scaled_basis
 # For inputs on [-1, 1] and a standardised output, as in the paper.
 TREND_SD = 10.0
 # A smooth process has a far greater variance than its values show over the design.
-VARIANCE_MEDIAN, VARIANCE_LOG_SD = 2.0, 2.5
+VARIANCE_MEDIAN, VARIANCE_LOG_SD = 4.0, 3.0
 NOISE_FLOOR = 1e-10
 
 
@@ -103,7 +103,7 @@ class NuggetGP(stationary.StationaryModel):
             [
                 self._lengthscale(runs),
                 Declaration("variance", log_normal(median, VARIANCE_LOG_SD), median),
-                stationary.nugget(runs, "noise_variance", 10 * unit, NOISE_FLOOR / 10),
+                stationary.nugget(runs, "noise_variance", unit, NOISE_FLOOR),
             ],
             {"beta": {"term": labels}},
         )

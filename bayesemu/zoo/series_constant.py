@@ -65,7 +65,8 @@ class ConstantSeries(Process):
         gram, of_times = self.moments.gram(values["rho"])
         quadratic = (inverse * gram[:runs, :runs]).sum()
         determinant, counted = times * of_runs + runs * of_times, runs * times
-        coefficients, root = jnp.zeros(terms), jnp.zeros((terms, terms))
+        coefficients: Array = jnp.zeros(terms)
+        root: Array = jnp.zeros((terms, terms))
         if self.treatment != "known":
             weights = inverse @ self.over_runs
             whitener, of_trend = gaussian.whiten(self.over_runs.T @ weights * gram[runs:, runs:])
@@ -145,6 +146,9 @@ class ConstantSeries(Process):
         density = -self.live * (spread + determinant + quadratic / size) / 2
         return Marginals(mean, self._data_variance(state) * variance), density
 
+    def precision_between_runs(self, state: State) -> np.ndarray:
+        return np.asarray(state.whitener).T @ np.asarray(state.whitener)
+
     def summarise(self, state: State, cells: Array) -> Summary:
         pivot = 1 / (state.whitener**2).sum(axis=0).max()
         root = jnp.sqrt(self._data_variance(state)) * state.trend_root
@@ -161,7 +165,7 @@ class ConstantSeries(Process):
     def covariance(self, state: State, points: np.ndarray, noise: float) -> Joint:
         _, between, loadings = jax.device_get(_joint(self, state, points, noise))
         over_time = autoregression.correlation(np.asarray(self.clock), float(state.values["rho"]))
-        return Joint(between, over_time, loadings.reshape(len(points) * len(over_time), -1))
+        return Joint([between], [over_time], loadings.reshape(len(points) * len(over_time), -1))
 
     def sample(
         self,

@@ -14,7 +14,7 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator import stationary
 from bayesemu.emulator.kriging import Correlation, TrendPrior, kriging_fields, least_squares
 from bayesemu.emulator.parameters import Declaration, all_fixed
-from bayesemu.emulator.priors import Prior, log_normal
+from bayesemu.emulator.priors import Prior
 from bayesemu.emulator.process import Setup
 from bayesemu.emulator.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL, Domain
 from bayesemu.emulator.trend import own_trend, parse_terms, term_names, usable_basis
@@ -100,13 +100,8 @@ class SeriesGP(stationary.StationaryModel):
             self._kernel(), runs, times, clock, basis, offset, treatment, "variance" in self.fixed
         )
         rho = _rho(np.asarray(process.y), clock)
-        variance = process.scale**2 * (1 - rho.guess**2)
-        declarations = [
-            self._lengthscale(runs),
-            stationary.nugget(runs),
-            rho,
-            Declaration("variance", log_normal(variance, VARIANCE_LOG_SD), variance),
-        ]
+        variance = _variance(float(process.scale) ** 2, rho.guess, clock)
+        declarations = [self._lengthscale(runs), stationary.nugget(runs), rho, variance]
         return Setup(process, declarations, {"beta": axes}, ("beta",))
 
     def _varying(self, runs: Runs, times: np.ndarray, clock: np.ndarray) -> Setup:
@@ -159,3 +154,12 @@ def _rho(residuals: np.ndarray, clock: np.ndarray) -> Declaration:
     memory = np.clip(1 - change, 0.1, 1 - 1e-7)
     arguments = {"loc": logit(memory), "scale": np.array(RHO_LOGIT_SD), "step": step}
     return Declaration("rho", Prior(arguments, "StepLogitNormal"), memory ** (1 / step))
+
+
+def _variance(marginal: float, rho: float, clock: np.ndarray) -> Declaration:
+    """The prior is on the innovations over a typical step, so the unit of time has no effect."""
+    step = np.median(np.diff(clock))
+    over_step = marginal * (1 - rho ** (2 * step))
+    arguments = {"loc": np.log(over_step), "scale": np.array(VARIANCE_LOG_SD), "step": step}
+    prior = Prior(arguments, "InnovationLogNormal", given=("rho",))
+    return Declaration("variance", prior, marginal * (1 - rho**2))

@@ -1,0 +1,123 @@
+"""Emulators of the same runs, side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.data.labels import locate
+from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.folds import assign_folds
+from bayesemu.errors import InputError, warn
+from bayesemu.numerics.mixture import waic_terms
+from bayesemu.runtime import float64
+
+FAIR_FOLDS = 8
+
+
+@float64()
+def compare(
+    emulators: Mapping[Any, Emulator] | Sequence[Emulator],
+    *,
+    folds: int | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A table of emulators, best first by `elpd`, the summed log density of left-out values.
+
+    `difference` is from the best, and each `_se` is a standard error over runs. `waic` is on the
+    deviance scale, where lower is better, and needs NUTS. Values are left out in closed form, or
+    by refitting on `folds` folds. If closed form flatters one emulator, all are refitted.
+    """
+    named = _named(emulators)
+    if folds is None and any(each._optimism() for each in named.values()):
+        folds = min(FAIR_FOLDS, *(len(each._pieces[0].rows) for each in named.values()))
+    first = next(iter(named.values()))
+    orders = {name: _order(name, each, first) for name, each in named.items()}
+    reference = None
+    if folds is not None:
+        reference = assign_folds(first._runs, folds, None, seed)
+    checks = {
+        name: each.loo(level=level)
+        if reference is None
+        else each.cross_validate(groups=reference[np.argsort(orders[name][0])], level=level)
+        for name, each in named.items()
+    }
+    densities = {
+        name: check.pointwise["log_density"].values.reshape(first._runs.y.shape)[
+            np.ix_(*orders[name])
+        ]
+        for name, check in checks.items()
+    }
+    shared = np.asarray(np.isfinite(list(densities.values())).all(axis=0))
+    if not shared.any():
+        raise InputError("No value is uncertain under every emulator, so densities cannot compare.")
+
+    def by_run(values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.where(shared, values, 0).sum(axis=1)[shared.any(axis=1)])
+
+    best = max((by_run(each) for each in densities.values()), key=np.sum)
+    rows = {}
+    for name, check in checks.items():
+        own = by_run(densities[name])
+        rows[name] = {
+            **_total("elpd", own),
+            **_total("difference", own - best),
+            **_total("waic", -2 * by_run(_waic(named[name])[np.ix_(*orders[name])])),
+            **{key: getattr(check, key) for key in ("rmse", "crps", "interval_score", "coverage")},
+            "pareto_k": np.nan if check.pareto_k is None else float(check.pareto_k.max()),
+            "validation": check.kind,
+        }
+    if reference is None and len({each.convergence is None for each in named.values()}) > 1:
+        warn(
+            "Leave-one-out keeps a point fit's parameters, which flatters it beside a fit by NUTS. "
+            "Pass `folds` to refit them all."
+        )
+    return pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
+
+
+def _total(name: str, by_run: np.ndarray) -> dict[str, float]:
+    return {name: by_run.sum(), f"{name}_se": np.sqrt(by_run.size * by_run.var())}
+
+
+def _named(emulators: Any) -> dict[Any, Emulator]:
+    each = list(emulators.values()) if isinstance(emulators, Mapping) else emulators
+    if not isinstance(each, list | tuple) or {isinstance(one, Emulator) for one in each} != {True}:
+        raise InputError("compare takes a list of fitted emulators, or a dict of them by name.")
+    if isinstance(emulators, Mapping):
+        return dict(emulators)
+    names = [repr(one.model) for one in each]
+    return {
+        name if names.count(name) == 1 else f"{name} #{at}": one
+        for at, (name, one) in enumerate(zip(names, each, strict=True))
+    }
+
+
+def _order(name: Any, emulator: Emulator, first: Emulator) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and cells that put this emulator's runs in the order of the first's."""
+    own, other = emulator._runs, first._runs
+    different = InputError(
+        f"{name} was fitted to other runs or outputs than the first emulator. Fit all to one Y."
+    )
+    if own.y.shape != other.y.shape:
+        raise different
+    try:
+        cells = other.layout.match(own.layout.cells.expand_dims("run"))[0][0].astype(int)
+    except InputError:
+        raise different from None
+    for rows in (np.arange(own.count), locate(other.keys, own.keys)):
+        if np.allclose(own.y[np.ix_(rows, cells)], other.y, rtol=1e-9, atol=0, equal_nan=True):
+            return rows, cells
+    raise different
+
+
+def _waic(emulator: Emulator) -> np.ndarray:
+    """Each value's share of the expected log density, by WAIC, given the other runs."""
+    terms = np.full(emulator._runs.y.shape, np.nan)
+    if emulator.convergence is not None:
+        for rows, cells, part in emulator._pieces:
+            by_draw = part.leave_one_out().mixture.log_density_by_draw(np.nan_to_num(part.runs.y))
+            if len(by_draw) > 1:
+                terms[np.ix_(rows, cells)] = waic_terms(by_draw)
+    return terms

@@ -1,0 +1,117 @@
+"""`bayesemu validate` and `bayesemu report`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayesemu as be
+from bayesemu.cli.arguments import Level, SavedEmulator, Seed, show_table
+from bayesemu.errors import InputError
+
+TestInputs = Annotated[Path | None, typer.Argument(help="The inputs of a test set, if any.")]
+TestOutputs = Annotated[Path | None, typer.Argument(help="The outputs of that test set.")]
+Folds = Annotated[int | None, typer.Option(help="Fit again on this many random folds.")]
+Groups = Annotated[
+    Path | None, typer.Option(help="Fit again without each group: a table of run and group number.")
+]
+
+
+def _validation(
+    files: tuple[Path, Path | None, Path | None, Path | None],
+    output: Path | None,
+    folds: int | None,
+    level: float,
+    seed: int,
+) -> tuple["be.Emulator", "be.Validation"]:
+    from bayesemu.data.files import check_writable
+    from bayesemu.data.tables import read_table
+
+    saved, inputs, outputs, groups = files
+    if (inputs is None) != (outputs is None):
+        raise InputError("A test set needs two files. Give its inputs and then its outputs.")
+    if sum(each is not None for each in (inputs, folds, groups)) > 1:
+        raise InputError("Give only one of a test set, --folds and --groups.")
+    if output is not None:
+        check_writable(output, [each for each in files if each is not None])
+    emulator = be.load(saved)
+    if inputs is not None and outputs is not None:
+        return emulator, emulator.validate(*be.read_ensemble(inputs, outputs), level=level)
+    if groups is not None:
+        table = read_table(groups)
+        if table.shape[1] != 1:
+            raise InputError(f"{groups} must have one column besides the run: its group's number.")
+        return emulator, emulator.cross_validate(groups=table.iloc[:, 0], level=level)
+    if folds is not None:
+        return emulator, emulator.cross_validate(folds, level=level, seed=seed)
+    return emulator, emulator.loo(level=level)
+
+
+def validate(
+    emulator: SavedEmulator,
+    inputs: TestInputs = None,
+    outputs: TestOutputs = None,
+    folds: Folds = None,
+    groups: Groups = None,
+    json_file: Annotated[Path | None, typer.Option("--json", help="Also write JSON here.")] = None,
+    level: Level = 0.95,
+    seed: Seed = 0,
+) -> None:
+    """Check the error bars, by leave-one-out, on a test set, or by fitting again."""
+    from bayesemu.data.files import replacing
+
+    _, validation = _validation((emulator, inputs, outputs, groups), json_file, folds, level, seed)
+    verdict, scores = validation.verdict(seed=seed), validation._table()
+    print(f"{validation._heading()}, with {100 * level:g}% intervals")
+    show_table(scores)
+    distances = validation._distances() if validation.kind == "test-set" else None
+    if distances is not None:
+        show_table(distances)
+    print(verdict)
+    if json_file is not None:
+        pareto_k = validation.pareto_k
+        document = {
+            "kind": validation.kind,
+            "level": level,
+            **_plain(validation.scores().expand_dims(output=["all"]).to_dataframe())["all"],
+            "outputs": _plain(scores if distances is None else scores.join(distances)),
+            "pareto_k": None if pareto_k is None else min(float(pareto_k.max()), 1e300),
+            "verdict": {
+                "passed": verdict.passed,
+                "findings": [each._asdict() for each in verdict.findings],
+                "notes": verdict.notes,
+            },
+        }
+        with replacing(json_file) as temporary:
+            temporary.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n")
+
+
+def _plain(table: Any) -> dict[str, dict[str, float | None]]:
+    """JSON has no NaN."""
+    return {
+        str(name): {key: value if abs(value) < float("inf") else None for key, value in row.items()}
+        for name, row in table.to_dict("index").items()
+    }
+
+
+def report(
+    emulator: SavedEmulator,
+    inputs: TestInputs = None,
+    outputs: TestOutputs = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="The page. By default, the emulator's name with .html."
+        ),
+    ] = None,
+    folds: Folds = None,
+    groups: Groups = None,
+    level: Level = 0.95,
+    seed: Seed = 0,
+) -> None:
+    """Write one HTML page: the data, the model, convergence, validation and the verdict."""
+    page = output or emulator.parent / f"{emulator.stem}.html"
+    fitted, validation = _validation((emulator, inputs, outputs, groups), page, folds, level, seed)
+    be.write_report(fitted, page, validation=validation, title=f"Emulator report: {emulator.name}")
+    print(f"Wrote {page}")

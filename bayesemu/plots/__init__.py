@@ -1,0 +1,27 @@
+"""Plots. Each draws on the matplotlib axes `ax`, or on a new figure, and returns the axes.
+
+Keywords such as `output="rain"` or `time=2100` choose what is shown.
+"""
+
+from bayesemu.plots.checks import (
+    coverage_over_time,
+    errors_by_input,
+    pivoted_errors,
+    predicted_vs_actual,
+    qq,
+    series,
+)
+from bayesemu.plots.response import ensemble, scan, surface, trace
+
+__all__ = [
+    "coverage_over_time",
+    "ensemble",
+    "errors_by_input",
+    "pivoted_errors",
+    "predicted_vs_actual",
+    "qq",
+    "scan",
+    "series",
+    "surface",
+    "trace",
+]

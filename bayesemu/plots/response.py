@@ -1,0 +1,121 @@
+"""Plots of an ensemble, and of an emulator's parameters and response."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayesemu.data.runs import gather
+from bayesemu.emulator.emulator import Emulator
+from bayesemu.errors import InputError, check_choice
+from bayesemu.plots import canvas
+from bayesemu.plots.canvas import MAIN, NEUTRAL, input_label, output_label
+
+SCAN_POINTS, SURFACE_POINTS, MOST_TRACES = 64, 32, 20
+
+
+def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
+    """The runs: their series in one panel, or else one value against each input."""
+    runs = gather(X, Y)
+    layout, time = runs.layout, runs.layout.time
+    whole = [time] if time is not None and time not in where else []
+    cells = layout.cells.isel(canvas.choose(layout, where, whole))
+    if whole:
+        cells, panels = cells.sortby(whole), canvas.several_axes(ax, 1)
+        panels[0].plot(cells[whole[0]], runs.y[:, cells].T, color=MAIN, linewidth=0.6, alpha=0.4)
+        panels[0].set_xlabel(canvas.axis_label(cells[whole[0]]))
+    else:
+        panels = canvas.several_axes(ax, len(runs.inputs.names))
+        for axes, name, column in zip(panels, runs.inputs.names, runs.x.T, strict=True):
+            axes.scatter(column, runs.y[:, cells.item()], 12, MAIN, linewidths=0)
+            axes.set_xlabel(input_label(runs.inputs, name))
+    canvas.label_left(panels, output_label(cells))
+    panels[0].set_title(canvas.place_label(cells, layout), loc="left")
+    return panels
+
+
+def sweep(
+    emulator: Emulator, names: list[str], count: int, at: Mapping[str, float] | None
+) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """A grid over the named inputs, the last varying fastest, with the others held still."""
+    X, held = emulator.X, {} if at is None else dict(at)
+    for name in [*names, *held]:
+        check_choice("input", name, X.columns)
+    if len(set(names)) < len(names):
+        raise InputError(f"{names[0]!r} is given twice. Choose two different inputs.")
+    lines = [np.linspace(X[name].min(), X[name].max(), count) for name in names]
+    grid = [each.ravel() for each in np.meshgrid(*lines, indexing="ij")]
+    centre = ((X.min() + X.max()) / 2).to_dict()
+    return pd.DataFrame(centre | held | dict(zip(names, grid, strict=True))), lines
+
+
+def scan(
+    emulator: Emulator,
+    input: str,
+    *,
+    at: Mapping[str, float] | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    **where: Any,
+) -> Axes:
+    """The response to one input. The others are as in `at`, or else in mid range."""
+    layout = emulator._runs.layout
+    positions = canvas.choose(layout, where, [])
+    points, (line,) = sweep(emulator, [input], SCAN_POINTS, at)
+    results, cells = emulator.predict(points).to_dataset(level)[positions], layout.cells[positions]
+    axes, label = canvas.one_axes(ax), f"{100 * level:g}% interval"
+    axes.fill_between(
+        line, results["lower"], results["upper"], color=MAIN, alpha=0.25, lw=0, label=label
+    )
+    axes.plot(line, results["mean"], color=MAIN, label="predicted")
+    if points.shape[1] == 1:
+        runs = emulator._runs
+        axes.scatter(runs.x[:, 0], runs.y[:, cells.item()], 12, "black", label="runs")
+    axes.set(xlabel=input_label(emulator._runs.inputs, input), ylabel=output_label(cells))
+    axes.set_title(canvas.place_label(cells, layout))
+    axes.legend(frameon=False, fontsize="small")
+    return axes
+
+
+def surface(
+    emulator: Emulator,
+    x: str,
+    y: str,
+    *,
+    at: Mapping[str, float] | None = None,
+    show: str = "mean",
+    ax: Axes | None = None,
+    **where: Any,
+) -> Axes:
+    """The predicted "mean" or "sd" over two inputs, with the runs as dots."""
+    check_choice("value of show", show, ["mean", "sd"])
+    layout, inputs = emulator._runs.layout, emulator._runs.inputs
+    positions = canvas.choose(layout, where, [])
+    points, lines = sweep(emulator, [x, y], SURFACE_POINTS, at)
+    values, cells = getattr(emulator.predict(points), show)[positions], layout.cells[positions]
+    axes = canvas.one_axes(ax, 5.6, 4.2)
+    filled = axes.contourf(*lines, values.values.reshape(SURFACE_POINTS, -1).T, 14)
+    axes.figure.colorbar(filled, ax=axes, label=output_label(cells, "sd of " * (show == "sd")))
+    axes.scatter(emulator.X[x], emulator.X[y], 9, "white", edgecolors=NEUTRAL, linewidths=0.5)
+    axes.set(xlabel=input_label(inputs, x), ylabel=input_label(inputs, y))
+    axes.set_title(canvas.place_label(cells, layout))
+    return axes
+
+
+def trace(emulator: Emulator, *, ax: Any = None) -> np.ndarray:
+    """The chains of each sampled parameter, or of the first twenty."""
+    chains = {
+        name: values for piece in emulator._pieces for name, values in piece.part.chains().items()
+    }
+    if not chains:
+        raise InputError('Nothing was sampled, so there are no chains. Fit with method="nuts".')
+    panels = canvas.several_axes(ax, min(len(chains), MOST_TRACES), share=False, most=4)
+    for axes, (name, values) in zip(panels, chains.items(), strict=False):
+        axes.plot(values.T, linewidth=0.4, alpha=0.7)
+        if values.min() > 0 and values.max() > 20 * values.min():
+            axes.set_yscale("log")
+        axes.set_xlabel("draw")
+        axes.set_title(canvas.text(name), fontsize="small")
+    return panels

@@ -1,0 +1,87 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesemu as be
+from benchmarks.functions import wavy
+from tests import oracles
+from tests.cases import RUNS, TIMES, inputs
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+X, NEW = inputs(), inputs(7, 30)
+BOTH = pd.concat([X, NEW], ignore_index=True)
+ROOT = np.linalg.cholesky(oracles.correlation(BOTH, BOTH, [6, 1]) + 0.01 * np.eye(len(BOTH)))
+Y = ROOT @ np.random.default_rng(0).standard_normal(len(BOTH))
+
+
+def known(variance=1.0):
+    fixed = {"lengthscale": [6, 1], "variance": variance, "noise_variance": variance / 100}
+    return be.NuggetGP(fixed=fixed | {"beta": 0}).fit(X, Y[:RUNS])
+
+
+def problems(validation):
+    return [finding.problem for finding in validation.verdict().findings]
+
+
+def test_a_wrong_variance_is_flagged_with_the_coverage():
+    for validation in (known(0.1).loo(), known(0.1).validate(NEW, Y[RUNS:])):
+        verdict = validation.verdict()
+        assert not verdict.passed
+        assert f"too narrow: {validation.coverage:.0%} of runs fall inside the 95%" in str(verdict)
+    assert problems(known(10).loo()) == problems(known(10).validate(NEW, Y[RUNS:])) == ["wide"]
+    assert known().loo().verdict().passed and "No fault" in str(known().loo().verdict())
+
+
+def test_a_bias_an_outlier_and_a_pattern_are_named():
+    emulator = known()
+    sd, actual = emulator.predict(NEW).sd.values, Y[RUNS:]
+    assert "too low" in str(emulator.validate(NEW, actual + 2 * sd).verdict())
+    spiked = actual + 9 * sd * (NEW.index == 105)
+    assert "Run 105 is missed" in str(emulator.validate(NEW, spiked).verdict())
+    growing = emulator.predict(NEW).mean.values + sd * (NEW["b"] + 1) ** 2 / 4 * (-1) ** NEW.index
+    assert "Errors grow with b," in str(emulator.validate(NEW, growing).verdict())
+
+
+def test_the_faulty_output_is_named():
+    fixed = {"lengthscale": [6, 1], "variance": {"p": 1, "q": 0.05}, "beta": 0}
+    model = be.NuggetGP(fixed=fixed | {"noise_variance": {"p": 0.01, "q": 0.0005}})
+    verdict = model.fit(X, {"p": Y[:RUNS], "q": Y[:RUNS]}).loo().verdict()
+    assert {finding.output for finding in verdict.findings} == {"q"}
+
+
+def test_noise_is_said_to_have_no_skill():
+    noise = np.random.default_rng(0).standard_normal(RUNS)
+    emulator = be.TProcess(fixed={"lengthscale": [6, 1], "nugget": 100}).fit(X, noise)
+    assert "little skill" in emulator.loo().verdict().notes[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["loo", "test"])
+@pytest.mark.parametrize("shape", ["scalar", "several", "series"])
+def test_false_alarms_come_at_the_stated_rate(kind, shape):
+    fixed = {"lengthscale": [6, 1], "nugget": 0.01}
+    model, root = be.TProcess(fixed=fixed), np.eye(1 if shape == "scalar" else 3)
+    if shape == "series":
+        model = be.SeriesGP(time_scale="constant", fixed=fixed | {"rho": 0.8, "variance": 0.36})
+        root = np.linalg.cholesky(0.8 ** np.abs(TIMES[:, None] - TIMES))
+    generator, alarms = np.random.default_rng(0), 0
+    for seed in range(200):
+        y = ROOT @ generator.standard_normal((len(BOTH), len(root))) @ root.T
+        emulator = model.fit(X, y[:RUNS])
+        validation = emulator.loo() if kind == "loo" else emulator.validate(NEW, y[RUNS:])
+        alarms += not validation.verdict(significance=0.1, seed=seed).passed
+    print(f"{alarms} alarms in 200")
+    assert stats.binomtest(alarms, 200, 0.1).pvalue > 0.005
+
+
+@pytest.mark.slow
+def test_the_wavy_function_is_found_nonstationary(data):
+    designs, flagged = pd.read_csv(data / "wavy_designs.csv", index_col="design"), []
+    grid = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
+    for _, design in designs.groupby("design"):
+        emulator = be.TProcess().fit(design.values, wavy(design.values), draws=250)
+        checks = emulator.loo(), emulator.validate(grid, wavy(grid))
+        flagged.append(["nonstationary" in problems(each) for each in checks])
+    print("designs flagged by leave-one-out and by a test set:", np.sum(flagged, axis=0))
+    assert (np.sum(flagged, axis=0) > 5).all()
