@@ -11,7 +11,7 @@ from bayesemu.errors import EmulatorWarning, InputError
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from bayesemu import plots, simulators
+    from bayesemu import design, plots, simulators
     from bayesemu.analysis.choice import fit
     from bayesemu.analysis.comparison import compare
     from bayesemu.data.ensemble import read_ensemble
@@ -21,11 +21,12 @@ if TYPE_CHECKING:
     from bayesemu.emulator.validation import Validation
     from bayesemu.emulator.verdict import Verdict
     from bayesemu.report import write_report
-    from bayesemu.zoo import NIG, NuggetGP, SeriesGP, TProcess, load
+    from bayesemu.zoo import NIG, KernelMixture, MatrixT, Multivator, NuggetGP, SeriesGP, TProcess, load
 
 # Each name is imported on first use, so that `bayesemu --help` need not wait for JAX.
 _HOMES = {
     "simulators": ["simulators"],
+    "design": ["design"],
     "plots": ["plots"],
     "report": ["write_report"],
     "analysis.choice": ["fit"],
@@ -36,7 +37,7 @@ _HOMES = {
     "emulator.model": ["Model"],
     "emulator.prediction": ["Prediction"],
     "emulator.validation": ["Validation"],
-    "zoo": ["NIG", "NuggetGP", "SeriesGP", "TProcess", "load"],
+    "zoo": ["NIG", "KernelMixture", "MatrixT", "Multivator", "NuggetGP", "SeriesGP", "TProcess", "load"],
 }
 
 __all__ = [
@@ -44,7 +45,10 @@ __all__ = [
     "Emulator",
     "EmulatorWarning",
     "InputError",
+    "MatrixT",
     "Model",
+    "KernelMixture",
+    "Multivator",
     "NuggetGP",
     "Prediction",
     "SeriesGP",
@@ -52,6 +56,7 @@ __all__ = [
     "Validation",
     "Verdict",
     "compare",
+    "design",
     "fit",
     "load",
     "plots",

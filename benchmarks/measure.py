@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -20,6 +21,20 @@ def ensemble(name: str, outputs: str = "outputs.csv") -> tuple[Any, Any]:
     if not (DATA / name).is_dir():
         sys.exit(f"This needs the {name} ensemble in {DATA}. Set BAYESEMU_DATA to its folder.")
     return be.read_ensemble(DATA / name / "inputs.csv", DATA / name / outputs)
+
+
+def held_out_scores(fit: Callable[[Any, Any], Any], X: Any, Y: Any) -> dict[str, float]:
+    """Scores of every fourth run, over the spread of the others' outputs."""
+    held = X.index % 4 == 0
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Extrapolating")
+        validation = fit(X[~held], Y[~held]).validate(X[held], Y[held])
+    spread = float(Y[~held].var("run").mean()) ** 0.5
+    return {
+        "rmse": validation.rmse / spread,
+        "interval_score": validation.interval_score / spread,
+        "coverage": validation.coverage,
+    }
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:

@@ -1,5 +1,7 @@
 """stilt's model on SICOPOLIS, against the paper's own method in NumPy and SciPy."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 import xarray as xr
@@ -43,12 +45,13 @@ def paper_method(x: np.ndarray, y: np.ndarray, times: np.ndarray) -> float:
     return -float(found.fun * y.size)
 
 
-def gradient_of(X: object, Y: xr.DataArray) -> object:
+def gradient_of(X: object, Y: xr.DataArray) -> Callable[[], object]:
     """A function that evaluates the likelihood and its gradient twenty times."""
     density = MODEL._density(MODEL._gather(X, Y, None))
     target, guess = posterior(
         density, {each.name: each.sites[0].value for each in density.parameters}
     )
+    target = jax.device_put(target)
     return lambda: [evaluate(target, guess) for _ in range(20)]
 
 
@@ -66,6 +69,8 @@ def main() -> None:
     print(f"paper's method: {peer:.1f} s to {reached:.2f}, from one start")
     print(f"bayesemu: {ours:.3f} s to {MODEL.fit(X, Y, method='mle').log_likelihood:.2f}")
     report("times faster, once compiled", peer / ours, "at least 100")
+    (single,) = median_times(lambda: MODEL.fit(X, Y, method="mle", starts=1), repeats=9)
+    print(f"from one start, not four: {single:.3f} s, or {peer / single:.0f} times faster")
 
     longer = xr.concat([Y] * 10, "time").assign_coords(time=np.arange(10 * times.size))
     with jax.enable_x64(True), threadpool_limits(1):

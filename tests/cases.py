@@ -49,6 +49,13 @@ def series(X, times=TIMES):
     return xr.DataArray(values, {"run": X.index, "time": times}, name="ice", attrs={"units": "Gt"})
 
 
+def several_series(X):
+    ice = series(X)
+    melt = 2 * np.cos(X["a"] / 5).to_numpy()[:, None] - ice / 3 + 0.1 * _noise(X, 9)[:, 1:]
+    both = xr.concat([ice, melt], pd.Index(["ice", "melt"], name="output"))
+    return both.transpose("run", ...).rename("mass")
+
+
 @dataclass(frozen=True)
 class Case:
     model: be.Model
@@ -62,6 +69,9 @@ CASES = {
     "nugget-gp": Case(be.NuggetGP(), scalar),
     "series-gp": Case(be.SeriesGP(), series),
     "series-gp-constant": Case(be.SeriesGP(time_scale="constant"), series),
+    "matrix-t": Case(be.MatrixT(), several),
+    "matrix-t-series": Case(be.MatrixT(), several_series),
+    "multivator": Case(be.Multivator(), several),
 }
 
 

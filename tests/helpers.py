@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 from numpyro import handlers
@@ -30,7 +32,9 @@ def assert_loo_is_deletion(model, X, Y, rows=(0, 7, 23), known_variance=None):
         keep = X.index.delete(row)
         known = None if known_variance is None else np.delete(known_variance, row)
         refits[row] = model.fit(X.loc[keep], Y.loc[keep], known_variance=known)
-        prediction = refits[row].predict(X.iloc[[row]])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Extrapolating")
+            prediction = refits[row].predict(X.iloc[[row]])
         extra = 0 if known_variance is None else known_variance[row]
         np.testing.assert_allclose(pointwise["mean"][row], prediction.mean[0], rtol=1e-9)
         np.testing.assert_allclose(

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesemu as be
+from benchmarks.measure import held_out_scores
 
 STILT = {"kernel": "squared_exponential", "time_scale": "constant"}
 
@@ -44,3 +45,17 @@ def test_stilt_prediction(sicopolis, reference):
 def test_stilt_optimum_is_reached_from_our_own_starts(sicopolis, seed):
     model = be.SeriesGP(**STILT, trend="linear", beta="ols")
     assert model.fit(*sicopolis, method="mle", seed=seed).log_likelihood >= -485611.17
+
+
+@pytest.mark.slow
+def test_held_out_scores_on_sicopolis(sicopolis):
+    scores = held_out_scores(be.SeriesGP().fit, *sicopolis)
+    assert scores["interval_score"] <= 0.56 and scores["rmse"] <= 0.143
+
+
+def test_the_coverage_check_of_the_stilt_paper(sicopolis, reference):
+    X, Y = sicopolis
+    entry, withheld = reference["series"]["sicopolis_optimum"], [3, 7, 26, 34, 37, 91, 93, 99, 100]
+    kept = X.index.drop([*withheld, 43])
+    emulator = be.SeriesGP(**STILT, fixed=entry["fixed"]).fit(X.loc[kept], Y.loc[kept])
+    assert round(emulator.validate(X.loc[withheld], Y.loc[withheld]).coverage, 3) == 0.977

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from bayesemu import __version__
-from bayesemu.cli import check, demo, emulate
+from bayesemu.cli import check, demo, design, emulate
 from bayesemu.errors import EmulatorWarning, InputError
 
 app = typer.Typer(
@@ -19,7 +19,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo.demo, emulate.fit, emulate.predict, check.validate, check.report):
+for command in (
+    demo.demo,
+    design.design,
+    emulate.fit,
+    emulate.predict,
+    check.validate,
+    check.report,
+):
     app.command()(command)
 
 

@@ -11,6 +11,25 @@ from bayesemu.errors import InputError
 SavedEmulator = Annotated[Path, typer.Argument(help="An emulator saved by `bayesemu fit`.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Level = Annotated[float, typer.Option(help="The probability inside each interval.")]
+BOUNDS_HELP = "Each input's range: a=0:1, a=0.1:10:log, or a=normal:MEAN:SD."
+
+
+def read_bounds(texts: list[str] | None) -> dict[str, Any]:
+    from scipy import stats
+
+    bounds: dict[str, Any] = {}
+    for text in texts or []:
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        parts = value.replace(",", ":").split(":")
+        try:
+            first, second = (float(part) for part in parts if part not in ("log", "normal"))
+        except ValueError:
+            name = ""
+        if not name or name in bounds:
+            raise InputError(f"Cannot use the bounds {text!r}. {BOUNDS_HELP} Give each input once.")
+        ends = (first, second, "log") if "log" in parts else (first, second)
+        bounds[name] = stats.norm(first, second) if "normal" in parts else ends
+    return bounds
 
 
 def assignments(option: str, texts: list[str] | None) -> dict[str, Any]:

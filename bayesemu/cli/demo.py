@@ -18,20 +18,13 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Emulate the built-in climate simulator, and check the result on runs that it has not seen."""
-    import pandas as pd
-    from scipy.stats import qmc
-
     from bayesemu.data.files import check_writable, replacing
     from bayesemu.plots.canvas import off_screen
 
     check_writable(output)
     bounds = be.simulators.CLIMATE_BOUNDS
-    low, high = zip(*bounds.values(), strict=True)
-    sampler = qmc.LatinHypercube(len(bounds), optimization="random-cd", rng=seed)
-    X, X_test = (
-        pd.DataFrame(qmc.scale(sampler.random(count), low, high), columns=list(bounds))
-        for count in (TRAINING_RUNS, TEST_RUNS)
-    )
+    X = be.design.latin_hypercube(bounds, TRAINING_RUNS, seed=seed)
+    X_test = be.design.sobol(bounds, TEST_RUNS, seed=seed)
     print(f"Running an idealised climate simulator {TRAINING_RUNS} times, and fitting its warming.")
     Y, Y_test = (be.simulators.climate(each).sel(output="temperature") for each in (X, X_test))
     emulator = be.SeriesGP().fit(X, Y, seed=seed)

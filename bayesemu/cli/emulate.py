@@ -9,13 +9,17 @@ import bayesemu as be
 from bayesemu.cli.arguments import Level, SavedEmulator, Seed, assignments
 from bayesemu.errors import check_choice, check_share
 
+MODEL_HELP = "auto, t-process, nugget-gp, series-gp, matrix-t, multivator, kernel-mixture or field-pca."
+
 
 def fit(
     inputs: Annotated[Path, typer.Argument(help="A table of inputs, with a row per run.")],
     outputs: Annotated[Path, typer.Argument(help="A table of outputs, with a row per run.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the emulator.")],
-    model: Annotated[str, typer.Option(help="auto, t-process, nugget-gp or series-gp.")] = "auto",
-    method: Annotated[str, typer.Option(help="nuts, or a point fit: map, mle or loo.")] = "nuts",
+    model: Annotated[str, typer.Option(help=MODEL_HELP)] = "auto",
+    method: Annotated[
+        str, typer.Option(help="nuts, or a point fit: map, mle, loo or staged.")
+    ] = "nuts",
     kernel: Annotated[
         str | None, typer.Option(help="Such as matern52 or squared_exponential.")
     ] = None,

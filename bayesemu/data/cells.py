@@ -10,6 +10,7 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASC
 # Fortran writes D for E, and drops the letter when the exponent has three digits.
 _FORTRAN = re.compile(r"(?<=[\d.])d(?=[+-]?\d)|(?<=\d)(?=[+-]\d{3}$)")
 _GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
+_WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # Full-width forms of ASCII.
 
 
 class Row(NamedTuple):
@@ -19,7 +20,8 @@ class Row(NamedTuple):
 
 def parse_number(text: str, decimal: str = ".") -> float | None:
     """The number, NaN for a missing value, or None if the text is neither."""
-    text = text.lower().replace("−", "-")
+    text = (text if text.isascii() else text.translate(_WIDE)).lower()
+    text = text.replace("−", "-")
     if text in MISSING:
         return float("nan")
     if decimal == ",":

@@ -116,6 +116,11 @@ def as_array(Y: Any, series: bool = False) -> tuple[xr.DataArray, bool]:
         array = Y.transpose("run", ...) if "run" in Y.dims else Y.rename({Y.dims[0]: "run"})
         array = array.copy(data=as_numbers(array.values, "Y"))
         named = any(dim in array.coords for dim in array.dims[1:])
+        # One output picked from several keeps its name and its units.
+        picked = {name: each.item() for name, each in array.coords.items() if not each.ndim}
+        array.name = picked.get("output", array.name)
+        if picked.get("units"):
+            array.attrs["units"] = picked["units"]
     else:
         values = as_numbers(Y, "Y")
         if not 1 <= values.ndim <= 3:

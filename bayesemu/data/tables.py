@@ -61,7 +61,10 @@ def _choose_key(header: list[str], keyed: list[int], body: list[Row]) -> int | N
 
 
 def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith(("#", "%", "!", "//")) and row.cells[0].lower() not in MISSING
+    return (
+        row.cells[0].startswith(("#", "%", "!", "//", "```"))
+        and row.cells[0].lower() not in MISSING
+    )
 
 
 def _extent(row: Row) -> int:
@@ -114,7 +117,9 @@ def _sections(
                 f"header on line {header_row.line} has {len(header)}. Check its separators."
             )
     padding = [""] * len(header)
-    unit_cells = unit_cells and [cell.strip("[]()") for cell in unit_cells + padding]
+    unit_cells = unit_cells and [
+        cell.strip("[]()").removeprefix("-") for cell in unit_cells + padding
+    ]
     return header, unit_cells, [Row(row.line, (row.cells + padding)[: len(header)]) for row in body]
 
 
@@ -129,7 +134,8 @@ def _is_bare_data(row: Row) -> bool:
 
 def _is_units(row: Row) -> bool:
     cells = row.cells[1:] or row.cells
-    words = sum(not is_value(cell) for cell in cells)
+    # A dash is a missing value, but where the run's key should be too it means "no unit".
+    words = sum(not is_value(cell) for cell in cells) + (set(row.cells) - {""} == {"-"})
     return words > 0 and all(not is_number(cell) or cell == "1" for cell in cells)
 
 
@@ -167,7 +173,7 @@ def _commented_header(rows: list[Row], first: Row, width: int, delimiter: str) -
 def _labels_times(row: Row, numeric: list[Row]) -> bool:
     """Whether a row of numbers is a header of times: it has a key's name, or counts evenly."""
     cells = row.cells[: _extent(row)]
-    if _KEY_NAME.fullmatch(cells[0].casefold()):
+    if not cells[0] or any(cell and _KEY_NAME.fullmatch(cell.casefold()) for cell in cells):
         return True
     times = [parse_number(cell.replace(",", ".")) for cell in cells]
     named = times[0] is None
@@ -198,7 +204,8 @@ def _number(file: Path, row: Row, at: int, name: str, decimal: str) -> float:
     if value is None:
         raise InputError(
             f"{file}, line {row.line}, column {name!r}: {row.cells[at][:60]!r} is not a number. "
-            f"Write it like 1234{decimal}5, or leave the cell empty if it is missing."
+            f"Write it like 1234{decimal}5, or leave the cell empty if it is missing. Remove a "
+            "column of remarks, and code categories as numbers."
         )
     return value
 

@@ -43,6 +43,17 @@ def by_cell(joints: Iterator[Joint], departures: np.ndarray) -> np.ndarray:
     return np.asarray(total / departures.shape[-1])
 
 
+def pooled(joint: Joint, weights: np.ndarray) -> np.ndarray:
+    """One draw's weighted sum over cells of their covariances between points."""
+    pairs = zip(joint.between_points, joint.between_cells, strict=True)
+    total = sum(left * (np.diagonal(right) @ weights) for left, right in pairs)
+    if joint.loadings is not None:
+        each = joint.loadings.reshape(-1, weights.size, joint.loadings.shape[1])
+        flat = (each * np.sqrt(weights)[:, None]).reshape(len(each), -1)
+        total += flat @ flat.T
+    return np.asarray(total)
+
+
 def add_products(total: np.ndarray, lefts: list[np.ndarray], rights: list[np.ndarray]) -> None:
     """Add the sum of the Kronecker products, as one matrix product for each block of rows."""
     left, right = np.stack(lefts, axis=-1), np.stack(rights)

@@ -206,6 +206,25 @@ class Emulator:
         """Write one NetCDF file, which `bayesemu.load` opens in this and every later release."""
         storage.save(self, path)
 
+    @float64()
+    def _between_runs(self, X: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each part's covariance between these runs and its noise, with outputs weighed equally."""
+        points, _ = self._runs.inputs.match(X)
+        variance = np.ma.masked_invalid(self._runs.y).var(axis=0).filled(0)
+        weights = np.zeros(self._cells)
+        for cells in self._runs.layout.by_output().values():
+            weights[cells] = 1 / variance[cells].sum() if variance[cells].any() else 1
+        each = []
+        for _, cells, part in self._pieces:
+            noisy, smooth = (part.moments(points, noise)[1] ** 2 for noise in (True, False))
+            noise = np.nan_to_num(np.maximum(noisy - smooth, 0)) @ weights[cells]
+            each.append((part.pooled_covariance(points, weights[cells]), noise))
+        return each
+
+    def _remarks(self) -> list[str]:
+        """What else a summary should say of this kind of emulator."""
+        return []
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         """What else the report should show of this kind of emulator, by heading."""
         return {}
@@ -244,4 +263,4 @@ class Emulator:
         sizes = [counted(size, str(dim)) for dim, size in self._runs.layout.cells.sizes.items()]
         shape = [counted(used, "run"), counted(len(self._runs.inputs.names), "input"), *sizes]
         lines = [f"{self._model!r} fitted by {self.method} to {listing(shape)}", self._reason]
-        return "\n".join(filter(None, [*lines, str(self.convergence or "")]))
+        return "\n".join(filter(None, [*lines, *self._remarks(), str(self.convergence or "")]))

@@ -15,7 +15,7 @@ from bayesemu.emulator import arviz_bridge, averaging
 from bayesemu.emulator.fitting import Draws, condition, summarise
 from bayesemu.emulator.parameters import Parameter
 from bayesemu.emulator.part import LeftOut, Part
-from bayesemu.emulator.process import Marginals, Process, Setup, Values
+from bayesemu.emulator.process import Joint, Marginals, Process, Setup, Values
 from bayesemu.emulator.settings import Axes
 from bayesemu.inference.convergence import Convergence, diagnose
 from bayesemu.numerics.mixture import Mixture, variance_factor
@@ -35,6 +35,11 @@ REPORTED_TIMES = 6
 def _marginals(process: Process, state: Any, blocks: Array, noise: Array) -> Marginals:
     """Looping over blocks in here reuses one scratch buffer, where each call would map anew."""
     return jax.lax.map(lambda points: process.marginals(state, points, noise), blocks)
+
+
+@jax.jit
+def _features(process: Process, points: Array) -> Array:
+    return process.features(points)
 
 
 @jax.jit
@@ -63,6 +68,11 @@ class FittedProcess(Part):
         chosen = self.draws.thinned(int(np.clip(room, LEAST_DRAWS, MOST_DRAWS)))
         return in_threads(lambda index: condition(self.process, self.draws.at(index)), chosen)
 
+    def _features(self, points: np.ndarray) -> np.ndarray:
+        if type(self.process).features is Process.features:
+            return points
+        return np.asarray(_features(self.process, points))
+
     def _chunks(self, points: np.ndarray) -> list[np.ndarray]:
         room = MIXTURE_VALUES // (len(self.states) * self.runs.y.shape[1])
         size = _power_of_two_below(min(MOST_POINTS, max(room, 4)))
@@ -74,7 +84,7 @@ class FittedProcess(Part):
         size = next(size for size in (4, 32, 2 ** (count - 1).bit_length()) if size >= count)
         padded = chunk if size == count else np.pad(chunk, ((0, size - count), (0, 0)), "edge")
         block = min(size, _power_of_two_below(max(CACHE_VALUES // self.runs.count, 128)))
-        blocks = padded.reshape(size // block, block, -1)
+        blocks = self._features(padded).reshape(size // block, block, -1)
         each = [_marginals(self.process, state, blocks, float(noise)) for state in self.states]
         location, squared = (
             np.stack([np.asarray(part).reshape(size, -1)[:count] for part in parts])
@@ -99,13 +109,21 @@ class FittedProcess(Part):
         means = np.moveaxis(means - means[0], 0, -1)
         return np.asarray(means - means.mean(axis=-1, keepdims=True))
 
+    def _joints(self, states: list[Any], points: np.ndarray, noise: bool) -> Iterator[Joint]:
+        features = self._features(points)
+        return (self.process.covariance(state, features, float(noise)) for state in states)
+
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
-        joints = (self.process.covariance(state, points, float(noise)) for state in self.states)
-        return averaging.whole(joints, self._departures(points, noise))
+        return averaging.whole(self._joints(self.states, points, noise), self._departures(points, noise))
 
     def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
-        joints = (self.process.covariance(state, points, 1.0) for state in self.states)
-        return averaging.by_cell(joints, self._departures(points, True))
+        return averaging.by_cell(self._joints(self.states, points, True), self._departures(points, True))
+
+    def pooled_covariance(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        # The spread of the draws' means is left out: one more run does little to reduce it.
+        some = self.states[:: max(len(self.states) // 16, 1)]
+        joints = self._joints(some, points, False)
+        return np.asarray(sum(averaging.pooled(joint, weights) for joint in joints) / len(some))
 
     def exact_freedom(self) -> float | None:
         return self.process.freedom if self.draws.count == 1 else None
@@ -113,7 +131,7 @@ class FittedProcess(Part):
     def sample(
         self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
     ) -> np.ndarray:
-        chosen = generator.integers(len(self.states), size=count)
+        chosen, points = generator.integers(len(self.states), size=count), self._features(points)
         result = np.empty((count, len(points), self.runs.y.shape[1]))
         for index, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
             state = self.states[index]
@@ -127,6 +145,7 @@ class FittedProcess(Part):
         states = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *self.states)
 
         def predict(points: Array) -> tuple[Array, Array]:
+            points = process.features(points)
             means, squared = jax.lax.map(
                 lambda state: process.marginals(state, points, jnp.asarray(float(noise))), states
             )

@@ -1,11 +1,12 @@
 """The model contract: a frozen description that binds itself to runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import xarray as xr
 from numpyro import handlers
 
 from bayesemu.data.outputs import Layout
@@ -14,12 +15,21 @@ from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.fitted import FittedProcess
 from bayesemu.emulator.fitting import Draws, fit_density
 from bayesemu.emulator.options import METHODS, FitOptions, read_options
-from bayesemu.emulator.parameters import Parameter, resolve
+from bayesemu.emulator.parameters import Declaration, Parameter, resolve
 from bayesemu.emulator.part import Part, Piece
 from bayesemu.emulator.priors import Prior, describe
 from bayesemu.emulator.process import Density, Setup
-from bayesemu.emulator.settings import Domain, clean_fixed, clean_prior, map_setting
-from bayesemu.errors import InputError, check_choice, counted, listing, noting_warnings, warn
+from bayesemu.emulator.settings import POSITIVE, REAL, Domain, clean_fixed, clean_prior, map_setting
+from bayesemu.emulator.simulation import Given, blank_runs
+from bayesemu.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    counted,
+    listing,
+    noting_warnings,
+    warn,
+)
 from bayesemu.runtime import blas_for, float64, require_float64
 
 # Every model class by the name that files and the command line know it by.
@@ -39,6 +49,7 @@ class Model(ABC):
 
     _name: ClassVar[str]
     _methods: ClassVar[tuple[str, ...]] = METHODS
+    _emulator: ClassVar[type[Emulator]] = Emulator
     _needs_time: ClassVar[bool] = False
     _takes_known_variance: ClassVar[bool] = False
 
@@ -101,6 +112,42 @@ class Model(ABC):
 
         return model
 
+    @float64()
+    def simulate(
+        self,
+        X: Any,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        outputs: Sequence[Any] | None = None,
+        times: Any = None,
+        seed: int = 0,
+    ) -> xr.DataArray:
+        """Draw synthetic runs at inputs X from the prior, at `fixed` and these parameters.
+
+        `outputs` and `times` label the result. Unless given, `beta` and nuggets are 0, and
+        variances are 1. A point fit's `parameters` can be passed as they are.
+        """
+        check_count("seed", seed, 0)
+        domains, settings = (
+            {"variance": POSITIVE, "beta": REAL, **self._domains()},
+            dict(self.fixed),
+        )
+        for name, setting in ({} if parameters is None else parameters).items():
+            check_choice(f"{type(self).__name__} parameter", name, domains)
+            settings[name] = clean_fixed(name, setting, domains[name])
+        runs, generator = (
+            blank_runs(X, outputs, times, self._needs_time),
+            np.random.default_rng(seed),
+        )
+        for cells, piece in runs.split(self._together(runs.layout)):
+            drawn = self._simulate(Given(piece, settings, generator))
+            runs.y[:, cells] = drawn.reshape(runs.count, -1)
+        return runs.layout.label(runs.y, runs.keys)
+
+    @abstractmethod
+    def _simulate(self, given: Given) -> np.ndarray:
+        """One draw of a piece's runs from the prior."""
+
     @abstractmethod
     def _domains(self) -> Mapping[str, Domain]:
         """The names that `priors` and `fixed` may have, and the values that each can take."""
@@ -148,10 +195,11 @@ class Model(ABC):
 
     def _bind(self, runs: Runs) -> tuple[Setup, tuple[Parameter, ...]]:
         setup = self._set_up(runs)
-        return setup, tuple(
-            resolve(each, runs, self.fixed.get(each.name), self.priors.get(each.name))
-            for each in setup.declarations
-        )
+        return setup, tuple(self._resolve(each, runs) for each in setup.declarations)
+
+    def _resolve(self, declaration: Declaration, runs: Runs) -> Parameter:
+        name = declaration.name
+        return resolve(declaration, runs, self.fixed.get(name), self.priors.get(name))
 
     def _density(self, runs: Runs) -> Density:
         setup, parameters = self._bind(runs)
@@ -176,7 +224,7 @@ class Model(ABC):
             # Every piece is checked before the first is fitted.
             steps = [(rows, cells, self._prepare(each)) for rows, cells, each in self._split(runs)]
             pieces = tuple(Piece(rows, cells, fit(options)) for rows, cells, fit in steps)
-            emulator = Emulator(self, runs, pieces, options, reason, notes)
+            emulator = self._emulator(self, runs, pieces, options, reason, notes)
             if emulator.convergence and (complaints := emulator.convergence.complaints()):
                 warn(" ".join(complaints))
         return emulator

@@ -84,6 +84,19 @@ class Parameter:
         return np.asarray(self.assemble(texts, (), np))
 
 
+@record
+class Correlations(Parameter):
+    """The entries above the diagonal of one site, which is a whole correlation matrix."""
+
+    def assemble(self, drawn: Mapping[str, Array], leading: tuple[int, ...], library: Any) -> Any:
+        rows, columns = np.triu_indices(len(self.sites[0].value), 1)
+        return super().assemble(drawn, leading, library)[..., rows, columns]
+
+    def wording(self) -> np.ndarray:
+        prior = self.sites[0].prior
+        return super().wording() if prior is None else np.full(self.free().shape, str(prior))
+
+
 def elements_for(runs: Runs, name: str, setting: Any, axes: Axes) -> np.ndarray:
     """A setting spread over the axes, for the piece of the ensemble that `runs` is."""
     outer = {dim: labels for dim, (labels, _) in runs.place.items()}

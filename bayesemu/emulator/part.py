@@ -38,6 +38,10 @@ class Part(ABC):
     def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
         """Each cell's own covariance (cells, points, points), with the noise."""
 
+    @abstractmethod
+    def pooled_covariance(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of the cells' own covariances (points, points), without the noise."""
+
     def exact_freedom(self) -> float | None:
         """The degrees of freedom, if each cell's predictions are jointly t or normal."""
         return None

@@ -17,7 +17,7 @@ _DEFAULT_FAMILIES = {
     family.__name__: family for family in (FlooredLogNormal, InnovationLogNormal, StepLogitNormal)
 }
 # The only classes that a saved file can name.
-_FAMILIES = _DEFAULT_FAMILIES | {
+_FAMILIES: dict[str, Any] = _DEFAULT_FAMILIES | {
     name: family
     for name, family in (vars(dist) | vars(transforms)).items()
     if isinstance(family, type) and issubclass(family, dist.Distribution | transforms.Transform)
@@ -32,6 +32,7 @@ class Prior:
     arguments: Mapping[str, Any]
     family: str = static()
     given: tuple[str, ...] = static(default=())  # Earlier parameters that are arguments too.
+    size: int = static(default=0)  # The side of the matrix, for a prior on one.
 
     @property
     def is_default(self) -> bool:
@@ -53,7 +54,7 @@ class Prior:
                 if isinstance(step, transforms.AffineTransform):
                     steps[at] = transforms.AffineTransform(step.loc, step.scale, domain)
                 domain = steps[at].codomain
-        return _FAMILIES[self.family](**arguments)
+        return _FAMILIES[self.family](**arguments, **({"dimension": self.size} if self.size else {}))
 
     def to_tree(self) -> dict[str, Any]:
         arguments = jax.tree.map(

@@ -92,6 +92,10 @@ class Process(ABC):
     ) -> np.ndarray:
         """Joint draws (count, points, cells)."""
 
+    def features(self, points: Array) -> Array:
+        """What the other methods take as points. Work that no parameter changes is done here."""
+        return points
+
     @property
     def left_out_freedom(self) -> float:
         return self.freedom - 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,20 @@ from bayesemu.emulator.trend import Trend, clean_trend
 from bayesemu.errors import InputError, check_choice
 from bayesemu.numerics.kernels import PROFILES, Kernel
 
-# Default priors are log-normal, chosen for their held-out scores over many test functions. A
-# lengthscale's median is this multiple of the diagonal of the design, so that typical
-# correlations between runs do not fall as inputs are added.
-LENGTHSCALE_MEDIAN, LENGTHSCALE_LOG_SD = 2.0, 2.0
-NUGGET_MEDIAN, NUGGET_LOG_SD = 0.1, 4.0
+
+class Defaults(NamedTuple):
+    """Log-normal priors, chosen for their held-out scores over many ensembles.
+
+    A lengthscale's median is a multiple of the diagonal of the design, so that typical
+    correlations between runs do not fall as inputs are added.
+    """
+
+    lengthscale: float = 2.0
+    lengthscale_log_sd: float = 2.0
+    nugget: float = 0.1
+    nugget_log_sd: float = 4.0
+
+
 # Searches start from a rougher, less noisy fit, since all noise is often a local optimum.
 LENGTHSCALE_GUESS, NUGGET_GUESS = 0.5, 3e-3
 # Times the number of runs, the nugget that keeps a factorisation sound in float64.
@@ -31,6 +41,8 @@ class StationaryModel(Model):
     trend: Trend = "linear"
     groups: str | Sequence[Sequence[str]] = ()
     power: float = 1.9
+
+    _defaults: ClassVar[Defaults] = Defaults()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,22 +68,22 @@ class StationaryModel(Model):
         # A group's members are in one unit, so the widest of them stands for all.
         span = np.array([span[ties == tie].max() for tie in ties])
         diagonal = np.sqrt(len(names)) * span
-        prior = log_normal(LENGTHSCALE_MEDIAN * diagonal, LENGTHSCALE_LOG_SD)
+        prior = log_normal(self._defaults.lengthscale * diagonal, self._defaults.lengthscale_log_sd)
         axes = {"input": pd.Index(names)}
         return Declaration("lengthscale", prior, LENGTHSCALE_GUESS * diagonal, axes, ties)
+
+    def _nugget(
+        self, runs: Runs, name: str = "nugget", unit: float = 1.0, floor: float = NUGGET_FLOOR
+    ) -> Declaration:
+        median, log_sd = self._defaults.nugget, self._defaults.nugget_log_sd
+        prior = log_normal(median * unit, log_sd, floor * runs.count * unit)
+        return Declaration(name, prior, NUGGET_GUESS * unit)
 
 
 def input_spans(runs: Runs) -> np.ndarray:
     """Each input's range. A constant input has none, so its size stands in."""
     low, high = runs.bounds()
     return np.where(high > low, high - low, np.where(high == 0, 1.0, np.abs(high)))
-
-
-def nugget(
-    runs: Runs, name: str = "nugget", unit: float = 1.0, floor: float = NUGGET_FLOOR
-) -> Declaration:
-    prior = log_normal(NUGGET_MEDIAN * unit, NUGGET_LOG_SD, floor * runs.count * unit)
-    return Declaration(name, prior, NUGGET_GUESS * unit)
 
 
 def _clean_groups(groups: object) -> str | tuple[tuple[str, ...], ...]:

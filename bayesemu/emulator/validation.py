@@ -184,6 +184,7 @@ def leave_one_out(emulator: Emulator, level: float) -> Validation:
         table[:, rows[:, None], cells] = scoring.score([left_out.mixture], part.runs.y, level)
         if left_out.pareto_k is not None:
             pareto_k[rows] = np.fmax(pareto_k[rows], left_out.pareto_k)
+    table[:, np.isnan(runs.y)] = np.nan
     result = Validation(emulator, runs, table, level, "leave-one-out")
     if not np.isnan(pareto_k).all():
         result.pareto_k = xr.DataArray(pareto_k, {"run": result.errors["run"]}, name="pareto_k")

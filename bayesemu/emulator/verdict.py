@@ -125,13 +125,14 @@ def _checks(validation: Validation, output: str, errors: Errors) -> Iterator[_Ch
             f"predictions are too {'low' if lean[0] > 0 else 'high'} on the whole. Check that the "
             "test runs come from the same simulator and region, or try a richer trend.",
         )
+    flexible = "KernelMixture" if cells.size == 1 else "FieldPCA(model=KernelMixture())"
     yield _Check(
         np.log(squares.max(axis=1)) - spread,
         "outlier",
         f"run {runs.keys[errors.rows[errors.size[0].argmax()]]} is missed by far more than the "
-        "others. Check that it ran properly. If it did, add runs near it or try KernelMixture.",
+        f"others. Check that it ran properly. If it did, add runs near it or try {flexible}.",
     )
-    yield from _patterns(runs.x[errors.rows], runs.inputs.names, errors.size)
+    yield from _patterns(runs.x[errors.rows], runs.inputs.names, errors.size, flexible)
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
@@ -139,7 +140,9 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
     return np.asarray(centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300))
 
 
-def _patterns(x: np.ndarray, names: tuple[str, ...], size: np.ndarray) -> Iterator[_Check]:
+def _patterns(
+    x: np.ndarray, names: tuple[str, ...], size: np.ndarray, remedy: str
+) -> Iterator[_Check]:
     """Whether the errors' sizes follow one input, or several together (Glejser 1969)."""
     ranks, sizes = _standardised(rankdata(x, axis=0)), _standardised(np.sqrt(size).T)
     slopes = ranks.T @ sizes
@@ -152,9 +155,7 @@ def _patterns(x: np.ndarray, names: tuple[str, ...], size: np.ndarray) -> Iterat
         )
         if chosen.any()
     ]
-    words = (
-        f"errors {' and '.join(parts)}, beyond what the error bars allow for: try KernelMixture."
-    )
+    words = f"errors {' and '.join(parts)}, beyond what the error bars allow for: try {remedy}."
     yield _Check(np.abs(slopes).max(axis=0), "nonstationary", words)
     if len(names) > 1 and len(x) > 3 * len(names):
         explained = (slopes * (np.linalg.pinv(ranks.T @ ranks) @ slopes)).sum(axis=0)

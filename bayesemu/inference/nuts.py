@@ -180,6 +180,7 @@ def sample(
     advance: Callable[[int], None],
 ) -> Chains:
     """Draw from the target. `advance` is told of finished steps, from any thread."""
+    target = jax.device_put(target)
     root = _root_at_mode(target, modes[0].position)
     rivals = [mode for mode in modes if mode.potential < modes[0].potential + RIVAL_GAP]
     states = [_start(target, rivals[k % len(rivals)], root, generator) for k in range(chains)]

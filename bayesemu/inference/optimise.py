@@ -62,7 +62,7 @@ def _longest(direction: Array) -> Array:
 
 
 def _try_step(target: Target, search: _Search) -> tuple[_Search, Array]:
-    """One trial, and whether it ends the line search: the weak Wolfe conditions, or no more tries."""
+    """One trial, and whether it ends the line search, as the weak Wolfe conditions do."""
     base, direction, (low, step, high) = search.base, search.direction, jnp.asarray(search.bracket)
     position, slope = base.position + step * direction, base.gradient @ direction
     potential, gradient = jax.value_and_grad(target.potential)(position)
@@ -146,7 +146,9 @@ def _optimum(search: _Search) -> Optimum:
         _CONVERGED: "",
         _STUCK: "no step improved the fit, though its slope is not flat",
     }[int(np.asarray(search.status))]
-    return Optimum(np.asarray(search.best.position), float(np.asarray(search.best.potential)), failure)
+    return Optimum(
+        np.asarray(search.best.position), float(np.asarray(search.best.potential)), failure
+    )
 
 
 def minimise(

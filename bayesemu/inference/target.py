@@ -41,8 +41,7 @@ class Target:
     def for_mode(self, *, priors: bool, unconstrained: Collection[str]) -> "Target":
         """The density to maximise. Only the `unconstrained` sites keep their Jacobians."""
         weights = np.array([float(priors and name in unconstrained) for name, _ in self.sites])
-        prior_weight, jacobian_weights = jax.device_put((np.array(float(priors)), weights))
-        return replace(self, prior_weight=prior_weight, jacobian_weights=jacobian_weights)
+        return replace(self, prior_weight=np.array(float(priors)), jacobian_weights=weights)
 
     def _run(self, position: Array) -> tuple[dict[str, Any], list[Array]]:
         ends = np.cumsum([math.prod(shape) for _, shape in self.sites])
@@ -81,10 +80,9 @@ def _unconstrain(model: Callable[[], None], values: dict[str, Array]) -> dict[st
 
 def posterior(model: Callable[[], None], guess: Mapping[str, Array]) -> tuple[Target, np.ndarray]:
     """The model's posterior, and the position of a guess at each of its latent sites."""
-    model = jax.device_put(model)
     pieces = jax.device_get(_unconstrain(model, dict(guess)))
     sites = tuple((name, piece.shape) for name, piece in pieces.items())
-    target = Target(model, jax.device_put(np.ones(())), jax.device_put(np.ones(len(sites))), sites)
+    target = Target(model, np.ones(()), np.ones(len(sites)), sites)
     position = np.concatenate([piece.ravel() for piece in pieces.values()])
     # A guess outside a prior's support has no position, so it starts from the middle instead.
     return target, np.where(np.abs(position) < 200, position, 0.0)

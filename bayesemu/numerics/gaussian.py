@@ -4,7 +4,7 @@ Throughout, B = P + HᵀK⁻¹H and Q = K⁻¹ - K⁻¹H B⁻¹ HᵀK⁻¹.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +29,22 @@ def _invert_lower(factor: Array) -> Array:
     return jnp.block([[top, jnp.zeros((half, size - half))], [corner, bottom]])
 
 
+@jax.custom_jvp
 def whiten(matrix: Array) -> tuple[Array, Array]:
     """L⁻¹ and log |matrix|, where matrix = LLᵀ. Both are NaN if it is not positive definite."""
     if matrix.shape[0] == 0:
         return matrix, jnp.zeros(())
     factor = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
     return _invert_lower(factor), 2 * jnp.log(jnp.diagonal(factor)).sum()
+
+
+@whiten.defjvp
+def _whiten_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    # With W = L⁻¹ and G = W dK Wᵀ: dW = -(G's lower triangle, with half its diagonal) W.
+    whitener, log_determinant = whiten(primals[0])
+    change, size = whitener @ tangents[0] @ whitener.T, len(whitener)
+    lower = change * (jnp.tri(size) - jnp.eye(size) / 2)
+    return (whitener, log_determinant), (-lower @ whitener, jnp.trace(change))
 
 
 @jax.custom_vjp

@@ -38,6 +38,11 @@ class Basis:
         terms = tuple(term[chosen] for term in self.terms)
         return Basis(self.centre[chosen], self.scale[chosen], terms)
 
+    def ignoring(self, count: int) -> "Basis":
+        """The same regressors, of points that have this many more columns."""
+        terms = tuple(term + (0,) * count for term in self.terms)
+        return Basis(np.pad(self.centre, (0, count)), np.append(self.scale, [1.0] * count), terms)
+
     def to_data_units(self) -> np.ndarray:
         """The matrix that turns coefficients of this basis into those of plain monomials."""
         centre, scale = np.asarray(self.centre), np.asarray(self.scale)

@@ -11,15 +11,20 @@ from bayesemu.plots.checks import (
     qq,
     series,
 )
+from bayesemu.plots.pairwise import pairs
+from bayesemu.plots.regions import errors_by_region, region_weights
 from bayesemu.plots.response import ensemble, scan, surface, trace
 
 __all__ = [
     "coverage_over_time",
     "ensemble",
     "errors_by_input",
+    "pairs",
     "pivoted_errors",
     "predicted_vs_actual",
     "qq",
+    "errors_by_region",
+    "region_weights",
     "scan",
     "series",
     "surface",

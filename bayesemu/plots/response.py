@@ -116,6 +116,7 @@ def trace(emulator: Emulator, *, ax: Any = None) -> np.ndarray:
         axes.plot(values.T, linewidth=0.4, alpha=0.7)
         if values.min() > 0 and values.max() > 20 * values.min():
             axes.set_yscale("log")
+            axes.tick_params(which="minor", labelleft=False)
         axes.set_xlabel("draw")
         axes.set_title(canvas.text(name), fontsize="small")
     return panels

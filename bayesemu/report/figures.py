@@ -57,7 +57,15 @@ def of_data(emulator: Emulator) -> list[Picture]:
 
 
 def of_model(emulator: Emulator) -> list[Picture]:
-    return []
+    pictures = []
+    if emulator._optimism() and hasattr(emulator, "region_weights"):
+        for where in _outputs(emulator):
+            names = _by_influence(emulator, where)[:2]
+            pictures += [
+                _draw("The stationary fit's errors.", plots.errors_by_region, emulator, **where),
+                _draw("The regions.", plots.region_weights, emulator, *names, **where),
+            ]
+    return pictures
 
 
 def of_chains(emulator: Emulator) -> list[Picture]:

@@ -68,8 +68,8 @@ def write_report(
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
-        return "" if np.isnan(value) else f"{value:.4g}"
-    return str(value)
+        return "" if np.isnan(value) else f"{value:.{4 if not 0.999 < value < 1 else 7}g}"
+    return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
 
 def _table(caption: str, frame: pd.DataFrame) -> Table:
@@ -102,7 +102,7 @@ def _model(emulator: Emulator) -> Section:
     priors = pd.Series(emulator.priors, name="prior").rename_axis("parameter").to_frame()
     tables = [_table("Priors, in the data's units", priors)]
     tables += [_table(caption, frame) for caption, frame in emulator._tables().items()]
-    paragraphs = [f"{emulator.model!r}, fitted by {emulator.method}.", emulator.reason]
+    paragraphs = [f"{emulator.model!r}, fitted by {emulator.method}.", emulator.reason, *emulator._remarks()]
     return Section("Model and priors", paragraphs, tables, figures.of_model(emulator))
 
 
@@ -127,7 +127,7 @@ def _convergence(emulator: Emulator) -> Section:
                 **{f"{q:.0%}": np.quantile(values, q, axis=(0, 1)) for q in (0.05, 0.5, 0.95)},
                 "ess_bulk": az.ess(draws, method="bulk")["p"].values.round(),
                 "ess_tail": az.ess(draws, method="tail")["p"].values.round(),
-                "r_hat": az.rhat(draws)["p"].values,
+                "r_hat": [f"{each:.3f}" for each in az.rhat(draws)["p"].values],
             },
             pd.Index(list(chains), name="parameter"),
         )

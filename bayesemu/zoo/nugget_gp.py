@@ -25,6 +25,7 @@ from bayesemu.emulator.parameters import Declaration, all_fixed, elements_for
 from bayesemu.emulator.priors import describe, log_normal
 from bayesemu.emulator.process import Setup, Values
 from bayesemu.emulator.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
+from bayesemu.emulator.simulation import Given
 from bayesemu.emulator.trend import (
     SPARE_RUNS,
     check_enough_runs,
@@ -103,10 +104,17 @@ class NuggetGP(stationary.StationaryModel):
             [
                 self._lengthscale(runs),
                 Declaration("variance", log_normal(median, VARIANCE_LOG_SD), median),
-                stationary.nugget(runs, "noise_variance", unit, NOISE_FLOOR),
+                self._nugget(runs, "noise_variance", unit, NOISE_FLOOR),
             ],
             {"beta": {"term": labels}},
         )
+
+    def _simulate(self, given: Given) -> np.ndarray:
+        runs = given.runs
+        matrix = given.correlation(self._kernel(), runs.x, given.lengthscale())
+        noise = given.value("noise_variance", default=0) * np.eye(runs.count)
+        trend = given.trend(parse_terms(own_trend(self.trend, runs), runs.inputs.names))
+        return np.asarray(trend + given.normal(given.value("variance", default=1) * matrix + noise))
 
     def _trend_prior(self, runs: Runs, basis: Basis, terms: pd.Index, scale: float) -> TrendPrior:
         change = basis.to_data_units()

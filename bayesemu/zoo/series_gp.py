@@ -17,8 +17,10 @@ from bayesemu.emulator.parameters import Declaration, all_fixed
 from bayesemu.emulator.priors import Prior
 from bayesemu.emulator.process import Setup
 from bayesemu.emulator.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL, Domain
+from bayesemu.emulator.simulation import Given
 from bayesemu.emulator.trend import own_trend, parse_terms, term_names, usable_basis
 from bayesemu.errors import InputError, check_choice
+from bayesemu.numerics.autoregression import colour
 from bayesemu.zoo.series_constant import constant_series, least_squares_over_time
 from bayesemu.zoo.series_varying import varying_series
 
@@ -44,6 +46,8 @@ class SeriesGP(stationary.StationaryModel):
 
     _name: ClassVar[str] = "series-gp"
     _needs_time: ClassVar[bool] = True
+    # One kernel must serve the roughest times too, so that series do better with shorter scales.
+    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-4, 4.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,6 +88,18 @@ class SeriesGP(stationary.StationaryModel):
         set_up = self._constant if self.time_scale == "constant" else self._varying
         return set_up(runs, times, (times - times[0]) / unit)
 
+    def _simulate(self, given: Given) -> np.ndarray:
+        runs, rho = given.runs, float(given.value("rho"))
+        by_time = runs.layout.axes(runs.layout.dims)
+        times, unit = time_axis(by_time[runs.layout.dims[0]])
+        paths = colour(given.over_runs(self._kernel(), times.size), times / unit, rho)
+        terms = parse_terms(own_trend(self.trend, runs), (*runs.inputs.names, "time"))
+        if self.time_scale == "constant":
+            variance = given.value("variance", default=1) / (1 - rho**2)
+            return np.asarray(given.trend(terms, times=times) + np.sqrt(variance) * paths)
+        trend = given.trend(tuple(dict.fromkeys(term[:-1] for term in terms)), by_time)
+        return np.asarray(trend + np.sqrt(given.value("variance", by_time, 1)) * paths)
+
     def _constant(self, runs: Runs, times: np.ndarray, clock: np.ndarray) -> Setup:
         names, trend = (*runs.inputs.names, "time"), own_trend(self.trend, runs)
         basis = usable_basis(runs, trend, parse_terms(trend, names), times)
@@ -101,7 +117,7 @@ class SeriesGP(stationary.StationaryModel):
         )
         rho = _rho(np.asarray(process.y), clock)
         variance = _variance(float(process.scale) ** 2, rho.guess, clock)
-        declarations = [self._lengthscale(runs), stationary.nugget(runs), rho, variance]
+        declarations = [self._lengthscale(runs), self._nugget(runs), rho, variance]
         return Setup(process, declarations, {"beta": axes}, ("beta",))
 
     def _varying(self, runs: Runs, times: np.ndarray, clock: np.ndarray) -> Setup:
@@ -139,7 +155,7 @@ class SeriesGP(stationary.StationaryModel):
             varying_series(fields, clock),
             [
                 self._lengthscale(runs),
-                stationary.nugget(runs),
+                self._nugget(runs),
                 _rho(fields["y"][:, live], clock[live]),
             ],
             {"variance": by_time, "beta": axes},

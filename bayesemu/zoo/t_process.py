@@ -22,6 +22,7 @@ from bayesemu.emulator.kriging import (
 )
 from bayesemu.emulator.process import Setup
 from bayesemu.emulator.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
+from bayesemu.emulator.simulation import Given
 from bayesemu.emulator.trend import (
     SPARE_RUNS,
     check_enough_runs,
@@ -122,12 +123,17 @@ class TProcess(stationary.StationaryModel):
             Kriging(
                 **kriging_fields(correlation, runs.x, runs.y, basis, prior, scale, inverse_gamma)
             ),
-            [self._lengthscale(runs), stationary.nugget(runs)],
+            [self._lengthscale(runs), self._nugget(runs)],
             {
                 "beta": {"term": pd.Index(term_names(basis.terms, runs.inputs.names))},
                 "variance": {},
             },
         )
+
+    def _simulate(self, given: Given) -> np.ndarray:
+        terms = parse_terms(own_trend(self.trend, given.runs), given.runs.inputs.names)
+        sd = np.sqrt(given.value("variance", default=1))
+        return np.asarray(given.trend(terms) + sd * given.over_runs(self._kernel()))
 
     def _options_tree(self) -> dict[str, Any]:
         return super()._options_tree() | {"nig": self.nig and asdict(self.nig)}

@@ -1,0 +1,54 @@
+"""`bayesemu design`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import bayesemu as be
+from bayesemu.cli.arguments import BOUNDS_HELP, Seed, read_bounds
+from bayesemu.errors import InputError, check_choice
+
+
+def design(
+    bounds: Annotated[list[str], typer.Argument(metavar="NAME=LOW:HIGH...", help=BOUNDS_HELP)],
+    runs: Annotated[int, typer.Option("--runs", "-n", help="For a grid, the levels per input.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A CSV file. Without it, print the table.")
+    ] = None,
+    kind: Annotated[
+        str, typer.Option(help="latin-hypercube, sobol, halton or grid.")
+    ] = "latin-hypercube",
+    extend: Annotated[
+        Path | None, typer.Option(help="Add runs to the design in this table.")
+    ] = None,
+    emulator: Annotated[
+        Path | None, typer.Option(help="Add the runs that most reduce this emulator's variance.")
+    ] = None,
+    seed: Seed = 0,
+) -> None:
+    """Choose the runs to do."""
+    import pandas as pd
+
+    from bayesemu.data.export import write_csv
+    from bayesemu.data.files import check_writable
+    from bayesemu.data.tables import read_table
+
+    check_choice("kind", kind, ["latin-hypercube", "sobol", "halton", "grid"])
+    region, sources = read_bounds(bounds), [each for each in (extend, emulator) if each is not None]
+    if len(sources) + (kind != "latin-hypercube") > 1:
+        raise InputError("Give only one of --kind, --extend and --emulator.")
+    if output is not None:
+        check_writable(output, sources)
+    if emulator is not None:
+        fitted = be.load(emulator)
+        table = be.design.extend(fitted.X, region, runs, emulator=fitted, seed=seed)
+    elif extend is not None:
+        table = be.design.extend(read_table(extend, pd.Index(region)), region, runs, seed=seed)
+    elif kind == "grid":
+        table = be.design.grid(region, runs)
+    else:
+        table = getattr(be.design, kind.replace("-", "_"))(region, runs, seed=seed)
+    write_csv(table.reset_index(), output)
+    if output is not None:
+        print(f"{len(table):,} runs written to {output}")

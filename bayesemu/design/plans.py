@@ -1,0 +1,157 @@
+"""The designs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from bayesemu.design.annealing import anneal
+from bayesemu.design.selection import most_informative
+from bayesemu.design.space import Bounds, Constraint, Range, Space
+from bayesemu.errors import InputError, check_choice, check_count
+
+MOST_RUNS, MOST_ANNEALED, MOST_TRIED = 10**7, 5000, 2**22
+CANDIDATES = 1024
+# The middle of a stratum is often the edge of a finer one. This keeps rounding from deciding.
+NUDGE = 1e-6
+
+
+def _check(runs: int, seed: int, most: int = MOST_RUNS) -> np.random.Generator:
+    check_count("runs", runs, 1)
+    check_count("seed", seed, 0)
+    if runs > most:
+        remedy = "Use `sobol`." if most < MOST_RUNS else "Ask for fewer."
+        raise InputError(
+            f"This design would have {runs:,} runs, and the limit is {most:,}. {remedy}"
+        )
+    return np.random.default_rng(seed)
+
+
+def _first_allowed(space: Space, engine: qmc.QMCEngine, runs: int) -> np.ndarray:
+    """The first points of the sequence that meet the constraint."""
+    kept, size = np.zeros((0, engine.d)), 1 << (runs - 1).bit_length()
+    while len(kept) < runs:
+        if engine.num_generated >= max(MOST_TRIED, 4 * runs):
+            raise InputError(
+                f"The constraint allows only {len(kept)} of {engine.num_generated:,} points that "
+                "were tried. Loosen it, or narrow the bounds."
+            )
+        points = engine.random(max(size, engine.num_generated))
+        kept = np.vstack([kept, points[space.allows(points)]])
+    return kept[:runs]
+
+
+def latin_hypercube(
+    bounds: Bounds,
+    runs: int,
+    *,
+    maximin: bool = True,
+    constraint: Constraint | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """One run in each of `runs` equally likely strata of every input, and all far apart.
+
+    A constraint may leave no true hypercube. Each input then follows its share of what is allowed.
+    """
+    space, generator = (
+        Space(bounds, constraint),
+        _check(runs, seed, MOST_ANNEALED if maximin else MOST_RUNS),
+    )
+    if maximin or constraint is not None:
+        return space.frame(_batch(space, np.zeros((0, len(space.names))), runs, generator, maximin))
+    return space.frame(qmc.LatinHypercube(len(space.names), rng=generator).random(runs))
+
+
+def sobol(
+    bounds: Bounds, runs: int, *, constraint: Constraint | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """The start of a scrambled Sobol sequence, which is most even at a power of 2."""
+    space = Space(bounds, constraint)
+    return space.frame(_first_allowed(space, qmc.Sobol(len(bounds), rng=_check(runs, seed)), runs))
+
+
+def halton(
+    bounds: Bounds, runs: int, *, constraint: Constraint | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """The start of a scrambled Halton sequence."""
+    space = Space(bounds, constraint)
+    return space.frame(_first_allowed(space, qmc.Halton(len(bounds), rng=_check(runs, seed)), runs))
+
+
+def grid(
+    bounds: Bounds, levels: int | Mapping[str, int], *, constraint: Constraint | None = None
+) -> pd.DataFrame:
+    """Every combination of evenly spaced levels, which for bounds include both ends."""
+    space = Space(bounds, constraint)
+    counts = levels if isinstance(levels, Mapping) else dict.fromkeys(space.names, levels)
+    for name in counts:
+        check_choice("input in `levels`", name, space.names)
+    lines: list[np.ndarray] = []
+    for name, margin in zip(space.names, space.margins, strict=True):
+        check_count(f"The number of levels of {name}", counts.get(name), 1)
+        _check(math.prod(line.size for line in lines) * counts[name], 0)
+        steps, ends = np.arange(counts[name]), isinstance(margin, Range) and counts[name] > 1
+        lines.append(steps / steps[-1] if ends else (steps + 0.5) / steps.size)
+    unit = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
+    if not (allowed := space.allows(unit)).any():
+        raise InputError("The constraint allows no point of this grid. Loosen it, or add levels.")
+    return space.frame(unit[allowed])
+
+
+def extend(
+    X: Any,
+    bounds: Bounds,
+    runs: int,
+    *,
+    emulator: Any = None,
+    constraint: Constraint | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """New runs to add to those of X, with keys that follow on.
+
+    They fill the strata that X leaves empty, far from its runs, so that a Latin hypercube stays
+    one. Given an emulator, they are instead the runs that most reduce its variance.
+    """
+    space = Space(bounds, constraint)
+    existing = space.unit(X)
+    generator = _check(runs, seed, max(MOST_ANNEALED - len(existing), 1))
+    if emulator is None:
+        unit = _batch(space, existing, runs, generator, maximin=True)
+    else:
+        if not hasattr(emulator, "_between_runs"):
+            raise InputError(f"emulator must be a fitted emulator, not {emulator!r}.")
+        if runs > CANDIDATES // 2:
+            raise InputError(
+                f"An emulator can choose up to {CANDIDATES // 2} runs at once. Ask for fewer."
+            )
+        unit = _first_allowed(space, qmc.Sobol(len(bounds), rng=generator), CANDIDATES)
+        unit = unit[most_informative(emulator._between_runs(space.frame(unit)), runs)]
+    keyed = isinstance(X, pd.DataFrame) and X.index.dtype.kind in "iu"
+    return space.frame(unit, int(X.index.max()) + 1 if keyed else len(existing))
+
+
+def _batch(
+    space: Space, existing: np.ndarray, runs: int, generator: np.random.Generator, maximin: bool
+) -> np.ndarray:
+    if space.constraint is not None:
+        unit = _first_allowed(space, qmc.Sobol(len(space.names), rng=generator), runs)
+        return anneal(unit, existing, generator, space.allows) if maximin else unit
+    columns = [generator.permutation(_new_levels(column, runs)) for column in existing.T]
+    return anneal(np.column_stack(columns), existing, generator)
+
+
+def _new_levels(taken: np.ndarray, runs: int) -> np.ndarray:
+    """A value in each empty stratum, spaced evenly between the values that are taken."""
+    taken = np.sort(taken[(taken >= 0) & (taken <= 1)])
+    strata = taken.size + runs
+    if not taken.size:
+        return (np.arange(runs) + 0.5 + NUDGE) / runs
+    own = np.minimum((taken * strata).astype(int), strata - 1)
+    empty = np.setdiff1d(np.arange(strata), own)
+    # Where the old runs share strata, more are empty than there are new runs.
+    empty = empty[((np.arange(runs) + 0.5) * empty.size / runs).astype(int)]
+    even = np.interp(empty, [-0.5, *own, strata - 0.5], [0, *taken, 1]) * strata
+    return np.asarray(np.clip(even, empty + NUDGE, empty + 1 - NUDGE) / strata)

@@ -1,0 +1,40 @@
+"""Choose runs from among candidates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+
+def farthest(candidates: np.ndarray, existing: np.ndarray, count: int) -> list[int]:
+    """One at a time, the candidate farthest from all the runs so far."""
+    anchors = existing if len(existing) else candidates.mean(axis=0, keepdims=True)
+    nearest, chosen = cdist(candidates, anchors).min(axis=1), list[int]()
+    for _ in range(count):
+        chosen.append(int(nearest.argmax()))
+        distance = np.linalg.norm(candidates - candidates[chosen[-1]], axis=1)
+        nearest = np.minimum(nearest, distance) if len(existing) or len(chosen) > 1 else distance
+        nearest[chosen] = -1
+    return chosen
+
+
+def most_informative(covariances: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> list[int]:
+    """One at a time, the candidate whose run most lowers the mean variance over all (Cohn 1996).
+
+    Each pair is an output's covariance between the candidates, and its noise at each.
+    """
+    left = [(matrix.copy(), noise + 1e-9 * matrix.max() + 1e-300) for matrix, noise in covariances]
+    chosen: list[int] = []
+    for _ in range(count):
+        gains = np.sum(
+            [
+                (matrix**2).sum(axis=0) / (np.abs(matrix.diagonal()) + noise)
+                for matrix, noise in left
+            ],
+            axis=0,
+        )
+        gains[chosen] = -1
+        chosen.append(at := int(gains.argmax()))
+        for matrix, noise in left:
+            matrix -= np.outer(matrix[at], matrix[at] / (abs(matrix[at, at]) + noise[at]))
+    return chosen

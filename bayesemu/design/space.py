@@ -1,0 +1,137 @@
+"""A region of inputs, as the image of the unit cube."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesemu.data.inputs import Inputs
+from bayesemu.errors import InputError
+
+Bounds = Mapping[str, Any]
+Constraint = Callable[[pd.DataFrame], Any]
+
+EDGE = 1e-12  # An unbounded distribution has no quantile at 0 or 1.
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float
+    high: float
+    log: bool = False
+
+    def ppf(self, unit: np.ndarray) -> np.ndarray:
+        if self.log:
+            return np.asarray(self.low ** (1 - unit) * self.high**unit)
+        return np.asarray(self.low * (1 - unit) + self.high * unit)
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        if self.log:
+            ratio = np.maximum(values / self.low, np.finfo(float).tiny)
+            return np.asarray(np.log(ratio) / np.log(self.high / self.low))
+        return np.asarray((values - self.low) / (self.high - self.low))
+
+
+@dataclass(frozen=True)
+class FromNumPyro:
+    distribution: Any
+
+    def _call(self, method: str, values: np.ndarray) -> np.ndarray:
+        import jax
+
+        with jax.enable_x64(True):
+            return np.asarray(getattr(self.distribution, method)(values), dtype=float)
+
+    def ppf(self, unit: np.ndarray) -> np.ndarray:
+        # NumPyro has the quantiles of these only through TensorFlow.
+        given, family = self.distribution, type(self.distribution).__name__
+        if family in ("Gamma", "Chi2"):
+            return np.asarray(stats.gamma.ppf(unit, given.concentration) / float(given.rate))
+        if family == "InverseGamma":
+            return np.asarray(stats.invgamma.ppf(unit, given.concentration) * float(given.rate))
+        if family == "Beta":
+            return np.asarray(stats.beta.ppf(unit, given.concentration1, given.concentration0))
+        if family == "StudentT":
+            return np.asarray(stats.t.ppf(unit, given.df, given.loc, given.scale))
+        return self._call("icdf", unit)
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return self._call("cdf", values)
+
+
+def _margin(name: str, given: Any) -> Any:
+    if hasattr(given, "ppf") or hasattr(given, "log_prob"):
+        margin = given if hasattr(given, "ppf") else FromNumPyro(given)
+        try:
+            quantiles = np.asarray(margin.ppf(np.array([0.25, 0.75])))
+            usable = np.ndim(margin.ppf(np.array(0.5))) == 0 and quantiles[0] < quantiles[1]
+        except (NotImplementedError, ImportError, TypeError, ValueError):
+            usable = False
+        if not usable:
+            raise InputError(
+                f"The distribution of {name} has no usable quantiles. Give a scalar distribution "
+                "with all its parameters, such as scipy.stats.norm(0, 1)."
+            )
+        return margin
+    ends = list(given) if isinstance(given, list | tuple | np.ndarray | pd.Series) else []
+    log = len(ends) == 3 and str(ends[2]) == "log"
+    if len(ends) != 2 + log or not all(isinstance(end, numbers.Real) for end in ends[:2]):
+        raise InputError(
+            f'The bounds of {name} must be (low, high), (low, high, "log") or a distribution, '
+            f"not {given!r}."
+        )
+    low, high = float(ends[0]), float(ends[1])
+    if not (np.isfinite([low, high]).all() and low < high):
+        raise InputError(
+            f"The bounds of {name} are {low:g} and {high:g}. Give finite numbers, the lower first."
+        )
+    if log and low <= 0:
+        raise InputError(f"The log bounds of {name} start at {low:g}. They must be positive.")
+    return Range(low, high, log)
+
+
+class Space:
+    def __init__(self, bounds: Bounds, constraint: Constraint | None = None) -> None:
+        if not isinstance(bounds, Mapping) or not bounds:
+            raise InputError('bounds must be a dict by input, such as {"a": (0, 1)}.')
+        if constraint is not None and not callable(constraint):
+            raise InputError("constraint must be a function of a DataFrame of runs.")
+        self.names = tuple(map(str, bounds))
+        if "run" in self.names:
+            raise InputError("An input is named 'run', which labels the rows. Rename it.")
+        self.margins = [_margin(str(name), given) for name, given in bounds.items()]
+        self.constraint = constraint
+
+    def values(self, unit: np.ndarray) -> np.ndarray:
+        columns = [
+            margin.ppf(column if isinstance(margin, Range) else column.clip(EDGE, 1 - EDGE))
+            for margin, column in zip(self.margins, unit.T, strict=True)
+        ]
+        return np.stack(columns).T
+
+    def frame(self, unit: np.ndarray, first: int = 0) -> pd.DataFrame:
+        keys = pd.RangeIndex(first, first + len(unit), name="run")
+        return pd.DataFrame(self.values(unit), keys, list(self.names), copy=False)
+
+    def unit(self, X: Any) -> np.ndarray:
+        x, _ = Inputs(self.names, {}, named=True).match(X)
+        return np.column_stack([each.cdf(at) for each, at in zip(self.margins, x.T, strict=True)])
+
+    def allows(self, unit: np.ndarray) -> np.ndarray:
+        if self.constraint is None or not len(unit):
+            return np.ones(len(unit), bool)
+        return check_constraint(self.constraint, self.frame(unit))
+
+
+def check_constraint(constraint: Constraint, runs: pd.DataFrame) -> np.ndarray:
+    allowed = np.asarray(constraint(runs))
+    if allowed.shape != (len(runs),) or allowed.dtype != bool:
+        raise InputError(
+            "The constraint must give True or False for each row of its DataFrame, as "
+            '`lambda X: X["a"] < X["b"]` does.'
+        )
+    return allowed

@@ -1,0 +1,53 @@
+"""Plots with a panel for each pair of inputs."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesemu.data.inputs import Inputs, read_inputs
+from bayesemu.errors import InputError
+from bayesemu.plots import canvas
+from bayesemu.plots.canvas import ALERT, MAIN
+
+MOST_INPUTS = 12
+
+
+def square_of_axes(ax: Any, inputs: Inputs) -> np.ndarray:
+    size = len(inputs.names)
+    if size > MOST_INPUTS:
+        raise InputError(
+            f"{size} inputs are too many to show in pairs. Choose up to {MOST_INPUTS}."
+        )
+    if ax is None:
+        side = 1.5 + min(1.8 * size, 11)
+        ax = canvas.new_figure(side, side - 0.6).subplots(size, size, squeeze=False)
+    grid = canvas.several_axes(ax, size**2).reshape(size, size)
+    for (row, column), axes in np.ndenumerate(grid):
+        axes.tick_params(
+            labelbottom=row == size - 1, labelleft=column == 0 and row > 0, labelsize="small"
+        )
+    for at, name in enumerate(inputs.names):
+        grid[-1, at].set_xlabel(canvas.input_label(inputs, name))
+        grid[at, 0].set_ylabel(canvas.input_label(inputs, name))
+    return grid
+
+
+def pairs(X: Any, new: Any = None, *, ax: Any = None) -> np.ndarray:
+    """A design, by each pair of inputs and each alone. `new` runs have another colour."""
+    x, _, inputs = read_inputs(X)
+    batches = [x] if new is None else [x, inputs.match(new)[0]]
+    grid, colours = square_of_axes(ax, inputs), [MAIN, ALERT][: len(batches)]
+    for (row, column), axes in np.ndenumerate(grid):
+        axes.set_visible(row >= column)
+        if row == column:
+            bins = int(np.clip(np.sqrt(sum(map(len, batches))), 3, 30))
+            axes.hist(
+                [each[:, row] for each in batches], bins, stacked=True, color=colours, alpha=0.7
+            )
+            axes.set_yticks([])
+        elif row > column:
+            for each, colour in zip(batches, colours, strict=True):
+                axes.scatter(
+                    *each[canvas.thinned(len(each))][:, [column, row]].T, 8, colour, linewidths=0
+                )
+    return grid
