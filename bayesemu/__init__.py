@@ -15,13 +15,24 @@ if TYPE_CHECKING:
     from bayesemu.analysis.choice import fit
     from bayesemu.analysis.comparison import compare
     from bayesemu.data.ensemble import read_ensemble
+    from bayesemu.data.pca import WeightedPCA
     from bayesemu.emulator.emulator import Emulator
     from bayesemu.emulator.model import Model
     from bayesemu.emulator.prediction import Prediction
     from bayesemu.emulator.validation import Validation
     from bayesemu.emulator.verdict import Verdict
     from bayesemu.report import write_report
-    from bayesemu.zoo import NIG, KernelMixture, MatrixT, Multivator, NuggetGP, SeriesGP, TProcess, load
+    from bayesemu.zoo import (
+        NIG,
+        FieldPCA,
+        KernelMixture,
+        MatrixT,
+        Multivator,
+        NuggetGP,
+        SeriesGP,
+        TProcess,
+        load,
+    )
 
 # Each name is imported on first use, so that `bayesemu --help` need not wait for JAX.
 _HOMES = {
@@ -32,22 +43,34 @@ _HOMES = {
     "analysis.choice": ["fit"],
     "analysis.comparison": ["compare"],
     "emulator.verdict": ["Verdict"],
+    "data.pca": ["WeightedPCA"],
     "data.ensemble": ["read_ensemble"],
     "emulator.emulator": ["Emulator"],
     "emulator.model": ["Model"],
     "emulator.prediction": ["Prediction"],
     "emulator.validation": ["Validation"],
-    "zoo": ["NIG", "KernelMixture", "MatrixT", "Multivator", "NuggetGP", "SeriesGP", "TProcess", "load"],
+    "zoo": [
+        "NIG",
+        "FieldPCA",
+        "KernelMixture",
+        "MatrixT",
+        "Multivator",
+        "NuggetGP",
+        "SeriesGP",
+        "TProcess",
+        "load",
+    ],
 }
 
 __all__ = [
     "NIG",
     "Emulator",
     "EmulatorWarning",
+    "FieldPCA",
     "InputError",
+    "KernelMixture",
     "MatrixT",
     "Model",
-    "KernelMixture",
     "Multivator",
     "NuggetGP",
     "Prediction",
@@ -55,6 +78,7 @@ __all__ = [
     "TProcess",
     "Validation",
     "Verdict",
+    "WeightedPCA",
     "compare",
     "design",
     "fit",

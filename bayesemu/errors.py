@@ -17,6 +17,10 @@ class InputError(ValueError):
     """The data, a file or an option cannot be used. The message gives cause and remedy."""
 
 
+class Unfittable(InputError):
+    """One output's own runs cannot be fitted, though those of other outputs may be."""
+
+
 class EmulatorWarning(UserWarning):
     """There is a result, but something about it deserves a look."""
 

@@ -5,9 +5,9 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
@@ -22,6 +22,7 @@ SMALL_ENSEMBLE = 400
 
 _worker = threading.local()
 _limiting = threading.Lock()
+_executor: ContextVar[Any] = ContextVar("executor", default=None)
 
 
 class Cancelled(Exception):
@@ -97,3 +98,46 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
             return list(pool.map(work, tasks))
         finally:
             stop.set()
+
+
+def current_executor() -> Any:
+    return _executor.get()
+
+
+@contextmanager
+def using(executor: Any) -> Iterator[None]:
+    """Inside the block, `spread` sends its tasks to this executor, if it is not None."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise InputError(
+            "executor must be from concurrent.futures, or a dask.distributed.Client, not "
+            f"{executor!r}."
+        )
+    token = _executor.set(executor or _executor.get())
+    try:
+        yield
+    finally:
+        _executor.reset(token)
+
+
+def _as_worker(function: Callable[[Item], Result], task: Item) -> Result:
+    token = _executor.set(None)  # A task that waited for tasks of its own could block the pool.
+    try:
+        with float64():
+            return function(task)
+    finally:
+        _executor.reset(token)
+
+
+def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map in order, on the executor in use or else in threads. For one, all must pickle."""
+    tasks, executor = list(items), _executor.get()
+    if executor is None:  # The first compiles for the others.
+        return in_threads(function, tasks[:1]) + in_threads(function, tasks[1:])
+    if hasattr(executor, "get_executor"):  # Dask's own view of a Client as an executor.
+        executor = executor.get_executor(pure=False)
+    futures = [executor.submit(_as_worker, function, task) for task in tasks]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()

@@ -1,17 +1,72 @@
 """Arguments that several commands share."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import bayesemu as be
 from bayesemu.errors import InputError
 
 SavedEmulator = Annotated[Path, typer.Argument(help="An emulator saved by `bayesemu fit`.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Level = Annotated[float, typer.Option(help="The probability inside each interval.")]
+OutputColumns = Annotated[
+    str | None, typer.Option(help="The columns that are outputs, such as a,b or 'temp_*'.")
+]
+FillValues = Annotated[
+    list[float] | None, typer.Option(help="A number that marks a missing value, such as -9999.")
+]
+Variable = Annotated[str | None, typer.Option(help="The output, in a NetCDF or .npz file.")]
+RunDimension = Annotated[str | None, typer.Option(help="The NetCDF dimension that counts runs.")]
+SheetName = Annotated[str | None, typer.Option(help="The sheet of an Excel workbook.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask scheduler.")
+]
 BOUNDS_HELP = "Each input's range: a=0:1, a=0.1:10:log, or a=normal:MEAN:SD."
+
+
+def read_runs(
+    inputs: Path,
+    outputs: list[Path] | None,
+    columns: str | None,
+    fill_values: list[float] | None,
+    variable: str | None,
+    run_dimension: str | None = None,
+    sheet: str | None = None,
+) -> tuple[Any, Any]:
+    return be.read_ensemble(
+        inputs,
+        outputs or None,
+        output_columns=columns and [name.strip() for name in columns.split(",")],
+        fill_values=fill_values or (),
+        variable=variable,
+        run_dimension=run_dimension,
+        sheet=sheet,
+    )
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """A Dask client, or None without an address."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: pip install "bayesemu[dask]"') from None
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check the address."
+        ) from None
+    with client:
+        yield client
 
 
 def read_bounds(texts: list[str] | None) -> dict[str, Any]:

@@ -7,7 +7,18 @@ from typing import Annotated, Any
 import typer
 
 import bayesemu as be
-from bayesemu.cli.arguments import Level, SavedEmulator, Seed, show_table
+from bayesemu.cli.arguments import (
+    FillValues,
+    Level,
+    OutputColumns,
+    SavedEmulator,
+    Scheduler,
+    Seed,
+    Variable,
+    connected,
+    read_runs,
+    show_table,
+)
 from bayesemu.errors import InputError
 
 TestInputs = Annotated[Path | None, typer.Argument(help="The inputs of a test set, if any.")]
@@ -24,28 +35,36 @@ def _validation(
     folds: int | None,
     level: float,
     seed: int,
+    reading: tuple[Any, ...],
+    scheduler: str | None,
 ) -> tuple["be.Emulator", "be.Validation"]:
     from bayesemu.data.files import check_writable
     from bayesemu.data.tables import read_table
 
     saved, inputs, outputs, groups = files
-    if (inputs is None) != (outputs is None):
+    if inputs is not None and outputs is None and reading[0] is None:
         raise InputError("A test set needs two files. Give its inputs and then its outputs.")
     if sum(each is not None for each in (inputs, folds, groups)) > 1:
         raise InputError("Give only one of a test set, --folds and --groups.")
     if output is not None:
         check_writable(output, [each for each in files if each is not None])
     emulator = be.load(saved)
-    if inputs is not None and outputs is not None:
-        return emulator, emulator.validate(*be.read_ensemble(inputs, outputs), level=level)
+    if inputs is not None:
+        runs = read_runs(inputs, None if outputs is None else [outputs], *reading)
+        return emulator, emulator.validate(*runs, level=level)
+    labels = None
     if groups is not None:
         table = read_table(groups)
         if table.shape[1] != 1:
             raise InputError(f"{groups} must have one column besides the run: its group's number.")
-        return emulator, emulator.cross_validate(groups=table.iloc[:, 0], level=level)
-    if folds is not None:
-        return emulator, emulator.cross_validate(folds, level=level, seed=seed)
-    return emulator, emulator.loo(level=level)
+        labels = table.iloc[:, 0]
+    elif folds is None:
+        return emulator, emulator.loo(level=level)
+    with connected(scheduler) as executor:
+        count = 2 if folds is None else folds
+        return emulator, emulator.cross_validate(
+            count, groups=labels, level=level, seed=seed, executor=executor
+        )
 
 
 def validate(
@@ -57,11 +76,23 @@ def validate(
     json_file: Annotated[Path | None, typer.Option("--json", help="Also write JSON here.")] = None,
     level: Level = 0.95,
     seed: Seed = 0,
+    output_columns: OutputColumns = None,
+    fill_value: FillValues = None,
+    variable: Variable = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Check the error bars, by leave-one-out, on a test set, or by fitting again."""
     from bayesemu.data.files import replacing
 
-    _, validation = _validation((emulator, inputs, outputs, groups), json_file, folds, level, seed)
+    _, validation = _validation(
+        (emulator, inputs, outputs, groups),
+        json_file,
+        folds,
+        level,
+        seed,
+        (output_columns, fill_value, variable),
+        scheduler,
+    )
     verdict, scores = validation.verdict(seed=seed), validation._table()
     print(f"{validation._heading()}, with {100 * level:g}% intervals")
     show_table(scores)
@@ -109,9 +140,21 @@ def report(
     groups: Groups = None,
     level: Level = 0.95,
     seed: Seed = 0,
+    output_columns: OutputColumns = None,
+    fill_value: FillValues = None,
+    variable: Variable = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Write one HTML page: the data, the model, convergence, validation and the verdict."""
     page = output or emulator.parent / f"{emulator.stem}.html"
-    fitted, validation = _validation((emulator, inputs, outputs, groups), page, folds, level, seed)
+    fitted, validation = _validation(
+        (emulator, inputs, outputs, groups),
+        page,
+        folds,
+        level,
+        seed,
+        (output_columns, fill_value, variable),
+        scheduler,
+    )
     be.write_report(fitted, page, validation=validation, title=f"Emulator report: {emulator.name}")
     print(f"Wrote {page}")

@@ -30,9 +30,9 @@ def design(
     """Choose the runs to do."""
     import pandas as pd
 
+    from bayesemu.data.ensemble import read_inputs_file
     from bayesemu.data.export import write_csv
     from bayesemu.data.files import check_writable
-    from bayesemu.data.tables import read_table
 
     check_choice("kind", kind, ["latin-hypercube", "sobol", "halton", "grid"])
     region, sources = read_bounds(bounds), [each for each in (extend, emulator) if each is not None]
@@ -44,7 +44,9 @@ def design(
         fitted = be.load(emulator)
         table = be.design.extend(fitted.X, region, runs, emulator=fitted, seed=seed)
     elif extend is not None:
-        table = be.design.extend(read_table(extend, pd.Index(region)), region, runs, seed=seed)
+        table = be.design.extend(
+            read_inputs_file(extend, pd.Index(region)), region, runs, seed=seed
+        )
     elif kind == "grid":
         table = be.design.grid(region, runs)
     else:

@@ -6,16 +6,34 @@ from typing import Annotated, Any
 import typer
 
 import bayesemu as be
-from bayesemu.cli.arguments import Level, SavedEmulator, Seed, assignments
+from bayesemu.cli.arguments import (
+    FillValues,
+    Level,
+    OutputColumns,
+    RunDimension,
+    SavedEmulator,
+    Scheduler,
+    Seed,
+    SheetName,
+    Variable,
+    assignments,
+    connected,
+    read_runs,
+)
 from bayesemu.errors import check_choice, check_share
 
-MODEL_HELP = "auto, t-process, nugget-gp, series-gp, matrix-t, multivator, kernel-mixture or field-pca."
+MODEL_HELP = (
+    "auto, t-process, nugget-gp, series-gp, matrix-t, multivator, kernel-mixture or field-pca."
+)
 
 
 def fit(
     inputs: Annotated[Path, typer.Argument(help="A table of inputs, with a row per run.")],
-    outputs: Annotated[Path, typer.Argument(help="A table of outputs, with a row per run.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the emulator.")],
+    outputs: Annotated[
+        list[Path] | None,
+        typer.Argument(help="The outputs: a table, or NetCDF, or a NetCDF file per run."),
+    ] = None,
     model: Annotated[str, typer.Option(help=MODEL_HELP)] = "auto",
     method: Annotated[
         str, typer.Option(help="nuts, or a point fit: map, mle, loo or staged.")
@@ -44,20 +62,33 @@ def fit(
         float | None, typer.Option(help="Raise it against divergences.")
     ] = None,
     starts: Annotated[int | None, typer.Option(help="Starting points for the optimiser.")] = None,
+    transform: Annotated[
+        str | None, typer.Option(help="log, for positive or skewed outputs.")
+    ] = None,
+    output_columns: OutputColumns = None,
+    fill_value: FillValues = None,
+    variable: Variable = None,
+    run_dimension: RunDimension = None,
+    sheet: SheetName = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Fit an emulator to an ensemble, and save it."""
+    from bayesemu.data.ensemble import expand
     from bayesemu.data.files import check_writable
 
-    check_writable(output, [inputs, outputs])
-    X, Y = be.read_ensemble(inputs, outputs)
-    settings = assignments("--option", option) | _given(kernel=kernel, trend=_trend(trend))
+    check_writable(output, [inputs, *expand(outputs or inputs)])
+    X, Y = read_runs(inputs, outputs, output_columns, fill_value, variable, run_dimension, sheet)
+    settings = assignments("--option", option) | _given(
+        kernel=kernel, trend=_trend(trend), transform=transform
+    )
     if fix:
         settings["fixed"] = assignments("--fix", fix)
     options = _given(
         chains=chains, warmup=warmup, draws=draws, target_accept=target_accept, starts=starts
     )
     fitter = be.fit if model == "auto" and not settings else _model(model, settings, X, Y).fit
-    emulator = fitter(X, Y, method=method, seed=seed, **options)
+    with connected(scheduler) as executor:
+        emulator = fitter(X, Y, method=method, seed=seed, executor=executor, **options)
     emulator.save(output)
     print(f"{emulator}\nSaved to {output}")
 
@@ -80,31 +111,49 @@ def _model(name: str, settings: dict[str, Any], X: Any, Y: Any) -> "be.Model":
     from bayesemu.zoo import MODELS
 
     check_choice("model", name, ["auto", *MODELS])
-    return (
-        replace(choose(gather(X, Y))[0], **settings) if name == "auto" else MODELS[name](**settings)
-    )
+    model = choose(gather(X, Y))[0] if name == "auto" else MODELS[name]()
+    if hasattr(model, "model"):  # What a field's model lacks is meant for that of its scores.
+        inner = settings.pop("model", model.model)
+        check_choice(
+            "model of the scores", inner if isinstance(inner, str) else inner._name, MODELS
+        )
+        own = {key: settings.pop(key) for key in list(settings) if key not in vars(model)}
+        settings["model"] = (
+            MODELS[inner](**own) if isinstance(inner, str) else replace(inner, **own)
+        )
+    return replace(model, **settings)
 
 
 def predict(
     emulator: SavedEmulator,
     inputs: Annotated[Path, typer.Argument(help="A table of new inputs, with a row per run.")],
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A CSV file. Without it, print the table.")
+        Path | None,
+        typer.Option("--output", "-o", help="A .csv or .nc file. Without it, print the table."),
     ] = None,
     level: Level = 0.95,
     noise: Annotated[bool, typer.Option(help="Include the nugget in the error bars.")] = True,
+    scheduler: Scheduler = None,
 ) -> None:
     """Predict new runs, as a tidy table: run, the outputs' labels, mean, sd, lower and upper."""
+    from bayesemu.data.ensemble import read_inputs_file
     from bayesemu.data.export import write_csv
     from bayesemu.data.files import check_writable
-    from bayesemu.data.tables import read_table
+    from bayesemu.data.netcdf import write_netcdf
 
     check_share("--level", level)
     if output is not None:
         check_writable(output, [emulator, inputs])
     fitted = be.load(emulator)
-    prediction = fitted.predict(read_table(inputs, wanted=fitted.X.columns), noise=noise)
-    results = prediction.to_dataset(level).reset_coords(drop=True)
-    write_csv(results.to_dataframe(prediction.mean.dims).reset_index(), output)
+    with connected(scheduler) as executor:
+        prediction = fitted.predict(
+            read_inputs_file(inputs, fitted.X.columns), noise=noise, executor=executor
+        )
+    results = prediction.to_dataset(level)
+    if output is not None and output.suffix.lower() in (".nc", ".nc4"):
+        write_netcdf(results, output)
+    else:
+        table = results.reset_coords(drop=True).to_dataframe(prediction.mean.dims)
+        write_csv(table.reset_index(), output)
     if output is not None:
         print(f"{prediction!r}".partition(":")[0], f"written to {output}")

@@ -76,6 +76,12 @@ def read_tree(path: PathLike, newest: int) -> tuple[dict[str, Any], int]:
     return tree, version
 
 
+def fingerprint(tree: Mapping[str, Any]) -> str:
+    """Equal for trees that would be saved alike."""
+    arrays: dict[str, np.ndarray] = {}
+    return _checksum(json.dumps(_encode(tree, (), arrays), sort_keys=True), arrays)
+
+
 def damaged(path: PathLike, cause: Exception) -> InputError:
     return InputError(f"{path} is damaged or incomplete ({cause}). Copy it afresh, or fit again.")
 

@@ -10,6 +10,8 @@ from bayesemu.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+MOST_TABLE_BYTES = 512 * 2**20
+
 
 def check_readable(path: PathLike) -> Path:
     file = Path(path).expanduser()
@@ -19,6 +21,15 @@ def check_readable(path: PathLike) -> Path:
         raise InputError(f"{file} does not exist. Check the path.")
     if not os.access(file, os.R_OK):
         raise InputError(f"{file} cannot be read. Check its permissions.")
+    return file
+
+
+def check_size(file: Path) -> Path:
+    if (size := file.stat().st_size) > MOST_TABLE_BYTES:
+        raise InputError(
+            f"{file} has {size / 2**20:,.0f} MB, and reading it would need about {12 * size / 2**30:.0f} "
+            f"GB of memory. The limit is {MOST_TABLE_BYTES // 2**20} MB. Save it as NetCDF or .npy."
+        )
     return file
 
 

@@ -24,7 +24,7 @@ class Inputs:
         """New points (points, inputs) in this order, and their run keys."""
         if isinstance(X, pd.Series) and (locate(pd.Index(self.names), X.index) >= 0).all():
             X = X.to_frame(0 if X.name is None else X.name).T
-        table, named = _as_table(X, len(self.names))
+        table, named = as_table(X, len(self.names))
         found = locate(pd.Index(self.names), table.columns)
         if named and (self.named or (found >= 0).all()):
             if (found < 0).any():
@@ -51,7 +51,7 @@ class Inputs:
 
 def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
     """Training inputs (runs, inputs), their run keys and their description."""
-    table, named = _as_table(X, 1)
+    table, named = as_table(X, 1)
     if table.shape[1] == 0:
         raise InputError("X has no input columns. Give a row per run and a column per input.")
     units = table.attrs.get("units")
@@ -60,7 +60,7 @@ def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
     return _finite_values(table), table.index, Inputs(tuple(table.columns), known, named)
 
 
-def _as_table(X: Any, width: int) -> tuple[pd.DataFrame, bool]:
+def as_table(X: Any, width: int) -> tuple[pd.DataFrame, bool]:
     """A table with text for column names, and whether those came with the data."""
     table = _labelled_table(X)
     if table is None:

@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.labels import as_numbers, as_times, check_unique, is_default, locate, positions
+from bayesemu.data.sphere import attach_bounds, find_axis
 from bayesemu.errors import InputError, listing
 
-_TIME_NAMES = ("time", "t", "year", "years", "month", "day", "date")
+TIME_NAMES = ("time", "t", "year", "years", "month", "day", "date")
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,9 @@ class Layout:
             if wanted >= 0 or array.shape[1] == 1:
                 return array.values[:, [wanted]], run_keys(array)
         if array.ndim - 1 == len(self.dims):
+            for kind in ("lat", "lon"):
+                own, given = find_axis(self.cells, kind), find_axis(array, kind)
+                array = array.rename({given: own}) if own and given and own != given else array
             if set(array.dims[1:]) == set(self.dims):
                 array = array.transpose("run", *self.dims)
             if named and self.named:
@@ -70,7 +74,12 @@ class Layout:
 
     def _select(self, array: xr.DataArray) -> xr.DataArray:
         for dim, wanted in zip(array.dims[1:], self.axes(self.dims).values(), strict=True):
-            found = locate(wanted, array.get_index(dim))
+            present = array.get_index(dim)
+            if dim == find_axis(array, "lon") and wanted.dtype.kind in "iuf":
+                wanted, present = (
+                    pd.Index(np.round(each.astype(float) % 360, 4)) for each in (wanted, present)
+                )
+            found = locate(wanted, present)
             if (found < 0).any():
                 raise InputError(
                     f"Y has no values for {listing(wanted[found < 0])}. Give every output that "
@@ -80,12 +89,13 @@ class Layout:
         return array
 
 
-def read_outputs(Y: Any, series: bool) -> tuple[np.ndarray, pd.Index, Layout]:
+def read_outputs(Y: Any, series: bool, field: bool = False) -> tuple[np.ndarray, pd.Index, Layout]:
     """Training outputs (runs, cells), their run keys and their layout.
 
     `series` says that the model needs a time axis, so that unlabelled columns are times.
+    `field` says that unlabelled axes are those of a grid.
     """
-    array, named = as_array(Y, series)
+    array, named = as_array(Y, series, field)
     if array.size == 0:
         raise InputError(f"Y is empty: its shape is {array.shape}. Give a row of outputs per run.")
     if clash := {"chain", "draw", "input", "term"}.intersection(array.dims):
@@ -102,12 +112,10 @@ def read_outputs(Y: Any, series: bool) -> tuple[np.ndarray, pd.Index, Layout]:
     return array.values.reshape(len(array), -1), run_keys(array), layout
 
 
-def as_array(Y: Any, series: bool = False) -> tuple[xr.DataArray, bool]:
+def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.DataArray, bool]:
     """A float64 DataArray with runs first, and whether its other labels came with the data."""
     if isinstance(Y, xr.Dataset):
-        units = [variable.attrs.get("units", "") for variable in Y.values()]
-        Y = Y.to_dataarray("output").assign_coords(units=("output", units))
-        Y = Y.transpose(*Y.dims[1:2], "output", ...)
+        Y = _from_dataset(attach_bounds(Y))
     if isinstance(Y, Mapping):
         Y = pd.DataFrame(dict(Y))
     if isinstance(Y, pd.DataFrame | pd.Series):
@@ -123,16 +131,20 @@ def as_array(Y: Any, series: bool = False) -> tuple[xr.DataArray, bool]:
             array.attrs["units"] = picked["units"]
     else:
         values = as_numbers(Y, "Y")
-        if not 1 <= values.ndim <= 3:
+        if not values.ndim:
             raise InputError(
                 f"Y has shape {values.shape}. Give (run,), (run, output), (run, time) or "
                 "(run, output, time), or else a DataArray with named dimensions."
             )
-        dims = ("run", "time") if series and values.ndim == 2 else ("run", "output", "time")
+        dims: tuple[str, ...] = (
+            ("run", "time") if series and values.ndim == 2 else ("run", "output", "time")
+        )
+        if values.ndim > 3 or (values.ndim == 3 and field):
+            dims = ("run", *(f"axis_{at}" for at in range(1, values.ndim)))
         array, named = xr.DataArray(values, dims=dims[: values.ndim]), False
     for dim in array.dims[1:]:
         labels = array.get_index(dim)
-        if str(dim).lower() in _TIME_NAMES and (times := as_times(labels)) is not None:
+        if str(dim).lower() in TIME_NAMES and (times := as_times(labels)) is not None:
             labels = times
         check_unique(labels, f"{dim} labels in Y")
         if labels is not array.indexes.get(dim):
@@ -143,6 +155,15 @@ def as_array(Y: Any, series: bool = False) -> tuple[xr.DataArray, bool]:
 
 def run_keys(array: xr.DataArray) -> pd.Index:
     return array.indexes.get("run", positions(len(array)))
+
+
+def _from_dataset(dataset: xr.Dataset) -> xr.DataArray:
+    variables = list(dataset.values())
+    if len(variables) == 1 and variables[0].ndim > 2:
+        return variables[0]
+    units = [variable.attrs.get("units", "") for variable in variables]
+    array = dataset.to_dataarray("output").assign_coords(units=("output", units))
+    return array.transpose("run" if "run" in array.dims else array.dims[1], "output", ...)
 
 
 def _from_pandas(Y: pd.DataFrame | pd.Series, series: bool) -> tuple[xr.DataArray, bool]:
@@ -168,9 +189,12 @@ def _from_pandas(Y: pd.DataFrame | pd.Series, series: bool) -> tuple[xr.DataArra
 
 
 def _time_dimension(cells: xr.DataArray, series: bool) -> str | None:
-    candidates = [str(dim) for dim in cells.dims if cells[dim].dtype.kind in "iufmM"]
+    places = ("site", "component", find_axis(cells, "lat"), find_axis(cells, "lon"))
+    candidates = [
+        str(dim) for dim in cells.dims if cells[dim].dtype.kind in "iufmM" and dim not in places
+    ]
     for dim in candidates:
-        if dim.lower() in _TIME_NAMES or cells[dim].dtype.kind in "mM":
+        if dim.lower() in TIME_NAMES or cells[dim].dtype.kind in "mM":
             return dim
     if series and candidates:
         return candidates[-1]

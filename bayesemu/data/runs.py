@@ -81,9 +81,11 @@ class Runs:
             )
 
 
-def gather(X: Any, Y: Any, *, series: bool = False, known_variance: Any = None) -> Runs:
+def gather(
+    X: Any, Y: Any, *, series: bool = False, field: bool = False, known_variance: Any = None
+) -> Runs:
     x, input_keys, inputs = read_inputs(X)
-    y, output_keys, layout = read_outputs(Y, series)
+    y, output_keys, layout = read_outputs(Y, series, field)
     return _joined(x, input_keys, y, output_keys, inputs, layout, known_variance)
 
 

@@ -2,14 +2,17 @@
 
 import re
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from bayesemu.data.cells import MISSING, Row, is_number, is_value, parse_number
-from bayesemu.data.files import PathLike, check_readable
+from bayesemu.data.files import PathLike, check_readable, check_size
 from bayesemu.data.labels import check_unique, locate, positions
+from bayesemu.data.outputs import TIME_NAMES
+from bayesemu.data.sheets import workbook_rows
 from bayesemu.data.text import read_rows
 from bayesemu.errors import InputError, counted, warn
 
@@ -19,35 +22,82 @@ _KEY_NAME = re.compile(
 )
 
 
-def read_table(path: PathLike, wanted: pd.Index | None = None) -> pd.DataFrame:
-    """Numbers by run and column. Units, if the file has a row of them, are in `attrs`.
+_WORKBOOK = b"PK\x03\x04"
 
-    If it has all the `wanted` columns, the others are not read, and so may hold anything.
-    """
-    file = check_readable(path)
-    rows, delimiter = read_rows(file)
+
+@dataclass(frozen=True)
+class Sheet:
+    """A file's cells, as text, under their header."""
+
+    file: Path
+    header: list[str]
+    units: list[str]
+    body: list[Row]
+    key: int | None
+    columns: list[int]  # Those that could not be a key.
+
+    def texts(self, column: int) -> list[str]:
+        return [row.cells[column] for row in self.body]
+
+    def keys(self, unique: bool = True) -> pd.Index:
+        keys = _keys(self.file, self.body, self.key)
+        if unique:
+            check_unique(keys, f"run keys in {self.file}")
+        return keys
+
+    def numbers(self, columns: list[int]) -> np.ndarray:
+        decimal = _decimal_mark(self.file, self.body, columns)
+        return np.array(
+            [
+                [_number(self.file, row, at, self.header[at], decimal) for at in columns]
+                for row in self.body
+            ]
+        )
+
+    def table(self, wanted: pd.Index | None = None) -> pd.DataFrame:
+        """Numbers by run and column. Units, if the file has a row of them, are in `attrs`.
+
+        If it has all the `wanted` columns, the others are not read, and so may hold anything.
+        """
+        header, columns = self.header, self.columns
+        if wanted is not None and (found := locate(wanted, pd.Index(header))).min() >= 0:
+            columns = [
+                at for at, name in enumerate(header) if name in {header[each] for each in found}
+            ]
+        names = [
+            header[at].replace(",", ".") if is_number(header[at]) else header[at] for at in columns
+        ]
+        check_unique(pd.Index(names), f"column names in {self.file}")
+        table = pd.DataFrame(self.numbers(columns), self.keys(), names)
+        if self.units:
+            table.attrs["units"] = {
+                name: self.units[at] for name, at in zip(names, columns, strict=True)
+            }
+        return table
+
+
+def read_sheet(path: PathLike, name: str | None = None, role: str = "inputs") -> Sheet:
+    file = check_size(check_readable(path))
+    with file.open("rb") as stream:
+        zipped = stream.read(len(_WORKBOOK)) == _WORKBOOK
+    rows, delimiter = (workbook_rows(file, name, role), ",") if zipped else read_rows(file)
     header, units, body = _sections(file, rows, delimiter)
     keyed = [at for at, name in enumerate(header) if _KEY_NAME.fullmatch(name.casefold())]
-    if not keyed and not any(is_value(row.cells[0]) for row in body):
+    labels = header[0].casefold() not in TIME_NAMES and not any(
+        is_value(row.cells[0]) for row in body
+    )
+    if not keyed and labels:
         keyed = [0]  # A first column of names can only label the runs.
-    key = _choose_key(header, keyed, body)
     columns = [at for at in range(len(header)) if at not in keyed]
     if not columns or any(not header[at] for at in keyed if at):
         raise InputError(
             f"{file} has no named column of numbers, or a column without a name. Check its header."
         )
-    if wanted is not None and (found := locate(wanted, pd.Index(header))).min() >= 0:
-        columns = [at for at, name in enumerate(header) if name in {header[each] for each in found}]
-    decimal = _decimal_mark(file, body, columns)
-    names = [
-        header[at].replace(decimal, ".") if is_number(header[at]) else header[at] for at in columns
-    ]
-    check_unique(pd.Index(names), f"column names in {file}")
-    values = [[_number(file, row, at, header[at], decimal) for at in columns] for row in body]
-    table = pd.DataFrame(np.array(values), _keys(file, body, key), names)
-    if units:
-        table.attrs["units"] = {name: units[at] for name, at in zip(names, columns, strict=True)}
-    return table
+    return Sheet(file, header, units, body, _choose_key(header, keyed, body), columns)
+
+
+def read_table(path: PathLike, wanted: pd.Index | None = None) -> pd.DataFrame:
+    return read_sheet(path).table(wanted)
 
 
 def _choose_key(header: list[str], keyed: list[int], body: list[Row]) -> int | None:
@@ -125,7 +175,20 @@ def _sections(
 
 def _is_data(row: Row) -> bool:
     filled = [cell for cell in row.cells if cell]
-    return any(map(is_number, filled)) and 2 * sum(map(is_value, filled)) >= len(filled)
+    # A long table has up to four labels beside its one value.
+    labelled = (
+        len(filled) <= 5 and len(filled) > 1 and is_number(filled[-1]) and not _has_heading(row)
+    )
+    return labelled or (
+        any(map(is_number, filled)) and 2 * sum(map(is_value, filled)) >= len(filled)
+    )
+
+
+def _has_heading(row: Row) -> bool:
+    return any(
+        cell and (_KEY_NAME.fullmatch(cell.casefold()) or cell.casefold() in TIME_NAMES)
+        for cell in row.cells
+    )
 
 
 def _is_bare_data(row: Row) -> bool:
@@ -173,7 +236,7 @@ def _commented_header(rows: list[Row], first: Row, width: int, delimiter: str) -
 def _labels_times(row: Row, numeric: list[Row]) -> bool:
     """Whether a row of numbers is a header of times: it has a key's name, or counts evenly."""
     cells = row.cells[: _extent(row)]
-    if not cells[0] or any(cell and _KEY_NAME.fullmatch(cell.casefold()) for cell in cells):
+    if not cells[0] or _has_heading(row):
         return True
     times = [parse_number(cell.replace(",", ".")) for cell in cells]
     named = times[0] is None
@@ -222,6 +285,4 @@ def _keys(file: Path, body: list[Row], key: int | None) -> pd.Index:
     whole = [
         int(each) for each in numbers if each is not None and each.is_integer() and abs(each) < 1e15
     ]
-    keys = pd.Index(whole if len(whole) == len(texts) else texts, name="run")
-    check_unique(keys, f"run keys in {file}")
-    return keys
+    return pd.Index(whole if len(whole) == len(texts) else texts, name="run")

@@ -70,7 +70,7 @@ def _find_delimiter(lines: Sequence[str]) -> str:
             continue
         filled = [cell for row in rows[len(rows) // 2 :] for cell in row.cells if cell]
         wide = Counter(len(row.cells) > 1 for row in rows)
-        if wide[True] > wide[False] and 4 * sum(map(is_value, filled)) >= len(filled):
+        if wide[True] > wide[False] and 5 * sum(map(is_value, filled)) >= len(filled):
             # One column of numbers with decimal commas has no comma in its header.
             lone = all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for line in sample[1:])
             return ";" if delimiter == "," and lone and len(rows[0].cells) == 1 else delimiter

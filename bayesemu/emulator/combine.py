@@ -46,15 +46,19 @@ def _same_draws(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     ]
 
 
-def inference_groups(runs: Runs, pieces: Sequence[Piece]) -> dict[str, xr.Dataset]:
-    """ArviZ's groups for a whole emulator."""
+def inference_groups(
+    runs: Runs, pieces: Sequence[Piece], *, apart: bool = True
+) -> dict[str, xr.Dataset]:
+    """ArviZ's groups for a whole emulator. What never changes is set `apart`, as constant data."""
     groups = [piece.part.inference_groups() for piece in pieces]
     posterior = join([each["posterior"] for each in groups], pieces)
     # ArviZ cannot diagnose or plot a draw that never changes.
     still = [
         name
         for name, values in posterior.items()
-        if values.sizes["draw"] > 1 and not (values.max(_SAMPLES) > values.min(_SAMPLES)).any()
+        if apart
+        and values.sizes["draw"] > 1
+        and not (values.max(_SAMPLES) > values.min(_SAMPLES)).any()
     ]
     constants = posterior[still].isel(chain=0, draw=0, drop=True) if still else xr.Dataset()
     posterior = posterior[[name for name in posterior if name not in still]]

@@ -24,7 +24,7 @@ from bayesemu.emulator.validation import Validation
 from bayesemu.errors import InputError, check_count, counted, listing, warn
 from bayesemu.inference.convergence import Convergence, worst
 from bayesemu.numerics.records import Array
-from bayesemu.runtime import float64, require_float64
+from bayesemu.runtime import float64, require_float64, using
 
 if TYPE_CHECKING:
     from bayesemu.emulator.model import Model
@@ -105,11 +105,12 @@ class Emulator:
         return worst([piece.part.convergence() for piece in self._pieces])
 
     @float64()
-    def predict(self, X: Any, *, noise: bool = True) -> Prediction:
+    def predict(self, X: Any, *, noise: bool = True, executor: Any = None) -> Prediction:
         """Predict the runs at inputs X. `noise=False` leaves out the nugget."""
         points, keys = self._points(X)
         check_size("This prediction", 2 * len(points) * self._cells, "Predict in batches.")
-        return Prediction(self._runs.layout, self._pieces, points, keys, noise)
+        with using(executor):
+            return Prediction(self, points, keys, noise)
 
     @float64()
     def covariance(self, X: Any, *, noise: bool = True) -> np.ndarray:
@@ -189,13 +190,22 @@ class Emulator:
 
     @float64()
     def cross_validate(
-        self, folds: int = 5, *, groups: Any = None, level: float = 0.95, seed: int = 0
+        self,
+        folds: int = 5,
+        *,
+        groups: Any = None,
+        level: float = 0.95,
+        seed: int = 0,
+        executor: Any = None,
     ) -> Validation:
         """Fit again without each of `folds` random folds, and predict the runs left out.
 
         `groups` gives each run's fold instead, as in leaving out one hypercube at a time.
         """
-        return validation.by_refitting(self, assign_folds(self._runs, folds, groups, seed), level)
+        with using(executor):
+            return validation.by_refitting(
+                self, assign_folds(self._runs, folds, groups, seed), level
+            )
 
     @float64()
     def to_arviz(self) -> Any:
@@ -225,6 +235,10 @@ class Emulator:
         """What else a summary should say of this kind of emulator."""
         return []
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As a saved file's plain data, since JAX would unpickle arrays in single precision."""
+        return storage.from_tree, (type(self._model), storage.to_tree(self))
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         """What else the report should show of this kind of emulator, by heading."""
         return {}
@@ -236,6 +250,13 @@ class Emulator:
     @property
     def _cells(self) -> int:
         return self._runs.y.shape[1]
+
+    def _moments(self, points: np.ndarray, noise: bool) -> np.ndarray:
+        """The mean and the sd (2, points, cells)."""
+        both = np.full((2, len(points), self._cells), np.nan)
+        for _, cells, part in self._pieces:
+            both[0][:, cells], both[1][:, cells] = part.moments(points, noise)
+        return both
 
     def _points(self, X: Any) -> tuple[np.ndarray, pd.Index]:
         points, keys = self._runs.inputs.match(X)

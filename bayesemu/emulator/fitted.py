@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -28,6 +28,7 @@ LEFT_OUT_DRAWS = 1000
 CACHE_VALUES = 2**16  # Points x runs in one block: few enough to stay in the processor's cache.
 MOST_POINTS = 2**14  # In one call to compiled code.
 MIXTURE_VALUES = 2**22  # Draws x points x cells held at once.
+JOINT_POINTS = 32
 REPORTED_TIMES = 6
 
 
@@ -35,6 +36,16 @@ REPORTED_TIMES = 6
 def _marginals(process: Process, state: Any, blocks: Array, noise: Array) -> Marginals:
     """Looping over blocks in here reuses one scratch buffer, where each call would map anew."""
     return jax.lax.map(lambda points: process.marginals(state, points, noise), blocks)
+
+
+@jax.jit
+def _between_cells(
+    process: Process, states: Any, points: Array, noise: Array
+) -> tuple[Array, Array]:
+    means, within = jax.lax.map(lambda state: process.between_cells(state, points, noise), states)
+    departures = means - means.mean(axis=0)
+    among = jnp.einsum("dpj,dpk->pjk", departures, departures) / len(means)
+    return means.mean(axis=0), within.mean(axis=0) + among
 
 
 @jax.jit
@@ -114,10 +125,14 @@ class FittedProcess(Part):
         return (self.process.covariance(state, features, float(noise)) for state in states)
 
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
-        return averaging.whole(self._joints(self.states, points, noise), self._departures(points, noise))
+        return averaging.whole(
+            self._joints(self.states, points, noise), self._departures(points, noise)
+        )
 
     def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
-        return averaging.by_cell(self._joints(self.states, points, True), self._departures(points, True))
+        return averaging.by_cell(
+            self._joints(self.states, points, True), self._departures(points, True)
+        )
 
     def pooled_covariance(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         # The spread of the draws' means is left out: one more run does little to reduce it.
@@ -140,9 +155,23 @@ class FittedProcess(Part):
             )
         return result
 
+    @cached_property
+    def _stacked(self) -> Any:
+        return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *self.states))
+
+    def joint_as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
+        return partial(_between_cells, self.process, self._stacked, noise=float(noise))
+
+    def joint_moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+        padded = np.pad(points, ((0, -len(points) % JOINT_POINTS), (0, 0)), "edge")
+        each = in_threads(self.joint_as_jax(noise), np.split(padded, len(padded) // JOINT_POINTS))
+        mean, covariance = (
+            np.concatenate(parts)[: len(points)] for parts in zip(*each, strict=True)
+        )
+        return mean, covariance
+
     def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
-        process = self.process
-        states = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *self.states)
+        process, states = self.process, self._stacked
 
         def predict(points: Array) -> tuple[Array, Array]:
             points = process.features(points)

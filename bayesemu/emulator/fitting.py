@@ -9,7 +9,7 @@ import numpy as np
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.options import FitOptions
 from bayesemu.emulator.process import Density, Process, Summary, Values
-from bayesemu.errors import InputError, warn
+from bayesemu.errors import Unfittable, warn
 from bayesemu.inference import nuts
 from bayesemu.inference.optimise import Optimum, minimise
 from bayesemu.inference.progress import progress_bar
@@ -63,7 +63,7 @@ def fit_density(density: Density, runs: Runs, options: FitOptions) -> Draws:
         if best is not None and _pivot(density, best) > LEAST_PIVOT * runs.count:
             break
     else:
-        raise InputError(
+        raise Unfittable(
             f"The likelihood{subject} is not finite anywhere that was tried. Check that `fixed` "
             "and `priors` are in the data's own units, or leave them out."
         )

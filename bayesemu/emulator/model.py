@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpyro import handlers
 
+from bayesemu.data.archive import fingerprint
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.emulator import Emulator
@@ -17,6 +18,7 @@ from bayesemu.emulator.fitting import Draws, fit_density
 from bayesemu.emulator.options import METHODS, FitOptions, read_options
 from bayesemu.emulator.parameters import Declaration, Parameter, resolve
 from bayesemu.emulator.part import Part, Piece
+from bayesemu.emulator.pieces import fit_pieces, split
 from bayesemu.emulator.priors import Prior, describe
 from bayesemu.emulator.process import Density, Setup
 from bayesemu.emulator.settings import POSITIVE, REAL, Domain, clean_fixed, clean_prior, map_setting
@@ -25,12 +27,10 @@ from bayesemu.errors import (
     InputError,
     check_choice,
     check_count,
-    counted,
-    listing,
     noting_warnings,
     warn,
 )
-from bayesemu.runtime import blas_for, float64, require_float64
+from bayesemu.runtime import blas_for, float64, require_float64, using
 
 # Every model class by the name that files and the command line know it by.
 MODELS: dict[str, type["Model"]] = {}
@@ -51,6 +51,7 @@ class Model(ABC):
     _methods: ClassVar[tuple[str, ...]] = METHODS
     _emulator: ClassVar[type[Emulator]] = Emulator
     _needs_time: ClassVar[bool] = False
+    _takes_fields: ClassVar[bool] = False
     _takes_known_variance: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
@@ -84,16 +85,19 @@ class Model(ABC):
         method: str = "nuts",
         seed: int = 0,
         known_variance: Any = None,
+        executor: Any = None,
         **options: Any,
     ) -> Emulator:
         """Fit to inputs X (run, input) and outputs Y (run, ...).
 
         `method` is "nuts", "map", "mle" or "loo". `known_variance` is each run's noise variance,
         for the models that take one. The options are `chains`, `warmup`, `draws` and
-        `target_accept` for NUTS, `starts` for the optimiser, and `progress`.
+        `target_accept` for NUTS, `starts` for the optimiser, and `progress`. Outputs or
+        components that are fitted apart go to `executor`, if one is given.
         """
         settings = read_options({"method": method, "seed": seed, **options}, self._methods)
-        return self._fit(self._gather(X, Y, known_variance), settings)
+        with using(executor):
+            return self._fit(self._gather(X, Y, known_variance), settings)
 
     def numpyro_model(self, X: Any, Y: Any, *, known_variance: Any = None) -> Callable[[], None]:
         """The NumPyro model that `fit` uses, with no arguments left. It needs float64.
@@ -102,8 +106,7 @@ class Model(ABC):
         """
         require_float64("numpyro_model")
         with noting_warnings():
-            pieces = self._split(self._gather(X, Y, known_variance))
-            densities = {runs.name: self._density(runs) for _, _, runs in pieces}
+            densities = self._numpyro_models(self._gather(X, Y, known_variance))
 
         def model() -> None:
             require_float64("The NumPyro model")
@@ -164,7 +167,9 @@ class Model(ABC):
         return np.asarray(np.isfinite(runs.y).all(axis=1))
 
     def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
-        runs = gather(X, Y, series=self._needs_time, known_variance=known_variance)
+        runs = gather(
+            X, Y, series=self._needs_time, field=self._takes_fields, known_variance=known_variance
+        )
         return self._check_known(runs)
 
     def _check_known(self, runs: Runs) -> Runs:
@@ -173,25 +178,7 @@ class Model(ABC):
         return runs
 
     def _split(self, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
-        """The rows, the cells and the usable runs of each piece that is fitted by itself."""
-        pieces, dropped = [], np.zeros(runs.count, bool)
-        for cells, piece in runs.split(self._together(runs.layout)):
-            usable = self._usable(piece)
-            if not usable.any():
-                raise InputError(
-                    f"No run has finite values of {piece.name or 'all the outputs'}. Remove what "
-                    "is missing in every run."
-                )
-            dropped |= ~usable
-            pieces.append((np.flatnonzero(usable), cells, piece.take(np.flatnonzero(usable))))
-        if dropped.any():
-            same = all(len(rows) == runs.count - dropped.sum() for rows, _, _ in pieces)
-            warn(
-                f"Left out {counted(int(dropped.sum()), 'run')} with missing or infinite outputs: "
-                f"{listing(runs.keys[dropped], 40)}."
-                + ("" if same else " Each output keeps the runs that it has.")
-            )
-        return pieces
+        return split(self, runs)
 
     def _bind(self, runs: Runs) -> tuple[Setup, tuple[Parameter, ...]]:
         setup = self._set_up(runs)
@@ -219,15 +206,36 @@ class Model(ABC):
         return FittedProcess(runs, *self._bind(runs), Draws(**tree), options.seed)
 
     @float64()
-    def _fit(self, runs: Runs, options: FitOptions, reason: str = "") -> Emulator:
+    def _fit(
+        self, runs: Runs, options: FitOptions, reason: str = "", *, whole: bool = False
+    ) -> Emulator:
+        """`whole` is for a fit inside another, which needs every piece and reports on them."""
         with noting_warnings() as notes, blas_for(runs.count):
-            # Every piece is checked before the first is fitted.
-            steps = [(rows, cells, self._prepare(each)) for rows, cells, each in self._split(runs)]
-            pieces = tuple(Piece(rows, cells, fit(options)) for rows, cells, fit in steps)
+            pieces = fit_pieces(self, runs, options, whole)
             emulator = self._emulator(self, runs, pieces, options, reason, notes)
-            if emulator.convergence and (complaints := emulator.convergence.complaints()):
-                warn(" ".join(complaints))
+            if not whole and emulator.convergence and (found := emulator.convergence.complaints()):
+                warn(" ".join(found))
         return emulator
+
+    def _assemble(
+        self,
+        runs: Runs,
+        options: FitOptions,
+        trees: Sequence[Any],
+        reason: str = "",
+        notes: Sequence[str] = (),
+    ) -> Emulator:
+        """An emulator from the plain data of its parts. A piece that was not fitted has None."""
+        with noting_warnings(silent=True):
+            pieces = [
+                Piece(rows, cells, self._restore(piece, options, tree))
+                for (rows, cells, piece), tree in zip(self._split(runs), trees, strict=True)
+                if tree is not None
+            ]
+        return self._emulator(self, runs, pieces, options, reason, list(notes))
+
+    def _numpyro_models(self, runs: Runs) -> dict[str, Callable[[], None]]:
+        return {piece.name: self._density(piece) for _, _, piece in self._split(runs)}
 
     def _options_tree(self) -> dict[str, Any]:
         """The options as plain data. `_from_options` is its inverse."""
@@ -249,12 +257,13 @@ class Model(ABC):
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and repr(self._options_tree()) == repr(
-            other._options_tree()
-        )
+        return type(other) is type(self) and self._fingerprint() == other._fingerprint()
 
     def __hash__(self) -> int:
-        return hash(repr(self._options_tree()))
+        return hash(self._fingerprint())
+
+    def _fingerprint(self) -> str:
+        return fingerprint(self._options_tree())
 
     def _shown(self) -> dict[str, str]:
         options = {each.name: getattr(self, each.name) for each in fields(self)}

@@ -71,7 +71,11 @@ def of_training_runs(validation: Validation, generator: np.random.Generator) -> 
     scores = ndtri(np.clip(_flat(validation, "probability"), 1e-12, 1 - 1e-12))
     result = {}
     for name, cells in validation._runs.layout.by_output().items():
-        piece = next(each for each in validation._emulator._pieces if cells[0] in each.cells)
+        piece = next(
+            (each for each in validation._emulator._pieces if cells[0] in each.cells), None
+        )
+        if piece is None:
+            continue
         own = scores[np.ix_(piece.rows, cells)]
         counts = np.isfinite(own).sum(axis=1)
         kept = np.flatnonzero(counts)

@@ -29,7 +29,9 @@ class FitOptions:
 def read_options(given: Mapping[str, Any], methods: tuple[str, ...]) -> FitOptions:
     for name in given:
         check_choice(
-            "option", name, [*(each.name for each in fields(FitOptions)), "known_variance"]
+            "option",
+            name,
+            [*(each.name for each in fields(FitOptions)), "known_variance", "executor"],
         )
     options = FitOptions(**given)
     check_choice("method", options.method, methods)

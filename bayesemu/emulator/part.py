@@ -55,6 +55,13 @@ class Part(ABC):
     def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
         """A pure function from points to the mean and the variance."""
 
+    def joint_moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+        """For a part of a few cells: the mean, and their covariance (points, cells, cells)."""
+        raise NotImplementedError
+
+    def joint_as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
+        raise NotImplementedError
+
     @abstractmethod
     def leave_one_out(self) -> LeftOut: ...
 

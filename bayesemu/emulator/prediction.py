@@ -1,33 +1,36 @@
 """What an emulator predicts at some inputs."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.outputs import Layout
-from bayesemu.emulator.part import Piece
 from bayesemu.errors import check_share, counted
-from bayesemu.runtime import float64
+from bayesemu.runtime import current_executor, float64, spread
+
+if TYPE_CHECKING:
+    from bayesemu.emulator.emulator import Emulator
+
+TASK_VALUES, LEAST_TASK = 2**17, 32
 
 
 class Prediction:
     """`mean` and `sd` are DataArrays (run, ...) with Y's labels. `Emulator.predict` makes one."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        pieces: Sequence[Piece],
-        points: np.ndarray,
-        keys: pd.Index,
-        noise: bool,
-    ) -> None:
-        self._layout, self._pieces, self._points = layout, pieces, points
-        self._keys, self._noise = keys, noise
-        both = np.full((2, len(points), layout.cells.size), np.nan)
-        for _, cells, part in pieces:
-            both[0][:, cells], both[1][:, cells] = part.moments(points, noise)
+    def __init__(self, emulator: Emulator, points: np.ndarray, keys: pd.Index, noise: bool) -> None:
+        layout = emulator._runs.layout
+        self._layout, self._pieces = layout, emulator._pieces
+        self._points, self._keys, self._noise = points, keys, noise
+        moments = partial(emulator._moments, noise=noise)
+        if current_executor() is None:
+            both = moments(points)
+        else:
+            size = max(TASK_VALUES // layout.cells.size, LEAST_TASK)
+            both = np.hstack(spread(moments, np.split(points, range(size, len(points), size))))
         self.mean: xr.DataArray = layout.label(both[0], keys)
         self.sd: xr.DataArray = layout.label(both[1], keys)
 

@@ -54,7 +54,9 @@ class Prior:
                 if isinstance(step, transforms.AffineTransform):
                     steps[at] = transforms.AffineTransform(step.loc, step.scale, domain)
                 domain = steps[at].codomain
-        return _FAMILIES[self.family](**arguments, **({"dimension": self.size} if self.size else {}))
+        return _FAMILIES[self.family](
+            **arguments, **({"dimension": self.size} if self.size else {})
+        )
 
     def to_tree(self) -> dict[str, Any]:
         arguments = jax.tree.map(

@@ -92,6 +92,10 @@ class Process(ABC):
     ) -> np.ndarray:
         """Joint draws (count, points, cells)."""
 
+    def between_cells(self, state: Any, points: Array, noise: Array) -> tuple[Array, Array]:
+        """For models of a few outputs together: the mean, and their covariance at each point."""
+        raise NotImplementedError
+
     def features(self, points: Array) -> Array:
         """What the other methods take as points. Work that no parameter changes is done here."""
         return points

@@ -19,8 +19,8 @@ from bayesemu.data.inputs import Inputs
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.options import FitOptions
-from bayesemu.emulator.part import Piece
-from bayesemu.errors import InputError, noting_warnings
+from bayesemu.errors import InputError
+from bayesemu.runtime import float64
 
 if TYPE_CHECKING:
     from bayesemu.emulator.emulator import Emulator
@@ -29,9 +29,11 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-def save(emulator: Emulator, path: PathLike) -> None:
-    runs = emulator._runs
-    tree = {
+def to_tree(emulator: Emulator) -> dict[str, Any]:
+    runs, model = emulator._runs, emulator.model
+    parts = {piece.cells[0]: piece.part for piece in emulator._pieces}
+    every = [parts.get(cells[0]) for cells, _ in runs.split(model._together(runs.layout))]
+    return {
         "written_by": __version__,
         "model": emulator.model._name,
         "model_options": emulator.model._options_tree(),
@@ -44,13 +46,27 @@ def save(emulator: Emulator, path: PathLike) -> None:
         "known_variance": runs.known_variance,
         "inputs": asdict(runs.inputs),
         "layout": vars(runs.layout),
-        "parts": [piece.part.to_tree() for piece in emulator._pieces],
+        "parts": [part and part.to_tree() for part in every],
     }
-    write_tree(path, tree, FORMAT_VERSION)
 
 
-def read(path: PathLike, models: Mapping[str, type[Model]]) -> dict[str, Any]:
-    """The arguments of the saved `Emulator`."""
+def from_tree(kind: type[Model], tree: Mapping[str, Any]) -> Emulator:
+    inputs = Inputs(**{**tree["inputs"], "names": tuple(tree["inputs"]["names"])})
+    keys, layout = pd.Index(tree["run"]).infer_objects(), Layout(**tree["layout"])
+    runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"])
+    with float64():
+        model, options = (
+            kind._from_options(tree["model_options"]),
+            FitOptions(**tree["fit_options"]),
+        )
+        return model._assemble(runs, options, tree["parts"], tree["reason"], tree["warnings"])
+
+
+def save(emulator: Emulator, path: PathLike) -> None:
+    write_tree(path, to_tree(emulator), FORMAT_VERSION)
+
+
+def read(path: PathLike, models: Mapping[str, type[Model]]) -> Emulator:
     tree, _ = read_tree(path, FORMAT_VERSION)
     if tree.get("model") not in models:
         raise InputError(
@@ -58,19 +74,6 @@ def read(path: PathLike, models: Mapping[str, type[Model]]) -> dict[str, Any]:
             f"written by version {tree.get('written_by')}: upgrade bayesemu to open it."
         )
     try:
-        model = models[tree["model"]]._from_options(tree["model_options"])
-        inputs = Inputs(**{**tree["inputs"], "names": tuple(tree["inputs"]["names"])})
-        keys, layout = pd.Index(tree["run"]).infer_objects(), Layout(**tree["layout"])
-        runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"])
-        options = FitOptions(**tree["fit_options"])
-        with noting_warnings(silent=True):
-            pieces = [
-                Piece(rows, cells, model._restore(piece, options, part))
-                for (rows, cells, piece), part in zip(
-                    model._split(runs), tree["parts"], strict=True
-                )
-            ]
-        notes = {"reason": tree["reason"], "notes": tree["warnings"]}
+        return from_tree(models[tree["model"]], tree)
     except (KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from None
-    return {"model": model, "runs": runs, "pieces": pieces, "options": options, **notes}

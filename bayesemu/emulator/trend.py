@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesemu.data.runs import Runs
-from bayesemu.errors import InputError, check_choice, counted, listing, warn
+from bayesemu.errors import InputError, Unfittable, check_choice, counted, listing, warn
 from bayesemu.numerics.trends import Basis, Term, best_subset, independent_columns, scaled_basis
 
 Trend = str | Sequence[str] | Mapping[str, str | Sequence[str]]
@@ -107,7 +107,7 @@ def check_enough_runs(runs: Runs, trend: str | Sequence[str], needed: int) -> No
     inputs = counted(len(runs.inputs.names), "input")
     subject = f"A {trend} trend in {inputs}" if isinstance(trend, str) else "This trend"
     remedy = "Add runs." if trend == "constant" else 'Use trend="constant", or add runs.'
-    raise InputError(
+    raise Unfittable(
         f"{subject} needs at least {needed} runs, and {runs.count} "
         f"{'is' if runs.count == 1 else 'are'} usable{runs.subject}. {remedy}"
     )

@@ -25,7 +25,7 @@ from bayesemu.errors import (
     noting_warnings,
     warn,
 )
-from bayesemu.runtime import float64, in_threads
+from bayesemu.runtime import float64, spread
 
 if TYPE_CHECKING:
     from bayesemu.emulator.emulator import Emulator
@@ -197,7 +197,7 @@ def by_refitting(emulator: Emulator, folds: np.ndarray, level: float) -> Validat
     held_out = [folds == fold for fold in np.unique(folds)]
     refit = partial(_refit, emulator.model, runs, options, level)
     table, troubles = scoring.empty_table(runs), []
-    results = [refit(held_out[0]), *in_threads(refit, held_out[1:])]  # The first compiles.
+    results = spread(refit, held_out)
     for rows, (scores, notes) in zip(held_out, results, strict=True):
         table[:, rows] = scores
         troubles += [note for note in notes if note not in emulator.warnings][:1]

@@ -83,11 +83,11 @@ class Conditional(NamedTuple):
 
     def variance_change(self, cross: Array, regressors: Array) -> Array:
         """What to add to the prior variance: the runs explain some, and β adds some."""
-        explained, added = self._projections(cross, regressors)
+        explained, added = self.projections(cross, regressors)
         return (added**2).sum(axis=1) - (explained**2).sum(axis=1)
 
     def covariance_change(self, cross: Array, regressors: Array) -> Array:
-        explained, added = self._projections(cross, regressors)
+        explained, added = self.projections(cross, regressors)
         return added @ added.T - explained @ explained.T
 
     def precision_diagonal(self) -> Array:
@@ -101,7 +101,7 @@ class Conditional(NamedTuple):
         trend = np.asarray(self.trend_weights) @ np.asarray(self.trend_whitener).T
         return np.asarray(whitener.T @ whitener - trend @ trend.T)
 
-    def _projections(self, cross: Array, regressors: Array) -> tuple[Array, Array]:
+    def projections(self, cross: Array, regressors: Array) -> tuple[Array, Array]:
         unexplained = regressors - cross @ self.trend_weights
         return cross @ self.whitener.T, unexplained @ self.trend_whitener.T
 

@@ -11,19 +11,23 @@ from bayesemu.plots.checks import (
     qq,
     series,
 )
+from bayesemu.plots.maps import components, error_map, prediction_map
 from bayesemu.plots.pairwise import pairs
 from bayesemu.plots.regions import errors_by_region, region_weights
 from bayesemu.plots.response import ensemble, scan, surface, trace
 
 __all__ = [
+    "components",
     "coverage_over_time",
     "ensemble",
+    "error_map",
     "errors_by_input",
+    "errors_by_region",
     "pairs",
     "pivoted_errors",
     "predicted_vs_actual",
+    "prediction_map",
     "qq",
-    "errors_by_region",
     "region_weights",
     "scan",
     "series",

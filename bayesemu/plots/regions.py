@@ -13,7 +13,9 @@ from bayesemu.plots.response import SCAN_POINTS, sweep
 from bayesemu.runtime import float64
 from bayesemu.zoo.mixture_emulator import MixtureEmulator
 
-COLOURS = np.array([canvas.MAIN, canvas.ALERT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"])
+COLOURS = np.array(
+    [canvas.MAIN, canvas.ALERT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]
+)
 
 
 def _mixture(emulator: Emulator) -> MixtureEmulator:
@@ -23,7 +25,9 @@ def _mixture(emulator: Emulator) -> MixtureEmulator:
 
 
 @float64()
-def errors_by_region(emulator: Emulator, *, output: str | None = None, ax: Any = None) -> np.ndarray:
+def errors_by_region(
+    emulator: Emulator, *, output: str | None = None, ax: Any = None
+) -> np.ndarray:
     """The stationary fit's errors against each input, coloured by their heaviest region."""
     part = _mixture(emulator)._part(output)
     assert part.history is not None
@@ -33,7 +37,9 @@ def errors_by_region(emulator: Emulator, *, output: str | None = None, ax: Any =
         axes.axhline(0, color=canvas.NEUTRAL, linewidth=0.6)
         for region in range(part.regions.count):
             own, colour = heaviest == region, COLOURS[region % COLOURS.size]
-            axes.scatter(column[own], part.history.errors[own], 14, colour, label=f"region {region + 1}")
+            axes.scatter(
+                column[own], part.history.errors[own], 14, colour, label=f"region {region + 1}"
+            )
         axes.set_xlabel(canvas.input_label(inputs, name))
     canvas.label_left(panels, "standardised error")
     panels[0].legend(frameon=False, fontsize="small")
@@ -53,11 +59,15 @@ def region_weights(
     """Each region's weight over one input, or one region's over two: by default the roughest."""
     names, inputs = [x] if y is None else [x, y], emulator._runs.inputs
     points, lines = sweep(emulator, names, SCAN_POINTS, at)
-    weights = _mixture(emulator).region_weights(points)[canvas.choose(emulator._runs.layout, where, [])]
+    weights = _mixture(emulator).region_weights(points)[
+        canvas.choose(emulator._runs.layout, where, [])
+    ]
     weights = weights[:, weights.values.any(axis=0)]
     labels = weights["region"].values.tolist()
     if region is not None and region not in labels:
-        raise InputError(f"There is no region {region!r}. They are numbered from 1 to {labels[-1]}.")
+        raise InputError(
+            f"There is no region {region!r}. They are numbered from 1 to {labels[-1]}."
+        )
     axes = canvas.one_axes(ax, 5.6, 4.2)
     axes.set_xlabel(canvas.input_label(inputs, x))
     if y is None:
@@ -71,6 +81,8 @@ def region_weights(
     values = weights.sel(region=region).values.reshape(SCAN_POINTS, -1).T.clip(0, 1)
     filled = axes.contourf(*lines, values, np.linspace(0, 1, 11), cmap="Oranges")
     axes.figure.colorbar(filled, ax=axes, label=f"weight of region {region}")
-    axes.scatter(emulator.X[x], emulator.X[y], 9, "white", edgecolors=canvas.NEUTRAL, linewidths=0.5)
+    axes.scatter(
+        emulator.X[x], emulator.X[y], 9, "white", edgecolors=canvas.NEUTRAL, linewidths=0.5
+    )
     axes.set_ylabel(canvas.input_label(inputs, y))
     return axes

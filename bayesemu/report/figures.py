@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayesemu import plots
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.validation import Validation
 from bayesemu.plots.canvas import off_screen
+from bayesemu.plots.maps import map_dimensions
 
 MOST_OUTPUTS = 6
 DOTS_PER_INCH = 110
@@ -58,6 +60,12 @@ def of_data(emulator: Emulator) -> list[Picture]:
 
 def of_model(emulator: Emulator) -> list[Picture]:
     pictures = []
+    if hasattr(emulator, "pca") and map_dimensions(emulator._runs.layout):
+        for where in _outputs(emulator):
+            pca = emulator.pca(where.get("output"))
+            pictures.append(
+                _draw(f"The first components {where.get('output', '')}", plots.components, pca)
+            )
     if emulator._optimism() and hasattr(emulator, "region_weights"):
         for where in _outputs(emulator):
             names = _by_influence(emulator, where)[:2]
@@ -83,6 +91,10 @@ def of_validation(validation: Validation) -> list[Picture]:
     ]
     if validation.kind == "test-set":
         kinds.append(("Uncorrelated errors, which should mostly lie inside.", plots.pivoted_errors))
+    if map_dimensions(validation._runs.layout):
+        kinds.append(("Where the errors are.", plots.error_map))
+        sizes = partial(plots.error_map, show="rms_error")
+        kinds.append(("Errors in predicted sds: red where intervals are too narrow.", sizes))
     if validation._runs.layout.time is not None:
         kinds.append(("Three runs, ranked by their RMSE.", plots.series))
         kinds.append(("Coverage over time.", plots.coverage_over_time))
@@ -101,6 +113,11 @@ def of_response(validation: Validation) -> list[Picture]:
         pictures += [_draw(held, plots.scan, emulator, name, **where) for name in names[:1]]
         if len(names) > 1:
             pictures.append(_draw(held, plots.surface, emulator, *names[:2], **where))
+        if map_dimensions(emulator._runs.layout):
+            middle = emulator.predict(np.mean(emulator._runs.bounds(), axis=0)[None])
+            for show in ("mean", "sd"):
+                plot = partial(plots.prediction_map, show=show)
+                pictures.append(_draw("With every input in mid range.", plot, middle, **where))
     return pictures
 
 

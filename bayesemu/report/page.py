@@ -102,7 +102,11 @@ def _model(emulator: Emulator) -> Section:
     priors = pd.Series(emulator.priors, name="prior").rename_axis("parameter").to_frame()
     tables = [_table("Priors, in the data's units", priors)]
     tables += [_table(caption, frame) for caption, frame in emulator._tables().items()]
-    paragraphs = [f"{emulator.model!r}, fitted by {emulator.method}.", emulator.reason, *emulator._remarks()]
+    paragraphs = [
+        f"{emulator.model!r}, fitted by {emulator.method}.",
+        emulator.reason,
+        *emulator._remarks(),
+    ]
     return Section("Model and priors", paragraphs, tables, figures.of_model(emulator))
 
 

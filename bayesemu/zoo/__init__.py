@@ -4,7 +4,7 @@ from bayesemu.data.files import PathLike
 from bayesemu.emulator import storage
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.model import MODELS
-from bayesemu.runtime import float64
+from bayesemu.zoo.field_pca import FieldPCA
 from bayesemu.zoo.kernel_mixture import KernelMixture
 from bayesemu.zoo.matrix_t import MatrixT
 from bayesemu.zoo.multivator import Multivator
@@ -12,11 +12,20 @@ from bayesemu.zoo.nugget_gp import NuggetGP
 from bayesemu.zoo.series_gp import SeriesGP
 from bayesemu.zoo.t_process import NIG, TProcess
 
-__all__ = ["MODELS", "NIG", "KernelMixture", "MatrixT", "Multivator", "NuggetGP", "SeriesGP", "TProcess", "load"]
+__all__ = [
+    "MODELS",
+    "NIG",
+    "FieldPCA",
+    "KernelMixture",
+    "MatrixT",
+    "Multivator",
+    "NuggetGP",
+    "SeriesGP",
+    "TProcess",
+    "load",
+]
 
 
-@float64()
 def load(path: PathLike) -> Emulator:
     """Open an emulator written by `emulator.save`. No code is run from the file."""
-    arguments = storage.read(path, MODELS)
-    return arguments["model"]._emulator(**arguments)
+    return storage.read(path, MODELS)

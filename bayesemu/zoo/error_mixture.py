@@ -3,7 +3,7 @@
 Each standardised error is normal, with the sd of a region that a softmax of the inputs picks.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -78,12 +78,19 @@ class Regions:
         each = stats.norm.logpdf(errors, scale=self.error_sd[..., None])
         return np.asarray(special.logsumexp(logs + each, axis=2))
 
+    def waic_shares(self, terms: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        densities = self.log_densities(terms, errors).reshape(-1, len(errors))
+        return -2 * waic_terms(densities) if len(densities) > 1 else errors * np.nan
+
     def convergence(self, subject: str) -> Convergence | None:
         if not self.statistics:
             return None
         draws = {f"error_sd[{at + 1}]{subject}": self.error_sd[..., at] for at in range(self.count)}
         for at in np.ndindex(self.mixing.shape[2:]):
-            draws[f"mixing[{at[0] + 1}]{subject}, term {at[1] + 1}"] = self.mixing[:, :, at[0], at[1]]
+            draws[f"mixing[{at[0] + 1}]{subject}, term {at[1] + 1}"] = self.mixing[
+                :, :, at[0], at[1]
+            ]
+        draws = {name: each for name, each in draws.items() if each.any()}
         return diagnose(draws, self.statistics["diverging"])
 
 
@@ -124,12 +131,25 @@ def search(
     counts = range(1, MOST_REGIONS + 1) if isinstance(regions, str) else [regions]
     for count in counts:
         fits.append(fit_regions(terms, errors, count, options))
-        densities = fits[-1].log_densities(terms, errors).reshape(-1, len(errors))
-        shares.append(-2 * waic_terms(densities) if len(densities) > 1 else errors * np.nan)
+        shares.append(fits[-1].waic_shares(terms, errors))
         chosen = choose(np.sum(shares, axis=1), rule)
         if count >= FIRST_TRIED and chosen < len(fits) - 1:
             break
-    return fits[chosen], {"regions": np.array([fit.count for fit in fits]), "shares": np.array(shares)}
+    return fits[chosen], {
+        "regions": np.array([fit.count for fit in fits]),
+        "shares": np.array(shares),
+    }
+
+
+def with_needed_intercept(
+    regions: Regions, terms: np.ndarray, errors: np.ndarray, options: FitOptions
+) -> Regions:
+    """These regions, or those with the first term's coefficients at 0 if they do about as well."""
+    others = np.arange(terms.shape[1]) > 0
+    centred = fit_regions(terms * others, errors, regions.count, options)
+    centred = replace(centred, mixing=centred.mixing * others)
+    with_one, without = (each.waic_shares(terms, errors).sum() for each in (regions, centred))
+    return regions if with_one < without - LEAST_DROP else centred
 
 
 def choose(waic: np.ndarray, rule: str) -> int:

@@ -29,9 +29,9 @@ from bayesemu.zoo.mixture_process import Blend, BlendedKriging, History, Mixture
 from bayesemu.zoo.nugget_gp import NuggetGP
 
 MOST_REGIONS = 20
-POWER = {'lengthscale': 0.0, 'variance': 0.0}
-# Each region's default priors are log-normal about the stationary fit, with these log sds.
-REGION_LOG_SD = {"lengthscale": 0.8, "variance": 3.0}
+# Each region's default priors are log-normal: this multiple of the stationary fit's value is the
+# median, and then the log sd. Its lengthscales are too short, since the roughest part sets them.
+REGION_PRIORS = {"lengthscale": (1.5, 0.8), "variance": (1.0, 3.0)}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,21 +43,21 @@ class KernelMixture(NuggetGP):
     - `regions`: a number, or "auto" to choose by WAIC. `rule` is "largest_drop" or "lowest".
     - `mixing_terms`: the softmax's terms, written as a trend, in inputs scaled to [-1, 1].
     - `intercept`: without one, as in the paper, every boundary passes through the centre.
+      "auto" keeps it only if it lowers WAIC, and is otherwise 0.
     - `mixing_method`: "nuts", or "map" for a given number of regions.
 
     Fixing `mixing`, the softmax's coefficients (region, term), skips the search for regions.
     """
 
-    kernel: str = "squared_exponential"
     regions: int | str = "auto"
     rule: str = "largest_drop"
     mixing_terms: str | Sequence[str] = "linear"
-    intercept: bool = True
+    intercept: bool | str = "auto"
     mixing_method: str = "nuts"
 
     _name: ClassVar[str] = "kernel-mixture"
     _emulator: ClassVar[type[Emulator]] = MixtureEmulator
-    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-4, 3.0)
+    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-5, 3.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,11 +67,15 @@ class KernelMixture(NuggetGP):
                 raise InputError(f"There can be up to {MOST_REGIONS} regions. Ask for fewer.")
         check_choice("rule", self.rule, ["largest_drop", "lowest"])
         check_choice("mixing_method", self.mixing_method, ["nuts", "map"])
-        if not isinstance(self.intercept, bool) or isinstance(self.mixing_terms, Mapping):
-            raise InputError("intercept must be True or False, and mixing_terms a name or a list.")
+        if not isinstance(self.intercept, bool):
+            check_choice("value of intercept, besides True or False:", self.intercept, ["auto"])
+        if isinstance(self.mixing_terms, Mapping):
+            raise InputError("mixing_terms must be a name or a list of terms, for all outputs.")
         object.__setattr__(self, "mixing_terms", clean_trend(self.mixing_terms))
         if self.regions == "auto" and ("mixing" in self.fixed or self.mixing_method == "map"):
-            raise InputError("WAIC needs draws of the mixing to choose by. Give `regions` a number.")
+            raise InputError(
+                "WAIC needs draws of the mixing to choose by. Give `regions` a number."
+            )
         if "mixing" in self.priors:
             raise InputError("mixing has the paper's Normal(0, 5) prior. It can only be fixed.")
 
@@ -83,7 +87,7 @@ class KernelMixture(NuggetGP):
         varying = tuple(term for term in parse_terms(self.mixing_terms, names) if any(term))
         if not varying:
             raise InputError('mixing_terms needs a term in the inputs, such as "linear" or ["a"].')
-        terms = ((0,) * len(names),) * self.intercept + varying
+        terms = ((0,) * len(names),) * bool(self.intercept) + varying
         basis = Basis((low + high) / 2, np.where(high > low, (high - low) / 2, 1.0), terms)
         return basis, pd.Index(term_names(terms, names))
 
@@ -92,12 +96,14 @@ class KernelMixture(NuggetGP):
         axes = {"region": pd.RangeIndex(1, count + 1), "term": self._mixing_basis(runs)[1]}
         return Regions.given(all_fixed(runs, "mixing", settings.get("mixing", 0.0), axes))
 
-    def _bind_regions(self, runs: Runs, regions: Regions, history: History | None = None) -> tuple[Setup, tuple[Parameter, ...]]:
+    def _bind_regions(
+        self, runs: Runs, regions: Regions, history: History | None = None
+    ) -> tuple[Setup, tuple[Parameter, ...]]:
         """`NuggetGP`'s set-up, with the regions' weights as inputs that the trend ignores."""
         setup, count, mixing = self._set_up(runs), regions.count, regions.thinned()
         plain, mixing_basis = setup.process, self._mixing_basis(runs)[0]
         assert isinstance(plain, Kriging)
-        wider = {
+        wider: dict[str, Any] = {
             "prior": Blend(np.where(plain.scale > 0, plain.scale, 1.0)[0] ** 2, self._kernel()),
             "basis": plain.basis.ignoring(count),
             "centre": np.pad(plain.centre, (0, count)),
@@ -107,12 +113,18 @@ class KernelMixture(NuggetGP):
         process = BlendedKriging(**shared | wider, mixing_basis=mixing_basis, mixing=mixing)
         declarations, parameters = [], []
         for each in setup.declarations:
-            ties = None if each.ties is None else each.ties + each.ties.size * np.arange(count)[:, None]
-            each = replace(each, axes={"region": pd.RangeIndex(1, count + 1), **each.axes}, ties=ties)
-            if history and count > 1 and each.name in REGION_LOG_SD:
-                median = np.median(history.stationary.draws.values[each.name], axis=(0, 1))
-                median = median * np.median(regions.error_sd, axis=(0, 1)).reshape(-1, *[1] * (median.ndim - 1)) ** POWER[each.name]
-                each = replace(each, default=log_normal(median, REGION_LOG_SD[each.name]), guess=median)
+            ties = (
+                None
+                if each.ties is None
+                else each.ties + each.ties.size * np.arange(count)[:, None]
+            )
+            each = replace(
+                each, axes={"region": pd.RangeIndex(1, count + 1), **each.axes}, ties=ties
+            )
+            if history and count > 1 and each.name in REGION_PRIORS:
+                multiple, log_sd = REGION_PRIORS[each.name]
+                median = multiple * np.median(history.stationary.draws.values[each.name], (0, 1))
+                each = replace(each, default=log_normal(median, log_sd), guess=median)
             declarations.append(each)
             try:
                 parameters.append(self._resolve(each, runs))
@@ -124,12 +136,21 @@ class KernelMixture(NuggetGP):
         return replace(setup, process=process, declarations=declarations), tuple(parameters)
 
     def _part(
-        self, runs: Runs, regions: Regions, history: History | None, options: FitOptions, draws: Draws | None = None
+        self,
+        runs: Runs,
+        regions: Regions,
+        history: History | None,
+        options: FitOptions,
+        draws: Draws | None = None,
     ) -> MixturePart:
         setup, parameters = self._bind_regions(runs, regions, history)
         draws = draws or fit_density(Density(parameters, setup.process), runs, options)
         part = MixturePart(runs, setup, parameters, draws, options.seed)
-        part.regions, part.history, part.mixing_terms = regions, history, self._mixing_basis(runs)[1]
+        part.regions, part.history, part.mixing_terms = (
+            regions,
+            history,
+            self._mixing_basis(runs)[1],
+        )
         return part
 
     def _find_regions(self, runs: Runs, options: FitOptions) -> tuple[Regions, History | None]:
@@ -144,6 +165,8 @@ class KernelMixture(NuggetGP):
         terms = self._mixing_basis(runs)[0](runs.x, np)
         options = replace(options, method=self.mixing_method)
         regions, tried = error_mixture.search(terms, errors, self.regions, self.rule, options)
+        if self.intercept == "auto" and regions.count > 1 and options.method == "nuts":
+            regions = error_mixture.with_needed_intercept(regions, terms, errors, options)
         return regions, History(first, errors, tried)
 
     def _prepare(self, runs: Runs) -> Callable[[FitOptions], Part]:
@@ -154,7 +177,9 @@ class KernelMixture(NuggetGP):
             regions, history = self._find_regions(runs, options)
             alone = history.stationary.draws if history and regions.count == 1 else None
             if alone and self.regions != 1:
-                warn(f"The errors{runs.subject} show one region, so the stationary emulator is used.")
+                warn(
+                    f"The errors{runs.subject} show one region, so the stationary emulator is used."
+                )
             return self._part(runs, regions, history, options, alone)
 
         return fit
@@ -162,14 +187,20 @@ class KernelMixture(NuggetGP):
     def _density(self, runs: Runs) -> Density:
         """The last stage, once the others have been run with a point fit first."""
         with noting_warnings():
-            setup, parameters = self._bind_regions(runs, *self._find_regions(runs, FitOptions("map")))
+            setup, parameters = self._bind_regions(
+                runs, *self._find_regions(runs, FitOptions("map"))
+            )
         return Density(parameters, setup.process)
 
     def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Part:
         if history := tree["history"]:
             single, draws = self._given_regions(runs, {}, 1), Draws(**history["stationary"])
-            history = History(**history | {"stationary": self._part(runs, single, None, options, draws)})
-        return self._part(runs, Regions(**tree["regions"]), history, options, Draws(**tree["draws"]))
+            history = History(
+                **history | {"stationary": self._part(runs, single, None, options, draws)}
+            )
+        return self._part(
+            runs, Regions(**tree["regions"]), history, options, Draws(**tree["draws"])
+        )
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs = given.runs
@@ -179,8 +210,12 @@ class KernelMixture(NuggetGP):
         weights = region_weights(self._mixing_basis(runs)[0](runs.x, np), regions.thinned(), np)
         axes = {"region": pd.RangeIndex(1, regions.count + 1)}
         lengthscales = given.value("lengthscale", axes | {"input": pd.Index(runs.inputs.names)})
-        each = [given.normal(given.correlation(self._kernel(), runs.x, one)) for one in lengthscales]
+        each = [
+            given.normal(given.correlation(self._kernel(), runs.x, one)) for one in lengthscales
+        ]
         smooth = (weights * np.transpose(each)) @ np.sqrt(given.value("variance", axes, 1))
         noise = given.value("noise_variance", axes, 0)[weights.argmax(axis=1)]
         trend = given.trend(parse_terms(own_trend(self.trend, runs), runs.inputs.names))
-        return np.asarray(trend + smooth + np.sqrt(noise) * given.generator.standard_normal(runs.count))
+        return np.asarray(
+            trend + smooth + np.sqrt(noise) * given.generator.standard_normal(runs.count)
+        )

@@ -114,7 +114,9 @@ class MatrixProcess(Process):
         determinant = times * state.runs.log_determinant + runs * state.times.log_determinant
         determinant += of_time * state.runs.trend_determinant
         determinant += of_inputs * state.times.trend_determinant
-        total = self._of_squares(state.squares, self.spare) + outputs * (self.log_volume - determinant / 2)
+        total = self._of_squares(state.squares, self.spare) + outputs * (
+            self.log_volume - determinant / 2
+        )
         return self.live * (total - self.spare * self.log_scale)
 
     def log_likelihood(self, values: Values) -> Array:
@@ -155,6 +157,13 @@ class MatrixProcess(Process):
         left = jnp.maximum(1 - (explained**2).sum(axis=1), 0) + noise * state.values["nugget"]
         scales = self._scales(state.squares, self.freedom)
         return Marginals(mean, self._spread(state, left, (added**2).sum(axis=1), scales))
+
+    def between_cells(self, state: State, points: Array, noise: Array) -> tuple[Array, Array]:
+        """Without a time axis."""
+        mean, squared = self.marginals(state, points, noise)
+        scales = self._scales(state.squares, self.freedom)
+        share = squared.sum(axis=1) / (jnp.trace(scales) + 1e-300)
+        return mean, variance_factor(self.freedom) * share[:, None, None] * scales
 
     def leave_one_out(self, state: State) -> tuple[Marginals, Array]:
         # In whitened time, run i's precision given the others is κI - pUUᵀ, where κ = A⁻¹ᵢᵢ, p is

@@ -21,7 +21,7 @@ class MixtureEmulator(Emulator):
 
     @property
     def waic(self) -> pd.DataFrame:
-        """For each number of regions tried: WAIC, its `drop` from one fewer, and standard errors."""
+        """For each number of regions tried: WAIC and its `drop`, with standard errors."""
         tables = {part.runs.name: part.waic() for part in self._parts}
         return tables[""] if "" in tables else pd.concat(tables, names=["output"])
 
@@ -45,7 +45,11 @@ class MixtureEmulator(Emulator):
             combine.inference_groups(part.runs, [Piece(rows, cell, each)])
             for each in (part.history.stationary, part)
         )
-        groups = {"stationary": first, "errors": part.error_groups(part.history.errors), "final": last}
+        groups = {
+            "stationary": first,
+            "errors": part.error_groups(part.history.errors),
+            "final": last,
+        }
         return {name: arviz_bridge.inference_data(each) for name, each in groups.items()}
 
     def _part(self, output: str | None) -> MixturePart:
@@ -55,7 +59,9 @@ class MixtureEmulator(Emulator):
             check_choice("output", output, filter(None, parts))
         part = self._parts[0] if output is None else parts[output]
         if part.history is None:
-            raise InputError("The regions were not learned from errors, so there is only one stage.")
+            raise InputError(
+                "The regions were not learned from errors, so there is only one stage."
+            )
         return part
 
     def _remarks(self) -> list[str]:

@@ -87,7 +87,10 @@ class MixturePart(FittedProcess):
         drops = np.vstack([shares[:1] * np.nan, -np.diff(shares, axis=0)])
         table = pd.DataFrame(index=pd.Index(tried.get("regions", []), name="regions"))
         for name, each in {"waic": shares, "drop": drops}.items():
-            table[name], table[f"{name}_se"] = each.sum(axis=1), np.sqrt(each.shape[1] * each.var(axis=1))
+            table[name], table[f"{name}_se"] = (
+                each.sum(axis=1),
+                np.sqrt(each.shape[1] * each.var(axis=1)),
+            )
         return table.assign(chosen=table.index == self.regions.count)
 
     def error_groups(self, errors: np.ndarray) -> dict[str, xr.Dataset]:
@@ -112,5 +115,7 @@ class MixturePart(FittedProcess):
         return groups
 
     def to_tree(self) -> dict[str, Any]:
-        history = self.history and vars(self.history) | {"stationary": asdict(self.history.stationary.draws)}
+        history = self.history and vars(self.history) | {
+            "stationary": asdict(self.history.stationary.draws)
+        }
         return {"draws": super().to_tree(), "regions": asdict(self.regions), "history": history}

@@ -81,7 +81,7 @@ class Multivator(stationary.StationaryModel):
     made of `variance` (output) and `correlation` (pair). `method="staged"` is the paper's fit.
 
     - `roughness`: "a" for one lengthscale per output, "b" for one per output and input, "c" for
-      one per input that all outputs share, or a dict of each output's fixed B in exp(-ΔᵀBΔ).
+      one per input that outputs share, or a dict of each output's fixed B in exp(-ΔᵀBΔ).
     - `concentration`: that of the LKJ prior on the correlations. 1 is flat.
     - `kernel`, `power`, `trend` and `groups` are as in `TProcess`.
     """

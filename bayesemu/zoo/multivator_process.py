@@ -108,6 +108,16 @@ class MultivatorProcess(Process):
         change = state.conditional.variance_change(cross, regressors).reshape(len(smooth), -1).T
         return Marginals(mean, (jnp.maximum(smooth + change, 0) + noise * nugget) * self._unit**2)
 
+    def between_cells(self, state: State, points: Array, noise: Array) -> tuple[Array, Array]:
+        mean, cross, regressors = self._at(state, points)
+        explained, added = (
+            jnp.einsum("jpn,kpn->pjk", *[each.reshape(len(self.bases), len(points), -1)] * 2)
+            for each in state.conditional.projections(cross, regressors)
+        )
+        own = self._output_cov(state.values) * self._roughness(state.values).bound
+        own += jnp.diag(noise * self._variances(state.values)[1])
+        return mean, (own - explained + added) * self._unit[:, None] * self._unit
+
     def leave_one_out(self, state: State) -> tuple[Marginals, Array]:
         # A run's values leave together. Their covariance is the inverse of their block of Q.
         conditional, seen = state.conditional, self.place >= 0

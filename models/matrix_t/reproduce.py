@@ -17,7 +17,10 @@ def main():
         return be.simulators.climate(X)[..., ::step]
 
     X_test = be.design.latin_hypercube(bounds, 40, seed=1)
-    designs = {"grid": be.design.grid(bounds, 3), "hypercube": be.design.latin_hypercube(bounds, 81)}
+    designs = {
+        "grid": be.design.grid(bounds, 3),
+        "hypercube": be.design.latin_hypercube(bounds, 81),
+    }
     model = be.MatrixT(kernel="squared_exponential")
     checks = {
         name: model.fit(X, simulate(X), method="map").validate(X_test, simulate(X_test))
@@ -31,7 +34,9 @@ def main():
         "runs of 40 that the hypercube wins": (hypercube < grid).sum("run"),
         **{f"coverage, {name}": each.scores("output")["coverage"] for name, each in checks.items()},
     }
-    rows = pd.DataFrame({name: np.asarray(each) for name, each in table.items()}, grid["output"].values)
+    rows = pd.DataFrame(
+        {name: np.asarray(each) for name, each in table.items()}, grid["output"].values
+    )
     print(rows.T.to_string(float_format="{:.3g}".format))
     print("The paper: the hypercube's RMSE is several times smaller for almost every run.")
 

@@ -12,7 +12,9 @@ import pandas as pd
 
 import bayesemu as be
 
-DATA = Path(os.environ.get("BAYESEMU_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
+DATA = Path(
+    os.environ.get("BAYESEMU_DATA", Path(__file__).resolve().parents[3] / "shared" / "data")
+)
 QUICK = "--quick" in sys.argv
 METHOD = "map" if QUICK else "nuts"
 
@@ -55,20 +57,26 @@ def sparse_output():
         )
     table = pd.DataFrame(rows)
     wins = (table["multivariate"] < table["univariate"]).sum()
-    print(f"\nSection 6, RMSE of the sparse output, which is lower in {wins} of {len(rows)} designs")
+    print(
+        f"\nSection 6, RMSE of the sparse output, which is lower in {wins} of {len(rows)} designs"
+    )
     print(table.agg(["mean", "min", "max"]).round(2))
 
 
 def genie(entry):
     X, Y = be.read_ensemble(DATA / "genie/inputs.csv", DATA / "genie/pc_scores.csv")
-    print(f"\nSection 7, log likelihood (R, staged: {entry['log_likelihood_of_staged_isotropic_fit']:.2f})")
+    theirs = entry["log_likelihood_of_staged_isotropic_fit"]
+    print(f"Section 7, log likelihood (R, staged: {theirs:.2f})\n")
     for roughness, method in [("a", "staged"), ("a", "mle"), ("b", "mle")][: 3 - QUICK]:
         model, seconds = be.Multivator(roughness=roughness, fixed={"nugget": 0}), []
         for _ in range(2 - QUICK):
             began = time.perf_counter()
             emulator = model.fit(X, Y, method=method)
             seconds.append(f"{time.perf_counter() - began:.1f} s")
-        print(f"  option {roughness}, {method}: {emulator.log_likelihood:.2f} in", ", then ".join(seconds))
+        print(
+            f"  option {roughness}, {method}: {emulator.log_likelihood:.2f} in",
+            ", then ".join(seconds),
+        )
 
 
 if __name__ == "__main__":

@@ -1,0 +1,93 @@
+"""Tables that do not have one row for each run: long ones, and those with times down the side."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesemu.data.labels import as_times, check_unique, locate
+from bayesemu.data.outputs import TIME_NAMES
+from bayesemu.data.tables import Sheet
+from bayesemu.errors import InputError
+
+OUTPUT_NAMES = ("output", "variable", "name", "quantity")
+
+
+def _times(sheet: Sheet, column: int) -> pd.Index:
+    texts = pd.Index([text.replace(",", ".") for text in sheet.texts(column)])
+    if (times := as_times(texts)) is None:
+        row = next(
+            (
+                row
+                for row, text in zip(sheet.body, texts, strict=True)
+                if as_times(pd.Index([text])) is None
+            ),
+            sheet.body[0],
+        )
+        raise InputError(
+            f"{sheet.file}, line {row.line}, column {sheet.header[column]!r}: {row.cells[column]!r} is "
+            "not a time. Write them all as numbers, or all as dates like 2030-12-31."
+        )
+    return times
+
+
+def _find(sheet: Sheet, names: tuple[str, ...]) -> int | None:
+    return next((at for at, name in enumerate(sheet.header) if name.casefold() in names), None)
+
+
+def from_long(sheet: Sheet) -> xr.DataArray | None:
+    """From columns of run, time or output or both, and values. None if no run has two rows."""
+    if sheet.key is None or len(set(sheet.texts(sheet.key))) == len(sheet.body):
+        return None
+    time, output, units = (
+        _find(sheet, names) for names in (TIME_NAMES, OUTPUT_NAMES, ("units", "unit"))
+    )
+    labels = {"run": sheet.keys(unique=False)}
+    if output is not None:
+        labels["output"] = pd.Index(sheet.texts(output))
+    if time is not None:
+        labels["time"] = _times(sheet, time)
+    columns = [at for at in sheet.columns if at not in (time, output, units)]
+    if len(labels) == 1 or not columns:
+        return None
+    if output is not None and len(columns) > 1:
+        raise InputError(
+            f"{sheet.file} names each row's output, so it needs just one column of values."
+        )
+    index = pd.MultiIndex.from_arrays(list(labels.values()))
+    if index.has_duplicates:
+        again = int(index.duplicated().argmax())
+        place = ", ".join(f"{dim} {each[again]}" for dim, each in labels.items())
+        raise InputError(
+            f"{sheet.file}, line {sheet.body[again].line}: a duplicate of {place}. Remove one."
+        )
+
+    coded = {dim: pd.factorize(each, sort=dim == "time") for dim, each in labels.items()}
+    values = np.full((*(len(names) for _, names in coded.values()), len(columns)), np.nan)
+    values[tuple(codes for codes, _ in coded.values())] = sheet.numbers(columns)
+    coords = {dim: np.asarray(names) for dim, (_, names) in coded.items()}
+    names = [sheet.header[at] for at in columns]
+    if len(columns) > 1:
+        return xr.DataArray(values, coords | {"output": names}).transpose("run", "output", ...)
+    array = xr.DataArray(values[..., 0], coords, name=names[0])
+    if output is not None and units is not None:
+        first = np.unique(coded["output"][0], return_index=True)[1]
+        array.coords["units"] = ("output", np.array(sheet.texts(units))[first])
+    return array
+
+
+def from_columns_of_runs(sheet: Sheet, keys: pd.Index) -> xr.DataArray | None:
+    """From a first column of times, and a column for each run. None if it is not that."""
+    unnamed = sheet.header[0] == "" and len(sheet.header) - 1 == len(keys) != len(sheet.body)
+    if not (sheet.header[0].casefold() in TIME_NAMES and sheet.key is None) and not unnamed:
+        return None
+    labels = pd.Index(sheet.header[1:])
+    if len(labels) != len(keys) == len(sheet.body):
+        return None
+    numbers = [re.fullmatch(r"\D*(\d+)", label) for label in labels]
+    if (locate(labels, keys) < 0).any() and all(numbers):  # Such as run_1, or R's V1.
+        labels = pd.Index([int(number[1]) for number in numbers if number])
+    check_unique(labels, f"run keys in {sheet.file}")
+    values = sheet.numbers(list(range(1, len(sheet.header))))
+    return xr.DataArray(values.T, {"run": labels, "time": _times(sheet, 0)})

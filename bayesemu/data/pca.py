@@ -1,0 +1,209 @@
+"""Principal components under a weighted inner product (Domingo 2019, chapter 3)."""
+
+import numbers
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesemu.data.inputs import Inputs
+from bayesemu.data.labels import as_numbers
+from bayesemu.data.outputs import Layout, read_outputs
+from bayesemu.data.sphere import cell_areas
+from bayesemu.errors import InputError, counted, listing, warn
+
+ROUNDING = 1e-13
+
+
+def clean_weights(weights: Any) -> Any:
+    if weights is None or (isinstance(weights, str) and weights == "area"):
+        return weights
+    if isinstance(weights, str):
+        raise InputError(f'weights must be "area", None or an array, not {weights!r}.')
+    values = np.nan_to_num(as_numbers(weights, "weights"), posinf=-1)
+    if (values < 0).any() or not values.any():
+        raise InputError("weights must be finite and not negative, and not all 0.")
+    return weights.copy(data=values) if isinstance(weights, xr.DataArray) else values
+
+
+def cell_weights(weights: Any, layout: Layout) -> np.ndarray:
+    """One for each cell. A DataArray is matched by its labels, and an array by its shape."""
+    cells = layout.cells
+    if isinstance(weights, str):
+        weights = cell_areas(cells)
+        if (
+            weights is None
+            and cells.ndim > 1
+            and {"lat", "latitude", *cells.dims} & {*cells.coords} - {*cells.dims}
+        ):
+            warn("The grid is curvilinear, so cells count equally. Pass their areas as `weights`.")
+    try:
+        if isinstance(weights, xr.DataArray):
+            shared = {dim: cells[dim].values for dim in weights.indexes if dim in cells.dims}
+            weights = (
+                weights.sel(shared).variable.set_dims(dict(cells.sizes)).transpose(*cells.dims)
+            )
+        return np.broadcast_to(1.0 if weights is None else np.asarray(weights), cells.shape).ravel()
+    except (KeyError, ValueError):
+        raise InputError(
+            f"The weights do not match a run of Y, which has shape {dict(cells.sizes)}. Give them "
+            "the same labels or the same shape."
+        ) from None
+
+
+def check_components(components: Any, other: str) -> None:
+    whole = isinstance(components, numbers.Integral) and not isinstance(components, bool)
+    if not ((whole and components >= 1) or (isinstance(components, float) and 0 < components < 1)):
+        raise InputError(
+            f"components must be a number of them, a share of the variance such as 0.99, or "
+            f"{other}, not {components!r}."
+        )
+
+
+def centred(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and departures from it. They are exactly 0 in cells that are constant or masked."""
+    departures = y - y[0]
+    shift = departures.mean(axis=0)
+    departures -= shift
+    departures[:, np.isnan(shift)] = 0
+    return y[0] + shift, departures
+
+
+class Decomposition(NamedTuple):
+    scores: np.ndarray  # (runs, components), for every component that rounding leaves distinct.
+    shares: np.ndarray
+
+    def loadings(self, count: int) -> np.ndarray:
+        """Times the runs' departures, these give the first patterns."""
+        return np.asarray((self.scores[:, :count] / (self.scores[:, :count] ** 2).sum(axis=0)).T)
+
+    def count_for(self, components: int | float) -> int:
+        if isinstance(components, float):
+            return min(int((np.cumsum(self.shares) < components).sum()) + 1, self.shares.size)
+        if components > self.shares.size:
+            warn(f"These runs have only {counted(self.shares.size, 'component')}, so all are kept.")
+        return min(int(components), self.shares.size)
+
+
+def decompose(y: np.ndarray, weights: np.ndarray) -> Decomposition:
+    mean, weighted = centred(y)
+    weighted *= np.sqrt(weights)
+    # The triangular factor has the same singular values, and is only runs x runs.
+    triangle = np.asarray(np.linalg.qr(weighted.T, mode="r"))
+    vectors, values, _ = np.linalg.svd(triangle.T, full_matrices=False)
+    size = np.sqrt(len(y) * np.nansum(weights * mean**2))
+    kept = values > max(1e-7 * values[0], ROUNDING * size)
+    scores = vectors[:, kept] * values[kept]
+    # The sign comes from the runs, so that the order of the cells cannot change it.
+    signs = np.sign(np.take_along_axis(scores, np.abs(scores).argmax(axis=0)[None], axis=0))
+    return Decomposition(scores * signs, values[kept] ** 2 / max((values**2).sum(), 1e-300))
+
+
+def finished_runs(y: np.ndarray) -> np.ndarray:
+    """Those with a value in every cell that is not missing in all."""
+    seen = np.isfinite(y)
+    return np.asarray(seen[:, seen.any(axis=0)].all(axis=1) & seen.any())
+
+
+class Fitted(NamedTuple):
+    layout: Layout
+    mean: np.ndarray
+    weights: np.ndarray
+    patterns: np.ndarray
+    variances: np.ndarray
+    shares: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedPCA:
+    """Principal components of fields or long vectors, in which each cell counts by its weight.
+
+    `components` is a number, a share of the variance, or None for all. `weights` is "area", which
+    uses any latitudes and longitudes, or None, or an array. `fit` returns a fitted copy.
+    """
+
+    components: int | float | None = None
+    weights: Any = "area"
+    _state: Fitted | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            check_components(self.components, "None")
+        object.__setattr__(self, "weights", clean_weights(self.weights))
+
+    def fit(self, Y: Any) -> "WeightedPCA":
+        y, keys, layout = read_outputs(Y, series=False, field=True)
+        if not (usable := finished_runs(y)).all():
+            warn(
+                f"Left out the runs with missing or infinite values: {listing(keys[~usable], 40)}."
+            )
+        y, weights = np.where(np.isfinite(y), y, np.nan)[usable], cell_weights(self.weights, layout)
+        if len(y) < 2 or not (found := decompose(y, weights)).shares.size:
+            raise InputError("Components need at least two complete runs that differ. Add some.")
+        count = found.shares.size if self.components is None else found.count_for(self.components)
+        return self._from(layout, y, weights, found.loadings(count))
+
+    def _from(
+        self, layout: Layout, y: np.ndarray, weights: np.ndarray, loadings: np.ndarray
+    ) -> "WeightedPCA":
+        (mean, departures), squares = centred(y), 1 / (loadings**2).sum(axis=1)
+        shares = squares / max((departures**2).sum(axis=0) @ weights, 1e-300)
+        state = Fitted(layout, mean, weights, loadings @ departures, squares / (len(y) - 1), shares)
+        return replace(self, _state=state)
+
+    @property
+    def _fitted(self) -> Fitted:
+        if self._state is None:
+            raise InputError("This WeightedPCA is not fitted. Use the one that `fit(Y)` returns.")
+        return self._state
+
+    @property
+    def _labels(self) -> pd.Index:
+        return pd.RangeIndex(1, len(self._fitted.shares) + 1, name="component")
+
+    @property
+    def explained_variance(self) -> xr.DataArray:
+        """Each component's share of the weighted variance."""
+        return xr.DataArray(self._fitted.shares.copy(), [self._labels], name="explained_variance")
+
+    @property
+    def sd(self) -> xr.DataArray:
+        """The standard deviation of each component's scores."""
+        return xr.DataArray(np.sqrt(self._fitted.variances), [self._labels], name="sd")
+
+    @property
+    def patterns(self) -> xr.DataArray:
+        """(component, ...), orthonormal under `cell_weights`."""
+        state = self._fitted
+        patterns = state.layout.label(state.patterns + 0 * state.mean, self._labels)
+        return patterns.rename(run="component").drop_attrs(deep=False)
+
+    @property
+    def mean(self) -> xr.DataArray:
+        return self._fitted.layout.cells.copy(data=self._shaped(self._fitted.mean))
+
+    @property
+    def cell_weights(self) -> xr.DataArray:
+        """The weights that were used. Areas are those on the unit sphere."""
+        weights = self.mean.copy(data=self._shaped(self._fitted.weights))
+        return weights.rename("weight").drop_attrs(deep=False)
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self._fitted.layout.cells.shape).copy()
+
+    def encode(self, Y: Any) -> xr.DataArray:
+        """The scores (run, component) of these runs."""
+        state = self._fitted
+        y, keys = state.layout.match(Y)
+        departures = np.where(np.isnan(state.mean), 0, y - state.mean)
+        scores = departures @ (state.patterns * state.weights).T
+        return xr.DataArray(scores, [keys.rename("run"), self._labels], name="score")
+
+    def decode(self, scores: Any) -> xr.DataArray:
+        """The runs (run, ...) that have these scores (run, component)."""
+        state = self._fitted
+        names = tuple(map(str, self._labels))
+        values, keys = Inputs(names, {}, named=False).match(scores)
+        return state.layout.label(state.mean + values @ state.patterns, keys)

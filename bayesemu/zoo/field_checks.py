@@ -1,0 +1,72 @@
+"""What leaving runs out says about a field's components and intervals."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from bayesemu.numerics.mixture import variance_factor
+
+MOST_SINGLY, FOLDS = 200, 10  # Beyond so many runs, they are left out in folds.
+FREEDOMS = (5.0, 7.0, 10.0, 15.0, 30.0, np.inf)
+LEVEL = 0.95
+
+
+def _without_each(
+    scores: np.ndarray,
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    """For each fold: its mask, its runs' departures and scores, and the others' loadings."""
+    count = len(scores)
+    folds = (
+        np.arange(count) if count <= MOST_SINGLY else np.argsort(np.argsort(scores[:, 0])) % FOLDS
+    )
+    for fold in np.unique(folds):
+        held = folds == fold
+        departures = scores - scores[~held].mean(axis=0)
+        vectors, values, directions = np.linalg.svd(departures[~held], full_matrices=False)
+        distinct = values > 1e-8 * values[0]
+        projected = departures[held] @ directions.T * distinct
+        yield held, departures[held], projected, (vectors / np.where(distinct, values, np.inf)).T
+
+
+def left_out_coefficients(scores: np.ndarray, components: int) -> np.ndarray:
+    """C such that row i of C @ runs is what the other runs' first patterns miss of run i.
+
+    A run's residual from patterns that it helped to make would be far too small.
+    """
+    coefficients = np.eye(len(scores))
+    for held, _, projected, loadings in _without_each(scores):
+        blend = projected[:, :components] @ loadings[:components]
+        coefficients[np.ix_(held, ~held)] = -blend - 1 / (~held).sum()
+    return coefficients
+
+
+def best_count(scores: np.ndarray, squared_errors: np.ndarray, tolerance: float) -> int:
+    """The fewest components whose left-out error is within the tolerance of the least."""
+    most, missed = squared_errors.size, np.zeros(squared_errors.size)
+    for _, departures, projected, _ in _without_each(scores):
+        caught = np.pad((projected**2).sum(axis=0), (0, most))[:most]
+        missed += (departures**2).sum() - np.cumsum(caught)
+    error = np.sqrt(np.maximum(missed / len(scores) + np.cumsum(squared_errors), 0))
+    return int(np.argmax(error <= (1 + tolerance) * error.min())) + 1
+
+
+def correction(errors: np.ndarray, sd: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The inflation of the variance, and the degrees of freedom, that fit the left-out errors.
+
+    The inflation makes 95% intervals cover 95%, but never narrows them: the errors have not been
+    left out of everything. Of the tails that then go with it, the likeliest are taken.
+    """
+    used = (sd > 0) & (weights > 0)
+    if not used.any():
+        return 1.0, np.inf
+    sizes, weights = np.abs(errors[used] / sd[used]), np.broadcast_to(weights, sd.shape)[used]
+    reach = np.quantile(sizes, LEVEL, weights=weights, method="inverted_cdf")
+    fits = []
+    for freedom in FREEDOMS:
+        unit = 1 / np.sqrt(variance_factor(freedom))
+        stretch = max(reach / (unit * stats.t.ppf((1 + LEVEL) / 2, freedom)), 1.0)
+        fits.append(
+            (weights @ stats.t.logpdf(sizes, freedom, scale=unit * stretch), stretch**2, freedom)
+        )
+    return float(max(fits)[1]), max(fits)[2]
