@@ -12,8 +12,12 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from bayesemu import design, plots, simulators
+    from bayesemu.analysis.calibration import calibrate
     from bayesemu.analysis.choice import fit
     from bayesemu.analysis.comparison import compare
+    from bayesemu.analysis.matching import Match, history_match
+    from bayesemu.analysis.observations import Observations
+    from bayesemu.analysis.sensitivity import sensitivity
     from bayesemu.data.ensemble import read_ensemble
     from bayesemu.data.pca import WeightedPCA
     from bayesemu.emulator.emulator import Emulator
@@ -40,7 +44,11 @@ _HOMES = {
     "design": ["design"],
     "plots": ["plots"],
     "report": ["write_report"],
+    "analysis.calibration": ["calibrate"],
     "analysis.choice": ["fit"],
+    "analysis.matching": ["Match", "history_match"],
+    "analysis.observations": ["Observations"],
+    "analysis.sensitivity": ["sensitivity"],
     "analysis.comparison": ["compare"],
     "emulator.verdict": ["Verdict"],
     "data.pca": ["WeightedPCA"],
@@ -69,22 +77,27 @@ __all__ = [
     "FieldPCA",
     "InputError",
     "KernelMixture",
+    "Match",
     "MatrixT",
     "Model",
     "Multivator",
     "NuggetGP",
+    "Observations",
     "Prediction",
     "SeriesGP",
     "TProcess",
     "Validation",
     "Verdict",
     "WeightedPCA",
+    "calibrate",
     "compare",
     "design",
     "fit",
+    "history_match",
     "load",
     "plots",
     "read_ensemble",
+    "sensitivity",
     "simulators",
     "write_report",
 ]

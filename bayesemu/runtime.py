@@ -128,11 +128,14 @@ def _as_worker(function: Callable[[Item], Result], task: Item) -> Result:
         _executor.reset(token)
 
 
-def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def spread(
+    function: Callable[[Item], Result], items: Iterable[Item], compiled: bool = False
+) -> list[Result]:
     """Map in order, on the executor in use or else in threads. For one, all must pickle."""
     tasks, executor = list(items), _executor.get()
     if executor is None:  # The first compiles for the others.
-        return in_threads(function, tasks[:1]) + in_threads(function, tasks[1:])
+        alone = 0 if compiled else 1
+        return in_threads(function, tasks[:alone]) + in_threads(function, tasks[alone:])
     if hasattr(executor, "get_executor"):  # Dask's own view of a Client as an executor.
         executor = executor.get_executor(pure=False)
     futures = [executor.submit(_as_worker, function, task) for task in tasks]

@@ -6,7 +6,7 @@ import platform
 import sys
 from importlib.metadata import version
 
-NAMES = ("series", "sampling", "prediction", "kronecker")
+NAMES = ("series", "sampling", "prediction", "kronecker", "mixture", "fields", "matching")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

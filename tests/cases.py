@@ -56,10 +56,20 @@ def several_series(X):
     return both.transpose("run", ...).rename("mass")
 
 
+def field(X):
+    lat, lon = np.radians([-60, 0, 60])[:, None], np.radians([0, 90, 180, 270])
+    patterns = np.cos(lat) + 0 * lon, np.sin(lat) + np.sin(lon) / 2
+    values = np.tensordot(several(X) / [1, 20], patterns, 1) + 0.05 * _noise(X, 3, 4)
+    coords = {"run": X.index, "lat": [-60, 0, 60], "lon": [0, 90, 180, 270]}
+    return xr.DataArray(values, coords, name="heat", attrs={"units": "K"})
+
+
 @dataclass(frozen=True)
 class Case:
     model: be.Model
     simulator: Callable
+    # Whether the fit is a function of `parameters` alone, with no stage before them.
+    one_stage: bool = True
 
 
 # A new model needs one row here, and a saved file: see `saved/README.md`.
@@ -72,6 +82,10 @@ CASES = {
     "matrix-t": Case(be.MatrixT(), several),
     "matrix-t-series": Case(be.MatrixT(), several_series),
     "multivator": Case(be.Multivator(), several),
+    "kernel-mixture": Case(be.KernelMixture(regions=2, mixing_method="map"), scalar, False),
+    "field-pca": Case(be.FieldPCA(components=2), field),
+    "field-pca-joint": Case(be.FieldPCA(components=2, model=be.Multivator()), field),
+    "t-process-log": Case(be.TProcess(transform="log"), scalar),
 }
 
 

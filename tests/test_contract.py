@@ -1,5 +1,6 @@
 """What every model must do."""
 
+import pickle
 import warnings
 from dataclasses import FrozenInstanceError, replace
 
@@ -140,6 +141,23 @@ def test_a_saved_emulator_is_the_same(emulator, tmp_path):
     xr.testing.assert_identical(*(each.sample(new_inputs(), 2) for each in (loaded, emulator)))
 
 
+def test_an_emulator_pickles_in_double_precision(emulator):
+    copy = pickle.loads(pickle.dumps(emulator))
+    xr.testing.assert_identical(*(each.predict(new_inputs()).sd for each in (copy, emulator)))
+
+
+def test_it_serves_history_matching(name, emulator):
+    X = new_inputs()
+    prediction = emulator.predict(X)
+    value = CASES[name].model._gather(X, CASES[name].simulator(X), None).y[1]
+    value[: value.size // 2] = np.nan
+    match = be.history_match(emulator, be.Observations(value, sd=0.5), samples=2048)
+    mean, sd = (each.values.reshape(3, -1) for each in (prediction.mean, prediction.sd))
+    expected = np.nanmax(np.abs(mean - value) / np.sqrt(sd**2 + 0.25), axis=1)
+    np.testing.assert_allclose(match.implausibility(X), expected, rtol=1e-7)
+    assert 0 < match.fraction < 1
+
+
 def test_a_second_fit_of_the_same_shapes_compiles_nothing(name, emulator, compilations):
     emulator.predict(new_inputs()).interval()
     compilations.clear()
@@ -167,14 +185,16 @@ def test_units_and_order_change_no_prediction(name):
     def convert(X):
         return (X * [1e-6, 1e6] + [1e-3, 0])[["b", "a"]]
 
-    X, Y = convert(emulator.X).iloc[::-1], 1e15 + 1e12 * emulator.Y
+    offset = 0 if emulator.model.transform else 1e15
+    X, Y = convert(emulator.X).iloc[::-1], offset + 1e12 * emulator.Y
     prediction = emulator.model.fit(X, Y, method="map").predict(convert(new))
     np.testing.assert_allclose(
-        ((prediction.mean - 1e15) / 1e12 - expected.mean) / expected.sd, 0, atol=1e-3
+        ((prediction.mean - offset) / 1e12 - expected.mean) / expected.sd, 0, atol=1e-3
     )
     np.testing.assert_allclose(prediction.sd / 1e12, expected.sd, rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", [row for row in ROWS if CASES[row.values[0]].one_stage])
 def test_fixing_the_fitted_parameters_gives_the_same_mean(name):
     emulator = fitted(name)
     model = replace(emulator.model, fixed=dict(emulator.parameters))
@@ -185,7 +205,7 @@ def test_fixing_the_fitted_parameters_gives_the_same_mean(name):
     )
 
 
-@pytest.mark.parametrize("method", ["mle", "loo"])
+@pytest.mark.parametrize("method", ["mle", pytest.param("loo", marks=pytest.mark.slow)])
 def test_other_point_fits_work(name, method):
     emulator = fitted(name, method)
     assert emulator.loo().rmse < 2 * fitted(name).loo().rmse

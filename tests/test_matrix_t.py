@@ -112,6 +112,7 @@ def test_uniform_priors_bound_the_lengthscales():
     assert (found <= free / 2).all() and (found > 0.49 * free).any()
 
 
+@pytest.mark.filterwarnings("ignore:These outputs are the same")
 def test_copies_and_constants_are_predicted_from_the_rest():
     table = several(X).assign(twice=lambda Y: 1 - 2 * Y["rain"], flat=7.0)
     with pytest.warns(be.EmulatorWarning, match="'twice' can be computed exactly"):

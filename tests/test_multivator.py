@@ -106,6 +106,7 @@ def test_the_covariance_is_valid_for_any_lengthscales_and_separable_for_equal(lo
     np.testing.assert_allclose(separable, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("roughness", "axis"), [("a", 1), ("c", 0)])
 def test_the_papers_options_tie_lengthscales(roughness, axis):
     model = be.Multivator(roughness=roughness, fixed={"nugget": 0.01})
@@ -124,6 +125,7 @@ def test_the_stages_begin_with_separate_t_processes():
     )
 
 
+@pytest.mark.slow
 def test_without_evidence_a_correlation_has_its_lkj_prior():
     apart = several(X).mask(np.eye(2)[np.arange(24) % 2] > 0)
     fixed = {"lengthscale": 1e-4, "nugget": 0, "variance": [9, 900]}
@@ -134,7 +136,8 @@ def test_without_evidence_a_correlation_has_its_lkj_prior():
 def test_a_constant_output_is_predicted_as_it_is():
     fixed = {"lengthscale": [6, 1.5], "nugget": 0.01, "variance": 9, "correlation": 0.3}
     model = be.Multivator(fixed=fixed)
-    prediction = model.fit(X, Y.assign(flat=2.0)).predict(NEW)
+    with pytest.warns(be.EmulatorWarning, match="same in every run.*flat"):
+        prediction = model.fit(X, Y.assign(flat=2.0)).predict(NEW)
     np.testing.assert_allclose(prediction.mean[:, :2], model.fit(X, Y).predict(NEW).mean)
     assert (prediction.mean[:, 2] == 2).all() and not prediction.sd[:, 2].any()
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from bayesemu import __version__
-from bayesemu.cli import check, demo, design, emulate
+from bayesemu.cli import analyse, check, demo, design, emulate
 from bayesemu.errors import EmulatorWarning, InputError
 
 app = typer.Typer(
@@ -26,6 +26,9 @@ for command in (
     emulate.predict,
     check.validate,
     check.report,
+    analyse.match,
+    analyse.calibrate,
+    analyse.sensitivity,
 ):
     app.command()(command)
 

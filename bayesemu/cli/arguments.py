@@ -111,5 +111,9 @@ def _value(text: str) -> Any:
 
 
 def show_table(table: Any) -> None:
-    named = table.rename_axis(index=None, columns=table.index.name)
+    named = (
+        table
+        if table.index.nlevels > 1
+        else table.rename_axis(index=None, columns=table.index.name)
+    )
     print(named.to_string(float_format="{:.4g}".format, na_rep="-"), end="\n\n")

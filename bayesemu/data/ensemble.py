@@ -81,7 +81,9 @@ def read_ensemble(
 def expand(outputs: PathLike | Sequence[PathLike]) -> list[Path]:
     files = []
     for each in [outputs] if isinstance(outputs, str | os.PathLike) else outputs:
-        found = [] if Path(each).exists() else sorted(glob.glob(os.path.expanduser(each)))
+        found: list[Any] = (
+            [] if Path(each).exists() else sorted(glob.glob(os.path.expanduser(each)))
+        )
         files += [check_readable(file) for file in found or [each]]
     if not files:
         raise InputError("The list of output files is empty. Check the pattern that made it.")

@@ -27,8 +27,9 @@ def check_readable(path: PathLike) -> Path:
 def check_size(file: Path) -> Path:
     if (size := file.stat().st_size) > MOST_TABLE_BYTES:
         raise InputError(
-            f"{file} has {size / 2**20:,.0f} MB, and reading it would need about {12 * size / 2**30:.0f} "
-            f"GB of memory. The limit is {MOST_TABLE_BYTES // 2**20} MB. Save it as NetCDF or .npy."
+            f"{file} has {size / 2**20:,.0f} MB, and reading it would need about "
+            f"{12 * size / 2**30:.0f} GB of memory. The limit is {MOST_TABLE_BYTES // 2**20} MB. "
+            "Save it as NetCDF or .npy."
         )
     return file
 

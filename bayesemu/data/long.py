@@ -26,7 +26,8 @@ def _times(sheet: Sheet, column: int) -> pd.Index:
             sheet.body[0],
         )
         raise InputError(
-            f"{sheet.file}, line {row.line}, column {sheet.header[column]!r}: {row.cells[column]!r} is "
+            f"{sheet.file}, line {row.line}, column {sheet.header[column]!r}: "
+            f"{row.cells[column]!r} is "
             "not a time. Write them all as numbers, or all as dates like 2030-12-31."
         )
     return times

@@ -1,9 +1,8 @@
 """Fields in NetCDF 3 and 4 files."""
 
-import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +19,8 @@ _RUN_NAME = re.compile(
     r"(run|member|ens(emble)?|sim(ulation)?|reali[sz]ation|number|sample)s?([_-]?(id|member))?"
 )
 _NEVER_WRITTEN = 9.969209968386869e36  # The library's own fill, which needs no attribute.
+# Attributes that described the source, and would be wrong on results.
+_STALE = ("bounds", "valid_range", "valid_min", "valid_max", "actual_range", "grid_mapping")
 
 
 def _engine(file: Path) -> str | None:
@@ -114,7 +115,8 @@ def read_fields(files: Sequence[Path], keys: pd.Index, variable: str | None) -> 
         if arrays:
             first = arrays[0]
             try:
-                array = array.transpose(*first.dims).sel(first.indexes)
+                same = dict(array.sizes) == dict(first.sizes)
+                array = array.transpose(*first.dims).sel(first.indexes) if same else xr.DataArray()
             except (KeyError, ValueError):
                 array = xr.DataArray()
             if array.shape != first.shape or array.attrs.get("units") != first.attrs.get("units"):
@@ -151,12 +153,15 @@ def _file_keys(files: Sequence[Path], keys: pd.Index) -> pd.Index:
     )
 
 
-def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
-    dataset = dataset.drop_encoding()
-    for variable in dataset.variables.values():  # These described the source, not the results.
-        stale = ("bounds", "valid_range", "valid_min", "valid_max", "actual_range", "grid_mapping")
-        variable.attrs = {name: each for name, each in variable.attrs.items() if name not in stale}
-    buffer = io.BytesIO()  # Built in memory, because HDF5 does not fail cleanly on a full disk.
-    dataset.to_netcdf(buffer, engine="h5netcdf")
+def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike) -> None:
+    groups = {name: each.drop_encoding() for name, each in groups.items()}
+    for variable in (each for group in groups.values() for each in group.variables.values()):
+        variable.attrs = {name: each for name, each in variable.attrs.items() if name not in _STALE}
+    # Built in memory, because HDF5 does not fail cleanly on a full disk.
+    content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
     with replacing(path) as temporary:
-        temporary.write_bytes(buffer.getbuffer())
+        temporary.write_bytes(content)
+
+
+def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
+    write_groups({"/": dataset}, path)

@@ -63,11 +63,11 @@ def check_components(components: Any, other: str) -> None:
 
 
 def centred(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and departures from it. They are exactly 0 in cells that are constant or masked."""
+    """The mean, and departures from it. They are exactly 0 in cells that are masked or constant."""
     departures = y - y[0]
     shift = departures.mean(axis=0)
     departures -= shift
-    departures[:, np.isnan(shift)] = 0
+    departures[:, ~(np.ptp(y, axis=0) > ROUNDING * np.abs(y[0]))] = 0
     return y[0] + shift, departures
 
 

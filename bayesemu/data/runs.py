@@ -85,6 +85,7 @@ def gather(
     X: Any, Y: Any, *, series: bool = False, field: bool = False, known_variance: Any = None
 ) -> Runs:
     x, input_keys, inputs = read_inputs(X)
+    x = np.where(np.ptp(x, axis=0) <= 1e-15 * np.abs(x[0]), x[0], x)  # Constant, but for rounding.
     y, output_keys, layout = read_outputs(Y, series, field)
     return _joined(x, input_keys, y, output_keys, inputs, layout, known_variance)
 

@@ -66,7 +66,8 @@ def workbook_rows(file: Path, sheet: str | None, role: str) -> list[Row]:
     ]
     if not named and (sheet is not None or len(sheets) != 1):
         raise InputError(
-            f"Which sheet of {file} holds the {role}? It has {listing(sheets, 20) or 'none in use'}. "
+            f"Which sheet of {file} holds the {role}? It has "
+            f"{listing(sheets, 20) or 'none in use'}. "
             f'Name the sheet "{role}", or give `sheet`, or --sheet.'
         )
     return sheets[(named or [*sheets])[0]]
@@ -89,8 +90,8 @@ def read_numpy(file: Path, role: str, name: str | None) -> Any:
     shapes = {each.shape for each in arrays.values()}
     if name or len(shapes) != 1 or len(shape := shapes.pop()) != 1:
         raise InputError(
-            f"Which array of {file} holds the {role}? It has {listing(arrays, 20)}. Name them X and "
-            "Y, or choose the outputs with `variable`, or --variable."
+            f"Which array of {file} holds the {role}? It has {listing(arrays, 20)}. Name them X "
+            "and Y, or choose the outputs with `variable`, or --variable."
         )
     table = pd.DataFrame(arrays, positions(shape[0]))
     return table.set_index("run") if "run" in table else table
@@ -109,7 +110,9 @@ def read_stilt(file: Path, role: str) -> Any:
                 f"{file} needs one list with a matrix `{key}`, as stilt saves its {role}."
             )
         content = lists[0]
-        values = np.atleast_2d(np.ma.filled(np.ma.asarray(content[key], dtype=float), np.nan)).T
+        values: np.ndarray = np.atleast_2d(
+            np.ma.filled(np.ma.asarray(content[key], dtype=float), np.nan)
+        ).T
         keys = pd.RangeIndex(1, len(values) + 1, name="run")  # As R counts them.
 
         def words(name: str) -> list[str]:

@@ -1,5 +1,6 @@
 """A region of inputs, as the image of the unit cube."""
 
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -27,9 +28,11 @@ class Range:
     def ppf(self, unit: np.ndarray) -> np.ndarray:
         if self.log:
             return np.asarray(self.low ** (1 - unit) * self.high**unit)
-        return np.asarray(self.low * (1 - unit) + self.high * unit)
+        return np.asarray(np.minimum(self.low + (self.high - self.low) * unit, self.high))
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
+        if self.low == self.high:
+            return np.full(values.shape, 0.5)
         if self.log:
             ratio = np.maximum(values / self.low, np.finfo(float).tiny)
             return np.asarray(np.log(ratio) / np.log(self.high / self.low))
@@ -95,7 +98,10 @@ def _margin(name: str, given: Any) -> Any:
 
 
 class Space:
-    def __init__(self, bounds: Bounds, constraint: Constraint | None = None) -> None:
+    def __init__(
+        self, bounds: Bounds, constraint: Constraint | None = None, held: bool = False
+    ) -> None:
+        """`held` lets an input be given one number."""
         if not isinstance(bounds, Mapping) or not bounds:
             raise InputError('bounds must be a dict by input, such as {"a": (0, 1)}.')
         if constraint is not None and not callable(constraint):
@@ -103,7 +109,17 @@ class Space:
         self.names = tuple(map(str, bounds))
         if "run" in self.names:
             raise InputError("An input is named 'run', which labels the rows. Rename it.")
-        self.margins = [_margin(str(name), given) for name, given in bounds.items()]
+        self.bounds = dict(bounds)
+        self.varies = np.array(
+            [
+                not (held and isinstance(each, numbers.Real) and math.isfinite(each))
+                for each in bounds.values()
+            ]
+        )
+        self.margins = [
+            _margin(str(name), given) if varies else Range(float(given), float(given))
+            for (name, given), varies in zip(bounds.items(), self.varies, strict=True)
+        ]
         self.constraint = constraint
 
     def values(self, unit: np.ndarray) -> np.ndarray:

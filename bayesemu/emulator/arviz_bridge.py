@@ -27,6 +27,10 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(dict(groups))
 
 
+def groups_of(data: Any) -> dict[str, xr.Dataset]:
+    return {name: data[name] if _is_legacy() else data[name].to_dataset() for name in data}
+
+
 def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed log weights (draws, runs), and each run's Pareto k."""
     smoothed, pareto_k = log_weights.T.copy(), np.zeros(log_weights.shape[1])

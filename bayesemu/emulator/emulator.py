@@ -137,10 +137,7 @@ class Emulator:
         points, keys = self._points(X)
         size = len(points) * (draws * self._cells + 2 * len(points))
         check_size("This sample", size, "Ask for fewer runs or draws.")
-        generator = np.random.default_rng(seed)
-        values = np.full((draws, len(points), self._cells), np.nan)
-        for _, cells, part in self._pieces:
-            values[..., cells] = part.sample(points, noise, draws, generator)
+        values = self._draws(points, noise, draws, np.random.default_rng(seed))
         return self._runs.layout.label(values, keys, "draw")
 
     def as_jax(self, *, noise: bool = True) -> Callable[[Array], tuple[jax.Array, jax.Array]]:
@@ -250,6 +247,14 @@ class Emulator:
     @property
     def _cells(self) -> int:
         return self._runs.y.shape[1]
+
+    def _draws(
+        self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
+    ) -> np.ndarray:
+        values = np.full((count, len(points), self._cells), np.nan)
+        for _, cells, part in self._pieces:
+            values[..., cells] = part.sample(points, noise, count, generator)
+        return values
 
     def _moments(self, points: np.ndarray, noise: bool) -> np.ndarray:
         """The mean and the sd (2, points, cells)."""

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -14,43 +13,19 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator import arviz_bridge, averaging
 from bayesemu.emulator.fitting import Draws, condition, summarise
 from bayesemu.emulator.parameters import Parameter
-from bayesemu.emulator.part import LeftOut, Part
+from bayesemu.emulator.part import LeftOut, Part, Predictor
+from bayesemu.emulator.predictive import MIXTURE_VALUES, Predictive
 from bayesemu.emulator.process import Joint, Marginals, Process, Setup, Values
 from bayesemu.emulator.settings import Axes
 from bayesemu.inference.convergence import Convergence, diagnose
-from bayesemu.numerics.mixture import Mixture, variance_factor
+from bayesemu.numerics.mixture import Mixture
 from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads
 
 # Predictions average over this many draws, or over fewer if their factors would be too large.
 MOST_DRAWS, LEAST_DRAWS, FACTOR_BYTES = 128, 16, 2**29
 LEFT_OUT_DRAWS = 1000
-CACHE_VALUES = 2**16  # Points x runs in one block: few enough to stay in the processor's cache.
-MOST_POINTS = 2**14  # In one call to compiled code.
-MIXTURE_VALUES = 2**22  # Draws x points x cells held at once.
-JOINT_POINTS = 32
 REPORTED_TIMES = 6
-
-
-@jax.jit
-def _marginals(process: Process, state: Any, blocks: Array, noise: Array) -> Marginals:
-    """Looping over blocks in here reuses one scratch buffer, where each call would map anew."""
-    return jax.lax.map(lambda points: process.marginals(state, points, noise), blocks)
-
-
-@jax.jit
-def _between_cells(
-    process: Process, states: Any, points: Array, noise: Array
-) -> tuple[Array, Array]:
-    means, within = jax.lax.map(lambda state: process.between_cells(state, points, noise), states)
-    departures = means - means.mean(axis=0)
-    among = jnp.einsum("dpj,dpk->pjk", departures, departures) / len(means)
-    return means.mean(axis=0), within.mean(axis=0) + among
-
-
-@jax.jit
-def _features(process: Process, points: Array) -> Array:
-    return process.features(points)
 
 
 @jax.jit
@@ -79,40 +54,19 @@ class FittedProcess(Part):
         chosen = self.draws.thinned(int(np.clip(room, LEAST_DRAWS, MOST_DRAWS)))
         return in_threads(lambda index: condition(self.process, self.draws.at(index)), chosen)
 
-    def _features(self, points: np.ndarray) -> np.ndarray:
-        if type(self.process).features is Process.features:
-            return points
-        return np.asarray(_features(self.process, points))
-
-    def _chunks(self, points: np.ndarray) -> list[np.ndarray]:
-        room = MIXTURE_VALUES // (len(self.states) * self.runs.y.shape[1])
-        size = _power_of_two_below(min(MOST_POINTS, max(room, 4)))
-        return [points[start : start + size] for start in range(0, len(points), size)]
-
-    def _mixture(self, chunk: np.ndarray, noise: bool) -> Mixture:
-        # Padding to one of a few sizes keeps new numbers of points from compiling again.
-        count = len(chunk)
-        size = next(size for size in (4, 32, 2 ** (count - 1).bit_length()) if size >= count)
-        padded = chunk if size == count else np.pad(chunk, ((0, size - count), (0, 0)), "edge")
-        block = min(size, _power_of_two_below(max(CACHE_VALUES // self.runs.count, 128)))
-        blocks = self._features(padded).reshape(size // block, block, -1)
-        each = [_marginals(self.process, state, blocks, float(noise)) for state in self.states]
-        location, squared = (
-            np.stack([np.asarray(part).reshape(size, -1)[:count] for part in parts])
-            for parts in zip(*each, strict=True)
-        )
-        return Mixture(location, np.sqrt(squared), self.process.freedom, np.array(1 / len(each)))
+    @cached_property
+    def _predictive(self) -> Predictive:
+        return Predictive(self.process, self.states, self.runs.count, self.runs.y.shape[1])
 
     def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        def summarise_chunk(chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return self._mixture(chunk, noise).moments()
-
-        first, *rest = self._chunks(points)  # The first compiles for the others.
-        means, sds = zip(summarise_chunk(first), *in_threads(summarise_chunk, rest), strict=True)
-        return np.concatenate(means), np.concatenate(sds)
+        return self._predictive.moments(points, noise)
 
     def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Mixture]:
-        return (self._mixture(chunk, noise) for chunk in self._chunks(points))
+        return self._predictive.mixtures(points, noise)
+
+    def predictor(self, cells: np.ndarray, draws: int | None = None) -> Predictor:
+        narrow = self._predictive.of_cells(cells, draws)
+        return Predictor(partial(narrow.moments, noise=True), partial(narrow.as_jax, True))
 
     def _departures(self, points: np.ndarray, noise: bool) -> np.ndarray:
         """Each draw's mean less the mean of all (points, cells, draws)."""
@@ -121,7 +75,7 @@ class FittedProcess(Part):
         return np.asarray(means - means.mean(axis=-1, keepdims=True))
 
     def _joints(self, states: list[Any], points: np.ndarray, noise: bool) -> Iterator[Joint]:
-        features = self._features(points)
+        features = self._predictive.features(points)
         return (self.process.covariance(state, features, float(noise)) for state in states)
 
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
@@ -146,7 +100,10 @@ class FittedProcess(Part):
     def sample(
         self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
     ) -> np.ndarray:
-        chosen, points = generator.integers(len(self.states), size=count), self._features(points)
+        chosen, points = (
+            generator.integers(len(self.states), size=count),
+            self._predictive.features(points),
+        )
         result = np.empty((count, len(points), self.runs.y.shape[1]))
         for index, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
             state = self.states[index]
@@ -155,32 +112,21 @@ class FittedProcess(Part):
             )
         return result
 
-    @cached_property
-    def _stacked(self) -> Any:
-        return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *self.states))
-
     def joint_as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
-        return partial(_between_cells, self.process, self._stacked, noise=float(noise))
+        return self._predictive.joint_as_jax(noise)
 
     def joint_moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        padded = np.pad(points, ((0, -len(points) % JOINT_POINTS), (0, 0)), "edge")
-        each = in_threads(self.joint_as_jax(noise), np.split(padded, len(padded) // JOINT_POINTS))
-        mean, covariance = (
-            np.concatenate(parts)[: len(points)] for parts in zip(*each, strict=True)
-        )
-        return mean, covariance
+        return self._predictive.joint_moments(points, noise)
 
     def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
-        process, states = self.process, self._stacked
+        return self._predictive.as_jax(noise)
 
-        def predict(points: Array) -> tuple[Array, Array]:
-            points = process.features(points)
-            means, squared = jax.lax.map(
-                lambda state: process.marginals(state, points, jnp.asarray(float(noise))), states
-            )
-            return means.mean(0), variance_factor(process.freedom) * squared.mean(0) + means.var(0)
-
-        return predict
+    def rough_errors(self) -> np.ndarray:
+        indices = self.draws.thinned(LEAST_DRAWS)
+        densities, marginals = self._left_out(indices, np.arange(indices.size))
+        weight = np.exp(densities.min(axis=0) - densities)[..., None]
+        mean = (weight * [each.location for each in marginals]).sum(axis=0) / weight.sum(axis=0)
+        return np.asarray(self.runs.y - mean)
 
     def _left_out(
         self, indices: np.ndarray, keep: np.ndarray
@@ -310,7 +256,3 @@ class FittedProcess(Part):
 
     def to_tree(self) -> dict[str, Any]:
         return asdict(self.draws)
-
-
-def _power_of_two_below(limit: int) -> int:
-    return 1 << (limit.bit_length() - 1)

@@ -5,8 +5,8 @@ gamma prior (Domingo 2019, chapter 2), or is part of the covariance.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -161,6 +161,16 @@ class Kriging(Process):
         density = gaussian.log_student(error, variance, self.left_out_freedom)
         density = jnp.where(live, density - jnp.log(jnp.where(live, self.scale, 1.0)), 0.0)
         return Marginals(mean, variance * self.scale**2), density.sum(axis=1)
+
+    def restrict(self, state: State, cells: np.ndarray) -> tuple[Self, State]:
+        def pick(owner: Any, *names: str) -> dict[str, np.ndarray]:
+            return {name: np.asarray(getattr(owner, name))[..., cells] for name in names}
+
+        conditional = state.conditional._replace(
+            **pick(state.conditional, "coefficients", "weights", "quadratic")
+        )
+        narrowed: dict[str, Any] = pick(self, "offset", "scale", "y", "constant")
+        return replace(self, **narrowed), state._replace(conditional=conditional)
 
     def precision_between_runs(self, state: State) -> np.ndarray:
         return state.conditional.precision()

@@ -3,6 +3,7 @@
 from bayesemu.errors import InputError
 
 MOST_BYTES = 4 * 2**30  # For any one result.
+MOST_ROWS, FIT_MATRICES = 10_000, 12
 
 
 def check_size(what: str, values: int, remedy: str) -> None:
@@ -10,4 +11,13 @@ def check_size(what: str, values: int, remedy: str) -> None:
         raise InputError(
             f"{what} would need {8 * values / 2**30:,.1f} GB of memory, and the limit is "
             f"{MOST_BYTES // 2**30} GB. {remedy}"
+        )
+
+
+def check_fit(rows: int) -> None:
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"An exact fit to {rows:,} runs or values would need about "
+            f"{8 * FIT_MATRICES * rows**2 / 2**30:,.0f} GB of memory, and the limit is "
+            f"{MOST_ROWS:,} of them. Fit to a subset, and keep the rest to validate."
         )

@@ -15,12 +15,14 @@ from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.fitted import FittedProcess
 from bayesemu.emulator.fitting import Draws, fit_density
+from bayesemu.emulator.logarithm import logged
 from bayesemu.emulator.options import METHODS, FitOptions, read_options
 from bayesemu.emulator.parameters import Declaration, Parameter, resolve
 from bayesemu.emulator.part import Part, Piece
-from bayesemu.emulator.pieces import fit_pieces, split
+from bayesemu.emulator.pieces import fit_pieces, restore, split
 from bayesemu.emulator.priors import Prior, describe
 from bayesemu.emulator.process import Density, Setup
+from bayesemu.emulator.screening import check_repeats, screen, warn_without_skill
 from bayesemu.emulator.settings import POSITIVE, REAL, Domain, clean_fixed, clean_prior, map_setting
 from bayesemu.emulator.simulation import Given, blank_runs
 from bayesemu.errors import (
@@ -41,11 +43,13 @@ class Model(ABC):
     """What every model offers. Make one of its subclasses, such as `TProcess`.
 
     `priors` maps a parameter's name to a NumPyro distribution, and `fixed` to a value, both in
-    the data's own units. Either may instead be a mapping by input or output.
+    the data's own units. Either may instead be a mapping by input or output. `transform="log"` models
+    the logarithms of the outputs, and gives predictions in the outputs' own units.
     """
 
     priors: Mapping[str, Any] = field(default_factory=dict)
     fixed: Mapping[str, Any] = field(default_factory=dict)
+    transform: str | None = None
 
     _name: ClassVar[str]
     _methods: ClassVar[tuple[str, ...]] = METHODS
@@ -66,6 +70,8 @@ class Model(ABC):
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
+        if self.transform is not None:
+            check_choice("transform", self.transform, ["log"])
         domains = self._domains()
         for option, clean in (("priors", clean_prior), ("fixed", clean_fixed)):
             given = getattr(self, option)
@@ -145,7 +151,7 @@ class Model(ABC):
         for cells, piece in runs.split(self._together(runs.layout)):
             drawn = self._simulate(Given(piece, settings, generator))
             runs.y[:, cells] = drawn.reshape(runs.count, -1)
-        return runs.layout.label(runs.y, runs.keys)
+        return runs.layout.label(np.exp(runs.y) if self.transform else runs.y, runs.keys)
 
     @abstractmethod
     def _simulate(self, given: Given) -> np.ndarray:
@@ -162,6 +168,13 @@ class Model(ABC):
     def _together(self, layout: Layout) -> tuple[str, ...]:
         """The dimensions of Y that are modelled jointly. Along the others, fits are separate."""
         return ()
+
+    def _modelled(self, runs: Runs) -> Runs:
+        return logged(runs) if self.transform else runs
+
+    def _largest_matrix(self, runs: Runs) -> int:
+        """The side of the largest matrix that a fit to this piece factorises."""
+        return runs.count
 
     def _usable(self, runs: Runs) -> np.ndarray:
         return np.asarray(np.isfinite(runs.y).all(axis=1))
@@ -195,6 +208,7 @@ class Model(ABC):
     def _prepare(self, runs: Runs) -> Callable[[FitOptions], Part]:
         """Check a piece now, and return the slow step that fits it."""
         setup, parameters = self._bind(runs)
+        check_repeats(runs, parameters)
 
         def fit(options: FitOptions) -> Part:
             draws = fit_density(Density(parameters, setup.process), runs, options)
@@ -211,7 +225,11 @@ class Model(ABC):
     ) -> Emulator:
         """`whole` is for a fit inside another, which needs every piece and reports on them."""
         with noting_warnings() as notes, blas_for(runs.count):
+            if not whole:
+                screen(runs)
             pieces = fit_pieces(self, runs, options, whole)
+            if not whole:
+                warn_without_skill(runs, pieces)
             emulator = self._emulator(self, runs, pieces, options, reason, notes)
             if not whole and emulator.convergence and (found := emulator.convergence.complaints()):
                 warn(" ".join(found))
@@ -228,14 +246,16 @@ class Model(ABC):
         """An emulator from the plain data of its parts. A piece that was not fitted has None."""
         with noting_warnings(silent=True):
             pieces = [
-                Piece(rows, cells, self._restore(piece, options, tree))
+                Piece(rows, cells, restore(self, piece, options, tree))
                 for (rows, cells, piece), tree in zip(self._split(runs), trees, strict=True)
                 if tree is not None
             ]
         return self._emulator(self, runs, pieces, options, reason, list(notes))
 
     def _numpyro_models(self, runs: Runs) -> dict[str, Callable[[], None]]:
-        return {piece.name: self._density(piece) for _, _, piece in self._split(runs)}
+        return {
+            piece.name: self._density(self._modelled(piece)) for _, _, piece in self._split(runs)
+        }
 
     def _options_tree(self) -> dict[str, Any]:
         """The options as plain data. `_from_options` is its inverse."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from bayesemu.emulator.limits import check_size
 from bayesemu.errors import check_choice, check_count, check_share
 
 METHODS = ("nuts", "map", "mle", "loo")
@@ -23,6 +24,9 @@ class FitOptions:
     def __post_init__(self) -> None:
         for name, least in {"seed": 0, "chains": 1, "warmup": 0, "draws": 4, "starts": 1}.items():
             check_count(name, getattr(self, name), least)
+        check_size(
+            "The chains", 64 * self.chains * (self.draws + self.warmup), "Ask for fewer draws."
+        )
         check_share("target_accept", self.target_accept, 0.9)
 
 

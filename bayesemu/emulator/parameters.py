@@ -16,6 +16,8 @@ from bayesemu.emulator.settings import Axes, spread
 from bayesemu.errors import InputError
 from bayesemu.numerics.records import Array, record, static
 
+ENDLESS = 1e100
+
 
 @dataclass(frozen=True)
 class Declaration:
@@ -26,6 +28,7 @@ class Declaration:
     guess: Any  # Where searches start.
     axes: Axes = field(default_factory=dict)
     ties: np.ndarray | None = None  # Elements with the same number here share one value.
+    aside: np.ndarray | None = None  # Lengthscales that by default are too long to have any effect.
 
 
 @record
@@ -122,6 +125,8 @@ def resolve(declaration: Declaration, runs: Runs, fixed: Any, prior: Any) -> Par
     """Combine the user's settings for one parameter with the model's default."""
     name = declaration.name
     defaults = spread(name, declaration.default, declaration.axes)
+    if declaration.aside is not None:
+        defaults[..., declaration.aside] = ENDLESS
     ties = np.arange(defaults.size) if declaration.ties is None else declaration.ties.ravel()
     given = [_given(declaration, runs, setting).ravel() for setting in (fixed, prior)]
     guess = np.broadcast_to(declaration.guess, defaults.shape).ravel()

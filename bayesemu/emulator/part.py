@@ -18,10 +18,31 @@ class LeftOut(NamedTuple):
     pareto_k: np.ndarray | None  # For each run, if draws were reweighted.
 
 
+class Predictor(NamedTuple):
+    """The mean and the spread of a few cells, with the noise, for use at very many points."""
+
+    moments: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # The mean and the sd.
+    # Makes a function to the mean and the variance. It is a pytree, so that it compiles once.
+    as_jax: Callable[[], Callable[[Array], tuple[Array, Array]]]
+
+
 class Part(ABC):
     """Points are (points, inputs) and results are (points, cells), all in the data's units."""
 
     runs: Runs
+
+    @property
+    def plain(self) -> "Part":
+        """The part without any transform of its outputs."""
+        return self
+
+    @abstractmethod
+    def predictor(self, cells: np.ndarray, draws: int | None = None) -> Predictor:
+        """From at most so many draws of the parameters."""
+
+    def rough_errors(self) -> np.ndarray:
+        """Leave-one-out errors (runs, cells), as cheaply as they can be had."""
+        return np.asarray(self.runs.y - self.leave_one_out().mixture.moments()[0])
 
     @abstractmethod
     def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesemu.data.runs import Runs
+from bayesemu.emulator.limits import check_fit
+from bayesemu.emulator.logarithm import LogPart
 from bayesemu.emulator.options import FitOptions
 from bayesemu.emulator.part import Part, Piece
 from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
@@ -52,13 +54,20 @@ def _prepare(model: Model, runs: Runs) -> Callable[[FitOptions], Part]:
             f"No run has finite values of {runs.name or 'all the outputs'}. Remove what is missing "
             "in every run."
         )
-    return model._prepare(runs)
+    check_fit(model._largest_matrix(runs))
+    fit = model._prepare(model._modelled(runs))
+    return (lambda options: LogPart(runs, fit(options))) if model.transform else fit
+
+
+def restore(model: Model, runs: Runs, options: FitOptions, tree: Any) -> Part:
+    part = model._restore(model._modelled(runs), options, tree)
+    return LogPart(runs, part) if model.transform else part
 
 
 def _fit_elsewhere(model: Model, options: FitOptions, runs: Runs) -> tuple[Any, list[str]]:
     """As plain data, since compiled code cannot travel."""
     with blas_for(runs.count):
-        return _attempt(lambda: model._prepare(runs)(options).to_tree())
+        return _attempt(lambda: _prepare(model, runs)(options).to_tree())
 
 
 def fit_pieces(model: Model, runs: Runs, options: FitOptions, whole: bool) -> list[Piece]:
@@ -91,7 +100,7 @@ def fit_pieces(model: Model, runs: Runs, options: FitOptions, whole: bool) -> li
             failed = isinstance(tree, Unfittable)
             keep(
                 at,
-                tree if failed else _attempt(model._restore, pieces[at][2], options, tree)[0],
+                tree if failed else _attempt(restore, model, pieces[at][2], options, tree)[0],
                 notes,
             )
     else:

@@ -96,6 +96,10 @@ class Process(ABC):
         """For models of a few outputs together: the mean, and their covariance at each point."""
         raise NotImplementedError
 
+    def restrict(self, state: Any, cells: np.ndarray) -> tuple[Self, Any] | None:
+        """A process and a state whose marginals are those of these cells alone, if that saves work."""
+        return None
+
     def features(self, points: Array) -> Array:
         """What the other methods take as points. Work that no parameter changes is done here."""
         return points

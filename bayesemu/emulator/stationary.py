@@ -67,10 +67,11 @@ class StationaryModel(Model):
         span = input_spans(runs)
         # A group's members are in one unit, so the widest of them stands for all.
         span = np.array([span[ties == tie].max() for tie in ties])
-        diagonal = np.sqrt(len(names)) * span
+        aside = np.array([not np.ptp(runs.x[:, ties == tie], axis=0).any() for tie in ties])
+        diagonal = np.sqrt(max(int((~aside).sum()), 1)) * span
         prior = log_normal(self._defaults.lengthscale * diagonal, self._defaults.lengthscale_log_sd)
         axes = {"input": pd.Index(names)}
-        return Declaration("lengthscale", prior, LENGTHSCALE_GUESS * diagonal, axes, ties)
+        return Declaration("lengthscale", prior, LENGTHSCALE_GUESS * diagonal, axes, ties, aside)
 
     def _nugget(
         self, runs: Runs, name: str = "nugget", unit: float = 1.0, floor: float = NUGGET_FLOOR

@@ -158,9 +158,10 @@ def usable_basis(
     kept = tuple(terms[column] for column in independent_columns(gram))
     if kept == terms:
         return basis
-    aside = term_names([term for term in terms if term not in kept], names)
-    warn(
-        f"Set aside from the trend: {listing(aside)}. Over these runs, each is constant or a "
-        "combination of the other terms."
-    )
+    # Constant inputs are reported once, for the trend and the kernel together.
+    if aside := [term for term in terms if term not in kept and not np.dot(term, low == high)]:
+        warn(
+            f"Set aside from the trend: {listing(term_names(aside, names))}. Over these runs, each "
+            "is constant or a combination of the other terms."
+        )
     return scaled_basis(kept, low, high)

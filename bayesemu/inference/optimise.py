@@ -152,13 +152,17 @@ def _optimum(search: _Search) -> Optimum:
 
 
 def minimise(
-    target: Target, guess: np.ndarray, starts: int, generator: np.random.Generator
+    target: Target,
+    guess: np.ndarray,
+    starts: int,
+    generator: np.random.Generator,
+    spread: float = 0.6,
 ) -> list[Optimum]:
     """The optima reached from the guess and from points around it, best first.
 
     The list is empty if the density was not finite at any start.
     """
-    offsets = 0.6 * generator.standard_normal((starts, guess.size))
+    offsets = spread * generator.standard_normal((starts, guess.size))
     offsets[0] = 0
     # No evaluations: this compiles once, not once in each thread.
     _advance(target, _begin(guess), np.zeros(()), np.zeros((), int))

@@ -3,6 +3,7 @@
 Keywords such as `output="rain"` or `time=2100` choose what is shown.
 """
 
+from bayesemu.plots.analyses import main_effects, optical_depth, sobol_indices
 from bayesemu.plots.checks import (
     coverage_over_time,
     errors_by_input,
@@ -23,6 +24,8 @@ __all__ = [
     "error_map",
     "errors_by_input",
     "errors_by_region",
+    "main_effects",
+    "optical_depth",
     "pairs",
     "pivoted_errors",
     "predicted_vs_actual",
@@ -31,6 +34,7 @@ __all__ = [
     "region_weights",
     "scan",
     "series",
+    "sobol_indices",
     "surface",
     "trace",
 ]

@@ -14,6 +14,7 @@ from bayesemu.data.pca import WeightedPCA, cell_weights
 from bayesemu.data.sphere import find_axis, neighbours
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.part import Piece
+from bayesemu.emulator.pieces import restore
 from bayesemu.errors import InputError, check_choice, counted, noting_warnings
 from bayesemu.zoo.field_part import FieldPart
 
@@ -21,7 +22,7 @@ from bayesemu.zoo.field_part import FieldPart
 class FieldEmulator(Emulator):
     @property
     def _parts(self) -> list[FieldPart]:
-        return [cast(FieldPart, piece.part) for piece in self._pieces]
+        return [cast(FieldPart, piece.part.plain) for piece in self._pieces]
 
     def _part(self, output: str | None) -> FieldPart:
         parts = {part.runs.name: part for part in self._parts}
@@ -61,7 +62,7 @@ class FieldEmulator(Emulator):
             raise InputError("`at` needs a field with dimensions of latitude and longitude.")
         sites = _sites(lat, lon, names)
         grid = cells.transpose(..., *axes)
-        present = np.isfinite(runs.y).any(axis=0)
+        present, modelled = np.isfinite(runs.y).any(axis=0), self.model._modelled(runs).y
         columns = []
         for site in zip(sites["lat"].values.ravel(), sites["lon"].values.ravel(), strict=True):
             rows, across, distances = neighbours(grid[axes[0]].values, grid[axes[1]].values, *site)
@@ -72,7 +73,7 @@ class FieldEmulator(Emulator):
                 raise InputError(
                     f"Every cell around lat={site[0]:g}, lon={site[1]:g} is masked. Move the site."
                 )
-            values = np.where(present[near], runs.y[:, near], 0)
+            values = np.where(present[near], modelled[:, near], 0)
             total = np.where(weights.any(axis=-1), weights.sum(axis=-1), np.nan)[..., None]
             base = np.take_along_axis(values, weights.argmax(axis=-1)[None, ..., None], axis=-1)
             columns.append(base[..., 0] + ((values - base) * (weights / total)).sum(axis=-1))
@@ -83,6 +84,7 @@ class FieldEmulator(Emulator):
         )
         numbered = shaped.copy(data=np.arange(shaped.size).reshape(shaped.shape))
         y = np.stack(columns, axis=1).reshape(runs.count, -1)
+        y = np.exp(y) if self.model.transform else y
         at_sites = replace(runs, y=y, layout=Layout(numbered, runs.layout.time, named=True))
         parts = {
             part.runs.name: (piece.rows, part)
@@ -92,9 +94,14 @@ class FieldEmulator(Emulator):
         for own, piece in at_sites.split(self.model._together(at_sites.layout)):
             if piece.name in parts:
                 rows, part = parts[piece.name]
-                pieces.append(
-                    Piece(rows, own, FieldPart(piece.take(rows), part.scores, part.coefficients))
-                )
+                with noting_warnings(silent=True):
+                    pieces.append(
+                        Piece(
+                            rows,
+                            own,
+                            restore(self.model, piece.take(rows), self._options, part.to_tree()),
+                        )
+                    )
         return FieldEmulator(self.model, at_sites, pieces, self._options, self._reason, self._notes)
 
     def _remarks(self) -> list[str]:

@@ -5,20 +5,21 @@ therefore serve for anything linear in the field, such as its values at sites.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax.tree_util import Partial
 
 from bayesemu.data.pca import centred
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import combine
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.kriging import heavy_tails
-from bayesemu.emulator.part import LeftOut, Part
+from bayesemu.emulator.part import LeftOut, Part, Predictor
 from bayesemu.errors import InputError
 from bayesemu.inference.convergence import Convergence
 from bayesemu.numerics import gaussian
@@ -27,6 +28,8 @@ from bayesemu.numerics.records import Array
 
 MOST_COVARIANCE_CELLS = 1000
 CHUNK_VALUES = 2**21
+WORST_SQUARE = 100.0  # One run's standardised error cannot widen a cell without limit.
+OWN_SHARE = 0.8  # Of a cell's correction. The rest is that of the whole field.
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,48 @@ class Coefficients:
     loadings: np.ndarray  # (components, runs): they make the patterns.
     left_out: np.ndarray  # (runs, runs): they make each run's residual from the others' patterns.
     shared_lengthscale: np.ndarray | None
-    inflation: float = 1.0  # Of every variance.
+    # The scores' leave-one-out errors and variances (runs, components), and each run's worst k.
+    errors: np.ndarray
+    variances: np.ndarray
+    pareto_k: np.ndarray | None
+    # The correction. Without a typical mean square of the standardised errors, there is none.
+    typical: float | None = None
+    inflation: float = 1.0
     freedom: float = np.inf
+
+
+class Synthesis(NamedTuple):
+    """From scores to cells."""
+
+    mean: Array
+    patterns: Array
+    truncation: Array
+    factor: Array  # On each cell's variance.
+
+    def combine(self, each: list[tuple[Array, Array]], library: Any) -> tuple[Any, Any]:
+        """From each piece's mean, and its variances (points, 1) or covariances at each point."""
+        means, spreads = zip(*each, strict=True)
+        if spreads[0].ndim == 2:
+            variance = library.hstack(spreads) @ self.patterns**2
+        else:
+            variance = library.einsum("pjc,jc->pc", spreads[0] @ self.patterns, self.patterns)
+        variance = self.factor * (library.maximum(variance, 0) + self.truncation)
+        return self.mean + library.hstack(means) @ self.patterns, variance + 0 * self.mean
+
+
+def _traced(synthesis: Synthesis, scores: list[Any], points: Array) -> tuple[Array, Array]:
+    return synthesis.combine([each(points) for each in scores], jnp)
+
+
+def left_out_scores(scores: Emulator) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    errors, variances = np.zeros((2, *scores._runs.y.shape))
+    pareto_k = []
+    for _, cells, part in scores._pieces:
+        left_out = part.leave_one_out()
+        mean, sd = left_out.mixture.moments()
+        errors[:, cells], variances[:, cells] = part.runs.y - mean, sd**2
+        pareto_k += [] if left_out.pareto_k is None else [left_out.pareto_k]
+    return errors, variances, np.max(pareto_k, axis=0) if pareto_k else None
 
 
 class FieldPart(Part):
@@ -46,44 +89,67 @@ class FieldPart(Part):
         self.residuals = coefficients.left_out @ departures
         self.truncation = np.einsum("rc,rc->c", self.residuals, self.residuals) / runs.count
 
-    def _spread(self, own: Array, cells: np.ndarray, library: Any = np) -> Any:
-        """The cells' variances from some scores' (points, scores), or covariances at each point."""
-        patterns = self.patterns[cells]
-        if own.ndim == 2:
-            return own @ patterns**2
-        return library.maximum(library.einsum("pjc,jc->pc", own @ patterns, patterns), 0)
+    def _plain_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """With each run out of the patterns and the scores: errors, variances, and their ratios."""
+        known, count = self.coefficients, self.runs.count
+        errors = known.errors @ self.patterns + self.residuals
+        variances = np.maximum(count * self.truncation - self.residuals**2, 0) / (count - 1)
+        variances += known.variances @ self.patterns**2
+        return errors, variances, errors**2 / np.maximum(variances, errors**2 / WORST_SQUARE + 1e-300)
+
+    def _corrected(self, mean_square: np.ndarray) -> np.ndarray:
+        """Components' errors are not independent, so that some cells do worse than others."""
+        if not (typical := self.coefficients.typical):
+            return np.ones_like(mean_square)
+        return self.coefficients.inflation * (OWN_SHARE * mean_square / typical + 1 - OWN_SHARE)
+
+    @cached_property
+    def factor(self) -> np.ndarray:
+        return self._corrected(self._plain_errors()[2].mean(axis=0))
+
+    def left_out_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Errors and their sds (runs, cells). A run has no say in its cells' own corrections."""
+        errors, variances, squares = self._plain_errors()
+        variances *= self._corrected((squares.sum(axis=0) - squares).clip(0) / (len(squares) - 1))
+        return errors, np.sqrt(variances + 0 * self.mean)
+
+    def _synthesis(self, noise: bool, cells: Any = slice(None)) -> Synthesis:
+        whole = self.mean, self.patterns, noise * self.truncation, self.factor
+        return Synthesis(*(each[..., cells] for each in whole))
 
     def _moments(
-        self, each: list[tuple[Array, Array]], noise: bool, library: Any
-    ) -> tuple[Any, Any]:
-        """The mean and the variance, from those of each piece of the scores."""
-        mean, variance = self.mean, noise * self.truncation + 0 * self.mean
-        pieces = self.scores._pieces
-        if pieces[0].cells.size == 1:  # One product for all, and not one for each.
-            means, variances = zip(*each, strict=True)
-            each = [(library.hstack(means), library.hstack(variances))]
-        cells = np.concatenate([piece.cells for piece in pieces])
-        ((centre, spread),) = each
-        variance = variance + self._spread(spread, cells, library)
-        return mean + centre @ self.patterns[cells], self.coefficients.inflation * variance
-
-    def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+        self, synthesis: Synthesis, noise: bool, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         each: list[tuple[Array, Array]] = []
         for _, cells, part in self.scores._pieces:
-            if cells.size > 1:
-                each.append(part.joint_moments(points, noise))
-            else:
-                mean, sd = part.moments(points, noise)
-                each.append((mean, sd**2))
-        mean, variance = self._moments(each, noise, np)
+            mean, spread = (part.joint_moments if cells.size > 1 else part.moments)(points, noise)
+            each.append((mean, spread if cells.size > 1 else spread**2))
+        mean, variance = synthesis.combine(each, np)
         return mean, np.sqrt(variance)
 
+    def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+        return self._moments(self._synthesis(noise), noise, points)
+
     def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
-        functions = [
-            part.as_jax(noise) if cells.size == 1 else part.joint_as_jax(noise)
+        scores = [
+            (part.joint_as_jax if cells.size > 1 else part.as_jax)(noise)
             for _, cells, part in self.scores._pieces
         ]
-        return lambda points: self._moments([each(points) for each in functions], noise, jnp)
+        return Partial(_traced, self._synthesis(noise), scores)
+
+    def predictor(self, cells: np.ndarray, draws: int | None = None) -> Predictor:
+        synthesis = self._synthesis(True, cells)
+
+        def as_jax() -> Callable[[Array], tuple[Array, Array]]:
+            scores = [
+                part.joint_as_jax(True)
+                if own.size > 1
+                else part.predictor(np.arange(1), draws).as_jax()
+                for _, own, part in self.scores._pieces
+            ]
+            return Partial(_traced, synthesis, scores)
+
+        return Predictor(partial(self._moments, synthesis, True), as_jax)
 
     def _mixture(self, mean: np.ndarray, sd: np.ndarray) -> Mixture:
         freedom = self.coefficients.freedom
@@ -102,15 +168,21 @@ class FieldPart(Part):
     def _blocks(self, points: np.ndarray, noise: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each piece's patterns, and its scores' covariance (points, scores, points, scores)."""
         for _, cells, part in self.scores._pieces:
-            matrix = self.coefficients.inflation * part.covariance(points, noise)
-            yield self.patterns[cells], matrix.reshape((len(points), cells.size) * 2)
+            matrix = part.covariance(points, noise)
+            yield (
+                self.patterns[cells] * np.sqrt(self.factor),
+                matrix.reshape((len(points), cells.size) * 2),
+            )
+
+    def _noise_patterns(self) -> np.ndarray:
+        return np.asarray(self.residuals * np.sqrt(self.factor / self.runs.count))
 
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
         cells = self.mean.size
         total = np.zeros((len(points), cells) * 2)
         for patterns, block in self._blocks(points, noise):
             total += np.einsum("pjqk,jc,kd->pcqd", block, patterns, patterns, optimize=True)
-        left = self.coefficients.inflation * self.residuals.T @ self.residuals / self.runs.count
+        left = self._noise_patterns().T @ self._noise_patterns()
         for point in range(len(points) * noise):
             total[point, :, point] += left
         return total.reshape(len(points) * cells, -1)
@@ -124,13 +196,13 @@ class FieldPart(Part):
             )
 
     def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
-        total = self.coefficients.inflation * self.truncation[:, None, None] * np.eye(len(points))
+        total = (self.factor * self.truncation)[:, None, None] * np.eye(len(points))
         for patterns, block in self._blocks(points, True):
             total += np.tensordot(patterns[:, None] * patterns, block, ([0, 1], [1, 3]))
         return np.asarray(total)
 
     def pooled_covariance(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        sizes = self.coefficients.inflation * self.patterns**2 @ weights
+        sizes = self.patterns**2 @ (self.factor * weights)
         each = [
             part.pooled_covariance(points, sizes[cells]) for _, cells, part in self.scores._pieces
         ]
@@ -150,49 +222,20 @@ class FieldPart(Part):
             )
             patterns.append(own)
         if noise:
-            sd = np.sqrt(self.coefficients.inflation / self.runs.count)
-            drawn.append(sd * generator.standard_normal((count, len(points), self.runs.count)))
-            patterns.append(self.residuals)
+            drawn.append(generator.standard_normal((count, len(points), self.runs.count)))
+            patterns.append(self._noise_patterns())
         freedom = self.coefficients.freedom
         tails = heavy_tails(freedom, (count, 1, 1), generator) / np.sqrt(variance_factor(freedom))
         values = np.tensordot(tails * np.concatenate(drawn, axis=-1), np.concatenate(patterns), 1)
         values += self.moments(points, noise)[0]
         return values
 
-    @cached_property
-    def _left_out_scores(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The scores' errors and variances (runs, components), and each run's worst Pareto k."""
-        errors, variances = np.zeros((2, self.runs.count, len(self.patterns)))
-        pareto_k = []
-        for _, cells, part in self.scores._pieces:
-            left_out = part.leave_one_out()
-            mean, sd = left_out.mixture.moments()
-            errors[:, cells], variances[:, cells] = part.runs.y - mean, sd**2
-            pareto_k += [] if left_out.pareto_k is None else [left_out.pareto_k]
-        return errors, variances, np.max(pareto_k, axis=0) if pareto_k else None
-
-    def left_out_errors(self, cells: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Errors and their sds (runs, cells), with each run out of the patterns and the scores."""
-        errors, variances, _ = self._left_out_scores
-        patterns, residuals, count = (
-            self.patterns[:, cells],
-            self.residuals[:, cells],
-            self.runs.count,
-        )
-        others = np.maximum(count * self.truncation[cells] - residuals**2, 0) / (count - 1)
-        variance = self.coefficients.inflation * (variances @ patterns**2 + others)
-        return errors @ patterns + residuals, np.sqrt(variance + 0 * self.mean[cells])
-
     def leave_one_out(self) -> LeftOut:
         errors, sd = self.left_out_errors()
-        return LeftOut(self._mixture(self.runs.y - errors, sd), self._left_out_scores[2])
-
-    def corrected(self, inflation: float, freedom: float) -> "FieldPart":
-        self.coefficients = replace(self.coefficients, inflation=inflation, freedom=freedom)
-        return self
+        return LeftOut(self._mixture(self.runs.y - errors, sd), self.coefficients.pareto_k)
 
     def error_correlation(self) -> np.ndarray:
-        sizes = self._left_out_scores[1].mean(axis=0) * (self.patterns**2).sum(axis=1)
+        sizes = self.coefficients.variances.mean(axis=0) * (self.patterns**2).sum(axis=1)
         total = (self.truncation.sum() + 1e-300) * np.eye(self.runs.count)
         for _, cells, part in self.scores._pieces:
             total += sizes[cells].sum() * part.error_correlation()

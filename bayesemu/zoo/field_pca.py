@@ -23,7 +23,7 @@ from bayesemu.emulator.trend import SPARE_RUNS, check_enough_runs
 from bayesemu.errors import InputError, check_choice, noting_warnings
 from bayesemu.zoo import field_checks, field_scores
 from bayesemu.zoo.field_emulator import FieldEmulator
-from bayesemu.zoo.field_part import Coefficients, FieldPart
+from bayesemu.zoo.field_part import Coefficients, FieldPart, left_out_scores
 from bayesemu.zoo.field_scores import pooled, score_runs
 from bayesemu.zoo.t_process import TProcess
 
@@ -83,7 +83,7 @@ class FieldPCA(Model):
 
     @property
     def _inner(self) -> Model:
-        settings = {
+        settings: dict[str, Any] = {
             name: {**getattr(self.model, name), **getattr(self, name)}
             for name in ("priors", "fixed")
         }
@@ -129,12 +129,13 @@ class FieldPCA(Model):
                 kept.y.shape[1],
             )
             left_out = field_checks.left_out_coefficients(found.scores, count)
-            part = FieldPart(runs, emulator, Coefficients(found.loadings(count), left_out, shared))
-            if not self.correct:
-                return part
-            cells = field_scores.typical_cells(runs.y, CHECKED_CELLS)
-            return part.corrected(
-                *field_checks.correction(*part.left_out_errors(cells), weights[cells])
+            known = Coefficients(
+                found.loadings(count), left_out, shared, *left_out_scores(emulator)
+            )
+            return FieldPart(
+                runs,
+                emulator,
+                _corrected(runs, emulator, known, weights) if self.correct else known,
             )
 
         return fit
@@ -151,6 +152,7 @@ class FieldPCA(Model):
     def _numpyro_models(self, runs: Runs) -> dict[str, Callable[[], None]]:
         models: dict[str, Callable[[], None]] = {}
         for _, _, piece in self._split(runs):
+            piece = self._modelled(piece)
             kept, shared = self._plan(piece, *self._decompose(piece)[:2], FitOptions())
             inner = pooled(self._inner, shared)._numpyro_models(kept)
             models |= {f"{piece.name} {name}".strip(): each for name, each in inner.items()}
@@ -176,3 +178,20 @@ class FieldPCA(Model):
     def _shown(self) -> dict[str, str]:
         given = self.weights is not None and not isinstance(self.weights, str)
         return super()._shown() | ({"weights": f"<array {self.weights.shape}>"} if given else {})
+
+
+def _corrected(
+    runs: Runs, scores: Emulator, known: Coefficients, weights: np.ndarray
+) -> Coefficients:
+    """With the correction that the left-out errors of some typical cells call for."""
+    cells = field_scores.typical_cells(runs.y, CHECKED_CELLS)
+    some, weights = replace(runs, y=runs.y[:, cells]), weights[cells]
+    errors, sd = FieldPart(some, scores, known).left_out_errors()
+    if not (used := (sd > 0).all(axis=0) & (weights > 0)).any():
+        return known
+    typical = np.average(((errors[:, used] / sd[:, used]) ** 2).mean(axis=0), weights=weights[used])
+    known = replace(known, typical=float(typical))
+    inflation, freedom = field_checks.correction(
+        *FieldPart(some, scores, known).left_out_errors(), weights
+    )
+    return replace(known, inflation=inflation, freedom=freedom)

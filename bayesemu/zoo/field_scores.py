@@ -70,7 +70,7 @@ def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndar
 def pooled(model: Model, shared: np.ndarray | None) -> Model:
     if shared is None:
         return model
-    prior = dist.LogNormal(np.log(shared), POOLED_LOG_SD)
+    prior = dist.LogNormal(np.log(shared), POOLED_LOG_SD)  # One that is set aside stays endless.
     return replace(model, priors={**model.priors, "lengthscale": prior})
 
 

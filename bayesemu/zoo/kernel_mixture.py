@@ -17,6 +17,7 @@ from bayesemu.emulator.parameters import Parameter, all_fixed, resolve
 from bayesemu.emulator.part import Part
 from bayesemu.emulator.priors import log_normal
 from bayesemu.emulator.process import Density, Setup
+from bayesemu.emulator.screening import check_repeats
 from bayesemu.emulator.settings import REAL, Domain
 from bayesemu.emulator.simulation import Given
 from bayesemu.emulator.trend import clean_trend, own_trend, parse_terms, term_names
@@ -57,7 +58,7 @@ class KernelMixture(NuggetGP):
 
     _name: ClassVar[str] = "kernel-mixture"
     _emulator: ClassVar[type[Emulator]] = MixtureEmulator
-    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-5, 3.0)
+    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-4, 4.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -171,7 +172,9 @@ class KernelMixture(NuggetGP):
 
     def _prepare(self, runs: Runs) -> Callable[[FitOptions], Part]:
         count = 1 if self.regions == "auto" else int(self.regions)
-        self._bind_regions(runs, self._given_regions(runs, self.fixed, count))
+        check_repeats(
+            runs, self._bind_regions(runs, self._given_regions(runs, self.fixed, count))[1]
+        )
 
         def fit(options: FitOptions) -> Part:
             regions, history = self._find_regions(runs, options)

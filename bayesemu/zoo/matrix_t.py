@@ -66,6 +66,9 @@ class MatrixT(stationary.StationaryModel):
             )
         return (*others, *([layout.time] if layout.time else []))
 
+    def _largest_matrix(self, runs: Runs) -> int:
+        return max([runs.count, *runs.layout.cells.shape])
+
     def _times(self, runs: Runs) -> np.ndarray:
         time = runs.layout.time
         if time is not None and runs.layout.cells.sizes[time] > 1:

@@ -17,7 +17,7 @@ from bayesemu.zoo.mixture_process import MixturePart
 class MixtureEmulator(Emulator):
     @property
     def _parts(self) -> list[MixturePart]:
-        return [cast(MixturePart, piece.part) for piece in self._pieces]
+        return [cast(MixturePart, piece.part.plain) for piece in self._pieces]
 
     @property
     def waic(self) -> pd.DataFrame:

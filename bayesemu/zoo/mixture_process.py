@@ -79,7 +79,7 @@ class MixturePart(FittedProcess):
         return worst([own, self.regions.convergence(self.runs.subject)])
 
     def weights(self, points: np.ndarray) -> np.ndarray:
-        return self._features(points)[:, points.shape[1] :]
+        return self._predictive.features(points)[:, points.shape[1] :]
 
     def waic(self) -> pd.DataFrame:
         tried = self.history.tried if self.history else {}

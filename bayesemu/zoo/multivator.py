@@ -52,7 +52,7 @@ class MultivatorEmulator(Emulator):
 
         At equal inputs they correlate by this bound times the parameter `correlation`.
         """
-        model, part = self.model, self._pieces[0].part
+        model, part = self.model, self._pieces[0].part.plain
         assert isinstance(model, Multivator) and isinstance(part, FittedProcess)
         roughness = model._fixed_roughness(part.runs) or cross_covariance.of_lengthscales(
             part.draws.values["lengthscale"], np
@@ -113,7 +113,8 @@ class Multivator(stationary.StationaryModel):
             )
         if named := {"output_cov", "correlation"} & set(self.priors):
             raise InputError(
-                f"{named.pop()} has an LKJ prior. Set its `concentration`, or give `variance` a prior."
+                f"{named.pop()} has an LKJ prior. Set its `concentration`, or give `variance` a "
+                "prior."
             )
 
     def _domains(self) -> Mapping[str, Domain]:
@@ -132,6 +133,9 @@ class Multivator(stationary.StationaryModel):
                 "TProcess, for series MatrixT, and for fields FieldPCA."
             )
         return layout.dims
+
+    def _largest_matrix(self, runs: Runs) -> int:
+        return int(np.isfinite(runs.y).sum())
 
     def _usable(self, runs: Runs) -> np.ndarray:
         return np.asarray(np.isfinite(runs.y).any(axis=1))
@@ -163,8 +167,6 @@ class Multivator(stationary.StationaryModel):
             offset, spread = least_squares(bases[-1](each.x, np), each.y)
             offsets.append(offset[:, 0])
             spreads.append(spread[0])
-        if not any(spreads):
-            raise InputError(f"The trend fits {listing(names)} exactly. Use TProcess.")
         live, scale = np.array(spreads) > 0, np.where(spreads, spreads, 1.0)
         trends = np.column_stack(
             [basis(runs.x, np) @ at for basis, at in zip(bases, offsets, strict=True)]
@@ -173,6 +175,8 @@ class Multivator(stationary.StationaryModel):
         if not {"output_cov", "correlation"} & set(self.fixed):
             _check_copies(np.where(live, runs.y, np.nan), names)
 
+        if exact := not live.any():  # Any filler keeps the algebra finite, and is then ignored.
+            live[0], residual[:, 0] = True, np.random.default_rng(0).normal(runs.y[:, 0] * 0)
         seen, centre = np.isfinite(residual), np.mean(runs.bounds(), axis=0)
         counts = seen.sum(axis=0)
         filled = np.arange(counts.max()) < counts[:, None]
@@ -202,6 +206,7 @@ class Multivator(stationary.StationaryModel):
             constant=np.array(constant),
             kernel=self._kernel(),
             live=tuple(live.tolist()),
+            exact=exact,
         )
         terms = [
             f"{name}: {term}"

@@ -45,6 +45,7 @@ class MultivatorProcess(Process):
     constant: Array
     kernel: Kernel = static()
     live: tuple[bool, ...] = static()  # False for an output that its trend fits exactly.
+    exact: bool = static()  # Whether all are, in which case the first is a filler.
 
     def _roughness(self, values: Values) -> Roughness:
         return self.fixed_roughness or cross_covariance.of_lengthscales(values["lengthscale"])
@@ -73,9 +74,12 @@ class MultivatorProcess(Process):
     def _arguments(self, matrix: Array) -> tuple[Array, Array, Array, Array, bool]:
         return matrix, self.regressors, self.y, jnp.zeros((self.regressors.shape[1],) * 2), True
 
+    def _total(self, determinant: Array, quadratic: Array) -> Array:
+        return (self.constant - (determinant + quadratic[0]) / 2) * (not self.exact)
+
     def log_likelihood(self, values: Values) -> Array:
         determinant, quadratic = gaussian.likelihood_terms(*self._arguments(self._matrix(values)))
-        return self.constant - (determinant + quadratic[0]) / 2
+        return self._total(determinant, quadratic)
 
     def condition(self, values: Values) -> State:
         matrix = self._matrix(values)
@@ -85,7 +89,7 @@ class MultivatorProcess(Process):
 
     @property
     def _unit(self) -> Array:
-        return self.scale * np.array(self.live)
+        return self.scale * np.array(self.live) * (not self.exact)
 
     def _tiled(self, points: Array) -> Array:
         return jnp.broadcast_to(points - self.centre, (len(self.bases), *points.shape))
@@ -145,7 +149,7 @@ class MultivatorProcess(Process):
 
     def summarise(self, state: State, cells: Array) -> Summary:
         conditional = state.conditional
-        total = self.constant - (conditional.log_determinant + conditional.quadratic[0]) / 2
+        total = self._total(conditional.log_determinant, conditional.quadratic)
         covariance = self._output_cov(state.values) * self.scale[:, None] * self.scale
         integrated = conditional.coefficients[:, 0], conditional.trend_whitener.T, covariance
         return Summary(total, state.pivot, integrated)
@@ -156,7 +160,11 @@ class MultivatorProcess(Process):
             mean = mean + np.einsum("djk,dk->dj", root, generator.standard_normal(mean.shape))
         betas = []
         for basis, offset, scale, live in zip(
-            self.bases, self.offsets, np.asarray(self.scale), self.live, strict=True
+            self.bases,
+            self.offsets,
+            np.asarray(self.scale) * (not self.exact),
+            self.live,
+            strict=True,
         ):
             own, mean = np.split(mean, [len(offset) * live], axis=1)
             own = np.asarray(offset) + (scale * own if live else np.zeros((len(own), 1)))

@@ -32,6 +32,7 @@ from bayesemu.emulator.trend import (
     own_trend,
     parse_terms,
     term_names,
+    usable_basis,
 )
 from bayesemu.errors import InputError, listing
 from bayesemu.numerics.kernels import Kernel
@@ -82,6 +83,12 @@ class NuggetGP(stationary.StationaryModel):
         check_enough_runs(runs, "constant", SPARE_RUNS)
         terms = parse_terms(own_trend(self.trend, runs), runs.inputs.names)
         basis = scaled_basis(terms, *runs.bounds())
+        if "beta" not in {*self.fixed, *self.priors}:
+            low, high = runs.bounds()
+            terms = tuple(term for term in terms if not np.dot(term, low == high))
+            roomy = runs.count >= len(terms) + SPARE_RUNS
+            basis = usable_basis(runs, "", terms) if roomy else scaled_basis(terms, low, high)
+            terms = basis.terms
         labels = pd.Index(term_names(terms, runs.inputs.names))
         known = 0.0 if runs.known_variance is None else runs.known_variance[:, 0]
 

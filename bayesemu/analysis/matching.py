@@ -1,0 +1,254 @@
+"""History matching: rule out the inputs at which the simulator would miss the observations."""
+
+import numbers
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesemu.analysis import subsets
+from bayesemu.analysis.bank import Bank, Emulators
+from bayesemu.analysis.implausibility import Region, Wave
+from bayesemu.analysis.observations import Observations, located
+from bayesemu.analysis.subsets import Particles
+from bayesemu.data.inputs import Inputs
+from bayesemu.design.selection import farthest
+from bayesemu.design.space import Bounds, Constraint, Space
+from bayesemu.errors import InputError, check_count, counted, listing, warn
+from bayesemu.runtime import blas_threads, float64, spread, using
+
+CHUNK, CHUNKS_AT_ONCE = 2**16, 32
+MOST_KEPT, FEW, POOL = 10**6, 30, 20_000
+
+
+class Survey(NamedTuple):
+    """The first candidates, which are judged against every observation."""
+
+    particles: Particles
+    ruled_out: np.ndarray
+
+
+class Match:
+    """What is not ruled out. `history_match` makes one.
+
+    `fraction` is the share of the candidates' distribution that is left, and `fraction_error` its
+    Monte Carlo standard error. `points` holds up to a million that are left. `ruled_out` is the
+    share that each observation of this wave would rule out alone, greatest first.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        space: Space,
+        survey: Survey,
+        kept: np.ndarray,
+        size: tuple[float, float],
+        best: np.ndarray,
+    ) -> None:
+        self._region, self._space, self._survey, self._kept, self._best = (
+            region,
+            space,
+            survey,
+            kept,
+            best,
+        )
+        units = {
+            name: unit
+            for each in region.waves[-1].bank.emulators
+            for name, unit in each._runs.inputs.units.items()
+        }
+        self._inputs = Inputs(space.names, units, named=True)
+        self.fraction, self.fraction_error = size
+        self.cutoff = region.cutoff
+        self.points: pd.DataFrame = space.frame(kept)
+        labels = pd.Index(region.waves[-1].observed.labels, name="observation")
+        shares = pd.Series(survey.ruled_out, labels, name="ruled_out")
+        self.ruled_out: pd.Series = shares.sort_values(ascending=False, kind="stable")
+
+    @property
+    def best(self) -> pd.DataFrame:
+        """The least implausible point that was found, as one row."""
+        return self._space.frame(self._best[None])
+
+    @float64()
+    def implausibility(self, X: Any) -> xr.DataArray:
+        """(run,): the greatest over the waves. Up to the cutoff, a point is not ruled out."""
+        x, keys = self._inputs.match(X)
+        return xr.DataArray(
+            self._region.implausibility(x), [keys.rename("run")], name="implausibility"
+        )
+
+    @float64()
+    def implausibilities(self, X: Any) -> xr.DataArray:
+        """(run, observation), for this wave."""
+        (x, keys), wave = self._inputs.match(X), self._region.waves[-1]
+        coords = {"run": keys.rename("run"), "observation": wave.observed.labels}
+        return xr.DataArray(wave.each(x, self._space.names), coords, name="implausibility")
+
+    def allows(self, X: Any) -> xr.DataArray:
+        """(run,): whether every wave, and every constraint, leaves the point in."""
+        within = self.implausibility(X) <= self.cutoff
+        return (within & self._region.permitted(self._inputs.match(X)[0])).rename("allowed")
+
+    @float64()
+    def next_design(self, runs: int, *, seed: int = 0) -> pd.DataFrame:
+        """New runs inside what is left, far from each other and from the runs already done."""
+        check_count("runs", runs, 1)
+        check_count("seed", seed, 0)
+        if not len(self._kept):
+            raise InputError(f"There is nowhere to put new runs. {self._conflict()}")
+        generator = np.random.default_rng(seed)
+        pool = generator.permutation(self._kept)[: max(POOL, 10 * runs)]
+        if len(pool) < (wanted := max(subsets.PARTICLES // 2, 10 * runs)):
+            score = partial(_score, self._region, self._space)
+            pool = subsets.replenish(
+                Particles(pool, score(pool)), score, self.cutoff, generator, 2 * wanted
+            ).unit
+        done = pd.concat(
+            [each.X for each in self._region.waves[-1].bank.emulators]
+        ).drop_duplicates()
+        existing = np.zeros((0, pool.shape[1]))
+        if set(self._space.names) <= set(done) and len(done := done.dropna()):
+            existing = (
+                self._space.unit(done[self.allows(done).values])
+                if self.allows(done).any()
+                else existing
+            )
+        # Distances count in the region's own extent, or its narrow sides would be neglected.
+        scale = self._space.varies / np.maximum(pool.std(axis=0), 1e-12)
+        first = int(done.index.max()) + 1 if done.index.dtype.kind in "iu" and len(done) else 0
+        return self._space.frame(pool[farthest(pool * scale, existing * scale, runs)], first)
+
+    def _conflict(self) -> str:
+        each = self.implausibilities(self.best)[0].to_series().sort_values(ascending=False)
+        worst = each[each > max(self.cutoff, 0.8 * each.iloc[0])]
+        where = ", ".join(f"{name}={value:.4g}" for name, value in self.best.iloc[0].items())
+        missed = (
+            listing(f"{name} ({value:.3g})" for name, value in worst.items()) or "an earlier wave"
+        )
+        return (
+            f"Nothing is left. The least implausible point is {where}, with "
+            f"{self.implausibility(self.best).item():.3g} against a cutoff of {self.cutoff:g}. In "
+            f"conflict there: {missed}. Check those observations, their discrepancy, and the "
+            "bounds."
+        )
+
+    def __repr__(self) -> str:
+        if not len(self._kept):
+            return self._conflict()
+        return (
+            f"{100 * self.fraction:.3g}% of the space is left (± {100 * self.fraction_error:.2g}%) "
+            f"after {counted(len(self._region.waves), 'wave')}, at a cutoff of {self.cutoff:g}.\n"
+            f"{self.ruled_out.index[0]} rules out most: {self.ruled_out.iloc[0]:.1%} by itself."
+        )
+
+
+def _score(region: Region, space: Space, unit: np.ndarray) -> np.ndarray:
+    x = space.values(unit)
+    return np.where(region.permitted(x), region.implausibility(x), np.inf)
+
+
+def _candidates(space: Space, seed: int, samples: int, chunk: int) -> np.ndarray:
+    """Each chunk has its own stream, so that it does not matter who works on it."""
+    count = min(CHUNK, samples - chunk * CHUNK)
+    return np.random.default_rng([seed, chunk]).random((count, len(space.names)))
+
+
+def _sift(
+    region: Region, space: Space, order: list[int], seed: int, samples: int, chunk: int
+) -> np.ndarray:
+    unit = _candidates(space, seed, samples, chunk)
+    return unit[region.survivors(space.values(unit), order)]
+
+
+def _survey(region: Region, space: Space, unit: np.ndarray) -> Survey:
+    wave, x = region.waves[-1], space.values(unit)
+    combined, strikes = [], np.zeros(wave.observed.value.size)
+    for batch in wave.batches(x):
+        each = wave.each(batch, space.names)
+        combined.append(wave.combined(each))
+        strikes += (each > wave.cutoff).sum(axis=0)
+    scores = np.where(
+        region.permitted(x), region.implausibility(x, np.concatenate(combined)), np.inf
+    )
+    return Survey(Particles(unit, scores), strikes / len(x))
+
+
+@float64()
+def history_match(
+    emulator: Emulators,
+    observed: Observations,
+    bounds: Bounds | None = None,
+    *,
+    samples: int = 10**5,
+    cutoff: float = 3.0,
+    rank: int = 1,
+    constraint: Constraint | None = None,
+    previous: Match | None = None,
+    seed: int = 0,
+    executor: Any = None,
+) -> Match:
+    """Draw candidates from `bounds`, and keep those whose implausibility is within the cutoff.
+
+    `rank=2` judges by the second largest implausibility, and so on. `previous` is the last wave's
+    match, whose exclusions stay and whose bounds are the default. An input without bounds spans
+    its runs, and one that is given a single number is held there.
+    """
+    for name, value, least in (("samples", samples, 1), ("rank", rank, 1), ("seed", seed, 0)):
+        check_count(name, value, least)
+    if not isinstance(cutoff, numbers.Real) or not 0 < float(cutoff) < np.inf:
+        raise InputError(f"cutoff must be a positive number, such as 3, not {cutoff!r}.")
+    if previous is not None and not isinstance(previous, Match):
+        raise InputError("previous must be the result of an earlier history_match.")
+    bank = Bank(emulator)
+    wave = Wave(bank, located(observed, bank), float(cutoff), rank, constraint)
+    if rank > wave.observed.value.size:
+        raise InputError(
+            f"rank is {rank}, but there are only {wave.observed.value.size} observations."
+        )
+    earlier = () if previous is None else previous._region.waves
+    every = Bank([each for one in (*earlier, wave) for each in one.bank.emulators])
+    given = bounds if previous is None else previous._space.bounds | dict(bounds or {})
+    space = every.space(given, constraint, trusted=previous is not None)
+    region = Region(space.names, (*earlier, wave))
+
+    with blas_threads(1), using(executor):
+        survey = _survey(region, space, _candidates(space, seed, samples, 0))
+        kept = [survey.particles.within(region.cutoff).unit]
+        count, chunks = len(kept[0]), range(1, -(-samples // CHUNK))
+        sift = partial(_sift, region, space, wave.strictest_first(survey.ruled_out), seed, samples)
+        for start in range(0, len(chunks), CHUNKS_AT_ONCE):
+            for unit in spread(sift, chunks[start : start + CHUNKS_AT_ONCE], compiled=True):
+                kept.append(unit[: max(MOST_KEPT - count, 0)].copy())
+                count += len(unit)
+        points, particles = np.concatenate(kept), survey.particles
+        size = count / samples, float(np.sqrt(count * (1 - count / samples))) / samples
+        if not count and not np.isfinite(particles.scores).any():
+            raise InputError(
+                "The constraint allows none of the candidates. Loosen it, or narrow the bounds."
+            )
+        if count < min(FEW, samples / 100) and np.isfinite(particles.scores).any():
+            generator = np.random.default_rng([seed, 0, 1])
+            particles, *searched = subsets.descend(
+                particles, partial(_score, region, space), region.cutoff, generator
+            )
+            if searched[0] > 0:
+                points, size = (
+                    np.unique(particles.within(region.cutoff).unit, axis=0),
+                    (searched[0], searched[1]),
+                )
+                points = generator.permutation(points)
+    best = particles.unit[particles.scores.argmin()]
+    match = Match(
+        region,
+        space,
+        survey,
+        points,
+        size,
+        best if np.isfinite(particles.scores).any() else points[0],
+    )
+    if not len(points):
+        warn(match._conflict())
+    return match

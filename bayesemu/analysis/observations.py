@@ -1,0 +1,231 @@
+"""What was observed, how well, and which of an emulator's values it is."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesemu.analysis.bank import Bank
+from bayesemu.analysis.labelling import ANY, cells_of, flatten
+from bayesemu.data.files import PathLike
+from bayesemu.data.labels import as_numbers, is_default
+from bayesemu.data.records import read_records
+from bayesemu.errors import InputError, counted, listing
+
+
+class Located(NamedTuple):
+    """The finite observations, in order."""
+
+    owners: np.ndarray
+    cells: np.ndarray
+    labels: list[str]
+    value: np.ndarray
+    below: np.ndarray  # The record's variance, where a prediction falls below the value.
+    above: np.ndarray
+    discrepancy: np.ndarray
+    covariance: np.ndarray | None
+
+
+class Observations:
+    """Observed values, labelled like one run of Y or like any part of one. NaN is not observed.
+
+    Their error is given in one of three ways: `sd`, a `covariance` over the flattened values, or
+    the `low` and `high` ends of a record whose best estimate is `value`. An end may be infinite.
+    `discrepancy` is the variance of the simulator's own error. Each of these is one number, an
+    array like `value`, or labelled like it.
+    """
+
+    def __init__(
+        self,
+        value: Any,
+        *,
+        sd: Any = None,
+        covariance: Any = None,
+        low: Any = None,
+        high: Any = None,
+        discrepancy: Any = 0.0,
+    ) -> None:
+        self._value, self._labels = flatten(value, "The observed value")
+        self._seen, self._covariance = np.isfinite(self._value), None
+        if not self._seen.any():
+            raise InputError("No observed value is finite. Give at least one.")
+        if (sd is not None) + (covariance is not None) + (low is not None or high is not None) > 1:
+            raise InputError("Give the error in one way only: sd, covariance, or low and high.")
+        self._discrepancy = self._checked(discrepancy, "The discrepancy variance")
+        if covariance is not None:
+            self._covariance = self._matrix(covariance)
+            self._below = self._above = self._covariance.diagonal()
+        elif low is not None or high is not None:
+            ends = (
+                self._spread(-np.inf if low is None else low, "low"),
+                self._spread(np.inf if high is None else high, "high"),
+            )
+            value = np.where(self._seen, self._value, 0)
+            sides = (
+                value - np.where(np.isnan(ends[0]), -np.inf, ends[0]),
+                np.where(np.isnan(ends[1]), np.inf, ends[1]) - value,
+            )
+            self._refuse(
+                np.minimum(*sides) < 0,
+                "The record's ends are reversed, or leave out its value",
+                "Give low ≤ value ≤ high.",
+            )
+            self._below, self._above = (side**2 / 3 for side in sides)
+        else:
+            self._below = self._above = self._checked(0.0 if sd is None else sd, "The sd") ** 2
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Observations":
+        """From a table with a row for each observation.
+
+        Its columns are `value`, then `sd` or `low` and `high`, any `discrepancy`, and labels such
+        as `output`, `time` or `site`.
+        """
+        labels, numbers = read_records(path)
+        index = pd.MultiIndex.from_frame(labels) if labels.size else None
+        return cls(pd.Series(numbers.pop("value"), index), **numbers)
+
+    def _name(self, at: Any) -> str:
+        if self._labels is None:
+            return f"position {at}"
+        return ", ".join(map(str, self._labels.astype(object).iloc[at].dropna()))
+
+    def _refuse(self, wrong: np.ndarray, cause: str, remedy: str) -> None:
+        if (places := np.flatnonzero(wrong & self._seen)).size:
+            raise InputError(f"{cause}, at {listing(map(self._name, places))}. {remedy}")
+
+    def _spread(self, given: Any, what: str) -> np.ndarray:
+        values, labels = flatten(given, what)
+        if (
+            labels is None
+            or self._labels is None
+            or (isinstance(given, xr.DataArray) and not given.ndim)
+        ):
+            if values.size not in (1, self._value.size):
+                raise InputError(
+                    f"{what} has {values.size} values for {self._value.size} observed. Give one, "
+                    "or one for each."
+                )
+            return np.broadcast_to(values, self._value.shape)
+        own = [set(map(str, row)) for row in self._labels.astype(object).values]
+        dims = list(labels.attrs.get("dims", labels.columns))
+        if set(dims) <= set(self._labels) and not labels[dims].isna().any(axis=None):
+            table = dict(zip(map(tuple, labels[dims].astype(str).values), values, strict=True))
+            return np.array(
+                [table.get(tuple(row), np.nan) for row in self._labels[dims].astype(str).values]
+            )
+        keys = [set(map(str, row.dropna())) for _, row in labels[dims].astype(object).iterrows()]
+        return np.array(
+            [
+                next((each for key, each in zip(keys, values, strict=True) if key <= row), np.nan)
+                for row in own
+            ]
+        )
+
+    def _checked(self, given: Any, what: str) -> np.ndarray:
+        values = self._spread(given, what)
+        self._refuse(values < 0, f"{what} is negative", "It must be 0 or more.")
+        self._refuse(
+            ~np.isfinite(values), f"{what} is missing", "Give one for each observed value."
+        )
+        return values
+
+    def _matrix(self, given: Any) -> np.ndarray:
+        size = self._value.size
+        if (
+            isinstance(given, pd.DataFrame)
+            and self._labels is not None
+            and not is_default(given.index)
+        ):
+            rows, columns = (
+                self._checked(pd.Series(range(len(each)), each), "The covariance")
+                for each in given.axes
+            )
+            given = given.iloc[rows.astype(int), columns.astype(int)]
+        matrix = np.atleast_2d(as_numbers(given, "The covariance"))
+        if matrix.shape != (size, size):
+            raise InputError(
+                f"The covariance has shape {matrix.shape}. Give a row and a column for each of "
+                f"{counted(size, 'value')}."
+            )
+        sd = np.sqrt(self._checked(matrix.diagonal(), "The variance"))[self._seen] + 1e-150
+        unit = matrix[np.ix_(self._seen, self._seen)] / sd / sd[:, None]
+        if not np.allclose(unit, unit.T) or np.linalg.eigvalsh(unit)[0] < -1e-8:
+            raise InputError(
+                "The covariance is not symmetric and positive semi-definite. Check it."
+            )
+        return matrix
+
+    def _locate(self, bank: Bank) -> Located:
+        sizes = [each._cells for each in bank.emulators]
+        owners, cells = np.full((2, self._value.size), -1)
+        if (
+            self._labels is None
+            or (sum(sizes) == self._value.size == 1
+            and ANY not in self._labels
+            and "output" not in self._labels)
+        ):
+            if sum(sizes) != self._value.size:
+                raise InputError(
+                    f"There are {self._value.size} unlabelled observations of {sum(sizes)} "
+                    "emulated values. "
+                    "Label them, with a dict or a DataArray, or give NaN for those not observed."
+                )
+            owners, cells = (
+                np.repeat(range(len(sizes)), sizes),
+                np.concatenate([np.arange(size) for size in sizes]),
+            )
+        else:
+            for at in range(len(sizes)):
+                found = cells_of(self._labels, bank, at)
+                self._refuse(
+                    (found >= 0) & (owners >= 0),
+                    "Two emulators predict the same observation",
+                    "Give them as a dict by name, and label it with one.",
+                )
+                owners, cells = np.where(found >= 0, at, owners), np.maximum(found, cells)
+        known = "; ".join(
+            listing(
+                [
+                    f"{dim} {listing(labels, 6)}"
+                    for dim, labels in each._runs.layout.axes(each._runs.layout.dims).items()
+                ]
+                or [name]
+            )
+            for name, each in zip(bank.names, bank.emulators, strict=True)
+        )
+        self._refuse(
+            owners < 0, "An observation matches no output", f"The emulated values have {known}."
+        )
+        predicted = np.zeros(cells.size, bool)
+        for source in bank.sources(owners, cells):
+            predicted[source.places] = np.isfinite(source.piece.part.runs.y[:, source.cells]).any(
+                axis=0
+            )
+        self._refuse(
+            ~predicted,
+            "The emulator predicts nothing",
+            "Leave out what is masked or was not fitted.",
+        )
+        seen = self._seen
+        labels = [
+            bank.label(owner, cell) for owner, cell in zip(owners[seen], cells[seen], strict=True)
+        ]
+        numbers = (
+            each[seen] for each in (self._value, self._below, self._above, self._discrepancy)
+        )
+        covariance = None if self._covariance is None else self._covariance[np.ix_(seen, seen)]
+        value, below, above, discrepancy = numbers
+        return Located(
+            owners[seen], cells[seen], labels, value, below, above, discrepancy, covariance
+        )
+
+    def __repr__(self) -> str:
+        return f"Observations of {listing(map(self._name, np.flatnonzero(self._seen)))}"
+
+
+def located(observations: Any, bank: Bank) -> Located:
+    if not isinstance(observations, Observations):
+        raise InputError("Wrap what was observed in bayesemu.Observations(value, sd=...).")
+    return observations._locate(bank)

@@ -1,0 +1,1 @@
+"""Code that belongs to the notebooks' studies, and not to the package."""
