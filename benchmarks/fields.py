@@ -17,7 +17,9 @@ def scikit_learn(x: np.ndarray, y: np.ndarray) -> None:
 
     kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(x.shape[1]), nu=2.5)
     for scores in PCA(12).fit_transform(y).T:
-        GaussianProcessRegressor(kernel + kernels.WhiteKernel(1e-3), normalize_y=True).fit(x, scores)
+        GaussianProcessRegressor(kernel + kernels.WhiteKernel(1e-3), normalize_y=True).fit(
+            x, scores
+        )
 
 
 def synthetic(rows: int, columns: int) -> float:
@@ -45,7 +47,9 @@ def main() -> None:
     print(f"scikit-learn: {min(peers):.1f} s; bayesemu: {ours:.2f} s")
     report("times faster on GENIE, once compiled", min(peers) / ours, "at least 5")
 
-    (short, small), (long, large) = (in_new_process(synthetic, *size) for size in ((144, 288), (456, 910)))
+    (short, small), (long, large) = (
+        in_new_process(synthetic, *size) for size in ((144, 288), (456, 910))
+    )
     print(f"144 x 288: {short:.1f} s; 456 x 910: {long:.1f} s in {large:.2f} GB")
     report("peak memory of the whole process at 144 x 288, GB", small, "under 1.5")
     report("ten times the cells, times the time", long / short, "at most 12")

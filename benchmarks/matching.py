@@ -22,7 +22,9 @@ def ours() -> tuple[float, float]:
     x, y, value = problem()
     emulators = [be.TProcess().fit(x, each, method="map") for each in y.T]
     observed = be.Observations(value, sd=SD)
-    seconds, match = timed(lambda: be.history_match(emulators, observed, BOUNDS, samples=CANDIDATES))
+    seconds, match = timed(
+        lambda: be.history_match(emulators, observed, BOUNDS, samples=CANDIDATES)
+    )
     return seconds, match.fraction
 
 
@@ -32,7 +34,9 @@ def scikit_learn(early: bool) -> tuple[float, float]:
 
     warnings.simplefilter("ignore")
     (x, y, value), generator = problem(), np.random.default_rng(0)
-    kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(8), nu=2.5) + kernels.WhiteKernel(1e-3)
+    kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(8), nu=2.5) + kernels.WhiteKernel(
+        1e-3
+    )
     fits = [GaussianProcessRegressor(kernel, normalize_y=True).fit(x, each) for each in y.T]
 
     def left(points: np.ndarray) -> int:
@@ -43,7 +47,9 @@ def scikit_learn(early: bool) -> tuple[float, float]:
             points, kept = (points[kept], kept[kept]) if early else (points, kept)
         return int(kept.sum())
 
-    seconds, count = timed(lambda: sum(left(generator.random((5000, 8))) for _ in range(CANDIDATES // 5000)))
+    seconds, count = timed(
+        lambda: sum(left(generator.random((5000, 8))) for _ in range(CANDIDATES // 5000))
+    )
     return seconds, count / CANDIDATES
 
 

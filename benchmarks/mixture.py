@@ -23,6 +23,8 @@ def main() -> None:
     report("times as long, once compiled", whole / plain, "at most 8")
 
     events: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: events.append(event)
+    )
     be.KernelMixture().fit(second, wavy(second))
     report("compilations for a second design", sum("jaxpr_to_mlir" in each for each in events), "0")

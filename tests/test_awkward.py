@@ -23,7 +23,9 @@ VARIANTS = ("t-process-several", "t-process-log", "matrix-t", "field-pca-joint")
 
 @pytest.fixture(
     params=[
-        pytest.param(*row.values, marks=[*row.marks, *[pytest.mark.slow] * (row.values[0] in VARIANTS)])
+        pytest.param(
+            *row.values, marks=[*row.marks, *[pytest.mark.slow] * (row.values[0] in VARIANTS)]
+        )
         for row in ROWS
     ]
 )

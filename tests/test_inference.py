@@ -184,3 +184,13 @@ def test_a_failed_optimiser_draws_a_warning(monkeypatch):
     monkeypatch.setattr(optimise, "MOST_EVALUATIONS", 2)
     with pytest.warns(be.EmulatorWarning, match="did not converge: it was still improving"):
         be.TProcess().fit(X, Y, method="map")
+
+
+def test_pieces_of_different_shapes_can_compile_at_once():
+    outputs = {name: Y[drop:] ** (1 + drop) for drop, name in enumerate("pqr")}
+    with pytest.warns(be.EmulatorWarning, match="Left out 2 runs"):
+        together = be.TProcess().fit(X, outputs, method="map")
+    alone = be.TProcess().fit(X[2:], outputs["r"], method="map")
+    np.testing.assert_allclose(
+        together.parameters["lengthscale"][0, 0, 2], alone.parameters["lengthscale"][0, 0]
+    )

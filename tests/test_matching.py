@@ -1,6 +1,8 @@
 """Observations, history matching and executors."""
 
 import multiprocessing
+import os
+import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
@@ -249,10 +251,10 @@ def test_a_dask_cluster_gives_the_same_though_a_worker_stops(run):
 
         def stop_a_busy_worker():
             while not stopped and not finished.wait(0.2):
+                states = dict(cluster.scheduler.workers)
                 for worker in cluster.workers.values():
-                    if client.processing().get(worker.worker_address) and not stopped:
-                        worker.auto_restart = False
-                        worker.process.process.kill()
+                    if not stopped and states[worker.worker_address].processing:
+                        os.kill(worker.pid, signal.SIGKILL)
                         stopped.append(worker)
 
         watcher = threading.Thread(target=stop_a_busy_worker)

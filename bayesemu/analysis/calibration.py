@@ -17,14 +17,13 @@ from bayesemu.data.labels import time_axis
 from bayesemu.design.space import Bounds, Space
 from bayesemu.emulator import arviz_bridge
 from bayesemu.emulator.diagnostics import simulate
+from bayesemu.emulator.fitting import run_chains
 from bayesemu.emulator.options import FitOptions, read_options
 from bayesemu.emulator.priors import Prior, describe
 from bayesemu.emulator.settings import CORRELATION, POSITIVE, clean_prior
 from bayesemu.errors import InputError, check_choice, warn
-from bayesemu.inference import nuts
 from bayesemu.inference.convergence import diagnose
 from bayesemu.inference.optimise import Optimum, minimise
-from bayesemu.inference.progress import progress_bar
 from bayesemu.inference.target import posterior
 from bayesemu.runtime import blas_threads, float64
 
@@ -50,8 +49,8 @@ def calibrate(
 
     `bounds` gives the inputs' priors, as in `history_match`. `discrepancy` is "independent", or
     "ar1" for errors that persist in time. Its variance is the observations' own if they have one,
-    and is otherwise estimated. `priors` may set those of `discrepancy_sd` and `rho`, the correlation
-    over one step. The options are those of NUTS in `Model.fit`.
+    and is otherwise estimated. `priors` may set those of `discrepancy_sd` and of `rho`, the
+    correlation over one step. The options are those of NUTS in `Model.fit`.
     """
     settings = read_options({"seed": seed, "starts": STARTS, **options}, ("nuts",))
     if discrepancy is not None:
@@ -124,6 +123,7 @@ def _emulator_correlation(sources: list[Source], count: int) -> np.ndarray | Non
         draws = np.concatenate(
             [each[..., source.cells] for each in simulate(source.piece, some, 500, generator)]
         )
+        draws -= draws[0].copy()  # So that what is known exactly comes to exactly 0.
         draws -= draws.mean(axis=0)
         unit = (draws / np.maximum(draws.std(axis=0), 1e-150)).reshape(-1, source.cells.size)
         matrix[np.ix_(source.places, source.places)] = unit.T @ unit / len(unit)
@@ -214,18 +214,7 @@ def _sample(
             modes.append(mode)
     if not modes:
         raise InputError("The observations are impossible at every input tried. Check their units.")
-    total = options.chains * (options.warmup + options.draws)
-    with progress_bar("Calibrating", total, options.progress) as advance:
-        chains = nuts.sample(
-            target,
-            modes,
-            generator,
-            chains=options.chains,
-            warmup=options.warmup,
-            draws=options.draws,
-            acceptance=options.target_accept,
-            advance=advance,
-        )
+    chains = run_chains(target, modes, generator, options, "Calibrating")
     return target.constrain(chains.positions), chains.statistics
 
 

@@ -160,11 +160,10 @@ class Observations:
     def _locate(self, bank: Bank) -> Located:
         sizes = [each._cells for each in bank.emulators]
         owners, cells = np.full((2, self._value.size), -1)
-        if (
-            self._labels is None
-            or (sum(sizes) == self._value.size == 1
+        if self._labels is None or (
+            sum(sizes) == self._value.size == 1
             and ANY not in self._labels
-            and "output" not in self._labels)
+            and "output" not in self._labels
         ):
             if sum(sizes) != self._value.size:
                 raise InputError(

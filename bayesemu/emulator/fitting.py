@@ -121,8 +121,18 @@ def _pivot(density: Density, point: Draws) -> float:
 def _sample(target: Target, optima: list[Optimum], runs: Runs, options: FitOptions) -> nuts.Chains:
     # Outputs that are fitted apart must not share a stream, or their draws would correlate.
     generator = np.random.default_rng([options.seed, 1, *(at for _, at in runs.place.values())])
+    return run_chains(target, optima, generator, options, f"Sampling {runs.name}".strip())
+
+
+def run_chains(
+    target: Target,
+    optima: list[Optimum],
+    generator: np.random.Generator,
+    options: FitOptions,
+    label: str,
+) -> nuts.Chains:
     total = options.chains * (options.warmup + options.draws)
-    with progress_bar(f"Sampling {runs.name}".strip(), total, options.progress) as advance:
+    with progress_bar(label, total, options.progress) as advance:
         return nuts.sample(
             target,
             optima,

@@ -43,8 +43,8 @@ class Model(ABC):
     """What every model offers. Make one of its subclasses, such as `TProcess`.
 
     `priors` maps a parameter's name to a NumPyro distribution, and `fixed` to a value, both in
-    the data's own units. Either may instead be a mapping by input or output. `transform="log"` models
-    the logarithms of the outputs, and gives predictions in the outputs' own units.
+    the data's own units. Either may instead be a mapping by input or output. `transform="log"`
+    models the logarithms of the outputs, and gives predictions in the outputs' own units.
     """
 
     priors: Mapping[str, Any] = field(default_factory=dict)
@@ -233,6 +233,8 @@ class Model(ABC):
             emulator = self._emulator(self, runs, pieces, options, reason, notes)
             if not whole and emulator.convergence and (found := emulator.convergence.complaints()):
                 warn(" ".join(found))
+        for note in notes if whole else ():
+            warn(note)
         return emulator
 
     def _assemble(

@@ -97,7 +97,7 @@ class Process(ABC):
         raise NotImplementedError
 
     def restrict(self, state: Any, cells: np.ndarray) -> tuple[Self, Any] | None:
-        """A process and a state whose marginals are those of these cells alone, if that saves work."""
+        """A process and a state with the marginals of these cells alone, if that saves work."""
         return None
 
     def features(self, points: Array) -> Array:

@@ -16,8 +16,7 @@ _FILL_SIZES += [1e20, 9.999e20, 1e30, 9.99e33, 1e34, 1e35, 1e36, 9.96921e36]
 USUAL_FILLS = np.outer([-1, 1], _FILL_SIZES).ravel()
 REPEAT = 1e-9  # Runs closer than this share of every range are repeats.
 MANY_INPUTS, FEW_RUNS_PER_INPUT = 6, 20
-# Left-out errors with this share of the runs' own spread, by NUTS and at a point fit's optimism.
-NO_SKILL = {True: 0.95, False: 0.85}
+NO_SKILL = 0.95  # Left-out errors with this share of the runs' own spread.
 
 
 def screen(runs: Runs) -> None:
@@ -44,7 +43,7 @@ def warn_of_constants(runs: Runs) -> None:
 
 
 def _warn_of_fills(name: str, values: np.ndarray, runs: Runs) -> None:
-    """A fill is one of the usual numbers, and lies far beyond all the other values of its column."""
+    """A fill is one of the usual numbers, and lies far beyond the rest of its column."""
     extremes = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     for fill in USUAL_FILLS:
         columns = values[:, np.abs(extremes[int(fill > 0)] / fill - 1) < 2e-6]
@@ -94,10 +93,9 @@ def warn_without_skill(runs: Runs, pieces: Sequence[Piece]) -> None:
         errors, y = part.rough_errors(), np.ma.masked_invalid(part.runs.y)
         spread = y.var(axis=0).sum()
         exact = spread <= (1e-13 * np.abs(y).max()) ** 2
-        if (
-            not exact
-            and np.nansum(errors**2) / len(y) > NO_SKILL[bool(part.chains())] ** 2 * spread
-        ):
+        # A point fit has tuned a lengthscale for each input to these runs. Akaike's price is paid.
+        optimism = 1.0 if part.chains() else np.exp(2 * inputs / len(y))
+        if not exact and optimism * np.nansum(errors**2) / len(y) > NO_SKILL**2 * spread:
             poor.append(part.runs.name)
     if poor:
         warn(

@@ -22,6 +22,8 @@ def progress_bar(label: str, total: int, show: bool | None) -> Iterator[Callable
         progress.TimeRemainingColumn(),
         progress.TextColumn("left"),
     )
-    with progress.Progress(*columns, console=console, transient=console.is_terminal) as bar:
+    with progress.Progress(
+        *columns, console=console, transient=console.is_terminal, refresh_per_second=3
+    ) as bar:
         task = bar.add_task(label, total=total)
         yield lambda steps: bar.advance(task, steps)

@@ -4,6 +4,7 @@ The model is an argument of the compiled code, so new data of the same shapes co
 """
 
 import math
+import threading
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,13 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from bayesemu.numerics.records import Array, record, static
+
+_tracing = threading.RLock()
+
+
+def _trace(model: Callable[[], None], **substitution: Any) -> dict[str, Any]:
+    with _tracing:  # NumPyro keeps one stack of handlers for all threads.
+        return handlers.trace(handlers.substitute(model, **substitution)).get_trace()
 
 
 @record
@@ -59,7 +67,7 @@ class Target:
             jacobians[site["name"]] = transform.log_abs_det_jacobian(piece, value).sum()
             return value
 
-        trace = handlers.trace(handlers.substitute(self.model, substitute_fn=supply)).get_trace()
+        trace = _trace(self.model, substitute_fn=supply)
         return trace, [jacobians[name] for name in pieces]
 
 
@@ -74,7 +82,7 @@ def _constrain(target: Target, positions: Array) -> dict[str, Array]:
 
 @jax.jit
 def _unconstrain(model: Callable[[], None], values: dict[str, Array]) -> dict[str, Array]:
-    trace = handlers.trace(handlers.substitute(model, data=values)).get_trace()
+    trace = _trace(model, data=values)
     return {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in values.items()}
 
 

@@ -19,7 +19,7 @@ BINS, MOST_SCORED = 20, 20_000
 
 @float64()
 def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
-    """By pairs of inputs: the share that is left below the diagonal, and the least implausibility above."""
+    """By pairs of inputs: below, the share that is left, and above, the least implausibility."""
     space, kept, survey = match._space, match._kept, match._survey.particles
     grid, size = square_of_axes(ax, match._inputs), len(space.names)
     steps = np.linspace(0, 1, BINS + 1)
@@ -80,7 +80,7 @@ def _one_value(result: xr.Dataset, where: dict[str, Any]) -> tuple[xr.Dataset, x
 
 
 def sobol_indices(result: xr.Dataset, *, ax: Axes | None = None, **where: Any) -> Axes:
-    """The first-order and total indices from `sensitivity`, with two sds of the emulator's doubt."""
+    """The first-order and total indices from `sensitivity`, with bars of two sds."""
     chosen, cells, place = _one_value(result, where)
     chosen = chosen.sortby("total")
     axes, rows = (

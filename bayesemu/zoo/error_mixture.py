@@ -14,11 +14,12 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from scipy import special, stats
 
+from bayesemu.emulator.fitting import run_chains
 from bayesemu.emulator.options import FitOptions
+from bayesemu.errors import counted
 from bayesemu.inference import nuts
 from bayesemu.inference.convergence import Convergence, diagnose
 from bayesemu.inference.optimise import minimise
-from bayesemu.inference.progress import progress_bar
 from bayesemu.inference.target import posterior
 from bayesemu.numerics.mixture import waic_terms
 from bayesemu.numerics.records import Array, record
@@ -106,18 +107,7 @@ def fit_regions(terms: np.ndarray, errors: np.ndarray, count: int, options: FitO
     modes = minimise(target, start, options.starts, generator)
     chains = nuts.Chains(modes[0].position[None, None], {})
     if options.method == "nuts":
-        total = options.chains * (options.warmup + options.draws)
-        with progress_bar(f"Trying {count} of the regions", total, options.progress) as advance:
-            chains = nuts.sample(
-                target,
-                modes,
-                generator,
-                chains=options.chains,
-                warmup=options.warmup,
-                draws=options.draws,
-                acceptance=options.target_accept,
-                advance=advance,
-            )
+        chains = run_chains(target, modes, generator, options, f"Trying {counted(count, 'region')}")
     drawn = target.constrain(chains.positions)
     sd = np.exp(drawn["log_sd"][:, :, :count])
     return Regions(MIXING_SD * drawn["standard"][:, :, :count], sd, chains.statistics)

@@ -95,7 +95,11 @@ class FieldPart(Part):
         errors = known.errors @ self.patterns + self.residuals
         variances = np.maximum(count * self.truncation - self.residuals**2, 0) / (count - 1)
         variances += known.variances @ self.patterns**2
-        return errors, variances, errors**2 / np.maximum(variances, errors**2 / WORST_SQUARE + 1e-300)
+        return (
+            errors,
+            variances,
+            errors**2 / np.maximum(variances, errors**2 / WORST_SQUARE + 1e-300),
+        )
 
     def _corrected(self, mean_square: np.ndarray) -> np.ndarray:
         """Components' errors are not independent, so that some cells do worse than others."""

@@ -15,7 +15,7 @@ from bayesemu.emulator.kriging import Kriging
 from bayesemu.emulator.options import FitOptions
 from bayesemu.emulator.parameters import Parameter, all_fixed, resolve
 from bayesemu.emulator.part import Part
-from bayesemu.emulator.priors import log_normal
+from bayesemu.emulator.priors import Prior, log_normal
 from bayesemu.emulator.process import Density, Setup
 from bayesemu.emulator.screening import check_repeats
 from bayesemu.emulator.settings import REAL, Domain
@@ -30,9 +30,14 @@ from bayesemu.zoo.mixture_process import Blend, BlendedKriging, History, Mixture
 from bayesemu.zoo.nugget_gp import NuggetGP
 
 MOST_REGIONS = 20
-# Each region's default priors are log-normal: this multiple of the stationary fit's value is the
-# median, and then the log sd. Its lengthscales are too short, since the roughest part sets them.
-REGION_PRIORS = {"lengthscale": (1.5, 0.8), "variance": (1.0, 3.0)}
+# Each region's default priors are log-normal. Their median is a multiple of a quantile of the
+# stationary fit, and the last figure is their log sd. That fit's lengthscales are too short, since
+# its roughest part sets them. Its noise is real only so far as even a low quantile shows it.
+REGION_PRIORS = {
+    "lengthscale": (1.5, 0.5, 0.8),
+    "variance": (1.0, 0.5, 3.0),
+    "noise_variance": (1.0, 0.05, 2.0),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -123,9 +128,14 @@ class KernelMixture(NuggetGP):
                 each, axes={"region": pd.RangeIndex(1, count + 1), **each.axes}, ties=ties
             )
             if history and count > 1 and each.name in REGION_PRIORS:
-                multiple, log_sd = REGION_PRIORS[each.name]
-                median = multiple * np.median(history.stationary.draws.values[each.name], (0, 1))
-                each = replace(each, default=log_normal(median, log_sd), guess=median)
+                assert isinstance(each.default, Prior)
+                multiple, share, log_sd = REGION_PRIORS[each.name]
+                draws, floor = (
+                    history.stationary.draws.values[each.name],
+                    each.default.arguments["floor"],
+                )
+                median = multiple * np.quantile(draws, share, axis=(0, 1)) + floor
+                each = replace(each, default=log_normal(median, log_sd, floor), guess=median)
             declarations.append(each)
             try:
                 parameters.append(self._resolve(each, runs))

@@ -4,6 +4,7 @@ import sys
 import warnings
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 import bayesemu as be
@@ -21,7 +22,13 @@ def main():
         "grid": be.design.grid(bounds, 3),
         "hypercube": be.design.latin_hypercube(bounds, 81),
     }
-    model = be.MatrixT(kernel="squared_exponential")
+    # As in the paper, the priors are uniform over plausible ranges. The ranges are our own.
+    spans = np.ptp(list(bounds.values()), axis=1)
+    priors = {
+        "lengthscale": dist.Uniform(spans / 10, 5 * spans),
+        "time_lengthscale": dist.Uniform(1, 10),
+    }
+    model = be.MatrixT(kernel="squared_exponential", priors=priors)
     checks = {
         name: model.fit(X, simulate(X), method="map").validate(X_test, simulate(X_test))
         for name, X in designs.items()

@@ -27,14 +27,18 @@ def made_up_sheet(generator):
     plane, height = tangent_plane(lat, lon), 0
     for centre in ([0.09, -0.02], [0.01, 0.0], [-0.11, -0.02]):
         shift, reach = generator.normal(0, 0.012, 2), generator.uniform(0.05, 0.075, 2) * [1.2, 1]
-        height += generator.uniform(1500, 2500) * np.exp(-(((plane - centre - shift) / reach) ** 2).sum(-1))
+        height += generator.uniform(1500, 2500) * np.exp(
+            -(((plane - centre - shift) / reach) ** 2).sum(-1)
+        )
     return lat, lon, 100 + height
 
 
 def regrid(lat, lon, height):
     """Cubic interpolation on the tangent plane, where cells near the pole keep their true shape."""
     target = tangent_plane(*np.meshgrid(LAT, LON, indexing="ij"))
-    values = interpolate.griddata(tangent_plane(lat, lon).reshape(-1, 2), height.ravel(), target, "cubic")
+    values = interpolate.griddata(
+        tangent_plane(lat, lon).reshape(-1, 2), height.ravel(), target, "cubic"
+    )
     return xr.DataArray(values, {"lat": LAT, "lon": LON}, name="height", attrs={"units": "m"})
 
 
@@ -57,7 +61,9 @@ def isotopes(shapes, masks, seed=0):
     heights = shapes.interp(at).to_numpy()
     bare = 1 - masks.mean(("lat", "lon")).to_numpy()[:, None]
     noise = np.random.default_rng(seed).normal(0, 0.1, heights.shape)
-    return pd.DataFrame(6 * np.exp(-heights / 2500) + 3 * bare**2 + noise, shapes["run"], SITES.index)
+    return pd.DataFrame(
+        6 * np.exp(-heights / 2500) + 3 * bare**2 + noise, shapes["run"], SITES.index
+    )
 
 
 def plausible(shapes, originals, areas):

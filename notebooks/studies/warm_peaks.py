@@ -9,7 +9,9 @@ LAT, LON = np.arange(-82.5, 90, 15), np.arange(0, 360, 15)
 
 def orbit(times):
     """The inputs (4.1) at times in thousands of years ago. The cycles are idealised."""
-    eccentricity = 0.028 + 0.014 * np.sin(2 * np.pi * times / 100) + 0.01 * np.sin(2 * np.pi * times / 405)
+    eccentricity = (
+        0.028 + 0.014 * np.sin(2 * np.pi * times / 100) + 0.01 * np.sin(2 * np.pi * times / 405)
+    )
     perihelion = 2 * np.pi * times / 21
     obliquity = 23.3 + 0.9 * np.sin(2 * np.pi * times / 41)
     columns = obliquity, eccentricity * np.cos(perihelion), eccentricity * np.sin(perihelion)
@@ -40,11 +42,13 @@ def peaks(series):
 
 
 def warm_peak_averages(trajectories, samples, count, generator):
-    """For each trajectory, the mean peak of `samples` random times that show `count` peaks (4.10)."""
+    """For each trajectory, the mean peak of `samples` random times that show `count` peaks."""
     averages = []
     for trajectory in trajectories:
         for _ in range(200):
-            found = peaks(trajectory[np.sort(generator.choice(trajectory.size, samples, replace=False))])
+            found = peaks(
+                trajectory[np.sort(generator.choice(trajectory.size, samples, replace=False))]
+            )
             if found.size == count:
                 averages.append(found.mean())
                 break
