@@ -200,7 +200,6 @@ def test_genies_explained_variances(genie):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(1800)
 def test_held_out_scores_on_genie(genie):
     scores = held_out_scores(be.FieldPCA().fit, *genie)
     print(scores)

@@ -135,7 +135,8 @@ def test_reweighted_leave_one_out_and_waic_agree_with_arviz():
     by_run = theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i
     np.testing.assert_allclose(validation.pointwise["log_density"], by_run, atol=1e-6)
     np.testing.assert_allclose(validation.pareto_k, theirs.pareto_k, atol=1e-6)
-    assert table["elpd_se"] == pytest.approx(theirs.se)
+    # ArviZ 0.23 divides the variance by the runs, and 1.x by one fewer.
+    assert table["elpd_se"] == pytest.approx(np.sqrt(RUNS * np.var(by_run.values)))
     each = data.log_likelihood["y"].values.reshape(-1, RUNS)
     waic = -2 * (np.log(np.exp(each).mean(axis=0)) - each.var(axis=0)).sum()
     assert table["waic"] == pytest.approx(waic)

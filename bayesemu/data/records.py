@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayesemu.data.cells import is_number
 from bayesemu.data.files import PathLike
 from bayesemu.data.labels import check_unique
 from bayesemu.data.tables import read_sheet
@@ -35,7 +36,10 @@ def read_records(path: PathLike) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     if "discrepancy" in numbers:
         numbers["discrepancy"] = np.nan_to_num(numbers["discrepancy"])
     labels = {
-        name if name in _LABELS else sheet.header[at]: [text or None for text in sheet.texts(at)]
+        name if name in _LABELS else sheet.header[at]: [
+            (text.replace(",", ".") if is_number(text) else text) or None
+            for text in sheet.texts(at)
+        ]
         for at, name in enumerate(plain)
         if name not in (*_NUMBERS, *_REMARKS)
     }

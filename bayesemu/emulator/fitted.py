@@ -223,6 +223,12 @@ class FittedProcess(Part):
         wording = {parameter.name: parameter.wording() for parameter in self._parameters}
         return {label: str(wording[each.name][index]) for each, index, label in self._elements()}
 
+    @property
+    def size(self) -> int:
+        """The number of parameters that are not fixed."""
+        sites = [site for each in self._parameters for site in each.sites]
+        return sum(site.value.size for site in sites if site.prior is not None)
+
     def elements(self) -> dict[str, np.ndarray]:
         return {
             label: np.moveaxis(self.draws.values[each.name], (0, 1), (-2, -1))[index]

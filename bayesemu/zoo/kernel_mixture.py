@@ -188,12 +188,21 @@ class KernelMixture(NuggetGP):
 
         def fit(options: FitOptions) -> Part:
             regions, history = self._find_regions(runs, options)
-            alone = history.stationary.draws if history and regions.count == 1 else None
-            if alone and self.regions != 1:
-                warn(
-                    f"The errors{runs.subject} show one region, so the stationary emulator is used."
+            if history is None or (regions.count > 1 and self.regions != "auto"):
+                return self._part(runs, regions, history, options)
+            first, cause = history.stationary, f"The errors{runs.subject} show one region"
+            if regions.count > 1:
+                # Uneven errors do not prove that a blend fits better: a very smooth function has
+                # them at its edges, and blending spoils it. So Akaike's price must be paid.
+                part = self._part(runs, regions, history, options)
+                if part.log_likelihood() - first.log_likelihood() > part.size - first.size:
+                    return part
+                cause = (
+                    f"{regions.count} regions fit the runs{runs.subject} no better than one region"
                 )
-            return self._part(runs, regions, history, options, alone)
+            if self.regions != 1:
+                warn(f"{cause}, so the stationary emulator is used.")
+            return self._part(runs, self._given_regions(runs, {}, 1), history, options, first.draws)
 
         return fit
 
