@@ -200,6 +200,7 @@ def test_genies_explained_variances(genie):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains")
 def test_held_out_scores_on_genie(genie):
     scores = held_out_scores(be.FieldPCA().fit, *genie)
     print(scores)

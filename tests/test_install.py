@@ -1,5 +1,6 @@
 """The package works away from its checkout."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -15,7 +16,8 @@ pytestmark = pytest.mark.slow
 
 
 def call(*command, folder):
-    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    environment = {name: each for name, each in os.environ.items() if name != "PYTHONPATH"}
+    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
 

@@ -48,8 +48,10 @@ def test_stilt_optimum_is_reached_from_our_own_starts(sicopolis, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains")
 def test_held_out_scores_on_sicopolis(sicopolis):
     scores = held_out_scores(be.SeriesGP().fit, *sicopolis)
+    print(scores)
     assert scores["interval_score"] <= 0.56 and scores["rmse"] <= 0.143
 
 
