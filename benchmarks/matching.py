@@ -8,6 +8,7 @@ import bayesemu as be
 from benchmarks.measure import in_new_process, report, timed
 
 CANDIDATES, SD = 10**7, 0.15
+PEER_CANDIDATES = 5 * 10**5  # Its chunks all cost the same, so its time is scaled up.
 BOUNDS = {f"x{at}": (0, 1) for at in range(8)}
 
 
@@ -48,9 +49,9 @@ def scikit_learn(early: bool) -> tuple[float, float]:
         return int(kept.sum())
 
     seconds, count = timed(
-        lambda: sum(left(generator.random((5000, 8))) for _ in range(CANDIDATES // 5000))
+        lambda: sum(left(generator.random((5000, 8))) for _ in range(PEER_CANDIDATES // 5000))
     )
-    return seconds, count / CANDIDATES
+    return seconds * CANDIDATES / PEER_CANDIDATES, count / PEER_CANDIDATES
 
 
 def main() -> None:

@@ -1,11 +1,11 @@
 """What leaving runs out says about a field's components and intervals."""
 
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import stats
 
 from bayesemu.numerics.mixture import variance_factor
+from bayesemu.runtime import in_threads
 
 MOST_SINGLY, FOLDS = 200, 10  # Beyond so many runs, they are left out in folds.
 FREEDOMS = (5.0, 7.0, 10.0, 15.0, 30.0, np.inf)
@@ -14,19 +14,22 @@ LEVEL = 0.95
 
 def _without_each(
     scores: np.ndarray,
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
     """For each fold: its mask, its runs' departures and scores, and the others' loadings."""
     count = len(scores)
     folds = (
         np.arange(count) if count <= MOST_SINGLY else np.argsort(np.argsort(scores[:, 0])) % FOLDS
     )
-    for fold in np.unique(folds):
+
+    def without(fold: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         held = folds == fold
         departures = scores - scores[~held].mean(axis=0)
         vectors, values, directions = np.linalg.svd(departures[~held], full_matrices=False)
         distinct = values > 1e-8 * values[0]
         projected = departures[held] @ directions.T * distinct
-        yield held, departures[held], projected, (vectors / np.where(distinct, values, np.inf)).T
+        return held, departures[held], projected, (vectors / np.where(distinct, values, np.inf)).T
+
+    return in_threads(without, np.unique(folds))
 
 
 def left_out_coefficients(scores: np.ndarray, components: int) -> np.ndarray:

@@ -124,6 +124,9 @@ class FieldPCA(Model):
         def fit(options: FitOptions) -> Part:
             check_choice("method", options.method, self.model._methods)
             kept, shared = self._plan(runs, found, scores, options)
+            if shared is not None and options.method == "map":
+                # The starts went into the shared kernel, and its prior leaves little to search.
+                options = replace(options, starts=max(options.starts // 4, 1))
             emulator, count = (
                 pooled(self._inner, shared)._fit(kept, options, whole=True),
                 kept.y.shape[1],
