@@ -1,6 +1,5 @@
 """What leaving runs out says about a field's components and intervals."""
 
-
 import numpy as np
 from scipy import stats
 
