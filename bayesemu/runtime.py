@@ -13,6 +13,7 @@ import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import ThreadpoolController
 
+from bayesemu.compiled_code import make_room
 from bayesemu.errors import InputError
 
 Item = TypeVar("Item")
@@ -32,6 +33,7 @@ class Cancelled(Exception):
 @contextmanager
 def float64() -> Iterator[None]:
     """A `with` block or decorator inside which JAX computes in double precision."""
+    make_room()  # Whatever compiles comes through here first.
     with jax.enable_x64(True):
         yield
 

@@ -7,6 +7,7 @@ import matplotlib
 import pytest
 
 import bayesemu as be
+from bayesemu import compiled_code
 from bayesemu.cli import main
 from tests.cases import inputs, new_inputs, series
 
@@ -45,6 +46,8 @@ def float64():
 @pytest.fixture
 def compilations():
     """A list that grows whenever JAX lowers a function, cached on disk or not."""
+    if compiled_code.share_of_maps() > compiled_code.MOST_SHARE - 0.2:
+        jax.clear_caches()  # Now, so that it does not happen between two fits that are compared.
     events = []
 
     def listen(event, seconds, **details):
