@@ -1,20 +1,55 @@
-"""Keep compiled code from using up the process's memory maps.
+"""How code is compiled, and how it is kept from using up the process's memory maps.
 
-Each new shape of data maps about a thousand small pieces of code, which JAX keeps. Linux allows
-a process 65,530 maps by default, and the compiler then crashes it without a message.
+Each new shape of data maps hundreds of small pieces of code, which JAX keeps. Linux allows a
+process 65,530 maps by default, and the compiler then crashes it without a message.
 """
 
 import math
 import time
+from collections.abc import Callable
+from functools import cache, wraps
 from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# The first halves the time to compile, and the second lets loops use AVX-512.
+WANTED_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 MOST_SHARE = 0.75
 # Counting takes milliseconds, and compiling maps a few hundred pieces in a second.
 SECONDS_BETWEEN_COUNTS = 5.0
 
 _last_count = -math.inf
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """XLA's options come and go between releases, and it refuses one that it does not know."""
+    known = {}
+    for name, value in WANTED_OPTIONS.items():
+        try:
+            jax.jit(lambda: None).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`jax.jit` with our options, for a function that no other compiled function calls."""
+
+    @cache  # Not on import, which must leave JAX's devices free to be set up.
+    def with_options() -> Any:
+        return jax.jit(function, compiler_options=_known_options())
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return with_options()(*arguments, **keywords)
+
+    return call
 
 
 def share_of_maps() -> float:

@@ -22,6 +22,7 @@ LAYERS = [
     "report",
     "cli",
 ]
+SHARED = ["compiled_code", "errors", "runtime"]
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
@@ -34,7 +35,7 @@ def test_a_layer_imports_only_from_those_before_it():
         allowed = LAYERS[: LAYERS.index(path.relative_to(ROOT).parts[1]) + 1]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("bayesemu."):
-                assert node.module.split(".")[1] in [*allowed, "errors", "runtime"], path
+                assert node.module.split(".")[1] in [*allowed, *SHARED], path
 
 
 def test_every_public_name_is_in_the_reference():

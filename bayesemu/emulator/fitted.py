@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from bayesemu.compiled_code import compiled
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import arviz_bridge, averaging
 from bayesemu.emulator.fitting import Draws, condition, summarise
@@ -28,7 +29,7 @@ LEFT_OUT_DRAWS = 1000
 REPORTED_TIMES = 6
 
 
-@jax.jit
+@compiled
 def _leave_one_out(process: Process, values: Values) -> tuple[Marginals, Array]:
     return process.leave_one_out(process.condition(values))
 

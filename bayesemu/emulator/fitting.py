@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import numpy as np
 
+from bayesemu.compiled_code import compiled
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.options import FitOptions
 from bayesemu.emulator.process import Density, Process, Summary, Values
@@ -45,12 +45,12 @@ class Draws:
         return ((np.arange(count) + 0.5) * self.count / count).astype(int)
 
 
-@jax.jit
+@compiled
 def condition(process: Process, values: Values) -> Any:
     return process.condition(values)
 
 
-@jax.jit
+@compiled
 def summarise(process: Process, state: Any, cells: Array) -> Summary:
     return process.summarise(state, cells)
 

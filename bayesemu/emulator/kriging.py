@@ -100,7 +100,7 @@ class Kriging(Process):
     def _matrix(self, values: Values) -> Array:
         smooth, noise = self.prior.variances(values, self.x)
         diagonal = noise + self.known_variance + self.jitter * smooth
-        return self.prior.between(values, self.x, self.x) + jnp.eye(len(self.x)) * diagonal
+        return gaussian.add_diagonal(self.prior.between(values, self.x, self.x), diagonal)
 
     def _arguments(self, matrix: Array, y: Array) -> tuple[Array, Array, Array, Array, bool]:
         return (

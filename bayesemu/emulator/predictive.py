@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from bayesemu.compiled_code import compiled
 from bayesemu.emulator.process import Marginals, Process
 from bayesemu.numerics.mixture import Mixture, variance_factor
 from bayesemu.numerics.records import Array
@@ -28,7 +29,7 @@ def _chosen(
     return marginals if cells is None else Marginals(*(each[:, cells] for each in marginals))
 
 
-@jax.jit
+@compiled
 def _marginals(
     process: Process, state: Any, cells: Array | None, blocks: Array, noise: Array
 ) -> Marginals:

@@ -17,6 +17,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
+from bayesemu.compiled_code import compiled
 from bayesemu.inference.optimise import Optimum, evaluate
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
@@ -88,7 +89,7 @@ def _step(target: Target, tuning: _Tuning, state: _State) -> tuple[_State, dict[
     }
 
 
-@jax.jit
+@compiled
 def _block(
     target: Target, tuning: _Tuning, state: _State, steps: Array
 ) -> tuple[_State, dict[str, Array]]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from bayesemu.compiled_code import compiled
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads, stop_if_cancelled
@@ -103,7 +104,7 @@ def _turn(search: _Search, gain: Array) -> _Search:
     return _Search(point, point, -scaled, bracket, memory, 0 * quiet, quiet, status.astype(int))
 
 
-@jax.jit
+@compiled
 def _advance(target: Target, search: _Search, gain: Array, evaluations: Array) -> _Search:
     def going(state: tuple[_Search, Array]) -> Array:
         return (state[0].status == _RUNNING) & (state[1] > 0)
@@ -115,7 +116,7 @@ def _advance(target: Target, search: _Search, gain: Array, evaluations: Array) -
     return jax.lax.while_loop(going, step, (search, evaluations))[0]
 
 
-@jax.jit
+@compiled
 def _begin(position: Array) -> _Search:
     """A search whose first trial is the position itself."""
     zero, count = jnp.zeros_like(position), jnp.zeros((), int)

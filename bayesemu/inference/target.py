@@ -15,6 +15,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from bayesemu.compiled_code import compiled
 from bayesemu.numerics.records import Array, record, static
 
 _tracing = threading.RLock()
@@ -71,7 +72,7 @@ class Target:
         return trace, [jacobians[name] for name in pieces]
 
 
-@jax.jit
+@compiled
 def _constrain(target: Target, positions: Array) -> dict[str, Array]:
     def values(position: Array) -> dict[str, Array]:
         trace, _ = target._run(position)
@@ -80,7 +81,7 @@ def _constrain(target: Target, positions: Array) -> dict[str, Array]:
     return jax.vmap(jax.vmap(values))(positions)
 
 
-@jax.jit
+@compiled
 def _unconstrain(model: Callable[[], None], values: dict[str, Array]) -> dict[str, Array]:
     trace = _trace(model, data=values)
     return {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in values.items()}

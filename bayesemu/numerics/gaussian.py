@@ -9,13 +9,37 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import gammaln
 
 from bayesemu.numerics.records import Array
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
-_LEAF = 64
+# Below these sizes, LAPACK's own solvers beat a split into halves.
+_LEAF, _INVERSE_LEAF = 64, 256
+
+
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    return jnp.asarray(matrix).at[np.diag_indices(len(matrix))].add(diagonal, unique_indices=True)
+
+
+def _factorise(matrix: Array) -> tuple[Array, Array]:
+    # The transpose is the same matrix, already in the column order that LAPACK wants.
+    factor = jax.lax.linalg.cholesky(jnp.asarray(matrix).T, symmetrize_input=False)
+    return factor, 2 * jnp.log(jnp.diagonal(factor)).sum()
+
+
+def _inverse(factor: Array) -> Array:
+    """(LLᵀ)⁻¹ by halves, in place of LAPACK's potri, which JAX lacks."""
+    size = factor.shape[0]
+    if size <= _INVERSE_LEAF:
+        return cho_solve((factor, True), jnp.eye(size)).T
+    half = size // 2
+    first, below = factor[:half, :half], factor[half:, :half]
+    top, bottom = _inverse(first), _inverse(factor[half:, half:])
+    slope = jax.lax.linalg.triangular_solve(first, below, lower=True).T
+    corner = slope @ bottom
+    return jnp.block([[top + corner @ slope.T, -corner], [-corner.T, bottom]])
 
 
 def _invert_lower(factor: Array) -> Array:
@@ -34,8 +58,8 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     """L⁻¹ and log |matrix|, where matrix = LLᵀ. Both are NaN if it is not positive definite."""
     if matrix.shape[0] == 0:
         return matrix, jnp.zeros(())
-    factor = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
-    return _invert_lower(factor), 2 * jnp.log(jnp.diagonal(factor)).sum()
+    factor, log_determinant = _factorise(matrix)
+    return _invert_lower(factor), log_determinant
 
 
 @whiten.defjvp
@@ -106,23 +130,40 @@ class Conditional(NamedTuple):
         return cross @ self.whitener.T, unexplained @ self.trend_whitener.T
 
 
+class _Trend(NamedTuple):
+    whitener: Array
+    coefficients: Array
+    residual: Array
+    quadratic: Array
+    log_determinant: Array
+
+
+def _fit_trend(regressors: Array, y: Array, precision: Array, integrate: bool) -> _Trend:
+    """Least squares on data that L⁻¹ has whitened."""
+    whitener, log_determinant = whiten(precision + regressors.T @ regressors)
+    coefficients = whitener.T @ (whitener @ (regressors.T @ y))
+    residual = y - regressors @ coefficients
+    quadratic = (residual**2).sum(axis=0) + (coefficients * (precision @ coefficients)).sum(0)
+    if not integrate:
+        whitener, log_determinant = jnp.zeros_like(whitener), jnp.zeros(())
+    return _Trend(whitener, coefficients, residual, quadratic, log_determinant)
+
+
 def condition(
     covariance: Array, regressors: Array, y: Array, precision: Array, integrate: bool = True
 ) -> Conditional:
     """Condition on Y. β is integrated out, or else taken as known at its best value."""
     whitener, log_determinant = whiten(covariance)
-    white_regressors, white_y = whitener @ regressors, whitener @ y
-    trend_whitener, trend_determinant = whiten(precision + white_regressors.T @ white_regressors)
-    coefficients = trend_whitener.T @ (trend_whitener @ (white_regressors.T @ white_y))
-    residual = white_y - white_regressors @ coefficients
+    white_regressors = whitener @ regressors
+    trend = _fit_trend(white_regressors, whitener @ y, precision, integrate)
     return Conditional(
         whitener=whitener,
-        trend_whitener=trend_whitener if integrate else jnp.zeros_like(trend_whitener),
+        trend_whitener=trend.whitener,
         trend_weights=whitener.T @ white_regressors,
-        coefficients=coefficients,
-        weights=whitener.T @ residual,
-        quadratic=(residual**2).sum(axis=0) + (coefficients * (precision @ coefficients)).sum(0),
-        log_determinant=log_determinant + trend_determinant if integrate else log_determinant,
+        coefficients=trend.coefficients,
+        weights=whitener.T @ trend.residual,
+        quadratic=trend.quadratic,
+        log_determinant=log_determinant + trend.log_determinant,
     )
 
 
@@ -136,28 +177,24 @@ def likelihood_terms(
 
 def _terms_forward(
     covariance: Array, regressors: Array, y: Array, precision: Array, integrate: bool
-) -> tuple[tuple[Array, Array], Conditional]:
-    conditional = condition(covariance, regressors, y, precision, integrate)
-    return (conditional.log_determinant, conditional.quadratic), conditional
+) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    factor, log_determinant = _factorise(covariance)
+    white = solve_triangular(factor, jnp.hstack([regressors, y]), lower=True)
+    white_regressors, white_y = jnp.split(white, [regressors.shape[1]], axis=1)
+    trend = _fit_trend(white_regressors, white_y, precision, integrate)
+    terms = log_determinant + trend.log_determinant, trend.quadratic
+    return terms, (factor, white_regressors @ trend.whitener.T, trend.residual)
 
 
 def _terms_backward(
-    _: bool, conditional: Conditional, cotangents: tuple[Array, Array]
+    _: bool, saved: tuple[Array, Array, Array], cotangents: tuple[Array, Array]
 ) -> tuple[Array, None, None, None]:
     # d(log |K| + log |B|) = tr(Q dK) and d(yᵀQy) = -(Qy)ᵀ dK (Qy). This is several times
-    # cheaper than differentiating through the Cholesky factor. One product holds all three
-    # parts, so that no further runs x runs matrix is made.
-    of_determinant, of_quadratic = cotangents
-    trend = conditional.trend_whitener @ conditional.trend_weights.T
-    rows = jnp.concatenate([conditional.whitener, trend, conditional.weights.T])
-    signs = jnp.concatenate(
-        [
-            jnp.full(conditional.whitener.shape[0], of_determinant),
-            jnp.full(trend.shape[0], -of_determinant),
-            -of_quadratic,
-        ]
-    )
-    return (rows.T * signs) @ rows, None, None, None
+    # cheaper than differentiating through the Cholesky factor.
+    (factor, trend, residual), (of_determinant, of_quadratic) = saved, cotangents
+    columns = solve_triangular(factor, jnp.hstack([trend, residual]), lower=True, trans="T")
+    weights = jnp.concatenate([jnp.full(trend.shape[1], of_determinant), of_quadratic])
+    return of_determinant * _inverse(factor) - (columns * weights) @ columns.T, None, None, None
 
 
 likelihood_terms.defvjp(_terms_forward, _terms_backward)

@@ -23,10 +23,18 @@ def squared_distance(left: Array, right: Array) -> Array:
 def _squared_distance_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    # 2 (a - b)(da - db), multiplied out so that the gradient is two matrix products.
+    # 2 (a - b)(da - db), multiplied out so that the gradient is two matrix products and no more.
+    def moving(points: Array, change: Array) -> Array:
+        return 2 * jnp.column_stack([change, (points * change).sum(1)])
+
+    def still(points: Array) -> Array:
+        return jnp.column_stack([-points, jnp.ones(len(points))])
+
     (left, right), (left_change, right_change) = primals, tangents
-    own = (left * left_change).sum(1)[:, None] + (right * right_change).sum(1)[None, :]
-    return squared_distance(left, right), 2 * (own - left_change @ right.T - left @ right_change.T)
+    change = (
+        moving(left, left_change) @ still(right).T + still(left) @ moving(right, right_change).T
+    )
+    return squared_distance(left, right), change
 
 
 # Each profile gives the correlation and its slope in r², because differentiating √(r²) gives NaN
@@ -42,7 +50,7 @@ def _squared_exponential(squared: Array, _: float) -> tuple[Array, Array]:
 def _matern52(squared: Array, _: float) -> tuple[Array, Array]:
     scaled = jnp.sqrt(5 * squared)
     decay = jnp.exp(-scaled)
-    return (1 + scaled + 5 / 3 * squared) * decay, -5 / 6 * (1 + scaled) * decay
+    return (1 + scaled + scaled**2 / 3) * decay, -5 / 6 * (1 + scaled) * decay
 
 
 def _matern32(squared: Array, _: float) -> tuple[Array, Array]:
