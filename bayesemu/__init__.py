@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bayesemu.report import write_report
     from bayesemu.zoo import (
         NIG,
+        ByOutput,
         FieldPCA,
         KernelMixture,
         MatrixT,
@@ -59,6 +60,7 @@ _HOMES = {
     "emulator.validation": ["Validation"],
     "zoo": [
         "NIG",
+        "ByOutput",
         "FieldPCA",
         "KernelMixture",
         "MatrixT",
@@ -72,6 +74,7 @@ _HOMES = {
 
 __all__ = [
     "NIG",
+    "ByOutput",
     "Emulator",
     "EmulatorWarning",
     "FieldPCA",

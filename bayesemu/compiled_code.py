@@ -17,7 +17,10 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # The first halves the time to compile, and the second lets loops use AVX-512.
-WANTED_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+WANTED_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
 MOST_SHARE = 0.75
 # Counting takes milliseconds, and compiling maps a few hundred pieces in a second.
 SECONDS_BETWEEN_COUNTS = 5.0

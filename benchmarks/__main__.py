@@ -6,7 +6,10 @@ import platform
 import sys
 from importlib.metadata import version
 
-NAMES = ("series", "sampling", "prediction", "kronecker", "mixture", "fields", "matching")
+NAMES = (
+    *("scoreboard", "point_fits", "gradient", "sampling", "commands", "choosing"),
+    *("series", "prediction", "kronecker", "mixture", "fields", "matching"),
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -103,4 +103,9 @@ def compare(x: np.ndarray, y: np.ndarray, goals: tuple[str, str]) -> None:
 
 def main() -> None:
     X, Y = ensemble("sicopolis")
+    print("SICOPOLIS's last year")
     compare(X.to_numpy(), Y.values[:, -1], ("at least 20", "at least 60"))
+    X, Y = ensemble("genie", "temperature.nc")
+    print("GENIE's mean temperature")
+    mean = Y.weighted(np.cos(np.radians(Y["lat"]))).mean(("lat", "lon"))
+    compare(X.to_numpy(), mean.values, ("none", "at least 20"))

@@ -85,6 +85,7 @@ CASES = {
     "kernel-mixture": Case(be.KernelMixture(regions=2, mixing_method="map"), scalar, False),
     "field-pca": Case(be.FieldPCA(components=2), field),
     "field-pca-joint": Case(be.FieldPCA(components=2, model=be.Multivator()), field),
+    "by-output": Case(be.ByOutput(models={"yield": be.TProcess(), "rain": be.NuggetGP()}), several),
     "t-process-log": Case(be.TProcess(transform="log"), scalar),
 }
 

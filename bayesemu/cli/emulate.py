@@ -106,17 +106,16 @@ def _trend(text: str | None) -> str | list[str] | None:
 def _model(name: str, settings: dict[str, Any], X: Any, Y: Any) -> "be.Model":
     from dataclasses import replace
 
-    from bayesemu.analysis.choice import choose
+    from bayesemu.analysis.choice import by_shape
     from bayesemu.data.runs import gather
     from bayesemu.zoo import MODELS
 
-    check_choice("model", name, ["auto", *MODELS])
-    model = choose(gather(X, Y))[0] if name == "auto" else MODELS[name]()
+    names = [each for each in MODELS if each != "by-output"]  # Its option is a dict of models.
+    check_choice("model", name, ["auto", *names])
+    model = by_shape(gather(X, Y))[0] if name == "auto" else MODELS[name]()
     if hasattr(model, "model"):  # What a field's model lacks is meant for that of its scores.
         inner = settings.pop("model", model.model)
-        check_choice(
-            "model of the scores", inner if isinstance(inner, str) else inner._name, MODELS
-        )
+        check_choice("model of the scores", inner if isinstance(inner, str) else inner._name, names)
         own = {key: settings.pop(key) for key in list(settings) if key not in vars(model)}
         settings["model"] = (
             MODELS[inner](**own) if isinstance(inner, str) else replace(inner, **own)

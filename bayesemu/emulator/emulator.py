@@ -17,7 +17,7 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator import arviz_bridge, combine, storage, validation
 from bayesemu.emulator.folds import assign_folds
 from bayesemu.emulator.limits import check_size
-from bayesemu.emulator.options import FitOptions
+from bayesemu.emulator.options import Candidate, Choice, FitOptions
 from bayesemu.emulator.part import Piece
 from bayesemu.emulator.prediction import Prediction
 from bayesemu.emulator.validation import Validation
@@ -42,11 +42,11 @@ class Emulator:
         runs: Runs,
         pieces: Sequence[Piece],
         options: FitOptions,
-        reason: str,
+        choice: Choice,
         notes: list[str],
     ) -> None:
         self._model, self._runs, self._pieces = model, runs, tuple(pieces)
-        self._options, self._reason, self._notes = options, reason, notes
+        self._options, self._choice, self._notes = options, choice, notes
 
     @property
     def model(self) -> Model:
@@ -59,7 +59,12 @@ class Emulator:
     @property
     def reason(self) -> str:
         """Why `bayesemu.fit` chose this model. It is empty if you chose the model."""
-        return self._reason
+        return self._choice.reason
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """The models that `bayesemu.fit` tried, with the mean log density of a left-out run."""
+        return pd.DataFrame(list(self._choice.candidates), columns=Candidate._fields)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -288,5 +293,5 @@ class Emulator:
         used = len(np.unique(np.concatenate([piece.rows for piece in self._pieces])))
         sizes = [counted(size, str(dim)) for dim, size in self._runs.layout.cells.sizes.items()]
         shape = [counted(used, "run"), counted(len(self._runs.inputs.names), "input"), *sizes]
-        lines = [f"{self._model!r} fitted by {self.method} to {listing(shape)}", self._reason]
+        lines = [f"{self._model!r} fitted by {self.method} to {listing(shape)}", self.reason]
         return "\n".join(filter(None, [*lines, *self._remarks(), str(self.convergence or "")]))

@@ -16,7 +16,7 @@ from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.fitted import FittedProcess
 from bayesemu.emulator.fitting import Draws, fit_density
 from bayesemu.emulator.logarithm import logged
-from bayesemu.emulator.options import METHODS, FitOptions, read_options
+from bayesemu.emulator.options import BY_USER, METHODS, Choice, FitOptions, read_options
 from bayesemu.emulator.parameters import Declaration, Parameter, resolve
 from bayesemu.emulator.part import Part, Piece
 from bayesemu.emulator.pieces import fit_pieces, restore, split
@@ -149,9 +149,10 @@ class Model(ABC):
             np.random.default_rng(seed),
         )
         for cells, piece in runs.split(self._together(runs.layout)):
-            drawn = self._simulate(Given(piece, settings, generator))
-            runs.y[:, cells] = drawn.reshape(runs.count, -1)
-        return runs.layout.label(np.exp(runs.y) if self.transform else runs.y, runs.keys)
+            model = self._for(piece)
+            drawn = model._simulate(Given(piece, {**model.fixed, **settings}, generator))
+            runs.y[:, cells] = (np.exp(drawn) if model.transform else drawn).reshape(runs.count, -1)
+        return runs.layout.label(runs.y, runs.keys)
 
     @abstractmethod
     def _simulate(self, given: Given) -> np.ndarray:
@@ -168,6 +169,10 @@ class Model(ABC):
     def _together(self, layout: Layout) -> tuple[str, ...]:
         """The dimensions of Y that are modelled jointly. Along the others, fits are separate."""
         return ()
+
+    def _for(self, runs: Runs) -> "Model":
+        """The model of one piece."""
+        return self
 
     def _modelled(self, runs: Runs) -> Runs:
         return logged(runs) if self.transform else runs
@@ -220,29 +225,29 @@ class Model(ABC):
         return FittedProcess(runs, *self._bind(runs), Draws(**tree), options.seed)
 
     @float64()
-    def _fit(
-        self, runs: Runs, options: FitOptions, reason: str = "", *, whole: bool = False
-    ) -> Emulator:
-        """`whole` is for a fit inside another, which needs every piece and reports on them."""
+    def _fit(self, runs: Runs, options: FitOptions, choice: Choice = BY_USER) -> Emulator:
         with noting_warnings() as notes, blas_for(runs.count):
-            if not whole:
-                screen(runs)
-            pieces = fit_pieces(self, runs, options, whole)
-            if not whole:
-                warn_without_skill(runs, pieces)
-            emulator = self._emulator(self, runs, pieces, options, reason, notes)
-            if not whole and emulator.convergence and (found := emulator.convergence.complaints()):
+            screen(runs)
+            pieces = fit_pieces(self, runs, options, whole=False)
+            warn_without_skill(runs, pieces)
+            emulator = self._emulator(self, runs, pieces, options, choice, notes)
+            if emulator.convergence and (found := emulator.convergence.complaints()):
                 warn(" ".join(found))
-        for note in notes if whole else ():
-            warn(note)
         return emulator
+
+    @float64()
+    def _fit_inside(self, runs: Runs, options: FitOptions) -> Emulator:
+        """A fit within another, which needs every piece, and checks the runs and chains itself."""
+        with blas_for(runs.count):
+            pieces = fit_pieces(self, runs, options, whole=True)
+        return self._emulator(self, runs, pieces, options, BY_USER, [])
 
     def _assemble(
         self,
         runs: Runs,
         options: FitOptions,
         trees: Sequence[Any],
-        reason: str = "",
+        choice: Choice = BY_USER,
         notes: Sequence[str] = (),
     ) -> Emulator:
         """An emulator from the plain data of its parts. A piece that was not fitted has None."""
@@ -252,12 +257,18 @@ class Model(ABC):
                 for (rows, cells, piece), tree in zip(self._split(runs), trees, strict=True)
                 if tree is not None
             ]
-        return self._emulator(self, runs, pieces, options, reason, list(notes))
+        return self._emulator(self, runs, pieces, options, choice, list(notes))
 
     def _numpyro_models(self, runs: Runs) -> dict[str, Callable[[], None]]:
+        pieces = [(self._for(piece), piece) for _, _, piece in self._split(runs)]
         return {
-            piece.name: self._density(self._modelled(piece)) for _, _, piece in self._split(runs)
+            name: density
+            for model, piece in pieces
+            for name, density in model._densities(piece).items()
         }
+
+    def _densities(self, piece: Runs) -> dict[str, Callable[[], None]]:
+        return {piece.name: self._density(self._modelled(piece))}
 
     def _options_tree(self) -> dict[str, Any]:
         """The options as plain data. `_from_options` is its inverse."""

@@ -1,8 +1,8 @@
-"""How to fit."""
+"""How to fit, and why with this model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayesemu.emulator.limits import check_size
 from bayesemu.errors import check_choice, check_count, check_share
@@ -28,6 +28,21 @@ class FitOptions:
             "The chains", 64 * self.chains * (self.draws + self.warmup), "Ask for fewer draws."
         )
         check_share("target_accept", self.target_accept, 0.9)
+
+
+class Candidate(NamedTuple):
+    output: str
+    model: str
+    log_density: float  # Of a run that is left out, on average. NaN if the fit failed.
+    chosen: bool
+
+
+class Choice(NamedTuple):
+    reason: str
+    candidates: tuple[Candidate, ...] = ()
+
+
+BY_USER = Choice("")
 
 
 def read_options(given: Mapping[str, Any], methods: tuple[str, ...]) -> FitOptions:

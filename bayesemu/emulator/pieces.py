@@ -26,7 +26,7 @@ def split(model: Model, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]
     """The rows, the cells and the usable runs of each piece that is fitted by itself."""
     pieces = []
     for cells, piece in runs.split(model._together(runs.layout)):
-        rows = np.flatnonzero(model._usable(piece))
+        rows = np.flatnonzero(model._for(piece)._usable(piece))
         pieces.append((rows, cells, piece if rows.size == runs.count else piece.take(rows)))
     lost = [np.setdiff1d(np.arange(runs.count), rows) for rows, _, _ in pieces if rows.size]
     if (dropped := np.unique(np.concatenate([[], *lost])).astype(int)).size:
@@ -54,12 +54,14 @@ def _prepare(model: Model, runs: Runs) -> Callable[[FitOptions], Part]:
             f"No run has finite values of {runs.name or 'all the outputs'}. Remove what is missing "
             "in every run."
         )
+    model = model._for(runs)
     check_fit(model._largest_matrix(runs))
     fit = model._prepare(model._modelled(runs))
     return (lambda options: LogPart(runs, fit(options))) if model.transform else fit
 
 
 def restore(model: Model, runs: Runs, options: FitOptions, tree: Any) -> Part:
+    model = model._for(runs)
     part = model._restore(model._modelled(runs), options, tree)
     return LogPart(runs, part) if model.transform else part
 
@@ -87,9 +89,8 @@ def fit_pieces(model: Model, runs: Runs, options: FitOptions, whole: bool) -> li
             raise results[0]
         return alive
 
-    for at, (_, _, piece) in enumerate(
-        pieces
-    ):  # Every piece is checked before the first is fitted.
+    # Every piece is checked before the first is fitted.
+    for at, (_, _, piece) in enumerate(pieces):
         keep(at, *_attempt(_prepare, model, piece))
     ready, quiet = remaining(), replace(options, progress=False)
     if len(ready) == 1:

@@ -104,7 +104,7 @@ class Predictive:
         block = min(size, _power_of_two_below(max(CACHE_VALUES // self.runs, 128)))
         blocks = self.features(padded).reshape(size // block, block, -1)
         each = [
-            _marginals(self.process, state, self.cells, blocks, float(noise))
+            _marginals(self.process, state, self.cells, blocks, np.array(float(noise)))
             for state in self.states
         ]
         location, squared = (

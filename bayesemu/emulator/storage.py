@@ -18,7 +18,7 @@ from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.options import FitOptions
+from bayesemu.emulator.options import Candidate, Choice, FitOptions
 from bayesemu.errors import InputError
 from bayesemu.runtime import float64
 
@@ -39,6 +39,7 @@ def to_tree(emulator: Emulator) -> dict[str, Any]:
         "model_options": emulator.model._options_tree(),
         "fit_options": asdict(emulator._options),
         "reason": emulator.reason,
+        "candidates": [list(each) for each in emulator._choice.candidates],
         "warnings": emulator.warnings,
         "x": runs.x,
         "y": runs.y,
@@ -59,7 +60,9 @@ def from_tree(kind: type[Model], tree: Mapping[str, Any]) -> Emulator:
             kind._from_options(tree["model_options"]),
             FitOptions(**tree["fit_options"]),
         )
-        return model._assemble(runs, options, tree["parts"], tree["reason"], tree["warnings"])
+        candidates = tuple(Candidate(*each) for each in tree.get("candidates", ()))
+        choice = Choice(tree["reason"], candidates)
+        return model._assemble(runs, options, tree["parts"], choice, tree["warnings"])
 
 
 def save(emulator: Emulator, path: PathLike) -> None:

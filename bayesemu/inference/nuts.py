@@ -1,8 +1,8 @@
 """NUTS, with chains in threads that start near the mode and learn one geometry together.
 
-Chains move in whitened coordinates: position = root @ u. The root starts from the curvature at
-the mode, and is refined from all chains' draws between stages of the warm-up. It is an
-argument of the compiled loop, as are the data and the number of steps.
+The geometry starts from the curvature at the mode, and is refined from all chains' draws between
+stages of the warm-up. It is an argument of the compiled loop, as are the data and the number of
+steps.
 """
 
 import time
@@ -18,6 +18,7 @@ from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
 from bayesemu.compiled_code import compiled
+from bayesemu.inference.geometry import Bend, at_mode, refine
 from bayesemu.inference.optimise import Optimum, evaluate
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
@@ -38,6 +39,8 @@ class Chains:
 
 
 class _State(NamedTuple):
+    """Within a stage, the first three are those before the bend."""
+
     position: Array
     potential: Array
     gradient: Array
@@ -47,6 +50,7 @@ class _State(NamedTuple):
 
 
 class _Tuning(NamedTuple):
+    bend: Bend
     root: Array
     inverse_root: Array
     acceptance: Array
@@ -54,7 +58,11 @@ class _Tuning(NamedTuple):
 
 
 def _step(target: Target, tuning: _Tuning, state: _State) -> tuple[_State, dict[str, Array]]:
-    initialise, transition = hmc(lambda u: target.potential(tuning.root @ u))
+    def potential(whitened: Array) -> Array:
+        position, slopes = tuning.bend(tuning.root @ whitened)
+        return target.potential(position) - jnp.log(slopes).sum()
+
+    initialise, transition = hmc(potential)
     whitened = ParamInfo(
         tuning.inverse_root @ state.position, state.potential, state.gradient @ tuning.root
     )
@@ -80,7 +88,7 @@ def _step(target: Target, tuning: _Tuning, state: _State) -> tuple[_State, dict[
     return moved, {
         "position": moved.position,
         "gradient": moved.gradient,
-        "lp": -after.potential_energy,
+        "lp": -moved.potential,
         "energy": after.energy,
         "diverging": after.diverging,
         "acceptance_rate": after.accept_prob,
@@ -109,6 +117,9 @@ def _run(
     target: Target, tuning: _Tuning, state: _State, steps: int, advance: Callable[[int], None]
 ) -> tuple[_State, dict[str, np.ndarray]]:
     """One chain, in blocks of about a quarter of a second. Their sizes change no draw."""
+    straight, gradient, slopes = tuning.bend.straighten(state.position, state.gradient)
+    potential = np.asarray(state.potential - np.log(slopes).sum())
+    state = state._replace(position=straight, potential=potential, gradient=gradient)
     blocks, size = [], 1
     while steps:
         stop_if_cancelled()
@@ -118,41 +129,11 @@ def _run(
         advance(size)
         steps -= size
         size = int(np.clip(0.25 * size / (time.perf_counter() - began + 1e-9), 1, BLOCK))
-    return state, {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-
-
-def _power(matrix: np.ndarray, exponent: float, least: float = 0.0) -> np.ndarray:
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return (vectors * np.maximum(values, least) ** exponent) @ vectors.T
-
-
-def _root_at_mode(target: Target, mode: np.ndarray) -> np.ndarray:
-    """The inverse root of the Hessian, by differences of the gradient that is already compiled."""
-    width = 0.01  # Wide enough to see over the rounding in a nearly singular likelihood.
-
-    def curvature(shift: np.ndarray) -> np.ndarray:
-        return (evaluate(target, mode + shift)[1] - evaluate(target, mode - shift)[1]) / (2 * width)
-
-    hessian = np.array(in_threads(curvature, width * np.eye(mode.size)))
-    return _power(hessian, -0.5, least=0.5) if np.isfinite(hessian).all() else np.eye(mode.size)
-
-
-def _refine_root(root: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """The geometric mean of the draws' covariance C and the gradients' inverse covariance G⁻¹.
-
-    For a normal posterior their sampling errors cancel, so that few draws are needed. Where the
-    posterior has a steep side, the gradients shorten the steps towards it.
-    """
-    size = len(root)
-
-    def shrunk_covariance(rows: np.ndarray) -> np.ndarray:
-        centred = rows - rows.mean(axis=0)
-        return (centred.T @ centred + 5 * np.eye(size)) / (len(rows) + 5)
-
-    spread = shrunk_covariance(np.linalg.solve(root, positions.T).T)
-    steepness = shrunk_covariance(gradients @ root)
-    half, inverse_half = _power(steepness, 0.5), _power(steepness, -0.5)
-    return root @ _power(inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half, 0.5)
+    rows = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    position, gradient, slopes = tuning.bend.restore(rows["position"], rows["gradient"])
+    lp = rows["lp"] - np.log(slopes).sum(axis=1)
+    last = state._replace(position=position[-1], potential=np.array(-lp[-1]), gradient=gradient[-1])
+    return last, rows | {"position": position, "gradient": gradient, "lp": lp}
 
 
 def _start(
@@ -182,13 +163,17 @@ def sample(
 ) -> Chains:
     """Draw from the target. `advance` is told of finished steps, from any thread."""
     target = jax.device_put(target)
-    root = _root_at_mode(target, modes[0].position)
+    geometry = at_mode(target, modes[0].position)
     rivals = [mode for mode in modes if mode.potential < modes[0].potential + RIVAL_GAP]
-    states = [_start(target, rivals[k % len(rivals)], root, generator) for k in range(chains)]
+    states = [
+        _start(target, rivals[k % len(rivals)], geometry.root, generator) for k in range(chains)
+    ]
     log_step = np.array(np.log(0.5))
 
     def stage(steps: int, adapt: bool) -> dict[str, np.ndarray]:
-        tuning = _Tuning(root, np.linalg.inv(root), np.array(acceptance), np.array(adapt))
+        tuning = _Tuning(
+            *geometry, np.linalg.inv(geometry.root), np.array(acceptance), np.array(adapt)
+        )
         averaging = jax.device_get(_fresh_averaging(log_step))
         begun = [state._replace(log_step=log_step, averaging=averaging) for state in states]
         _block(target, tuning, begun[0], np.array(0))  # Compile once, not once in each thread.
@@ -202,7 +187,7 @@ def sample(
         log_step = np.array(np.mean([state.averaging[1] for state in states]))
         if end < warmup:
             positions, gradients = (np.concatenate(rows[name]) for name in ("position", "gradient"))
-            root = _refine_root(root, positions, gradients)
+            geometry = refine(geometry, positions, gradients)
 
     rows = stage(draws, adapt=False)
     del rows["gradient"]

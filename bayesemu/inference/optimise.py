@@ -158,10 +158,12 @@ def minimise(
     starts: int,
     generator: np.random.Generator,
     spread: float = 0.6,
+    polish: bool = True,
 ) -> list[Optimum]:
     """The optima reached from the guess and from points around it, best first.
 
-    The list is empty if the density was not finite at any start.
+    `polish` takes the best on to full precision. The list is empty if the density was not finite at
+    any start.
     """
     offsets = spread * generator.standard_normal((starts, guess.size))
     offsets[0] = 0
@@ -181,7 +183,7 @@ def minimise(
         return []
     screened.sort(key=lambda each: each[0].potential)
     best, search, block = screened[0]
-    if not best.failure:
+    if polish and not best.failure:
         resumed = search._replace(status=np.array(_RUNNING), quiet=np.array(0))
         best = _optimum(_descend(target, resumed, FINAL_GAIN, block))
     return [best, *(each[0] for each in screened[1:])]

@@ -98,4 +98,8 @@ class Kernel:
 
     def __call__(self, left: Array, right: Array, lengthscale: Array) -> Array:
         """Correlations (left points, right points) between centred inputs."""
-        return _profile(self, squared_distance(left / lengthscale, right / lengthscale))
+        return self.profile(squared_distance(left / lengthscale, right / lengthscale))
+
+    def profile(self, squared: Array) -> Array:
+        """Correlations at these values of r²."""
+        return _profile(self, squared)

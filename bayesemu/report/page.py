@@ -102,6 +102,9 @@ def _model(emulator: Emulator) -> Section:
     priors = pd.Series(emulator.priors, name="prior").rename_axis("parameter").to_frame()
     tables = [_table("Priors, in the data's units", priors)]
     tables += [_table(caption, frame) for caption, frame in emulator._tables().items()]
+    if len(emulator.candidates):
+        caption = "Models tried, with the mean log density of a run that is left out"
+        tables.append(_table(caption, emulator.candidates.set_index("model")))
     paragraphs = [
         f"{emulator.model!r}, fitted by {emulator.method}.",
         emulator.reason,

@@ -4,6 +4,7 @@ from bayesemu.data.files import PathLike
 from bayesemu.emulator import storage
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.model import MODELS
+from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.field_pca import FieldPCA
 from bayesemu.zoo.kernel_mixture import KernelMixture
 from bayesemu.zoo.matrix_t import MatrixT
@@ -15,6 +16,7 @@ from bayesemu.zoo.t_process import NIG, TProcess
 __all__ = [
     "MODELS",
     "NIG",
+    "ByOutput",
     "FieldPCA",
     "KernelMixture",
     "MatrixT",

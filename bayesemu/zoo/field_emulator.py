@@ -102,7 +102,7 @@ class FieldEmulator(Emulator):
                             restore(self.model, piece.take(rows), self._options, part.to_tree()),
                         )
                     )
-        return FieldEmulator(self.model, at_sites, pieces, self._options, self._reason, self._notes)
+        return FieldEmulator(self.model, at_sites, pieces, self._options, self._choice, self._notes)
 
     def _remarks(self) -> list[str]:
         return [

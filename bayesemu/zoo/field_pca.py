@@ -128,7 +128,7 @@ class FieldPCA(Model):
                 # The starts went into the shared kernel, and its prior leaves little to search.
                 options = replace(options, starts=max(options.starts // 4, 1))
             emulator, count = (
-                pooled(self._inner, shared)._fit(kept, options, whole=True),
+                pooled(self._inner, shared)._fit_inside(kept, options),
                 kept.y.shape[1],
             )
             left_out = field_checks.left_out_coefficients(found.scores, count)
@@ -152,14 +152,11 @@ class FieldPCA(Model):
             coefficients,
         )
 
-    def _numpyro_models(self, runs: Runs) -> dict[str, Callable[[], None]]:
-        models: dict[str, Callable[[], None]] = {}
-        for _, _, piece in self._split(runs):
-            piece = self._modelled(piece)
-            kept, shared = self._plan(piece, *self._decompose(piece)[:2], FitOptions())
-            inner = pooled(self._inner, shared)._numpyro_models(kept)
-            models |= {f"{piece.name} {name}".strip(): each for name, each in inner.items()}
-        return models
+    def _densities(self, piece: Runs) -> dict[str, Callable[[], None]]:
+        piece = self._modelled(piece)
+        kept, shared = self._plan(piece, *self._decompose(piece)[:2], FitOptions())
+        inner = pooled(self._inner, shared)._numpyro_models(kept)
+        return {f"{piece.name} {name}".strip(): each for name, each in inner.items()}
 
     def _set_up(self, runs: Runs) -> Setup:
         raise AssertionError("The scores' model is set up instead.")

@@ -58,7 +58,7 @@ def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndar
         kernel=model.kernel, power=model.power, trend=_plain_trend(model, runs), fixed={"rho": 0.5}
     )
     with noting_warnings(silent=True):
-        fitted = shared._fit(
+        fitted = shared._fit_inside(
             Runs(runs.x, runs.y[:, cells], runs.keys, inputs, layout),
             replace(options, method="map"),
         )
@@ -86,8 +86,8 @@ def choose_count(
     most = min(found.count_for(ENOUGH_SHARE), MOST_SCREENED, max(runs.count // 3, 1))
     quick = TProcess(kernel=getattr(model, "kernel", "matern52"), trend=_plain_trend(model, runs))
     with noting_warnings(silent=True):
-        screened = pooled(quick, shared)._fit(
-            score_runs(runs, scores[:, :most]), replace(options, method="map"), whole=True
+        screened = pooled(quick, shared)._fit_inside(
+            score_runs(runs, scores[:, :most]), replace(options, method="map")
         )
     means = [piece.part.leave_one_out().mixture.moments()[0] for piece in screened._pieces]
     squares = ((scores[:, :most] - np.hstack(means)) ** 2).mean(axis=0)

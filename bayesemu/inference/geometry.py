@@ -1,0 +1,109 @@
+"""Coordinates in which a posterior is nearly a standard normal, learned from warm-up draws.
+
+position = bend(root @ u). The root takes out scales and correlations, and the bend takes out skew.
+An input that matters little has a lengthscale with a wall on its short side and only the prior on
+its long side. Unbent, the wall would set the step size and the long side the number of steps.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from bayesemu.inference.optimise import evaluate
+from bayesemu.inference.target import Target
+from bayesemu.numerics.records import Array
+from bayesemu.runtime import in_threads
+
+SKEWS = (0.0, *np.outer([0.2, 0.4, 0.55, 0.7, 0.8], [1, -1]).ravel())
+KNEES = (0.1, 0.3, 0.5, 0.7, 0.9)  # Quantiles of the draws.
+SKEW_PRICE = 20.0  # Over the number of draws, and times the squared skew. Few draws bend little.
+
+
+class Bend(NamedTuple):
+    """For each element, a hyperbola whose slope goes from 1 - skew to 1 + skew about the knee."""
+
+    knee: Array
+    width: Array
+    skew: Array
+
+    def __call__(self, straight: Array, library: Any = jnp) -> tuple[Array, Array]:
+        """The position, and each element's slope."""
+        offset = straight - self.knee
+        radius = library.sqrt(offset**2 + self.width**2)
+        return straight + self.skew * (radius - self.width), 1 + self.skew * offset / radius
+
+    def straighten(self, position: Array, gradient: Array) -> tuple[Array, Array, Array]:
+        """The point before bending, the potential's gradient there, and each element's slope."""
+        shifted, rest = position - self.knee + self.skew * self.width, 1 - self.skew**2
+        offset = (shifted - self.skew * np.sqrt(shifted**2 + rest * self.width**2)) / rest
+        slope = self(self.knee + offset, np)[1]
+        return self.knee + offset, gradient * slope - self._curvature(offset) / slope, slope
+
+    def restore(self, straight: Array, gradient: Array) -> tuple[Array, Array, Array]:
+        """The inverse of `straighten`."""
+        position, slope = self(straight, np)
+        return position, (gradient + self._curvature(straight - self.knee) / slope) / slope, slope
+
+    def _curvature(self, offset: Array) -> Array:
+        return self.skew * self.width**2 / (offset**2 + self.width**2) ** 1.5
+
+
+class Geometry(NamedTuple):
+    bend: Bend
+    root: np.ndarray
+
+
+def _power(matrix: np.ndarray, exponent: float, least: float = 0.0) -> np.ndarray:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * np.maximum(values, least) ** exponent) @ vectors.T
+
+
+def at_mode(target: Target, mode: np.ndarray) -> Geometry:
+    """The inverse root of the Hessian, by differences of the gradient that is already compiled."""
+    width = 0.01  # Wide enough to see over the rounding in a nearly singular likelihood.
+
+    def curvature(shift: np.ndarray) -> np.ndarray:
+        return (evaluate(target, mode + shift)[1] - evaluate(target, mode - shift)[1]) / (2 * width)
+
+    hessian = np.array(in_threads(curvature, width * np.eye(mode.size)))
+    root = _power(hessian, -0.5, least=0.5) if np.isfinite(hessian).all() else np.eye(mode.size)
+    return Geometry(Bend(mode, np.ones(mode.size), np.zeros(mode.size)), root)
+
+
+def best_bend(positions: np.ndarray, gradients: np.ndarray) -> Bend:
+    """The least product of the variances of draws and gradients, which is 1 only for a normal."""
+    width = np.maximum(positions.std(axis=0), 1e-12)
+    bends = [
+        Bend(knee, width, np.full(width.size, skew))
+        for skew, knee in itertools.product(SKEWS, np.quantile(positions, KNEES, axis=0))
+    ]
+    costs = []
+    for bend in bends:
+        straight, slopes, _ = bend.straighten(positions, gradients)
+        product = straight.var(axis=0) * (slopes**2).mean(axis=0)
+        costs.append(product * (1 + SKEW_PRICE / len(positions) * bend.skew**2))
+    return Bend(*np.array(bends)[np.argmin(costs, axis=0), :, np.arange(width.size)].T)
+
+
+def refine(geometry: Geometry, positions: np.ndarray, gradients: np.ndarray) -> Geometry:
+    """The root is that of the geometric mean of the draws' covariance and the gradients' inverse.
+
+    For a normal posterior their sampling errors cancel, so that few draws are needed. Where the
+    posterior has a steep side, the gradients shorten the steps towards it.
+    """
+    bend = best_bend(positions, gradients)
+    old_slopes = geometry.bend.straighten(positions, gradients)[2]
+    straight, pulls, slopes = bend.straighten(positions, gradients)
+    root = np.mean(old_slopes / slopes, axis=0)[:, None] * geometry.root
+
+    def shrunk_covariance(rows: Array) -> np.ndarray:
+        centred = rows - rows.mean(axis=0)
+        return np.asarray((centred.T @ centred + 5 * np.eye(len(root))) / (len(rows) + 5))
+
+    spread = shrunk_covariance(np.linalg.solve(root, straight.T).T)
+    steepness = shrunk_covariance(pulls @ root)
+    half, inverse_half = _power(steepness, 0.5), _power(steepness, -0.5)
+    mean = inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half
+    return Geometry(bend, root @ _power(mean, 0.5))

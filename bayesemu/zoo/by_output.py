@@ -1,0 +1,122 @@
+"""A model of its own for each output."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs, gather
+from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.model import MODELS, Model
+from bayesemu.emulator.part import Piece
+from bayesemu.emulator.process import Setup
+from bayesemu.emulator.settings import Domain
+from bayesemu.emulator.simulation import Given
+from bayesemu.errors import InputError, check_choice, listing
+
+
+class ByOutputEmulator(Emulator):
+    def _members(self) -> list[Emulator]:
+        """Each part, in the kind of emulator that its own model makes."""
+        members = []
+        for rows, cells, part in self._pieces:
+            model = self._model._for(part.runs)
+            alone = Piece(np.arange(rows.size), np.arange(cells.size), part)
+            members.append(
+                model._emulator(model, part.runs, [alone], self._options, self._choice, [])
+            )
+        return members
+
+    def _remarks(self) -> list[str]:
+        return [remark for member in self._members() for remark in member._remarks()]
+
+    def _optimism(self) -> str:
+        return max(member._optimism() for member in self._members())
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ByOutput(Model):
+    """Fits each output by itself, with its model in `models`, a dict by the outputs' names.
+
+    `priors`, `fixed` and `transform` are passed on to the models.
+    """
+
+    models: Mapping[str, Model] = field(default_factory=dict)
+
+    _name: ClassVar[str] = "by-output"
+    _emulator: ClassVar[type[Emulator]] = ByOutputEmulator
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.models, Mapping) or not all(
+            isinstance(model, Model) and not isinstance(model, ByOutput)
+            for model in self.models.values()
+        ):
+            raise InputError(
+                'models must be a dict by output, such as {"rain": TProcess()}, not '
+                f"{self.models!r}."
+            )
+        object.__setattr__(self, "models", {str(name): each for name, each in self.models.items()})
+        super().__post_init__()
+
+    def _for(self, runs: Runs) -> Model:
+        labels, position = runs.place["output"]
+        model = self.models[str(labels[position])]
+        settings: dict[str, Any] = {
+            option: dict(getattr(model, option))
+            | {
+                name: each
+                for name, each in getattr(self, option).items()
+                if name in model._domains()
+            }
+            for option in ("priors", "fixed")
+        }
+        return replace(model, **settings, transform=self.transform or model.transform)
+
+    def _domains(self) -> Mapping[str, Domain]:
+        return {name: each for one in self.models.values() for name, each in one._domains().items()}
+
+    def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
+        # The outputs have names of their own, so no model need say how to read the columns.
+        return self._check_known(gather(X, Y, known_variance=known_variance))
+
+    def _check_known(self, runs: Runs) -> Runs:
+        for model in self.models.values():
+            model._check_known(runs)
+        return runs
+
+    def _together(self, layout: Layout) -> tuple[str, ...]:
+        if "output" not in layout.dims:
+            raise InputError("ByOutput needs several named outputs. Use one of its models alone.")
+        names = layout.cells.get_index("output").map(str)
+        for name in self.models:
+            check_choice("output in `models`", name, names)
+        if missing := list(names.difference(pd.Index(self.models), sort=False)):
+            raise InputError(f"`models` has no entry for {listing(missing)}. Give one for each.")
+        each = {
+            tuple(dim for dim in model._together(layout) if dim != "output")
+            for model in self.models.values()
+        }
+        if len(each) > 1:
+            raise InputError(
+                "Some of `models` take an output's whole series or field, and others take each "
+                "value by itself. Use one kind, or fit the outputs apart."
+            )
+        return each.pop()
+
+    def _set_up(self, runs: Runs) -> Setup:
+        raise AssertionError("The output's own model is set up instead.")
+
+    def _simulate(self, given: Given) -> np.ndarray:
+        raise AssertionError("The output's own model simulates instead.")
+
+    def _options_tree(self) -> dict[str, Any]:
+        models = [[name, each._name, each._options_tree()] for name, each in self.models.items()]
+        return super()._options_tree() | {"models": models}
+
+    @classmethod
+    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
+        models = {name: MODELS[kind]._from_options(each) for name, kind, each in tree["models"]}
+        return super()._from_options({**tree, "models": models})

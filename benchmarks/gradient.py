@@ -1,0 +1,40 @@
+"""One likelihood and its gradient, against the factor and the inverse that it cannot do without."""
+
+import jax
+import numpy as np
+from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
+
+import bayesemu as be
+from bayesemu.data.runs import gather
+from bayesemu.inference.optimise import evaluate
+from bayesemu.inference.target import posterior
+from bayesemu.runtime import float64
+from benchmarks.functions import borehole
+from benchmarks.measure import median_times, report
+
+RUNS, INPUTS = 2000, 8
+
+
+@float64()
+def main() -> None:
+    x = np.random.default_rng(0).random((RUNS, INPUTS))
+    density = be.TProcess()._density(gather(x, borehole(x)))
+    sites = {site.name: site.value for each in density.parameters for site in each.sites}
+    target, position = posterior(density, sites)
+    target = jax.device_put(target)
+    assert np.isfinite(evaluate(target, position)[0])
+    matrix = np.asfortranarray(np.exp(-cdist(x, x)) + 0.1 * np.eye(RUNS))
+
+    def floor() -> None:
+        factor, _ = lapack.dpotrf(matrix, lower=True, clean=False)
+        assert lapack.dpotri(factor, lower=True, overwrite_c=True)[1] == 0
+
+    # Not in turns, since the idle threads of one would spin on the cores of the other.
+    rounds = [
+        [median_times(each, repeats=7)[0] for each in (lambda: evaluate(target, position), floor)]
+        for _ in range(3)
+    ]
+    own, least = np.median(rounds, axis=0)
+    print(f"bayesemu {1000 * own:.0f} ms, and potrf with potri {1000 * least:.0f} ms")
+    report(f"a likelihood and gradient at {RUNS} runs over LAPACK's", own / least, "at most 2.5")

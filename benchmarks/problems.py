@@ -1,0 +1,90 @@
+"""The scoreboard's problems: runs to fit to, and runs to predict."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.stats import qmc
+
+import bayesemu as be
+from benchmarks.functions import FUNCTIONS
+from benchmarks.measure import DATA, ensemble
+
+RUNS_PER_INPUT = (5, 10, 20)
+TEST_RUNS = 1000
+JULES_OUTPUTS = ["npp_nlim_lnd_sum", "cSoil_lnd_sum", "cVeg_lnd_sum"]
+
+
+class Problem(NamedTuple):
+    X: pd.DataFrame
+    Y: xr.DataArray
+    new_X: pd.DataFrame
+    new_Y: xr.DataArray
+    noisy: bool  # Peers whose docs say to switch noise on by hand are told.
+
+    def scores(self, mean: Any, lower: Any, upper: Any) -> dict[str, float]:
+        """Over the spread of each output's training runs, and then averaged over outputs."""
+        error, below, above = (self.new_Y - np.asarray(each) for each in (mean, lower, upper))
+        missed = (-below).clip(min=0) + above.clip(min=0)
+        within = [dim for dim in self.Y.dims if dim != "output"]
+        spread = np.sqrt(self.Y.var("run").mean(within[1:]))
+        return {
+            "rmse": float((np.sqrt((error**2).mean(within)) / spread).mean()),
+            "interval_score": float(((below - above + 40 * missed).mean(within) / spread).mean()),
+            "coverage": float((missed == 0).where(error.notnull()).mean()),
+        }
+
+
+def _designs(inputs: int, runs: int, test_runs: int, seed: int) -> list[np.ndarray]:
+    bounds = {f"x{at}": (0, 1) for at in range(inputs)}
+    design = be.design.latin_hypercube(bounds, runs, seed=seed).to_numpy()
+    return [design, qmc.LatinHypercube(inputs, rng=seed + 1).random(test_runs)]
+
+
+def of_function(name: str, per_input: int, seed: int = 0) -> Problem:
+    function, generator = FUNCTIONS[name], np.random.default_rng([seed, per_input])
+    designs = _designs(function.inputs, per_input * function.inputs, TEST_RUNS, seed + per_input)
+    X, new_X = (pd.DataFrame(each).add_prefix("x") for each in designs)
+    Y, new_Y = (xr.DataArray(function.run(each, generator), dims="run") for each in designs)
+    return Problem(X, Y, new_X, new_Y, bool(np.any(function.noise_sd(designs[0]))))
+
+
+def of_simulator(per_input: int, seed: int = 0) -> Problem:
+    bounds = be.simulators.CLIMATE_BOUNDS
+    low, high = np.transpose(list(bounds.values()))
+    X, new_X = (
+        pd.DataFrame(qmc.scale(each, low, high), columns=list(bounds))
+        for each in _designs(len(bounds), per_input * len(bounds), 200, seed + per_input)
+    )
+    return Problem(X, be.simulators.climate(X), new_X, be.simulators.climate(new_X), False)
+
+
+def of_ensemble(name: str) -> Problem:
+    """Every fourth run is held out, as in the published scores of other emulators."""
+    X, Y = ensemble(name, "temperature.nc" if name == "genie" else "outputs.csv")
+    if name == "jules":
+        Y = Y.sel(output=JULES_OUTPUTS)
+    if name == "toy3":  # It comes with a test set.
+        new_X, new_Y = be.read_ensemble(
+            *(DATA / name / f"test_{each}.csv" for each in ("inputs", "outputs"))
+        )
+        return Problem(X, Y, new_X, new_Y, True)
+    finished = Y.notnull().any(Y.dims[1:]).values
+    X, Y = X[finished], Y[finished]
+    held = X.index % 4 == 0
+    return Problem(X[~held], Y[~held], X[held], Y[held], True)
+
+
+ENSEMBLES = ("sicopolis", "korea", "toy3", "genie", "jules")
+# Each family's problems by their runs per input, which a real ensemble does not state.
+FAMILIES: dict[str, dict[int, Callable[[], Problem]]] = {
+    **{
+        name: {each: partial(of_function, name, each) for each in RUNS_PER_INPUT}
+        for name in FUNCTIONS
+    },
+    "climate": {each: partial(of_simulator, each) for each in RUNS_PER_INPUT},
+    **{name: {0: partial(of_ensemble, name)} for name in ENSEMBLES},
+}
