@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 SMALL_ENSEMBLE = 400
 
 _worker = threading.local()
-_limiting = threading.Lock()
+_limiting = threading.RLock()
 _executor: ContextVar[Any] = ContextVar("executor", default=None)
 
 
@@ -58,20 +58,21 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Limit BLAS, unless a limit is already in force: two would restore each other's values."""
+    """Lower BLAS's threads, unless another thread has: two would restore each other's values."""
     if not _limiting.acquire(blocking=False):
         yield
         return
     try:
-        with _libraries().limit(limits=count, user_api="blas"):
+        blas = _libraries().select(user_api="blas")
+        with blas.limit(limits=min([count, *(each["num_threads"] for each in blas.info())])):
             yield
     finally:
         _limiting.release()
 
 
 def blas_for(runs: int) -> AbstractContextManager[None]:
-    """On small matrices BLAS's own threads only spin, and take cores from ours."""
-    return blas_threads(1) if runs <= SMALL_ENSEMBLE else nullcontext()
+    """BLAS's threads spin while they wait, and take cores from XLA's. Small matrices need none."""
+    return blas_threads(1 if runs <= SMALL_ENSEMBLE else max(cores() // 2, 1))
 
 
 def stop_if_cancelled() -> None:

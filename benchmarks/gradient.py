@@ -9,7 +9,7 @@ import bayesemu as be
 from bayesemu.data.runs import gather
 from bayesemu.inference.optimise import evaluate
 from bayesemu.inference.target import posterior
-from bayesemu.runtime import float64
+from bayesemu.runtime import blas_for, float64
 from benchmarks.functions import borehole
 from benchmarks.measure import median_times, report
 
@@ -26,15 +26,16 @@ def main() -> None:
     assert np.isfinite(evaluate(target, position)[0])
     matrix = np.asfortranarray(np.exp(-cdist(x, x)) + 0.1 * np.eye(RUNS))
 
+    def ours() -> None:
+        with blas_for(RUNS):  # As in a fit. LAPACK alone has every core.
+            evaluate(target, position)
+
     def floor() -> None:
         factor, _ = lapack.dpotrf(matrix, lower=True, clean=False)
         assert lapack.dpotri(factor, lower=True, overwrite_c=True)[1] == 0
 
     # Not in turns, since the idle threads of one would spin on the cores of the other.
-    rounds = [
-        [median_times(each, repeats=7)[0] for each in (lambda: evaluate(target, position), floor)]
-        for _ in range(3)
-    ]
+    rounds = [[median_times(each, repeats=7)[0] for each in (ours, floor)] for _ in range(3)]
     own, least = np.median(rounds, axis=0)
     print(f"bayesemu {1000 * own:.0f} ms, and potrf with potri {1000 * least:.0f} ms")
     report(f"a likelihood and gradient at {RUNS} runs over LAPACK's", own / least, "at most 2.5")

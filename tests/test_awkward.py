@@ -18,7 +18,7 @@ X, NEW = inputs(), new_inputs()
 
 
 # These rows vary a model that another row has, so they wait for the slow tests.
-VARIANTS = ("t-process-several", "t-process-log", "matrix-t", "field-pca-joint")
+VARIANTS = ("t-process-several", "t-process-log", "matrix-t", "field-pca-joint", "by-output")
 
 
 @pytest.fixture(

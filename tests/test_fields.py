@@ -84,7 +84,7 @@ def test_leave_one_out_widens_intervals_that_are_too_narrow():
 
 def test_leave_one_out_chooses_the_components():
     emulator = be.fit(X, Y, method="map")
-    assert emulator.parameters.sizes["component"] == 2 and "FieldPCA" in emulator.reason
+    assert emulator.parameters.sizes["component"] == 2 and "is a field" in emulator.reason
 
 
 @pytest.mark.parametrize("method", ["map", "nuts"])

@@ -11,13 +11,17 @@ import numpyro.distributions as dist
 import pytest
 import xarray as xr
 from numpyro.infer import MCMC, NUTS
-from scipy import stats
+from scipy import special, stats
+from threadpoolctl import threadpool_info
 
 import bayesemu as be
 from bayesemu.emulator.arviz_bridge import import_arviz, smooth_weights
-from bayesemu.inference import optimise
+from bayesemu.inference import nuts, optimise
 from bayesemu.inference.convergence import diagnose
+from bayesemu.inference.geometry import Bend, best_bend
 from bayesemu.inference.target import posterior
+from bayesemu.numerics import gaussian
+from bayesemu.runtime import blas_threads
 from tests import oracles
 from tests.cases import RUNS, fitted, inputs, new_inputs, scalar
 
@@ -194,3 +198,63 @@ def test_pieces_of_different_shapes_can_compile_at_once():
     np.testing.assert_allclose(
         together.parameters["lengthscale"][0, 0, 2], alone.parameters["lengthscale"][0, 0]
     )
+
+
+def test_a_bend_carries_the_gradient_both_ways(float64):
+    bend = Bend(np.array([0.5, -1.0]), np.array([1.0, 0.3]), np.array([0.7, -0.4]))
+    straight = np.array([1.3, -1.2])
+
+    def potential(straight):
+        position, slopes = bend(straight)
+        return (position**4).sum() - jax.numpy.log(slopes).sum()
+
+    position, gradient = np.asarray(bend(straight)[0]), jax.grad(potential)(straight)
+    np.testing.assert_allclose(bend(straight)[1], np.diag(jax.jacobian(bend)(straight)[0]))
+    np.testing.assert_allclose(bend.straighten(position, 4 * position**3)[:2], [straight, gradient])
+    np.testing.assert_allclose(bend.restore(straight, gradient)[:2], [position, 4 * position**3])
+
+
+def _skewed():
+    numpyro.sample("at", dist.Gamma(np.array([1.0, 3.0]), 1.0))
+
+
+def test_nuts_is_exact_on_a_skewed_posterior(float64):
+    target, guess = posterior(jax.tree_util.Partial(_skewed), {"at": np.ones(2)})
+    generator, shapes = np.random.default_rng(0), np.array([1.0, 3.0])
+    modes = optimise.minimise(target, guess, 1, generator)
+    options = {"chains": 4, "warmup": 300, "draws": 5000, "acceptance": 0.9}
+    chains = nuts.sample(target, modes, generator, advance=lambda _: None, **options)
+    logs = chains.positions.reshape(-1, 2)
+    assert (best_bend(logs, np.exp(logs) - shapes).skew < 0).all()  # So the bend was in use.
+    # With about 10,000 effective draws, these limits are four standard errors.
+    np.testing.assert_allclose(logs.mean(axis=0), special.digamma(shapes), atol=0.05)
+    np.testing.assert_allclose(logs.var(axis=0), special.polygamma(1, shapes), rtol=0.09)
+    expected = stats.loggamma.logpdf(logs, shapes).sum(axis=1)
+    np.testing.assert_allclose(chains.statistics["lp"].ravel(), expected, atol=1e-8)
+
+
+def test_the_gradient_is_right_where_the_inverse_goes_by_halves(float64):
+    generator = np.random.default_rng(0)
+    x = generator.random((2 * gaussian._INVERSE_LEAF + 3, 2))
+    matrix, regressors = oracles.correlation(x, x, 0.3) + 0.1 * np.eye(len(x)), oracles.linear(x)
+    y = np.sin(9 * x[:, :1])
+
+    def total(matrix):
+        terms = gaussian.likelihood_terms(matrix, regressors, y, np.zeros((3, 3)), True)
+        return terms[0] + terms[1].sum()
+
+    inverse = np.linalg.inv(matrix)
+    weighted = inverse @ regressors
+    projected = inverse - weighted @ np.linalg.solve(regressors.T @ weighted, weighted.T)
+    expected = projected - projected @ y @ y.T @ projected
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(matrix), expected, atol=1e-9)
+
+
+def test_limits_on_blas_only_tighten_and_are_undone():
+    def most():
+        return max(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+
+    before = most()
+    with blas_threads(2), blas_threads(1), blas_threads(2):
+        assert most() == 1
+    assert most() == before

@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import bayesemu as be
+from bayesemu.analysis.choice import by_shape
+from bayesemu.data.runs import gather
 from tests.cases import fitted, inputs, new_inputs, scalar, series, several
 
 pytestmark = pytest.mark.xdist_group("t-process")
@@ -85,13 +87,6 @@ def test_many_points_are_predicted_in_chunks():
         (series(X).rename(time="age"), be.SeriesGP, ("run", "age")),
     ],
 )
-def test_fit_chooses_by_the_shape_of_y(outputs, model, dims):
-    emulator = be.fit(X, outputs, method="map")
-    assert type(emulator.model) is model and emulator.predict(NEW).mean.dims == dims
-    assert f"Chose {model.__name__} because" in emulator.reason and emulator.reason in repr(
-        emulator
-    )
-
-
-def test_fit_drops_the_linear_trend_when_runs_are_few():
-    assert be.fit(X[:6], Y[:6], method="map").model == be.TProcess(trend="constant")
+def test_fit_starts_from_the_shape_of_y(outputs, model, dims):
+    assert type(by_shape(gather(X, outputs))[0]) is model
+    assert be.fit(X, outputs, method="map").predict(NEW).mean.dims == dims

@@ -22,6 +22,7 @@ from bayesemu.emulator.simulation import Given
 from bayesemu.emulator.trend import SPARE_RUNS, check_enough_runs
 from bayesemu.errors import InputError, check_choice, noting_warnings
 from bayesemu.zoo import field_checks, field_scores
+from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.field_emulator import FieldEmulator
 from bayesemu.zoo.field_part import Coefficients, FieldPart, left_out_scores
 from bayesemu.zoo.field_scores import pooled, score_runs
@@ -60,7 +61,7 @@ class FieldPCA(Model):
         if (
             not isinstance(self.model, Model)
             or self.model._needs_time
-            or isinstance(self.model, FieldPCA)
+            or isinstance(self.model, FieldPCA | ByOutput)
         ):
             raise InputError(
                 f"model must emulate scores, as TProcess() does, and not be {self.model!r}."
