@@ -14,7 +14,7 @@ X = inputs()
 
 
 def test_fit_then_predict_writes_a_tidy_table(run):
-    assert "Chose SeriesGP because" in run("fit x.csv y.csv -o e.nc --method map").out
+    assert "is a time series. Of" in run("fit x.csv y.csv -o e.nc --method map").out
     run("predict e.nc new.csv -o p.csv --level 0.8")
     table, expected = pd.read_csv("p.csv"), fitted("series-gp").predict(new_inputs())
     assert list(table) == ["run", "time", "mean", "sd", "lower", "upper"]

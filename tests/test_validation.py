@@ -83,7 +83,7 @@ def test_under_nuts_the_reference_is_simulated():
     priors = {"variance": dist.InverseGamma(0.001, 0.001)}
     y = np.random.default_rng(0).multivariate_normal(np.zeros(len(BOTH)), MATRIX)
     fixed = {"lengthscale": [4, 0.5], "noise_variance": 0, "beta": 0}
-    emulator = be.NuggetGP(fixed=fixed, priors=priors).fit(X, y[:RUNS])
+    emulator = be.NuggetGP(fixed=fixed, priors=priors).fit(X, y[:RUNS], draws=4000)
     found = emulator.validate(NEW, y[RUNS:]).diagnostics()
     exact = stats.f(12, RUNS, scale=12 * (RUNS - 2) / RUNS).interval(0.95)
     np.testing.assert_allclose([found["lower"], found["upper"]], exact, rtol=0.12)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
@@ -37,6 +38,12 @@ class ByOutputEmulator(Emulator):
         return max(member._optimism() for member in self._members())
 
 
+def _where_present(setting: Any) -> Any:
+    """An emulator's `parameters` are NaN for the outputs whose models lack them."""
+    labelled = isinstance(setting, xr.DataArray) and "output" in setting.dims
+    return setting.dropna("output", how="all") if labelled else setting
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ByOutput(Model):
     """Fits each output by itself, with its model in `models`, a dict by the outputs' names.
@@ -59,6 +66,9 @@ class ByOutput(Model):
                 f"{self.models!r}."
             )
         object.__setattr__(self, "models", {str(name): each for name, each in self.models.items()})
+        if isinstance(self.fixed, Mapping):
+            present = {name: _where_present(each) for name, each in self.fixed.items()}
+            object.__setattr__(self, "fixed", present)
         super().__post_init__()
 
     def _for(self, runs: Runs) -> Model:
