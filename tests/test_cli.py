@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesemu as be
-from tests.cases import fitted, inputs, new_inputs, several
+from tests.cases import fitted, inputs, new_inputs, series, several
 
 pytestmark = pytest.mark.xdist_group("series-gp")
 X = inputs()
@@ -16,7 +16,7 @@ X = inputs()
 def test_fit_then_predict_writes_a_tidy_table(run):
     assert "is a time series. Of" in run("fit x.csv y.csv -o e.nc --method map").out
     run("predict e.nc new.csv -o p.csv --level 0.8")
-    table, expected = pd.read_csv("p.csv"), fitted("series-gp").predict(new_inputs())
+    table, expected = pd.read_csv("p.csv"), be.fit(X, series(X), method="map").predict(new_inputs())
     assert list(table) == ["run", "time", "mean", "sd", "lower", "upper"]
     np.testing.assert_allclose(table["upper"], expected.interval(0.8)[1].values.ravel(), rtol=1e-6)
     smooth = pd.read_csv(io.StringIO(run("predict e.nc new.csv --no-noise").out))
