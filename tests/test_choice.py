@@ -139,6 +139,19 @@ def test_the_mixture_is_chosen_only_where_errors_are_uneven():
 
 
 @pytest.mark.slow
+def test_the_mixture_pays_schwarz_price_for_its_further_parameters():
+    x = inputs(0, 80)
+    noise = np.random.default_rng(0).standard_normal(80)
+    y = np.sin(x["a"] / 4) + x["b"] + np.where(x["a"] < 20, 0.01, 0.4) * noise
+    with warnings.catch_warnings(action="ignore"):
+        emulator = quick(x, y)
+        earned = float(emulator.loo().pointwise["log_density"].sum())
+    credited = 80 * emulator.candidates.query("chosen")["log_density"].item()
+    further = (x.shape[1] + 2) + (x.shape[1] + 1)  # A kernel, and the weights.
+    assert earned - credited == pytest.approx(further * np.log(80) / 2, abs=1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["map", "nuts"])
 @pytest.mark.parametrize(
     ("simulator", "models"),

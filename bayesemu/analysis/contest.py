@@ -122,9 +122,9 @@ def _log_density(model: Model, runs: Runs, cells: np.ndarray, options: FitOption
     """As a trial's, from a point fit of the model itself."""
     price = 0.0
     if isinstance(model, KernelMixture):
-        # Its regions are learned from the errors that score it. As in Akaike's criterion, each
-        # further parameter costs one: a region's kernel, and the weights.
-        price = (2 * runs.x.shape[1] + 3) / runs.count
+        # Its regions are learned from the errors that score it, so it pays Schwarz's price for a
+        # second kernel and the weights. At Akaike's, it wins by overfitting many inputs.
+        price = (2 * runs.x.shape[1] + 3) * np.log(runs.count) / 2 / runs.count
         model = replace(model, mixing_method="map")
     quick = replace(options, method="map", starts=2, progress=False)
     try:
