@@ -144,11 +144,11 @@ def test_the_mixture_pays_schwarz_price_for_its_further_parameters():
     noise = np.random.default_rng(0).standard_normal(80)
     y = np.sin(x["a"] / 4) + x["b"] + np.where(x["a"] < 20, 0.01, 0.4) * noise
     with warnings.catch_warnings(action="ignore"):
-        emulator = quick(x, y)
+        emulator = be.fit(x, y, method="map", starts=2)  # As many as in the contest.
         earned = float(emulator.loo().pointwise["log_density"].sum())
     credited = 80 * emulator.candidates.query("chosen")["log_density"].item()
     further = (x.shape[1] + 2) + (x.shape[1] + 1)  # A kernel, and the weights.
-    assert earned - credited == pytest.approx(further * np.log(80) / 2, abs=1)
+    assert earned - credited == pytest.approx(further * np.log(80) / 2, abs=0.01)
 
 
 @pytest.mark.slow
