@@ -1,5 +1,7 @@
 """Ensembles in every form of file give what the plain CSV files give."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,6 +121,27 @@ def test_one_table_for_both():
         be.read_ensemble("all.csv")
     with pytest.raises(be.InputError, match="no column 'snow'"):
         be.read_ensemble("all.csv", output_columns="snow")
+
+
+@pytest.mark.parametrize(("decimal", "other"), [".,", ",."])
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "run;time;y\n1;{t};{y}\n1;{u};{y}\n2;{t};{y}\n2;{u};{y}\n",
+        "run;{t};{u}\n1;{y};{y}\n2;{y};{y}\n",
+        "time;1;2\n{t};{y};{y}\n{u};{y};{y}\n",
+    ],
+)
+def test_a_time_with_a_separator_of_thousands_is_not_read_as_a_fraction(layout, decimal, other):
+    Path("two.csv").write_text("run,a\n1,0.5\n2,0.7\n")
+
+    def times(mark):
+        Path("t.csv").write_text(layout.format(t=f"2{mark}000", u=f"2{mark}010", y=f"7{decimal}5"))
+        return list(be.read_ensemble("two.csv", "t.csv")[1]["time"].values)
+
+    assert times(decimal) == [2, 2.01] and times("") == [2000, 2010]
+    with pytest.raises(be.InputError, match="could mark decimals or thousands"):
+        times(other)
 
 
 @pytest.mark.parametrize("dates", [False, True])

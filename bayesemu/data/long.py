@@ -15,7 +15,8 @@ OUTPUT_NAMES = ("output", "variable", "name", "quantity")
 
 
 def _times(sheet: Sheet, column: int) -> pd.Index:
-    texts = pd.Index([text.replace(",", ".") for text in sheet.texts(column)])
+    others = [at for at in sheet.columns if at != column]
+    texts = pd.Index(sheet.labels(sheet.texts(column), others))
     if (times := as_times(texts)) is None:
         row = next(
             (

@@ -54,6 +54,18 @@ class Sheet:
             ]
         )
 
+    def labels(self, texts: list[str], columns: list[int]) -> list[str]:
+        """Labels such as times, with decimal points. The numbers in `columns` settle any doubt."""
+        decimal = _decimal_mark(self.file, self.body, columns)
+        other = "," if decimal == "." else "."
+        marked = [text for text in texts if other in text and is_number(text)]
+        if marked and all(_may_be_thousands(text, other) for text in marked):
+            raise InputError(
+                f"{self.file}: the {other!r} in {marked[0]!r} could mark decimals or thousands. "
+                "Write times with the values' decimal mark, and no separator of thousands."
+            )
+        return [text.replace(",", ".") if is_number(text) else text for text in texts]
+
     def table(self, wanted: pd.Index | None = None) -> pd.DataFrame:
         """Numbers by run and column. Units, if the file has a row of them, are in `attrs`.
 
@@ -64,9 +76,7 @@ class Sheet:
             columns = [
                 at for at, name in enumerate(header) if name in {header[each] for each in found}
             ]
-        names = [
-            header[at].replace(",", ".") if is_number(header[at]) else header[at] for at in columns
-        ]
+        names = self.labels([header[at] for at in columns], columns)
         check_unique(pd.Index(names), f"column names in {self.file}")
         table = pd.DataFrame(self.numbers(columns), self.keys(), names)
         if self.units:
@@ -249,12 +259,16 @@ def _labels_times(row: Row, numeric: list[Row]) -> bool:
     return bool(steps.size > 1 and steps[0] and np.allclose(steps, steps[0], rtol=1e-2, atol=0))
 
 
+def _may_be_thousands(text: str, mark: str) -> bool:
+    return bool(re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}", text))
+
+
 def _decimal_mark(file: Path, body: list[Row], columns: list[int]) -> str:
     cells = [(row.line, row.cells[at]) for row in body for at in columns]
     commas = [(line, cell) for line, cell in cells if "," in cell and is_number(cell)]
     if not commas or any("." in cell and is_number(cell) for _, cell in cells):
         return "."
-    if all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for _, cell in commas):
+    if all(_may_be_thousands(cell, ",") for _, cell in commas):
         raise InputError(
             f"{file}, line {commas[0][0]}: the comma in {commas[0][1]!r} could mark decimals or "
             "thousands. Write numbers with a decimal point and no separator of thousands."
