@@ -109,9 +109,15 @@ def test_a_very_smooth_function_on_a_dense_design(name):
     wave = (3 + np.sin(x["a"] / 20) * np.cos(x["b"] / 3)).to_numpy()
     template = CASES[name].model._gather(x, CASES[name].simulator(x), None)
     Y = template.layout.label(wave[:, None] ** np.linspace(1, 2, template.y.shape[1]), x.index)
-    model = CASES[name].model
-    inner = replace(getattr(model, "model", model), kernel="squared_exponential")
-    emulator = fit(name, x, Y, replace(model, model=inner) if hasattr(model, "model") else inner)[0]
+
+    def smooth(model):
+        if isinstance(model, be.ByOutput):
+            return replace(model, models={key: smooth(each) for key, each in model.models.items()})
+        if isinstance(model, be.FieldPCA):
+            return replace(model, model=smooth(model.model))
+        return replace(model, kernel="squared_exponential")
+
+    emulator = fit(name, x, Y, smooth(CASES[name].model))[0]
     assert_sound(emulator, x)
     assert (
         emulator.loo().rmse < 0.02 * float(Y.std())

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesemu as be
-from tests.cases import fitted, inputs, new_inputs, series, several
+from tests.cases import inputs, new_inputs, series, several
 
 pytestmark = pytest.mark.xdist_group("series-gp")
 X = inputs()
