@@ -62,6 +62,8 @@ def smt(x: np.ndarray, y: np.ndarray, noisy: bool) -> Predictor:
     from smt.surrogate_models import KPLS, KRG
 
     options = {"print_global": False, "eval_noise": noisy, "seed": 0}
+    if len(x) > 500:  # Its own nugget then fails to factorise, and each failure costs it seconds.
+        options["nugget"] = 1e-12
     few = x.shape[1] <= MOST_KRIGING_INPUTS
     model = KRG(**options) if few else KPLS(n_comp=3, **options)
     model.set_training_values(x, y)
