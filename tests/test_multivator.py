@@ -180,7 +180,7 @@ def test_the_published_toy_example(toy3, reference):
 @pytest.mark.slow
 def test_nuts_converges_on_the_toy_example(toy3, reference):
     entry = reference["multivator"]["toy3"]
-    emulator = be.Multivator(trend=entry["trend"]).fit(*toy3, draws=3000)
+    emulator = be.Multivator(trend=entry["trend"]).fit(*toy3)
     print(
         emulator.convergence,
         emulator.parameters["correlation"].quantile([0.025, 0.975], ("chain", "draw")).values,

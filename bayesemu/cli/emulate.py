@@ -58,6 +58,9 @@ def fit(
     chains: Annotated[int | None, typer.Option(help="The number of NUTS chains.")] = None,
     warmup: Annotated[int | None, typer.Option(help="Tuning steps in each chain.")] = None,
     draws: Annotated[int | None, typer.Option(help="Draws kept from each chain.")] = None,
+    max_rounds: Annotated[
+        int | None, typer.Option(help="The most rounds of draws, for chains that mix slowly.")
+    ] = None,
     target_accept: Annotated[
         float | None, typer.Option(help="Raise it against divergences.")
     ] = None,
@@ -83,9 +86,8 @@ def fit(
     )
     if fix:
         settings["fixed"] = assignments("--fix", fix)
-    options = _given(
-        chains=chains, warmup=warmup, draws=draws, target_accept=target_accept, starts=starts
-    )
+    options = _given(chains=chains, warmup=warmup, draws=draws, max_rounds=max_rounds)
+    options |= _given(target_accept=target_accept, starts=starts)
     fitter = be.fit if model == "auto" and not settings else _model(model, settings, X, Y).fit
     with connected(scheduler) as executor:
         emulator = fitter(X, Y, method=method, seed=seed, executor=executor, **options)

@@ -11,6 +11,7 @@ from bayesemu.emulator.options import FitOptions
 from bayesemu.emulator.process import Density, Process, Summary, Values
 from bayesemu.errors import Unfittable, warn
 from bayesemu.inference import nuts
+from bayesemu.inference.convergence import LEAST_DRAWS_TO_THIN, diagnose
 from bayesemu.inference.optimise import Optimum, minimise
 from bayesemu.inference.progress import progress_bar
 from bayesemu.inference.target import Target, posterior
@@ -131,8 +132,16 @@ def run_chains(
     options: FitOptions,
     label: str,
 ) -> nuts.Chains:
-    total = options.chains * (options.warmup + options.draws)
-    with progress_bar(label, total, options.progress) as advance:
+    kept = options.chains * options.draws
+    with progress_bar(label, options.chains * options.warmup + kept, options.progress) as advance:
+
+        def run_on(chains: nuts.Chains, rounds: int) -> bool:
+            if rounds == options.max_rounds or kept < LEAST_DRAWS_TO_THIN:
+                return False
+            if longer := _needs_longer(target, chains, options.max_rounds / rounds):
+                advance(-kept)
+            return longer
+
         return nuts.sample(
             target,
             optima,
@@ -142,4 +151,16 @@ def run_chains(
             draws=options.draws,
             acceptance=options.target_accept,
             advance=advance,
+            run_on=run_on,
         )
+
+
+def _needs_longer(target: Target, chains: nuts.Chains, factor: float) -> bool:
+    scalars = {
+        f"{name}{at}": values[:, :, *at]
+        for name, values in target.constrain(chains.positions).items()
+        for at in np.ndindex(values.shape[2:])
+    }
+    # The zeros and ones of a correlation matrix's factor never move.
+    moving = {name: values for name, values in scalars.items() if np.ptp(values)}
+    return bool(moving) and diagnose(moving, chains.statistics["diverging"]).needs_longer(factor)

@@ -97,7 +97,7 @@ class Model(ABC):
         """Fit to inputs X (run, input) and outputs Y (run, ...).
 
         `method` is "nuts", "map", "mle" or "loo". `known_variance` is each run's noise variance,
-        for the models that take one. The options are `chains`, `warmup`, `draws` and
+        for the models that take one. The options are `chains`, `warmup`, `draws`, `max_rounds` and
         `target_accept` for NUTS, `starts` for the optimiser, and `progress`. Outputs or
         components that are fitted apart go to `executor`, if one is given.
         """

@@ -18,15 +18,16 @@ class FitOptions:
     warmup: int = 300
     draws: int = 1000
     target_accept: float = 0.9
+    max_rounds: int = 3
     starts: int = 4
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        for name, least in {"seed": 0, "chains": 1, "warmup": 0, "draws": 4, "starts": 1}.items():
+        counts = {"seed": 0, "chains": 1, "warmup": 0, "draws": 4, "max_rounds": 1, "starts": 1}
+        for name, least in counts.items():
             check_count(name, getattr(self, name), least)
-        check_size(
-            "The chains", 64 * self.chains * (self.draws + self.warmup), "Ask for fewer draws."
-        )
+        steps = self.warmup + self.max_rounds * self.draws
+        check_size("The chains", 64 * self.chains * steps, "Ask for fewer draws.")
         check_share("target_accept", self.target_accept, 0.9)
 
 

@@ -11,6 +11,8 @@ from bayesemu.errors import counted
 
 HIGHEST_R_HAT = 1.01
 LEAST_EFFECTIVE_DRAWS = 400
+# Fewer draws than this would hardly pass, however far apart they were taken.
+LEAST_DRAWS_TO_THIN = 5 * LEAST_EFFECTIVE_DRAWS
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,11 @@ class Convergence:
             f"R-hat at most {self.r_hat:.3f}, at least {self.effective_draws:.0f} effective "
             f"draws, {counted(self.divergences, 'divergence')}"
         )
+
+    def needs_longer(self, factor: float) -> bool:
+        """Whether the chains fall short, but would pass if they were this many times as long."""
+        short = self.r_hat > HIGHEST_R_HAT or self.effective_draws < LEAST_EFFECTIVE_DRAWS
+        return short and factor * self.effective_draws >= LEAST_EFFECTIVE_DRAWS
 
     def complaints(self) -> list[str]:
         found = []

@@ -160,8 +160,12 @@ def sample(
     draws: int,
     acceptance: float,
     advance: Callable[[int], None],
+    run_on: Callable[[Chains, int], bool] = lambda chains, rounds: False,
 ) -> Chains:
-    """Draw from the target. `advance` is told of finished steps, from any thread."""
+    """Draw from the target. `advance` is told of finished steps, from any thread.
+
+    `run_on` sees the result after each round of `draws` steps, and may ask for another.
+    """
     target = jax.device_put(target)
     geometry = at_mode(target, modes[0].position)
     rivals = [mode for mode in modes if mode.potential < modes[0].potential + RIVAL_GAP]
@@ -189,8 +193,21 @@ def sample(
             positions, gradients = (np.concatenate(rows[name]) for name in ("position", "gradient"))
             geometry = refine(geometry, positions, gradients)
 
-    rows = stage(draws, adapt=False)
-    del rows["gradient"]
+    rounds = [stage(draws, adapt=False)]
+    while run_on(result := thin(rounds), len(rounds)):
+        rounds.append(stage(draws, adapt=False))
+    return result
+
+
+def thin(rounds: Sequence[dict[str, np.ndarray]]) -> Chains:
+    """As many draws as one round has, evenly spaced over all. Each answers for those it skips."""
+
+    def windows(name: str) -> np.ndarray:
+        joined = np.concatenate([each[name] for each in rounds], axis=1)
+        return joined.reshape(len(joined), -1, len(rounds), *joined.shape[2:])
+
+    rows = {name: windows(name)[:, :, -1] for name in rounds[0] if name != "gradient"}
+    rows["diverging"] = np.asarray(windows("diverging").any(axis=2))
     rows["tree_depth"] = np.floor(np.log2(np.maximum(rows["n_steps"], 1))).astype(int) + 1
     return Chains(rows.pop("position"), rows)
 

@@ -26,7 +26,7 @@ def toy(entry):
     print("Section 5.1, mean:", prediction.mean.values[0].round(2), "(paper: 8.68 4.99 3.64)")
     print("  variance:", (prediction.sd.values[0] ** 2).round(3), "(paper: 0.781 0.570 0.743)")
 
-    emulator = be.Multivator(trend=entry["trend"]).fit(X, Y, method=METHOD, draws=3000)
+    emulator = be.Multivator(trend=entry["trend"]).fit(X, Y, method=METHOD)
     draws = emulator.parameters["correlation"]
     table = draws.quantile([0.025, 0.5, 0.975], ("chain", "draw")).T.to_pandas()
     table["true"] = known.parameters["correlation"].values[0, 0]
