@@ -164,9 +164,12 @@ def test_an_interrupt_stops_every_chain():
     # A process started in the background inherits a handler that ignores the signal.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
-    with pytest.raises(KeyboardInterrupt):
-        be.TProcess().fit(X, Y, draws=10**6)
-    signal.signal(signal.SIGINT, handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            be.TProcess().fit(X, Y, draws=10**6)
+    finally:
+        timer.cancel()  # After a failure, the signal would stop the other tests.
+        signal.signal(signal.SIGINT, handler)
     timer.join()
     assert threading.active_count() <= threads
 

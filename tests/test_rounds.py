@@ -59,6 +59,11 @@ def test_other_chains_get_one_round(float64, apart, options, passes):
     assert (not complaints(chains)) == passes
 
 
+@pytest.mark.parametrize(("draws", "rounds"), [(1000, 3), (10**6, 2), (2 * 10**6, 1)])
+def test_later_rounds_give_way_to_the_limit_on_memory(draws, rounds):
+    assert FitOptions(draws=draws).affordable_rounds == rounds
+
+
 def test_thinning_is_even_and_hides_no_divergence():
     steps = np.arange(1, 13).reshape(3, 1, 4)
     rounds = [

@@ -136,9 +136,9 @@ def run_chains(
     with progress_bar(label, options.chains * options.warmup + kept, options.progress) as advance:
 
         def run_on(chains: nuts.Chains, rounds: int) -> bool:
-            if rounds == options.max_rounds or kept < LEAST_DRAWS_TO_THIN:
+            if rounds == options.affordable_rounds or kept < LEAST_DRAWS_TO_THIN:
                 return False
-            if longer := _needs_longer(target, chains, options.max_rounds / rounds):
+            if longer := _needs_longer(target, chains, options.affordable_rounds / rounds):
                 advance(-kept)
             return longer
 

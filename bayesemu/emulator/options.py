@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from bayesemu.emulator.limits import check_size
+from bayesemu.emulator.limits import MOST_BYTES, check_size
 from bayesemu.errors import check_choice, check_count, check_share
 
 METHODS = ("nuts", "map", "mle", "loo")
+VALUES_PER_STEP = 64
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,15 @@ class FitOptions:
         counts = {"seed": 0, "chains": 1, "warmup": 0, "draws": 4, "max_rounds": 1, "starts": 1}
         for name, least in counts.items():
             check_count(name, getattr(self, name), least)
-        steps = self.warmup + self.max_rounds * self.draws
-        check_size("The chains", 64 * self.chains * steps, "Ask for fewer draws.")
+        steps = self.chains * (self.warmup + self.draws)
+        check_size("The chains", VALUES_PER_STEP * steps, "Ask for fewer draws.")
         check_share("target_accept", self.target_accept, 0.9)
+
+    @property
+    def affordable_rounds(self) -> int:
+        """Later rounds are optional, so they give way to the limit on memory."""
+        steps = MOST_BYTES // (8 * VALUES_PER_STEP * self.chains)
+        return min(self.max_rounds, (steps - self.warmup) // self.draws)
 
 
 class Candidate(NamedTuple):
