@@ -162,6 +162,52 @@ def test_long_tables_and_times_as_rows(dates):
         be.read_ensemble("x.csv", "long.csv")
 
 
+def long_table(names, runs=("a", "b", "c")):
+    pd.DataFrame({"run": runs, "x": [1.0, 2.0, 4.0]}).to_csv("few.csv", index=False)
+    values = np.arange(12.0).reshape(3, 2, 2)
+    Y = xr.DataArray(values, {"run": list(runs), "output": names, "time": [1990, 2000]})
+    return Y, Y.to_series().rename("value").reset_index()
+
+
+@pytest.mark.parametrize("row", [0, 5])
+@pytest.mark.parametrize("column", ["run", "output"])
+@pytest.mark.parametrize("respell", [str.upper, lambda name: name.replace("é", "e\u0301")])
+def test_long_tables_with_a_name_in_two_spellings(respell, column, row):
+    Y, table = long_table(["débit", "ice"], ("été", "léger", "c"))
+    table.loc[row, column] = respell(table.loc[row, column])
+    table.to_csv("long.csv", index=False)
+    xr.testing.assert_equal(be.read_ensemble("few.csv", "long.csv")[1], Y)
+
+
+def test_long_tables_keep_outputs_that_only_case_tells_apart():
+    Y, table = long_table(["T", "t"])
+    table.to_csv("long.csv", index=False)
+    xr.testing.assert_equal(be.read_ensemble("few.csv", "long.csv")[1], Y)
+
+
+def test_long_tables_with_spare_columns_or_a_nameless_output():
+    Y, table = long_table(["rain", "ice"], (11, 12, 13))
+    table.assign(remarks=["checked", ""] * 6).to_csv("long.csv", index=False)
+    with pytest.warns(be.EmulatorWarning, match="ignored the text in remarks"):
+        xr.testing.assert_equal(be.read_ensemble("few.csv", "long.csv")[1], Y)
+    for faulty, words in [
+        (table.assign(sd=0.1), "Keep one of value and sd"),
+        (table.replace("ice", ""), "line 4, column 'output': the output has no name"),
+        # A first row that is mostly words cannot be told from a header.
+        (table.assign(run="r" + table["run"].astype(str), remarks=["ok", ""] * 6), "of remarks"),
+    ]:
+        faulty.to_csv("long.csv", index=False)
+        with pytest.raises(be.InputError, match=words):
+            be.read_ensemble("few.csv", "long.csv")
+
+
+def test_accents_match_however_they_are_stored():
+    Y, table = long_table(["débit", "ice"], ("été", "b", "c"))
+    table.replace("é", "e\u0301", regex=True).to_csv("long.csv", index=False)
+    read = be.read_ensemble("few.csv", "long.csv", output_columns="débit")[1]
+    np.testing.assert_array_equal(read.squeeze(), Y[:, 0])
+
+
 def test_fill_values_can_be_declared():
     filled = SEVERAL.copy()
     filled.iloc[3, 0], filled.iloc[5, 1] = -9999, float(np.float32(1e20))

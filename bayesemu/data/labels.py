@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -59,9 +60,9 @@ def locate(wanted: pd.Index, present: pd.Index) -> np.ndarray:
     exact = {str(label): position for position, label in enumerate(present)}
     loose: dict[str, int] = {}
     for position, label in enumerate(present):
-        loose[_plain(label)] = -1 if _plain(label) in loose else position
+        loose[plain_spelling(label)] = -1 if plain_spelling(label) in loose else position
     taken = {exact[str(label)] for label in wanted if str(label) in exact}
-    guesses = [loose.get(_plain(label), -1) for label in wanted]
+    guesses = [loose.get(plain_spelling(label), -1) for label in wanted]
     return np.array(
         [
             exact.get(str(label), -1 if guess in taken else guess)
@@ -71,10 +72,11 @@ def locate(wanted: pd.Index, present: pd.Index) -> np.ndarray:
     )
 
 
-def _plain(label: Any) -> str:
+def plain_spelling(label: Any) -> str:
+    """The same for labels that differ in case, stray spaces or how an accent is stored."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
-    return str(label).strip().casefold()
+    return unicodedata.normalize("NFC", str(label).strip().casefold())
 
 
 def as_numbers(values: Any, what: str) -> np.ndarray:

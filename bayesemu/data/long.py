@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.labels import as_times, check_unique, locate
+from bayesemu.data.cells import is_number
+from bayesemu.data.labels import as_times, check_unique, locate, plain_spelling
 from bayesemu.data.outputs import TIME_NAMES
 from bayesemu.data.tables import Sheet
-from bayesemu.errors import InputError
+from bayesemu.errors import InputError, listing, warn
 
 OUTPUT_NAMES = ("output", "variable", "name", "quantity")
 
@@ -38,6 +39,32 @@ def _find(sheet: Sheet, names: tuple[str, ...]) -> int | None:
     return next((at for at, name in enumerate(sheet.header) if name.casefold() in names), None)
 
 
+def _one_spelling(labels: dict[str, pd.Index], dim: str) -> pd.Index:
+    """Each name in its commonest spelling. Two that share a place, as T and t may, stay apart."""
+    codes, names = pd.factorize(labels[dim])
+    plain = pd.Index([plain_spelling(name) for name in names])
+    if not plain.has_duplicates:
+        return labels[dim]
+    places = pd.DataFrame(labels | {dim: plain[codes]})
+    # A row that is repeated to the letter is an error, and no sign of two names.
+    apart = places[dim][places.duplicated() & ~pd.DataFrame(labels).duplicated()]
+    commonest = pd.Series(np.bincount(codes)).groupby(plain).transform("idxmax")
+    return names[np.where(plain.isin(apart), np.arange(len(names)), commonest)[codes]]
+
+
+def _value_column(sheet: Sheet, columns: list[int]) -> int:
+    """The one column of numbers, in a table that names each row's output."""
+    numeric = [at for at in columns if any(map(is_number, sheet.texts(at)))] or columns
+    if len(numeric) > 1:
+        raise InputError(
+            f"{sheet.file} names each row's output, so it needs just one column of values. "
+            f"Keep one of {listing([sheet.header[at] for at in numeric])}."
+        )
+    if remarks := [sheet.header[at] for at in columns if at not in numeric]:
+        warn(f"{sheet.file}: ignored the text in {listing(remarks)}.")
+    return numeric[0]
+
+
 def from_long(sheet: Sheet) -> xr.DataArray | None:
     """From columns of run, time or output or both, and values. None if no run has two rows."""
     if sheet.key is None or len(set(sheet.texts(sheet.key))) == len(sheet.body):
@@ -53,10 +80,17 @@ def from_long(sheet: Sheet) -> xr.DataArray | None:
     columns = [at for at in sheet.columns if at not in (time, output, units)]
     if len(labels) == 1 or not columns:
         return None
-    if output is not None and len(columns) > 1:
-        raise InputError(
-            f"{sheet.file} names each row's output, so it needs just one column of values."
-        )
+    if output is not None:
+        columns = [_value_column(sheet, columns)]
+        if "" in labels["output"]:
+            line = sheet.body[sheet.texts(output).index("")].line
+            raise InputError(
+                f"{sheet.file}, line {line}, column {sheet.header[output]!r}: the output has no "
+                "name. Give it one."
+            )
+    for dim in ("output", "run"):
+        if dim in labels:
+            labels[dim] = _one_spelling(labels, dim)
     index = pd.MultiIndex.from_arrays(list(labels.values()))
     if index.has_duplicates:
         again = int(index.duplicated().argmax())
