@@ -13,19 +13,19 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from bayesemu import design, plots, simulators
     from bayesemu.analysis.calibration import calibrate
-    from bayesemu.analysis.choice import fit
     from bayesemu.analysis.comparison import compare
     from bayesemu.analysis.matching import Match, history_match
     from bayesemu.analysis.observations import Observations
     from bayesemu.analysis.sensitivity import sensitivity
+    from bayesemu.choice.choice import fit
     from bayesemu.data.ensemble import read_ensemble
     from bayesemu.data.pca import WeightedPCA
     from bayesemu.emulator.emulator import Emulator
     from bayesemu.emulator.model import Model
     from bayesemu.emulator.prediction import Prediction
-    from bayesemu.emulator.validation import Validation
-    from bayesemu.emulator.verdict import Verdict
     from bayesemu.report import write_report
+    from bayesemu.validation.validation import Validation
+    from bayesemu.validation.verdict import Verdict
     from bayesemu.zoo import (
         NIG,
         ByOutput,
@@ -46,18 +46,18 @@ _HOMES = {
     "plots": ["plots"],
     "report": ["write_report"],
     "analysis.calibration": ["calibrate"],
-    "analysis.choice": ["fit"],
+    "choice.choice": ["fit"],
     "analysis.matching": ["Match", "history_match"],
     "analysis.observations": ["Observations"],
     "analysis.sensitivity": ["sensitivity"],
     "analysis.comparison": ["compare"],
-    "emulator.verdict": ["Verdict"],
+    "validation.verdict": ["Verdict"],
     "data.pca": ["WeightedPCA"],
     "data.ensemble": ["read_ensemble"],
     "emulator.emulator": ["Emulator"],
     "emulator.model": ["Model"],
     "emulator.prediction": ["Prediction"],
-    "emulator.validation": ["Validation"],
+    "validation.validation": ["Validation"],
     "zoo": [
         "NIG",
         "ByOutput",

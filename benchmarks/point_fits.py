@@ -12,7 +12,7 @@ FUNCTION = "Friedman"
 RUNS = (300, 1000)
 TOOLS = scoreboard.TOOLS | {OURS: partial(scoreboard.ours, method="map")}
 MODULES = {
-    OURS: "bayesemu.analysis.choice",
+    OURS: "bayesemu.choice.choice",
     "scikit-learn": "sklearn.gaussian_process",
     "GPJax": "gpjax",
     "SMT": "smt.surrogate_models",

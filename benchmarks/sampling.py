@@ -13,7 +13,7 @@ COMPILING = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
 
 
 def least_effective(draws: dict[str, Any]) -> float:
-    from bayesemu.emulator.arviz_bridge import import_arviz
+    from bayesemu.inference.arviz_bridge import import_arviz
 
     sizes = import_arviz().ess
     return min(

@@ -11,7 +11,7 @@ import xarray as xr
 from numpyro import handlers
 
 import bayesemu as be
-from bayesemu.emulator.arviz_bridge import import_arviz
+from bayesemu.inference.arviz_bridge import import_arviz
 from tests.cases import CASES, RUNS, fitted, inputs, new_inputs
 
 ROWS = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES]

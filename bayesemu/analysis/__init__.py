@@ -1,1 +1,1 @@
-"""Uses of emulators that need only what every emulator offers."""
+"""What emulators say about a simulator: comparison, matching, calibration and sensitivity."""

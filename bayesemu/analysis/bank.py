@@ -9,8 +9,8 @@ import pandas as pd
 from bayesemu.data.labels import locate
 from bayesemu.design.space import Bounds, Constraint, Range, Space
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.part import Piece
 from bayesemu.errors import InputError, check_choice, listing, warn
+from bayesemu.posterior.part import Piece
 
 Emulators = Emulator | Sequence[Emulator] | Mapping[str, Emulator]
 

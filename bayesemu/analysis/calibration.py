@@ -15,17 +15,17 @@ from bayesemu.analysis.calibration_model import KNOTS, CalibrationModel
 from bayesemu.analysis.observations import Located, Observations, located
 from bayesemu.data.labels import time_axis
 from bayesemu.design.space import Bounds, Space
-from bayesemu.emulator import arviz_bridge
-from bayesemu.emulator.diagnostics import simulate
-from bayesemu.emulator.fitting import run_chains
-from bayesemu.emulator.options import FitOptions, read_options
-from bayesemu.emulator.priors import Prior, describe
-from bayesemu.emulator.settings import CORRELATION, POSITIVE, clean_prior
 from bayesemu.errors import InputError, check_choice, warn
+from bayesemu.inference import arviz_bridge
 from bayesemu.inference.convergence import diagnose
 from bayesemu.inference.optimise import Optimum, minimise
+from bayesemu.inference.options import FitOptions, read_options
 from bayesemu.inference.target import posterior
+from bayesemu.posterior.fitting import run_chains
+from bayesemu.process.priors import Prior, describe
+from bayesemu.process.settings import CORRELATION, POSITIVE, clean_prior
 from bayesemu.runtime import blas_threads, float64
+from bayesemu.validation.diagnostics import simulate
 
 EMULATOR_DRAWS, STARTS = 16, 24
 MOST_CORRELATED = 2000

@@ -8,9 +8,9 @@ import numpyro
 import numpyro.distributions as dist
 from jax import vmap
 
-from bayesemu.emulator.priors import Prior
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.records import Array, record
+from bayesemu.process.priors import Prior
 
 # Each input is a standard normal mapped through its prior's quantiles, which are tabulated here.
 KNOTS = np.linspace(-6.5, 6.5, 2601)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayesemu.data.labels import locate
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.folds import assign_folds
 from bayesemu.errors import InputError, warn
 from bayesemu.numerics.mixture import waic_terms
 from bayesemu.runtime import float64
+from bayesemu.validation.folds import assign_folds
 
 FAIR_FOLDS = 8
 

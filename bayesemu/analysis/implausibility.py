@@ -11,7 +11,7 @@ import pandas as pd
 from bayesemu.analysis.bank import Bank, Source
 from bayesemu.analysis.observations import Located
 from bayesemu.design.space import Constraint, check_constraint
-from bayesemu.emulator.part import Predictor
+from bayesemu.posterior.part import Predictor
 
 VALUES = 2**22  # Points x observations held at once.
 

@@ -10,8 +10,8 @@ from scipy import stats
 from bayesemu.analysis.bank import Bank, Emulators
 from bayesemu.design.space import Bounds, Space
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.limits import check_size
 from bayesemu.errors import InputError, check_count
+from bayesemu.limits import check_size
 from bayesemu.runtime import float64
 
 VALUES = 2**25  # Predicted values held at once.

@@ -102,7 +102,7 @@ def calibrate(
     """Find the posterior of the simulator's inputs, given the observations."""
     from bayesemu.data.export import write_csv
     from bayesemu.data.netcdf import write_groups
-    from bayesemu.emulator.arviz_bridge import groups_of
+    from bayesemu.inference.arviz_bridge import groups_of
 
     bank, records = _load(emulators, [observed], [output]), be.Observations.read(observed)
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}

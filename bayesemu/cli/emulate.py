@@ -108,7 +108,7 @@ def _trend(text: str | None) -> str | list[str] | None:
 def _model(name: str, settings: dict[str, Any], X: Any, Y: Any) -> "be.Model":
     from dataclasses import replace
 
-    from bayesemu.analysis.choice import by_shape
+    from bayesemu.choice.choice import by_shape
     from bayesemu.data.runs import gather
     from bayesemu.zoo import MODELS
 

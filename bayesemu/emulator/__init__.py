@@ -1,1 +1,1 @@
-"""The model contract, the fitted emulator, and all that every model gets from them."""
+"""Models and the emulators that they make, with labels, checks and files."""

@@ -14,17 +14,20 @@ import xarray as xr
 
 from bayesemu.data.files import PathLike
 from bayesemu.data.runs import Runs
-from bayesemu.emulator import arviz_bridge, combine, storage, validation
-from bayesemu.emulator.folds import assign_folds
-from bayesemu.emulator.limits import check_size
-from bayesemu.emulator.options import Candidate, Choice, FitOptions
-from bayesemu.emulator.part import Piece
+from bayesemu.emulator import storage
 from bayesemu.emulator.prediction import Prediction
-from bayesemu.emulator.validation import Validation
 from bayesemu.errors import InputError, check_count, counted, listing, warn
+from bayesemu.inference import arviz_bridge
 from bayesemu.inference.convergence import Convergence, worst
+from bayesemu.inference.options import Candidate, Choice, FitOptions
+from bayesemu.limits import check_size
 from bayesemu.numerics.records import Array
+from bayesemu.posterior import combine
+from bayesemu.posterior.part import Piece
 from bayesemu.runtime import float64, require_float64, using
+from bayesemu.validation import validation
+from bayesemu.validation.folds import assign_folds
+from bayesemu.validation.validation import Validation
 
 if TYPE_CHECKING:
     from bayesemu.emulator.model import Model

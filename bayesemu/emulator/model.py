@@ -13,18 +13,6 @@ from bayesemu.data.archive import fingerprint
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.fitted import FittedProcess
-from bayesemu.emulator.fitting import Draws, fit_density
-from bayesemu.emulator.logarithm import logged
-from bayesemu.emulator.options import BY_USER, METHODS, Choice, FitOptions, read_options
-from bayesemu.emulator.parameters import Declaration, Parameter, resolve
-from bayesemu.emulator.part import Part, Piece
-from bayesemu.emulator.pieces import fit_pieces, restore, split
-from bayesemu.emulator.priors import Prior, describe
-from bayesemu.emulator.process import Density, Setup
-from bayesemu.emulator.screening import check_repeats, screen, warn_without_skill
-from bayesemu.emulator.settings import POSITIVE, REAL, Domain, clean_fixed, clean_prior, map_setting
-from bayesemu.emulator.simulation import Given, blank_runs
 from bayesemu.errors import (
     InputError,
     check_choice,
@@ -32,6 +20,18 @@ from bayesemu.errors import (
     noting_warnings,
     warn,
 )
+from bayesemu.inference.options import BY_USER, METHODS, Choice, FitOptions, read_options
+from bayesemu.posterior.fitted import FittedProcess
+from bayesemu.posterior.fitting import Draws, fit_density
+from bayesemu.posterior.logarithm import logged
+from bayesemu.posterior.part import Part, Piece
+from bayesemu.posterior.pieces import fit_pieces, restore, split
+from bayesemu.posterior.screening import check_repeats, screen, warn_without_skill
+from bayesemu.process.parameters import Declaration, Parameter, resolve
+from bayesemu.process.priors import Prior, describe
+from bayesemu.process.process import Density, Setup
+from bayesemu.process.settings import POSITIVE, REAL, Domain, clean_fixed, clean_prior, map_setting
+from bayesemu.process.simulation import Given, blank_runs
 from bayesemu.runtime import blas_for, float64, require_float64, using
 
 # Every model class by the name that files and the command line know it by.

@@ -18,8 +18,8 @@ from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.options import Candidate, Choice, FitOptions
 from bayesemu.errors import InputError
+from bayesemu.inference.options import Candidate, Choice, FitOptions
 from bayesemu.runtime import float64
 
 if TYPE_CHECKING:

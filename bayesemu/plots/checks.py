@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from bayesemu.emulator.validation import Validation
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import ALERT, MAIN, NEUTRAL, output_label
+from bayesemu.validation.validation import Validation
 
 
 def _selected(

@@ -10,9 +10,9 @@ from bayesemu.data.outputs import Layout
 from bayesemu.data.pca import WeightedPCA
 from bayesemu.data.sphere import eastwards, find_axis
 from bayesemu.emulator.prediction import Prediction
-from bayesemu.emulator.validation import Validation
 from bayesemu.errors import InputError, check_choice, check_count
 from bayesemu.plots import canvas
+from bayesemu.validation.validation import Validation
 
 
 def map_dimensions(layout: Layout) -> list[str]:

@@ -11,7 +11,7 @@ from bayesemu.errors import InputError
 from bayesemu.plots import canvas
 from bayesemu.plots.response import SCAN_POINTS, sweep
 from bayesemu.runtime import float64
-from bayesemu.zoo.mixture_emulator import MixtureEmulator
+from bayesemu.zoo.kernel_mixture.emulator import MixtureEmulator
 
 COLOURS = np.array(
     [canvas.MAIN, canvas.ALERT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]

@@ -12,9 +12,9 @@ from scipy.stats import rankdata
 
 from bayesemu import plots
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.validation import Validation
 from bayesemu.plots.canvas import off_screen
 from bayesemu.plots.maps import map_dimensions
+from bayesemu.validation.validation import Validation
 
 MOST_OUTPUTS = 6
 DOTS_PER_INCH = 110

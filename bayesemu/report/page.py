@@ -11,12 +11,12 @@ import xarray as xr
 
 from bayesemu import __version__
 from bayesemu.data.files import PathLike, check_writable, replacing
-from bayesemu.emulator.arviz_bridge import import_arviz
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.validation import Validation
 from bayesemu.errors import InputError
+from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.report import figures
 from bayesemu.report.figures import Picture
+from bayesemu.validation.validation import Validation
 
 MOST_ROWS = 120
 

@@ -12,11 +12,11 @@ from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.model import MODELS, Model
-from bayesemu.emulator.part import Piece
-from bayesemu.emulator.process import Setup
-from bayesemu.emulator.settings import Domain
-from bayesemu.emulator.simulation import Given
 from bayesemu.errors import InputError, check_choice, listing
+from bayesemu.posterior.part import Piece
+from bayesemu.process.process import Setup
+from bayesemu.process.settings import Domain
+from bayesemu.process.simulation import Given
 
 
 class ByOutputEmulator(Emulator):

@@ -12,8 +12,11 @@ import numpy as np
 import pandas as pd
 
 from bayesemu.data.runs import Runs
-from bayesemu.emulator import stationary
-from bayesemu.emulator.kriging import (
+from bayesemu.errors import InputError, listing
+from bayesemu.numerics.kernels import Kernel
+from bayesemu.numerics.records import Array, record, static
+from bayesemu.numerics.trends import Basis, scaled_basis
+from bayesemu.process.kriging import (
     Covariance,
     Kriging,
     TrendPrior,
@@ -21,12 +24,12 @@ from bayesemu.emulator.kriging import (
     least_squares,
     root_mean_square,
 )
-from bayesemu.emulator.parameters import Declaration, all_fixed, elements_for
-from bayesemu.emulator.priors import describe, log_normal
-from bayesemu.emulator.process import Setup, Values
-from bayesemu.emulator.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
-from bayesemu.emulator.simulation import Given
-from bayesemu.emulator.trend import (
+from bayesemu.process.parameters import Declaration, all_fixed, elements_for
+from bayesemu.process.priors import describe, log_normal
+from bayesemu.process.process import Setup, Values
+from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
+from bayesemu.process.simulation import Given
+from bayesemu.process.trend import (
     SPARE_RUNS,
     check_enough_runs,
     own_trend,
@@ -34,10 +37,7 @@ from bayesemu.emulator.trend import (
     term_names,
     usable_basis,
 )
-from bayesemu.errors import InputError, listing
-from bayesemu.numerics.kernels import Kernel
-from bayesemu.numerics.records import Array, record, static
-from bayesemu.numerics.trends import Basis, scaled_basis
+from bayesemu.zoo import stationary
 
 # For inputs on [-1, 1] and a standardised output, as in the paper.
 TREND_SD = 10.0

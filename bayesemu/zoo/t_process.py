@@ -12,18 +12,19 @@ import pandas as pd
 
 from bayesemu.data.labels import as_numbers
 from bayesemu.data.runs import Runs
-from bayesemu.emulator import stationary
-from bayesemu.emulator.kriging import (
+from bayesemu.errors import InputError, check_count, listing
+from bayesemu.numerics.trends import Basis, scaled_basis
+from bayesemu.process.kriging import (
     Correlation,
     Kriging,
     TrendPrior,
     kriging_fields,
     least_squares,
 )
-from bayesemu.emulator.process import Setup
-from bayesemu.emulator.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
-from bayesemu.emulator.simulation import Given
-from bayesemu.emulator.trend import (
+from bayesemu.process.process import Setup
+from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
+from bayesemu.process.simulation import Given
+from bayesemu.process.trend import (
     SPARE_RUNS,
     check_enough_runs,
     choose_terms,
@@ -32,8 +33,7 @@ from bayesemu.emulator.trend import (
     term_names,
     usable_basis,
 )
-from bayesemu.errors import InputError, check_count, listing
-from bayesemu.numerics.trends import Basis, scaled_basis
+from bayesemu.zoo import stationary
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,135 @@
+"""The contest between models for one output, judged by leave-one-out density."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from bayesemu.choice.trials import KERNELS, Result, Settings, Trials
+from bayesemu.data.runs import Runs
+from bayesemu.emulator.model import Model
+from bayesemu.errors import Unfittable
+from bayesemu.inference.options import FitOptions
+from bayesemu.zoo import FieldPCA, KernelMixture, SeriesGP, TProcess
+from bayesemu.zoo.field_pca.components import typical_cells
+from bayesemu.zoo.stationary import StationaryModel
+
+LEAST_RUNS = 8
+MOST_RUNS, MOST_RUNS_PER_INPUT = 200, 10  # The larger of the two is screened.
+MOST_CELLS = 48
+MARGIN = 1.0  # In log density over all the runs. A smaller gain is no reason to change.
+UNEVEN = 0.02  # The mixture is tried if errors this uneven are rarer than this by chance.
+
+
+class Entry(NamedTuple):
+    model: Model
+    log_density: float
+
+
+class Outcome(NamedTuple):
+    winner: Model
+    entries: list[Entry]
+
+
+def configured(model: Model, settings: Settings) -> Model:
+    if isinstance(model, FieldPCA):
+        scores = configured(model.model, settings._replace(transform=None))
+        return replace(model, model=scores, transform=settings.transform)
+    return replace(model, **settings._asdict())
+
+
+def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome:
+    """The best settings of `model`, or with `rivals` any other kind of model that beats them."""
+    positive = bool(np.nanmin(runs.y, initial=1) > 0) and runs.known_variance is None
+    runs = _some_runs(runs, options.seed)
+    if runs.count < LEAST_RUNS or not np.ptp(runs.x, axis=0).any():
+        return Outcome(model, [])
+    cells = typical_cells(np.nan_to_num(runs.y), MOST_CELLS)
+    if not cells.size:
+        return Outcome(model, [])
+    priors: StationaryModel = TProcess() if runs.y.shape[1] == 1 else SeriesGP()
+    trials = Trials(priors, replace(runs, y=runs.y[:, cells]), options.seed)
+    margin = MARGIN / (runs.count * trials.columns)
+    scalar = model.model if isinstance(model, FieldPCA) else model
+    assert isinstance(scalar, StationaryModel)
+    # One cell starts from the simplest trend. Cells that share a kernel need trends of their own.
+    trend = str(scalar.trend) if cells.size > 1 and scalar.trend in trials.trends else "constant"
+    best, results = _search(trials, Settings(scalar.kernel, trend, None), positive, margin)
+    entries = [Entry(configured(model, each), results[each].log_density) for each in results]
+    if np.isnan(results[best].log_density):
+        return Outcome(model, entries)
+    winner = configured(model, best)
+    if rivals and np.isfinite(results[best].log_density):
+        for rival in _rivals(model, runs, best, results[best], options):
+            entries.append(Entry(rival, _log_density(rival, runs, cells, options)))
+            if entries[-1].log_density > results[best].log_density + margin:
+                winner = rival
+    return Outcome(winner, entries)
+
+
+def _some_runs(runs: Runs, seed: int) -> Runs:
+    most = max(MOST_RUNS, MOST_RUNS_PER_INPUT * runs.x.shape[1])
+    if runs.count <= most:
+        return runs
+    return runs.take(np.sort(np.random.default_rng(seed).choice(runs.count, most, replace=False)))
+
+
+def _search(
+    trials: Trials, start: Settings, positive: bool, margin: float
+) -> tuple[Settings, dict[Settings, Result]]:
+    """Change one setting at a time, until no change gains more than the margin."""
+    changes: list[dict[str, Any]] = [{"kernel": each} for each in KERNELS]
+    changes += [{"transform": each} for each in (None, "log") if positive]
+    changes += [{"trend": each} for each in trials.trends]
+    best, before, results = start, None, {start: trials.run(start)}
+    while best != before:
+        before = best
+        for change in changes:
+            leading, other = results[best].log_density, best._replace(**change)
+            if other not in results and leading != np.inf:
+                results[other] = trials.run(other)
+                if results[other].log_density > np.fmax(leading, -np.inf) + margin:
+                    best = other
+    return best, results
+
+
+def _rivals(
+    model: Model, runs: Runs, best: Settings, result: Result, options: FitOptions
+) -> list[Model]:
+    if isinstance(model, SeriesGP):
+        return [configured(FieldPCA(), best)]
+    if isinstance(model, TProcess) and _chance_of_unevenness(runs.x, result.errors[:, 0]) < UNEVEN:
+        method = "nuts" if options.method == "nuts" else "map"
+        # With a smoother kernel, a region of few runs is too sure of itself.
+        rough = best._replace(kernel="matern52")
+        return [configured(KernelMixture(regions=2, mixing_method=method), rough)]
+    return []
+
+
+def _chance_of_unevenness(x: np.ndarray, errors: np.ndarray) -> float:
+    """The p-value of an F test for a slope, over the inputs, in the sizes of the errors."""
+    sizes = np.sqrt(np.abs(errors))
+    sizes, x = sizes - sizes.mean(), (x - x.mean(axis=0)) / np.maximum(np.ptp(x, axis=0), 1e-300)
+    coefficients, _, rank, _ = np.linalg.lstsq(x, sizes)
+    if (spare := len(x) - rank - 1) < 1:
+        return 1.0
+    explained = (x @ coefficients) @ sizes / (sizes @ sizes)
+    return float(stats.beta.sf(explained, rank / 2, spare / 2))
+
+
+def _log_density(model: Model, runs: Runs, cells: np.ndarray, options: FitOptions) -> float:
+    """As a trial's, from a point fit of the model itself."""
+    price = 0.0
+    if isinstance(model, KernelMixture):
+        # Its regions are learned from the errors that score it, so it pays Schwarz's price for a
+        # second kernel and the weights. At Akaike's, it wins by overfitting many inputs.
+        price = (2 * runs.x.shape[1] + 3) * np.log(runs.count) / 2 / runs.count
+        model = replace(model, mixing_method="map")
+    quick = replace(options, method="map", starts=2, progress=False)
+    try:
+        (piece,) = model._fit_inside(replace(runs, place={}), quick)._pieces
+    except Unfittable:
+        return np.nan
+    densities = piece.part.leave_one_out().mixture.log_density(runs.y)
+    return float(np.mean(densities[..., cells])) - price

@@ -1,0 +1,65 @@
+"""How to fit, and why with this model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+from bayesemu.errors import check_choice, check_count, check_share
+from bayesemu.limits import MOST_BYTES, check_size
+
+METHODS = ("nuts", "map", "mle", "loo")
+VALUES_PER_STEP = 64
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    method: str = "nuts"
+    seed: int = 0
+    chains: int = 4
+    warmup: int = 300
+    draws: int = 1000
+    target_accept: float = 0.9
+    max_rounds: int = 3
+    starts: int = 4
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        counts = {"seed": 0, "chains": 1, "warmup": 0, "draws": 4, "max_rounds": 1, "starts": 1}
+        for name, least in counts.items():
+            check_count(name, getattr(self, name), least)
+        steps = self.chains * (self.warmup + self.draws)
+        check_size("The chains", VALUES_PER_STEP * steps, "Ask for fewer draws.")
+        check_share("target_accept", self.target_accept, 0.9)
+
+    @property
+    def affordable_rounds(self) -> int:
+        """Later rounds are optional, so they give way to the limit on memory."""
+        steps = MOST_BYTES // (8 * VALUES_PER_STEP * self.chains)
+        return min(self.max_rounds, (steps - self.warmup) // self.draws)
+
+
+class Candidate(NamedTuple):
+    output: str
+    model: str
+    log_density: float  # Of a run that is left out, on average. NaN if the fit failed.
+    chosen: bool
+
+
+class Choice(NamedTuple):
+    reason: str
+    candidates: tuple[Candidate, ...] = ()
+
+
+BY_USER = Choice("")
+
+
+def read_options(given: Mapping[str, Any], methods: tuple[str, ...]) -> FitOptions:
+    for name in given:
+        check_choice(
+            "option",
+            name,
+            [*(each.name for each in fields(FitOptions)), "known_variance", "executor"],
+        )
+    options = FitOptions(**given)
+    check_choice("method", options.method, methods)
+    return options

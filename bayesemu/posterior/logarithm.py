@@ -1,0 +1,168 @@
+"""An emulator of the outputs' logarithms, seen in the outputs' own units.
+
+Quantiles, densities and samples are exact. The exponential of a t distribution has no mean, so
+moments and the CRPS are those of the log-normal with the same mean and sd of the logarithm.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax.tree_util import Partial
+from scipy.special import ndtr
+
+from bayesemu.data.runs import Runs
+from bayesemu.errors import InputError, Unfittable, listing
+from bayesemu.inference.convergence import Convergence
+from bayesemu.numerics.mixture import Mixture
+from bayesemu.numerics.records import Array
+from bayesemu.posterior.part import LeftOut, Part, Predictor
+
+LARGEST_POWER = 300.0
+
+
+def logged(runs: Runs) -> Runs:
+    if runs.known_variance is not None:
+        raise InputError(
+            'known_variance is in the outputs\' units, so it cannot go with transform="log".'
+        )
+    if (bad := (runs.y <= 0).any(axis=1)).any():
+        raise Unfittable(
+            f'transform="log" needs positive outputs, but run {listing(runs.keys[bad])} has 0 or '
+            f"less{runs.subject}. Leave the transform out, or add an offset."
+        )
+    return replace(runs, y=np.log(runs.y))
+
+
+def _exp(power: Array, library: Any = np) -> Any:
+    return library.exp(library.minimum(power, LARGEST_POWER))
+
+
+def _log_normal(mean: Array, variance: Array, library: Any = np) -> tuple[Any, Any]:
+    centre = _exp(mean + variance / 2, library)
+    return centre, centre**2 * library.expm1(library.minimum(variance, 50))
+
+
+def _traced(inner: Callable[[Array], tuple[Array, Array]], points: Array) -> tuple[Array, Array]:
+    return _log_normal(*inner(points), jnp)
+
+
+def _log(actual: np.ndarray) -> np.ndarray:
+    return np.asarray(np.log(np.maximum(actual, 1e-300)))
+
+
+@dataclass(frozen=True)
+class LogMixture(Mixture):
+    @property
+    def _inner(self) -> Mixture:
+        return Mixture(**vars(self))
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = self._inner.moments()
+        mean, variance = _log_normal(mean, sd**2)
+        return mean, np.sqrt(variance)
+
+    def quantile(self, probability: float) -> np.ndarray:
+        return np.asarray(_exp(self._inner.quantile(probability)))
+
+    def probability(self, actual: np.ndarray) -> np.ndarray:
+        return self._inner.probability(_log(actual))
+
+    def log_density_by_draw(self, actual: np.ndarray) -> np.ndarray:
+        return np.asarray(self._inner.log_density_by_draw(_log(actual)) - _log(actual))
+
+    def crps(self, actual: np.ndarray) -> np.ndarray:
+        (mean, sd), centre = self._inner.moments(), self.moments()[0]
+        z = (_log(actual) - mean) / np.where(sd > 0, sd, 1)
+        score = actual * (2 * ndtr(z) - 1) - 2 * centre * (ndtr(z - sd) - ndtr(-sd / np.sqrt(2)))
+        return np.where(sd > 0, score, np.abs(actual - centre))
+
+
+class LogPart(Part):
+    def __init__(self, runs: Runs, inner: Part) -> None:
+        self.runs, self.inner = runs, inner
+
+    @property
+    def plain(self) -> Part:
+        return self.inner
+
+    def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+        return _moments(self.inner.moments, points, noise)
+
+    def predictor(self, cells: np.ndarray, draws: int | None = None) -> Predictor:
+        inner = self.inner.predictor(cells, draws)
+        return Predictor(
+            lambda points: _moments(inner.moments, points), lambda: Partial(_traced, inner.as_jax())
+        )
+
+    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Mixture]:
+        return (LogMixture(**vars(each)) for each in self.inner.mixtures(points, noise))
+
+    def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
+        mean = np.nan_to_num(self.moments(points, noise)[0].ravel())
+        return np.asarray(
+            np.expm1(self.inner.covariance(points, noise).clip(max=50)) * mean * mean[:, None]
+        )
+
+    def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
+        mean = np.nan_to_num(self.moments(points, True)[0].T)
+        inner = self.inner.covariance_by_cell(points).clip(max=50)
+        return np.asarray(np.expm1(inner) * mean[:, None] * mean[:, :, None])
+
+    def pooled_covariance(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        squares = np.nan_to_num(self.moments(points, False)[0]) ** 2 * weights
+        shares, size = (
+            squares.mean(axis=0),
+            np.sqrt(squares.sum(axis=1) / squares.mean(axis=0).sum()),
+        )
+        return np.asarray(self.inner.pooled_covariance(points, shares) * np.outer(size, size))
+
+    def sample(
+        self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
+    ) -> np.ndarray:
+        return np.asarray(_exp(self.inner.sample(points, noise, count, generator)))
+
+    def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
+        return Partial(_traced, self.inner.as_jax(noise))
+
+    def leave_one_out(self) -> LeftOut:
+        mixture, pareto_k = self.inner.leave_one_out()
+        return LeftOut(LogMixture(**vars(mixture)), pareto_k)
+
+    def error_correlation(self) -> np.ndarray:
+        return self.inner.error_correlation()
+
+    def log_likelihood(self) -> float:
+        return self.inner.log_likelihood() - float(np.nansum(self.inner.runs.y))
+
+    def parameters(self) -> xr.Dataset:
+        return self.inner.parameters()
+
+    def priors(self) -> dict[str, str]:
+        return self.inner.priors()
+
+    def inference_groups(self) -> dict[str, xr.Dataset]:
+        groups = self.inner.inference_groups()
+        jacobian = xr.DataArray(np.nansum(self.inner.runs.y, axis=1), dims="run")
+        return groups | {"log_likelihood": groups["log_likelihood"] - jacobian}
+
+    def elements(self) -> dict[str, np.ndarray]:
+        return self.inner.elements()
+
+    def chains(self) -> dict[str, np.ndarray]:
+        return self.inner.chains()
+
+    def convergence(self) -> Convergence | None:
+        return self.inner.convergence()
+
+    def to_tree(self) -> dict[str, Any]:
+        return self.inner.to_tree()
+
+
+def _moments(inner: Callable[..., Any], *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
+    mean, sd = inner(*arguments)
+    mean, variance = _log_normal(mean, sd**2)
+    return mean, np.sqrt(variance)

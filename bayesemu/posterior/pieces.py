@@ -1,0 +1,124 @@
+"""Fit the pieces of an ensemble, here or on an executor, keeping those that succeed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesemu.data.runs import Runs
+from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
+from bayesemu.inference.options import FitOptions
+from bayesemu.inference.progress import progress_bar
+from bayesemu.limits import check_fit
+from bayesemu.posterior.logarithm import LogPart
+from bayesemu.posterior.part import Part, Piece
+from bayesemu.runtime import blas_for, current_executor, in_threads, spread
+
+if TYPE_CHECKING:
+    from bayesemu.emulator.model import Model
+
+
+def split(model: Model, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
+    """The rows, the cells and the usable runs of each piece that is fitted by itself."""
+    pieces = []
+    for cells, piece in runs.split(model._together(runs.layout)):
+        rows = np.flatnonzero(model._for(piece)._usable(piece))
+        pieces.append((rows, cells, piece if rows.size == runs.count else piece.take(rows)))
+    lost = [np.setdiff1d(np.arange(runs.count), rows) for rows, _, _ in pieces if rows.size]
+    if (dropped := np.unique(np.concatenate([[], *lost])).astype(int)).size:
+        same = all(each.size == dropped.size for each in lost)
+        warn(
+            f"Left out {counted(dropped.size, 'run')} with missing or infinite outputs: "
+            f"{listing(runs.keys[dropped], 40)}."
+            + ("" if same else " Each output keeps the runs that it has.")
+        )
+    return pieces
+
+
+def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
+    """The result or the failure, and the warnings, which the caller raises in a fixed order."""
+    with noting_warnings(silent=True) as notes:
+        try:
+            return step(*arguments), notes
+        except Unfittable as error:
+            return error, notes
+
+
+def _prepare(model: Model, runs: Runs) -> Callable[[FitOptions], Part]:
+    if not runs.count:
+        raise Unfittable(
+            f"No run has finite values of {runs.name or 'all the outputs'}. Remove what is missing "
+            "in every run."
+        )
+    model = model._for(runs)
+    check_fit(model._largest_matrix(runs))
+    fit = model._prepare(model._modelled(runs))
+    return (lambda options: LogPart(runs, fit(options))) if model.transform else fit
+
+
+def restore(model: Model, runs: Runs, options: FitOptions, tree: Any) -> Part:
+    model = model._for(runs)
+    part = model._restore(model._modelled(runs), options, tree)
+    return LogPart(runs, part) if model.transform else part
+
+
+def _fit_elsewhere(model: Model, options: FitOptions, runs: Runs) -> tuple[Any, list[str]]:
+    """As plain data, since compiled code cannot travel."""
+    with blas_for(runs.count):
+        return _attempt(lambda: _prepare(model, runs)(options).to_tree())
+
+
+def fit_pieces(model: Model, runs: Runs, options: FitOptions, whole: bool) -> list[Piece]:
+    """Unless the `whole` is needed, an output that cannot be fitted is named and left out."""
+    pieces, results = split(model, runs), dict[int, Any]()
+
+    def keep(at: int, result: Any, notes: list[str]) -> None:
+        results[at] = result
+        for note in notes:
+            warn(note)
+        if isinstance(result, Unfittable) and (whole or len(pieces) == 1):
+            raise result
+
+    def remaining() -> list[int]:
+        alive = [at for at, result in results.items() if not isinstance(result, Unfittable)]
+        if not alive:
+            raise results[0]
+        return alive
+
+    # Every piece is checked before the first is fitted.
+    for at, (_, _, piece) in enumerate(pieces):
+        keep(at, *_attempt(_prepare, model, piece))
+    ready, quiet = remaining(), replace(options, progress=False)
+    if len(ready) == 1:
+        keep(ready[0], *_attempt(results[ready[0]], options))
+    elif current_executor() is not None:
+        trees = spread(partial(_fit_elsewhere, model, quiet), [pieces[at][2] for at in ready])
+        for at, (tree, notes) in zip(ready, trees, strict=True):
+            failed = isinstance(tree, Unfittable)
+            keep(
+                at,
+                tree if failed else _attempt(restore, model, pieces[at][2], options, tree)[0],
+                notes,
+            )
+    else:
+        label = f"Fitting {counted(len(ready), next(iter(pieces[0][2].place)))}"
+        with progress_bar(label, len(ready), options.progress) as advance:
+
+            def fit(at: int) -> tuple[Any, list[str]]:
+                result = _attempt(results[at], quiet)
+                advance(1)
+                return result
+
+            # The first compiles for the others. Its chains or starts use the cores meanwhile.
+            fitted = [fit(ready[0]), *in_threads(fit, ready[1:])]
+        for at, result in zip(ready, fitted, strict=True):
+            keep(at, *result)
+
+    kept = remaining()
+    for at in sorted(set(results) - set(kept)):
+        warn(f"Could not fit {pieces[at][2].name}, which will be predicted as NaN. {results[at]}")
+    return [Piece(*pieces[at][:2], results[at]) for at in kept]

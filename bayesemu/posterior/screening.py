@@ -1,0 +1,105 @@
+"""Faults of ensembles, looked for once on behalf of every model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from bayesemu.data.runs import Runs
+from bayesemu.errors import InputError, listing, warn
+from bayesemu.posterior.part import Piece
+from bayesemu.process.kriging import ROUNDING
+from bayesemu.process.parameters import Parameter
+
+_FILL_SIZES = [999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 9.99e8]
+_FILL_SIZES += [1e20, 9.999e20, 1e30, 9.99e33, 1e34, 1e35, 1e36, 9.96921e36]
+USUAL_FILLS = np.outer([-1, 1], _FILL_SIZES).ravel()
+REPEAT = 1e-9  # Runs closer than this share of every range are repeats.
+MANY_INPUTS, FEW_RUNS_PER_INPUT = 6, 20
+NO_SKILL = 0.95  # Left-out errors with this share of the runs' own spread.
+
+
+def screen(runs: Runs) -> None:
+    if constant := [
+        name
+        for name, reach in zip(runs.inputs.names, np.ptp(runs.x, axis=0), strict=True)
+        if not reach
+    ]:
+        warn(f"Set aside the inputs that are the same in every run: {listing(constant, 40)}.")
+    for name, values in (("X", runs.x), ("Y", runs.y)):
+        _warn_of_fills(name, values, runs)
+    warn_of_constants(runs)
+
+
+def warn_of_constants(runs: Runs) -> None:
+    if "output" in runs.layout.dims:
+        high, low = np.fmax.reduce(runs.y, axis=0), np.fmin.reduce(runs.y, axis=0)
+        still = high - low <= 4 * ROUNDING * np.abs(high)
+        if names := [name for name, cells in runs.layout.by_output().items() if still[cells].all()]:
+            warn(
+                "These outputs are the same in every run, but for any rounding: "
+                f"{listing(names, 40)}."
+            )
+
+
+def _warn_of_fills(name: str, values: np.ndarray, runs: Runs) -> None:
+    """A fill is one of the usual numbers, and lies far beyond the rest of its column."""
+    extremes = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    for fill in USUAL_FILLS:
+        columns = values[:, np.abs(extremes[int(fill > 0)] / fill - 1) < 2e-6]
+        if not columns.size:
+            continue
+        marked = np.abs(columns / fill - 1) < 2e-6
+        others = np.where(marked, np.nan, columns)
+        low, high = np.fmin.reduce(others, axis=0), np.fmax.reduce(others, axis=0)
+        near = np.minimum(np.abs(fill - low), np.abs(fill - high)) <= (high - low) / 4
+        if (rows := marked[:, ~near].any(axis=1)).any():
+            warn(
+                f"{name} holds {fill:g} at run {listing(runs.keys[rows])}, which looks like a fill "
+                "value but is taken as data. If it marks what is missing, make it NaN, or declare "
+                "it with `fill_values`, or --fill-value."
+            )
+
+
+def check_repeats(runs: Runs, parameters: Sequence[Parameter]) -> None:
+    """Without noise, no function passes through two different outputs at the same inputs."""
+    for parameter in parameters:
+        if parameter.name not in ("nugget", "noise_variance"):
+            continue
+        exact = np.ravel(~parameter.free() & (parameter.assemble({}, (), np) == 0))
+        if not exact.any():
+            continue
+        y = runs.y[:, exact] if exact.size == runs.y.shape[1] else runs.y
+        reach = np.ptp(runs.x, axis=0)
+        tree = KDTree((runs.x - runs.x[0]) / np.where(reach > 0, reach, 1))
+        tolerance = 1e-6 * (np.nanmax(y) - np.nanmin(y))
+        for pair in sorted(map(list, tree.query_pairs(REPEAT, np.inf))):
+            noisy = runs.known_variance is not None and runs.known_variance[pair].any()
+            if not noisy and (np.abs(y[pair[0]] - y[pair[1]]) > tolerance).any():
+                raise InputError(
+                    f"Runs {listing(runs.keys[pair])} have the same inputs but different outputs"
+                    f"{runs.subject}, which {parameter.name}=0 forbids. Leave it free, or average "
+                    "them."
+                )
+
+
+def warn_without_skill(runs: Runs, pieces: Sequence[Piece]) -> None:
+    """With many inputs and few runs, the inputs that matter may not have been found."""
+    inputs, poor = int(np.count_nonzero(np.ptp(runs.x, axis=0))), []
+    if inputs < MANY_INPUTS or runs.count >= FEW_RUNS_PER_INPUT * inputs:
+        return
+    for _, _, piece in pieces:
+        part = piece.plain
+        errors, y = part.rough_errors(), np.ma.masked_invalid(part.runs.y)
+        spread = y.var(axis=0).sum()
+        exact = spread <= (1e-13 * np.abs(y).max()) ** 2
+        # A point fit has tuned a lengthscale for each input to these runs. Akaike's price is paid.
+        optimism = 1.0 if part.chains() else np.exp(2 * inputs / len(y))
+        if not exact and optimism * np.nansum(errors**2) / len(y) > NO_SKILL**2 * spread:
+            poor.append(part.runs.name)
+    if poor:
+        warn(
+            f"The emulator has next to no skill{f' for {listing(poor)}' if poor[0] else ''}: runs "
+            f"that are left out are missed by about their whole spread. With {inputs} inputs, add "
+            "runs, or drop inputs that cannot matter."
+        )

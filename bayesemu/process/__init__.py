@@ -1,0 +1,1 @@
+"""A model bound to runs: its parameters, its trend and its algebra."""

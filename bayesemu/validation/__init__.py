@@ -1,0 +1,1 @@
+"""Predictions scored against runs that they were not made from."""

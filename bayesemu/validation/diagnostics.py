@@ -1,0 +1,100 @@
+"""Diagnostics that allow for the correlation between test runs (Bastos and O'Hagan 2009)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from scipy import linalg, stats
+
+from bayesemu.data.runs import Runs
+from bayesemu.limits import check_size
+from bayesemu.posterior.part import Part, Piece
+
+if TYPE_CHECKING:
+    from bayesemu.validation.validation import Validation
+
+SIMULATIONS = 2000
+SAMPLE_VALUES = 2**23  # Held at once.
+# A run with less than this share of the greatest variance left is a repeat of the others.
+LEAST_PIVOT = 1e-11
+
+
+def simulate(
+    piece: Piece, runs: Runs, count: int, generator: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Batches (draws, runs, the piece's cells) of what the runs could be if the model is right."""
+    batch = max(SAMPLE_VALUES // (runs.count * piece.cells.size), 1)
+    for start in range(0, count, batch):
+        draws = piece.part.sample(runs.x, True, min(batch, count - start), generator)
+        if runs.known_variance is not None:
+            sd = np.sqrt(np.nan_to_num(runs.known_variance[:, piece.cells]))
+            draws += sd * generator.standard_normal(draws.shape)
+        yield draws
+
+
+def pivoted_whitener(covariance: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix (pivots, runs) that decorrelates errors, and the run behind each pivot.
+
+    Each pivot is the run with the most variance left, given the ones before it.
+    """
+    rows = np.flatnonzero(seen & (np.diagonal(covariance) > 0))
+    if not rows.size:
+        return np.zeros((0, len(seen))), rows
+    matrix = covariance[np.ix_(rows, rows)]
+    factor, order, rank, _ = linalg.lapack.dpstrf(matrix, LEAST_PIVOT * matrix.max(), lower=1)
+    whitener, rows = np.zeros((rank, len(seen))), rows[order[:rank] - 1]
+    whitener[:, rows] = linalg.solve_triangular(factor[:rank, :rank], np.eye(rank), lower=True)
+    return whitener, rows
+
+
+def joint_diagnostics(validation: Validation, generator: np.random.Generator) -> xr.Dataset:
+    runs, tail = validation._runs, (1 - validation.level) / 2
+    check_size("These diagnostics", 3 * runs.count * runs.y.size, "Use fewer test runs.")
+    mean = validation.pointwise["mean"].values.reshape(runs.y.shape)
+    pivoted, pivot_run = np.full(runs.y.shape, np.nan), np.full(runs.y.shape, -1)
+    summary = np.full((5, runs.y.shape[1]), np.nan)
+    for piece in validation._emulator._pieces:
+        covariances = piece.part.covariance_by_cell(runs.x)
+        whiteners, ranks = np.zeros_like(covariances), np.zeros(piece.cells.size, int)
+        for at, cell in enumerate(piece.cells):
+            error = runs.y[:, cell] - mean[:, cell]
+            if runs.known_variance is not None:
+                covariances[at] += np.diag(np.nan_to_num(runs.known_variance[:, cell]))
+            whitener, rows = pivoted_whitener(covariances[at], np.isfinite(error))
+            whiteners[at, : rows.size], ranks[at] = whitener, rows.size
+            pivoted[: rows.size, cell] = whitener @ np.nan_to_num(error)
+            pivot_run[: rows.size, cell] = rows
+
+        distance = np.nansum(pivoted[:, piece.cells] ** 2, axis=0)
+        if (reference := _exact_reference(piece.part, np.maximum(ranks, 1))) is not None:
+            figures = reference.ppf(tail), reference.isf(tail), reference.cdf(distance)
+        else:
+            errors = (
+                np.nan_to_num(draws - mean[:, piece.cells]).T.copy()
+                for draws in simulate(piece, runs, SIMULATIONS, generator)
+            )
+            drawn = np.hstack([((whiteners @ each) ** 2).sum(axis=1) for each in errors]).T
+            lower, upper = np.quantile(drawn, [tail, 1 - tail], axis=0)
+            figures = lower, upper, (drawn <= distance).mean(axis=0)
+        summary[:, piece.cells] = np.where(ranks, [distance, ranks, *figures], np.nan)
+
+    def label(values: np.ndarray) -> xr.DataArray:
+        labelled = runs.layout.label(values, runs.keys[: len(values)])
+        return labelled.drop_vars("run").rename(run="pivot").drop_attrs(deep=False)
+
+    names = ("mahalanobis", "expected", "lower", "upper", "probability")
+    result = {name: label(each[None])[0] for name, each in zip(names, summary, strict=True)}
+    return xr.Dataset(result | {"pivoted_error": label(pivoted), "pivot_run": label(pivot_run)})
+
+
+def _exact_reference(part: Part, count: np.ndarray) -> stats.rv_continuous | None:
+    """Chi-squared for normal predictions, and a scaled F for t. Mixtures have no closed form."""
+    freedom = part.exact_freedom()
+    if freedom is None:
+        return None
+    if np.isinf(freedom):
+        return stats.chi2(count)
+    return stats.f(count, freedom, scale=count * (freedom - 2) / freedom)

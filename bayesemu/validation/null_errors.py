@@ -1,0 +1,95 @@
+"""Standardised errors as they are, and as they would be if the emulator's model were right.
+
+Errors correlate between runs, times and cells, so no test may count them as independent.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesemu.numerics.gaussian import square_root
+from bayesemu.validation.diagnostics import simulate
+
+if TYPE_CHECKING:
+    from bayesemu.validation.validation import Validation
+
+SIMULATIONS = 2000
+LEAST_SIMULATIONS, MOST_VALUES = 400, 2**26
+MOST_TEST_RUNS = 250  # More would add time and little power.
+MOST_SHAPES = 20
+
+
+class Errors(NamedTuple):
+    """One output's errors (1 + simulations, runs). The first row is the real one."""
+
+    rows: np.ndarray
+    size: np.ndarray  # The root mean square over the run's cells.
+    lean: np.ndarray | None  # Their mean, where it can show a bias.
+
+
+def _flat(validation: Validation, name: str) -> np.ndarray:
+    return validation.pointwise[name].values.reshape(validation._runs.y.shape)
+
+
+def of_test_runs(validation: Validation, generator: np.random.Generator) -> dict[str, Errors]:
+    """From joint draws of the test runs, which makes the tests exact."""
+    rows = np.flatnonzero(np.isfinite(_flat(validation, "error")).any(axis=1))
+    rows = np.sort(generator.permutation(rows)[:MOST_TEST_RUNS])
+    if not rows.size:
+        return {}
+    runs = validation._runs.take(rows)
+    error, mean, sd = (_flat(validation, name)[rows] for name in ("error", "mean", "sd"))
+    seen, outputs = np.isfinite(error), runs.layout.by_output()
+    member = np.zeros((runs.y.shape[1], len(outputs)))
+    for column, cells in enumerate(outputs.values()):
+        member[cells, column] = 1
+
+    def sums(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        own = np.where(seen[:, cells], (values - mean[:, cells]), 0)
+        own /= np.where(seen[:, cells], sd[:, cells], 1)
+        return np.stack([own**2, own]) @ member[cells]
+
+    count = int(np.clip(MOST_VALUES // runs.y.size, LEAST_SIMULATIONS, SIMULATIONS))
+    total = np.zeros((2, 1 + count, runs.count, len(outputs)))
+    for piece in validation._emulator._pieces:
+        drawn = [sums(each, piece.cells) for each in simulate(piece, runs, count, generator)]
+        total += np.concatenate([sums(runs.y[None, :, piece.cells], piece.cells), *drawn], axis=1)
+    result = {}
+    for name, counts, summed in zip(
+        outputs, (seen @ member).T, np.moveaxis(total, -1, 0), strict=True
+    ):
+        square, lean = summed[..., counts > 0] / counts[counts > 0]
+        result[name] = Errors(rows[counts > 0], np.sqrt(square), lean)
+    return result
+
+
+def of_training_runs(validation: Validation, generator: np.random.Generator) -> dict[str, Errors]:
+    """From normal scores, correlated as the model says between runs and as seen between cells."""
+    scores = ndtri(np.clip(_flat(validation, "probability"), 1e-12, 1 - 1e-12))
+    result = {}
+    for name, cells in validation._runs.layout.by_output().items():
+        piece = next(
+            (each for each in validation._emulator._pieces if cells[0] in each.cells), None
+        )
+        if piece is None:
+            continue
+        own = scores[np.ix_(piece.rows, cells)]
+        counts = np.isfinite(own).sum(axis=1)
+        kept = np.flatnonzero(counts)
+        if not kept.size:
+            continue
+        own = np.nan_to_num(own[kept]) / np.sqrt(counts[kept, None])
+        shares = np.linalg.eigvalsh(own @ own.T if cells.size > kept.size else own.T @ own)[::-1]
+        shares = np.maximum(shares, 0) / max(shares.sum(), 1e-300)
+        root = square_root(piece.part.error_correlation()[np.ix_(kept, kept)])
+        # The many least shapes add nearly the same to every run.
+        squares = shares[MOST_SHAPES:].sum() + sum(
+            share * (generator.standard_normal((SIMULATIONS, kept.size)) @ root.T) ** 2
+            for share in shares[:MOST_SHAPES]
+        )
+        size = np.sqrt(np.vstack([(own**2).sum(axis=1), squares]))
+        result[name] = Errors(piece.rows[kept], size, None)
+    return result

@@ -1,0 +1,180 @@
+"""What the errors say about an emulator, in plain words and with a next step.
+
+Each check is a statistic of the errors, computed also for simulated errors. All are put on one
+scale, and share the threshold that the greatest of them passes in the stated share of the
+simulations (Westfall and Young 1993). More checks or outputs then bring no more false alarms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.stats import rankdata
+
+from bayesemu.errors import listing
+from bayesemu.validation import null_errors
+from bayesemu.validation.null_errors import Errors
+
+if TYPE_CHECKING:
+    from bayesemu.validation.validation import Validation
+
+LEAST_RUNS_FOR_PATTERNS = 8
+# Errors with this share of the runs' own spread mean that the inputs explain next to nothing.
+NO_SKILL = 0.95
+
+
+class Finding(NamedTuple):
+    problem: str  # "narrow", "wide", "bias", "outlier" or "nonstationary"
+    output: str
+    message: str
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """`findings` are the checks that failed. `notes` are cautions that are no tests."""
+
+    findings: tuple[Finding, ...]
+    notes: tuple[str, ...]
+    significance: float
+
+    @property
+    def passed(self) -> bool:
+        return not self.findings
+
+    def _lines(self) -> list[str]:
+        calm = (
+            f"No fault found: at the {100 * self.significance:g}% level, the errors are as the "
+            "error bars say."
+        )
+        return [*([each.message for each in self.findings] or [calm]), *self.notes]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+
+class _Check(NamedTuple):
+    statistic: np.ndarray  # (1 + simulations,). Large is bad.
+    problem: str
+    words: str
+
+
+def judge(validation: Validation, significance: float, generator: np.random.Generator) -> Verdict:
+    unseen = validation.kind == "test-set"
+    simulate = null_errors.of_test_runs if unseen else null_errors.of_training_runs
+    checks = [
+        (output, check._replace(statistic=_common_scale(check.statistic)))
+        for output, errors in simulate(validation, generator).items()
+        if errors.rows.size
+        for check in _checks(validation, output, errors)
+    ]
+    findings: dict[tuple[str, str], Finding] = {}
+    if checks:
+        greatest = np.max([check.statistic[1:] for _, check in checks], axis=0)
+        threshold = np.quantile(greatest, 1 - significance)
+        for output, check in sorted(checks, key=lambda each: -each[1].statistic[0]):
+            if check.statistic[0] > threshold:
+                message = f"{output}: {check.words}" if output else _capital(check.words)
+                findings.setdefault(
+                    (output, check.problem), Finding(check.problem, output, message)
+                )
+    notes = (*_without_skill(validation), *validation._cautions())
+    return Verdict(tuple(findings.values()), notes, significance)
+
+
+def _capital(words: str) -> str:
+    return words[0].upper() + words[1:]
+
+
+def _common_scale(statistic: np.ndarray) -> np.ndarray:
+    middle, tail = np.quantile(statistic[1:], [0.5, 0.99])
+    return np.asarray((statistic - middle) / max(tail - middle, 1e-9))
+
+
+def _checks(validation: Validation, output: str, errors: Errors) -> Iterator[_Check]:
+    runs, cells = validation._runs, validation._runs.layout.by_output()[output]
+    covered = np.nanmean(validation.pointwise["covered"].values.reshape(runs.y.shape)[:, cells])
+    inside = (
+        f"{covered:.0%} of {'runs' if cells.size == 1 else 'values'} fall inside the "
+        f"{100 * validation.level:g}% interval"
+    )
+    squares = errors.size**2 + 1e-300
+    spread = np.log(squares.mean(axis=1))
+    ratio = f"errors are {np.exp(spread[0] / 2):.2g} times the predicted size"
+    remedy = (
+        "Free any fixed parameter, try a rougher kernel such as matern32, or add runs."
+        if validation._emulator.convergence
+        else "Free any fixed parameter and fit by NUTS, which allows for their uncertainty."
+    )
+    yield _Check(spread, "narrow", f"intervals are too narrow: {inside}, and {ratio}. {remedy}")
+    yield _Check(
+        -spread,
+        "wide",
+        f"intervals are wider than they need be: {inside}, and {ratio}. That is safe, but a "
+        "smoother kernel such as squared_exponential, or a smaller nugget, may sharpen them.",
+    )
+    if errors.rows.size < LEAST_RUNS_FOR_PATTERNS:
+        return
+    if errors.lean is not None:
+        lean = errors.lean.mean(axis=1) / np.sqrt((errors.lean**2).mean(axis=1) + 1e-300)
+        yield _Check(
+            np.abs(lean),
+            "bias",
+            f"predictions are too {'low' if lean[0] > 0 else 'high'} on the whole. Check that the "
+            "test runs come from the same simulator and region, or try a richer trend.",
+        )
+    flexible = "KernelMixture" if cells.size == 1 else "FieldPCA(model=KernelMixture())"
+    yield _Check(
+        np.log(squares.max(axis=1)) - spread,
+        "outlier",
+        f"run {runs.keys[errors.rows[errors.size[0].argmax()]]} is missed by far more than the "
+        f"others. Check that it ran properly. If it did, add runs near it or try {flexible}.",
+    )
+    yield from _patterns(runs.x[errors.rows], runs.inputs.names, errors.size, flexible)
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    centred = columns - columns.mean(axis=0)
+    return np.asarray(centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300))
+
+
+def _patterns(
+    x: np.ndarray, names: tuple[str, ...], size: np.ndarray, remedy: str
+) -> Iterator[_Check]:
+    """Whether the errors' sizes follow one input, or several together (Glejser 1969)."""
+    ranks, sizes = _standardised(rankdata(x, axis=0)), _standardised(np.sqrt(size).T)
+    slopes = ranks.T @ sizes
+    strong = np.abs(slopes[:, 0]) >= 0.6 * np.abs(slopes[:, 0]).max()
+    parts = [
+        f"{verb} with {listing(np.array(names)[chosen])}"
+        for verb, chosen in (
+            ("grow", strong & (slopes[:, 0] > 0)),
+            ("shrink", strong & (slopes[:, 0] < 0)),
+        )
+        if chosen.any()
+    ]
+    words = f"errors {' and '.join(parts)}, beyond what the error bars allow for: try {remedy}."
+    yield _Check(np.abs(slopes).max(axis=0), "nonstationary", words)
+    if len(names) > 1 and len(x) > 3 * len(names):
+        explained = (slopes * (np.linalg.pinv(ranks.T @ ranks) @ slopes)).sum(axis=0)
+        yield _Check(np.sqrt(np.abs(explained)), "nonstationary", words)
+
+
+def _without_skill(validation: Validation) -> Iterator[str]:
+    runs, poor = validation._runs, []
+    errors = np.ma.masked_invalid(
+        runs.y - validation.pointwise["mean"].values.reshape(runs.y.shape)
+    )
+    spread = np.ma.masked_invalid(validation._emulator._runs.y).var(axis=0).filled(0)
+    squares = (errors**2).mean(axis=0).filled(0)
+    live = np.isfinite(validation.errors.values.reshape(runs.y.shape)).any(axis=0)
+    for output, cells in runs.layout.by_output().items():
+        if squares[cells] @ live[cells] > NO_SKILL**2 * spread[cells].sum() > 0:
+            poor.append(output)
+    if poor:
+        yield (
+            f"There is little skill{f' for {listing(poor)}' if poor[0] else ''}: errors are as "
+            "large as the spread of the runs. The output may be mostly noise, or need more runs."
+        )

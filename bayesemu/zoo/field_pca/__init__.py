@@ -1,0 +1,3 @@
+from bayesemu.zoo.field_pca.model import FieldPCA
+
+__all__ = ["FieldPCA"]

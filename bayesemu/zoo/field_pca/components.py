@@ -1,0 +1,94 @@
+"""How a field's scores are emulated: how many, and what each may borrow from the whole field."""
+
+from dataclasses import replace
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+
+from bayesemu.data import pca
+from bayesemu.data.inputs import Inputs
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs
+from bayesemu.emulator.model import Model
+from bayesemu.errors import noting_warnings
+from bayesemu.inference.options import FitOptions
+from bayesemu.zoo.field_pca import checks
+from bayesemu.zoo.series_gp.model import SeriesGP
+from bayesemu.zoo.stationary import StationaryModel
+from bayesemu.zoo.t_process import TProcess
+
+POOLED_CELLS, POOLED_LOG_SD = 96, 1.0
+MOST_SCREENED, ENOUGH_SHARE = 24, 0.99999
+TOLERANCE = 0.01  # More components must lower the left-out RMSE by more than this share.
+
+
+def score_runs(runs: Runs, scores: np.ndarray) -> Runs:
+    labels = pd.RangeIndex(1, scores.shape[1] + 1, name="component")
+    cells = xr.DataArray(np.arange(len(labels)), [labels], name="score")
+    return Runs(runs.x, scores, runs.keys, runs.inputs, Layout(cells, None, named=True))
+
+
+def typical_cells(y: np.ndarray, most: int) -> np.ndarray:
+    """Cells that vary, spread evenly in order of their range, which no layout changes."""
+    reach = np.ptp(y, axis=0)
+    order = np.lexsort((y[-1], y[0], reach))
+    order = order[reach[order] > 0]
+    return order[((np.arange(min(most, order.size)) + 0.5) * max(order.size / most, 1)).astype(int)]
+
+
+def _plain_trend(model: Model, runs: Runs) -> str:
+    roomy = runs.count >= 2 * (runs.x.shape[1] + 2)
+    return "linear" if roomy and getattr(model, "trend", "") != "constant" else "constant"
+
+
+def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndarray | None:
+    """That of one kernel for all cells, unless the model leaves no lengthscale to a default.
+
+    One component alone says little about many lengthscales, and would overfit them.
+    """
+    cells = typical_cells(runs.y, POOLED_CELLS)
+    own = "lengthscale" in {*model.priors, *model.fixed} or getattr(model, "roughness", "b") != "b"
+    if not isinstance(model, StationaryModel) or own or model.groups or cells.size < 2:
+        return None
+    layout = Layout(xr.DataArray(np.arange(cells.size), dims="time"), "time", named=False)
+    inputs = Inputs(tuple(f"x{at}" for at in range(runs.x.shape[1])), {}, named=False)
+    shared = SeriesGP(
+        kernel=model.kernel, power=model.power, trend=_plain_trend(model, runs), fixed={"rho": 0.5}
+    )
+    with noting_warnings(silent=True):
+        fitted = shared._fit_inside(
+            Runs(runs.x, runs.y[:, cells], runs.keys, inputs, layout),
+            replace(options, method="map"),
+        )
+    return np.array(
+        [each.item() for name, each in fitted._pieces[0].part.elements().items() if "[" in name]
+    )
+
+
+def pooled(model: Model, shared: np.ndarray | None) -> Model:
+    if shared is None:
+        return model
+    prior = dist.LogNormal(np.log(shared), POOLED_LOG_SD)  # One that is set aside stays endless.
+    return replace(model, priors={**model.priors, "lengthscale": prior})
+
+
+def choose_count(
+    model: Model,
+    runs: Runs,
+    found: pca.Decomposition,
+    scores: np.ndarray,
+    shared: np.ndarray | None,
+    options: FitOptions,
+) -> int:
+    """By the left-out error of the whole field, from quick point fits of the leading scores."""
+    most = min(found.count_for(ENOUGH_SHARE), MOST_SCREENED, max(runs.count // 3, 1))
+    quick = TProcess(kernel=getattr(model, "kernel", "matern52"), trend=_plain_trend(model, runs))
+    with noting_warnings(silent=True):
+        screened = pooled(quick, shared)._fit_inside(
+            score_runs(runs, scores[:, :most]), replace(options, method="map")
+        )
+    means = [piece.part.leave_one_out().mixture.moments()[0] for piece in screened._pieces]
+    squares = ((scores[:, :most] - np.hstack(means)) ** 2).mean(axis=0)
+    return checks.best_count(found.scores, squares, TOLERANCE)

@@ -1,0 +1,198 @@
+"""An emulator of maps and other long vectors, through their principal components.
+
+Domingo (2019), chapters 3 and 4.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayesemu.data import pca
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs
+from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.model import MODELS, Model
+from bayesemu.errors import InputError, check_choice, noting_warnings
+from bayesemu.inference.options import FitOptions
+from bayesemu.posterior.part import Part
+from bayesemu.process.process import Setup
+from bayesemu.process.settings import Domain
+from bayesemu.process.simulation import Given
+from bayesemu.process.trend import SPARE_RUNS, check_enough_runs
+from bayesemu.zoo.by_output import ByOutput
+from bayesemu.zoo.field_pca import checks, components
+from bayesemu.zoo.field_pca.components import pooled, score_runs
+from bayesemu.zoo.field_pca.emulator import FieldEmulator
+from bayesemu.zoo.field_pca.posterior import Coefficients, FieldPart, left_out_scores
+from bayesemu.zoo.t_process import TProcess
+
+CHECKED_CELLS = 2048
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FieldPCA(Model):
+    """An emulator of a map, or of any long vector, per run.
+
+    - `components`: a number, a share of the variance, or "auto" to choose by leave-one-out.
+    - `model`: emulates the scores, each by itself or, like `Multivator`, jointly. `priors` and
+      `fixed` are passed on to it, and may be mappings by component.
+    - `weights`: "area" uses any latitudes and longitudes. Otherwise None, or an array.
+    - `pool`: whether to centre each component's lengthscales on those of the whole field.
+    - `correct`: whether to widen intervals that leave-one-out finds too narrow.
+    """
+
+    components: int | float | str = "auto"
+    model: Model = field(default_factory=TProcess)
+    weights: Any = "area"
+    pool: bool = True
+    correct: bool = True
+
+    _name: ClassVar[str] = "field-pca"
+    _methods: ClassVar[tuple[str, ...]] = (*Model._methods, "staged")
+    _takes_fields: ClassVar[bool] = True
+    _emulator: ClassVar[type[Emulator]] = FieldEmulator
+
+    def __post_init__(self) -> None:
+        if isinstance(self.model, str):  # As the command line gives it.
+            check_choice("model", self.model, MODELS)
+            object.__setattr__(self, "model", MODELS[self.model]())
+        if (
+            not isinstance(self.model, Model)
+            or self.model._needs_time
+            or isinstance(self.model, FieldPCA | ByOutput)
+        ):
+            raise InputError(
+                f"model must emulate scores, as TProcess() does, and not be {self.model!r}."
+            )
+        super().__post_init__()
+        if not (isinstance(self.components, str) and self.components == "auto"):
+            pca.check_components(self.components, '"auto"')
+        object.__setattr__(self, "weights", pca.clean_weights(self.weights))
+
+    def _domains(self) -> Mapping[str, Domain]:
+        return self.model._domains()
+
+    def _together(self, layout: Layout) -> tuple[str, ...]:
+        """Outputs have their own units, so each is a field by itself, unless it is one value."""
+        alone = layout.dims == ("output",) and "site" not in layout.cells.coords
+        return layout.dims if alone else tuple(dim for dim in layout.dims if dim != "output")
+
+    def _usable(self, runs: Runs) -> np.ndarray:
+        return pca.finished_runs(runs.y)
+
+    @property
+    def _inner(self) -> Model:
+        settings: dict[str, Any] = {
+            name: {**getattr(self.model, name), **getattr(self, name)}
+            for name in ("priors", "fixed")
+        }
+        return replace(self.model, **settings)
+
+    def _decompose(self, runs: Runs) -> tuple[pca.Decomposition, np.ndarray, np.ndarray]:
+        """The decomposition, the scores to emulate, and the weights."""
+        check_enough_runs(runs, "constant", SPARE_RUNS + 2)
+        weights = pca.cell_weights(self.weights, runs.layout)
+        found = pca.decompose(runs.y, weights)
+        if not found.shares.size:  # No cell varies. One component, with a pattern of 0, stands in.
+            first = np.eye(runs.count)[:, :1] - 1 / runs.count
+            return pca.Decomposition(first, np.ones(1)), 0 * first, weights
+        # The order of the cells changes only the last digits. Without those, it changes no draw.
+        grain = 2.0 ** (np.frexp(np.abs(found.scores).max())[1] - 36)
+        return found, np.round(found.scores / grain) * grain, weights
+
+    def _plan(
+        self, runs: Runs, found: pca.Decomposition, scores: np.ndarray, options: FitOptions
+    ) -> tuple[Runs, np.ndarray | None]:
+        """The scores to emulate, and any lengthscales for their priors to centre on."""
+        model = self._inner
+        shared = components.shared_lengthscale(model, runs, options) if self.pool else None
+        if isinstance(self.components, str):
+            count = components.choose_count(model, runs, found, scores, shared, options)
+        else:
+            count = found.count_for(self.components)
+        return score_runs(runs, scores[:, :count]), shared
+
+    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Part]:
+        found, scores, weights = self._decompose(runs)
+        if isinstance(self.components, int):  # So that a mistake shows before anything compiles.
+            with noting_warnings(silent=True):
+                self._inner._prepare(
+                    self._inner._split(score_runs(runs, scores[:, : self.components]))[0][2]
+                )
+
+        def fit(options: FitOptions) -> Part:
+            check_choice("method", options.method, self.model._methods)
+            kept, shared = self._plan(runs, found, scores, options)
+            if shared is not None and options.method == "map":
+                # The starts went into the shared kernel, and its prior leaves little to search.
+                options = replace(options, starts=max(options.starts // 4, 1))
+            emulator, count = (
+                pooled(self._inner, shared)._fit_inside(kept, options),
+                kept.y.shape[1],
+            )
+            left_out = checks.left_out_coefficients(found.scores, count)
+            known = Coefficients(
+                found.loadings(count), left_out, shared, *left_out_scores(emulator)
+            )
+            return FieldPart(
+                runs,
+                emulator,
+                _corrected(runs, emulator, known, weights) if self.correct else known,
+            )
+
+        return fit
+
+    def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Part:
+        coefficients = Coefficients(**tree["coefficients"])
+        model = pooled(self._inner, coefficients.shared_lengthscale)
+        return FieldPart(
+            runs,
+            model._assemble(score_runs(runs, tree["scores"]), options, tree["parts"]),
+            coefficients,
+        )
+
+    def _densities(self, piece: Runs) -> dict[str, Callable[[], None]]:
+        piece = self._modelled(piece)
+        kept, shared = self._plan(piece, *self._decompose(piece)[:2], FitOptions())
+        inner = pooled(self._inner, shared)._numpyro_models(kept)
+        return {f"{piece.name} {name}".strip(): each for name, each in inner.items()}
+
+    def _set_up(self, runs: Runs) -> Setup:
+        raise AssertionError("The scores' model is set up instead.")
+
+    def _simulate(self, given: Given) -> np.ndarray:
+        raise InputError(
+            "A field's prior depends on patterns that come from runs. Simulate scores with its "
+            "`model`, and pass them to a fitted WeightedPCA's `decode`."
+        )
+
+    def _options_tree(self) -> dict[str, Any]:
+        return super()._options_tree() | {"model": [self.model._name, self.model._options_tree()]}
+
+    @classmethod
+    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
+        name, options = tree["model"]
+        return super()._from_options({**tree, "model": MODELS[name]._from_options(options)})
+
+    def _shown(self) -> dict[str, str]:
+        given = self.weights is not None and not isinstance(self.weights, str)
+        return super()._shown() | ({"weights": f"<array {self.weights.shape}>"} if given else {})
+
+
+def _corrected(
+    runs: Runs, scores: Emulator, known: Coefficients, weights: np.ndarray
+) -> Coefficients:
+    """With the correction that the left-out errors of some typical cells call for."""
+    cells = components.typical_cells(runs.y, CHECKED_CELLS)
+    some, weights = replace(runs, y=runs.y[:, cells]), weights[cells]
+    errors, sd = FieldPart(some, scores, known).left_out_errors()
+    if not (used := (sd > 0).all(axis=0) & (weights > 0)).any():
+        return known
+    typical = np.average(((errors[:, used] / sd[:, used]) ** 2).mean(axis=0), weights=weights[used])
+    known = replace(known, typical=float(typical))
+    inflation, freedom = checks.correction(
+        *FieldPart(some, scores, known).left_out_errors(), weights
+    )
+    return replace(known, inflation=inflation, freedom=freedom)

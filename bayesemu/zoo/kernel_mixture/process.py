@@ -1,0 +1,121 @@
+"""A kernel that blends those of several regions, and the emulator's record of how it was found."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesemu.inference.convergence import Convergence, worst
+from bayesemu.numerics.kernels import Kernel
+from bayesemu.numerics.records import Array, record, static
+from bayesemu.numerics.trends import Basis
+from bayesemu.posterior.fitted import FittedProcess
+from bayesemu.process.kriging import Covariance, Kriging
+from bayesemu.process.process import Values
+from bayesemu.zoo.kernel_mixture.error_mixture import Regions
+
+
+@record
+class Blend(Covariance):
+    """Σ λ(x) λ(x') variance k(x, x') over regions. Points carry their weights λ as last columns."""
+
+    unit: Array  # The variance by which the output was standardised.
+    kernel: Kernel = static()
+
+    def between(self, values: Values, left: Array, right: Array) -> Array:
+        inputs, total = values["lengthscale"].shape[1], jnp.zeros(())
+        for at, lengthscale in enumerate(values["lengthscale"]):
+            weights = values["variance"][at] * left[:, inputs + at, None] * right[:, inputs + at]
+            total += weights * self.kernel(left[:, :inputs], right[:, :inputs], lengthscale)
+        return total / self.unit
+
+    def variances(self, values: Values, points: Array) -> tuple[Array, Array]:
+        weights = points[:, values["lengthscale"].shape[1] :]
+        noise = values["noise_variance"][weights.argmax(axis=1)]
+        return weights**2 @ values["variance"] / self.unit, noise / self.unit
+
+
+def region_weights(terms: Array, mixing: Array, library: Any = jnp) -> Any:
+    """(points, regions): the mean over draws of the softmax."""
+    logits = mixing @ terms.T
+    raised = library.exp(logits - logits.max(axis=1, keepdims=True))
+    return (raised / raised.sum(axis=1, keepdims=True)).mean(axis=0).T
+
+
+@record
+class BlendedKriging(Kriging):
+    mixing_basis: Basis
+    mixing: Array
+
+    def features(self, points: Array) -> Array:
+        def weigh(point: Array) -> Array:
+            return region_weights(self.mixing_basis(point[None]), self.mixing)[0]
+
+        return jnp.concatenate([points, jax.lax.map(weigh, points, batch_size=256)], axis=1)
+
+
+@dataclass(frozen=True)
+class History:
+    """The stages before the last. Without them, the regions were given."""
+
+    stationary: FittedProcess
+    errors: np.ndarray
+    tried: dict[str, np.ndarray]
+
+
+class MixturePart(FittedProcess):
+    regions: Regions
+    history: History | None
+    mixing_terms: pd.Index
+
+    def convergence(self) -> Convergence | None:
+        own = super().convergence()
+        if own is None or self.regions.count == 1:
+            return own
+        return worst([own, self.regions.convergence(self.runs.subject)])
+
+    def weights(self, points: np.ndarray) -> np.ndarray:
+        return self._predictive.features(points)[:, points.shape[1] :]
+
+    def waic(self) -> pd.DataFrame:
+        tried = self.history.tried if self.history else {}
+        shares = tried.get("shares", np.zeros((0, 1)))
+        drops = np.vstack([shares[:1] * np.nan, -np.diff(shares, axis=0)])
+        table = pd.DataFrame(index=pd.Index(tried.get("regions", []), name="regions"))
+        for name, each in {"waic": shares, "drop": drops}.items():
+            table[name], table[f"{name}_se"] = (
+                each.sum(axis=1),
+                np.sqrt(each.shape[1] * each.var(axis=1)),
+            )
+        return table.assign(chosen=table.index == self.regions.count)
+
+    def error_groups(self, errors: np.ndarray) -> dict[str, xr.Dataset]:
+        """ArviZ's groups for the mixture of errors."""
+        assert isinstance(self.setup.process, BlendedKriging)
+        regions, samples = self.regions, ("chain", "draw")
+        densities = regions.log_densities(self.setup.process.mixing_basis(self.runs.x, np), errors)
+        coords = dict(zip(samples, map(np.arange, densities.shape[:2]), strict=True))
+        labels = {"region": np.arange(1, regions.count + 1), "term": np.asarray(self.mixing_terms)}
+        runs = {"run": np.asarray(self.runs.keys)}
+        posterior = {
+            "mixing": ((*samples, *labels), regions.mixing),
+            "error_sd": ((*samples, "region"), regions.error_sd),
+        }
+        groups = {
+            "posterior": xr.Dataset(posterior, coords | labels),
+            "log_likelihood": xr.Dataset({"error": ((*samples, "run"), densities)}, coords | runs),
+            "observed_data": xr.Dataset({"error": ("run", errors)}, runs),
+        }
+        if statistics := {name: (samples, each) for name, each in regions.statistics.items()}:
+            groups["sample_stats"] = xr.Dataset(statistics, coords)
+        return groups
+
+    def to_tree(self) -> dict[str, Any]:
+        history = self.history and vars(self.history) | {
+            "stationary": asdict(self.history.stationary.draws)
+        }
+        return {"draws": super().to_tree(), "regions": asdict(self.regions), "history": history}

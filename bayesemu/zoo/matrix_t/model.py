@@ -1,0 +1,195 @@
+"""Several outputs, or several series, that share a kernel (Urban and Fricker 2010, section 3.3)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.data.labels import time_axis
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs
+from bayesemu.errors import InputError, counted, listing, warn
+from bayesemu.numerics.gaussian import square_root
+from bayesemu.numerics.trends import Term, independent_columns, scaled_basis
+from bayesemu.process.kriging import ROUNDING
+from bayesemu.process.outputs import output_axes, output_names, square_setting
+from bayesemu.process.parameters import Declaration
+from bayesemu.process.priors import log_normal
+from bayesemu.process.process import Setup
+from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain
+from bayesemu.process.simulation import Given
+from bayesemu.process.trend import SPARE_RUNS, parse_terms, term_names, usable_basis
+from bayesemu.zoo import stationary
+from bayesemu.zoo.matrix_t.process import MatrixProcess
+
+TIME_SHARE, TIME_LOG_SD = 0.2, 2.0  # The prior on the time lengthscale, by the span of the times.
+# Both factors' rounding errors multiply, so time's factor is kept further from singular.
+TIME_NUGGET_FLOOR = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MatrixT(stationary.StationaryModel):
+    """A separable emulator of several outputs, with or without a time axis.
+
+    Its parameters are `lengthscale` and `nugget`, and for series `time_lengthscale` and
+    `time_nugget`. The trend and `output_cov` are integrated out, unless the latter is fixed. A
+    named trend other than "constant" is multiplied by (1, time). `kernel`, `power` and `groups`
+    are as in `TProcess`.
+    """
+
+    _name: ClassVar[str] = "matrix-t"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.trend, Mapping):
+            raise InputError("MatrixT's outputs share one trend. Give one, or use Multivator.")
+        if "output_cov" in self.priors:
+            raise InputError("MatrixT integrates output_cov out. Fix it, or use Multivator.")
+
+    def _domains(self) -> Mapping[str, Domain]:
+        return {
+            "lengthscale": POSITIVE,
+            "nugget": NOT_NEGATIVE,
+            "time_lengthscale": POSITIVE,
+            "time_nugget": NOT_NEGATIVE,
+            "output_cov": REAL,
+        }
+
+    def _together(self, layout: Layout) -> tuple[str, ...]:
+        others = [dim for dim in layout.dims if dim != layout.time]
+        if len(others) > 1:
+            raise InputError(
+                f"MatrixT takes outputs and times, but Y also has {listing(others[1:])}. For a "
+                "field use FieldPCA."
+            )
+        return (*others, *([layout.time] if layout.time else []))
+
+    def _largest_matrix(self, runs: Runs) -> int:
+        return max([runs.count, *runs.layout.cells.shape])
+
+    def _times(self, runs: Runs) -> np.ndarray:
+        time = runs.layout.time
+        if time is not None and runs.layout.cells.sizes[time] > 1:
+            return time_axis(runs.layout.cells.get_index(time))[0]
+        if named := {"time_lengthscale", "time_nugget"} & {*self.fixed, *self.priors}:
+            raise InputError(f"Y has no time axis, so there is no {named.pop()}. Leave it out.")
+        return np.zeros(1)
+
+    def _terms(self, runs: Runs, times: np.ndarray) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+        """The two factors of the trend."""
+        assert not isinstance(self.trend, Mapping)
+        if isinstance(self.trend, str) or times.size == 1:
+            sloping = times.size > 1 and self.trend != "constant"
+            return parse_terms(self.trend, runs.inputs.names), ((0,), (1,))[: 1 + sloping]
+        names = (*runs.inputs.names, "time")
+        terms = parse_terms(self.trend, names)
+        left, right = (tuple(dict.fromkeys(term[at] for term in terms)) for at in np.s_[:-1, -1:])
+        if lacking := [a + b for b in right for a in left if a + b not in terms]:
+            raise InputError(
+                "MatrixT's trend must be a product of terms in the inputs and terms in time. Add "
+                f"{listing(term_names(lacking, names))}."
+            )
+        if len(right) > times.size:
+            raise InputError(f"The trend has more powers of time than the {times.size} times.")
+        return left, right
+
+    def _set_up(self, runs: Runs) -> Setup:
+        assert not isinstance(self.trend, Mapping)
+        times, axes = self._times(runs), output_axes(runs)
+        of_inputs, of_time = self._terms(runs, times)
+        basis = usable_basis(runs, self.trend, of_inputs)
+        time_basis = scaled_basis(of_time, times[:1], times[-1:])
+        over_runs, over_time = basis(runs.x, np), time_basis(times[:, None], np)
+        y = runs.y.reshape(runs.count, -1, times.size).swapaxes(0, 1)
+        offset = np.zeros((len(y), len(basis.terms), len(of_time)))
+        for _ in range(2):  # The second pass recovers digits that a large constant took.
+            residual = y - over_runs @ offset @ over_time.T
+            offset += np.linalg.pinv(over_runs) @ residual @ np.linalg.pinv(over_time).T
+        residual = (y - over_runs @ offset @ over_time.T).reshape(len(y), -1)
+        spare = residual.shape[1] - offset[0].size
+
+        if "output_cov" in self.fixed:
+            mixing = np.linalg.cholesky(
+                square_setting(runs, "output_cov", self.fixed["output_cov"])
+            )
+            white, kept, freedom = np.linalg.solve(mixing, residual), list(range(len(y))), np.inf
+        else:
+            residual[residual.std(axis=1) <= ROUNDING * np.abs(y).max(axis=(1, 2))] = 0
+            white, mixing, kept = _independent(residual, runs, spare)
+            freedom = spare - len(white) + 1.0
+
+        centre = np.mean(runs.bounds(), axis=0)
+        process = MatrixProcess(
+            jitter=np.zeros(()),
+            freedom=freedom,
+            basis=basis,
+            time_basis=time_basis,
+            centre=centre,
+            x=runs.x - centre,
+            times=(times - times.mean())[:, None],
+            over_runs=over_runs,
+            over_time=over_time,
+            y=white.reshape(len(white), runs.count, -1),
+            offset=offset,
+            mixing=mixing,
+            log_scale=np.array(np.linalg.slogdet(mixing[kept])[1] if kept else 0.0),
+            log_volume=np.array(
+                len(of_time) * basis.log_volume() + len(basis.terms) * time_basis.log_volume()
+            ),
+            live=np.array(float(bool(kept))),
+            kernel=self._kernel(),
+        )
+        terms = [a + b for b in of_time for a in basis.terms]
+        labels = pd.Index(term_names(terms, (*runs.inputs.names, "time")))
+        integrated = {"beta": {"term": labels, **axes}, "output_cov": output_axes(runs, twice=True)}
+        return Setup(process, self._declarations(runs, times), integrated, ("output_cov",))
+
+    def _declarations(self, runs: Runs, times: np.ndarray) -> list[Declaration]:
+        declarations = [self._lengthscale(runs), self._nugget(runs)]
+        if times.size > 1:
+            median = TIME_SHARE * np.ptp(times)
+            declarations += [
+                Declaration("time_lengthscale", log_normal(median, TIME_LOG_SD), median),
+                self._nugget(runs, "time_nugget", floor=TIME_NUGGET_FLOOR / runs.count),
+            ]
+        return declarations
+
+    def _simulate(self, given: Given) -> np.ndarray:
+        runs, kernel = given.runs, self._kernel()
+        times, names = self._times(runs), output_names(runs)
+        of_inputs, of_time = self._terms(runs, times)
+        values = given.over_runs(kernel, len(names), times.size)
+        if times.size > 1:
+            matrix = given.correlation(kernel, times[:, None], given.value("time_lengthscale"))
+            nugget = given.value("time_nugget", default=0) * np.eye(times.size)
+            values = values @ square_root(matrix + nugget).T
+        setting = given.settings.get("output_cov", np.eye(len(names)))
+        values = np.linalg.cholesky(square_setting(runs, "output_cov", setting)) @ values
+        trend = given.trend([a + b for b in of_time for a in of_inputs], output_axes(runs), times)
+        return np.asarray(values + trend.reshape(runs.count, times.size, -1).swapaxes(1, 2))
+
+
+def _independent(
+    residual: np.ndarray, runs: Runs, spare: int
+) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """White rows, the matrix that mixes them into all the outputs, and the outputs they span."""
+    size = np.linalg.norm(residual, axis=1, keepdims=True)
+    unit = residual / np.where(size > 0, size, 1)
+    kept, names = independent_columns(unit @ unit.T), output_names(runs)
+    if spare < len(kept) - 1 + SPARE_RUNS:
+        raise InputError(
+            f"{counted(runs.count, 'run')} are too few for the covariance of {len(names)} outputs "
+            f"({listing(names)}) with this trend. Use fewer outputs, a simpler trend, or FieldPCA."
+        )
+    if copies := [name for at, name in enumerate(names) if size[at] and at not in kept]:
+        warn(
+            f"Beyond the trend, {listing(map(repr, copies))} can be computed exactly from other "
+            "outputs, and so will be predicted from them."
+        )
+    if not kept:  # Any filler keeps the algebra finite. A mixing of 0 then removes it.
+        filler = np.random.default_rng(0).standard_normal(residual[:1].shape)
+        return filler, np.zeros((len(residual), 1)), kept
+    white = np.linalg.qr(unit[kept].T)[0].T * np.sqrt(residual.shape[1])
+    return white, residual @ white.T / residual.shape[1], kept

@@ -1,0 +1,3 @@
+from bayesemu.zoo.multivator.model import Multivator
+
+__all__ = ["Multivator"]

@@ -1,0 +1,316 @@
+"""Correlated outputs, each with its own roughness, trend and design (Hankin 2012)."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.linalg import block_diag
+
+from bayesemu.data.labels import as_numbers
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs
+from bayesemu.emulator.emulator import Emulator
+from bayesemu.errors import InputError, check_choice, listing
+from bayesemu.inference.options import METHODS, FitOptions
+from bayesemu.numerics import cross_covariance
+from bayesemu.numerics.cross_covariance import Roughness
+from bayesemu.numerics.gaussian import LOG_TWO_PI
+from bayesemu.numerics.trends import COLLINEAR
+from bayesemu.posterior.fitted import FittedProcess
+from bayesemu.posterior.fitting import fit_density
+from bayesemu.posterior.part import Part
+from bayesemu.process.kriging import least_squares
+from bayesemu.process.outputs import output_axes, output_names, square_setting
+from bayesemu.process.parameters import (
+    Correlations,
+    Declaration,
+    Parameter,
+    Site,
+    all_fixed,
+    resolve,
+)
+from bayesemu.process.priors import Prior, log_normal
+from bayesemu.process.process import Density, Setup
+from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
+from bayesemu.process.simulation import Given
+from bayesemu.process.trend import parse_terms, term_names, trend_of, usable_basis
+from bayesemu.zoo import stationary
+from bayesemu.zoo.multivator.process import MultivatorProcess
+from bayesemu.zoo.multivator.stages import first_stages
+
+VARIANCE_MEDIAN, VARIANCE_LOG_SD = 2.0, 2.5  # Times the variance about the trend.
+
+
+class MultivatorEmulator(Emulator):
+    @property
+    def correlation_bound(self) -> xr.DataArray:
+        """(chain, draw, pair): the most that two outputs of this roughness can correlate.
+
+        At equal inputs they correlate by this bound times the parameter `correlation`.
+        """
+        model, part = self.model, self._pieces[0].part.plain
+        assert isinstance(model, Multivator) and isinstance(part, FittedProcess)
+        roughness = model._fixed_roughness(part.runs) or cross_covariance.of_lengthscales(
+            part.draws.values["lengthscale"], np
+        )
+        pairs = _pairs(part.runs)
+        rows, columns = np.triu_indices(len(output_names(part.runs)), 1)
+        bound = np.broadcast_to(
+            roughness.bound[..., rows, columns], (*part.draws.shape, len(pairs))
+        )
+        return xr.DataArray(
+            bound.copy(), {"pair": pairs}, ("chain", "draw", "pair"), "correlation_bound"
+        )
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        bound = self.correlation_bound.median(("chain", "draw")).to_dataframe()
+        return (
+            {"The most that outputs of this roughness can correlate": bound} if len(bound) else {}
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Multivator(stationary.StationaryModel):
+    """A non-separable emulator of several outputs. A blank in Y means not observed there.
+
+    Its parameters are `lengthscale` (output, input), `nugget` (output) and `output_cov`, which is
+    made of `variance` (output) and `correlation` (pair). `method="staged"` is the paper's fit.
+
+    - `roughness`: "a" for one lengthscale per output, "b" for one per output and input, "c" for
+      one per input that outputs share, or a dict of each output's fixed B in exp(-ΔᵀBΔ).
+    - `concentration`: that of the LKJ prior on the correlations. 1 is flat.
+    - `kernel`, `power`, `trend` and `groups` are as in `TProcess`.
+    """
+
+    kernel: str = "squared_exponential"
+    roughness: str | Mapping[str, Any] = "b"
+    concentration: float = 2.0
+
+    _name: ClassVar[str] = "multivator"
+    _methods: ClassVar[tuple[str, ...]] = (*METHODS, "staged")
+    _emulator: ClassVar[type[Emulator]] = MultivatorEmulator
+    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-2, 4.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.roughness, Mapping):
+            matrices = {
+                str(name): as_numbers(matrix, f"The roughness of {name}").tolist()
+                for name, matrix in self.roughness.items()
+            }
+            object.__setattr__(self, "roughness", matrices)
+            if "lengthscale" in {*self.fixed, *self.priors}:
+                raise InputError("Roughness matrices replace lengthscale. Give one or the other.")
+        else:
+            check_choice("roughness", self.roughness, ["a", "b", "c"])
+        if not isinstance(self.concentration, int | float) or not 0 < self.concentration < np.inf:
+            raise InputError(
+                f"concentration must be a positive number, not {self.concentration!r}."
+            )
+        if named := {"output_cov", "correlation"} & set(self.priors):
+            raise InputError(
+                f"{named.pop()} has an LKJ prior. Set its `concentration`, or give `variance` a "
+                "prior."
+            )
+
+    def _domains(self) -> Mapping[str, Domain]:
+        return {
+            "lengthscale": POSITIVE,
+            "nugget": NOT_NEGATIVE,
+            "output_cov": REAL,
+            "variance": POSITIVE,
+            "correlation": Domain(-1.0, 1.0, False, "between -1 and 1"),
+        }
+
+    def _together(self, layout: Layout) -> tuple[str, ...]:
+        if len(layout.dims) != 1 or layout.time is not None:
+            raise InputError(
+                "Multivator needs Y (run, output), with named outputs. For one output use "
+                "TProcess, for series MatrixT, and for fields FieldPCA."
+            )
+        return layout.dims
+
+    def _largest_matrix(self, runs: Runs) -> int:
+        return int(np.isfinite(runs.y).sum())
+
+    def _usable(self, runs: Runs) -> np.ndarray:
+        return np.asarray(np.isfinite(runs.y).any(axis=1))
+
+    def _fixed_roughness(self, runs: Runs) -> Roughness | None:
+        if not isinstance(self.roughness, Mapping):
+            return None
+        names = output_names(runs)
+        if set(self.roughness) != set(names):
+            raise InputError(f"roughness needs a matrix for each output: {listing(names, 40)}.")
+        matrices = [
+            square_matrix(f"The roughness of {name}", self.roughness[name], runs.inputs.names)
+            for name in names
+        ]
+        return cross_covariance.of_matrices(np.array(matrices))
+
+    def _alone(self, runs: Runs) -> list[Runs]:
+        """Each output with the runs that observed it."""
+        return [each.take(np.flatnonzero(np.isfinite(each.y))) for _, each in runs.split(())]
+
+    def _set_up(self, runs: Runs) -> Setup:
+        names, alone, axes = output_names(runs), self._alone(runs), output_axes(runs)
+        bases, offsets, spreads = [], [], []
+        for name, each in zip(names, alone, strict=True):
+            if not each.count:
+                raise InputError(f"No run has a value of {name}. Remove that output.")
+            trend = trend_of(self.trend, name, names)
+            bases.append(usable_basis(each, trend, parse_terms(trend, runs.inputs.names)))
+            offset, spread = least_squares(bases[-1](each.x, np), each.y)
+            offsets.append(offset[:, 0])
+            spreads.append(spread[0])
+        live, scale = np.array(spreads) > 0, np.where(spreads, spreads, 1.0)
+        trends = np.column_stack(
+            [basis(runs.x, np) @ at for basis, at in zip(bases, offsets, strict=True)]
+        )
+        residual = np.where(live, (runs.y - trends) / scale, np.nan)
+        if not {"output_cov", "correlation"} & set(self.fixed):
+            _check_copies(np.where(live, runs.y, np.nan), names)
+
+        if exact := not live.any():  # Any filler keeps the algebra finite, and is then ignored.
+            live[0], residual[:, 0] = True, np.random.default_rng(0).normal(runs.y[:, 0] * 0)
+        seen, centre = np.isfinite(residual), np.mean(runs.bounds(), axis=0)
+        counts = seen.sum(axis=0)
+        filled = np.arange(counts.max()) < counts[:, None]
+        x, place = np.zeros((*filled.shape, centre.size)), np.full(seen.shape, -1)
+        x[filled], place.T[seen.T] = runs.x[np.nonzero(seen.T)[1]] - centre, np.arange(seen.sum())
+        blocks = [bases[at](alone[at].x, np) for at in np.flatnonzero(live)]
+        constant = sum(
+            bases[at].log_volume()
+            - (counts[at] - len(offsets[at])) * (LOG_TWO_PI / 2 + np.log(scale[at]))
+            for at in np.flatnonzero(live)
+        )
+        process = MultivatorProcess(
+            jitter=np.zeros(()),
+            freedom=np.inf,
+            bases=tuple(bases),
+            offsets=tuple(offsets),
+            centre=centre,
+            x=x,
+            observed=None if filled.all() else np.flatnonzero(filled),
+            output_of=np.nonzero(seen.T)[0],
+            place=place,
+            actual=np.nan_to_num(runs.y),
+            regressors=block_diag(*blocks),
+            y=residual.T[seen.T][:, None],
+            scale=scale,
+            fixed_roughness=self._fixed_roughness(runs),
+            constant=np.array(constant),
+            kernel=self._kernel(),
+            live=tuple(live.tolist()),
+            exact=exact,
+        )
+        terms = [
+            f"{name}: {term}"
+            for name, basis in zip(names, bases, strict=True)
+            for term in term_names(basis.terms, runs.inputs.names)
+        ]
+        integrated = {
+            "beta": {"term": pd.Index(terms)},
+            "output_cov": output_axes(runs, twice=True),
+        }
+        median = VARIANCE_MEDIAN * scale**2
+        declarations = [
+            *([] if process.fixed_roughness else [self._lengthscales(runs)]),
+            replace(self._nugget(runs, floor=stationary.NUGGET_FLOOR * len(names)), axes=axes),
+            Declaration("variance", log_normal(median, VARIANCE_LOG_SD), median, axes),
+        ]
+        if len(names) > 1:
+            declarations.append(Declaration("correlation", 0.0, 0.0, {"pair": _pairs(runs)}))
+        return Setup(process, declarations, integrated, ("output_cov",))
+
+    def _lengthscales(self, runs: Runs) -> Declaration:
+        single = (replace(self, groups="all") if self.roughness == "a" else self)._lengthscale(runs)
+        assert single.ties is not None
+        apart = np.arange(runs.y.shape[1])[:, None] * (self.roughness != "c")
+        ties = single.ties + apart * (single.ties.max() + 1)
+        return replace(single, axes=output_axes(runs) | dict(single.axes), ties=ties)
+
+    def _covariance(self, runs: Runs, settings: Mapping[str, Any]) -> tuple[Any, np.ndarray | None]:
+        """The setting of `variance`, and the matrix of correlations if they are given."""
+        names = output_names(runs)
+        if "output_cov" in settings:
+            matrix = square_setting(runs, "output_cov", settings["output_cov"])
+            variance = matrix.diagonal()
+            return variance, matrix / np.sqrt(np.outer(variance, variance))
+        if "correlation" not in settings:
+            return settings.get("variance"), None
+        upper = np.zeros((len(names),) * 2)
+        pairs = all_fixed(runs, "correlation", settings["correlation"], {"pair": _pairs(runs)})
+        upper[np.triu_indices(len(names), 1)] = pairs
+        matrix = square_matrix("The correlation", upper + upper.T + np.eye(len(names)), names)
+        return settings.get("variance"), matrix
+
+    def _resolve(self, declaration: Declaration, runs: Runs) -> Parameter:
+        variance, correlation = self._covariance(runs, self.fixed)
+        if declaration.name == "variance":
+            return resolve(declaration, runs, variance, self.priors.get("variance"))
+        if declaration.name != "correlation":
+            return super()._resolve(declaration, runs)
+        size = runs.y.shape[1]
+        prior = Prior({"concentration": np.array(float(self.concentration))}, "LKJ", size=size)
+        site = Site(np.eye(size), prior, "correlation_matrix")
+        if correlation is not None:
+            site = Site(correlation, None, "correlation_matrix")
+        return Correlations((site,), None, "correlation")
+
+    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Part]:
+        joint = super()._prepare(runs)
+
+        def fit(options: FitOptions) -> Part:
+            if options.method != "staged":
+                return joint(options)
+            setup, parameters = self._bind(runs)
+            options = replace(options, method="mle")
+            held = first_stages(self, runs, parameters, options)
+            draws = fit_density(Density(held, setup.process), runs, options)
+            return FittedProcess(runs, setup, parameters, draws, options.seed)
+
+        return fit
+
+    def _simulate(self, given: Given) -> np.ndarray:
+        runs, names, axes = given.runs, output_names(given.runs), output_axes(given.runs)
+        variance, correlation = self._covariance(runs, given.settings)
+        variance = replace(given, settings={"variance": variance}).value("variance", axes, 1)
+        scale = np.sqrt(np.outer(variance, variance)) * (
+            np.eye(len(names)) if correlation is None else correlation
+        )
+        roughness = self._fixed_roughness(runs) or cross_covariance.of_lengthscales(
+            given.value("lengthscale", axes | {"input": pd.Index(runs.inputs.names)})
+        )
+        x = np.tile(runs.x - runs.x.mean(axis=0), (len(names), 1, 1))
+        matrix = np.asarray(cross_covariance.between(self._kernel(), roughness, scale, x, x))
+        noise = np.repeat(variance * given.value("nugget", axes, 0), runs.count)
+        trends = [
+            replace(given, runs=each).trend(
+                parse_terms(trend_of(self.trend, name, names), runs.inputs.names)
+            )
+            for name, (_, each) in zip(names, runs.split(()), strict=True)
+        ]
+        return np.asarray(
+            (given.normal(matrix + np.diag(noise)).reshape(len(names), -1) + trends).T
+        )
+
+
+def _pairs(runs: Runs) -> pd.Index:
+    return pd.Index([f"{one} & {other}" for one, other in combinations(output_names(runs), 2)])
+
+
+def _check_copies(y: np.ndarray, names: list[str]) -> None:
+    """A correlation of exactly 1 has no best fit, and lies outside the prior."""
+    for one, other in combinations(range(len(names)), 2):
+        both = y[:, [one, other]][np.isfinite(y[:, [one, other]]).all(axis=1)]
+        comparable = len(both) > 3 and np.ptp(both, axis=0).all()
+        if comparable and 1 - np.corrcoef(both.T)[0, 1] ** 2 < COLLINEAR**2:
+            raise InputError(
+                f"The output {names[other]!r} is a copy or a multiple of {names[one]!r}. "
+                "Remove it, or use MatrixT, which predicts one from the other."
+            )

@@ -1,0 +1,3 @@
+from bayesemu.zoo.series_gp.model import SeriesGP
+
+__all__ = ["SeriesGP"]

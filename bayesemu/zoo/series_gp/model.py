@@ -1,0 +1,181 @@
+"""An emulator of one time series per run, after Olson et al. (2018), the stilt paper."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from bayesemu.data.labels import time_axis
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs
+from bayesemu.errors import InputError, check_choice
+from bayesemu.numerics.autoregression import colour
+from bayesemu.process.kriging import Correlation, TrendPrior, kriging_fields, least_squares
+from bayesemu.process.parameters import Declaration, all_fixed
+from bayesemu.process.priors import Prior
+from bayesemu.process.process import Setup
+from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL, Domain
+from bayesemu.process.simulation import Given
+from bayesemu.process.trend import own_trend, parse_terms, term_names, usable_basis
+from bayesemu.zoo import stationary
+from bayesemu.zoo.series_gp.constant import constant_series, least_squares_over_time
+from bayesemu.zoo.series_gp.varying import varying_series
+
+TREATMENTS = {"integrate": "integrate", "profile": "profile", "ols": "known"}
+RHO_LOGIT_SD = 3.0
+VARIANCE_LOG_SD = 3.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SeriesGP(stationary.StationaryModel):
+    """An emulator of one time series per run.
+
+    Its parameters are `lengthscale`, `nugget`, `rho`, `variance` and `beta`. Options:
+
+    - `time_scale`: "varying" gives each time its own variance and trend. "constant" is stilt's
+      model, with one variance, one trend in the inputs and time, and AR(1) errors.
+    - `beta`: "integrate" the trend out, "profile" it, or fix it at least squares with "ols".
+    - `kernel`, `power`, `trend` and `groups` are as in `TProcess`. Terms may use "time".
+    """
+
+    time_scale: str = "varying"
+    beta: str = "integrate"
+
+    _name: ClassVar[str] = "series-gp"
+    _needs_time: ClassVar[bool] = True
+    # One kernel must serve the roughest times too, so that series do better with shorter scales.
+    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-4, 4.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("time_scale", self.time_scale, ["varying", "constant"])
+        check_choice("value of beta", self.beta, TREATMENTS)
+        if "beta" in self.priors:
+            raise InputError("SeriesGP's beta has a flat prior. Fix it, or use the `beta` option.")
+        if "variance" in self.priors and self.time_scale == "varying":
+            raise InputError(
+                'With time_scale="varying" each time\'s variance is integrated out. Use '
+                'time_scale="constant" to give it a prior.'
+            )
+
+    def _domains(self) -> Mapping[str, Domain]:
+        variance = POSITIVE if self.time_scale == "constant" else NOT_NEGATIVE
+        return {
+            "lengthscale": POSITIVE,
+            "nugget": NOT_NEGATIVE,
+            "rho": CORRELATION,
+            "variance": variance,
+            "beta": REAL,
+        }
+
+    def _together(self, layout: Layout) -> tuple[str, ...]:
+        if layout.time is None or layout.cells.sizes[layout.time] < 2:
+            raise InputError(
+                "SeriesGP needs a series for each run: two or more columns of Y, labelled by "
+                "numbers or dates. For other outputs use TProcess."
+            )
+        return (layout.time,)
+
+    def _set_up(self, runs: Runs) -> Setup:
+        if "time" in runs.inputs.names:
+            raise InputError(
+                "An input is named 'time', which a series keeps for its own axis. Rename it."
+            )
+        times, unit = time_axis(runs.layout.cells.get_index(runs.layout.dims[0]))
+        set_up = self._constant if self.time_scale == "constant" else self._varying
+        return set_up(runs, times, (times - times[0]) / unit)
+
+    def _simulate(self, given: Given) -> np.ndarray:
+        runs, rho = given.runs, float(given.value("rho"))
+        by_time = runs.layout.axes(runs.layout.dims)
+        times, unit = time_axis(by_time[runs.layout.dims[0]])
+        paths = colour(given.over_runs(self._kernel(), times.size), times / unit, rho)
+        terms = parse_terms(own_trend(self.trend, runs), (*runs.inputs.names, "time"))
+        if self.time_scale == "constant":
+            variance = given.value("variance", default=1) / (1 - rho**2)
+            return np.asarray(given.trend(terms, times=times) + np.sqrt(variance) * paths)
+        trend = given.trend(tuple(dict.fromkeys(term[:-1] for term in terms)), by_time)
+        return np.asarray(trend + np.sqrt(given.value("variance", by_time, 1)) * paths)
+
+    def _constant(self, runs: Runs, times: np.ndarray, clock: np.ndarray) -> Setup:
+        names, trend = (*runs.inputs.names, "time"), own_trend(self.trend, runs)
+        basis = usable_basis(runs, trend, parse_terms(trend, names), times)
+        axes = {"term": pd.Index(term_names(basis.terms, names))}
+        if "beta" in self.fixed:
+            beta = all_fixed(runs, "beta", self.fixed["beta"], axes)
+            offset, treatment = np.linalg.solve(basis.to_data_units(), beta), "known"
+        else:
+            offset, treatment = (
+                least_squares_over_time(basis, runs.x, times, runs.y),
+                TREATMENTS[self.beta],
+            )
+        process = constant_series(
+            self._kernel(), runs, times, clock, basis, offset, treatment, "variance" in self.fixed
+        )
+        rho = _rho(np.asarray(process.y), clock)
+        variance = _variance(float(process.scale) ** 2, rho.guess, clock)
+        declarations = [self._lengthscale(runs), self._nugget(runs), rho, variance]
+        return Setup(process, declarations, {"beta": axes}, ("beta",))
+
+    def _varying(self, runs: Runs, times: np.ndarray, clock: np.ndarray) -> Setup:
+        names, trend = runs.inputs.names, own_trend(self.trend, runs)
+        # Each time has its own coefficients, and those absorb any factor of time in a term.
+        terms = tuple(dict.fromkeys(term[:-1] for term in parse_terms(trend, (*names, "time"))))
+        basis = usable_basis(runs, trend, terms)
+        by_time = runs.layout.axes(runs.layout.dims)
+        axes = {"term": pd.Index(term_names(basis.terms, names)), **by_time}
+        regressors = basis(runs.x, np)
+        offset, scale = least_squares(regressors, runs.y)
+        treatment, inverse_gamma = TREATMENTS[self.beta], (0.0, 0.0)
+        if "beta" in self.fixed:
+            offset = np.linalg.solve(
+                basis.to_data_units(), all_fixed(runs, "beta", self.fixed["beta"], axes)
+            )
+            treatment, scale = (
+                "known",
+                least_squares(regressors[:, :0], runs.y - regressors @ offset)[1],
+            )
+        known = "variance" in self.fixed
+        if known:
+            scale = np.sqrt(all_fixed(runs, "variance", self.fixed["variance"], by_time))
+        fields = kriging_fields(
+            Correlation(self._kernel()),
+            runs.x,
+            runs.y,
+            basis,
+            TrendPrior(offset, treatment=treatment),
+            scale,
+            None if known else inverse_gamma,
+        )
+        live = scale > 0 if np.count_nonzero(scale) > 1 else slice(None)
+        return Setup(
+            varying_series(fields, clock),
+            [
+                self._lengthscale(runs),
+                self._nugget(runs),
+                _rho(fields["y"][:, live], clock[live]),
+            ],
+            {"variance": by_time, "beta": axes},
+            ("variance", "beta"),
+        )
+
+
+def _rho(residuals: np.ndarray, clock: np.ndarray) -> Declaration:
+    """A wide prior around the residuals' correlation over a typical step."""
+    step = np.median(np.diff(clock))
+    change = np.mean(np.diff(residuals, axis=1) ** 2) / max(2 * np.mean(residuals**2), 1e-300)
+    memory = np.clip(1 - change, 0.1, 1 - 1e-7)
+    arguments = {"loc": logit(memory), "scale": np.array(RHO_LOGIT_SD), "step": step}
+    return Declaration("rho", Prior(arguments, "StepLogitNormal"), memory ** (1 / step))
+
+
+def _variance(marginal: float, rho: float, clock: np.ndarray) -> Declaration:
+    """The prior is on the innovations over a typical step, so the unit of time has no effect."""
+    step = np.median(np.diff(clock))
+    over_step = marginal * (1 - rho ** (2 * step))
+    arguments = {"loc": np.log(over_step), "scale": np.array(VARIANCE_LOG_SD), "step": step}
+    prior = Prior(arguments, "InnovationLogNormal", given=("rho",))
+    return Declaration("variance", prior, marginal * (1 - rho**2))

@@ -1,0 +1,136 @@
+import errno
+import json
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesemu as be
+from bayesemu.emulator.storage import FORMAT_VERSION
+from bayesemu.zoo import MODELS
+from tests.cases import fitted, inputs, new_inputs, scalar, series
+from tests.saved.make import digest
+
+pytestmark = pytest.mark.xdist_group("t-process")
+SAVED = Path(__file__).parents[1] / "saved"
+X = inputs()
+
+
+@pytest.fixture
+def path(tmp_path):
+    fitted("t-process").save(tmp_path / "saved.nc")
+    return tmp_path / "saved.nc"
+
+
+@pytest.mark.parametrize("file", sorted(SAVED.glob("*.nc")), ids=lambda file: file.stem)
+def test_files_of_every_release_open_whole(file):
+    found, expected = digest(be.load(file)), json.loads(file.with_suffix(".json").read_text())
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-6, err_msg=name)
+
+
+def test_every_model_has_a_saved_file_in_the_current_format():
+    saved = {type(be.load(file).model) for file in SAVED.glob(f"v{FORMAT_VERSION}-*.nc")}
+    assert saved == set(MODELS.values())
+
+
+def test_the_file_is_netcdf_with_a_version(path):
+    with xr.open_dataset(path, engine="h5netcdf") as dataset:
+        assert dataset.attrs["format_version"] == FORMAT_VERSION
+        np.testing.assert_array_equal(dataset["x"], X)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dist.TruncatedNormal(10.0, 5.0, low=1.0),
+        lambda: dist.TruncatedNormal(10.0, 5.0, low=1.0, high=20.0),
+        lambda: dist.InverseGamma(3.0, 10.0).expand([2]).to_event(1),
+        lambda: dist.LogUniform(1.0, 16.0),
+        lambda: dist.HalfCauchy(5.0),
+        lambda: dist.TransformedDistribution(
+            dist.Beta(2.0, 2.0),
+            dist.transforms.AffineTransform(1.0, 20.0, dist.constraints.unit_interval),
+        ),
+    ],
+)
+def test_priors_are_saved(make, tmp_path):
+    emulator = be.TProcess(priors={"lengthscale": make()}).fit(X, scalar(X), method="map")
+    emulator.save(tmp_path / "saved.nc")
+    loaded = be.load(tmp_path / "saved.nc").model
+    assert loaded == emulator.model
+    np.testing.assert_allclose(
+        loaded.priors["lengthscale"].log_prob(3.0) * 2,
+        make().log_prob(np.full(2, 3.0)).sum(),
+        rtol=1e-6,
+    )
+
+
+def test_awkward_labels_are_saved(tmp_path):
+    x = X.set_axis(["a/b [m²]", "rho"], axis=1).set_axis([f"é{key}" for key in X.index])
+    x.attrs["units"] = {"rho": "kg"}
+    y = series(X).assign_coords(run=x.index, time=pd.date_range("2000", periods=8, freq="MS"))
+    emulator = be.SeriesGP(
+        fixed={"lengthscale": {"a/b [m²]": 9.0, "rho": 2.0}, "nugget": 0.1, "rho": 0.9}
+    ).fit(x, y)
+    emulator.save(tmp_path / "saved.nc")
+    loaded = be.load(tmp_path / "saved.nc")
+    pd.testing.assert_frame_equal(loaded.X, emulator.X)
+    assert loaded.X.attrs == x.attrs
+    xr.testing.assert_identical(
+        *(each.predict(new_inputs().values).mean for each in (loaded, emulator))
+    )
+
+
+def test_a_newer_format_asks_for_an_upgrade(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = FORMAT_VERSION + 1
+    with pytest.raises(be.InputError, match=r"newer than .* Upgrade bayesemu"):
+        be.load(path)
+
+
+def test_foreign_and_missing_files(tmp_path):
+    series(X).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    (tmp_path / "text.nc").write_text("run,a\n")
+    for name in ("other.nc", "text.nc"):
+        with pytest.raises(be.InputError, match="not a saved bayesemu emulator"):
+            be.load(tmp_path / name)
+    with pytest.raises(be.InputError, match="does not exist"):
+        be.load(tmp_path / "absent.nc")
+
+
+def test_damage_is_detected(path):
+    content = path.read_bytes()
+    value, option = X.values[3, 0].tobytes(), b"matern52"
+    assert value in content and option in content
+    for broken in (
+        content[: len(content) // 2],
+        content.replace(value, bytes(8)),
+        content.replace(option, b"matern32"),
+    ):
+        path.write_bytes(broken)
+        with pytest.raises(be.InputError, match="damaged"):
+            be.load(path)
+
+
+@pytest.mark.parametrize(
+    ("fault", "raised"),
+    [
+        (OSError(errno.ENOSPC, "No space left"), be.InputError),
+        (KeyboardInterrupt(), KeyboardInterrupt),
+    ],
+)
+def test_a_failed_save_leaves_the_earlier_file_whole(path, monkeypatch, fault, raised):
+    def fail(descriptor):
+        raise fault
+
+    earlier = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(raised):
+        fitted("t-process-several").save(path)
+    assert path.read_bytes() == earlier and list(path.parent.iterdir()) == [path]
