@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import bayesemu as be
+from bayesemu.emulator.description import domains
 from tests.cases import CASES, RUNS, fitted, inputs, new_inputs, scalar, several
 from tests.test_contract import ROWS
 
@@ -65,7 +66,7 @@ def test_repeated_inputs(name, gap):
     x.iloc[1] = x.iloc[0] + gap
     different, model = CASES[name].simulator(x), CASES[name].model
     assert_sound(fit(name, x, different)[0])
-    noise = "noise_variance" if "noise_variance" in model._domains() else "nugget"
+    noise = "noise_variance" if "noise_variance" in domains(model) else "nugget"
     with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
         replace(model, fixed={noise: 0}).fit(x, different, method="map")
     same = np.array(different)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from bayesemu.data.labels import locate
 from bayesemu.design.space import Bounds, Constraint, Range, Space
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice, listing, warn
-from bayesemu.posterior.part import Piece
+from bayesemu.posterior.posterior import Posterior
 
 Emulators = Emulator | Sequence[Emulator] | Mapping[str, Emulator]
 
@@ -20,13 +20,12 @@ BEYOND = 0.25  # Bounds that pass the runs' range by this share of it draw a war
 class Source(NamedTuple):
     """A piece of an emulator that predicts some of the wanted values."""
 
-    emulator: Emulator
-    piece: Piece
+    posterior: Posterior
     cells: np.ndarray  # Within the piece.
     places: np.ndarray  # Among the wanted values.
 
     def columns(self, names: Sequence[str]) -> list[int]:
-        return [names.index(name) for name in self.emulator._runs.inputs.names]
+        return [names.index(name) for name in self.posterior.runs.inputs.names]
 
 
 class Bank:
@@ -40,13 +39,13 @@ class Bank:
                 "Give a fitted emulator, or a list of them, or a dict of them by name."
             )
         self.emulators: list[Emulator] = list(given)
-        own = [each._runs.layout.cells.name for each in given]
+        own = [runs_of(each).layout.cells.name for each in given]
         self.names = [
             str(name or f"y{at if len(own) > 1 else ''}")
             for at, name in enumerate(emulators if isinstance(emulators, Mapping) else own)
         ]
         self.inputs = tuple(
-            dict.fromkeys(name for each in given for name in each._runs.inputs.names)
+            dict.fromkeys(name for each in given for name in runs_of(each).inputs.names)
         )
 
     def space(
@@ -77,17 +76,15 @@ class Bank:
 
     def sources(self, owners: np.ndarray, cells: np.ndarray) -> list[Source]:
         """For values that are given by their emulator's position and their cell in it."""
-        found = []
-        for at, emulator in enumerate(self.emulators):
-            for piece in emulator._pieces:
-                within = pd.Index(piece.cells).get_indexer(np.where(owners == at, cells, -1))
-                if (places := np.flatnonzero(within >= 0)).size:
-                    found.append(Source(emulator, piece, within[places], places))
-        return found
+        return [
+            Source(*held)
+            for at, emulator in enumerate(self.emulators)
+            for held in posterior_of(emulator).holding(np.where(owners == at, cells, -1))
+        ]
 
     def label(self, owner: int, cell: int) -> str:
         """Such as "temperature, time 2000"."""
-        layout = self.emulators[owner]._runs.layout
+        layout = runs_of(self.emulators[owner]).layout
         position = np.unravel_index(cell, layout.cells.shape)
         words = [
             str(labels[at]) if dim in ("output", "site") else f"{dim} {labels[at]}"

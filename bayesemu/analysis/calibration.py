@@ -15,13 +15,15 @@ from bayesemu.analysis.calibration_model import KNOTS, CalibrationModel
 from bayesemu.analysis.observations import Located, Observations, located
 from bayesemu.data.labels import time_axis
 from bayesemu.design.space import Bounds, Space
+from bayesemu.emulator.emulator import posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice, warn
 from bayesemu.inference import arviz_bridge
+from bayesemu.inference.arviz_bridge import SAMPLES
+from bayesemu.inference.chains import run_chains
 from bayesemu.inference.convergence import diagnose
 from bayesemu.inference.optimise import Optimum, minimise
 from bayesemu.inference.options import FitOptions, read_options
 from bayesemu.inference.target import posterior
-from bayesemu.posterior.fitting import run_chains
 from bayesemu.process.priors import Prior, describe
 from bayesemu.process.settings import CORRELATION, POSITIVE, clean_prior
 from bayesemu.runtime import blas_threads, float64
@@ -31,7 +33,6 @@ EMULATOR_DRAWS, STARTS = 16, 24
 MOST_CORRELATED = 2000
 OPEN_SIDE = 1e6  # An open side of a record has this many times the variance of the runs.
 MOST_PROJECTIONS, PROJECTED_VALUES, PROJECTED_AT_ONCE = 250, 2**23, 32
-SAMPLES = ("chain", "draw")
 
 
 @float64()
@@ -98,7 +99,7 @@ def _series(bank: Bank, seen: Located) -> tuple[pd.Categorical, np.ndarray]:
     """The output or series of each observation, and its time, or NaN."""
     names, times = [], np.full(seen.value.size, np.nan)
     for at, (owner, cell) in enumerate(zip(seen.owners, seen.cells, strict=True)):
-        layout = bank.emulators[owner]._runs.layout
+        layout = runs_of(bank.emulators[owner]).layout
         place = dict(zip(layout.dims, np.unravel_index(cell, layout.cells.shape), strict=True))
         words = [
             str(layout.cells.get_index(dim)[place[dim]])
@@ -117,11 +118,15 @@ def _emulator_correlation(sources: list[Source], count: int) -> np.ndarray | Non
         return None
     matrix, generator = np.eye(count), np.random.default_rng(0)
     for source in sources:
-        runs = source.piece.part.runs
+        runs = source.posterior.runs
         some = runs.take(generator.permutation(runs.count)[:8])
         some = replace(some, x=0.7 * some.x + 0.3 * some.x[::-1], known_variance=None)
+        every = np.arange(source.posterior.width)
         draws = np.concatenate(
-            [each[..., source.cells] for each in simulate(source.piece, some, 500, generator)]
+            [
+                each[..., source.cells]
+                for each in simulate(source.posterior, every, some, 500, generator)
+            ]
         )
         draws -= draws[0].copy()  # So that what is known exactly comes to exactly 0.
         draws -= draws.mean(axis=0)
@@ -150,7 +155,7 @@ def _model(
         )
     spread = np.zeros(count)
     for source in sources:
-        spread[source.places] = np.nanvar(source.piece.part.runs.y[:, source.cells], axis=0)
+        spread[source.places] = np.nanvar(source.posterior.runs.y[:, source.cells], axis=0)
     codes, priors, lags = groups.codes.astype(int), dict[str, Prior](), None
     if discrepancy is not None and not seen.discrepancy.any():
         typical = np.bincount(codes, spread + np.minimum(seen.below, spread)) / np.bincount(codes)
@@ -182,7 +187,7 @@ def _model(
     return CalibrationModel(
         quantiles=space.values(np.tile(ndtr(KNOTS)[:, None], len(space.names))).T,
         predictors=tuple(
-            each.piece.part.predictor(each.cells, EMULATOR_DRAWS).as_jax() for each in sources
+            each.posterior.as_jax(True, each.cells, EMULATOR_DRAWS) for each in sources
         ),
         columns=tuple(np.array(each.columns(space.names)) for each in sources),
         order=np.argsort(np.concatenate([each.places for each in sources])),
@@ -220,7 +225,7 @@ def _sample(
 
 def _projections(bank: Bank, space: Space, x: np.ndarray, seed: int) -> xr.Dataset:
     """Every output at evenly spaced draws of the inputs, with the emulator's own error."""
-    room = PROJECTED_VALUES // (len(x) * sum(each._cells for each in bank.emulators))
+    room = PROJECTED_VALUES // (len(x) * sum(posterior_of(each).width for each in bank.emulators))
     kept = np.unique(np.linspace(0, x.shape[1] - 1, np.clip(room, 8, MOST_PROJECTIONS)).astype(int))
     points, generator, variables = (
         x[:, kept].reshape(-1, x.shape[2]),
@@ -228,15 +233,14 @@ def _projections(bank: Bank, space: Space, x: np.ndarray, seed: int) -> xr.Datas
         dict[str, xr.DataArray](),
     )
     for name, emulator in zip(bank.names, bank.emulators, strict=True):
-        own = points[:, [space.names.index(each) for each in emulator._runs.inputs.names]]
-        values = np.full((len(own), emulator._cells), np.nan)
+        own = points[:, [space.names.index(each) for each in runs_of(emulator).inputs.names]]
+        values = np.full((len(own), posterior_of(emulator).width), np.nan)
         for start in range(0, len(own), PROJECTED_AT_ONCE):
             rows = np.arange(start, start + PROJECTED_AT_ONCE) % len(own)
-            for _, cells, part in emulator._pieces:
-                # Each point has its own draw, or all would share one error of the emulator.
-                draws = part.sample(own[rows], True, 4, generator)
-                values[np.ix_(rows, cells)] = draws[np.arange(rows.size) % 4, np.arange(rows.size)]
-        labelled = emulator._runs.layout.label(
+            # Each point has its own draw, or all would share one error of the emulator.
+            draws = posterior_of(emulator).sample(own[rows], True, 4, generator)
+            values[rows] = draws[np.arange(rows.size) % 4, np.arange(rows.size)]
+        labelled = runs_of(emulator).layout.label(
             values.reshape(len(x), kept.size, -1), pd.Index(kept), "chain"
         )
         labelled = labelled.rename(run="draw").assign_coords(chain=np.arange(len(x)))

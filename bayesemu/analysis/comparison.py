@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesemu.data.labels import locate
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, warn
 from bayesemu.numerics.mixture import waic_terms
+from bayesemu.posterior.posterior import Block, tabulate
 from bayesemu.runtime import float64
 from bayesemu.validation.folds import assign_folds
 
@@ -31,13 +32,15 @@ def compare(
     by refitting on `folds` folds. If closed form flatters one emulator, all are refitted.
     """
     named = _named(emulators)
-    if folds is None and any(each._optimism() for each in named.values()):
-        folds = min(FAIR_FOLDS, *(len(each._pieces[0].rows) for each in named.values()))
+    if folds is None and any(posterior_of(each).optimism() for each in named.values()):
+        folds = min(
+            FAIR_FOLDS, *(len(posterior_of(each).pieces[0].rows) for each in named.values())
+        )
     first = next(iter(named.values()))
     orders = {name: _order(name, each, first) for name, each in named.items()}
     reference = None
     if folds is not None:
-        reference = assign_folds(first._runs, folds, None, seed)
+        reference = assign_folds(runs_of(first), folds, None, seed)
     checks = {
         name: each.loo(level=level)
         if reference is None
@@ -45,7 +48,7 @@ def compare(
         for name, each in named.items()
     }
     densities = {
-        name: check.pointwise["log_density"].values.reshape(first._runs.y.shape)[
+        name: check.pointwise["log_density"].values.reshape(runs_of(first).y.shape)[
             np.ix_(*orders[name])
         ]
         for name, check in checks.items()
@@ -96,7 +99,7 @@ def _named(emulators: Any) -> dict[Any, Emulator]:
 
 def _order(name: Any, emulator: Emulator, first: Emulator) -> tuple[np.ndarray, np.ndarray]:
     """The rows and cells that put this emulator's runs in the order of the first's."""
-    own, other = emulator._runs, first._runs
+    own, other = runs_of(emulator), runs_of(first)
     different = InputError(
         f"{name} was fitted to other runs or outputs than the first emulator. Fit all to one Y."
     )
@@ -114,10 +117,12 @@ def _order(name: Any, emulator: Emulator, first: Emulator) -> tuple[np.ndarray, 
 
 def _waic(emulator: Emulator) -> np.ndarray:
     """Each value's share of the expected log density, by WAIC, given the other runs."""
-    terms = np.full(emulator._runs.y.shape, np.nan)
-    if emulator.convergence is not None:
-        for rows, cells, part in emulator._pieces:
-            by_draw = part.leave_one_out().mixture.log_density_by_draw(np.nan_to_num(part.runs.y))
-            if len(by_draw) > 1:
-                terms[np.ix_(rows, cells)] = waic_terms(by_draw)
-    return terms
+    runs = runs_of(emulator)
+
+    def terms(block: Block) -> np.ndarray | float:
+        actual = np.nan_to_num(runs.y[np.ix_(block.rows, block.cells)])
+        by_draw = block.mixture.log_density_by_draw(actual)
+        return waic_terms(by_draw) if len(by_draw) > 1 else np.nan
+
+    blocks = posterior_of(emulator).leave_one_out() if emulator.convergence else []
+    return np.asarray(tabulate(blocks, (1, *runs.y.shape), terms)[0])

@@ -11,7 +11,6 @@ import pandas as pd
 from bayesemu.analysis.bank import Bank, Source
 from bayesemu.analysis.observations import Located
 from bayesemu.design.space import Constraint, check_constraint
-from bayesemu.posterior.part import Predictor
 
 VALUES = 2**22  # Points x observations held at once.
 
@@ -25,17 +24,17 @@ class Wave:
     constraint: Constraint | None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: each for name, each in vars(self).items() if name != "_predictors"}
+        return {name: each for name, each in vars(self).items() if name != "sources"}
 
     @cached_property
-    def _predictors(self) -> list[tuple[Source, Predictor]]:
-        sources = self.bank.sources(self.observed.owners, self.observed.cells)
-        return [(each, each.piece.part.predictor(each.cells)) for each in sources]
+    def sources(self) -> list[Source]:
+        return self.bank.sources(self.observed.owners, self.observed.cells)
 
     def _of_source(self, at: int, x: np.ndarray, names: Sequence[str]) -> np.ndarray:
-        (source, predictor), observed = self._predictors[at], self.observed
+        source, observed = self.sources[at], self.observed
         columns, places = source.columns(names), source.places
-        mean, sd = predictor.moments(x if columns == [*range(len(names))] else x[:, columns])
+        own = x if columns == [*range(len(names))] else x[:, columns]
+        mean, sd = source.posterior.moments(own, True, source.cells)
         gap = mean - observed.value[places]
         record = np.where(gap > 0, observed.above[places], observed.below[places])
         # Where nothing is uncertain, only rounding is forgiven.
@@ -47,7 +46,7 @@ class Wave:
     def each(self, x: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """(points, observations)"""
         result = np.empty((len(x), self.observed.value.size))
-        for at, (source, _) in enumerate(self._predictors):
+        for at, source in enumerate(self.sources):
             result[:, source.places] = self._of_source(at, x, names)
         return result
 
@@ -79,7 +78,7 @@ class Wave:
         return np.concatenate(kept)
 
     def strictest_first(self, ruled_out: np.ndarray) -> list[int]:
-        return list(np.argsort([-ruled_out[source.places].max() for source, _ in self._predictors]))
+        return list(np.argsort([-ruled_out[source.places].max() for source in self.sources]))
 
 
 @dataclass(frozen=True)
@@ -113,6 +112,6 @@ class Region:
     def survivors(self, x: np.ndarray, order: Sequence[int]) -> np.ndarray:
         rows = np.flatnonzero(self.permitted(x))
         for wave in self.waves[::-1]:
-            own = order if wave is self.waves[-1] else range(len(wave._predictors))
+            own = order if wave is self.waves[-1] else range(len(wave.sources))
             rows = rows[wave.survivors(x if rows.size == len(x) else x[rows], self.names, own)]
         return rows

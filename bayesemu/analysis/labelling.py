@@ -10,6 +10,7 @@ import xarray as xr
 from bayesemu.analysis.bank import Bank
 from bayesemu.data.labels import as_numbers, as_times, is_default, locate
 from bayesemu.data.sphere import find_axis
+from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError
 
 ANY = "label"  # The dimension of labels that came without one.
@@ -63,7 +64,7 @@ def flatten(value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
 
 def cells_of(labels: pd.DataFrame, bank: Bank, owner: int) -> np.ndarray:
     """The cell of one emulator that each row of labels names, or -1."""
-    layout = bank.emulators[owner]._runs.layout
+    layout = runs_of(bank.emulators[owner]).layout
     axes, single = layout.axes(layout.dims), len(bank.emulators) == 1
     positions = {
         dim: np.full(len(labels), 0 if len(each) == 1 else -1) for dim, each in axes.items()

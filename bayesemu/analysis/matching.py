@@ -16,6 +16,7 @@ from bayesemu.analysis.subsets import Particles
 from bayesemu.data.inputs import Inputs
 from bayesemu.design.selection import farthest
 from bayesemu.design.space import Bounds, Constraint, Space
+from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_count, counted, listing, warn
 from bayesemu.runtime import blas_threads, float64, spread, using
 
@@ -57,7 +58,7 @@ class Match:
         units = {
             name: unit
             for each in region.waves[-1].bank.emulators
-            for name, unit in each._runs.inputs.units.items()
+            for name, unit in runs_of(each).inputs.units.items()
         }
         self._inputs = Inputs(space.names, units, named=True)
         self.fraction, self.fraction_error = size
@@ -252,3 +253,11 @@ def history_match(
     if not len(points):
         warn(match._conflict())
     return match
+
+
+def surveyed(match: Match, most: int) -> tuple[Space, Inputs, np.ndarray, Particles]:
+    """For plots: the space, its inputs, the points that are left, and points with their scores."""
+    space, survey, some = match._space, match._survey.particles, match._kept[:most]
+    scores = match._region.implausibility(space.values(some)) if len(some) else np.zeros(0)
+    scored = Particles(np.vstack([survey.unit, some]), np.append(survey.scores, scores))
+    return space, match._inputs, match._kept, scored

@@ -11,6 +11,7 @@ from bayesemu.analysis.labelling import ANY, cells_of, flatten
 from bayesemu.data.files import PathLike
 from bayesemu.data.labels import as_numbers, is_default
 from bayesemu.data.records import read_records
+from bayesemu.emulator.emulator import posterior_of, runs_of
 from bayesemu.errors import InputError, counted, listing
 
 
@@ -158,7 +159,7 @@ class Observations:
         return matrix
 
     def _locate(self, bank: Bank) -> Located:
-        sizes = [each._cells for each in bank.emulators]
+        sizes = [posterior_of(each).width for each in bank.emulators]
         owners, cells = np.full((2, self._value.size), -1)
         if self._labels is None or (
             sum(sizes) == self._value.size == 1
@@ -188,7 +189,7 @@ class Observations:
             listing(
                 [
                     f"{dim} {listing(labels, 6)}"
-                    for dim, labels in each._runs.layout.axes(each._runs.layout.dims).items()
+                    for dim, labels in runs_of(each).layout.axes(runs_of(each).layout.dims).items()
                 ]
                 or [name]
             )
@@ -199,7 +200,7 @@ class Observations:
         )
         predicted = np.zeros(cells.size, bool)
         for source in bank.sources(owners, cells):
-            predicted[source.places] = np.isfinite(source.piece.part.runs.y[:, source.cells]).any(
+            predicted[source.places] = np.isfinite(source.posterior.runs.y[:, source.cells]).any(
                 axis=0
             )
         self._refuse(

@@ -9,7 +9,7 @@ from scipy import stats
 
 from bayesemu.analysis.bank import Bank, Emulators
 from bayesemu.design.space import Bounds, Space
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_count
 from bayesemu.limits import check_size
 from bayesemu.runtime import float64
@@ -38,7 +38,7 @@ def sensitivity(
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
     bank = Bank(emulator)
-    space, cells = bank.space(bounds), sum(each._cells for each in bank.emulators)
+    space, cells = bank.space(bounds), sum(posterior_of(each).width for each in bank.emulators)
     size = len(space.names)
     if samples is None:
         samples = int(np.clip(VALUES // (2 * cells * (size + 2)), 128, 8192))
@@ -52,12 +52,12 @@ def sensitivity(
     each = [_analyse(one, space, base, draws, generator) for one in bank.emulators]
     results = {name: np.concatenate([one[name] for one in each], axis=-1) for name in each[0]}
 
-    shape: Any = bank.emulators[0]._runs.layout.cells
+    shape: Any = runs_of(bank.emulators[0]).layout.cells
     if len(each) > 1:
         labels = [
             bank.label(at, cell)
             for at, one in enumerate(bank.emulators)
-            for cell in range(one._cells)
+            for cell in range(posterior_of(one).width)
         ]
         shape = xr.DataArray(np.zeros(cells), {"output": labels})
     variables = {
@@ -116,15 +116,15 @@ def _analyse(
     emulator: Emulator, space: Space, base: np.ndarray, draws: int, generator: np.random.Generator
 ) -> dict[str, np.ndarray]:
     size = len(space.names)
-    columns = [space.names.index(name) for name in emulator._runs.inputs.names]
+    columns = [space.names.index(name) for name in runs_of(emulator).inputs.names]
 
     def mean(unit: np.ndarray) -> np.ndarray:
-        return np.asarray(emulator._moments(space.values(unit)[:, columns], False)[0])
+        return np.asarray(posterior_of(emulator).moments(space.values(unit)[:, columns], False)[0])
 
     def drawn(unit: np.ndarray) -> Iterator[np.ndarray]:
-        batch = max(VALUES // (len(unit) * emulator._cells), 1)
+        batch = max(VALUES // (len(unit) * posterior_of(emulator).width), 1)
         for start in range(0, draws, batch):
-            yield from emulator._draws(
+            yield from posterior_of(emulator).sample(
                 space.values(unit)[:, columns], False, min(batch, draws - start), generator
             )
 

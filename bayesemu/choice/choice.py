@@ -7,6 +7,7 @@ import numpy as np
 from bayesemu.choice import contest
 from bayesemu.choice.contest import Outcome
 from bayesemu.data.runs import Runs, gather
+from bayesemu.emulator import fitting
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.model import Model
 from bayesemu.errors import counted, noting_warnings
@@ -40,7 +41,7 @@ def fit(
     runs = gather(X, Y, known_variance=known_variance)
     with using(executor):
         model, choice = choose(runs, settings)
-        return model._fit(runs, settings, choice)
+        return fitting.fit_emulator(model, runs, settings, choice)
 
 
 def by_shape(runs: Runs) -> tuple[Model, str]:
@@ -62,7 +63,7 @@ def by_shape(runs: Runs) -> tuple[Model, str]:
 def choose(runs: Runs, options: FitOptions) -> tuple[Model, Choice]:
     model, shape = by_shape(runs)
     with noting_warnings(silent=True), blas_threads(1):  # The fit itself raises any warning.
-        pieces = [piece for _, _, piece in model._split(runs)]
+        pieces = [piece for _, _, piece in fitting.split(model, runs)]
         for piece in pieces:
             check_fit(piece.count)
         # Fields keep to one model, whose emulator has `at`. So do pieces that are not outputs.

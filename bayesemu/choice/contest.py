@@ -8,6 +8,7 @@ from scipy import stats
 
 from bayesemu.choice.trials import KERNELS, Result, Settings, Trials
 from bayesemu.data.runs import Runs
+from bayesemu.emulator.fitting import fit_inside
 from bayesemu.emulator.model import Model
 from bayesemu.errors import Unfittable
 from bayesemu.inference.options import FitOptions
@@ -128,8 +129,8 @@ def _log_density(model: Model, runs: Runs, cells: np.ndarray, options: FitOption
         model = replace(model, mixing_method="map")
     quick = replace(options, method="map", starts=2, progress=False)
     try:
-        (piece,) = model._fit_inside(replace(runs, place={}), quick)._pieces
+        (block,) = fit_inside(model, replace(runs, place={}), quick).leave_one_out()
     except Unfittable:
         return np.nan
-    densities = piece.part.leave_one_out().mixture.log_density(runs.y)
+    densities = block.mixture.log_density(runs.y)
     return float(np.mean(densities[..., cells])) - price

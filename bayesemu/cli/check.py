@@ -83,6 +83,7 @@ def validate(
 ) -> None:
     """Check the error bars, by leave-one-out, on a test set, or by fitting again."""
     from bayesemu.data.files import replacing
+    from bayesemu.validation.validation import distances_of, scored_of
 
     _, validation = _validation(
         (emulator, inputs, outputs, groups),
@@ -93,10 +94,10 @@ def validate(
         (output_columns, fill_value, variable),
         scheduler,
     )
-    verdict, scores = validation.verdict(seed=seed), validation._table()
-    print(f"{validation._heading()}, with {100 * level:g}% intervals")
+    verdict, scores = validation.verdict(seed=seed), scored_of(validation).table()
+    print(f"{scored_of(validation).heading()}, with {100 * level:g}% intervals")
     show_table(scores)
-    distances = validation._distances() if validation.kind == "test-set" else None
+    distances = distances_of(validation) if validation.kind == "test-set" else None
     if distances is not None:
         show_table(distances)
     print(verdict)

@@ -110,6 +110,7 @@ def _model(name: str, settings: dict[str, Any], X: Any, Y: Any) -> "be.Model":
 
     from bayesemu.choice.choice import by_shape
     from bayesemu.data.runs import gather
+    from bayesemu.emulator.description import model_to_tree
     from bayesemu.zoo import MODELS
 
     names = [each for each in MODELS if each != "by-output"]  # Its option is a dict of models.
@@ -117,7 +118,11 @@ def _model(name: str, settings: dict[str, Any], X: Any, Y: Any) -> "be.Model":
     model = by_shape(gather(X, Y))[0] if name == "auto" else MODELS[name]()
     if hasattr(model, "model"):  # What a field's model lacks is meant for that of its scores.
         inner = settings.pop("model", model.model)
-        check_choice("model of the scores", inner if isinstance(inner, str) else inner._name, names)
+        check_choice(
+            "model of the scores",
+            inner if isinstance(inner, str) else model_to_tree(inner)[0],
+            names,
+        )
         own = {key: settings.pop(key) for key in list(settings) if key not in vars(model)}
         settings["model"] = (
             MODELS[inner](**own) if isinstance(inner, str) else replace(inner, **own)

@@ -143,15 +143,7 @@ class WeightedPCA:
         if len(y) < 2 or not (found := decompose(y, weights)).shares.size:
             raise InputError("Components need at least two complete runs that differ. Add some.")
         count = found.shares.size if self.components is None else found.count_for(self.components)
-        return self._from(layout, y, weights, found.loadings(count))
-
-    def _from(
-        self, layout: Layout, y: np.ndarray, weights: np.ndarray, loadings: np.ndarray
-    ) -> "WeightedPCA":
-        (mean, departures), squares = centred(y), 1 / (loadings**2).sum(axis=1)
-        shares = squares / max((departures**2).sum(axis=0) @ weights, 1e-300)
-        state = Fitted(layout, mean, weights, loadings @ departures, squares / (len(y) - 1), shares)
-        return replace(self, _state=state)
+        return with_loadings(self, layout, y, weights, found.loadings(count))
 
     @property
     def _fitted(self) -> Fitted:
@@ -207,3 +199,17 @@ class WeightedPCA:
         names = tuple(map(str, self._labels))
         values, keys = Inputs(names, {}, named=False).match(scores)
         return state.layout.label(state.mean + values @ state.patterns, keys)
+
+
+def with_loadings(
+    pca: WeightedPCA, layout: Layout, y: np.ndarray, weights: np.ndarray, loadings: np.ndarray
+) -> WeightedPCA:
+    """A fitted copy, whose patterns are these combinations of the runs."""
+    (mean, departures), squares = centred(y), 1 / (loadings**2).sum(axis=1)
+    shares = squares / max((departures**2).sum(axis=0) @ weights, 1e-300)
+    state = Fitted(layout, mean, weights, loadings @ departures, squares / (len(y) - 1), shares)
+    return replace(pca, _state=state)
+
+
+def layout_of_components(pca: WeightedPCA) -> Layout:
+    return pca._fitted.layout

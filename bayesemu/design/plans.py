@@ -121,14 +121,21 @@ def extend(
     if emulator is None:
         unit = _batch(space, existing, runs, generator, maximin=True)
     else:
-        if not hasattr(emulator, "_between_runs"):
+        # Not on import, so that designs without an emulator need not wait for JAX.
+        from bayesemu.emulator.emulator import Emulator, posterior_of
+        from bayesemu.runtime import float64
+
+        if not isinstance(emulator, Emulator):
             raise InputError(f"emulator must be a fitted emulator, not {emulator!r}.")
         if runs > CANDIDATES // 2:
             raise InputError(
                 f"An emulator can choose up to {CANDIDATES // 2} runs at once. Ask for fewer."
             )
         unit = _first_allowed(space, qmc.Sobol(len(bounds), rng=generator), CANDIDATES)
-        unit = unit[most_informative(emulator._between_runs(space.frame(unit)), runs)]
+        posterior = posterior_of(emulator)
+        with float64():
+            covariances = posterior.between_runs(posterior.runs.inputs.match(space.frame(unit))[0])
+        unit = unit[most_informative(covariances, runs)]
     keyed = isinstance(X, pd.DataFrame) and X.index.dtype.kind in "iu"
     return space.frame(unit, int(X.index.max()) + 1 if keyed else len(existing))
 

@@ -1,19 +1,15 @@
 """What an emulator predicts at some inputs."""
 
-from __future__ import annotations
-
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.outputs import Layout
 from bayesemu.errors import check_share, counted
+from bayesemu.posterior.posterior import Posterior, tabulate
 from bayesemu.runtime import current_executor, float64, spread
-
-if TYPE_CHECKING:
-    from bayesemu.emulator.emulator import Emulator
 
 TASK_VALUES, LEAST_TASK = 2**17, 32
 
@@ -21,18 +17,25 @@ TASK_VALUES, LEAST_TASK = 2**17, 32
 class Prediction:
     """`mean` and `sd` are DataArrays (run, ...) with Y's labels. `Emulator.predict` makes one."""
 
-    def __init__(self, emulator: Emulator, points: np.ndarray, keys: pd.Index, noise: bool) -> None:
-        layout = emulator._runs.layout
-        self._layout, self._pieces = layout, emulator._pieces
+    def __init__(
+        self,
+        posterior: Posterior,
+        moments: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        points: np.ndarray,
+        keys: pd.Index,
+        noise: bool,
+    ) -> None:
+        layout = posterior.runs.layout
+        self._layout, self._posterior = layout, posterior
         self._points, self._keys, self._noise = points, keys, noise
-        moments = partial(emulator._moments, noise=noise)
         if current_executor() is None:
-            both = moments(points)
+            mean, sd = moments(points)
         else:
             size = max(TASK_VALUES // layout.cells.size, LEAST_TASK)
-            both = np.hstack(spread(moments, np.split(points, range(size, len(points), size))))
-        self.mean: xr.DataArray = layout.label(both[0], keys)
-        self.sd: xr.DataArray = layout.label(both[1], keys)
+            each = spread(moments, np.split(points, range(size, len(points), size)))
+            mean, sd = (np.concatenate(both) for both in zip(*each, strict=True))
+        self.mean: xr.DataArray = layout.label(mean, keys)
+        self.sd: xr.DataArray = layout.label(sd, keys)
 
     def quantile(self, probability: float) -> xr.DataArray:
         """The value that each output stays below with this probability."""
@@ -53,16 +56,17 @@ class Prediction:
 
     @float64()
     def _quantiles(self, *probabilities: float) -> list[xr.DataArray]:
-        # The mixtures are made again a chunk at a time, because together they may not fit.
-        values = np.full((len(probabilities), len(self._points), self._layout.cells.size), np.nan)
-        for _, cells, part in self._pieces:
-            chunks = [
-                [mixture.quantile(probability) for probability in probabilities]
-                for mixture in part.mixtures(self._points, self._noise)
-            ]
-            values[..., cells] = np.concatenate(chunks, axis=1)
+        values = tabulate(
+            self._posterior.mixtures(self._points, self._noise),
+            (len(probabilities), len(self._points), self._posterior.width),
+            lambda block: [block.mixture.quantile(each) for each in probabilities],
+        )
         return [self._layout.label(each, self._keys) for each in values]
 
     def __repr__(self) -> str:
         sizes = ", ".join(counted(size, str(dim)) for dim, size in self.mean.sizes.items())
         return f"Prediction of {sizes}: see .mean, .sd and .interval()"
+
+
+def layout_of(prediction: Prediction) -> Layout:
+    return prediction._layout

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+SAMPLES = ("chain", "draw")
+
 
 def import_arviz() -> Any:
     with warnings.catch_warnings():

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, TwoSlopeNorm
 
-from bayesemu.analysis.matching import Match
+from bayesemu.analysis.matching import Match, surveyed
 from bayesemu.data.outputs import Layout
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import ALERT, MAIN
@@ -20,15 +20,11 @@ BINS, MOST_SCORED = 20, 20_000
 @float64()
 def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
     """By pairs of inputs: below, the share that is left, and above, the least implausibility."""
-    space, kept, survey = match._space, match._kept, match._survey.particles
-    grid, size = square_of_axes(ax, match._inputs), len(space.names)
+    space, inputs, kept, (unit, scores) = surveyed(match, MOST_SCORED)
+    grid, size = square_of_axes(ax, inputs), len(space.names)
     steps = np.linspace(0, 1, BINS + 1)
     edges = space.values(np.tile(steps.clip(1e-3, 1 - 1e-3)[:, None], size)).T
-    some = kept[:MOST_SCORED]
-    scores = np.append(
-        survey.scores, match._region.implausibility(space.values(some)) if len(some) else []
-    )
-    bins = np.minimum(np.vstack([survey.unit, some]) * BINS, BINS - 1).astype(int)
+    bins = np.minimum(unit * BINS, BINS - 1).astype(int)
     weight = match.fraction / max(len(kept), 1)
     depths = {
         (row, column): np.histogram2d(kept[:, row], kept[:, column], [steps] * 2)[0]

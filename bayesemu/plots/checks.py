@@ -9,14 +9,14 @@ from scipy.special import ndtri
 
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import ALERT, MAIN, NEUTRAL, output_label
-from bayesemu.validation.validation import Validation
+from bayesemu.validation.validation import Validation, pivoted_errors_of, scored_of
 
 
 def _selected(
     validation: Validation, where: dict[str, Any], keep: list[str] | None = None
 ) -> tuple[xr.Dataset, xr.DataArray, str]:
     """The pointwise results, their cells, and words for where those are."""
-    layout = validation._runs.layout
+    layout = scored_of(validation).runs.layout
     positions = canvas.choose(layout, where, keep)
     cells = layout.cells.isel(positions)
     return validation.pointwise.isel(positions), cells, canvas.place_label(cells, layout)
@@ -61,7 +61,7 @@ def predicted_vs_actual(validation: Validation, *, ax: Axes | None = None, **whe
 def errors_by_input(validation: Validation, *, ax: Any = None, **where: Any) -> np.ndarray:
     """Standardised errors against each input, a panel each. Several cells give their RMS."""
     results, cells, place = _selected(validation, where)
-    errors, runs = results["error"], validation._runs
+    errors, runs = results["error"], scored_of(validation).runs
     panels = canvas.several_axes(ax, len(runs.inputs.names))
     sizes = (errors**2).mean(cells.dims) ** 0.5 if cells.ndim else errors
     colours = np.where(results["covered"].mean(cells.dims) < 0.5, ALERT, MAIN)
@@ -85,8 +85,8 @@ def qq(validation: Validation, *, ax: Axes | None = None, **where: Any) -> Axes:
     """
     results, cells, place = _selected(validation, where)
     if validation.kind == "test-set":
-        positions = canvas.choose(validation._runs.layout, where)
-        errors, kind = validation._diagnostics["pivoted_error"].isel(positions).values, "pivoted"
+        positions = canvas.choose(scored_of(validation).runs.layout, where)
+        errors, kind = pivoted_errors_of(validation).isel(positions).values, "pivoted"
     else:
         errors, kind = ndtri(results["probability"].values.clip(1e-15, 1 - 1e-15)), "standardised"
     errors = np.sort(errors[np.isfinite(errors)])
@@ -106,9 +106,9 @@ def pivoted_errors(validation: Validation, *, ax: Axes | None = None, **where: A
 
     Large errors on the left point to the variance, and on the right to lengthscales or the nugget.
     """
-    layout = validation._runs.layout
+    layout = scored_of(validation).runs.layout
     positions = canvas.choose(layout, where, [])
-    errors, cells = validation._diagnostics["pivoted_error"][positions], layout.cells[positions]
+    errors, cells = pivoted_errors_of(validation)[positions], layout.cells[positions]
     axes = canvas.one_axes(ax)
     axes.scatter(np.arange(1, errors.size + 1), errors, 12, MAIN, linewidths=0)
     _error_guides(axes, validation)
@@ -119,7 +119,7 @@ def pivoted_errors(validation: Validation, *, ax: Axes | None = None, **where: A
 
 def series(validation: Validation, *, ax: Any = None, **where: Any) -> np.ndarray:
     """The worst, the lower quartile and the median run by RMSE, each with its band."""
-    time = canvas.time_dimension(validation._runs.layout, where)
+    time = canvas.time_dimension(scored_of(validation).runs.layout, where)
     results, cells, _ = _selected(validation, where, [time])
     results = results.sortby(time)
     rmse = (((results["actual"] - results["mean"]) ** 2).mean(time) ** 0.5).values
@@ -143,7 +143,7 @@ def series(validation: Validation, *, ax: Any = None, **where: Any) -> np.ndarra
 
 def coverage_over_time(validation: Validation, *, ax: Axes | None = None, **where: Any) -> Axes:
     """The share of runs inside their intervals at each time."""
-    time = canvas.time_dimension(validation._runs.layout, where)
+    time = canvas.time_dimension(scored_of(validation).runs.layout, where)
     results, cells, place = _selected(validation, where)
     covered = results["covered"].sortby(time)
     axes = canvas.one_axes(ax, 6, 3.2)

@@ -7,12 +7,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from bayesemu.data.outputs import Layout
-from bayesemu.data.pca import WeightedPCA
+from bayesemu.data.pca import WeightedPCA, layout_of_components
 from bayesemu.data.sphere import eastwards, find_axis
-from bayesemu.emulator.prediction import Prediction
+from bayesemu.emulator.prediction import Prediction, layout_of
 from bayesemu.errors import InputError, check_choice, check_count
 from bayesemu.plots import canvas
-from bayesemu.validation.validation import Validation
+from bayesemu.validation.validation import Validation, scored_of
 
 
 def map_dimensions(layout: Layout) -> list[str]:
@@ -64,7 +64,7 @@ def prediction_map(
     keys = [str(key) for key in prediction.mean["run"].values]
     check_choice("run", keys[0] if run is None else str(run), keys)
     field = getattr(prediction, show)[0 if run is None else keys.index(str(run))]
-    field, place = _select(field, prediction._layout, where)
+    field, place = _select(field, layout_of(prediction), where)
     axes = _draw(canvas.one_axes(ax, 6, 3.2), field, canvas.output_label(field, f"{show} of "))
     axes.set_title(place)
     return axes
@@ -74,7 +74,7 @@ def error_map(
     validation: Validation, *, show: str = "rmse", ax: Axes | None = None, **where: Any
 ) -> Axes:
     """Any of the validation's scores in each cell, such as "rmse", "coverage" or "rms_error"."""
-    layout = validation._runs.layout
+    layout = scored_of(validation).runs.layout
     scores = validation.scores(layout.dims)
     check_choice("value of show", show, scores)
     field, place = _select(scores[show], layout, where)
@@ -91,7 +91,7 @@ def components(pca: WeightedPCA, count: int = 4, *, ax: Any = None, **where: Any
     check_count("count", count, 1)
     if not isinstance(pca, WeightedPCA):
         raise InputError("components takes a fitted WeightedPCA, such as `emulator.pca()`.")
-    layout, shares = pca._fitted.layout, pca.explained_variance.values[:count]
+    layout, shares = layout_of_components(pca), pca.explained_variance.values[:count]
     fields, _ = _select(pca.patterns * pca.sd, layout, where)
     panels = canvas.several_axes(ax, shares.size, most=2)
     for at, (axes, share) in enumerate(zip(panels, shares, strict=True)):

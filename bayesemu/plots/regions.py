@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.emulator import Emulator, runs_of
 from bayesemu.errors import InputError
 from bayesemu.plots import canvas
 from bayesemu.plots.response import SCAN_POINTS, sweep
 from bayesemu.runtime import float64
-from bayesemu.zoo.kernel_mixture.emulator import MixtureEmulator
+from bayesemu.zoo.kernel_mixture.emulator import MixtureEmulator, learned_regions
 
 COLOURS = np.array(
     [canvas.MAIN, canvas.ALERT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]
@@ -29,16 +29,16 @@ def errors_by_region(
     emulator: Emulator, *, output: str | None = None, ax: Any = None
 ) -> np.ndarray:
     """The stationary fit's errors against each input, coloured by their heaviest region."""
-    part = _mixture(emulator)._part(output)
-    assert part.history is not None
-    inputs, heaviest = part.runs.inputs, part.weights(part.runs.x).argmax(axis=1)
+    mixture = learned_regions(_mixture(emulator), output)
+    assert mixture.history is not None
+    inputs, heaviest = mixture.runs.inputs, mixture.weights(mixture.runs.x).argmax(axis=1)
     panels = canvas.several_axes(ax, len(inputs.names))
-    for axes, name, column in zip(panels, inputs.names, part.runs.x.T, strict=True):
+    for axes, name, column in zip(panels, inputs.names, mixture.runs.x.T, strict=True):
         axes.axhline(0, color=canvas.NEUTRAL, linewidth=0.6)
-        for region in range(part.regions.count):
+        for region in range(mixture.regions.count):
             own, colour = heaviest == region, COLOURS[region % COLOURS.size]
             axes.scatter(
-                column[own], part.history.errors[own], 14, colour, label=f"region {region + 1}"
+                column[own], mixture.history.errors[own], 14, colour, label=f"region {region + 1}"
             )
         axes.set_xlabel(canvas.input_label(inputs, name))
     canvas.label_left(panels, "standardised error")
@@ -57,10 +57,10 @@ def region_weights(
     **where: Any,
 ) -> Axes:
     """Each region's weight over one input, or one region's over two: by default the roughest."""
-    names, inputs = [x] if y is None else [x, y], emulator._runs.inputs
+    names, inputs = [x] if y is None else [x, y], runs_of(emulator).inputs
     points, lines = sweep(emulator, names, SCAN_POINTS, at)
     weights = _mixture(emulator).region_weights(points)[
-        canvas.choose(emulator._runs.layout, where, [])
+        canvas.choose(runs_of(emulator).layout, where, [])
     ]
     weights = weights[:, weights.values.any(axis=0)]
     labels = weights["region"].values.tolist()

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesemu.data.runs import gather
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import MAIN, NEUTRAL, input_label, output_label
@@ -61,7 +61,7 @@ def scan(
     **where: Any,
 ) -> Axes:
     """The response to one input. The others are as in `at`, or else in mid range."""
-    layout = emulator._runs.layout
+    layout = runs_of(emulator).layout
     positions = canvas.choose(layout, where, [])
     points, (line,) = sweep(emulator, [input], SCAN_POINTS, at)
     results, cells = emulator.predict(points).to_dataset(level)[positions], layout.cells[positions]
@@ -71,9 +71,9 @@ def scan(
     )
     axes.plot(line, results["mean"], color=MAIN, label="predicted")
     if points.shape[1] == 1:
-        runs = emulator._runs
+        runs = runs_of(emulator)
         axes.scatter(runs.x[:, 0], runs.y[:, cells.item()], 12, "black", label="runs")
-    axes.set(xlabel=input_label(emulator._runs.inputs, input), ylabel=output_label(cells))
+    axes.set(xlabel=input_label(runs_of(emulator).inputs, input), ylabel=output_label(cells))
     axes.set_title(canvas.place_label(cells, layout))
     axes.legend(frameon=False, fontsize="small")
     return axes
@@ -91,7 +91,7 @@ def surface(
 ) -> Axes:
     """The predicted "mean" or "sd" over two inputs, with the runs as dots."""
     check_choice("value of show", show, ["mean", "sd"])
-    layout, inputs = emulator._runs.layout, emulator._runs.inputs
+    layout, inputs = runs_of(emulator).layout, runs_of(emulator).inputs
     positions = canvas.choose(layout, where, [])
     points, lines = sweep(emulator, [x, y], SURFACE_POINTS, at)
     values, cells = getattr(emulator.predict(points), show)[positions], layout.cells[positions]
@@ -106,9 +106,7 @@ def surface(
 
 def trace(emulator: Emulator, *, ax: Any = None) -> np.ndarray:
     """The chains of each sampled parameter, or of the first twenty."""
-    chains = {
-        name: values for piece in emulator._pieces for name, values in piece.part.chains().items()
-    }
+    chains = posterior_of(emulator).chains()
     if not chains:
         raise InputError('Nothing was sampled, so there are no chains. Fit with method="nuts".')
     panels = canvas.several_axes(ax, min(len(chains), MOST_TRACES), share=False, most=4)

@@ -1,13 +1,14 @@
 """A process with draws of its parameters. Its predictions are mixtures over those draws."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
+from jax.tree_util import Partial
 
 from bayesemu.compiled_code import compiled
 from bayesemu.data.runs import Runs
@@ -15,10 +16,9 @@ from bayesemu.inference import arviz_bridge
 from bayesemu.inference.convergence import Convergence, diagnose
 from bayesemu.numerics.mixture import Mixture
 from bayesemu.numerics.records import Array
-from bayesemu.posterior import averaging
+from bayesemu.posterior import averaging, marginals
 from bayesemu.posterior.fitting import Draws, condition, summarise
-from bayesemu.posterior.part import LeftOut, Part, Predictor
-from bayesemu.posterior.predictive import MIXTURE_VALUES, Predictive
+from bayesemu.posterior.posterior import Block, Posterior, Traced
 from bayesemu.process.parameters import Parameter
 from bayesemu.process.process import Joint, Marginals, Process, Setup, Values
 from bayesemu.process.settings import Axes
@@ -28,6 +28,7 @@ from bayesemu.runtime import in_threads
 MOST_DRAWS, LEAST_DRAWS, FACTOR_BYTES = 128, 16, 2**29
 LEFT_OUT_DRAWS = 1000
 REPORTED_TIMES = 6
+MOST_NARROWED = 8
 
 
 @compiled
@@ -35,12 +36,17 @@ def _leave_one_out(process: Process, values: Values) -> tuple[Marginals, Array]:
     return process.leave_one_out(process.condition(values))
 
 
-class FittedProcess(Part):
+def _stack(states: list[Any]) -> Any:
+    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *states))
+
+
+class ProcessPosterior(Posterior):
     def __init__(
         self, runs: Runs, setup: Setup, parameters: tuple[Parameter, ...], draws: Draws, seed: int
     ) -> None:
         self.runs, self.setup, self.draws = runs, setup, draws
         self._parameters, self._seed = parameters, seed
+        self._narrowed: dict[Any, tuple[Process, list[Any], np.ndarray | None]] = {}
         self._axes = {each.name: each.axes for each in setup.declarations}
 
     @cached_property
@@ -56,28 +62,61 @@ class FittedProcess(Part):
         chosen = self.draws.thinned(int(np.clip(room, LEAST_DRAWS, MOST_DRAWS)))
         return in_threads(lambda index: condition(self.process, self.draws.at(index)), chosen)
 
+    def _narrow(
+        self, cells: np.ndarray | None, draws: int | None = None
+    ) -> tuple[Process, list[Any], np.ndarray | None]:
+        """A process and states for these cells, and which to pick if they still give more."""
+        states = self.states[:: -(-len(self.states) // (draws or len(self.states)))]
+        if cells is None or np.array_equal(cells, np.arange(self.width)):
+            return self.process, states, None
+        # Analyses ask for the same few cells at millions of points, so the last are kept.
+        if (found := self._narrowed.get(key := (cells.tobytes(), draws))) is None:
+            found = self.process, states, cells
+            if each := [one for state in states if (one := self.process.restrict(state, cells))]:
+                found = jax.device_put((each[0][0], [state for _, state in each], None))
+            self._narrowed = dict([*self._narrowed.items()][-MOST_NARROWED:]) | {key: found}
+        return found
+
+    def moments(
+        self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        narrow = self._narrow(cells)
+
+        def of_chunk(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            return marginals.mixture(*narrow, points[rows], noise, self.runs.count).moments()
+
+        width = self.width if cells is None else cells.size
+        first, *rest = marginals.chunks(len(points), len(self.states) * width)
+        # The first compiles for the others.
+        means, sds = zip(of_chunk(first), *in_threads(of_chunk, rest), strict=True)
+        return np.concatenate(means), np.concatenate(sds)
+
+    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Block]:
+        for rows in marginals.chunks(len(points), len(self.states) * self.width):
+            mixture = marginals.mixture(*self._narrow(None), points[rows], noise, self.runs.count)
+            yield Block(np.arange(rows.start, rows.stop), np.arange(self.width), mixture)
+
+    def as_jax(
+        self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
+    ) -> Traced:
+        process, states, picked = self._narrow(cells, draws)
+        return Partial(marginals.moments, process, _stack(states), picked, np.array(float(noise)))
+
     @cached_property
-    def _predictive(self) -> Predictive:
-        return Predictive(self.process, self.states, self.runs.count, self.runs.y.shape[1])
+    def _stacked(self) -> Any:
+        return _stack(self.states)
 
-    def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        return self._predictive.moments(points, noise)
-
-    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Mixture]:
-        return self._predictive.mixtures(points, noise)
-
-    def predictor(self, cells: np.ndarray, draws: int | None = None) -> Predictor:
-        narrow = self._predictive.of_cells(cells, draws)
-        return Predictor(partial(narrow.moments, noise=True), partial(narrow.as_jax, True))
+    def between_cells(self, noise: bool) -> Traced:
+        return Partial(marginals.between_cells, self.process, self._stacked, np.array(float(noise)))
 
     def _departures(self, points: np.ndarray, noise: bool) -> np.ndarray:
         """Each draw's mean less the mean of all (points, cells, draws)."""
-        means = np.concatenate([each.location for each in self.mixtures(points, noise)], axis=1)
+        means = np.hstack([block.mixture.location for block in self.mixtures(points, noise)])
         means = np.moveaxis(means - means[0], 0, -1)
         return np.asarray(means - means.mean(axis=-1, keepdims=True))
 
     def _joints(self, states: list[Any], points: np.ndarray, noise: bool) -> Iterator[Joint]:
-        features = self._predictive.features(points)
+        features = marginals.features(self.process, points)
         return (self.process.covariance(state, features, float(noise)) for state in states)
 
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
@@ -104,9 +143,9 @@ class FittedProcess(Part):
     ) -> np.ndarray:
         chosen, points = (
             generator.integers(len(self.states), size=count),
-            self._predictive.features(points),
+            marginals.features(self.process, points),
         )
-        result = np.empty((count, len(points), self.runs.y.shape[1]))
+        result = np.empty((count, len(points), self.width))
         for index, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
             state = self.states[index]
             result[chosen == index] = self.process.sample(
@@ -114,20 +153,11 @@ class FittedProcess(Part):
             )
         return result
 
-    def joint_as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
-        return self._predictive.joint_as_jax(noise)
-
-    def joint_moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        return self._predictive.joint_moments(points, noise)
-
-    def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
-        return self._predictive.as_jax(noise)
-
     def rough_errors(self) -> np.ndarray:
         indices = self.draws.thinned(LEAST_DRAWS)
-        densities, marginals = self._left_out(indices, np.arange(indices.size))
+        densities, kept = self._left_out(indices, np.arange(indices.size))
         weight = np.exp(densities.min(axis=0) - densities)[..., None]
-        mean = (weight * [each.location for each in marginals]).sum(axis=0) / weight.sum(axis=0)
+        mean = (weight * [each.location for each in kept]).sum(axis=0) / weight.sum(axis=0)
         return np.asarray(self.runs.y - mean)
 
     def _left_out(
@@ -136,31 +166,30 @@ class FittedProcess(Part):
         """Each run's log density (draws, runs) given the others, and the kept draws' marginals."""
 
         def compute(position: int) -> tuple[np.ndarray, Marginals | None]:
-            marginals, density = _leave_one_out(self.process, self.draws.at(indices[position]))
-            return np.array(density), jax.device_get(marginals) if position in keep else None
+            own, density = _leave_one_out(self.process, self.draws.at(indices[position]))
+            return np.array(density), jax.device_get(own) if position in keep else None
 
         results = [compute(0), *in_threads(compute, range(1, len(indices)))]
         return np.stack([each for each, _ in results]), [each for _, each in results if each]
 
-    def leave_one_out(self) -> LeftOut:
-        return self._reweighted
+    def leave_one_out(self) -> list[Block]:
+        return [self._reweighted]
 
     @cached_property
-    def _reweighted(self) -> LeftOut:
+    def _reweighted(self) -> Block:
         indices = self.draws.thinned(LEFT_OUT_DRAWS)
-        room = max(MIXTURE_VALUES // self.runs.y.size, LEAST_DRAWS)
+        room = max(marginals.MIXTURE_VALUES // self.runs.y.size, LEAST_DRAWS)
         keep = np.unique(np.linspace(0, len(indices) - 1, min(room, len(indices))).astype(int))
-        densities, marginals = self._left_out(indices, keep)
-        location, squared = (np.stack(parts) for parts in zip(*marginals, strict=True))
+        densities, kept = self._left_out(indices, keep)
+        location, squared = (np.stack(parts) for parts in zip(*kept, strict=True))
         weight, pareto_k = np.ones((1, 1)), None
         if len(indices) > 1:
             # Dividing out a run's density turns the posterior into the one without that run.
             log_weight, pareto_k = arviz_bridge.smooth_weights(-densities)
             weight = np.exp(log_weight[keep] - log_weight[keep].max(axis=0))
         weight = (weight / weight.sum(axis=0))[:, :, None]
-        return LeftOut(
-            Mixture(location, np.sqrt(squared), self.process.left_out_freedom, weight), pareto_k
-        )
+        mixture = Mixture(location, np.sqrt(squared), self.process.left_out_freedom, weight)
+        return Block(np.arange(self.runs.count), np.arange(self.width), mixture, pareto_k)
 
     def error_correlation(self) -> np.ndarray:
         some = self.states[:: max(len(self.states) // 8, 1)]
@@ -174,7 +203,7 @@ class FittedProcess(Part):
     @cached_property
     def _integrated(self) -> xr.Dataset:
         """What the likelihood integrates out: a draw for each draw, or a point fit's mean."""
-        time, cells = self.runs.layout.time, np.arange(self.runs.y.shape[1])
+        time, cells = self.runs.layout.time, np.arange(self.width)
         axes = {name: dict(each) for name, each in self.setup.integrated.items()}
         by_time = [each for each in axes.values() if time in each]
         if time is not None and by_time and self.draws.count > 1:

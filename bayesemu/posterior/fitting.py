@@ -9,10 +9,9 @@ from bayesemu.compiled_code import compiled
 from bayesemu.data.runs import Runs
 from bayesemu.errors import Unfittable, warn
 from bayesemu.inference import nuts
-from bayesemu.inference.convergence import LEAST_DRAWS_TO_THIN, diagnose
+from bayesemu.inference.chains import run_chains
 from bayesemu.inference.optimise import Optimum, minimise
 from bayesemu.inference.options import FitOptions
-from bayesemu.inference.progress import progress_bar
 from bayesemu.inference.target import Target, posterior
 from bayesemu.numerics.records import Array
 from bayesemu.process.process import Density, Process, Summary, Values
@@ -123,44 +122,3 @@ def _sample(target: Target, optima: list[Optimum], runs: Runs, options: FitOptio
     # Outputs that are fitted apart must not share a stream, or their draws would correlate.
     generator = np.random.default_rng([options.seed, 1, *(at for _, at in runs.place.values())])
     return run_chains(target, optima, generator, options, f"Sampling {runs.name}".strip())
-
-
-def run_chains(
-    target: Target,
-    optima: list[Optimum],
-    generator: np.random.Generator,
-    options: FitOptions,
-    label: str,
-) -> nuts.Chains:
-    kept = options.chains * options.draws
-    with progress_bar(label, options.chains * options.warmup + kept, options.progress) as advance:
-
-        def run_on(chains: nuts.Chains, rounds: int) -> bool:
-            if rounds == options.affordable_rounds or kept < LEAST_DRAWS_TO_THIN:
-                return False
-            if longer := _needs_longer(target, chains, options.affordable_rounds / rounds):
-                advance(-kept)
-            return longer
-
-        return nuts.sample(
-            target,
-            optima,
-            generator,
-            chains=options.chains,
-            warmup=options.warmup,
-            draws=options.draws,
-            acceptance=options.target_accept,
-            advance=advance,
-            run_on=run_on,
-        )
-
-
-def _needs_longer(target: Target, chains: nuts.Chains, factor: float) -> bool:
-    scalars = {
-        f"{name}{at}": values[:, :, *at]
-        for name, values in target.constrain(chains.positions).items()
-        for at in np.ndindex(values.shape[2:])
-    }
-    # The zeros and ones of a correlation matrix's factor never move.
-    moving = {name: values for name, values in scalars.items() if np.ptp(values)}
-    return bool(moving) and diagnose(moving, chains.statistics["diverging"]).needs_longer(factor)

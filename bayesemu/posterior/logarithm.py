@@ -4,7 +4,7 @@ Quantiles, densities and samples are exact. The exponential of a t distribution 
 moments and the CRPS are those of the log-normal with the same mean and sd of the logarithm.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +16,9 @@ from scipy.special import ndtr
 
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, Unfittable, listing
-from bayesemu.inference.convergence import Convergence
 from bayesemu.numerics.mixture import Mixture
 from bayesemu.numerics.records import Array
-from bayesemu.posterior.part import LeftOut, Part, Predictor
+from bayesemu.posterior.posterior import Block, Derived, Posterior, Traced
 
 LARGEST_POWER = 300.0
 
@@ -46,7 +45,7 @@ def _log_normal(mean: Array, variance: Array, library: Any = np) -> tuple[Any, A
     return centre, centre**2 * library.expm1(library.minimum(variance, 50))
 
 
-def _traced(inner: Callable[[Array], tuple[Array, Array]], points: Array) -> tuple[Array, Array]:
+def _traced(inner: Traced, points: Array) -> tuple[Array, Array]:
     return _log_normal(*inner(points), jnp)
 
 
@@ -81,25 +80,27 @@ class LogMixture(Mixture):
         return np.where(sd > 0, score, np.abs(actual - centre))
 
 
-class LogPart(Part):
-    def __init__(self, runs: Runs, inner: Part) -> None:
+def _raised(block: Block) -> Block:
+    return block._replace(mixture=LogMixture(**vars(block.mixture)))
+
+
+class LogPosterior(Derived):
+    def __init__(self, runs: Runs, inner: Posterior) -> None:
         self.runs, self.inner = runs, inner
 
     @property
-    def plain(self) -> Part:
+    def plain(self) -> Posterior:
         return self.inner
 
-    def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        return _moments(self.inner.moments, points, noise)
+    def moments(
+        self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = self.inner.moments(points, noise, cells)
+        mean, variance = _log_normal(mean, sd**2)
+        return mean, np.sqrt(variance)
 
-    def predictor(self, cells: np.ndarray, draws: int | None = None) -> Predictor:
-        inner = self.inner.predictor(cells, draws)
-        return Predictor(
-            lambda points: _moments(inner.moments, points), lambda: Partial(_traced, inner.as_jax())
-        )
-
-    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Mixture]:
-        return (LogMixture(**vars(each)) for each in self.inner.mixtures(points, noise))
+    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Block]:
+        return map(_raised, self.inner.mixtures(points, noise))
 
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
         mean = np.nan_to_num(self.moments(points, noise)[0].ravel())
@@ -125,12 +126,13 @@ class LogPart(Part):
     ) -> np.ndarray:
         return np.asarray(_exp(self.inner.sample(points, noise, count, generator)))
 
-    def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
-        return Partial(_traced, self.inner.as_jax(noise))
+    def as_jax(
+        self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
+    ) -> Traced:
+        return Partial(_traced, self.inner.as_jax(noise, cells, draws))
 
-    def leave_one_out(self) -> LeftOut:
-        mixture, pareto_k = self.inner.leave_one_out()
-        return LeftOut(LogMixture(**vars(mixture)), pareto_k)
+    def leave_one_out(self) -> list[Block]:
+        return [*map(_raised, self.inner.leave_one_out())]
 
     def error_correlation(self) -> np.ndarray:
         return self.inner.error_correlation()
@@ -138,31 +140,10 @@ class LogPart(Part):
     def log_likelihood(self) -> float:
         return self.inner.log_likelihood() - float(np.nansum(self.inner.runs.y))
 
-    def parameters(self) -> xr.Dataset:
-        return self.inner.parameters()
-
-    def priors(self) -> dict[str, str]:
-        return self.inner.priors()
-
     def inference_groups(self) -> dict[str, xr.Dataset]:
         groups = self.inner.inference_groups()
         jacobian = xr.DataArray(np.nansum(self.inner.runs.y, axis=1), dims="run")
         return groups | {"log_likelihood": groups["log_likelihood"] - jacobian}
 
-    def elements(self) -> dict[str, np.ndarray]:
-        return self.inner.elements()
-
-    def chains(self) -> dict[str, np.ndarray]:
-        return self.inner.chains()
-
-    def convergence(self) -> Convergence | None:
-        return self.inner.convergence()
-
-    def to_tree(self) -> dict[str, Any]:
+    def to_tree(self) -> Any:
         return self.inner.to_tree()
-
-
-def _moments(inner: Callable[..., Any], *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
-    mean, sd = inner(*arguments)
-    mean, variance = _log_normal(mean, sd**2)
-    return mean, np.sqrt(variance)

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, listing, warn
-from bayesemu.posterior.part import Piece
+from bayesemu.posterior.posterior import Posterior
 from bayesemu.process.kriging import ROUNDING
 from bayesemu.process.parameters import Parameter
 
@@ -83,20 +83,21 @@ def check_repeats(runs: Runs, parameters: Sequence[Parameter]) -> None:
                 )
 
 
-def warn_without_skill(runs: Runs, pieces: Sequence[Piece]) -> None:
+def warn_without_skill(posterior: Posterior) -> None:
     """With many inputs and few runs, the inputs that matter may not have been found."""
+    runs = posterior.runs
     inputs, poor = int(np.count_nonzero(np.ptp(runs.x, axis=0))), []
     if inputs < MANY_INPUTS or runs.count >= FEW_RUNS_PER_INPUT * inputs:
         return
-    for _, _, piece in pieces:
-        part = piece.plain
-        errors, y = part.rough_errors(), np.ma.masked_invalid(part.runs.y)
+    for piece in posterior.pieces:
+        plain = piece.posterior.plain
+        errors, y = plain.rough_errors(), np.ma.masked_invalid(plain.runs.y)
         spread = y.var(axis=0).sum()
         exact = spread <= (1e-13 * np.abs(y).max()) ** 2
         # A point fit has tuned a lengthscale for each input to these runs. Akaike's price is paid.
-        optimism = 1.0 if part.chains() else np.exp(2 * inputs / len(y))
+        optimism = 1.0 if plain.chains() else np.exp(2 * inputs / len(y))
         if not exact and optimism * np.nansum(errors**2) / len(y) > NO_SKILL**2 * spread:
-            poor.append(part.runs.name)
+            poor.append(plain.runs.name)
     if poor:
         warn(
             f"The emulator has next to no skill{f' for {listing(poor)}' if poor[0] else ''}: runs "

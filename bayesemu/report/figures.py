@@ -11,10 +11,10 @@ import numpy as np
 from scipy.stats import rankdata
 
 from bayesemu import plots
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.plots.canvas import off_screen
 from bayesemu.plots.maps import map_dimensions
-from bayesemu.validation.validation import Validation
+from bayesemu.validation.validation import Validation, scored_of
 
 MOST_OUTPUTS = 6
 DOTS_PER_INCH = 110
@@ -39,14 +39,14 @@ def _draw(caption: str, plot: Callable[..., Any], *arguments: Any, **where: Any)
 
 def _outputs(emulator: Emulator, validation: Validation | None = None) -> list[dict[str, Any]]:
     """Selections of the outputs to draw: those that vary, and of too many the worst."""
-    runs = emulator._runs
+    runs = runs_of(emulator)
     outputs = runs.layout.by_output()
     if "" in outputs:
         return [{}]
     spread = np.ma.masked_invalid(runs.y).std(axis=0).filled(0)
     names = [name for name, cells in outputs.items() if spread[cells].any()] or [*outputs]
     if validation is not None:
-        sizes = validation._table()["rms_error"].rename(str)[names].dropna()
+        sizes = scored_of(validation).table()["rms_error"].rename(str)[names].dropna()
         names = [name for name in names if name in sizes.nlargest(MOST_OUTPUTS).index]
     return [{"output": name} for name in names[:MOST_OUTPUTS]]
 
@@ -60,13 +60,13 @@ def of_data(emulator: Emulator) -> list[Picture]:
 
 def of_model(emulator: Emulator) -> list[Picture]:
     pictures = []
-    if hasattr(emulator, "pca") and map_dimensions(emulator._runs.layout):
+    if hasattr(emulator, "pca") and map_dimensions(runs_of(emulator).layout):
         for where in _outputs(emulator):
             pca = emulator.pca(where.get("output"))
             pictures.append(
                 _draw(f"The first components {where.get('output', '')}", plots.components, pca)
             )
-    if emulator._optimism() and hasattr(emulator, "region_weights"):
+    if posterior_of(emulator).optimism() and hasattr(emulator, "region_weights"):
         for where in _outputs(emulator):
             names = _by_influence(emulator, where)[:2]
             pictures += [
@@ -80,7 +80,7 @@ def of_chains(emulator: Emulator) -> list[Picture]:
     return [_draw("The chains, which should overlap and show no drift.", plots.trace, emulator)]
 
 
-def of_validation(validation: Validation) -> list[Picture]:
+def of_validation(emulator: Emulator, validation: Validation) -> list[Picture]:
     kinds: list[tuple[str, Callable[..., Any]]] = [
         ("Points should lie near the line.", plots.predicted_vs_actual),
         ("A slope above the line's means that intervals are too narrow.", plots.qq),
@@ -91,30 +91,30 @@ def of_validation(validation: Validation) -> list[Picture]:
     ]
     if validation.kind == "test-set":
         kinds.append(("Uncorrelated errors, which should mostly lie inside.", plots.pivoted_errors))
-    if map_dimensions(validation._runs.layout):
+    if map_dimensions(scored_of(validation).runs.layout):
         kinds.append(("Where the errors are.", plots.error_map))
         sizes = partial(plots.error_map, show="rms_error")
         kinds.append(("Errors in predicted sds: red where intervals are too narrow.", sizes))
-    if validation._runs.layout.time is not None:
+    if scored_of(validation).runs.layout.time is not None:
         kinds.append(("Three runs, ranked by their RMSE.", plots.series))
         kinds.append(("Coverage over time.", plots.coverage_over_time))
     return [
         _draw(caption, plot, validation, **where)
-        for where in _outputs(validation._emulator, validation)
+        for where in _outputs(emulator, validation)
         for caption, plot in kinds
     ]
 
 
-def of_response(validation: Validation) -> list[Picture]:
-    emulator, pictures = validation._emulator, []
+def of_response(emulator: Emulator, validation: Validation) -> list[Picture]:
+    pictures = []
     for where in _outputs(emulator, validation)[:3]:
         names = _by_influence(emulator, where)
         held = "Other inputs are in mid range."
         pictures += [_draw(held, plots.scan, emulator, name, **where) for name in names[:1]]
         if len(names) > 1:
             pictures.append(_draw(held, plots.surface, emulator, *names[:2], **where))
-        if map_dimensions(emulator._runs.layout):
-            middle = emulator.predict(np.mean(emulator._runs.bounds(), axis=0)[None])
+        if map_dimensions(runs_of(emulator).layout):
+            middle = emulator.predict(np.mean(runs_of(emulator).bounds(), axis=0)[None])
             for show in ("mean", "sd"):
                 plot = partial(plots.prediction_map, show=show)
                 pictures.append(_draw("With every input in mid range.", plot, middle, **where))
@@ -123,7 +123,7 @@ def of_response(validation: Validation) -> list[Picture]:
 
 def _by_influence(emulator: Emulator, where: dict[str, Any]) -> list[str]:
     """The inputs that vary, by their rank correlation with the output."""
-    runs = emulator._runs
+    runs = runs_of(emulator)
     y = np.ma.masked_invalid(runs.y[:, runs.layout.by_output()[where.get("output", "")]])
     ranks = rankdata(runs.x, axis=0) - (runs.count + 1) / 2
     strength = np.linalg.norm(ranks.T @ (y - y.mean(axis=0)).filled(0), axis=1)

@@ -11,12 +11,13 @@ import xarray as xr
 
 from bayesemu import __version__
 from bayesemu.data.files import PathLike, check_writable, replacing
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError
 from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.report import figures
 from bayesemu.report.figures import Picture
-from bayesemu.validation.validation import Validation
+from bayesemu.validation.validation import Validation, distances_of, scored_of
+from bayesemu.validation.verdict import lines
 
 MOST_ROWS = 120
 
@@ -47,17 +48,22 @@ def write_report(
     """
     check_writable(path)
     validation = emulator.loo() if validation is None else validation
-    if validation._emulator is not emulator:
+    if scored_of(validation).posterior is not posterior_of(emulator):
         raise InputError("The validation is of another emulator. Give one made by this emulator.")
     verdict = validation.verdict()
-    sections = [_data(emulator), _model(emulator), _convergence(emulator), _checks(validation)]
-    sections.append(Section("Response", [], [], figures.of_response(validation)))
+    sections = [
+        _data(emulator),
+        _model(emulator),
+        _convergence(emulator),
+        _checks(emulator, validation),
+    ]
+    sections.append(Section("Response", [], [], figures.of_response(emulator, validation)))
     template = files("bayesemu.report").joinpath("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         title=title,
         summary=str(emulator).splitlines()[0],
         passed=verdict.passed,
-        verdict=verdict._lines(),
+        verdict=lines(verdict),
         warnings=emulator.warnings,
         sections=sections,
         version=__version__,
@@ -80,7 +86,7 @@ def _table(caption: str, frame: pd.DataFrame) -> Table:
 
 
 def _data(emulator: Emulator) -> Section:
-    runs = emulator._runs
+    runs = runs_of(emulator)
     inputs = emulator.X.agg(["min", "mean", "max"]).T.rename_axis("input")
     inputs["units"] = [runs.inputs.units.get(name, "") for name in inputs.index]
     outputs = {}
@@ -101,14 +107,14 @@ def _data(emulator: Emulator) -> Section:
 def _model(emulator: Emulator) -> Section:
     priors = pd.Series(emulator.priors, name="prior").rename_axis("parameter").to_frame()
     tables = [_table("Priors, in the data's units", priors)]
-    tables += [_table(caption, frame) for caption, frame in emulator._tables().items()]
+    tables += [_table(caption, frame) for caption, frame in posterior_of(emulator).tables().items()]
     if len(emulator.candidates):
         caption = "Models tried, with the mean log density of a run that is left out"
         tables.append(_table(caption, emulator.candidates.set_index("model")))
     paragraphs = [
         f"{emulator.model!r}, fitted by {emulator.method}.",
         emulator.reason,
-        *emulator._remarks(),
+        *posterior_of(emulator).remarks(),
     ]
     return Section("Model and priors", paragraphs, tables, figures.of_model(emulator))
 
@@ -116,16 +122,12 @@ def _model(emulator: Emulator) -> Section:
 def _convergence(emulator: Emulator) -> Section:
     if emulator.convergence is None:
         fitted = {
-            f"{name}{part.runs.subject}": float(each.ravel()[0])
-            for _, _, part in emulator._pieces
-            for name, each in part.elements().items()
+            name: float(each.ravel()[0]) for name, each in posterior_of(emulator).elements().items()
         }
         table = pd.Series(fitted, name="value").rename_axis("parameter").to_frame()
         words = "This is a point fit: it has no chains, and ignores its parameters' uncertainty."
         return Section("Convergence", [words], [_table("Fitted parameters", table)], [])
-    chains = {
-        name: each for piece in emulator._pieces for name, each in piece.part.chains().items()
-    }
+    chains = posterior_of(emulator).chains()
     draws = xr.Dataset({"p": (("chain", "draw", "parameter"), np.stack([*chains.values()], -1))})
     az, values = import_arviz(), draws["p"].values
     with warnings.catch_warnings(action="ignore"):
@@ -144,21 +146,22 @@ def _convergence(emulator: Emulator) -> Section:
     return Section("Convergence", paragraphs, tables, figures.of_chains(emulator))
 
 
-def _checks(validation: Validation) -> Section:
+def _checks(emulator: Emulator, validation: Validation) -> Section:
+    scored = scored_of(validation)
     paragraphs = [
-        f"{validation._heading()}, with {100 * validation.level:g}% intervals. RMSE, CRPS and the "
+        f"{scored.heading()}, with {100 * validation.level:g}% intervals. RMSE, CRPS and the "
         "interval score are in the data's units, and lower is better. rms_error is the size of the "
         "errors in predicted standard deviations, which should be near 1."
     ]
-    tables = [_table("Scores", validation._table())]
+    tables = [_table("Scores", scored.table())]
     if validation.kind == "test-set":
         caption = (
             "Mahalanobis distance and its reference interval (medians over any times or cells)"
         )
-        tables.append(_table(caption, validation._distances()))
+        tables.append(_table(caption, distances_of(validation)))
     elif validation.kind == "leave-one-out":
         paragraphs.append(
             "Each run is left out in closed form. The parameters are not fitted again, "
             + ("so they have seen it." if validation.pareto_k is None else "but are reweighted.")
         )
-    return Section("Validation", paragraphs, tables, figures.of_validation(validation))
+    return Section("Validation", paragraphs, tables, figures.of_validation(emulator, validation))

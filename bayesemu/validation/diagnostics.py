@@ -1,9 +1,6 @@
 """Diagnostics that allow for the correlation between test runs (Bastos and O'Hagan 2009)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -11,10 +8,8 @@ from scipy import linalg, stats
 
 from bayesemu.data.runs import Runs
 from bayesemu.limits import check_size
-from bayesemu.posterior.part import Part, Piece
-
-if TYPE_CHECKING:
-    from bayesemu.validation.validation import Validation
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.validation.scoring import Scored
 
 SIMULATIONS = 2000
 SAMPLE_VALUES = 2**23  # Held at once.
@@ -23,14 +18,14 @@ LEAST_PIVOT = 1e-11
 
 
 def simulate(
-    piece: Piece, runs: Runs, count: int, generator: np.random.Generator
+    posterior: Posterior, cells: np.ndarray, runs: Runs, count: int, generator: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Batches (draws, runs, the piece's cells) of what the runs could be if the model is right."""
-    batch = max(SAMPLE_VALUES // (runs.count * piece.cells.size), 1)
+    """Batches (draws, runs, cells) of what these cells of the runs could be, by the model."""
+    batch = max(SAMPLE_VALUES // (runs.count * cells.size), 1)
     for start in range(0, count, batch):
-        draws = piece.part.sample(runs.x, True, min(batch, count - start), generator)
+        draws = posterior.sample(runs.x, True, min(batch, count - start), generator)
         if runs.known_variance is not None:
-            sd = np.sqrt(np.nan_to_num(runs.known_variance[:, piece.cells]))
+            sd = np.sqrt(np.nan_to_num(runs.known_variance[:, cells]))
             draws += sd * generator.standard_normal(draws.shape)
         yield draws
 
@@ -50,14 +45,14 @@ def pivoted_whitener(covariance: np.ndarray, seen: np.ndarray) -> tuple[np.ndarr
     return whitener, rows
 
 
-def joint_diagnostics(validation: Validation, generator: np.random.Generator) -> xr.Dataset:
-    runs, tail = validation._runs, (1 - validation.level) / 2
+def joint_diagnostics(scored: Scored, generator: np.random.Generator) -> xr.Dataset:
+    runs, tail = scored.runs, (1 - scored.level) / 2
     check_size("These diagnostics", 3 * runs.count * runs.y.size, "Use fewer test runs.")
-    mean = validation.pointwise["mean"].values.reshape(runs.y.shape)
+    mean = scored.flat("mean")
     pivoted, pivot_run = np.full(runs.y.shape, np.nan), np.full(runs.y.shape, -1)
     summary = np.full((5, runs.y.shape[1]), np.nan)
-    for piece in validation._emulator._pieces:
-        covariances = piece.part.covariance_by_cell(runs.x)
+    for piece in scored.posterior.pieces:
+        covariances = piece.posterior.covariance_by_cell(runs.x)
         whiteners, ranks = np.zeros_like(covariances), np.zeros(piece.cells.size, int)
         for at, cell in enumerate(piece.cells):
             error = runs.y[:, cell] - mean[:, cell]
@@ -69,12 +64,12 @@ def joint_diagnostics(validation: Validation, generator: np.random.Generator) ->
             pivot_run[: rows.size, cell] = rows
 
         distance = np.nansum(pivoted[:, piece.cells] ** 2, axis=0)
-        if (reference := _exact_reference(piece.part, np.maximum(ranks, 1))) is not None:
+        if (reference := _exact_reference(piece.posterior, np.maximum(ranks, 1))) is not None:
             figures = reference.ppf(tail), reference.isf(tail), reference.cdf(distance)
         else:
             errors = (
                 np.nan_to_num(draws - mean[:, piece.cells]).T.copy()
-                for draws in simulate(piece, runs, SIMULATIONS, generator)
+                for draws in simulate(piece.posterior, piece.cells, runs, SIMULATIONS, generator)
             )
             drawn = np.hstack([((whiteners @ each) ** 2).sum(axis=1) for each in errors]).T
             lower, upper = np.quantile(drawn, [tail, 1 - tail], axis=0)
@@ -90,9 +85,9 @@ def joint_diagnostics(validation: Validation, generator: np.random.Generator) ->
     return xr.Dataset(result | {"pivoted_error": label(pivoted), "pivot_run": label(pivot_run)})
 
 
-def _exact_reference(part: Part, count: np.ndarray) -> stats.rv_continuous | None:
+def _exact_reference(posterior: Posterior, count: np.ndarray) -> stats.rv_continuous | None:
     """Chi-squared for normal predictions, and a scaled F for t. Mixtures have no closed form."""
-    freedom = part.exact_freedom()
+    freedom = posterior.exact_freedom()
     if freedom is None:
         return None
     if np.isinf(freedom):

@@ -3,18 +3,14 @@
 Errors correlate between runs, times and cells, so no test may count them as independent.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from bayesemu.numerics.gaussian import square_root
 from bayesemu.validation.diagnostics import simulate
-
-if TYPE_CHECKING:
-    from bayesemu.validation.validation import Validation
+from bayesemu.validation.scoring import Scored
 
 SIMULATIONS = 2000
 LEAST_SIMULATIONS, MOST_VALUES = 400, 2**26
@@ -30,18 +26,14 @@ class Errors(NamedTuple):
     lean: np.ndarray | None  # Their mean, where it can show a bias.
 
 
-def _flat(validation: Validation, name: str) -> np.ndarray:
-    return validation.pointwise[name].values.reshape(validation._runs.y.shape)
-
-
-def of_test_runs(validation: Validation, generator: np.random.Generator) -> dict[str, Errors]:
+def of_test_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Errors]:
     """From joint draws of the test runs, which makes the tests exact."""
-    rows = np.flatnonzero(np.isfinite(_flat(validation, "error")).any(axis=1))
+    rows = np.flatnonzero(np.isfinite(scored.flat("error")).any(axis=1))
     rows = np.sort(generator.permutation(rows)[:MOST_TEST_RUNS])
     if not rows.size:
         return {}
-    runs = validation._runs.take(rows)
-    error, mean, sd = (_flat(validation, name)[rows] for name in ("error", "mean", "sd"))
+    runs = scored.runs.take(rows)
+    error, mean, sd = (scored.flat(name)[rows] for name in ("error", "mean", "sd"))
     seen, outputs = np.isfinite(error), runs.layout.by_output()
     member = np.zeros((runs.y.shape[1], len(outputs)))
     for column, cells in enumerate(outputs.values()):
@@ -54,8 +46,11 @@ def of_test_runs(validation: Validation, generator: np.random.Generator) -> dict
 
     count = int(np.clip(MOST_VALUES // runs.y.size, LEAST_SIMULATIONS, SIMULATIONS))
     total = np.zeros((2, 1 + count, runs.count, len(outputs)))
-    for piece in validation._emulator._pieces:
-        drawn = [sums(each, piece.cells) for each in simulate(piece, runs, count, generator)]
+    for piece in scored.posterior.pieces:
+        drawn = [
+            sums(each, piece.cells)
+            for each in simulate(piece.posterior, piece.cells, runs, count, generator)
+        ]
         total += np.concatenate([sums(runs.y[None, :, piece.cells], piece.cells), *drawn], axis=1)
     result = {}
     for name, counts, summed in zip(
@@ -66,14 +61,12 @@ def of_test_runs(validation: Validation, generator: np.random.Generator) -> dict
     return result
 
 
-def of_training_runs(validation: Validation, generator: np.random.Generator) -> dict[str, Errors]:
+def of_training_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Errors]:
     """From normal scores, correlated as the model says between runs and as seen between cells."""
-    scores = ndtri(np.clip(_flat(validation, "probability"), 1e-12, 1 - 1e-12))
+    scores = ndtri(np.clip(scored.flat("probability"), 1e-12, 1 - 1e-12))
     result = {}
-    for name, cells in validation._runs.layout.by_output().items():
-        piece = next(
-            (each for each in validation._emulator._pieces if cells[0] in each.cells), None
-        )
+    for name, cells in scored.runs.layout.by_output().items():
+        piece = next((each for each in scored.posterior.pieces if cells[0] in each.cells), None)
         if piece is None:
             continue
         own = scores[np.ix_(piece.rows, cells)]
@@ -84,7 +77,7 @@ def of_training_runs(validation: Validation, generator: np.random.Generator) -> 
         own = np.nan_to_num(own[kept]) / np.sqrt(counts[kept, None])
         shares = np.linalg.eigvalsh(own @ own.T if cells.size > kept.size else own.T @ own)[::-1]
         shares = np.maximum(shares, 0) / max(shares.sum(), 1e-300)
-        root = square_root(piece.part.error_correlation()[np.ix_(kept, kept)])
+        root = square_root(piece.posterior.error_correlation()[np.ix_(kept, kept)])
         # The many least shapes add nearly the same to every run.
         squares = shares[MOST_SHAPES:].sum() + sum(
             share * (generator.standard_normal((SIMULATIONS, kept.size)) @ root.T) ** 2

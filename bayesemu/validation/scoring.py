@@ -1,54 +1,162 @@
 """Scores of single predictions against the values that they were to predict."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesemu.data.runs import Runs
-from bayesemu.errors import InputError
-from bayesemu.numerics.mixture import Mixture
-from bayesemu.posterior.part import Piece
+from bayesemu.errors import (
+    InputError,
+    check_choice,
+    check_share,
+    counted,
+    listing,
+    noting_warnings,
+    warn,
+)
+from bayesemu.posterior.posterior import Block, Posterior, tabulate, worst_pareto_k
+from bayesemu.runtime import spread
 
+HIGHEST_PARETO_K = 0.7
 QUANTITIES = ("mean", "sd", "lower", "upper", "crps", "probability", "log_density")
 
+Refit = Callable[[Runs], tuple[Posterior, list[str]]]  # A fit, and its warnings.
 
-def empty_table(runs: Runs) -> np.ndarray:
+
+@dataclass(frozen=True)
+class Scored:
+    """A posterior's predictions of some runs, as `Validation` describes them."""
+
+    posterior: Posterior
+    runs: Runs
+    pointwise: xr.Dataset
+    level: float
+    kind: str
+    pareto_k: xr.DataArray | None = None
+
+    def flat(self, name: str) -> np.ndarray:
+        """One of the pointwise quantities (runs, cells)."""
+        return self.pointwise[name].values.reshape(self.runs.y.shape)
+
+    def scores(self, by: str | Sequence[str] = ()) -> xr.Dataset:
+        each, kept = self.pointwise, [by] if isinstance(by, str) else list(by)
+        for dim in kept:
+            check_choice("dimension", dim, each["error"].dims)
+        over = [dim for dim in each["error"].dims if dim not in kept]
+        return xr.Dataset(
+            {
+                "rmse": ((each["actual"] - each["mean"]) ** 2).mean(over) ** 0.5,
+                "crps": each["crps"].mean(over),
+                "interval_score": each["interval_score"].mean(over),
+                "coverage": each["covered"].mean(over),
+                "rms_error": (each["error"] ** 2).mean(over) ** 0.5,
+            }
+        )
+
+    def cautions(self) -> list[str]:
+        """Reasons to doubt these scores themselves."""
+        cautions = [self.posterior.optimism()] if self.kind == "leave-one-out" else []
+        if self.pareto_k is not None and (high := self.pareto_k > HIGHEST_PARETO_K).any():
+            cautions.append(
+                f"Leaving out run {listing(self.runs.keys[high.values])} changes the posterior "
+                f"too much to reweight it well (Pareto k up to {self.pareto_k.max():.2f}). "
+                "`cross_validate` refits instead."
+            )
+        return [each for each in cautions if each]
+
+    def heading(self) -> str:
+        scored = int(self.pointwise["crps"].notnull().any(self.runs.layout.dims).sum())
+        return f"{self.kind.capitalize()} validation on {counted(scored, 'run')}"
+
+    def table(self) -> pd.DataFrame:
+        """The scores for each output, as people are shown them."""
+        if "output" in self.runs.layout.dims:
+            return self.scores("output").reset_coords(drop=True).to_dataframe()
+        name = self.runs.layout.cells.name or "all"
+        return self.scores().expand_dims(output=[name]).to_dataframe()
+
+
+def on_test_runs(posterior: Posterior, runs: Runs, level: float) -> Scored:
+    check_share("level", level)
+    pointwise = _pointwise(runs, _score_unseen(posterior, runs, level), level)
+    return Scored(posterior, runs, pointwise, level, "test-set")
+
+
+def leave_one_out(posterior: Posterior, level: float) -> Scored:
+    check_share("level", level)
+    runs, blocks = posterior.runs, posterior.leave_one_out()
+    for block in blocks:
+        if block.mixture.freedom <= 2:
+            raise InputError(
+                f"With one of {block.rows.size} runs left out, too few remain for this trend. "
+                "Use a simpler trend, or add runs."
+            )
+    table = _score(blocks, runs, level)
+    table[:, np.isnan(runs.y)] = np.nan
+    pointwise, pareto_k = _pointwise(runs, table, level), None
+    if (worst := worst_pareto_k(blocks, runs.count)) is not None:
+        pareto_k = xr.DataArray(worst, {"run": pointwise["run"]}, name="pareto_k")
+    return Scored(posterior, runs, pointwise, level, "leave-one-out", pareto_k)
+
+
+def by_refitting(
+    posterior: Posterior, refit: Refit, known: Sequence[str], folds: np.ndarray, level: float
+) -> Scored:
+    """Warnings that are `known` from the first fit are not raised again."""
+    check_share("level", level)
+    runs, held_out = posterior.runs, [folds == fold for fold in np.unique(folds)]
+    table, troubles = np.full((len(QUANTITIES), *runs.y.shape), np.nan), []
+    results = spread(partial(_score_fold, refit, runs, level), held_out)
+    for rows, (scores, notes) in zip(held_out, results, strict=True):
+        table[:, rows] = scores
+        troubles += [note for note in notes if note not in known][:1]
+    if troubles:
+        warn(f"{len(troubles)} of {len(held_out)} refits gave a warning. The first: {troubles[0]}")
+    return Scored(posterior, runs, _pointwise(runs, table, level), level, "refitted")
+
+
+def _score_fold(
+    refit: Refit, runs: Runs, level: float, held_out: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    try:
+        with noting_warnings(silent=True):
+            finished = np.isfinite(runs.y).any(axis=1)
+            posterior, notes = refit(runs.take(np.flatnonzero(finished & ~held_out)))
+    except InputError as error:
+        raise InputError(f"With {counted(held_out.sum(), 'run')} left out: {error}") from None
+    return _score_unseen(posterior, runs.take(np.flatnonzero(held_out)), level), notes
+
+
+def _score(blocks: Iterable[Block], runs: Runs, level: float) -> np.ndarray:
     """(quantity, runs, cells)"""
-    return np.full((len(QUANTITIES), *runs.y.shape), np.nan)
 
-
-def score(mixtures: Iterable[Mixture], actual: np.ndarray, level: float) -> np.ndarray:
-    """A table, from the predictions of consecutive chunks of the runs."""
-    chunks, start = [], 0
-    for mixture in mixtures:
+    def measure(block: Block) -> tuple[np.ndarray, ...]:
+        mixture, seen = block.mixture, runs.y[np.ix_(block.rows, block.cells)]
         mean, sd = mixture.moments()
-        seen = actual[start : start + len(mean)]
-        seen, start = np.where(np.isnan(seen), mean, seen), start + len(mean)
+        seen = np.where(np.isnan(seen), mean, seen)
         ends = mixture.quantile((1 - level) / 2), mixture.quantile((1 + level) / 2)
         fits = mixture.crps(seen), mixture.probability(seen), mixture.log_density(seen)
-        chunks.append((mean, sd, *ends, *fits))
-    return np.concatenate(chunks, axis=1)
+        return mean, sd, *ends, *fits
+
+    return tabulate(blocks, (len(QUANTITIES), *runs.y.shape), measure)
 
 
-def score_unseen(runs: Runs, pieces: Sequence[Piece], level: float) -> np.ndarray:
-    table = empty_table(runs)
-    for _, cells, part in pieces:
-        mixtures = part.mixtures(runs.x, True)
-        if runs.known_variance is not None:
-            mixtures = _noisier(mixtures, np.nan_to_num(runs.known_variance[:, cells]))
-        table[..., cells] = score(mixtures, runs.y[:, cells], level)
-    return table
+def _score_unseen(posterior: Posterior, runs: Runs, level: float) -> np.ndarray:
+    def noisier(block: Block) -> Block:
+        if runs.known_variance is None:
+            return block
+        known = np.nan_to_num(runs.known_variance[np.ix_(block.rows, block.cells)])
+        scale = np.sqrt(block.mixture.scale**2 + known)
+        return block._replace(mixture=replace(block.mixture, scale=scale))
+
+    return _score(map(noisier, posterior.mixtures(runs.x, True)), runs, level)
 
 
-def _noisier(mixtures: Iterator[Mixture], variance: np.ndarray) -> Iterator[Mixture]:
-    for mixture in mixtures:
-        own, variance = np.split(variance, [mixture.scale.shape[1]])
-        yield replace(mixture, scale=np.sqrt(mixture.scale**2 + own))
-
-
-def pointwise(runs: Runs, table: np.ndarray, level: float) -> xr.Dataset:
+def _pointwise(runs: Runs, table: np.ndarray, level: float) -> xr.Dataset:
     """The table with Y's labels, and the scores that follow from it."""
     values = dict(zip(QUANTITIES, table, strict=True))
     actual, spread = runs.y, np.where(values["sd"] > 0, values["sd"], np.nan)

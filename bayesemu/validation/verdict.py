@@ -5,11 +5,9 @@ scale, and share the threshold that the greatest of them passes in the stated sh
 simulations (Westfall and Young 1993). More checks or outputs then bring no more false alarms.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import rankdata
@@ -17,9 +15,7 @@ from scipy.stats import rankdata
 from bayesemu.errors import listing
 from bayesemu.validation import null_errors
 from bayesemu.validation.null_errors import Errors
-
-if TYPE_CHECKING:
-    from bayesemu.validation.validation import Validation
+from bayesemu.validation.scoring import Scored
 
 LEAST_RUNS_FOR_PATTERNS = 8
 # Errors with this share of the runs' own spread mean that the inputs explain next to nothing.
@@ -44,15 +40,16 @@ class Verdict:
     def passed(self) -> bool:
         return not self.findings
 
-    def _lines(self) -> list[str]:
-        calm = (
-            f"No fault found: at the {100 * self.significance:g}% level, the errors are as the "
-            "error bars say."
-        )
-        return [*([each.message for each in self.findings] or [calm]), *self.notes]
-
     def __repr__(self) -> str:
-        return "\n".join(self._lines())
+        return "\n".join(lines(self))
+
+
+def lines(verdict: Verdict) -> list[str]:
+    calm = (
+        f"No fault found: at the {100 * verdict.significance:g}% level, the errors are as the "
+        "error bars say."
+    )
+    return [*([each.message for each in verdict.findings] or [calm]), *verdict.notes]
 
 
 class _Check(NamedTuple):
@@ -61,14 +58,14 @@ class _Check(NamedTuple):
     words: str
 
 
-def judge(validation: Validation, significance: float, generator: np.random.Generator) -> Verdict:
-    unseen = validation.kind == "test-set"
+def judge(scored: Scored, significance: float, generator: np.random.Generator) -> Verdict:
+    unseen = scored.kind == "test-set"
     simulate = null_errors.of_test_runs if unseen else null_errors.of_training_runs
     checks = [
         (output, check._replace(statistic=_common_scale(check.statistic)))
-        for output, errors in simulate(validation, generator).items()
+        for output, errors in simulate(scored, generator).items()
         if errors.rows.size
-        for check in _checks(validation, output, errors)
+        for check in _checks(scored, output, errors)
     ]
     findings: dict[tuple[str, str], Finding] = {}
     if checks:
@@ -80,7 +77,7 @@ def judge(validation: Validation, significance: float, generator: np.random.Gene
                 findings.setdefault(
                     (output, check.problem), Finding(check.problem, output, message)
                 )
-    notes = (*_without_skill(validation), *validation._cautions())
+    notes = (*_without_skill(scored), *scored.cautions())
     return Verdict(tuple(findings.values()), notes, significance)
 
 
@@ -93,19 +90,19 @@ def _common_scale(statistic: np.ndarray) -> np.ndarray:
     return np.asarray((statistic - middle) / max(tail - middle, 1e-9))
 
 
-def _checks(validation: Validation, output: str, errors: Errors) -> Iterator[_Check]:
-    runs, cells = validation._runs, validation._runs.layout.by_output()[output]
-    covered = np.nanmean(validation.pointwise["covered"].values.reshape(runs.y.shape)[:, cells])
+def _checks(scored: Scored, output: str, errors: Errors) -> Iterator[_Check]:
+    runs, cells = scored.runs, scored.runs.layout.by_output()[output]
+    covered = np.nanmean(scored.flat("covered")[:, cells])
     inside = (
         f"{covered:.0%} of {'runs' if cells.size == 1 else 'values'} fall inside the "
-        f"{100 * validation.level:g}% interval"
+        f"{100 * scored.level:g}% interval"
     )
     squares = errors.size**2 + 1e-300
     spread = np.log(squares.mean(axis=1))
     ratio = f"errors are {np.exp(spread[0] / 2):.2g} times the predicted size"
     remedy = (
         "Free any fixed parameter, try a rougher kernel such as matern32, or add runs."
-        if validation._emulator.convergence
+        if scored.posterior.convergence()
         else "Free any fixed parameter and fit by NUTS, which allows for their uncertainty."
     )
     yield _Check(spread, "narrow", f"intervals are too narrow: {inside}, and {ratio}. {remedy}")
@@ -162,14 +159,12 @@ def _patterns(
         yield _Check(np.sqrt(np.abs(explained)), "nonstationary", words)
 
 
-def _without_skill(validation: Validation) -> Iterator[str]:
-    runs, poor = validation._runs, []
-    errors = np.ma.masked_invalid(
-        runs.y - validation.pointwise["mean"].values.reshape(runs.y.shape)
-    )
-    spread = np.ma.masked_invalid(validation._emulator._runs.y).var(axis=0).filled(0)
+def _without_skill(scored: Scored) -> Iterator[str]:
+    runs, poor = scored.runs, []
+    errors = np.ma.masked_invalid(runs.y - scored.flat("mean"))
+    spread = np.ma.masked_invalid(scored.posterior.runs.y).var(axis=0).filled(0)
     squares = (errors**2).mean(axis=0).filled(0)
-    live = np.isfinite(validation.errors.values.reshape(runs.y.shape)).any(axis=0)
+    live = np.isfinite(scored.flat("error")).any(axis=0)
     for output, cells in runs.layout.by_output().items():
         if squares[cells] @ live[cells] > NO_SKILL**2 * spread[cells].sum() > 0:
             poor.append(output)

@@ -2,8 +2,8 @@
 
 from bayesemu.data.files import PathLike
 from bayesemu.emulator import storage
+from bayesemu.emulator.description import MODELS
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.model import MODELS
 from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.field_pca import FieldPCA
 from bayesemu.zoo.kernel_mixture import KernelMixture
@@ -30,4 +30,4 @@ __all__ = [
 
 def load(path: PathLike) -> Emulator:
     """Open an emulator written by `emulator.save`. No code is run from the file."""
-    return storage.read(path, MODELS)
+    return storage.read(path)

@@ -10,32 +10,18 @@ import xarray as xr
 
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
-from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.model import MODELS, Model
+from bayesemu.emulator.description import (
+    check_known,
+    domains,
+    model_from_tree,
+    model_to_tree,
+    together,
+)
+from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, check_choice, listing
-from bayesemu.posterior.part import Piece
 from bayesemu.process.process import Setup
 from bayesemu.process.settings import Domain
 from bayesemu.process.simulation import Given
-
-
-class ByOutputEmulator(Emulator):
-    def _members(self) -> list[Emulator]:
-        """Each part, in the kind of emulator that its own model makes."""
-        members = []
-        for rows, cells, part in self._pieces:
-            model = self._model._for(part.runs)
-            alone = Piece(np.arange(rows.size), np.arange(cells.size), part)
-            members.append(
-                model._emulator(model, part.runs, [alone], self._options, self._choice, [])
-            )
-        return members
-
-    def _remarks(self) -> list[str]:
-        return [remark for member in self._members() for remark in member._remarks()]
-
-    def _optimism(self) -> str:
-        return max(member._optimism() for member in self._members())
 
 
 def _where_present(setting: Any) -> Any:
@@ -54,7 +40,6 @@ class ByOutput(Model):
     models: Mapping[str, Model] = field(default_factory=dict)
 
     _name: ClassVar[str] = "by-output"
-    _emulator: ClassVar[type[Emulator]] = ByOutputEmulator
 
     def __post_init__(self) -> None:
         if not isinstance(self.models, Mapping) or not all(
@@ -76,17 +61,13 @@ class ByOutput(Model):
         model = self.models[str(labels[position])]
         settings: dict[str, Any] = {
             option: dict(getattr(model, option))
-            | {
-                name: each
-                for name, each in getattr(self, option).items()
-                if name in model._domains()
-            }
+            | {name: each for name, each in getattr(self, option).items() if name in domains(model)}
             for option in ("priors", "fixed")
         }
         return replace(model, **settings, transform=self.transform or model.transform)
 
     def _domains(self) -> Mapping[str, Domain]:
-        return {name: each for one in self.models.values() for name, each in one._domains().items()}
+        return {name: each for one in self.models.values() for name, each in domains(one).items()}
 
     def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
         # The outputs have names of their own, so no model need say how to read the columns.
@@ -94,7 +75,7 @@ class ByOutput(Model):
 
     def _check_known(self, runs: Runs) -> Runs:
         for model in self.models.values():
-            model._check_known(runs)
+            check_known(model, runs)
         return runs
 
     def _together(self, layout: Layout) -> tuple[str, ...]:
@@ -106,7 +87,7 @@ class ByOutput(Model):
         if missing := list(names.difference(pd.Index(self.models), sort=False)):
             raise InputError(f"`models` has no entry for {listing(missing)}. Give one for each.")
         each = {
-            tuple(dim for dim in model._together(layout) if dim != "output")
+            tuple(dim for dim in together(model, layout) if dim != "output")
             for model in self.models.values()
         }
         if len(each) > 1:
@@ -123,10 +104,10 @@ class ByOutput(Model):
         raise AssertionError("The output's own model simulates instead.")
 
     def _options_tree(self) -> dict[str, Any]:
-        models = [[name, each._name, each._options_tree()] for name, each in self.models.items()]
+        models = [[name, *model_to_tree(each)] for name, each in self.models.items()]
         return super()._options_tree() | {"models": models}
 
     @classmethod
     def _from_options(cls, tree: Mapping[str, Any]) -> Self:
-        models = {name: MODELS[kind]._from_options(each) for name, kind, each in tree["models"]}
+        models = {name: model_from_tree(*each) for name, *each in tree["models"]}
         return super()._from_options({**tree, "models": models})

@@ -12,10 +12,10 @@ import pytest
 import bayesemu as be
 from bayesemu.inference import nuts, optimise
 from bayesemu.inference.arviz_bridge import import_arviz
+from bayesemu.inference.chains import run_chains
 from bayesemu.inference.convergence import diagnose
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import posterior
-from bayesemu.posterior.fitting import run_chains
 
 pytestmark = pytest.mark.xdist_group("rounds")
 

@@ -11,6 +11,7 @@ from bayesemu.data import pca
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
+from bayesemu.emulator.fitting import fit_inside
 from bayesemu.emulator.model import Model
 from bayesemu.errors import noting_warnings
 from bayesemu.inference.options import FitOptions
@@ -58,13 +59,12 @@ def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndar
         kernel=model.kernel, power=model.power, trend=_plain_trend(model, runs), fixed={"rho": 0.5}
     )
     with noting_warnings(silent=True):
-        fitted = shared._fit_inside(
+        fitted = fit_inside(
+            shared,
             Runs(runs.x, runs.y[:, cells], runs.keys, inputs, layout),
             replace(options, method="map"),
         )
-    return np.array(
-        [each.item() for name, each in fitted._pieces[0].part.elements().items() if "[" in name]
-    )
+    return np.array([each.item() for name, each in fitted.elements().items() if "[" in name])
 
 
 def pooled(model: Model, shared: np.ndarray | None) -> Model:
@@ -86,9 +86,10 @@ def choose_count(
     most = min(found.count_for(ENOUGH_SHARE), MOST_SCREENED, max(runs.count // 3, 1))
     quick = TProcess(kernel=getattr(model, "kernel", "matern52"), trend=_plain_trend(model, runs))
     with noting_warnings(silent=True):
-        screened = pooled(quick, shared)._fit_inside(
-            score_runs(runs, scores[:, :most]), replace(options, method="map")
+        screened = fit_inside(
+            pooled(quick, shared),
+            score_runs(runs, scores[:, :most]),
+            replace(options, method="map"),
         )
-    means = [piece.part.leave_one_out().mixture.moments()[0] for piece in screened._pieces]
-    squares = ((scores[:, :most] - np.hstack(means)) ** 2).mean(axis=0)
+    squares = ((scores[:, :most] - screened.left_out_moments()[0]) ** 2).mean(axis=0)
     return checks.best_count(found.scores, squares, TOLERANCE)

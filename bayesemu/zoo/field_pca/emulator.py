@@ -10,45 +10,44 @@ import xarray as xr
 
 from bayesemu.data.labels import as_numbers, check_unique
 from bayesemu.data.outputs import Layout
-from bayesemu.data.pca import WeightedPCA, cell_weights
+from bayesemu.data.pca import WeightedPCA
 from bayesemu.data.sphere import find_axis, neighbours
+from bayesemu.emulator import fitting
+from bayesemu.emulator.description import together
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.errors import InputError, check_choice, counted, noting_warnings
-from bayesemu.posterior.part import Piece
-from bayesemu.posterior.pieces import restore
-from bayesemu.zoo.field_pca.posterior import FieldPart
+from bayesemu.errors import InputError, check_choice
+from bayesemu.posterior.logarithm import logged
+from bayesemu.zoo.field_pca.posterior import FieldPosterior
 
 
 class FieldEmulator(Emulator):
     @property
-    def _parts(self) -> list[FieldPart]:
-        return [cast(FieldPart, piece.part.plain) for piece in self._pieces]
+    def _fields(self) -> list[FieldPosterior]:
+        return [cast(FieldPosterior, piece.posterior.plain) for piece in self._posterior.pieces]
 
-    def _part(self, output: str | None) -> FieldPart:
-        parts = {part.runs.name: part for part in self._parts}
-        if output is not None or len(parts) > 1:
-            check_choice("output", output, filter(None, parts))
-        return self._parts[0] if output is None else parts[output]
+    def _field(self, output: str | None) -> FieldPosterior:
+        named = {field.runs.name: field for field in self._fields}
+        if output is not None or len(named) > 1:
+            check_choice("output", output, filter(None, named))
+        return self._fields[0] if output is None else named[output]
 
     def pca(self, output: str | None = None) -> WeightedPCA:
         """The fitted components. Name the output if there are several."""
-        part = self._part(output)
-        if "site" in part.runs.layout.cells.coords:
+        field = self._field(output)
+        if field.at_sites:
             raise InputError(
                 "Sites have no components of their own. Ask the whole field's emulator."
             )
-        pca = WeightedPCA(len(part.patterns), getattr(self.model, "weights", None))
-        with noting_warnings(silent=True):
-            weights = cell_weights(pca.weights, part.runs.layout)
-        return pca._from(part.runs.layout, part.runs.y, weights, part.coefficients.loadings)
+        return field.components()
 
     def scores(self, output: str | None = None) -> Emulator:
         """The emulator of the components' scores."""
-        return self._part(output).scores
+        field = self._field(output)
+        return fitting.emulator_of(field.model, field.inner, self._options)
 
     def covariance(self, X: Any, *, noise: bool = True) -> np.ndarray:
-        for part in self._parts:
-            part.check_covariance()
+        for field in self._fields:
+            field.check_covariance()
         return super().covariance(X, noise=noise)
 
     def at(self, lat: Any, lon: Any, *, names: Sequence[str] | None = None) -> "FieldEmulator":
@@ -62,8 +61,14 @@ class FieldEmulator(Emulator):
             raise InputError("`at` needs a field with dimensions of latitude and longitude.")
         sites = _sites(lat, lon, names)
         grid = cells.transpose(..., *axes)
-        present, modelled = np.isfinite(runs.y).any(axis=0), self.model._modelled(runs).y
-        columns = []
+        present, modelled = (
+            np.isfinite(runs.y).any(axis=0),
+            (logged(runs) if self.model.transform else runs).y,
+        )
+        columns, modelled = [], modelled.copy()
+        for rows, own, _ in self._posterior.pieces:
+            # A run that was left out stays out, though its gaps may miss these sites.
+            modelled[np.ix_(np.setdiff1d(np.arange(runs.count), rows), own)] = np.nan
         for site in zip(sites["lat"].values.ravel(), sites["lon"].values.ravel(), strict=True):
             rows, across, distances = neighbours(grid[axes[0]].values, grid[axes[1]].values, *site)
             near = grid.values[..., rows, across]
@@ -86,48 +91,12 @@ class FieldEmulator(Emulator):
         y = np.stack(columns, axis=1).reshape(runs.count, -1)
         y = np.exp(y) if self.model.transform else y
         at_sites = replace(runs, y=y, layout=Layout(numbered, runs.layout.time, named=True))
-        parts = {
-            part.runs.name: (piece.rows, part)
-            for piece, part in zip(self._pieces, self._parts, strict=True)
-        }
-        pieces = []
-        for own, piece in at_sites.split(self.model._together(at_sites.layout)):
-            if piece.name in parts:
-                rows, part = parts[piece.name]
-                with noting_warnings(silent=True):
-                    pieces.append(
-                        Piece(
-                            rows,
-                            own,
-                            restore(self.model, piece.take(rows), self._options, part.to_tree()),
-                        )
-                    )
-        return FieldEmulator(self.model, at_sites, pieces, self._options, self._choice, self._notes)
-
-    def _remarks(self) -> list[str]:
-        return [
-            f"{counted(len(part.patterns), 'component')}{part.runs.subject}. Leave-one-out "
-            + (
-                f"widened the error bars by {np.sqrt(part.coefficients.inflation) - 1:.0%}."
-                if part.coefficients.inflation > 1.01
-                else "found the error bars wide enough."
-            )
-            for part in self._parts
-        ]
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        if "site" in self._runs.layout.cells.coords:
-            return {}
-        tables = {}
-        for part in self._parts:
-            shares = self.pca(part.runs.name or None).explained_variance.to_dataframe()
-            tables[f"Components{part.runs.subject}"] = shares.assign(
-                cumulative=shares.iloc[:, 0].cumsum()
-            )
-        return tables
-
-    def _optimism(self) -> str:
-        return max(part.scores._optimism() for part in self._parts)
+        trees = {field.runs.name: field.to_tree() for field in self._fields}
+        pieces = at_sites.split(together(self.model, at_sites.layout))
+        posterior = fitting.restore(
+            self.model, at_sites, self._options, [trees.get(piece.name) for _, piece in pieces]
+        )
+        return FieldEmulator(self.model, posterior, self._options, self._choice, self._notes)
 
 
 def _sites(lat: Any, lon: Any, names: Sequence[str] | None) -> xr.Dataset:

@@ -5,6 +5,7 @@ Domingo (2019), chapters 3 and 4.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,11 +13,13 @@ import numpy as np
 from bayesemu.data import pca
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
+from bayesemu.emulator import fitting
+from bayesemu.emulator.description import MODELS, domains, methods, model_from_tree, model_to_tree
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.model import MODELS, Model
+from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, check_choice, noting_warnings
-from bayesemu.inference.options import FitOptions
-from bayesemu.posterior.part import Part
+from bayesemu.inference.options import METHODS, FitOptions
+from bayesemu.posterior.posterior import Posterior
 from bayesemu.process.process import Setup
 from bayesemu.process.settings import Domain
 from bayesemu.process.simulation import Given
@@ -25,7 +28,8 @@ from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.field_pca import checks, components
 from bayesemu.zoo.field_pca.components import pooled, score_runs
 from bayesemu.zoo.field_pca.emulator import FieldEmulator
-from bayesemu.zoo.field_pca.posterior import Coefficients, FieldPart, left_out_scores
+from bayesemu.zoo.field_pca.posterior import Coefficients, FieldPosterior, left_out_scores
+from bayesemu.zoo.series_gp import SeriesGP
 from bayesemu.zoo.t_process import TProcess
 
 CHECKED_CELLS = 2048
@@ -50,7 +54,7 @@ class FieldPCA(Model):
     correct: bool = True
 
     _name: ClassVar[str] = "field-pca"
-    _methods: ClassVar[tuple[str, ...]] = (*Model._methods, "staged")
+    _methods: ClassVar[tuple[str, ...]] = (*METHODS, "staged")
     _takes_fields: ClassVar[bool] = True
     _emulator: ClassVar[type[Emulator]] = FieldEmulator
 
@@ -58,10 +62,8 @@ class FieldPCA(Model):
         if isinstance(self.model, str):  # As the command line gives it.
             check_choice("model", self.model, MODELS)
             object.__setattr__(self, "model", MODELS[self.model]())
-        if (
-            not isinstance(self.model, Model)
-            or self.model._needs_time
-            or isinstance(self.model, FieldPCA | ByOutput)
+        if not isinstance(self.model, Model) or isinstance(
+            self.model, FieldPCA | ByOutput | SeriesGP
         ):
             raise InputError(
                 f"model must emulate scores, as TProcess() does, and not be {self.model!r}."
@@ -72,7 +74,7 @@ class FieldPCA(Model):
         object.__setattr__(self, "weights", pca.clean_weights(self.weights))
 
     def _domains(self) -> Mapping[str, Domain]:
-        return self.model._domains()
+        return domains(self.model)
 
     def _together(self, layout: Layout) -> tuple[str, ...]:
         """Outputs have their own units, so each is a field by itself, unless it is one value."""
@@ -114,49 +116,38 @@ class FieldPCA(Model):
             count = found.count_for(self.components)
         return score_runs(runs, scores[:, :count]), shared
 
-    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Part]:
+    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Posterior]:
         found, scores, weights = self._decompose(runs)
         if isinstance(self.components, int):  # So that a mistake shows before anything compiles.
             with noting_warnings(silent=True):
-                self._inner._prepare(
-                    self._inner._split(score_runs(runs, scores[:, : self.components]))[0][2]
-                )
+                kept = score_runs(runs, scores[:, : self.components])
+                fitting.prepare(self._inner, fitting.split(self._inner, kept)[0][2])
 
-        def fit(options: FitOptions) -> Part:
-            check_choice("method", options.method, self.model._methods)
+        def fit(options: FitOptions) -> Posterior:
+            check_choice("method", options.method, methods(self.model))
             kept, shared = self._plan(runs, found, scores, options)
             if shared is not None and options.method == "map":
                 # The starts went into the shared kernel, and its prior leaves little to search.
                 options = replace(options, starts=max(options.starts // 4, 1))
-            emulator, count = (
-                pooled(self._inner, shared)._fit_inside(kept, options),
-                kept.y.shape[1],
-            )
+            model, count = pooled(self._inner, shared), kept.y.shape[1]
+            inner = fitting.fit_inside(model, kept, options)
             left_out = checks.left_out_coefficients(found.scores, count)
-            known = Coefficients(
-                found.loadings(count), left_out, shared, *left_out_scores(emulator)
-            )
-            return FieldPart(
-                runs,
-                emulator,
-                _corrected(runs, emulator, known, weights) if self.correct else known,
-            )
+            known = Coefficients(found.loadings(count), left_out, shared, *left_out_scores(inner))
+            make = partial(FieldPosterior, model=model, scores=inner, weights=self.weights)
+            return make(runs, _corrected(runs, make, known, weights) if self.correct else known)
 
         return fit
 
-    def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Part:
+    def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
         coefficients = Coefficients(**tree["coefficients"])
         model = pooled(self._inner, coefficients.shared_lengthscale)
-        return FieldPart(
-            runs,
-            model._assemble(score_runs(runs, tree["scores"]), options, tree["parts"]),
-            coefficients,
-        )
+        scores = fitting.restore(model, score_runs(runs, tree["scores"]), options, tree["parts"])
+        return FieldPosterior(runs, coefficients, model, scores, self.weights)
 
     def _densities(self, piece: Runs) -> dict[str, Callable[[], None]]:
         piece = self._modelled(piece)
         kept, shared = self._plan(piece, *self._decompose(piece)[:2], FitOptions())
-        inner = pooled(self._inner, shared)._numpyro_models(kept)
+        inner = fitting.densities(pooled(self._inner, shared), kept)
         return {f"{piece.name} {name}".strip(): each for name, each in inner.items()}
 
     def _set_up(self, runs: Runs) -> Setup:
@@ -169,12 +160,11 @@ class FieldPCA(Model):
         )
 
     def _options_tree(self) -> dict[str, Any]:
-        return super()._options_tree() | {"model": [self.model._name, self.model._options_tree()]}
+        return super()._options_tree() | {"model": model_to_tree(self.model)}
 
     @classmethod
     def _from_options(cls, tree: Mapping[str, Any]) -> Self:
-        name, options = tree["model"]
-        return super()._from_options({**tree, "model": MODELS[name]._from_options(options)})
+        return super()._from_options({**tree, "model": model_from_tree(*tree["model"])})
 
     def _shown(self) -> dict[str, str]:
         given = self.weights is not None and not isinstance(self.weights, str)
@@ -182,17 +172,15 @@ class FieldPCA(Model):
 
 
 def _corrected(
-    runs: Runs, scores: Emulator, known: Coefficients, weights: np.ndarray
+    runs: Runs, make: Callable[..., FieldPosterior], known: Coefficients, weights: np.ndarray
 ) -> Coefficients:
     """With the correction that the left-out errors of some typical cells call for."""
     cells = components.typical_cells(runs.y, CHECKED_CELLS)
     some, weights = replace(runs, y=runs.y[:, cells]), weights[cells]
-    errors, sd = FieldPart(some, scores, known).left_out_errors()
+    errors, sd = make(some, known).left_out_errors()
     if not (used := (sd > 0).all(axis=0) & (weights > 0)).any():
         return known
     typical = np.average(((errors[:, used] / sd[:, used]) ** 2).mean(axis=0), weights=weights[used])
     known = replace(known, typical=float(typical))
-    inflation, freedom = checks.correction(
-        *FieldPart(some, scores, known).left_out_errors(), weights
-    )
+    inflation, freedom = checks.correction(*make(some, known).left_out_errors(), weights)
     return replace(known, inflation=inflation, freedom=freedom)

@@ -4,30 +4,32 @@ Patterns and left-out residuals are combinations of the training runs. The same 
 therefore serve for anything linear in the field, such as its values at sites.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
 
+from bayesemu.data import pca
 from bayesemu.data.pca import centred
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.emulator import Emulator
-from bayesemu.errors import InputError
-from bayesemu.inference.convergence import Convergence
+from bayesemu.emulator.model import Model
+from bayesemu.errors import InputError, counted, noting_warnings
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.mixture import Mixture, variance_factor
 from bayesemu.numerics.records import Array
-from bayesemu.posterior import combine
-from bayesemu.posterior.part import LeftOut, Part, Predictor
+from bayesemu.posterior.joined import Joined
+from bayesemu.posterior.posterior import Block, Derived, Traced, worst_pareto_k
 from bayesemu.process.kriging import heavy_tails
+from bayesemu.runtime import in_threads
 
 MOST_COVARIANCE_CELLS = 1000
-CHUNK_VALUES = 2**21
+CHUNK_VALUES, JOINT_POINTS = 2**21, 32
 WORST_SQUARE = 100.0  # One run's standardised error cannot widen a cell without limit.
 OWN_SHARE = 0.8  # Of a cell's correction. The rest is that of the whole field.
 
@@ -55,35 +57,33 @@ class Synthesis(NamedTuple):
     truncation: Array
     factor: Array  # On each cell's variance.
 
-    def combine(self, each: list[tuple[Array, Array]], library: Any) -> tuple[Any, Any]:
-        """From each piece's mean, and its variances (points, 1) or covariances at each point."""
-        means, spreads = zip(*each, strict=True)
-        if spreads[0].ndim == 2:
-            variance = library.hstack(spreads) @ self.patterns**2
+    def combine(self, mean: Array, variance: Array, library: Any) -> tuple[Any, Any]:
+        """From the scores' means, and their variances or their covariances at each point."""
+        if variance.ndim == 2:
+            variance = variance @ self.patterns**2
         else:
-            variance = library.einsum("pjc,jc->pc", spreads[0] @ self.patterns, self.patterns)
+            variance = library.einsum("pjc,jc->pc", variance @ self.patterns, self.patterns)
         variance = self.factor * (library.maximum(variance, 0) + self.truncation)
-        return self.mean + library.hstack(means) @ self.patterns, variance + 0 * self.mean
+        return self.mean + mean @ self.patterns, variance + 0 * self.mean
 
 
-def _traced(synthesis: Synthesis, scores: list[Any], points: Array) -> tuple[Array, Array]:
-    return synthesis.combine([each(points) for each in scores], jnp)
+def _traced(synthesis: Synthesis, scores: Traced, points: Array) -> tuple[Array, Array]:
+    return synthesis.combine(*scores(points), jnp)
 
 
-def left_out_scores(scores: Emulator) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    errors, variances = np.zeros((2, *scores._runs.y.shape))
-    pareto_k = []
-    for _, cells, part in scores._pieces:
-        left_out = part.leave_one_out()
-        mean, sd = left_out.mixture.moments()
-        errors[:, cells], variances[:, cells] = part.runs.y - mean, sd**2
-        pareto_k += [] if left_out.pareto_k is None else [left_out.pareto_k]
-    return errors, variances, np.max(pareto_k, axis=0) if pareto_k else None
+def left_out_scores(scores: Joined) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    mean, sd = scores.left_out_moments()
+    return scores.runs.y - mean, sd**2, worst_pareto_k(scores.leave_one_out(), scores.runs.count)
 
 
-class FieldPart(Part):
-    def __init__(self, runs: Runs, scores: Emulator, coefficients: Coefficients) -> None:
-        self.runs, self.scores, self.coefficients = runs, scores, coefficients
+class FieldPosterior(Derived):
+    inner: Joined  # Of the scores.
+
+    def __init__(
+        self, runs: Runs, coefficients: Coefficients, model: Model, scores: Joined, weights: Any
+    ) -> None:
+        self.runs, self.model, self.inner, self.coefficients = runs, model, scores, coefficients
+        self._weights = weights
         self.mean, departures = centred(runs.y)
         self.patterns = coefficients.loadings @ departures
         self.residuals = coefficients.left_out @ departures
@@ -117,62 +117,53 @@ class FieldPart(Part):
         variances *= self._corrected((squares.sum(axis=0) - squares).clip(0) / (len(squares) - 1))
         return errors, np.sqrt(variances + 0 * self.mean)
 
-    def _synthesis(self, noise: bool, cells: Any = slice(None)) -> Synthesis:
+    def _synthesis(self, noise: bool, cells: np.ndarray | None) -> Synthesis:
         whole = self.mean, self.patterns, noise * self.truncation, self.factor
-        return Synthesis(*(each[..., cells] for each in whole))
+        return Synthesis(*(each if cells is None else each[..., cells] for each in whole))
 
-    def _moments(
-        self, synthesis: Synthesis, noise: bool, points: np.ndarray
+    def _joint_scores(self, noise: bool) -> Traced | None:
+        """To the scores' covariances at each point, if one model has them all."""
+        _, cells, posterior = self.inner.pieces[0]
+        return posterior.between_cells(noise) if cells.size > 1 else None
+
+    def moments(
+        self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        each: list[tuple[Array, Array]] = []
-        for _, cells, part in self.scores._pieces:
-            mean, spread = (part.joint_moments if cells.size > 1 else part.moments)(points, noise)
-            each.append((mean, spread if cells.size > 1 else spread**2))
-        mean, variance = synthesis.combine(each, np)
+        if joint := self._joint_scores(noise):
+            padded = np.pad(points, ((0, -len(points) % JOINT_POINTS), (0, 0)), "edge")
+            each = in_threads(joint, np.split(padded, len(padded) // JOINT_POINTS))
+            mean, variance = (np.vstack(both)[: len(points)] for both in zip(*each, strict=True))
+        else:
+            mean, sd = self.inner.moments(points, noise)
+            variance = sd**2
+        mean, variance = self._synthesis(noise, cells).combine(mean, variance, np)
         return mean, np.sqrt(variance)
 
-    def moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        return self._moments(self._synthesis(noise), noise, points)
+    def as_jax(
+        self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
+    ) -> Traced:
+        scores = self._joint_scores(noise) or self.inner.as_jax(noise, draws=draws)
+        return Partial(_traced, self._synthesis(noise, cells), scores)
 
-    def as_jax(self, noise: bool) -> Callable[[Array], tuple[Array, Array]]:
-        scores = [
-            (part.joint_as_jax if cells.size > 1 else part.as_jax)(noise)
-            for _, cells, part in self.scores._pieces
-        ]
-        return Partial(_traced, self._synthesis(noise), scores)
-
-    def predictor(self, cells: np.ndarray, draws: int | None = None) -> Predictor:
-        synthesis = self._synthesis(True, cells)
-
-        def as_jax() -> Callable[[Array], tuple[Array, Array]]:
-            scores = [
-                part.joint_as_jax(True)
-                if own.size > 1
-                else part.predictor(np.arange(1), draws).as_jax()
-                for _, own, part in self.scores._pieces
-            ]
-            return Partial(_traced, synthesis, scores)
-
-        return Predictor(partial(self._moments, synthesis, True), as_jax)
-
-    def _mixture(self, mean: np.ndarray, sd: np.ndarray) -> Mixture:
+    def _block(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> Block:
         freedom = self.coefficients.freedom
-        return Mixture(
-            mean[None], sd[None] / np.sqrt(variance_factor(freedom)), freedom, np.ones(())
-        )
+        scale = sd[None] / np.sqrt(variance_factor(freedom))
+        return Block(rows, np.arange(self.width), Mixture(mean[None], scale, freedom, np.ones(())))
 
-    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Mixture]:
+    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Block]:
         size = max(CHUNK_VALUES // self.patterns.size * 8, 4)
-        for start in range(0, len(points), size):
-            yield self._mixture(*self.moments(points[start : start + size], noise))
+        for rows in np.split(np.arange(len(points)), range(size, len(points), size)):
+            yield self._block(rows, *self.moments(points[rows], noise))
 
     def exact_freedom(self) -> float:
         return self.coefficients.freedom
 
-    def _blocks(self, points: np.ndarray, noise: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _score_covariances(
+        self, points: np.ndarray, noise: bool
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each piece's patterns, and its scores' covariance (points, scores, points, scores)."""
-        for _, cells, part in self.scores._pieces:
-            matrix = part.covariance(points, noise)
+        for _, cells, scores in self.inner.pieces:
+            matrix = scores.covariance(points, noise)
             yield (
                 self.patterns[cells] * np.sqrt(self.factor),
                 matrix.reshape((len(points), cells.size) * 2),
@@ -184,7 +175,7 @@ class FieldPart(Part):
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
         cells = self.mean.size
         total = np.zeros((len(points), cells) * 2)
-        for patterns, block in self._blocks(points, noise):
+        for patterns, block in self._score_covariances(points, noise):
             total += np.einsum("pjqk,jc,kd->pcqd", block, patterns, patterns, optimize=True)
         left = self._noise_patterns().T @ self._noise_patterns()
         for point in range(len(points) * noise):
@@ -201,14 +192,14 @@ class FieldPart(Part):
 
     def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
         total = (self.factor * self.truncation)[:, None, None] * np.eye(len(points))
-        for patterns, block in self._blocks(points, True):
+        for patterns, block in self._score_covariances(points, True):
             total += np.tensordot(patterns[:, None] * patterns, block, ([0, 1], [1, 3]))
         return np.asarray(total)
 
     def pooled_covariance(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         sizes = self.patterns**2 @ (self.factor * weights)
         each = [
-            part.pooled_covariance(points, sizes[cells]) for _, cells, part in self.scores._pieces
+            scores.pooled_covariance(points, sizes[cells]) for _, cells, scores in self.inner.pieces
         ]
         return np.asarray(np.sum(each, axis=0))
 
@@ -216,7 +207,7 @@ class FieldPart(Part):
         self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
     ) -> np.ndarray:
         drawn, patterns = [], []
-        for own, block in self._blocks(points, noise):
+        for own, block in self._score_covariances(points, noise):
             size = len(points) * len(own)
             normal = generator.standard_normal((count, size, 1))
             drawn.append(
@@ -234,49 +225,54 @@ class FieldPart(Part):
         values += self.moments(points, noise)[0]
         return values
 
-    def leave_one_out(self) -> LeftOut:
+    def leave_one_out(self) -> list[Block]:
         errors, sd = self.left_out_errors()
-        return LeftOut(self._mixture(self.runs.y - errors, sd), self.coefficients.pareto_k)
+        block = self._block(np.arange(self.runs.count), self.runs.y - errors, sd)
+        return [block._replace(pareto_k=self.coefficients.pareto_k)]
 
     def error_correlation(self) -> np.ndarray:
         sizes = self.coefficients.variances.mean(axis=0) * (self.patterns**2).sum(axis=1)
         total = (self.truncation.sum() + 1e-300) * np.eye(self.runs.count)
-        for _, cells, part in self.scores._pieces:
-            total += sizes[cells].sum() * part.error_correlation()
+        for _, cells, scores in self.inner.pieces:
+            total += sizes[cells].sum() * scores.error_correlation()
         return np.asarray(total / total[0, 0])
 
     def log_likelihood(self) -> float:
-        return self.scores.log_likelihood
-
-    def parameters(self) -> xr.Dataset:
-        return self.scores.parameters
-
-    def priors(self) -> dict[str, str]:
-        return self.scores.priors
-
-    def elements(self) -> dict[str, np.ndarray]:
-        parts = [piece.part for piece in self.scores._pieces]
-        return {
-            name + part.runs.subject: each
-            for part in parts
-            for name, each in part.elements().items()
-        }
+        return self.inner.log_likelihood()
 
     def chains(self) -> dict[str, np.ndarray]:
-        every = [piece.part.chains() for piece in self.scores._pieces]
-        return {name + self.runs.subject: each for chains in every for name, each in chains.items()}
-
-    def convergence(self) -> Convergence | None:
-        return self.scores.convergence
+        return {name + self.runs.subject: each for name, each in self.inner.chains().items()}
 
     def inference_groups(self) -> dict[str, xr.Dataset]:
-        groups = combine.inference_groups(self.scores._runs, self.scores._pieces, apart=False)
-        return {"sample_stats": xr.Dataset()} | groups
+        return self.inner.inference_groups()
+
+    @property
+    def at_sites(self) -> bool:
+        return "site" in self.runs.layout.cells.coords
+
+    def components(self) -> pca.WeightedPCA:
+        found = pca.WeightedPCA(len(self.patterns), self._weights)
+        with noting_warnings(silent=True):
+            weights = pca.cell_weights(found.weights, self.runs.layout)
+        loadings = self.coefficients.loadings
+        return pca.with_loadings(found, self.runs.layout, self.runs.y, weights, loadings)
+
+    def remarks(self) -> list[str]:
+        inflation, effect = self.coefficients.inflation, "found the error bars wide enough"
+        if inflation > 1.01:
+            effect = f"widened the error bars by {np.sqrt(inflation) - 1:.0%}"
+        count = counted(len(self.patterns), "component")
+        return [f"{count}{self.runs.subject}. Leave-one-out {effect}."]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        if self.at_sites:
+            return {}
+        shares = self.components().explained_variance.to_dataframe()
+        return {"Components": shares.assign(cumulative=shares.iloc[:, 0].cumsum())}
 
     def to_tree(self) -> dict[str, Any]:
-        parts = [piece.part.to_tree() for piece in self.scores._pieces]
         return {
-            "scores": self.scores._runs.y,
-            "parts": parts,
+            "scores": self.inner.runs.y,
+            "parts": self.inner.to_tree(),
             "coefficients": asdict(self.coefficients),
         }

@@ -16,13 +16,13 @@ from scipy import special, stats
 
 from bayesemu.errors import counted
 from bayesemu.inference import nuts
+from bayesemu.inference.chains import run_chains
 from bayesemu.inference.convergence import Convergence, diagnose
 from bayesemu.inference.optimise import minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import posterior
 from bayesemu.numerics.mixture import waic_terms
 from bayesemu.numerics.records import Array, record
-from bayesemu.posterior.fitting import run_chains
 
 MIXING_SD, LOG_SD_MEAN = 5.0, -1.0  # The paper's priors.
 FIRST_TRIED, MOST_REGIONS = 4, 8

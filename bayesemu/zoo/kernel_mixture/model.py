@@ -13,7 +13,7 @@ from bayesemu.errors import InputError, check_choice, check_count, noting_warnin
 from bayesemu.inference.options import FitOptions
 from bayesemu.numerics.trends import Basis
 from bayesemu.posterior.fitting import Draws, fit_density
-from bayesemu.posterior.part import Part
+from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.screening import check_repeats
 from bayesemu.process.kriging import Kriging
 from bayesemu.process.parameters import Parameter, all_fixed, resolve
@@ -30,7 +30,7 @@ from bayesemu.zoo.kernel_mixture.process import (
     Blend,
     BlendedKriging,
     History,
-    MixturePart,
+    MixturePosterior,
     region_weights,
 )
 from bayesemu.zoo.nugget_gp import NuggetGP
@@ -152,30 +152,30 @@ class KernelMixture(NuggetGP):
                 parameters.append(resolve(each, runs, None, None))
         return replace(setup, process=process, declarations=declarations), tuple(parameters)
 
-    def _part(
+    def _blend(
         self,
         runs: Runs,
         regions: Regions,
         history: History | None,
         options: FitOptions,
         draws: Draws | None = None,
-    ) -> MixturePart:
+    ) -> MixturePosterior:
         setup, parameters = self._bind_regions(runs, regions, history)
         draws = draws or fit_density(Density(parameters, setup.process), runs, options)
-        part = MixturePart(runs, setup, parameters, draws, options.seed)
-        part.regions, part.history, part.mixing_terms = (
+        blend = MixturePosterior(runs, setup, parameters, draws, options.seed)
+        blend.regions, blend.history, blend.mixing_terms = (
             regions,
             history,
             self._mixing_basis(runs)[1],
         )
-        return part
+        return blend
 
     def _find_regions(self, runs: Runs, options: FitOptions) -> tuple[Regions, History | None]:
         if "mixing" in self.fixed:
             return self._given_regions(runs, self.fixed, int(self.regions)), None
         single = self._given_regions(runs, {}, 1)
-        first = self._part(runs, single, None, options)
-        mean, sd = first.leave_one_out().mixture.moments()
+        first = self._blend(runs, single, None, options)
+        mean, sd = first.left_out_moments()
         errors = ((runs.y - mean) / np.where(sd > 0, sd, np.inf))[:, 0]
         if self.regions == 1 or not errors.any():
             return single, History(first, errors, {})
@@ -186,29 +186,31 @@ class KernelMixture(NuggetGP):
             regions = error_mixture.with_needed_intercept(regions, terms, errors, options)
         return regions, History(first, errors, tried)
 
-    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Part]:
+    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Posterior]:
         count = 1 if self.regions == "auto" else int(self.regions)
         check_repeats(
             runs, self._bind_regions(runs, self._given_regions(runs, self.fixed, count))[1]
         )
 
-        def fit(options: FitOptions) -> Part:
+        def fit(options: FitOptions) -> Posterior:
             regions, history = self._find_regions(runs, options)
             if history is None or (regions.count > 1 and self.regions != "auto"):
-                return self._part(runs, regions, history, options)
+                return self._blend(runs, regions, history, options)
             first, cause = history.stationary, f"The errors{runs.subject} show one region"
             if regions.count > 1:
                 # Uneven errors do not prove that a blend fits better: a very smooth function has
                 # them at its edges, and blending spoils it. So Akaike's price must be paid.
-                part = self._part(runs, regions, history, options)
-                if part.log_likelihood() - first.log_likelihood() > part.size - first.size:
-                    return part
+                blend = self._blend(runs, regions, history, options)
+                if blend.log_likelihood() - first.log_likelihood() > blend.size - first.size:
+                    return blend
                 cause = (
                     f"{regions.count} regions fit the runs{runs.subject} no better than one region"
                 )
             if self.regions != 1:
                 warn(f"{cause}, so the stationary emulator is used.")
-            return self._part(runs, self._given_regions(runs, {}, 1), history, options, first.draws)
+            return self._blend(
+                runs, self._given_regions(runs, {}, 1), history, options, first.draws
+            )
 
         return fit
 
@@ -220,13 +222,13 @@ class KernelMixture(NuggetGP):
             )
         return Density(parameters, setup.process)
 
-    def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Part:
+    def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
         if history := tree["history"]:
             single, draws = self._given_regions(runs, {}, 1), Draws(**history["stationary"])
             history = History(
-                **history | {"stationary": self._part(runs, single, None, options, draws)}
+                **history | {"stationary": self._blend(runs, single, None, options, draws)}
             )
-        return self._part(
+        return self._blend(
             runs, Regions(**tree["regions"]), history, options, Draws(**tree["draws"])
         )
 

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.errors import counted
 from bayesemu.inference.convergence import Convergence, worst
 from bayesemu.numerics.kernels import Kernel
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
-from bayesemu.posterior.fitted import FittedProcess
+from bayesemu.posterior import marginals
+from bayesemu.posterior.fitted import ProcessPosterior
 from bayesemu.process.kriging import Covariance, Kriging
 from bayesemu.process.process import Values
 from bayesemu.zoo.kernel_mixture.error_mixture import Regions
@@ -62,12 +64,12 @@ class BlendedKriging(Kriging):
 class History:
     """The stages before the last. Without them, the regions were given."""
 
-    stationary: FittedProcess
+    stationary: ProcessPosterior
     errors: np.ndarray
     tried: dict[str, np.ndarray]
 
 
-class MixturePart(FittedProcess):
+class MixturePosterior(ProcessPosterior):
     regions: Regions
     history: History | None
     mixing_terms: pd.Index
@@ -78,8 +80,25 @@ class MixturePart(FittedProcess):
             return own
         return worst([own, self.regions.convergence(self.runs.subject)])
 
+    def remarks(self) -> list[str]:
+        if self.regions.count == 1:
+            return [f"One region{self.runs.subject}, so this is the stationary emulator."]
+        return [f"{counted(self.regions.count, 'region')}{self.runs.subject}."]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        table = self.waic().dropna(subset="waic")
+        return {"WAIC of the mixture of errors, by number of regions": table} if len(table) else {}
+
+    def optimism(self) -> str:
+        if self.history is None or self.regions.count == 1:
+            return ""
+        return (
+            "These scores are optimistic, because the regions were learned from the same "
+            "leave-one-out errors. Use `cross_validate`, or a test set."
+        )
+
     def weights(self, points: np.ndarray) -> np.ndarray:
-        return self._predictive.features(points)[:, points.shape[1] :]
+        return marginals.features(self.process, points)[:, points.shape[1] :]
 
     def waic(self) -> pd.DataFrame:
         tried = self.history.tried if self.history else {}

@@ -15,14 +15,15 @@ from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.errors import InputError, check_choice, listing
+from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.inference.options import METHODS, FitOptions
 from bayesemu.numerics import cross_covariance
 from bayesemu.numerics.cross_covariance import Roughness
 from bayesemu.numerics.gaussian import LOG_TWO_PI
 from bayesemu.numerics.trends import COLLINEAR
-from bayesemu.posterior.fitted import FittedProcess
+from bayesemu.posterior.fitted import ProcessPosterior
 from bayesemu.posterior.fitting import fit_density
-from bayesemu.posterior.part import Part
+from bayesemu.posterior.posterior import Posterior
 from bayesemu.process.kriging import least_squares
 from bayesemu.process.outputs import output_axes, output_names, square_setting
 from bayesemu.process.parameters import (
@@ -41,8 +42,28 @@ from bayesemu.process.trend import parse_terms, term_names, trend_of, usable_bas
 from bayesemu.zoo import stationary
 from bayesemu.zoo.multivator.process import MultivatorProcess
 from bayesemu.zoo.multivator.stages import first_stages
+from bayesemu.zoo.t_process import TProcess
 
 VARIANCE_MEDIAN, VARIANCE_LOG_SD = 2.0, 2.5  # Times the variance about the trend.
+
+
+class MultivatorPosterior(ProcessPosterior):
+    def correlation_bound(self) -> xr.DataArray:
+        process, pairs = self.setup.process, _pairs(self.runs)
+        assert isinstance(process, MultivatorProcess)
+        roughness = process.fixed_roughness or cross_covariance.of_lengthscales(
+            self.draws.values["lengthscale"], np
+        )
+        rows, columns = np.triu_indices(self.width, 1)
+        bound = np.broadcast_to(
+            roughness.bound[..., rows, columns], (*self.draws.shape, len(pairs))
+        )
+        return xr.DataArray(bound.copy(), {"pair": pairs}, (*SAMPLES, "pair"), "correlation_bound")
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        bound = self.correlation_bound().median(SAMPLES).to_dataframe()
+        heading = "The most that outputs of this roughness can correlate"
+        return {heading: bound} if len(bound) else {}
 
 
 class MultivatorEmulator(Emulator):
@@ -52,25 +73,9 @@ class MultivatorEmulator(Emulator):
 
         At equal inputs they correlate by this bound times the parameter `correlation`.
         """
-        model, part = self.model, self._pieces[0].part.plain
-        assert isinstance(model, Multivator) and isinstance(part, FittedProcess)
-        roughness = model._fixed_roughness(part.runs) or cross_covariance.of_lengthscales(
-            part.draws.values["lengthscale"], np
-        )
-        pairs = _pairs(part.runs)
-        rows, columns = np.triu_indices(len(output_names(part.runs)), 1)
-        bound = np.broadcast_to(
-            roughness.bound[..., rows, columns], (*part.draws.shape, len(pairs))
-        )
-        return xr.DataArray(
-            bound.copy(), {"pair": pairs}, ("chain", "draw", "pair"), "correlation_bound"
-        )
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        bound = self.correlation_bound.median(("chain", "draw")).to_dataframe()
-        return (
-            {"The most that outputs of this roughness can correlate": bound} if len(bound) else {}
-        )
+        plain = self._posterior.pieces[0].posterior.plain
+        assert isinstance(plain, MultivatorPosterior)
+        return plain.correlation_bound()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -93,6 +98,7 @@ class Multivator(stationary.StationaryModel):
     _name: ClassVar[str] = "multivator"
     _methods: ClassVar[tuple[str, ...]] = (*METHODS, "staged")
     _emulator: ClassVar[type[Emulator]] = MultivatorEmulator
+    _posterior: ClassVar[type[ProcessPosterior]] = MultivatorPosterior
     _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-2, 4.0)
 
     def __post_init__(self) -> None:
@@ -262,17 +268,35 @@ class Multivator(stationary.StationaryModel):
             site = Site(correlation, None, "correlation_matrix")
         return Correlations((site,), None, "correlation")
 
-    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Part]:
+    def _scalar(self) -> TProcess:
+        """The model of one output alone."""
+        if not isinstance(self.roughness, str):
+            raise InputError(
+                'The staged fit estimates the roughness. With it fixed, use method="mle".'
+            )
+        return TProcess(
+            kernel=self.kernel,
+            power=self.power,
+            trend=self.trend,
+            groups="all" if self.roughness == "a" else self.groups,
+            fixed={
+                name: self.fixed[name] for name in ("lengthscale", "nugget") if name in self.fixed
+            },
+        )
+
+    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Posterior]:
         joint = super()._prepare(runs)
 
-        def fit(options: FitOptions) -> Part:
+        def fit(options: FitOptions) -> Posterior:
             if options.method != "staged":
                 return joint(options)
             setup, parameters = self._bind(runs)
             options = replace(options, method="mle")
-            held = first_stages(self, runs, parameters, options)
+            held = first_stages(
+                self._scalar(), self._alone(runs), self.roughness == "c", parameters, options
+            )
             draws = fit_density(Density(held, setup.process), runs, options)
-            return FittedProcess(runs, setup, parameters, draws, options.seed)
+            return MultivatorPosterior(runs, setup, parameters, draws, options.seed)
 
         return fit
 

@@ -1,46 +1,32 @@
 """The first two of Hankin's three stages (section 4): each output is fitted by itself."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesemu.data.runs import Runs
-from bayesemu.errors import InputError
+from bayesemu.emulator.fitting import prepare
 from bayesemu.inference.options import FitOptions
 from bayesemu.process.parameters import Parameter, Site
 from bayesemu.zoo.t_process import TProcess
 
-if TYPE_CHECKING:
-    from bayesemu.zoo.multivator.model import Multivator
-
 
 def first_stages(
-    model: Multivator, runs: Runs, parameters: tuple[Parameter, ...], options: FitOptions
+    scalar: TProcess,
+    alone: list[Runs],
+    shared: bool,
+    parameters: tuple[Parameter, ...],
+    options: FitOptions,
 ) -> tuple[Parameter, ...]:
     """The parameters with all but the correlations fixed, as the last stage needs them."""
-    if not isinstance(model.roughness, str):
-        raise InputError('The staged fit estimates the roughness. With it fixed, use method="mle".')
-    scalar = TProcess(
-        kernel=model.kernel,
-        power=model.power,
-        trend=model.trend,
-        groups="all" if model.roughness == "a" else model.groups,
-        fixed={
-            name: model.fixed[name] for name in ("lengthscale", "nugget") if name in model.fixed
-        },
-    )
-    alone = model._alone(runs)
-    parts = [scalar._prepare(each)(options) for each in alone]
-    if model.roughness == "c":  # One set of lengthscales cannot come from separate fits: pool them.
-        logs = [np.log(part.parameters()["lengthscale"].values[0, 0]) for part in parts]
+    fits = [prepare(scalar, each)(options) for each in alone]
+    if shared:  # One set of lengthscales cannot come from separate fits: pool them.
+        logs = [np.log(fit.parameters()["lengthscale"].values[0, 0]) for fit in fits]
         scalar = replace(
             scalar, fixed={**scalar.fixed, "lengthscale": np.exp(np.mean(logs, axis=0))}
         )
-        parts = [scalar._prepare(each)(options) for each in alone]
-    found = [part.inference_groups()["posterior"].isel(chain=0, draw=0) for part in parts]
+        fits = [prepare(scalar, each)(options) for each in alone]
+    found = [fit.inference_groups()["posterior"].isel(chain=0, draw=0) for fit in fits]
 
     def held(parameter: Parameter) -> Parameter:
         if parameter.name == "correlation":

@@ -1,28 +1,26 @@
 """Fit the pieces of an ensemble, here or on an executor, keeping those that succeed."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bayesemu.data.runs import Runs
+from bayesemu.emulator.description import Description
 from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
-from bayesemu.inference.options import FitOptions
+from bayesemu.inference.options import BY_USER, Choice, FitOptions
 from bayesemu.inference.progress import progress_bar
 from bayesemu.limits import check_fit
-from bayesemu.posterior.logarithm import LogPart
-from bayesemu.posterior.part import Part, Piece
-from bayesemu.runtime import blas_for, current_executor, in_threads, spread
+from bayesemu.posterior.joined import Joined
+from bayesemu.posterior.logarithm import LogPosterior
+from bayesemu.posterior.posterior import Placed, Posterior
+from bayesemu.posterior.screening import screen, warn_without_skill
+from bayesemu.runtime import blas_for, current_executor, float64, in_threads, spread
 
-if TYPE_CHECKING:
-    from bayesemu.emulator.model import Model
 
-
-def split(model: Model, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
+def split(model: Description, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
     """The rows, the cells and the usable runs of each piece that is fitted by itself."""
     pieces = []
     for cells, piece in runs.split(model._together(runs.layout)):
@@ -48,7 +46,8 @@ def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]
             return error, notes
 
 
-def _prepare(model: Model, runs: Runs) -> Callable[[FitOptions], Part]:
+def prepare(model: Description, runs: Runs) -> Callable[[FitOptions], Posterior]:
+    """Check one piece now, and return the slow step that fits it."""
     if not runs.count:
         raise Unfittable(
             f"No run has finite values of {runs.name or 'all the outputs'}. Remove what is missing "
@@ -57,22 +56,22 @@ def _prepare(model: Model, runs: Runs) -> Callable[[FitOptions], Part]:
     model = model._for(runs)
     check_fit(model._largest_matrix(runs))
     fit = model._prepare(model._modelled(runs))
-    return (lambda options: LogPart(runs, fit(options))) if model.transform else fit
+    return (lambda options: LogPosterior(runs, fit(options))) if model.transform else fit
 
 
-def restore(model: Model, runs: Runs, options: FitOptions, tree: Any) -> Part:
+def _restore(model: Description, runs: Runs, options: FitOptions, tree: Any) -> Posterior:
     model = model._for(runs)
-    part = model._restore(model._modelled(runs), options, tree)
-    return LogPart(runs, part) if model.transform else part
+    posterior = model._restore(model._modelled(runs), options, tree)
+    return LogPosterior(runs, posterior) if model.transform else posterior
 
 
-def _fit_elsewhere(model: Model, options: FitOptions, runs: Runs) -> tuple[Any, list[str]]:
+def _fit_elsewhere(model: Description, options: FitOptions, runs: Runs) -> tuple[Any, list[str]]:
     """As plain data, since compiled code cannot travel."""
     with blas_for(runs.count):
-        return _attempt(lambda: _prepare(model, runs)(options).to_tree())
+        return _attempt(lambda: prepare(model, runs)(options).to_tree())
 
 
-def fit_pieces(model: Model, runs: Runs, options: FitOptions, whole: bool) -> list[Piece]:
+def _fit_pieces(model: Description, runs: Runs, options: FitOptions, whole: bool) -> Joined:
     """Unless the `whole` is needed, an output that cannot be fitted is named and left out."""
     pieces, results = split(model, runs), dict[int, Any]()
 
@@ -91,7 +90,7 @@ def fit_pieces(model: Model, runs: Runs, options: FitOptions, whole: bool) -> li
 
     # Every piece is checked before the first is fitted.
     for at, (_, _, piece) in enumerate(pieces):
-        keep(at, *_attempt(_prepare, model, piece))
+        keep(at, *_attempt(prepare, model, piece))
     ready, quiet = remaining(), replace(options, progress=False)
     if len(ready) == 1:
         keep(ready[0], *_attempt(results[ready[0]], options))
@@ -101,7 +100,7 @@ def fit_pieces(model: Model, runs: Runs, options: FitOptions, whole: bool) -> li
             failed = isinstance(tree, Unfittable)
             keep(
                 at,
-                tree if failed else _attempt(restore, model, pieces[at][2], options, tree)[0],
+                tree if failed else _attempt(_restore, model, pieces[at][2], options, tree)[0],
                 notes,
             )
     else:
@@ -121,4 +120,65 @@ def fit_pieces(model: Model, runs: Runs, options: FitOptions, whole: bool) -> li
     kept = remaining()
     for at in sorted(set(results) - set(kept)):
         warn(f"Could not fit {pieces[at][2].name}, which will be predicted as NaN. {results[at]}")
-    return [Piece(*pieces[at][:2], results[at]) for at in kept]
+    return Joined(
+        runs,
+        [
+            Placed(*piece[:2], results[at]) if at in kept else None
+            for at, piece in enumerate(pieces)
+        ],
+    )
+
+
+@float64()
+def fit_checked(model: Description, runs: Runs, options: FitOptions) -> tuple[Joined, list[str]]:
+    """A fit with every check of the runs and the chains, and the warnings that they raised."""
+    with noting_warnings() as notes, blas_for(runs.count):
+        screen(runs)
+        posterior = _fit_pieces(model, runs, options, whole=False)
+        warn_without_skill(posterior)
+        if (convergence := posterior.convergence()) and (found := convergence.complaints()):
+            warn(" ".join(found))
+    return posterior, notes
+
+
+@float64()
+def fit_inside(model: Description, runs: Runs, options: FitOptions) -> Joined:
+    """A fit within another, which needs every piece, and checks the runs and chains itself."""
+    with blas_for(runs.count):
+        return _fit_pieces(model, runs, options, whole=True)
+
+
+def fit_emulator(
+    model: Description, runs: Runs, options: FitOptions, choice: Choice = BY_USER
+) -> Any:
+    posterior, notes = fit_checked(model, runs, options)
+    return emulator_of(model, posterior, options, choice, notes)
+
+
+def emulator_of(
+    model: Description,
+    posterior: Joined,
+    options: FitOptions,
+    choice: Choice = BY_USER,
+    notes: Sequence[str] = (),
+) -> Any:
+    return model._emulator(model, posterior, options, choice, notes)
+
+
+def restore(model: Description, runs: Runs, options: FitOptions, trees: Sequence[Any]) -> Joined:
+    """From the plain data of each piece. One that was not fitted has None."""
+    with noting_warnings(silent=True):
+        pieces = [
+            tree and Placed(rows, cells, _restore(model, piece, options, tree))
+            for (rows, cells, piece), tree in zip(split(model, runs), trees, strict=True)
+        ]
+    return Joined(runs, pieces)
+
+
+def densities(model: Description, runs: Runs) -> dict[str, Callable[[], None]]:
+    """The NumPyro model of each piece, by its name."""
+    return {
+        name: density
+        for _, _, piece in split(model, runs)
+        for name, density in model._for(piece)._densities(piece).items()
+    }

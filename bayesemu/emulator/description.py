@@ -1,0 +1,201 @@
+"""A model's options, and the steps by which it binds itself to runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayesemu.data.archive import fingerprint
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs, gather
+from bayesemu.errors import (
+    InputError,
+    check_choice,
+)
+from bayesemu.inference.options import METHODS, FitOptions
+from bayesemu.posterior.fitted import ProcessPosterior
+from bayesemu.posterior.fitting import Draws, fit_density
+from bayesemu.posterior.logarithm import logged
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.screening import check_repeats
+from bayesemu.process.parameters import Declaration, Parameter, resolve
+from bayesemu.process.priors import Prior, describe
+from bayesemu.process.process import Density, Setup
+from bayesemu.process.settings import Domain, clean_fixed, clean_prior, map_setting
+from bayesemu.process.simulation import Given
+
+# Every model class by the name that files and the command line know it by.
+MODELS: dict[str, Any] = {}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Description(ABC):
+    """The part of `Model` that fitting and files work from. Models override its methods."""
+
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    transform: str | None = None
+
+    _name: ClassVar[str]
+    _methods: ClassVar[tuple[str, ...]] = METHODS
+    _emulator: ClassVar[Any]  # The class of its emulators.
+    _posterior: ClassVar[type[ProcessPosterior]] = ProcessPosterior
+    _needs_time: ClassVar[bool] = False
+    _takes_fields: ClassVar[bool] = False
+    _takes_known_variance: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "_name" in vars(cls):
+            MODELS[cls._name] = cls
+
+    def __new__(cls, *unnamed: Any, **options: Any) -> Self:
+        if unnamed:
+            raise InputError(f"Give {cls.__name__}'s options by name, as in kernel={unnamed[0]!r}.")
+        for name in options:
+            check_choice(f"{cls.__name__} option", name, [each.name for each in fields(cls)])
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        if self.transform is not None:
+            check_choice("transform", self.transform, ["log"])
+        domains = self._domains()
+        for option, clean in (("priors", clean_prior), ("fixed", clean_fixed)):
+            given = getattr(self, option)
+            given = {} if given is None else given
+            if not isinstance(given, Mapping):
+                raise InputError(f"`{option}` must be a dict by parameter name, not {given!r}.")
+            for name in given:
+                check_choice(f"{type(self).__name__} parameter", name, domains)
+            cleaned = {str(name): clean(name, given[name], domains[name]) for name in given}
+            object.__setattr__(self, option, cleaned)
+
+    @abstractmethod
+    def _simulate(self, given: Given) -> np.ndarray:
+        """One draw of a piece's runs from the prior."""
+
+    @abstractmethod
+    def _domains(self) -> Mapping[str, Domain]:
+        """The names that `priors` and `fixed` may have, and the values that each can take."""
+
+    @abstractmethod
+    def _set_up(self, runs: Runs) -> Setup:
+        """Bind to a piece of the ensemble. This is NumPy alone, and raises every InputError."""
+
+    def _together(self, layout: Layout) -> tuple[str, ...]:
+        """The dimensions of Y that are modelled jointly. Along the others, fits are separate."""
+        return ()
+
+    def _for(self, runs: Runs) -> "Description":
+        """The model of one piece."""
+        return self
+
+    def _modelled(self, runs: Runs) -> Runs:
+        return logged(runs) if self.transform else runs
+
+    def _largest_matrix(self, runs: Runs) -> int:
+        """The side of the largest matrix that a fit to this piece factorises."""
+        return runs.count
+
+    def _usable(self, runs: Runs) -> np.ndarray:
+        return np.asarray(np.isfinite(runs.y).all(axis=1))
+
+    def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
+        runs = gather(
+            X, Y, series=self._needs_time, field=self._takes_fields, known_variance=known_variance
+        )
+        return self._check_known(runs)
+
+    def _check_known(self, runs: Runs) -> Runs:
+        if runs.known_variance is not None and not self._takes_known_variance:
+            raise InputError(f"{type(self).__name__} takes no known_variance. Use NuggetGP.")
+        return runs
+
+    def _bind(self, runs: Runs) -> tuple[Setup, tuple[Parameter, ...]]:
+        setup = self._set_up(runs)
+        return setup, tuple(self._resolve(each, runs) for each in setup.declarations)
+
+    def _resolve(self, declaration: Declaration, runs: Runs) -> Parameter:
+        name = declaration.name
+        return resolve(declaration, runs, self.fixed.get(name), self.priors.get(name))
+
+    def _density(self, runs: Runs) -> Density:
+        setup, parameters = self._bind(runs)
+        return Density(parameters, setup.process)
+
+    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Posterior]:
+        """Check a piece now, and return the slow step that fits it."""
+        setup, parameters = self._bind(runs)
+        check_repeats(runs, parameters)
+
+        def fit(options: FitOptions) -> Posterior:
+            draws = fit_density(Density(parameters, setup.process), runs, options)
+            return self._posterior(runs, setup, parameters, draws, options.seed)
+
+        return fit
+
+    def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        return self._posterior(runs, *self._bind(runs), Draws(**tree), options.seed)
+
+    def _densities(self, piece: Runs) -> dict[str, Callable[[], None]]:
+        return {piece.name: self._density(self._modelled(piece))}
+
+    def _options_tree(self) -> dict[str, Any]:
+        """The options as plain data. `_from_options` is its inverse."""
+        tree = {each.name: getattr(self, each.name) for each in fields(self)}
+        # A list marks where the labels end and a prior begins.
+        tree["priors"] = map_setting(lambda each: [describe(each, "").to_tree()], self.priors)
+        return tree
+
+    @classmethod
+    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
+        priors = map_setting(lambda each: Prior.from_tree(each[0]).build(), tree["priors"])
+        return cls(**{**tree, "priors": priors})
+
+    def __repr__(self) -> str:
+        default = type(self)()._shown()
+        changed = [
+            f"{name}={text}" for name, text in self._shown().items() if text != default[name]
+        ]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._fingerprint() == other._fingerprint()
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint())
+
+    def _fingerprint(self) -> str:
+        return fingerprint(self._options_tree())
+
+    def _shown(self) -> dict[str, str]:
+        options = {each.name: getattr(self, each.name) for each in fields(self)}
+        options["priors"] = map_setting(lambda each: describe(each, ""), self.priors)
+        return {name: repr(value) for name, value in options.items()}
+
+
+def domains(model: Description) -> Mapping[str, Domain]:
+    """The model's parameters, and the values that each can take."""
+    return model._domains()
+
+
+def methods(model: Description) -> tuple[str, ...]:
+    return model._methods
+
+
+def together(model: Description, layout: Layout) -> tuple[str, ...]:
+    return model._together(layout)
+
+
+def check_known(model: Description, runs: Runs) -> Runs:
+    return model._check_known(runs)
+
+
+def model_to_tree(model: Description) -> list[Any]:
+    """Its name and its options, as plain data."""
+    return [model._name, model._options_tree()]
+
+
+def model_from_tree(name: str, options: Mapping[str, Any]) -> Any:
+    return MODELS[name]._from_options(options)
