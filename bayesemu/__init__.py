@@ -11,7 +11,7 @@ from bayesemu.errors import EmulatorWarning, InputError
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from bayesemu import design, plots, simulators
+    from bayesemu import design, kernels, plots, simulators
     from bayesemu.analysis.calibration import calibrate
     from bayesemu.analysis.comparison import compare
     from bayesemu.analysis.matching import Match, history_match
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from bayesemu.zoo import (
         NIG,
         ByOutput,
+        Custom,
         FieldPCA,
         KernelMixture,
         MatrixT,
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "simulators": ["simulators"],
     "design": ["design"],
+    "kernels": ["kernels"],
     "plots": ["plots"],
     "report": ["write_report"],
     "analysis.calibration": ["calibrate"],
@@ -61,6 +63,7 @@ _HOMES = {
     "zoo": [
         "NIG",
         "ByOutput",
+        "Custom",
         "FieldPCA",
         "KernelMixture",
         "MatrixT",
@@ -75,6 +78,7 @@ _HOMES = {
 __all__ = [
     "NIG",
     "ByOutput",
+    "Custom",
     "Emulator",
     "EmulatorWarning",
     "FieldPCA",
@@ -97,6 +101,7 @@ __all__ = [
     "design",
     "fit",
     "history_match",
+    "kernels",
     "load",
     "plots",
     "read_ensemble",

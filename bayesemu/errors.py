@@ -87,3 +87,17 @@ def check_count(name: str, value: object, least: int) -> None:
 def check_share(name: str, value: object, example: float = 0.95) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie between 0 and 1, such as {example}, not {value!r}.")
+
+
+@contextlib.contextmanager
+def only_jax(what: str) -> Iterator[None]:
+    """Words JAX's refusal to trace a user's function."""
+    import jax
+
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"{what} must compute with jax.numpy, since it is compiled. Use jnp.log in place of "
+            "np.log or math.log, and jnp.where in place of an `if` on a value."
+        ) from error

@@ -19,5 +19,6 @@ def check_fit(rows: int) -> None:
         raise InputError(
             f"An exact fit to {rows:,} runs or values would need about "
             f"{8 * FIT_MATRICES * rows**2 / 2**30:,.0f} GB of memory, and the limit is "
-            f"{MOST_ROWS:,} of them. Fit to a subset, and keep the rest to validate."
+            f"{MOST_ROWS:,} of them. Fit to a subset, and keep the rest to validate. A full "
+            'grid may be larger, given a product over its inputs: kernel="squared_exponential".'
         )

@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 NAMES = (
     *("scoreboard", "point_fits", "gradient", "sampling", "commands", "choosing"),
-    *("series", "prediction", "kronecker", "mixture", "fields", "matching"),
+    *("series", "prediction", "kronecker", "structure", "mixture", "fields", "matching"),
 )
 
 if __name__ == "__main__":

@@ -1,17 +1,13 @@
 """One likelihood and its gradient, against the factor and the inverse that it cannot do without."""
 
-import jax
 import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
 import bayesemu as be
-from bayesemu.data.runs import gather
-from bayesemu.inference.optimise import evaluate
-from bayesemu.inference.target import posterior
 from bayesemu.runtime import blas_for, float64
 from benchmarks.functions import borehole
-from benchmarks.measure import median_times, report
+from benchmarks.measure import gradients_of, median_times, report
 
 RUNS, INPUTS = 2000, 8
 
@@ -19,16 +15,12 @@ RUNS, INPUTS = 2000, 8
 @float64()
 def main() -> None:
     x = np.random.default_rng(0).random((RUNS, INPUTS))
-    density = be.TProcess()._density(gather(x, borehole(x)))
-    sites = {site.name: site.value for each in density.parameters for site in each.sites}
-    target, position = posterior(density, sites)
-    target = jax.device_put(target)
-    assert np.isfinite(evaluate(target, position)[0])
+    gradient = gradients_of(be.TProcess(), x, borehole(x))
     matrix = np.asfortranarray(np.exp(-cdist(x, x)) + 0.1 * np.eye(RUNS))
 
     def ours() -> None:
         with blas_for(RUNS):  # As in a fit. LAPACK alone has every core.
-            evaluate(target, position)
+            gradient()
 
     def floor() -> None:
         factor, _ = lapack.dpotrf(matrix, lower=True, clean=False)

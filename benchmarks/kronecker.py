@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 import bayesemu as be
+from bayesemu.process.density import condition
 from benchmarks.measure import in_new_process, median_times, report, timed
 
 
@@ -29,10 +30,10 @@ def main() -> None:
     values = {"lengthscale": np.ptp(X.values, axis=0), "nugget": 1e-3}
     values |= {"time_lengthscale": 20.0, "time_nugget": 1e-3}
     with jax.enable_x64(True):
-        process = jax.device_put(model._density(model._gather(X, Y, None)).process)
-        likelihood = jax.jit(lambda process, values: process.log_likelihood(values))
-        (ours,) = median_times(lambda: float(likelihood(process, values)), repeats=21)
-        state = jax.jit(lambda process: process.condition(values))(process)
+        density = jax.device_put(model._density(model._gather(X, Y, None)))
+        likelihood = jax.jit(lambda density, values: density.at(values).log_prob(density.runs.y))
+        (ours,) = median_times(lambda: float(likelihood(density, values)), repeats=21)
+        state = condition(density, values).solved
     matrix = np.kron(np.asarray(state.runs.matrix), np.asarray(state.times.matrix)).T
     dense, _ = timed(lambda: linalg.cholesky(matrix, overwrite_a=True, check_finite=False))
     print(f"Cholesky of {len(matrix):,} rows: {dense:.1f} s; one likelihood: {1e3 * ours:.1f} ms")

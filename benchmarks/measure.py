@@ -49,6 +49,22 @@ def median_times(*functions: Callable[[], Any], repeats: int = 5) -> np.ndarray:
     return np.median(times[1:], axis=0)
 
 
+def gradients_of(model: Any, X: Any, Y: Any, count: int = 1) -> Callable[[], object]:
+    """A function that evaluates a fit's density and its gradient so many times, in float64."""
+    import jax
+
+    from bayesemu.inference.optimise import evaluate
+    from bayesemu.inference.target import posterior
+    from bayesemu.process.parameters import free_sites
+
+    density = model._density(model._gather(X, Y, None))
+    guesses = {site.name: site.value for site in free_sites(density.parameters)}
+    target, position = posterior(density, guesses)
+    target = jax.device_put(target)
+    assert np.isfinite(evaluate(target, position)[0])
+    return lambda: [evaluate(target, position) for _ in range(count)]
+
+
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     result = function(*arguments)
     # Linux's own record, since ru_maxrss would start from that of the parent.

@@ -1,16 +1,12 @@
 """stilt's model on SICOPOLIS, against the paper's own method in NumPy and SciPy."""
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
 import xarray as xr
 from scipy import linalg, optimize
 
 import bayesemu as be
-from bayesemu.inference.optimise import evaluate
-from bayesemu.inference.target import posterior
-from benchmarks.measure import ensemble, median_times, report, timed
+from benchmarks.measure import ensemble, gradients_of, median_times, report, timed
 
 MODEL = be.SeriesGP(kernel="squared_exponential", trend="linear", time_scale="constant", beta="ols")
 
@@ -45,16 +41,6 @@ def paper_method(x: np.ndarray, y: np.ndarray, times: np.ndarray) -> float:
     return -float(found.fun * y.size)
 
 
-def gradient_of(X: object, Y: xr.DataArray) -> Callable[[], object]:
-    """A function that evaluates the likelihood and its gradient twenty times."""
-    density = MODEL._density(MODEL._gather(X, Y, None))
-    target, guess = posterior(
-        density, {each.name: each.sites[0].value for each in density.parameters}
-    )
-    target = jax.device_put(target)
-    return lambda: [evaluate(target, guess) for _ in range(20)]
-
-
 def main() -> None:
     from threadpoolctl import threadpool_limits
 
@@ -74,5 +60,7 @@ def main() -> None:
 
     longer = xr.concat([Y] * 10, "time").assign_coords(time=np.arange(10 * times.size))
     with jax.enable_x64(True), threadpool_limits(1):
-        short, long = median_times(gradient_of(X, Y), gradient_of(X, longer), repeats=21)
+        short, long = median_times(
+            *(gradients_of(MODEL, X, each, 20) for each in (Y, longer)), repeats=21
+        )
     report("cost of a gradient at 6,610 times over that at 661", long / short, "at most 1.5")

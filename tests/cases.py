@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 from scipy.stats import qmc
@@ -64,12 +66,21 @@ def field(X):
     return xr.DataArray(values, coords, name="heat", attrs={"units": "K"})
 
 
+def own_kernel():
+    """By position, so that it also serves inputs with other names."""
+    lengthscale = numpyro.sample("lengthscale", dist.LogNormal(np.log([20.0, 3.0]), 1.0))
+    nugget = numpyro.sample("nugget", dist.LogNormal(-6.0, 1.5))
+    return be.kernels.Matern52(lengthscale, inputs=[0, 1]) + be.kernels.Nugget(nugget)
+
+
 @dataclass(frozen=True)
 class Case:
     model: be.Model
     simulator: Callable
     # Whether the fit is a function of `parameters` alone, with no stage before them.
     one_stage: bool = True
+    # Whether its priors follow the data, as defaults do and a user's own do not.
+    adapts: bool = True
 
 
 # A new model needs one row here, and a saved file: see `saved/README.md`.
@@ -87,6 +98,8 @@ CASES = {
     "field-pca-joint": Case(be.FieldPCA(components=2, model=be.Multivator()), field),
     "by-output": Case(be.ByOutput(models={"yield": be.TProcess(), "rain": be.NuggetGP()}), several),
     "t-process-log": Case(be.TProcess(transform="log"), scalar),
+    "multivator-separable": Case(be.Multivator(roughness="c"), several),
+    "custom": Case(be.Custom(own_kernel), scalar, adapts=False),
 }
 
 

@@ -19,17 +19,25 @@ X, NEW = inputs(), new_inputs()
 
 
 # These rows vary a model that another row has, so they wait for the slow tests.
-VARIANTS = ("t-process-several", "t-process-log", "matrix-t", "field-pca-joint", "by-output")
-
-
-@pytest.fixture(
-    params=[
-        pytest.param(
-            *row.values, marks=[*row.marks, *[pytest.mark.slow] * (row.values[0] in VARIANTS)]
-        )
-        for row in ROWS
-    ]
+VARIANTS = (
+    "custom",
+    "multivator-separable",
+    "t-process-several",
+    "t-process-log",
+    "matrix-t",
+    "field-pca-joint",
+    "by-output",
 )
+
+
+SOME_SLOW = [
+    pytest.param(*row.values, marks=[*row.marks, *[pytest.mark.slow] * (row.values[0] in VARIANTS)])
+    for row in ROWS
+]
+ADAPTING = [row for row in SOME_SLOW if CASES[row.values[0]].adapts]
+
+
+@pytest.fixture(params=SOME_SLOW)
 def name(request):
     return request.param
 
@@ -116,6 +124,8 @@ def test_a_very_smooth_function_on_a_dense_design(name):
             return replace(model, models={key: smooth(each) for key, each in model.models.items()})
         if isinstance(model, be.FieldPCA):
             return replace(model, model=smooth(model.model))
+        if isinstance(model, be.Custom):
+            return model
         return replace(model, kernel="squared_exponential")
 
     emulator = fit(name, x, Y, smooth(CASES[name].model))[0]
@@ -126,6 +136,7 @@ def test_a_very_smooth_function_on_a_dense_design(name):
     )
 
 
+@pytest.mark.parametrize("name", ADAPTING)
 @settings(
     max_examples=3,
     deadline=None,

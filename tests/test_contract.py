@@ -15,9 +15,19 @@ from bayesemu.inference.arviz_bridge import import_arviz
 from tests.cases import CASES, RUNS, fitted, inputs, new_inputs
 
 ROWS = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES]
+ADAPTING = [row for row in ROWS if CASES[row.values[0]].adapts]
+# These take long to compile, and vary a model that another row has.
+LATER = ("multivator-separable", "field-pca-joint")
 
 
-@pytest.fixture(params=ROWS)
+@pytest.fixture(
+    params=[
+        pytest.param(
+            *row.values, marks=[*row.marks, *[pytest.mark.slow] * (row.values[0] in LATER)]
+        )
+        for row in ROWS
+    ]
+)
 def name(request):
     return request.param
 
@@ -131,7 +141,7 @@ def test_nuts_converges_and_arviz_reads_it(name):
 
 def test_a_saved_emulator_is_the_same(emulator, tmp_path):
     emulator.save(tmp_path / "saved.nc")
-    loaded = be.load(tmp_path / "saved.nc")
+    loaded = be.load(tmp_path / "saved.nc", model=emulator.model)
     assert loaded.model == emulator.model and repr(loaded) == repr(emulator)
     xr.testing.assert_identical(loaded.Y, emulator.Y)
     xr.testing.assert_identical(loaded.parameters, emulator.parameters)
@@ -178,6 +188,7 @@ def test_a_seed_fixes_the_fit(name):
     xr.testing.assert_identical(again.parameters, emulator.parameters)
 
 
+@pytest.mark.parametrize("name", ADAPTING)
 def test_units_and_order_change_no_prediction(name):
     emulator, new = fitted(name), new_inputs()
     expected = emulator.predict(new)

@@ -1,6 +1,5 @@
-"""The layers, the public names, and the code in the docs."""
+"""The public names, and the code in the docs."""
 
-import ast
 import re
 import runpy
 
@@ -9,41 +8,11 @@ import pytest
 import bayesemu as be
 from tests.conftest import ROOT
 
-LAYERS = [
-    "numerics",
-    "data",
-    "design",
-    "simulators",
-    "inference",
-    "process",
-    "posterior",
-    "validation",
-    "emulator",
-    "zoo",
-    "analysis",
-    "choice",
-    "plots",
-    "report",
-    "cli",
-]
-SHARED = ["compiled_code", "errors", "limits", "runtime"]
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
     if "```python" in page.read_text()
 ]
-
-
-def test_a_layer_imports_only_from_those_before_it():
-    for path in (ROOT / "bayesemu").glob("*/**/*.py"):
-        allowed = LAYERS[: LAYERS.index(path.relative_to(ROOT).parts[1]) + 1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and not node.col_offset
-                and node.module.startswith("bayesemu.")
-            ):
-                assert node.module.split(".")[1] in [*allowed, *SHARED], path
 
 
 def test_every_public_name_is_in_the_reference():

@@ -1,5 +1,6 @@
 """Choose a model for an ensemble, and fit it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from bayesemu.emulator.model import Model
 from bayesemu.errors import counted, noting_warnings
 from bayesemu.inference.options import METHODS, Candidate, Choice, FitOptions, read_options
 from bayesemu.inference.progress import progress_bar
-from bayesemu.limits import check_fit
+from bayesemu.limits import MOST_ROWS, check_fit
+from bayesemu.numerics.kronecker import find_grid
 from bayesemu.runtime import blas_threads, float64, in_threads, using
 from bayesemu.zoo import ByOutput, FieldPCA, NuggetGP, SeriesGP, TProcess
 
@@ -62,6 +64,10 @@ def by_shape(runs: Runs) -> tuple[Model, str]:
 @float64()
 def choose(runs: Runs, options: FitOptions) -> tuple[Model, Choice]:
     model, shape = by_shape(runs)
+    if runs.count > MOST_ROWS and not isinstance(model, FieldPCA) and find_grid(runs.x):
+        product: dict[str, Any] = {"kernel": "squared_exponential"}
+        reason = "The runs fill a grid so large that the kernel must be a product over the inputs."
+        return replace(model, **product), Choice(f"{shape} {reason}")
     with noting_warnings(silent=True), blas_threads(1):  # The fit itself raises any warning.
         pieces = [piece for _, _, piece in fitting.split(model, runs)]
         for piece in pieces:

@@ -56,7 +56,7 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
     assert isinstance(scalar, StationaryModel)
     # One cell starts from the simplest trend. Cells that share a kernel need trends of their own.
     trend = str(scalar.trend) if cells.size > 1 and scalar.trend in trials.trends else "constant"
-    best, results = _search(trials, Settings(scalar.kernel, trend, None), positive, margin)
+    best, results = _search(trials, Settings(str(scalar.kernel), trend, None), positive, margin)
     entries = [Entry(configured(model, each), results[each].log_density) for each in results]
     if np.isnan(results[best].log_density):
         return Outcome(model, entries)

@@ -4,25 +4,28 @@ The kernel is an argument here, and each trend is padded to the widest, so that 
 program serves every candidate. Compiling a model for each would take longer than sampling it.
 """
 
-from typing import Any, NamedTuple, cast
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import stats
 
-from bayesemu.compiled_code import compiled
 from bayesemu.data.runs import Runs
 from bayesemu.inference.optimise import minimise
 from bayesemu.inference.target import posterior
-from bayesemu.numerics import gaussian
-from bayesemu.numerics.kernels import Kernel, squared_distance
-from bayesemu.numerics.records import Array, record
-from bayesemu.process.kriging import least_squares
-from bayesemu.process.process import Density, Process, Values
-from bayesemu.process.trend import SPARE_RUNS, parse_terms, usable_basis
+from bayesemu.kernels.family import Family
+from bayesemu.kernels.radial import Radial
+from bayesemu.numerics import profiles
+from bayesemu.numerics.records import Array, record, static
+from bayesemu.posterior.fitting import Draws, assembled
+from bayesemu.posterior.logarithm import logged
+from bayesemu.process.density import Density, Values, leave_one_out
+from bayesemu.process.parameters import Priors, free_sites
+from bayesemu.process.regression import Regression, flat_regression
+from bayesemu.process.trend import SPARE_RUNS, parse_terms, usable_terms
 from bayesemu.zoo.series_gp.varying import effective_columns
-from bayesemu.zoo.stationary import StationaryModel
+from bayesemu.zoo.stationary import StationaryModel, default_parameters
+from bayesemu.zoo.t_process import t_process
 
 KERNELS = ("squared_exponential", "matern52")
 TRENDS = ("constant", "linear", "quadratic")
@@ -42,32 +45,19 @@ class Result(NamedTuple):
 
 
 @record
-class _Trial:
-    kernel: Array  # Its place in KERNELS.
-    x: Array
-    regressors: Array  # With columns of 0 as padding.
-    y: Array  # Standardised residuals.
-    weight: Array  # The share of an independent column that each one counts for.
-    freedom: Array
+class _Either(Radial):
+    """One of KERNELS, by its place."""
 
-    def _arguments(self, values: Values) -> tuple[Array, Array, Array, Array, bool]:
-        scaled = self.x / values["lengthscale"]
-        profiles = [Kernel(name, 2.0).profile for name in KERNELS]
-        matrix = jax.lax.switch(self.kernel, profiles, squared_distance(scaled, scaled))
-        # A unit precision for each column of padding leaves every result as it is without it.
-        precision = jnp.diag(1.0 - self.regressors.any(axis=0))
-        matrix = gaussian.add_diagonal(matrix, values["nugget"])
-        return matrix, self.regressors, self.y, precision, True
+    which: Array
+    lengthscale: Any = None
+    inputs: Any = static(default=None)
 
-    def log_likelihood(self, values: Values) -> Array:
-        log_determinant, quadratic = gaussian.likelihood_terms(*self._arguments(values))
-        return -self.weight * (log_determinant + self.freedom * jnp.log(quadratic)).sum() / 2
+    def _profile(self, squared: Array) -> Array:
+        return jax.lax.switch(self.which, [getattr(profiles, name) for name in KERNELS], squared)
 
 
-@compiled
-def _condition(trial: _Trial, values: Values) -> tuple[Array, Array, Array]:
-    conditional = gaussian.condition(*trial._arguments(values))
-    return conditional.precision_diagonal(), conditional.weights, conditional.quadratic
+def _trial(runs: Regression, priors: Priors, correlation: Family, freedom: Any) -> None:
+    t_process(replace(runs, freedom=freedom), priors, correlation)
 
 
 def roomy_trends(runs: Runs) -> list[str]:
@@ -83,46 +73,50 @@ class Trials:
     def __init__(self, model: StationaryModel, runs: Runs, seed: int) -> None:
         self._runs, self._seed = runs, seed
         self.trends = roomy_trends(runs)
-        self._regressors = {
-            name: usable_basis(runs, name, parse_terms(name, runs.inputs.names))(runs.x, np)
-            for name in self.trends
+        self._bases = {
+            name: usable_terms(runs, parse_terms(name, runs)).basis() for name in self.trends
         }
-        declarations = model._lengthscale(runs), model._nugget(runs)
-        self._parameters = tuple(model._resolve(each, runs) for each in declarations)
+        self._parameters = default_parameters(model, runs)
         self.columns = effective_columns(runs.y - runs.y.mean(axis=0), runs.count - 1)
 
     def run(self, settings: Settings) -> Result:
-        runs, regressors = self._runs, self._regressors[settings.trend]
-        y = np.log(runs.y) if settings.transform else runs.y
-        coefficients, scale = least_squares(regressors, y)
-        if not scale.all():  # The trend is exact, for all cells or for some.
-            return Result(np.nan if scale.any() else np.inf, np.zeros(y.shape))
-        residuals = (y - regressors @ coefficients) / scale
-        freedom, widest = runs.count - regressors.shape[1], self._regressors[self.trends[-1]]
-        trial = _Trial(
-            kernel=np.array(KERNELS.index(settings.kernel)),
-            x=runs.x - np.mean(runs.bounds(), axis=0),
-            regressors=np.pad(regressors, ((0, 0), (0, widest.shape[1] - regressors.shape[1]))),
-            y=residuals,
-            weight=np.array(effective_columns(residuals, freedom) / y.shape[1]),
-            freedom=np.array(float(freedom)),
-        )
-        if (values := self._mode(trial)) is None:
-            return Result(np.nan, np.zeros(y.shape))
-        precision, weights, quadratic = jax.device_get(_condition(trial, values))
+        runs = logged(self._runs) if settings.transform else self._runs
+        plain = flat_regression(runs, self._bases[settings.trend], None)
+        if not plain.scale.all():  # The trend is exact, for all cells or for some.
+            return Result(np.nan if plain.scale.any() else np.inf, np.zeros(runs.y.shape))
+        family = Family(_Either(np.array(KERNELS.index(settings.kernel))))
+        options = family, np.array(plain.freedom)
+        density = Density(_trial, self._padded(plain), options, self._parameters)
+        if (values := self._mode(density)) is None:
+            return Result(np.nan, np.zeros(runs.y.shape))
+        (mean, squared), by_run = jax.device_get(leave_one_out(density.without_priors(), values))
+        total = by_run.sum() - (runs.y.sum() if settings.transform else 0)
         with np.errstate(all="ignore"):  # A run that alone fixes a term cannot be left out.
-            errors = weights / precision[:, None]
-            squared = (quadratic - errors * weights) / (freedom - 1) / precision[:, None]
-            errors /= np.sqrt(squared)
-            density = stats.t.logpdf(errors, freedom - 1) - np.log(scale * np.sqrt(squared))
-        return Result(float(np.mean(density - y if settings.transform else density)), errors)
+            return Result(float(total / runs.y.size), (runs.y - mean) / np.sqrt(squared))
 
-    def _mode(self, trial: _Trial) -> dict[str, Any] | None:
-        density = Density(self._parameters, cast(Process, trial))
-        sites = [site for each in self._parameters for site in each.sites if site.prior is not None]
-        target, guess = posterior(density, {site.name: site.value for site in sites})
+    def _padded(self, plain: Regression) -> Regression:
+        """With the widest trend's shapes, and columns that count as their correlation allows."""
+        basis, standard = self._bases[self.trends[-1]], np.asarray(plain.standard)
+        terms, more = len(plain.offset), len(basis.terms) - len(plain.offset)
+        share = effective_columns(standard, len(standard) - terms) / standard.shape[1]
+        return replace(
+            plain,
+            y=standard,
+            freedom=np.inf,  # `_trial` puts the true one in its place.
+            basis=basis,
+            regressors=np.pad(plain.regressors, ((0, 0), (0, more))),
+            offset=np.pad(plain.offset, ((0, more), (0, 0))),
+            # A unit precision for each column of padding leaves every result as it is without it.
+            precision=np.diag(np.arange(terms + more) >= terms).astype(float),
+            weights=share * plain.weights,
+        )
+
+    def _mode(self, density: Density) -> Values | None:
+        guesses = {site.name: site.value for site in free_sites(self._parameters)}
+        target, guess = posterior(density, guesses)
         optima = minimise(target, guess, STARTS, np.random.default_rng(self._seed), polish=False)
         if not optima:
             return None
-        drawn = target.constrain(optima[0].position[None, None])
-        return {each.name: each.assemble(drawn, (1, 1), np)[0, 0] for each in self._parameters}
+        return Draws(
+            assembled(density, target.constrain(optima[0].position[None, None]), (1, 1))
+        ).at(0)

@@ -100,7 +100,7 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 def _trend(text: str | None) -> str | list[str] | None:
-    if text is None or not ("," in text or text == "1"):
+    if text is None or not (text == "1" or set(text) & set(",(*^/")):
         return text
     return [term.strip() for term in text.split(",") if term.strip()]
 
@@ -113,7 +113,7 @@ def _model(name: str, settings: dict[str, Any], X: Any, Y: Any) -> "be.Model":
     from bayesemu.emulator.description import model_to_tree
     from bayesemu.zoo import MODELS
 
-    names = [each for each in MODELS if each != "by-output"]  # Its option is a dict of models.
+    names = [each for each in MODELS if each not in ("by-output", "custom")]  # These take code.
     check_choice("model", name, ["auto", *names])
     model = by_shape(gather(X, Y))[0] if name == "auto" else MODELS[name]()
     if hasattr(model, "model"):  # What a field's model lacks is meant for that of its scores.

@@ -2,17 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from bayesemu.data.archive import fingerprint
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
+from bayesemu.emulator import user_code
 from bayesemu.errors import (
     InputError,
     check_choice,
+    listing,
 )
 from bayesemu.inference.options import METHODS, FitOptions
 from bayesemu.posterior.fitted import ProcessPosterior
@@ -20,9 +24,9 @@ from bayesemu.posterior.fitting import Draws, fit_density
 from bayesemu.posterior.logarithm import logged
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.screening import check_repeats
+from bayesemu.process.density import Density, Setup, for_users
 from bayesemu.process.parameters import Declaration, Parameter, resolve
 from bayesemu.process.priors import Prior, describe
-from bayesemu.process.process import Density, Setup
 from bayesemu.process.settings import Domain, clean_fixed, clean_prior, map_setting
 from bayesemu.process.simulation import Given
 
@@ -47,7 +51,7 @@ class Description(ABC):
     _takes_known_variance: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        if "_name" in vars(cls):
+        if "_name" in vars(cls) and cls.__module__.startswith("bayesemu."):
             MODELS[cls._name] = cls
 
     def __new__(cls, *unnamed: Any, **options: Any) -> Self:
@@ -60,15 +64,15 @@ class Description(ABC):
     def __post_init__(self) -> None:
         if self.transform is not None:
             check_choice("transform", self.transform, ["log"])
-        domains = self._domains()
+        domains = cache(self._domains)  # Only if needed: a user's function must run for them.
         for option, clean in (("priors", clean_prior), ("fixed", clean_fixed)):
             given = getattr(self, option)
             given = {} if given is None else given
             if not isinstance(given, Mapping):
                 raise InputError(f"`{option}` must be a dict by parameter name, not {given!r}.")
             for name in given:
-                check_choice(f"{type(self).__name__} parameter", name, domains)
-            cleaned = {str(name): clean(name, given[name], domains[name]) for name in given}
+                check_choice(f"{type(self).__name__} parameter", name, domains())
+            cleaned = {str(name): clean(name, given[name], domains()[name]) for name in given}
             object.__setattr__(self, option, cleaned)
 
     @abstractmethod
@@ -112,37 +116,45 @@ class Description(ABC):
             raise InputError(f"{type(self).__name__} takes no known_variance. Use NuggetGP.")
         return runs
 
-    def _bind(self, runs: Runs) -> tuple[Setup, tuple[Parameter, ...]]:
-        setup = self._set_up(runs)
-        return setup, tuple(self._resolve(each, runs) for each in setup.declarations)
+    def _bind(self, runs: Runs, setup: Setup | None = None) -> Setup:
+        """The set-up, with the user's priors and fixed values in its density."""
+        setup = setup or self._set_up(runs)
+        parameters = tuple(self._resolve(each, runs) for each in setup.declarations)
+        density = replace(setup.density, parameters=parameters)
+        if user_code.pieces_of_code(self._options_tree()):
+            density = replace(density, code=user_code.digest(density, runs.x[:1]))
+        return replace(setup, density=density)
 
     def _resolve(self, declaration: Declaration, runs: Runs) -> Parameter:
         name = declaration.name
         return resolve(declaration, runs, self.fixed.get(name), self.priors.get(name))
 
     def _density(self, runs: Runs) -> Density:
-        setup, parameters = self._bind(runs)
-        return Density(parameters, setup.process)
+        return self._bind(runs).density
 
     def _prepare(self, runs: Runs) -> Callable[[FitOptions], Posterior]:
         """Check a piece now, and return the slow step that fits it."""
-        setup, parameters = self._bind(runs)
-        check_repeats(runs, parameters)
+        setup = self._bind(runs)
+        check_repeats(runs, setup.density.parameters)
 
         def fit(options: FitOptions) -> Posterior:
-            draws = fit_density(Density(parameters, setup.process), runs, options)
-            return self._posterior(runs, setup, parameters, draws, options.seed)
+            draws = fit_density(setup.density, runs, options)
+            return self._posterior(runs, setup, draws, options.seed)
 
         return fit
 
     def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        return self._posterior(runs, *self._bind(runs), Draws(**tree), options.seed)
+        setup, draws = self._bind(runs), Draws(**tree)
+        shapes = {each.name: tuple(map(len, each.axes.values())) for each in setup.declarations}
+        if shapes != {name: each.shape[2:] for name, each in draws.values.items()}:
+            raise ValueError(f"the draws of {listing(draws.values)} are not those of this model")
+        return self._posterior(runs, setup, draws, options.seed)
 
     def _densities(self, piece: Runs) -> dict[str, Callable[[], None]]:
-        return {piece.name: self._density(self._modelled(piece))}
+        return {piece.name: for_users(self._density(self._modelled(piece)), bool(self.transform))}
 
     def _options_tree(self) -> dict[str, Any]:
-        """The options as plain data. `_from_options` is its inverse."""
+        """The options as plain data, but for any user's code. `_from_options` is its inverse."""
         tree = {each.name: getattr(self, each.name) for each in fields(self)}
         # A list marks where the labels end and a prior begins.
         tree["priors"] = map_setting(lambda each: [describe(each, "").to_tree()], self.priors)
@@ -154,11 +166,14 @@ class Description(ABC):
         return cls(**{**tree, "priors": priors})
 
     def __repr__(self) -> str:
-        default = type(self)()._shown()
+        default = self._default()._shown()
         changed = [
             f"{name}={text}" for name, text in self._shown().items() if text != default[name]
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _default(self) -> "Description":
+        return type(self)()
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._fingerprint() == other._fingerprint()
@@ -172,7 +187,15 @@ class Description(ABC):
     def _shown(self) -> dict[str, str]:
         options = {each.name: getattr(self, each.name) for each in fields(self)}
         options["priors"] = map_setting(lambda each: describe(each, ""), self.priors)
-        return {name: repr(value) for name, value in options.items()}
+        return {name: _show(value) for name, value in options.items()}
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_show(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, pd.Series):
+        return f"<{value.size} values>"
+    return value.__name__ if callable(value) and hasattr(value, "__name__") else repr(value)
 
 
 def domains(model: Description) -> Mapping[str, Domain]:
@@ -192,10 +215,14 @@ def check_known(model: Description, runs: Runs) -> Runs:
     return model._check_known(runs)
 
 
+def kind_of(model: Description) -> Any:
+    """Its name in the zoo. A user's subclass is code, and must not pass for its parent."""
+    return model._name if MODELS.get(model._name) is type(model) else type(model)
+
+
 def model_to_tree(model: Description) -> list[Any]:
-    """Its name and its options, as plain data."""
-    return [model._name, model._options_tree()]
+    return [kind_of(model), model._options_tree()]
 
 
-def model_from_tree(name: str, options: Mapping[str, Any]) -> Any:
-    return MODELS[name]._from_options(options)
+def model_from_tree(kind: Any, options: Mapping[str, Any]) -> Any:
+    return (MODELS[kind] if isinstance(kind, str) else kind)._from_options(options)

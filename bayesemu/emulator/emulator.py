@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.archive import write_tree
 from bayesemu.data.files import PathLike
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import fitting, storage
@@ -207,12 +206,16 @@ class Emulator:
 
     @float64()
     def to_arviz(self) -> Any:
-        """The fit as ArviZ data, with each run's leave-one-out density as its log likelihood."""
-        return export.to_arviz(self._posterior)
+        """The fit as ArviZ data, with its prior and both predictive groups.
+
+        `log_likelihood` and `posterior_predictive` are of each run given the others, since an
+        emulator reproduces the runs that it has seen.
+        """
+        return export.to_arviz(self._posterior, self._options.seed)
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, which `bayesemu.load` opens in this and every later release."""
-        write_tree(path, self._to_tree(), storage.FORMAT_VERSION)
+        storage.write(path, self._to_tree(), self._posterior)
 
     def _to_tree(self) -> dict[str, Any]:
         return storage.to_tree(

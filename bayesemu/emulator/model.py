@@ -59,6 +59,7 @@ class Model(Description):
         """The NumPyro model that `fit` uses, with no arguments left. It needs float64.
 
         Outputs that are fitted apart have their sites prefixed, as in "rain/lengthscale".
+        The site "y" is all the runs together. Under NumPyro's `Predictive` it is drawn afresh.
         """
         require_float64("numpyro_model")
         with noting_warnings():

@@ -11,19 +11,29 @@ from typing import Any
 import pandas as pd
 
 from bayesemu import __version__
-from bayesemu.data.archive import damaged, read_tree
+from bayesemu.data.archive import damaged, read_tree, write_tree
 from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
-from bayesemu.emulator import fitting
-from bayesemu.emulator.description import MODELS, Description
-from bayesemu.errors import InputError
+from bayesemu.emulator import fitting, user_code
+from bayesemu.emulator.description import (
+    MODELS,
+    Description,
+    kind_of,
+    model_from_tree,
+    model_to_tree,
+)
+from bayesemu.errors import InputError, listing
 from bayesemu.inference.options import Candidate, Choice, FitOptions
 from bayesemu.posterior.joined import Joined
 from bayesemu.runtime import float64
 
-FORMAT_VERSION = 1
+# Version 2 added kernels, forcings and marks for users' code among the options. A file of version 1
+# has none of them, and needs no migration.
+FORMAT_VERSION = 2
+CODE_KEYS = ("model", "model_options")
+LIKELIHOOD_ROUNDING = 0.01  # Machines differ this much over a nearly singular matrix.
 
 
 def to_tree(
@@ -32,7 +42,7 @@ def to_tree(
     runs = posterior.runs
     return {
         "written_by": __version__,
-        "model": model._name,
+        "model": kind_of(model),
         "model_options": model._options_tree(),
         "fit_options": asdict(options),
         "reason": choice.reason,
@@ -48,13 +58,13 @@ def to_tree(
     }
 
 
-def from_tree(kind: type[Description], tree: Mapping[str, Any]) -> Any:
+def from_tree(kind: str | type[Description], tree: Mapping[str, Any]) -> Any:
     inputs = Inputs(**{**tree["inputs"], "names": tuple(tree["inputs"]["names"])})
     keys, layout = pd.Index(tree["run"]).infer_objects(), Layout(**tree["layout"])
     runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"])
     with float64():
         model, options = (
-            kind._from_options(tree["model_options"]),
+            model_from_tree(kind, tree["model_options"]),
             FitOptions(**tree["fit_options"]),
         )
         candidates = tuple(Candidate(*each) for each in tree.get("candidates", ()))
@@ -63,14 +73,55 @@ def from_tree(kind: type[Description], tree: Mapping[str, Any]) -> Any:
     return fitting.emulator_of(model, posterior, options, choice, tree["warnings"])
 
 
-def read(path: PathLike) -> Any:
+def write(path: PathLike, tree: dict[str, Any], posterior: Joined) -> None:
+    code = {key: tree[key] for key in CODE_KEYS}
+    if user_code.pieces_of_code(code):
+        with float64():
+            tree = (
+                tree | user_code.with_marks(code) | {"log_likelihood": posterior.log_likelihood()}
+            )
+    write_tree(path, tree, FORMAT_VERSION)
+
+
+def read(path: PathLike, given: Any) -> Any:
     tree, _ = read_tree(path, FORMAT_VERSION)
-    if tree.get("model") not in MODELS:
+    if isinstance(tree.get("model"), str) and tree["model"] not in MODELS:
         raise InputError(
             f"{path} holds a {tree.get('model')!r} model, which this bayesemu lacks. It was "
             f"written by version {tree.get('written_by')}: upgrade bayesemu to open it."
         )
+    saved = {key: tree.get(key) for key in CODE_KEYS}
+    if not (marks := user_code.pieces_of_code(saved)):
+        try:
+            return from_tree(tree["model"], tree)
+        except (KeyError, TypeError, ValueError) as error:
+            raise damaged(path, error) from None
+    names = [mark["name"] for mark in marks]
+    tree |= user_code.with_code(saved, _needed_code(path, names, given))
+    wrong = f"The model that was given is not the one that {path} was fitted with, {listing(names)}"
     try:
-        return from_tree(MODELS[tree["model"]], tree)
-    except (KeyError, TypeError, ValueError) as error:
-        raise damaged(path, error) from None
+        emulator = from_tree(tree["model"], tree)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{wrong}: {error}") from error
+    found, expected = emulator.log_likelihood, tree["log_likelihood"]
+    if not abs(found - expected) <= LIKELIHOOD_ROUNDING + 1e-7 * abs(expected):
+        raise InputError(
+            f"{wrong}: the runs' log likelihood is {found:.6g}, and was {expected:.6g}. Give the "
+            "same code, or fit again."
+        )
+    return emulator
+
+
+def _needed_code(path: PathLike, names: list[str], given: Any) -> list[Any]:
+    found = user_code.pieces_of_code(
+        model_to_tree(given) if isinstance(given, Description) else [given]
+    )
+    if len(found) != len(names):
+        example = (
+            names[0] if len(names) == 1 and names[0].isidentifier() else "the_model_that_was_fitted"
+        )
+        raise InputError(
+            f"{path} was fitted with code of your own, {listing(names)}, and a file holds no code. "
+            f"Open it from Python, with be.load(path, model={example})."
+        )
+    return found

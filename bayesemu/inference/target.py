@@ -21,9 +21,15 @@ from bayesemu.numerics.records import Array, record, static
 _tracing = threading.RLock()
 
 
+def trace_alone(model: Callable[[], Any]) -> dict[str, Any]:
+    """The model's sites, unseen by any model that this one is called from."""
+    # NumPyro keeps one stack of handlers for all threads.
+    with _tracing, handlers.block():
+        return handlers.trace(model).get_trace()
+
+
 def _trace(model: Callable[[], None], **substitution: Any) -> dict[str, Any]:
-    with _tracing:  # NumPyro keeps one stack of handlers for all threads.
-        return handlers.trace(handlers.substitute(model, **substitution)).get_trace()
+    return trace_alone(handlers.substitute(model, **substitution))
 
 
 @record
@@ -40,7 +46,8 @@ class Target:
         for site in trace.values():
             if site["type"] == "sample":
                 weight = 1.0 if site["is_observed"] else self.prior_weight
-                total += weight * site["fn"].log_prob(site["value"]).sum()
+                weight *= 1.0 if site["scale"] is None else site["scale"]
+                total += (weight * site["fn"].log_prob(site["value"])).sum()
         return -total
 
     def constrain(self, positions: np.ndarray) -> dict[str, np.ndarray]:
@@ -61,7 +68,7 @@ class Target:
         jacobians = {}
 
         def supply(site: dict[str, Any]) -> Array | None:
-            if site["name"] not in pieces:
+            if site["type"] != "sample" or site["name"] not in pieces:
                 return None
             transform, piece = biject_to(site["fn"].support), pieces[site["name"]]
             value = transform(piece)

@@ -4,6 +4,7 @@ With φ = ρ^gap, a series is whitened by x₀ and (xₜ - φxₜ₋₁) / √(1
 those differences cancel, so they are written as (xₜ - xₜ₋₁) + (1 - φ) xₜ₋₁.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -72,3 +73,15 @@ def colour(noise: np.ndarray, times: np.ndarray, rho: float) -> np.ndarray:
     for step, memory in enumerate(rho ** np.diff(times), start=1):
         series[step] = memory * series[step - 1] + np.sqrt(1 - memory**2) * series[step]
     return np.moveaxis(series, 0, -1)
+
+
+def colour_traced(noise: Array, times: Array, rho: Array) -> Array:
+    """`colour` for rows (series, times), inside compiled code."""
+
+    def step(before: jax.Array, given: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+        memory, white = given
+        value = memory * before + jnp.sqrt(1 - memory**2) * white
+        return value, value
+
+    memories = jnp.append(0.0, rho ** jnp.diff(times))
+    return jax.lax.scan(step, jnp.zeros(len(noise)), (memories, noise.T))[1].T

@@ -5,13 +5,13 @@ the kernel with distances measured by Λ̄. The first factor is the bound (25). 
 squared exponential, and every other kernel here is a mixture of those, so it is valid too.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesemu.numerics.kernels import Kernel
 from bayesemu.numerics.records import Array
 
 
@@ -37,12 +37,21 @@ def of_matrices(matrices: np.ndarray) -> Roughness:
     return Roughness(bound, np.linalg.inv(np.linalg.cholesky(mean)).swapaxes(-1, -2))
 
 
-def between(kernel: Kernel, roughness: Roughness, scale: Array, left: Array, right: Array) -> Array:
-    """Covariances between points (outputs, points, inputs), output by output on both sides."""
+def between(
+    kernel: Callable[[Array, Array], Array],
+    roughness: Roughness,
+    scale: Array,
+    left: Array,
+    right: Array,
+) -> Array:
+    """Covariances between points (outputs, points, inputs), output by output on both sides.
+
+    The kernel has a lengthscale of 1.
+    """
 
     def block(stretch: Array, one: Array, other: Array) -> Array:
         apply = jnp.matmul if stretch.ndim == 2 else jnp.multiply
-        return kernel(apply(one, stretch), apply(other, stretch), jnp.ones(()))
+        return kernel(apply(one, stretch), apply(other, stretch))
 
     blocks = jax.vmap(jax.vmap(block, (0, None, 0)), (0, 0, None))(roughness.stretch, left, right)
     blocks *= (scale * roughness.bound)[:, :, None, None]

@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import gammaln
 
-from bayesemu.numerics.records import Array
+from bayesemu.numerics.records import Array, record
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 # Below these sizes, LAPACK's own solvers beat a split into halves.
@@ -90,44 +90,74 @@ def _invert_backward(inverse: Array, cotangents: tuple[Array, Array]) -> tuple[A
 invert.defvjp(_invert_forward, _invert_backward)
 
 
+@record
+class Triangle:
+    """The whitener L⁻¹ of a dense matrix. A `cross` is covariances (points, runs)."""
+
+    matrix: Array
+
+    def whiten(self, columns: Array) -> Array:
+        return self.matrix @ columns
+
+    def transposed(self, white: Array) -> Array:
+        return self.matrix.T @ white
+
+    def times(self, cross: Array, columns: Array) -> Array:
+        return cross @ columns
+
+    def whiten_rows(self, cross: Array) -> Array:
+        return cross @ self.matrix.T
+
+    def explained(self, cross: Array) -> Array:
+        return (self.whiten_rows(cross) ** 2).sum(axis=1)
+
+    def inverse_diagonal(self) -> Array:
+        return (self.matrix**2).sum(axis=0)
+
+    def of_runs(self, rows: np.ndarray) -> np.ndarray:
+        """The whitened unit vectors of these runs, as rows, outside compiled code."""
+        return np.asarray(self.matrix).T[rows]
+
+
 class Conditional(NamedTuple):
     """One factorisation, from which every likelihood and prediction follows."""
 
-    whitener: Array  # L⁻¹, (runs, runs)
-    trend_whitener: Array  # The same for B, (terms, terms). Zero if β is treated as known.
+    whitener: Any  # A `Triangle`, or what offers the same. It says what a `cross` is.
+    trend_whitener: Array  # L⁻¹ for B, (terms, terms). Zero if β is treated as known.
     trend_weights: Array  # K⁻¹H, (runs, terms)
     coefficients: Array  # B⁻¹HᵀK⁻¹Y, (terms, columns)
     weights: Array  # QY, (runs, columns)
     quadratic: Array  # The diagonal of YᵀQY, (columns,)
     log_determinant: Array  # log |K| + log |B|
+    # The least share of a run's variance that the others leave. Near 0, digits are lost.
+    pivot: Array
 
-    def mean(self, cross: Array, regressors: Array) -> Array:
+    def mean(self, cross: Any, regressors: Array) -> Array:
         """(points, columns), given the points' covariances with the runs and their regressors."""
-        return regressors @ self.coefficients + cross @ self.weights
+        return regressors @ self.coefficients + self.whitener.times(cross, self.weights)
 
-    def variance_change(self, cross: Array, regressors: Array) -> Array:
+    def added(self, cross: Any, regressors: Array) -> Array:
+        """The root of the covariance that the uncertainty of β adds."""
+        return (regressors - self.whitener.times(cross, self.trend_weights)) @ self.trend_whitener.T
+
+    def variance_change(self, cross: Any, regressors: Array) -> Array:
         """What to add to the prior variance: the runs explain some, and β adds some."""
-        explained, added = self.projections(cross, regressors)
-        return (added**2).sum(axis=1) - (explained**2).sum(axis=1)
+        return (self.added(cross, regressors) ** 2).sum(axis=1) - self.whitener.explained(cross)
 
-    def covariance_change(self, cross: Array, regressors: Array) -> Array:
-        explained, added = self.projections(cross, regressors)
+    def covariance_change(self, cross: Any, regressors: Array) -> Array:
+        explained, added = self.whitener.whiten_rows(cross), self.added(cross, regressors)
         return added @ added.T - explained @ explained.T
 
     def precision_diagonal(self) -> Array:
         """The diagonal of Q: the inverse of each run's variance given all the others."""
         trend = self.trend_weights @ self.trend_whitener.T
-        return (self.whitener**2).sum(axis=0) - (trend**2).sum(axis=1)
+        return self.whitener.inverse_diagonal() - (trend**2).sum(axis=1)
 
-    def precision(self) -> np.ndarray:
-        """Q itself, outside compiled code."""
-        whitener = np.asarray(self.whitener)
-        trend = np.asarray(self.trend_weights) @ np.asarray(self.trend_whitener).T
-        return np.asarray(whitener.T @ whitener - trend @ trend.T)
-
-    def projections(self, cross: Array, regressors: Array) -> tuple[Array, Array]:
-        unexplained = regressors - cross @ self.trend_weights
-        return cross @ self.whitener.T, unexplained @ self.trend_whitener.T
+    def precision(self, rows: np.ndarray) -> np.ndarray:
+        """Q itself between these runs, outside compiled code."""
+        white = self.whitener.of_runs(rows)
+        trend = np.asarray(self.trend_weights)[rows] @ np.asarray(self.trend_whitener).T
+        return np.asarray(white @ white.T - trend @ trend.T)
 
 
 class _Trend(NamedTuple):
@@ -150,61 +180,112 @@ def _fit_trend(regressors: Array, y: Array, precision: Array, integrate: bool) -
 
 
 def condition(
-    covariance: Array, regressors: Array, y: Array, precision: Array, integrate: bool = True
+    whitener: Any,
+    log_determinant: Array,
+    diagonal: Array,
+    regressors: Array,
+    y: Array,
+    precision: Array,
+    integrate: bool,
 ) -> Conditional:
-    """Condition on Y. β is integrated out, or else taken as known at its best value."""
-    whitener, log_determinant = whiten(covariance)
-    white_regressors = whitener @ regressors
-    trend = _fit_trend(white_regressors, whitener @ y, precision, integrate)
+    white_regressors = whitener.whiten(regressors)
+    trend = _fit_trend(white_regressors, whitener.whiten(y), precision, integrate)
     return Conditional(
         whitener=whitener,
         trend_whitener=trend.whitener,
-        trend_weights=whitener.T @ white_regressors,
+        trend_weights=whitener.transposed(white_regressors),
         coefficients=trend.coefficients,
-        weights=whitener.T @ trend.residual,
+        weights=whitener.transposed(trend.residual),
         quadratic=trend.quadratic,
         log_determinant=log_determinant + trend.log_determinant,
+        pivot=1 / (whitener.inverse_diagonal() * diagonal).max(),
     )
 
 
+@record
+class Dense:
+    """A covariance K. β is integrated out, or else taken as known at its best value."""
+
+    matrix: Array
+
+    def terms(
+        self, regressors: Array, y: Array, precision: Array, integrate: bool
+    ) -> tuple[Array, Array]:
+        """The log determinant and the quadratics of `condition`, differentiable in K and Y."""
+        return _terms(self.matrix, regressors, y, precision, integrate)
+
+    def condition(
+        self, regressors: Array, y: Array, precision: Array, integrate: bool
+    ) -> Conditional:
+        (whitener, of_matrix), diagonal = whiten(self.matrix), jnp.diagonal(self.matrix)
+        return condition(
+            Triangle(whitener), of_matrix, diagonal, regressors, y, precision, integrate
+        )
+
+    def colour(self, white: Array) -> Array:
+        """Give white noise (runs, columns) this covariance, even if rounding makes it singular."""
+        rounding = 1e-13 * len(self.matrix) * jnp.diagonal(self.matrix)
+        return _factorise(add_diagonal(self.matrix, rounding + 1e-300))[0] @ white
+
+
+def white_terms(
+    white: Array, log_determinant: Array, precision: Array, integrate: bool
+) -> tuple[tuple[Array, Array], Array]:
+    """From H and Y side by side and whitened: the terms, and the whitened u of their slopes.
+
+    d(log |K| + log |B|) = tr(Q dK) and d(yᵀQy) = -(Qy)ᵀ dK (Qy), so that the slope in K is
+    c K⁻¹ - Σ w uuᵀ. This is several times cheaper than differentiating through a factorisation.
+    """
+    regressors, y = jnp.split(white, [len(precision)], axis=1)
+    trend = _fit_trend(regressors, y, precision, integrate)
+    terms = log_determinant + trend.log_determinant, trend.quadratic
+    return terms, jnp.hstack([regressors @ trend.whitener.T, trend.residual])
+
+
+def column_weights(count: int, of_determinant: Array, of_quadratic: Array) -> Array:
+    """The w of `white_terms`."""
+    return jnp.concatenate([jnp.full(count - len(of_quadratic), of_determinant), of_quadratic])
+
+
 @partial(jax.custom_vjp, nondiff_argnums=(4,))
-def likelihood_terms(
+def _terms(
     covariance: Array, regressors: Array, y: Array, precision: Array, integrate: bool
 ) -> tuple[Array, Array]:
-    """The log determinant and the quadratics of `condition`, differentiable in K alone."""
     return _terms_forward(covariance, regressors, y, precision, integrate)[0]
 
 
 def _terms_forward(
     covariance: Array, regressors: Array, y: Array, precision: Array, integrate: bool
-) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     factor, log_determinant = _factorise(covariance)
     white = solve_triangular(factor, jnp.hstack([regressors, y]), lower=True)
-    white_regressors, white_y = jnp.split(white, [regressors.shape[1]], axis=1)
-    trend = _fit_trend(white_regressors, white_y, precision, integrate)
-    terms = log_determinant + trend.log_determinant, trend.quadratic
-    return terms, (factor, white_regressors @ trend.whitener.T, trend.residual)
+    terms, columns = white_terms(white, log_determinant, precision, integrate)
+    return terms, (factor, columns)
 
 
 def _terms_backward(
-    _: bool, saved: tuple[Array, Array, Array], cotangents: tuple[Array, Array]
-) -> tuple[Array, None, None, None]:
-    # d(log |K| + log |B|) = tr(Q dK) and d(yᵀQy) = -(Qy)ᵀ dK (Qy). This is several times
-    # cheaper than differentiating through the Cholesky factor.
-    (factor, trend, residual), (of_determinant, of_quadratic) = saved, cotangents
-    columns = solve_triangular(factor, jnp.hstack([trend, residual]), lower=True, trans="T")
-    weights = jnp.concatenate([jnp.full(trend.shape[1], of_determinant), of_quadratic])
-    return of_determinant * _inverse(factor) - (columns * weights) @ columns.T, None, None, None
+    _: bool, saved: tuple[Array, Array], cotangents: tuple[Array, Array]
+) -> tuple[Array, None, Array, None]:
+    (factor, white), (of_determinant, of_quadratic) = saved, cotangents
+    columns = solve_triangular(factor, white, lower=True, trans="T")
+    weighted = columns * column_weights(white.shape[1], *cotangents)
+    of_y = 2 * weighted[:, white.shape[1] - len(of_quadratic) :]
+    return of_determinant * _inverse(factor) - weighted @ columns.T, None, of_y, None
 
 
-likelihood_terms.defvjp(_terms_forward, _terms_backward)
+_terms.defvjp(_terms_forward, _terms_backward)
+
+
+def is_normal(freedom: Any) -> bool:
+    """Degrees of freedom that are an argument of compiled code are finite."""
+    return isinstance(freedom, float) and np.isinf(freedom)
 
 
 def log_student(error: Array, squared_scale: Array, freedom: float) -> Array:
     """The log density of a centred t distribution, which is normal at infinite freedom."""
-    if np.isinf(freedom):
+    if is_normal(freedom):
         return -(LOG_TWO_PI + jnp.log(squared_scale) + error**2 / squared_scale) / 2
-    constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(freedom * np.pi) / 2
+    constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - jnp.log(freedom * np.pi) / 2
     tail = (freedom + 1) / 2 * jnp.log1p(error**2 / (freedom * squared_scale))
     return constant - jnp.log(squared_scale) / 2 - tail
 

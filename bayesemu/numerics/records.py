@@ -1,6 +1,6 @@
 """Immutable records that pass through `jax.jit`, so that data are arguments, not constants."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -18,5 +18,20 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, field))
 def record(cls: Class) -> Class:
-    jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+    names = [each.name for each in fields(dataclass(frozen=True, eq=False, repr=False)(cls))]
+    fixed = [each.name for each in fields(cls) if each.metadata.get("static")]
+    leaves = [name for name in names if name not in fixed]
+
+    def flatten(instance: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(instance)
+        return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+
+    def unflatten(statics: tuple[Any, ...], children: Any) -> Any:
+        instance: Any = object.__new__(cls)
+        vars(instance).update(zip([*leaves, *fixed], [*children, *statics], strict=True))
+        return instance
+
+    # Not `register_dataclass`. It takes two classes with the same fields for equal, so that code
+    # which was compiled for one kernel may be run for another.
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls

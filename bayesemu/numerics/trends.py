@@ -1,7 +1,9 @@
-"""Polynomial trends: evaluated on well-scaled inputs, reported in the data's units."""
+"""Trends as polynomials: evaluated on well-scaled variables, reported in the data's units."""
 
 import itertools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ import numpy as np
 
 from bayesemu.numerics.records import Array, record, static
 
-Term = tuple[int, ...]  # The power of each input in one monomial.
+Term = tuple[int, ...]  # The power of each variable in one monomial.
 
 # A regressor closer than this to the span of the others would break the factorisation.
 COLLINEAR = 1e-5
@@ -22,9 +24,12 @@ class Basis:
     centre: Array
     scale: Array
     terms: tuple[Term, ...] = static()
+    # From points and a library to the variables x. Without it, they are the points' first columns.
+    variables: Callable[[Array, Any], Any] | None = static(default=None)
 
     def __call__(self, x: Array, library: Any = jnp) -> Any:
         """Regressors (points, terms). Pass `numpy` as the library outside compiled code."""
+        x = x[:, : len(self.centre)] if self.variables is None else self.variables(x, library)
         scaled = (x - self.centre) / self.scale
         ones = library.ones(x.shape[0])
         columns = [
@@ -33,15 +38,13 @@ class Basis:
         ]
         return library.stack(columns, axis=1) if columns else library.zeros((x.shape[0], 0))
 
-    def of_inputs(self, chosen: slice) -> "Basis":
-        """The factor of each term that depends on the chosen inputs."""
-        terms = tuple(term[chosen] for term in self.terms)
-        return Basis(self.centre[chosen], self.scale[chosen], terms)
-
-    def ignoring(self, count: int) -> "Basis":
-        """The same regressors, of points that have this many more columns."""
-        terms = tuple(term + (0,) * count for term in self.terms)
-        return Basis(np.pad(self.centre, (0, count)), np.append(self.scale, [1.0] * count), terms)
+    def split(self, count: int) -> tuple["Basis", "Basis"]:
+        """Each term's factor in the first variables, and in the rest, which are given."""
+        first, rest = (
+            Basis(self.centre[at], self.scale[at], tuple(term[at] for term in self.terms))
+            for at in (slice(count), slice(count, None))
+        )
+        return replace(first, variables=self.variables), rest
 
     def to_data_units(self) -> np.ndarray:
         """The matrix that turns coefficients of this basis into those of plain monomials."""
@@ -49,7 +52,7 @@ class Basis:
         rows = {term: row for row, term in enumerate(self.terms)}
         matrix = np.zeros((len(rows), len(rows)))
         for term, column in rows.items():
-            # The binomial theorem, for each input that is centred.
+            # The binomial theorem, for each variable that is centred.
             powers = [
                 range(0 if at else top, top + 1) for top, at in zip(term, centre, strict=True)
             ]
@@ -62,11 +65,15 @@ class Basis:
 
     def log_volume(self) -> float:
         """log |det| of `to_data_units`, which is triangular once its terms are in order."""
-        return -float(np.sum(np.reshape(self.terms, (-1, len(self.scale))) * np.log(self.scale)))
+        return -float(
+            np.sum(np.reshape(self.terms, (len(self.terms), len(self.scale))) * np.log(self.scale))
+        )
 
 
-def scaled_basis(terms: tuple[Term, ...], low: np.ndarray, high: np.ndarray) -> Basis:
-    """Centre an input only where that keeps the span: it does for (1, a), not for (b, a*b)."""
+def scaled_basis(
+    terms: tuple[Term, ...], low: np.ndarray, high: np.ndarray, variables: Any = None
+) -> Basis:
+    """Centre a variable only where that keeps the span: it does for (1, a), not for (b, a*b)."""
     present = set(terms)
     movable = [
         all((*term[:k], term[k] - 1, *term[k + 1 :]) in present for term in terms if term[k])
@@ -74,7 +81,7 @@ def scaled_basis(terms: tuple[Term, ...], low: np.ndarray, high: np.ndarray) -> 
     ]
     centre = np.where(movable, (low + high) / 2, 0.0)
     reach = np.maximum(np.abs(high - centre), np.abs(low - centre))
-    return Basis(centre, np.where(reach > 0, reach, 1.0), terms)
+    return Basis(centre, np.where(reach > 0, reach, 1.0), terms, variables)
 
 
 def independent_columns(gram: np.ndarray) -> list[int]:

@@ -2,21 +2,26 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from bayesemu.errors import warn
 from bayesemu.inference.arviz_bridge import SAMPLES, inference_data
 from bayesemu.posterior.joined import Joined
 
+PRIOR_DRAWS = 500  # Also the predictive draws from a point fit.
+MOST_VALUES, LEAST_DRAWS = 2**22, 4  # In a predictive group, unless that leaves fewer draws.
+MOST_WORK = 2e10  # Draws times runs cubed, since each draw from the prior is a factorisation.
 
-def to_arviz(posterior: Joined) -> Any:
+
+def to_arviz(posterior: Joined, seed: int) -> Any:
     groups, runs = posterior.inference_groups(), posterior.runs.take(posterior.used)
     draws, inputs = groups["posterior"], list(runs.inputs.names)
+    generator = np.random.default_rng([seed, 4])
+    groups |= _left_out_groups(posterior, draws.sizes["chain"], draws.sizes["draw"], generator)
+    groups |= _prior_groups(posterior, generator)
     # ArviZ cannot diagnose or plot a draw that never changes, so those are constant data.
-    still = [
-        name
-        for name, values in draws.items()
-        if values.sizes["draw"] > 1 and not (values.max(SAMPLES) > values.min(SAMPLES)).any()
-    ]
+    still = _unchanging(draws) if draws.sizes["draw"] > 1 else []
     constants = draws[still].isel(chain=0, draw=0, drop=True) if still else xr.Dataset()
     x = xr.DataArray(runs.x, {"run": runs.keys.to_numpy(), "input": inputs})
     groups |= {
@@ -31,3 +36,51 @@ def to_arviz(posterior: Joined) -> Any:
             if group or name == "posterior"
         }
     )
+
+
+def _unchanging(draws: xr.Dataset) -> list[Any]:
+    return [
+        name for name, each in draws.items() if not (each.max(SAMPLES) > each.min(SAMPLES)).any()
+    ]
+
+
+def _room(posterior: Joined) -> int:
+    return max(MOST_VALUES // posterior.runs.y.size, LEAST_DRAWS)
+
+
+def _as_group(posterior: Joined, values: np.ndarray, chains: int, draws: np.ndarray) -> xr.Dataset:
+    runs, used = posterior.runs, posterior.used
+    shaped = values[:, used].reshape(chains, draws.size, used.size, -1)
+    labelled = runs.layout.label(shaped, runs.keys[used], *SAMPLES)
+    return labelled.assign_coords(chain=np.arange(chains), draw=draws).to_dataset(name="y")
+
+
+def _left_out_groups(
+    posterior: Joined, chains: int, draws: int, generator: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    each = min(draws if draws > 1 else PRIOR_DRAWS, max(_room(posterior) // chains, 1))
+    kept = np.arange(each) * draws // each if draws > 1 else np.arange(each)
+    predicted = (draws * np.arange(chains)[:, None] + kept).ravel()
+    densities, values = posterior.left_out_draws(predicted, generator)
+    keys = posterior.runs.keys[posterior.used].to_numpy()
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "run": keys}
+    by_run = densities[:, posterior.used].reshape(chains, draws, -1)
+    return {
+        "log_likelihood": xr.DataArray(by_run, coords).to_dataset(name="y"),
+        "posterior_predictive": _as_group(posterior, values, chains, kept),
+    }
+
+
+def _prior_groups(posterior: Joined, generator: np.random.Generator) -> dict[str, xr.Dataset]:
+    affordable = max(int(MOST_WORK / posterior.runs.count**3), LEAST_DRAWS)
+    predicted = min(PRIOR_DRAWS, _room(posterior), affordable)
+    try:
+        parameters, values = posterior.prior_draws(PRIOR_DRAWS, predicted, generator)
+    except NotImplementedError:  # As NumPyro's ImproperUniform raises.
+        warn("A prior cannot be drawn from, so there are no prior and prior_predictive groups.")
+        return {}
+    still = _unchanging(parameters)
+    return {
+        "prior": parameters[[name for name in parameters if name not in still]],
+        "prior_predictive": _as_group(posterior, values, 1, np.arange(predicted)),
+    }

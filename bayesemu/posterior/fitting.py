@@ -1,11 +1,10 @@
 """Find a process's parameters, by whichever method was asked for."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from bayesemu.compiled_code import compiled
 from bayesemu.data.runs import Runs
 from bayesemu.errors import Unfittable, warn
 from bayesemu.inference import nuts
@@ -14,7 +13,8 @@ from bayesemu.inference.optimise import Optimum, minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import Target, posterior
 from bayesemu.numerics.records import Array
-from bayesemu.process.process import Density, Process, Summary, Values
+from bayesemu.process.density import Density, condition, summarise
+from bayesemu.process.parameters import free_sites
 
 # Both are per run. Below this pivot a factorisation is mostly rounding.
 LEAST_PIVOT = 2e-15
@@ -29,7 +29,7 @@ class Draws:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return next(iter(self.values.values())).shape[:2]
+        return next((each.shape[:2] for each in self.values.values()), (1, 1))
 
     @property
     def count(self) -> int:
@@ -45,20 +45,10 @@ class Draws:
         return ((np.arange(count) + 0.5) * self.count / count).astype(int)
 
 
-@compiled
-def condition(process: Process, values: Values) -> Any:
-    return process.condition(values)
-
-
-@compiled
-def summarise(process: Process, state: Any, cells: Array) -> Summary:
-    return process.summarise(state, cells)
-
-
 def fit_density(density: Density, runs: Runs, options: FitOptions) -> Draws:
     subject = runs.subject
     for jitter in np.array(JITTERS) * runs.count:
-        density = replace(density, process=density.process.with_jitter(jitter))
+        density = density.with_jitter(jitter)
         target, optima, best = _search(density, options)
         if best is not None and _pivot(density, best) > LEAST_PIVOT * runs.count:
             break
@@ -74,7 +64,11 @@ def fit_density(density: Density, runs: Runs, options: FitOptions) -> Draws:
         )
     if target is not None and options.method == "nuts":
         chains = _sample(target, optima, runs, options)
-        return Draws(_values(density, target, chains.positions), float(jitter), chains.statistics)
+        return Draws(
+            assembled(density, target.constrain(chains.positions), chains.positions.shape[:2]),
+            float(jitter),
+            chains.statistics,
+        )
     if optima and optima[0].failure:
         warn(
             f"The optimiser{subject} did not converge: {optima[0].failure}. The best point found "
@@ -87,13 +81,9 @@ def _search(
     density: Density, options: FitOptions
 ) -> tuple[Target | None, list[Optimum], Draws | None]:
     """The posterior, its optima and the parameters at the best, if there is anything to search."""
-    free = [site for each in density.parameters for site in each.sites if site.prior is not None]
+    free = free_sites(density.parameters)
     if not free:
-        return (
-            None,
-            [],
-            Draws({each.name: each.assemble({}, (1, 1), np) for each in density.parameters}),
-        )
+        return (None, [], Draws(assembled(density, {}, (1, 1))))
     model = replace(density, left_out=options.method == "loo")
     target, guess = posterior(model, {site.name: site.value for site in free})
     objective = target
@@ -104,17 +94,23 @@ def _search(
     optima = minimise(objective, guess, options.starts, np.random.default_rng(options.seed))
     if not optima:
         return target, optima, None
-    return target, optima, Draws(_values(density, target, optima[0].position[None, None]))
+    return (
+        target,
+        optima,
+        Draws(assembled(density, target.constrain(optima[0].position[None, None]), (1, 1))),
+    )
 
 
-def _values(density: Density, target: Target, positions: np.ndarray) -> dict[str, np.ndarray]:
-    drawn = target.constrain(positions)
-    return {each.name: each.assemble(drawn, positions.shape[:2], np) for each in density.parameters}
+def assembled(
+    density: Density, sites: Mapping[str, Array], leading: tuple[int, ...]
+) -> dict[str, np.ndarray]:
+    """Whole parameters, from draws of their free sites."""
+    return {each.name: each.assemble(sites, leading, np) for each in density.parameters}
 
 
 def _pivot(density: Density, point: Draws) -> float:
-    state = condition(density.process, point.at(0))
-    summary = summarise(density.process, state, np.zeros(1, int))
+    bare = density.without_priors()
+    summary, _ = summarise(bare, condition(bare, point.at(0)), np.zeros(1, int))
     return float(summary.pivot) if np.isfinite(summary.log_likelihood.item()) else 0.0
 
 

@@ -152,14 +152,35 @@ class Joined(Posterior):
         return max(each.optimism() for each in self._each)
 
     def inference_groups(self) -> dict[str, xr.Dataset]:
-        groups, keys = [each.inference_groups() for each in self._each], self.runs.keys[self.used]
-        densities = [each["log_likelihood"].reindex(run=keys.to_numpy()) for each in groups]
+        groups = [each.inference_groups() for each in self._each]
         statistics = [each["sample_stats"] for each in groups if each["sample_stats"]]
         return {
             "posterior": join([each["posterior"] for each in groups], self.pieces),
-            "log_likelihood": xr.concat(_same_draws(densities), "part").sum("part"),
             "sample_stats": _as_one_sampler(statistics) if statistics else xr.Dataset(),
         }
+
+    def _placed(self, draws: Sequence[np.ndarray]) -> np.ndarray:
+        """Each piece's draws of its runs, as draws of all."""
+        values = np.full((len(draws[0]), *self.runs.y.shape), np.nan)
+        for (rows, cells, _), own in zip(self.pieces, draws, strict=True):
+            values[:, rows[:, None], cells] = own
+        return values
+
+    def left_out_draws(
+        self, predicted: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        found = [each.left_out_draws(predicted, generator) for each in self._each]
+        total = np.zeros((max(len(densities) for densities, _ in found), self.runs.count))
+        for piece, (densities, _) in zip(self.pieces, found, strict=True):
+            total[:, piece.rows] += densities
+        return total, self._placed([draws for _, draws in found])
+
+    def prior_draws(
+        self, count: int, predicted: int, generator: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        found = [each.prior_draws(count, predicted, generator) for each in self._each]
+        parameters, draws = zip(*found, strict=True)
+        return join(parameters, self.pieces), self._placed(draws)
 
     def to_tree(self) -> list[Any]:
         return [piece and piece.posterior.to_tree() for piece in self._attempted]

@@ -134,16 +134,27 @@ class LogPosterior(Derived):
     def leave_one_out(self) -> list[Block]:
         return [*map(_raised, self.inner.leave_one_out())]
 
-    def error_correlation(self) -> np.ndarray:
-        return self.inner.error_correlation()
+    def error_correlation(self, rows: np.ndarray) -> np.ndarray:
+        return self.inner.error_correlation(rows)
+
+    def _jacobians(self) -> np.ndarray:
+        """For each run. A cell that is predicted exactly has no density to change."""
+        return np.asarray(np.nansum(self.inner.runs.y[:, self.inner.counted()], axis=1))
 
     def log_likelihood(self) -> float:
-        return self.inner.log_likelihood() - float(np.nansum(self.inner.runs.y))
+        return self.inner.log_likelihood() - float(self._jacobians().sum())
 
-    def inference_groups(self) -> dict[str, xr.Dataset]:
-        groups = self.inner.inference_groups()
-        jacobian = xr.DataArray(np.nansum(self.inner.runs.y, axis=1), dims="run")
-        return groups | {"log_likelihood": groups["log_likelihood"] - jacobian}
+    def left_out_draws(
+        self, predicted: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        densities, draws = self.inner.left_out_draws(predicted, generator)
+        return densities - self._jacobians(), _exp(draws)
+
+    def prior_draws(
+        self, count: int, predicted: int, generator: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        parameters, draws = self.inner.prior_draws(count, predicted, generator)
+        return parameters, _exp(draws)
 
     def to_tree(self) -> Any:
         return self.inner.to_tree()

@@ -126,7 +126,22 @@ class Posterior(ABC):
 
     @abstractmethod
     def inference_groups(self) -> dict[str, xr.Dataset]:
-        """ArviZ's posterior, sample_stats and log_likelihood. The last has one variable, y."""
+        """ArviZ's posterior and sample_stats."""
+
+    @abstractmethod
+    def left_out_draws(
+        self, predicted: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each run given the others: its log density (draws, runs), and draws of it.
+
+        Those are (predicted, runs, cells), from the parameters at these ascending positions.
+        """
+
+    @abstractmethod
+    def prior_draws(
+        self, count: int, predicted: int, generator: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        """The parameters, and runs (predicted, runs, cells) from the first of them."""
 
     @abstractmethod
     def to_tree(self) -> Any:
@@ -154,8 +169,12 @@ class Posterior(ABC):
         """The weighted sum of the cells' own covariances (points, points), without the noise."""
         raise NotImplementedError
 
-    def error_correlation(self) -> np.ndarray:
-        """How the leave-one-out errors correlate between runs, if the model is right."""
+    def error_correlation(self, rows: np.ndarray) -> np.ndarray:
+        """How the leave-one-out errors correlate between these runs, if the model is right."""
+        raise NotImplementedError
+
+    def counted(self) -> np.ndarray:
+        """Which cells its densities are over. The others are predicted exactly."""
         raise NotImplementedError
 
     def exact_freedom(self) -> float | None:
@@ -194,6 +213,9 @@ class Derived(Posterior):
 
     def convergence(self) -> Convergence | None:
         return self.inner.convergence()
+
+    def inference_groups(self) -> dict[str, xr.Dataset]:
+        return self.inner.inference_groups()
 
     def remarks(self) -> list[str]:
         return self.inner.remarks()

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, listing, warn
 from bayesemu.posterior.posterior import Posterior
-from bayesemu.process.kriging import ROUNDING
 from bayesemu.process.parameters import Parameter
+from bayesemu.process.regression import ROUNDING
 
 _FILL_SIZES = [999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 9.99e8]
 _FILL_SIZES += [1e20, 9.999e20, 1e30, 9.99e33, 1e34, 1e35, 1e36, 9.96921e36]

@@ -46,7 +46,7 @@ class Parameter:
     order: Array | None  # Each element's place among the sites' values, unless one site is all.
     name: str = static()
 
-    def sample(self, earlier: Mapping[str, Array]) -> Array:
+    def sample(self, earlier: Mapping[str, Array]) -> Array | None:
         drawn = {
             site.name: numpyro.sample(site.name, site.prior.build(earlier))
             for site in self.sites
@@ -98,6 +98,30 @@ class Correlations(Parameter):
     def wording(self) -> np.ndarray:
         prior = self.sites[0].prior
         return super().wording() if prior is None else np.full(self.free().shape, str(prior))
+
+
+class Priors:
+    """A model's parameters, under the user's priors and fixed values, or else its defaults."""
+
+    def __init__(
+        self, parameters: Sequence[Parameter], given: Mapping[str, Array] | None = None
+    ) -> None:
+        self._parameters = {each.name: each for each in parameters}
+        self._values: dict[str, Any] = dict(given or {})
+
+    def sample(self, name: str) -> Any:
+        """`numpyro.sample` for what is not fixed. None if the model has no use for it here."""
+        if name in self._parameters and name not in self._values:
+            self._values[name] = self._parameters[name].sample(self._values)
+        return self._values.get(name)
+
+    def sample_all(self) -> dict[str, Array]:
+        each = {name: self.sample(name) for name in [*self._parameters, *self._values]}
+        return {name: value for name, value in each.items() if value is not None}
+
+
+def free_sites(parameters: Sequence[Parameter]) -> list[Site]:
+    return [site for each in parameters for site in each.sites if site.prior is not None]
 
 
 def elements_for(runs: Runs, name: str, setting: Any, axes: Axes) -> np.ndarray:

@@ -81,7 +81,11 @@ class Prior:
             return f"log-normal, median {np.exp(given['loc']):.3g}, log sd {given['scale']:.2g}"
         if self.family == "StepLogitNormal":
             return f"logit over one step ~ Normal({given['loc']:.3g}, {given['scale']:.2g})"
-        return f"{self.family}({', '.join(map(_show, given.values()))})"
+        # JAX sorts the arguments by name, so their own order comes from the class.
+        order = [
+            name for name in inspect.signature(_FAMILIES[self.family]).parameters if name in given
+        ]
+        return f"{self.family}({', '.join(_show(given[name]) for name in order)})"
 
 
 def _show(value: Any) -> str:

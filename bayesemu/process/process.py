@@ -1,18 +1,17 @@
 """The mathematics that a model must supply. All else is built on it, for every model."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
 
 from bayesemu.numerics.records import Array, record, static
-from bayesemu.process.parameters import Declaration, Parameter
-from bayesemu.process.settings import Axes
-
-Values = Mapping[str, Array]  # One value of each parameter, in the data's units.
 
 
 class Marginals(NamedTuple):
@@ -39,102 +38,128 @@ class Summary(NamedTuple):
 
 
 @record
-class Process(ABC):
-    """A model bound to its runs.
+class Prepared(ABC):
+    """Runs as a model's function takes them: with all the work done that no parameter changes."""
 
-    A state is whatever `condition` returns. Points are (points, inputs) in the data's units, and
-    `noise` is 1 or 0. The methods down to `summarise` are pure JAX, and the rest are NumPy.
-    """
-
+    y: Array  # In the data's units, with an axis for each of Y's dimensions.
     jitter: Array  # Added to each run's variance, as a share of it.
     freedom: float = static()  # Of predictions. Infinite if they are normal.
 
     @abstractmethod
-    def log_likelihood(self, values: Values) -> Array: ...
+    def observing(self, y: Array) -> Self:
+        """With other outputs, standardised in the same way. It is pure JAX."""
 
     @abstractmethod
-    def condition(self, values: Values) -> Any:
-        """Factor once, for all the predictions at these parameters."""
+    def counted(self) -> np.ndarray:
+        """Which cells the density is over. The others follow from the trend, or from these."""
 
-    @abstractmethod
-    def marginals(self, state: Any, points: Array, noise: Array) -> Marginals: ...
-
-    @abstractmethod
-    def leave_one_out(self, state: Any) -> tuple[Marginals, Array]:
-        """Each run given the others: its cells' marginals, and the whole run's log density."""
-
-    @abstractmethod
-    def summarise(self, state: Any, cells: Array) -> Summary:
-        """Quantities that vary by cell are reported only at `cells`."""
-
-    @abstractmethod
-    def recover(self, integrated: Any, generator: np.random.Generator | None) -> dict[str, Any]:
-        """Draws of what was integrated out, or without a generator their posterior means.
-
-        `integrated` is stacked over draws, and so are the results.
-        """
-
-    @abstractmethod
-    def precision_between_runs(self, state: Any) -> np.ndarray:
-        """Scaled to a unit diagonal, it is the correlation of the leave-one-out errors."""
-
-    @abstractmethod
-    def covariance(self, state: Any, points: np.ndarray, noise: float) -> Joint: ...
-
-    @abstractmethod
-    def sample(
-        self,
-        state: Any,
-        points: np.ndarray,
-        noise: float,
-        count: int,
-        generator: np.random.Generator,
-    ) -> np.ndarray:
-        """Joint draws (count, points, cells)."""
-
-    def between_cells(self, state: Any, points: Array, noise: Array) -> tuple[Array, Array]:
-        """For models of a few outputs together: the mean, and their covariance at each point."""
-        raise NotImplementedError
-
-    def restrict(self, state: Any, cells: np.ndarray) -> tuple[Self, Any] | None:
-        """A process and a state with the marginals of these cells alone, if that saves work."""
+    def restrict(self, solved: Any, cells: np.ndarray) -> tuple[Self, Any] | None:
+        """For the marginals of these cells alone, if that saves work."""
         return None
 
     def features(self, points: Array) -> Array:
-        """What the other methods take as points. Work that no parameter changes is done here."""
+        """What a process takes as points."""
         return points
 
     @property
     def left_out_freedom(self) -> float:
         return self.freedom - 1
 
+    @property
+    def temper(self) -> Array | float:
+        """The power to which the fit raises each run's density."""
+        return 1.0
+
     def with_jitter(self, jitter: float) -> Self:
         return replace(self, jitter=np.array(jitter))
 
 
-@dataclass(frozen=True)
-class Setup:
-    """What a model makes of some runs."""
+class Process(dist.Distribution):
+    """The distribution of the runs at one value of the parameters, and its algebra.
 
-    process: Process
-    declarations: list[Declaration]
-    integrated: Mapping[str, Axes] = field(default_factory=dict)  # What `recover` returns.
-    shown: tuple[str, ...] = ()  # Those of them that count among the parameters.
+    `solved` is whatever `condition` returns. Points are (points, inputs) in the data's units, and
+    `noise` is 1 or 0. The methods down to `summarise` are pure JAX, and the rest are NumPy.
+    """
 
+    pytree_data_fields = ("runs", "given")
 
-@record
-class Density:
-    """The NumPyro model. Samplers and optimisers read nothing else."""
+    def __init__(self, runs: Prepared, *given: Any) -> None:
+        self.runs: Any = runs
+        self.given = given
+        super().__init__(event_shape=runs.y.shape, validate_args=False)
 
-    parameters: tuple[Parameter, ...]
-    process: Process
-    left_out: bool = static(default=False)
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.real, len(self.event_shape))
 
-    def __call__(self) -> None:
-        values: dict[str, Array] = {}
-        for parameter in self.parameters:
-            values[parameter.name] = parameter.sample(values)
-        if self.left_out:
-            numpyro.factor("y", self.process.leave_one_out(self.process.condition(values))[1].sum())
-        else:
-            numpyro.factor("y", self.process.log_likelihood(values))
+    def log_prob(self, value: Array) -> Array:
+        if value is self.runs.y:  # Its summaries are ready.
+            return self.log_density(self.runs)
+        leading = jnp.shape(value)[: jnp.ndim(value) - len(self.event_shape)]
+        each = jnp.reshape(value, (math.prod(leading), *self.event_shape))
+        return jax.lax.map(lambda y: self.log_density(self.runs.observing(y)), each).reshape(
+            leading
+        )
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        count = math.prod(sample_shape)
+        return self.draw(key, count).reshape(*sample_shape, *self.event_shape)
+
+    def log_density(self, runs: Any) -> Array:
+        raise NotImplementedError
+
+    def draw(self, key: Array, count: int) -> Array:
+        """Runs (count, runs, cells) from the prior.
+
+        What has an improper prior is held at its estimate by least squares.
+        """
+        raise NotImplementedError
+
+    def condition(self) -> Any:
+        """Factor once, for all the predictions at these parameters."""
+        raise NotImplementedError
+
+    def marginals(self, solved: Any, points: Array, noise: Array) -> Marginals:
+        raise NotImplementedError
+
+    def joint(self, solved: Any, points: Array, noise: Array) -> tuple[Array, ...]:
+        """The mean, and then whatever else `covariance` and `predictive_draws` need."""
+        raise NotImplementedError
+
+    def between_cells(self, solved: Any, points: Array, noise: Array) -> tuple[Array, Array]:
+        """For models of a few outputs together: the mean, and their covariance at each point."""
+        raise NotImplementedError
+
+    def leave_one_out(self, solved: Any) -> tuple[Marginals, Array]:
+        """Each run given the others: its cells' marginals, and the whole run's log density."""
+        raise NotImplementedError
+
+    def summarise(self, solved: Any, cells: Array) -> Summary:
+        """Quantities that vary by cell are reported only at `cells`."""
+        raise NotImplementedError
+
+    def recover(self, integrated: Any, generator: np.random.Generator | None) -> dict[str, Any]:
+        """Draws of what was integrated out, or without a generator their posterior means.
+
+        `integrated` is stacked over draws, and so are the results.
+        """
+        raise NotImplementedError
+
+    def precision_between_runs(self, solved: Any, rows: np.ndarray) -> np.ndarray:
+        """Scaled to a unit diagonal, it is the correlation of these runs' leave-one-out errors."""
+        raise NotImplementedError
+
+    def covariance(self, solved: Any, joint: tuple[np.ndarray, ...]) -> Joint:
+        raise NotImplementedError
+
+    def predictive_draws(
+        self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator
+    ) -> np.ndarray:
+        """(count, points, cells)"""
+        raise NotImplementedError
+
+    def correlate_cells(
+        self, solved: Any, white: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        """Give white noise (draws, runs, cells) the correlation of the errors within one run."""
+        return white

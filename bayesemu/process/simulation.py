@@ -12,15 +12,15 @@ import xarray as xr
 from bayesemu.data.inputs import read_inputs
 from bayesemu.data.runs import Runs, gather
 from bayesemu.errors import InputError
+from bayesemu.kernels.family import Family
+from bayesemu.kernels.kernel import Kernel, Nugget, with_noise
 from bayesemu.limits import check_size
 from bayesemu.numerics.gaussian import square_root
-from bayesemu.numerics.kernels import Kernel
-from bayesemu.numerics.trends import Term
 from bayesemu.process.parameters import elements_for
 from bayesemu.process.settings import Axes
-from bayesemu.process.trend import term_names
+from bayesemu.process.trend import Terms
 
-_correlate = jax.jit(lambda kernel, x, lengthscale: kernel(x, x, lengthscale), static_argnums=0)
+_matrix = jax.jit(with_noise)
 
 
 def blank_runs(X: Any, outputs: Sequence[Any] | None, times: Any, series: bool) -> Runs:
@@ -39,6 +39,10 @@ def blank_runs(X: Any, outputs: Sequence[Any] | None, times: Any, series: bool) 
     return gather(X, xr.DataArray(np.zeros(shape), coords), series=series)
 
 
+def _lacking(name: str) -> InputError:
+    return InputError(f"To simulate, give all of {name}, in `parameters` or in `fixed`.")
+
+
 @dataclass(frozen=True)
 class Given:
     """The parameters of one piece of the ensemble, and the steps that models draw with."""
@@ -51,36 +55,36 @@ class Given:
         elements = elements_for(self.runs, name, self.settings.get(name), axes or {})
         missing = np.equal(elements, np.array(None))
         if missing.any() and default is None:
-            raise InputError(f"To simulate, give all of {name}, in `parameters` or in `fixed`.")
+            raise _lacking(name)
         return np.where(missing, default, elements).astype(float)
 
-    def lengthscale(self) -> np.ndarray:
-        return self.value("lengthscale", {"input": pd.Index(self.runs.inputs.names)})
+    def kernel(self, family: Family, axes: Axes | None = None, at: Any = ()) -> Kernel:
+        """With the lengthscales that it needs. `at` picks them from any further axes."""
+        names = self.runs.inputs.names
+        needed = family.learned(len(names))
+        given = self.value("lengthscale", {**(axes or {}), "input": pd.Index(names)}, np.nan)[at]
+        if np.isnan(given[needed]).any():
+            raise _lacking("lengthscale")
+        return family(given)
 
-    def correlation(self, kernel: Kernel, x: np.ndarray, lengthscale: np.ndarray) -> np.ndarray:
-        return np.asarray(_correlate(kernel, x - x.mean(axis=0), lengthscale))
+    def matrix(self, kernel: Kernel, points: np.ndarray | None = None) -> np.ndarray:
+        """The covariance of the runs, or of other points."""
+        return np.asarray(_matrix(kernel, self.runs.x if points is None else points))
 
     def normal(self, covariance: np.ndarray, *columns: int) -> np.ndarray:
         """(runs, *columns), with this covariance down each column."""
         white = self.generator.standard_normal((len(covariance), *columns))
         return np.tensordot(square_root(covariance), white, axes=1)
 
-    def over_runs(self, kernel: Kernel, *columns: int) -> np.ndarray:
-        """Draws with the kernel's correlation and the nugget, and a variance of 1 otherwise."""
-        matrix = self.correlation(kernel, self.runs.x, self.lengthscale())
-        return self.normal(matrix + self.value("nugget", default=0) * np.eye(len(matrix)), *columns)
+    def over_runs(self, family: Family, *columns: int) -> np.ndarray:
+        """Draws from the kernel and the nugget."""
+        kernel = self.kernel(family) + Nugget(self.value("nugget", default=0))
+        return self.normal(self.matrix(kernel), *columns)
 
-    def trend(
-        self, terms: Sequence[Term], axes: Axes | None = None, times: np.ndarray | None = None
-    ) -> np.ndarray:
-        """(runs, [times], *axes). With `times`, the last power in each term is that of time."""
-        names, x = self.runs.inputs.names, self.runs.x
-        powers = np.reshape(terms, (len(terms), len(names) + (times is not None)))
-        regressors = np.prod(x[:, None, :] ** powers[:, : len(names)], axis=-1)
-        if times is not None:
-            names, regressors = (
-                (*names, "time"),
-                regressors[:, None] * times[:, None] ** powers[:, -1],
-            )
-        labels = pd.Index(term_names(terms, names))
-        return np.tensordot(regressors, self.value("beta", {"term": labels, **(axes or {})}, 0), 1)
+    def trend(self, terms: Terms, axes: Axes | None = None) -> np.ndarray:
+        """(runs, times, *axes), with one time if the terms have none."""
+        powers = np.reshape(terms.powers, (len(terms.powers), len(terms.names)))
+        over_runs = np.prod(terms.over_runs[:, None] ** powers[:, : terms.width], axis=-1)
+        over_time = np.prod(terms.over_time[:, None] ** powers[:, terms.width :], axis=-1)
+        beta = self.value("beta", {"term": terms.labels(), **(axes or {})}, 0)
+        return np.tensordot(over_runs[:, None] * over_time, beta, 1)

@@ -1,18 +1,23 @@
-"""Trends as users write them: a name or a list of monomials. They are parsed, never run."""
+"""Trends as users write them: a name, a list of terms, or a function of the inputs."""
 
 import itertools
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, Unfittable, check_choice, counted, listing, warn
 from bayesemu.numerics.trends import Basis, Term, best_subset, independent_columns, scaled_basis
+from bayesemu.process import expressions
+from bayesemu.process.expressions import Expression
+from bayesemu.process.variables import Derived, OfFunction
 
-Trend = str | Sequence[str] | Mapping[str, str | Sequence[str]]
+OneTrend = str | Sequence[str] | Callable[[Any], Any]
+Trend = OneTrend | Mapping[str, OneTrend]
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 HIGHEST_POWER = 12
@@ -28,19 +33,21 @@ def clean_trend(trend: Any) -> Trend:
     return _clean_one(trend)
 
 
-def _clean_one(trend: Any) -> str | tuple[str, ...]:
+def _clean_one(trend: Any) -> OneTrend:
     if isinstance(trend, list | tuple) and all(isinstance(term, str) for term in trend):
         return tuple(trend)
+    if callable(trend):
+        return trend
     if not isinstance(trend, str):
         raise InputError(
-            f'A trend is "constant", "linear", "quadratic" or a list of terms such as '
-            f'["1", "a", "a*b", "a^2"], not {trend!r}.'
+            f'A trend is "constant", "linear", "quadratic", a list of terms such as '
+            f'["1", "a", "a*b", "log(a)"], or a function of the inputs, not {trend!r}.'
         )
     check_choice("trend", trend, DEGREES)
     return trend
 
 
-def trend_of(trend: Trend, output: str, outputs: Sequence[Any]) -> str | Sequence[str]:
+def trend_of(trend: Trend, output: str, outputs: Sequence[Any]) -> OneTrend:
     """One output's trend, from a trend that may be a mapping over outputs."""
     if not isinstance(trend, Mapping):
         return trend
@@ -53,55 +60,146 @@ def trend_of(trend: Trend, output: str, outputs: Sequence[Any]) -> str | Sequenc
     return trend[output]
 
 
-def own_trend(trend: Trend, runs: Runs) -> str | Sequence[str]:
+def own_trend(trend: Trend, runs: Runs) -> OneTrend:
     """The trend of a piece of an ensemble that is fitted by itself."""
     alone = ([runs.layout.cells.name or "y"], 0)
     labels, position = runs.place.get("output") or next(iter(runs.place.values()), alone)
     return trend_of(trend, str(labels[position]), labels)
 
 
-def parse_terms(trend: str | Sequence[str], names: Sequence[str]) -> tuple[Term, ...]:
+@dataclass(frozen=True)
+class Terms:
+    """Monomials in some variables: those of the inputs, and then any of time."""
+
+    powers: tuple[Term, ...]
+    names: tuple[str, ...]  # Of the variables.
+    over_runs: np.ndarray  # The values of the inputs' variables.
+    over_time: np.ndarray  # (times, time's variables)
+    variables: Callable[..., Any] | None  # As in `Basis`.
+    trend: OneTrend
+
+    @property
+    def width(self) -> int:
+        return self.over_runs.shape[1]
+
+    def labels(self) -> pd.Index:
+        def label(term: Term) -> str:
+            each = zip(self.names, term, strict=True)
+            return "*".join(name + f"^{power}" * (power > 1) for name, power in each if power)
+
+        return pd.Index([label(term) or "1" for term in self.powers])
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        both = self.over_runs, self.over_time
+        return np.hstack([each.min(0) for each in both]), np.hstack([each.max(0) for each in both])
+
+    def having(self, powers: Sequence[Term]) -> "Terms":
+        return replace(self, powers=tuple(dict.fromkeys(powers)))
+
+    def varying(self) -> "Terms":
+        """Without the terms in a variable that is the same throughout."""
+        low, high = self.bounds()
+        return self.having([term for term in self.powers if not np.dot(term, low == high)])
+
+    def of_inputs(self) -> "Terms":
+        """The different factors that the terms have in the inputs."""
+        narrow = replace(self, names=self.names[: self.width], over_time=np.zeros((1, 0)))
+        return narrow.having([term[: self.width] for term in self.powers])
+
+    def basis(self) -> Basis:
+        return scaled_basis(self.powers, *self.bounds(), self.variables)
+
+    def factors(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+        """Each regressor's factor over the runs, and its factor over time."""
+        of_inputs, of_time = basis.split(self.width)
+        return replace(of_inputs, variables=None)(self.over_runs, np), of_time(self.over_time, np)
+
+
+def parse_terms(
+    trend: OneTrend, runs: Runs, over_time: Mapping[str, np.ndarray] | None = None
+) -> Terms:
+    """`over_time` holds the time and any forcings. A function's terms are followed by those."""
+    timed = dict(over_time or {})
+    clock = np.column_stack([*timed.values()]) if timed else np.zeros((1, 0))
+    terms = Terms((), (*runs.inputs.names, *timed), runs.x, clock, None, trend)
     if isinstance(trend, str):
-        return tuple(
-            tuple(factors.count(k) for k in range(len(names)))
-            for degree in range(DEGREES[trend] + 1)
-            for factors in itertools.combinations_with_replacement(range(len(names)), degree)
+        every = range(len(terms.names))
+        return terms.having(
+            [
+                tuple(map(factors.count, every))
+                for degree in range(DEGREES[trend] + 1)
+                for factors in itertools.combinations_with_replacement(every, degree)
+            ]
         )
-    terms = tuple(_parse_term(text, list(names)) for text in trend)
-    for at, term in enumerate(terms):
-        if term in terms[:at]:
-            raise InputError(f"The trend has the term {trend[at]!r} twice. Remove one.")
+    terms = _of_function(terms, trend, runs) if callable(trend) else _of_texts(terms, trend)
+    for name, values in zip(terms.names, [*terms.over_runs.T, *terms.over_time.T], strict=True):
+        if not np.isfinite(values).all():
+            own = name in terms.names[: terms.width]
+            where = f"at run {listing(runs.keys[~np.isfinite(values)])}" if own else "at every time"
+            raise InputError(
+                f"The trend's {name!r} is not finite {where}. Shift what it is taken of, or use "
+                "another term."
+            )
     return terms
 
 
-def _parse_term(text: str, names: list[str]) -> Term:
-    powers = [0] * len(names)
-    for factor in [text] if text in names else text.replace("**", "^").split("*"):
-        name, power = factor.strip(), 1
-        if name not in names and (raised := re.fullmatch(r"(.*?)\s*\^\s*(\d{1,3})", name)):
-            name, power = raised[1], int(raised[2])
-        if name in names:
-            powers[names.index(name)] += power
-        elif name != "1":
-            check_choice(f"input in the trend term {text!r}:", name, names)
-    if max(powers) > HIGHEST_POWER:
-        raise InputError(f"The trend term {text!r} has a power above {HIGHEST_POWER}. Lower it.")
-    return tuple(powers)
+def _of_function(plain: Terms, function: Callable[[Any], Any], runs: Runs) -> Terms:
+    variables = OfFunction(function, runs.inputs.names)
+    names = (*variables.labels(runs), *plain.names[plain.width :])
+    values = variables(runs.x, np)
+    powers = np.eye(len(names), dtype=int)
+    # A constant column is the intercept, and not a variable that fails to vary.
+    powers[np.flatnonzero((np.ptp(values, axis=0) == 0) & (values[0] != 0))] = 0
+    terms = replace(plain, names=names, over_runs=values, variables=variables)
+    return terms.having([*map(tuple, powers.tolist())])
 
 
-def term_names(terms: Sequence[Term], names: Sequence[str]) -> list[str]:
-    return [
-        "*".join(
-            name if power == 1 else f"{name}^{power}"
-            for name, power in zip(names, term, strict=True)
-            if power
+def _of_texts(plain: Terms, texts: Sequence[str]) -> Terms:
+    names, inputs = plain.names, set(range(plain.width))
+    parsed = [expressions.factors(text, names) for text in texts]
+    of_inputs, of_time = dict[Expression, None](), dict[Expression, None]()
+    for text, factors in zip(texts, parsed, strict=True):
+        for factor in factors:
+            used = expressions.mentioned(factor)
+            if used & inputs and used - inputs:
+                raise InputError(
+                    f"The trend term {text!r} must be a product of a factor in the inputs and a "
+                    "factor in time."
+                )
+            if factor[0] != "name":
+                (of_inputs if used <= inputs else of_time)[factor] = None
+    named = [("name", at) for at in range(len(names))]
+    order = [*named[: plain.width], *of_inputs, *named[plain.width :], *of_time]
+    powers = tuple(tuple(map(factors.count, order)) for factors in parsed)
+    for at, (text, term) in enumerate(zip(texts, powers, strict=True)):
+        if max(term) > HIGHEST_POWER:
+            raise InputError(
+                f"The trend term {text!r} has a power above {HIGHEST_POWER}. Lower it."
+            )
+        if term in powers[:at]:
+            raise InputError(f"The trend has the term {text!r} twice. Remove one.")
+    derived = Derived(plain.width, tuple(of_inputs))
+    padded = np.pad(plain.over_time, ((0, 0), (plain.width, 0)))
+    return replace(
+        plain,
+        powers=powers,
+        names=tuple(expressions.wording(each, names) for each in order),
+        over_runs=derived(plain.over_runs, np),
+        over_time=Derived(len(names), tuple(of_time))(padded, np)[:, plain.width :],
+        variables=derived if of_inputs else None,
+    )
+
+
+def check_forcings_are_used(terms: Terms, forcings: Sequence[str]) -> None:
+    labels = " ".join(terms.labels())
+    if unused := [name for name in forcings if name not in labels]:
+        raise InputError(
+            f"The trend has no term in the forcing {listing(map(repr, unused))}. Name it among the "
+            'terms, or use trend="linear".'
         )
-        or "1"
-        for term in terms
-    ]
 
 
-def check_enough_runs(runs: Runs, trend: str | Sequence[str], needed: int) -> None:
+def check_enough_runs(runs: Runs, trend: OneTrend, needed: int) -> None:
     if runs.count >= needed:
         return
     inputs = counted(len(runs.inputs.names), "input")
@@ -113,9 +211,9 @@ def check_enough_runs(runs: Runs, trend: str | Sequence[str], needed: int) -> No
     )
 
 
-def choose_terms(runs: Runs, terms: tuple[Term, ...], size: int) -> tuple[Term, ...]:
+def choose_terms(runs: Runs, terms: Terms, size: int) -> Terms:
     """An intercept, and the `size` other terms that explain the most of the output."""
-    candidates = tuple(term for term in terms if any(term))
+    candidates = tuple(term for term in terms.powers if any(term))
     if size > len(candidates):
         raise InputError(
             f"best_terms is {size}, but the trend has only {counted(len(candidates), 'term')} to "
@@ -127,41 +225,24 @@ def choose_terms(runs: Runs, terms: tuple[Term, ...], size: int) -> tuple[Term, 
             f"{len(candidates)} terms, and the limit is {MOST_SUBSETS:,}. Give fewer terms."
         )
     # Not centred: a subset of centred monomials would be a different trend.
-    reach = np.abs(runs.x).max(axis=0)
-    regressors = Basis(0 * reach, np.where(reach > 0, reach, 1.0), candidates)(runs.x, np)
+    reach = np.abs(terms.over_runs).max(axis=0)
+    regressors = Basis(0 * reach, np.where(reach > 0, reach, 1.0), candidates)(terms.over_runs, np)
     chosen = best_subset(regressors, runs.y[:, 0], size)
-    return ((0,) * runs.x.shape[1], *(candidates[at] for at in chosen))
+    return replace(terms, trend=()).having([(0,) * terms.width, *(candidates[at] for at in chosen)])
 
 
-def usable_basis(
-    runs: Runs,
-    trend: str | Sequence[str],
-    terms: tuple[Term, ...],
-    times: np.ndarray | None = None,
-) -> Basis:
-    """The basis for a trend with a flat prior, without terms that the runs cannot tell apart.
-
-    With `times`, the last power in each term is that of time.
-    """
-    names, (low, high) = runs.inputs.names, runs.bounds()
-    if times is not None:
-        names, low, high = (*names, "time"), np.append(low, times[0]), np.append(high, times[-1])
-    width = runs.x.shape[1]
-    varying = {term[:width] for term in terms if not np.dot(term[:width], (low == high)[:width])}
-    check_enough_runs(runs, trend, len(varying) + SPARE_RUNS)
-    basis = scaled_basis(terms, low, high)
-    regressors = basis.of_inputs(slice(width))(runs.x, np)
-    gram = regressors.T @ regressors
-    if times is not None:
-        over_time = basis.of_inputs(slice(width, None))(times[:, None], np)
-        gram *= over_time.T @ over_time
-    kept = tuple(terms[column] for column in independent_columns(gram))
-    if kept == terms:
-        return basis
+def usable_terms(runs: Runs, terms: Terms) -> Terms:
+    """For a trend with a flat prior: without the terms that the runs cannot tell apart."""
+    check_enough_runs(runs, terms.trend, len(terms.of_inputs().varying().powers) + SPARE_RUNS)
+    over_runs, over_time = terms.factors(terms.basis())
+    gram = (over_runs.T @ over_runs) * (over_time.T @ over_time)
+    kept = [terms.powers[column] for column in independent_columns(gram)]
     # Constant inputs are reported once, for the trend and the kernel together.
-    if aside := [term for term in terms if term not in kept and not np.dot(term, low == high)]:
+    low, high = terms.bounds()
+    reported = (low == high) & np.isin(terms.names, runs.inputs.names)
+    if aside := [term for term in terms.powers if term not in kept and not np.dot(term, reported)]:
         warn(
-            f"Set aside from the trend: {listing(term_names(aside, names))}. Over these runs, each "
-            "is constant or a combination of the other terms."
+            f"Set aside from the trend: {listing(terms.having(aside).labels())}. Over these runs, "
+            "each is constant or a combination of the other terms."
         )
-    return scaled_basis(kept, low, high)
+    return terms.having(kept)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from bayesemu.limits import MOST_ROWS
 from bayesemu.numerics.gaussian import square_root
 from bayesemu.validation.diagnostics import simulate
 from bayesemu.validation.scoring import Scored
@@ -15,6 +16,7 @@ from bayesemu.validation.scoring import Scored
 SIMULATIONS = 2000
 LEAST_SIMULATIONS, MOST_VALUES = 400, 2**26
 MOST_TEST_RUNS = 250  # More would add time and little power.
+MOST_GRID_RUNS = 2000
 MOST_SHAPES = 20
 
 
@@ -74,10 +76,12 @@ def of_training_runs(scored: Scored, generator: np.random.Generator) -> dict[str
         kept = np.flatnonzero(counts)
         if not kept.size:
             continue
+        if kept.size > MOST_ROWS:  # Only a grid has so many, and their correlation would not fit.
+            kept = np.sort(generator.permutation(kept)[:MOST_GRID_RUNS])
         own = np.nan_to_num(own[kept]) / np.sqrt(counts[kept, None])
         shares = np.linalg.eigvalsh(own @ own.T if cells.size > kept.size else own.T @ own)[::-1]
         shares = np.maximum(shares, 0) / max(shares.sum(), 1e-300)
-        root = square_root(piece.posterior.error_correlation()[np.ix_(kept, kept)])
+        root = square_root(piece.posterior.error_correlation(kept))
         # The many least shapes add nearly the same to every run.
         squares = shares[MOST_SHAPES:].sum() + sum(
             share * (generator.standard_normal((SIMULATIONS, kept.size)) @ root.T) ** 2

@@ -19,7 +19,7 @@ from bayesemu.emulator.description import (
 )
 from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, check_choice, listing
-from bayesemu.process.process import Setup
+from bayesemu.process.density import Setup
 from bayesemu.process.settings import Domain
 from bayesemu.process.simulation import Given
 

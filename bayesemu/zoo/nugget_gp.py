@@ -7,26 +7,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pandas as pd
 
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, listing
-from bayesemu.numerics.kernels import Kernel
-from bayesemu.numerics.records import Array, record, static
-from bayesemu.numerics.trends import Basis, scaled_basis
-from bayesemu.process.kriging import (
-    Covariance,
-    Kriging,
+from bayesemu.kernels.family import Family
+from bayesemu.kernels.kernel import Nugget
+from bayesemu.numerics.trends import Basis
+from bayesemu.process.density import Density, Setup
+from bayesemu.process.kriging import IntegratedNormal
+from bayesemu.process.parameters import Declaration, Priors, all_fixed, elements_for
+from bayesemu.process.priors import describe, log_normal
+from bayesemu.process.regression import (
+    Regression,
     TrendPrior,
-    kriging_fields,
+    largest_matrix,
     least_squares,
+    regression,
     root_mean_square,
 )
-from bayesemu.process.parameters import Declaration, all_fixed, elements_for
-from bayesemu.process.priors import describe, log_normal
-from bayesemu.process.process import Setup, Values
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import (
@@ -34,8 +35,7 @@ from bayesemu.process.trend import (
     check_enough_runs,
     own_trend,
     parse_terms,
-    term_names,
-    usable_basis,
+    usable_terms,
 )
 from bayesemu.zoo import stationary
 
@@ -46,17 +46,13 @@ VARIANCE_MEDIAN, VARIANCE_LOG_SD = 4.0, 3.0
 NOISE_FLOOR = 1e-10
 
 
-@record
-class _Variances(Covariance):
-    unit: Array  # The variance by which the output was standardised.
-    kernel: Kernel = static()
-
-    def between(self, values: Values, left: Array, right: Array) -> Array:
-        return values["variance"] / self.unit * self.kernel(left, right, values["lengthscale"])
-
-    def variances(self, values: Values, points: Array) -> tuple[Array, Array]:
-        ones = jnp.ones(len(points)) / self.unit
-        return values["variance"] * ones, values["noise_variance"] * ones
+def nugget_gp(runs: Regression, priors: Priors, correlation: Family) -> None:
+    """y is multivariate normal once the trend is integrated out."""
+    lengthscale = priors.sample("lengthscale")
+    variance = priors.sample("variance")
+    noise_variance = priors.sample("noise_variance")
+    kernel = variance * correlation(lengthscale) + Nugget(noise_variance)
+    numpyro.sample("y", IntegratedNormal(kernel, runs), obs=runs.y)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -79,21 +75,21 @@ class NuggetGP(stationary.StationaryModel):
             "beta": REAL,
         }
 
+    def _largest_matrix(self, runs: Runs) -> int:
+        return largest_matrix(runs, self._grid(runs))
+
     def _set_up(self, runs: Runs) -> Setup:
         check_enough_runs(runs, "constant", SPARE_RUNS)
-        terms = parse_terms(own_trend(self.trend, runs), runs.inputs.names)
-        basis = scaled_basis(terms, *runs.bounds())
+        terms = parse_terms(own_trend(self.trend, runs), runs)
         if "beta" not in {*self.fixed, *self.priors}:
-            low, high = runs.bounds()
-            terms = tuple(term for term in terms if not np.dot(term, low == high))
-            roomy = runs.count >= len(terms) + SPARE_RUNS
-            basis = usable_basis(runs, "", terms) if roomy else scaled_basis(terms, low, high)
-            terms = basis.terms
-        labels = pd.Index(term_names(terms, runs.inputs.names))
+            terms = terms.varying()
+            if runs.count >= len(terms.powers) + SPARE_RUNS:
+                terms = usable_terms(runs, terms)
+        basis, labels = terms.basis(), terms.labels()
         known = 0.0 if runs.known_variance is None else runs.known_variance[:, 0]
 
         coefficients, spread = least_squares(basis(runs.x, np), runs.y)
-        roomy = runs.count >= len(terms) + SPARE_RUNS
+        roomy = runs.count >= len(labels) + SPARE_RUNS
         told = {"variance", "noise_variance", "beta"} & {*self.fixed, *self.priors} or np.any(known)
         if not spread[0] and not told and (roomy or not np.ptp(runs.y)):
             unit, trend = 1.0, TrendPrior(coefficients, treatment="known")
@@ -102,14 +98,12 @@ class NuggetGP(stationary.StationaryModel):
             spread = np.array([next(size for size in sizes if size > 0)])
             unit, trend = spread[0] ** 2, self._trend_prior(runs, basis, labels, spread[0])
 
-        covariance = _Variances(np.array(unit), self._kernel())
+        prepared = regression(runs, basis, trend, spread, None, self._grid(runs))
         median = VARIANCE_MEDIAN * unit
         return Setup(
-            Kriging(
-                **kriging_fields(covariance, runs.x, runs.y, basis, trend, spread, None, known)
-            ),
+            Density(nugget_gp, prepared, (self._family(runs),)),
             [
-                self._lengthscale(runs),
+                *self._lengthscales(runs),
                 Declaration("variance", log_normal(median, VARIANCE_LOG_SD), median),
                 self._nugget(runs, "noise_variance", unit, NOISE_FLOOR),
             ],
@@ -118,10 +112,10 @@ class NuggetGP(stationary.StationaryModel):
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs = given.runs
-        matrix = given.correlation(self._kernel(), runs.x, given.lengthscale())
-        noise = given.value("noise_variance", default=0) * np.eye(runs.count)
-        trend = given.trend(parse_terms(own_trend(self.trend, runs), runs.inputs.names))
-        return np.asarray(trend + given.normal(given.value("variance", default=1) * matrix + noise))
+        smooth = given.value("variance", default=1) * given.kernel(self._family(runs))
+        matrix = given.matrix(smooth + Nugget(given.value("noise_variance", default=0)))
+        trend = given.trend(parse_terms(own_trend(self.trend, runs), runs))
+        return np.asarray(trend[:, 0] + given.normal(matrix))
 
     def _trend_prior(self, runs: Runs, basis: Basis, terms: pd.Index, scale: float) -> TrendPrior:
         change = basis.to_data_units()

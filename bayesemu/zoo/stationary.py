@@ -1,8 +1,8 @@
 """What the models with one stationary kernel share: their options and their default priors."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,21 @@ import pandas as pd
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, check_choice
-from bayesemu.numerics.kernels import PROFILES, Kernel
-from bayesemu.process.parameters import Declaration
+from bayesemu.kernels.family import (
+    Family,
+    check_kernel,
+    family_of,
+    kernel_from_tree,
+    kernel_to_tree,
+)
+from bayesemu.kernels.kernel import Kernel, terms
+from bayesemu.kernels.others import Categorical, Function
+from bayesemu.kernels.validity import check_kernel_is_valid
+from bayesemu.numerics.kronecker import Grid
+from bayesemu.process.forcing import clean_forcing, forcing_from_tree, forcing_to_tree
+from bayesemu.process.parameters import Declaration, Parameter
 from bayesemu.process.priors import log_normal
+from bayesemu.process.regression import usable_grid
 from bayesemu.process.trend import Trend, clean_trend
 
 
@@ -37,7 +49,7 @@ NUGGET_FLOOR = 1e-12
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class StationaryModel(Model):
-    kernel: str = "matern52"
+    kernel: str | Kernel = "matern52"
     trend: Trend = "linear"
     groups: str | Sequence[Sequence[str]] = ()
     power: float = 1.9
@@ -46,14 +58,43 @@ class StationaryModel(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("kernel", self.kernel, PROFILES)
+        check_kernel(self.kernel)
         if not isinstance(self.power, int | float) or not 0 < self.power <= 2:
             raise InputError(f"power must be above 0 and at most 2, not {self.power!r}.")
         object.__setattr__(self, "trend", clean_trend(self.trend))
         object.__setattr__(self, "groups", _clean_groups(self.groups))
 
-    def _kernel(self) -> Kernel:
-        return Kernel(self.kernel, float(self.power))
+    def _family(self, runs: Runs) -> Family:
+        return family_of(self.kernel, self.power, runs.inputs.names)
+
+    def _grid(self, runs: Runs) -> Grid | None:
+        """For the models that are fitted as a `Regression`."""
+        return usable_grid(runs, self._family(runs).kernel)
+
+    def _options_tree(self) -> dict[str, Any]:
+        kernel = self.kernel if isinstance(self.kernel, str) else kernel_to_tree(self.kernel)
+        return super()._options_tree() | {"kernel": kernel}
+
+    @classmethod
+    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
+        kernel = (
+            tree["kernel"] if isinstance(tree["kernel"], str) else kernel_from_tree(tree["kernel"])
+        )
+        return super()._from_options({**tree, "kernel": kernel})
+
+    def _lengthscales(self, runs: Runs) -> list[Declaration]:
+        """None, if the kernel has all its own."""
+        family = self._family(runs)
+        if any(isinstance(term, Function | Categorical) for term in terms(family.kernel)):
+            check_kernel_is_valid(family(input_spans(runs)), runs.x)
+        if family.learned(runs.x.shape[1]).any():
+            return [self._lengthscale(runs)]
+        if self.groups or "lengthscale" in {*self.fixed, *self.priors}:
+            raise InputError(
+                "The kernel has all its lengthscales, so the model has none to group, fix or give "
+                "a prior. Leave them out of the kernel, as in Matern52()."
+            )
+        return []
 
     def _lengthscale(self, runs: Runs) -> Declaration:
         names = runs.inputs.names
@@ -67,7 +108,8 @@ class StationaryModel(Model):
         span = input_spans(runs)
         # A group's members are in one unit, so the widest of them stands for all.
         span = np.array([span[ties == tie].max() for tie in ties])
-        aside = np.array([not np.ptp(runs.x[:, ties == tie], axis=0).any() for tie in ties])
+        matters = (np.ptp(runs.x, axis=0) > 0) & self._family(runs).learned(len(names))
+        aside = np.array([not matters[ties == tie].any() for tie in ties])
         diagonal = np.sqrt(max(int((~aside).sum()), 1)) * span
         prior = log_normal(self._defaults.lengthscale * diagonal, self._defaults.lengthscale_log_sd)
         axes = {"input": pd.Index(names)}
@@ -79,6 +121,32 @@ class StationaryModel(Model):
         median, log_sd = self._defaults.nugget, self._defaults.nugget_log_sd
         prior = log_normal(median * unit, log_sd, floor * runs.count * unit)
         return Declaration(name, prior, NUGGET_GUESS * unit)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ForcedModel(StationaryModel):
+    """One whose trend over time may use known series."""
+
+    forcing: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "forcing", clean_forcing(self.forcing))
+
+    def _options_tree(self) -> dict[str, Any]:
+        return super()._options_tree() | {"forcing": forcing_to_tree(self.forcing)}
+
+    @classmethod
+    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
+        return super()._from_options(
+            {**tree, "forcing": forcing_from_tree(tree.get("forcing", {}))}
+        )
+
+
+def default_parameters(model: StationaryModel, runs: Runs) -> tuple[Parameter, ...]:
+    """The lengthscales and the nugget, as this model has them."""
+    declarations = model._lengthscale(runs), model._nugget(runs)
+    return tuple(model._resolve(each, runs) for each in declarations)
 
 
 def input_spans(runs: Runs) -> np.ndarray:

@@ -8,20 +8,25 @@ from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import numpyro
 import pandas as pd
 
 from bayesemu.data.labels import as_numbers
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, check_count, listing
-from bayesemu.numerics.trends import Basis, scaled_basis
-from bayesemu.process.kriging import (
-    Correlation,
-    Kriging,
+from bayesemu.kernels.family import Family
+from bayesemu.kernels.kernel import Nugget
+from bayesemu.numerics.trends import Basis
+from bayesemu.process.density import Density, Setup
+from bayesemu.process.kriging import IntegratedT
+from bayesemu.process.parameters import Priors
+from bayesemu.process.regression import (
+    Regression,
     TrendPrior,
-    kriging_fields,
-    least_squares,
+    flat_regression,
+    largest_matrix,
+    regression,
 )
-from bayesemu.process.process import Setup
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import (
@@ -30,10 +35,17 @@ from bayesemu.process.trend import (
     choose_terms,
     own_trend,
     parse_terms,
-    term_names,
-    usable_basis,
+    usable_terms,
 )
 from bayesemu.zoo import stationary
+
+
+def t_process(runs: Regression, priors: Priors, correlation: Family) -> None:
+    """y is multivariate t once the trend and the variance are integrated out."""
+    lengthscale = priors.sample("lengthscale")
+    nugget = priors.sample("nugget")
+    kernel = correlation(lengthscale) + Nugget(nugget)
+    numpyro.sample("y", IntegratedT(kernel, runs), obs=runs.y)
 
 
 @dataclass(frozen=True)
@@ -58,7 +70,7 @@ class NIG:
                 raise InputError(f"The NIG {name} must be one number.")
             object.__setattr__(self, name, values.tolist())
 
-    def _trend_prior(self, basis: Basis, terms: list[str]) -> TrendPrior:
+    def _trend_prior(self, basis: Basis, terms: pd.Index) -> TrendPrior:
         if np.shape(self.mean) not in ((), (len(terms),)):
             raise InputError(
                 f"The NIG mean has shape {np.shape(self.mean)}. Give one number, or one for each "
@@ -76,8 +88,9 @@ class TProcess(stationary.StationaryModel):
 
     Options, besides `priors` and `fixed`:
 
-    - `kernel`, and `power` for the "power_exponential" kernel.
-    - `trend`: "constant", "linear", "quadratic", a list of terms, or a dict by output.
+    - `kernel`: a name, or one made from `kernels`. `power` is for "power_exponential".
+    - `trend`: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+      dict by output.
     - `groups`: lists of inputs that share a lengthscale, or "all".
     - `best_terms`: keep an intercept and only this many of the trend's terms, chosen by R².
     - `nig`: a proper `NIG` prior on the trend and the variance, in place of 1 / variance.
@@ -100,40 +113,34 @@ class TProcess(stationary.StationaryModel):
     def _domains(self) -> Mapping[str, Domain]:
         return {"lengthscale": POSITIVE, "nugget": NOT_NEGATIVE}
 
+    def _largest_matrix(self, runs: Runs) -> int:
+        return largest_matrix(runs, self._grid(runs))
+
     def _set_up(self, runs: Runs) -> Setup:
-        trend = own_trend(self.trend, runs)
-        terms = parse_terms(trend, runs.inputs.names)
+        terms = parse_terms(own_trend(self.trend, runs), runs)
         if self.best_terms is not None:
             terms = choose_terms(runs, terms, self.best_terms)
-            trend = term_names(terms, runs.inputs.names)
-
         if self.nig is None:
-            basis = usable_basis(runs, trend, terms)
-            coefficients, scale = least_squares(basis(runs.x, np), runs.y)
-            prior, inverse_gamma = TrendPrior(coefficients), (0.0, 0.0)
+            terms = usable_terms(runs, terms)
+            prepared = flat_regression(runs, terms.basis(), self._grid(runs))
         else:
             check_enough_runs(runs, "constant", SPARE_RUNS)
-            basis = scaled_basis(terms, *runs.bounds())
-            prior = self.nig._trend_prior(basis, term_names(terms, runs.inputs.names))
-            inverse_gamma = self.nig.shape, self.nig.scale
-            scale = np.sqrt([self.nig.scale / self.nig.shape])
-
-        correlation = Correlation(self._kernel())
+            prior = self.nig._trend_prior(terms.basis(), terms.labels())
+            shape, scale = self.nig.shape, self.nig.scale
+            unit = np.sqrt([scale / shape])
+            prepared = regression(
+                runs, terms.basis(), prior, unit, (shape, scale), self._grid(runs)
+            )
         return Setup(
-            Kriging(
-                **kriging_fields(correlation, runs.x, runs.y, basis, prior, scale, inverse_gamma)
-            ),
-            [self._lengthscale(runs), self._nugget(runs)],
-            {
-                "beta": {"term": pd.Index(term_names(basis.terms, runs.inputs.names))},
-                "variance": {},
-            },
+            Density(t_process, prepared, (self._family(runs),)),
+            [*self._lengthscales(runs), self._nugget(runs)],
+            {"beta": {"term": terms.labels()}, "variance": {}},
         )
 
     def _simulate(self, given: Given) -> np.ndarray:
-        terms = parse_terms(own_trend(self.trend, given.runs), given.runs.inputs.names)
-        sd = np.sqrt(given.value("variance", default=1))
-        return np.asarray(given.trend(terms) + sd * given.over_runs(self._kernel()))
+        runs, sd = given.runs, np.sqrt(given.value("variance", default=1))
+        trend = given.trend(parse_terms(own_trend(self.trend, runs), runs))
+        return np.asarray(trend[:, 0] + sd * given.over_runs(self._family(runs)))
 
     def _options_tree(self) -> dict[str, Any]:
         return super()._options_tree() | {"nig": self.nig and asdict(self.nig)}

@@ -1,6 +1,8 @@
 import errno
 import json
 import os
+import pickle
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
@@ -13,7 +15,7 @@ import xarray as xr
 import bayesemu as be
 from bayesemu.emulator.storage import FORMAT_VERSION
 from bayesemu.zoo import MODELS
-from tests.cases import fitted, inputs, new_inputs, scalar, series
+from tests.cases import fitted, inputs, new_inputs, own_kernel, scalar, series
 from tests.saved.make import digest
 
 pytestmark = pytest.mark.xdist_group("t-process")
@@ -29,13 +31,19 @@ def path(tmp_path):
 
 @pytest.mark.parametrize("file", sorted(SAVED.glob("*.nc")), ids=lambda file: file.stem)
 def test_files_of_every_release_open_whole(file):
-    found, expected = digest(be.load(file)), json.loads(file.with_suffix(".json").read_text())
+    found, expected = (
+        digest(be.load(file, model=own_kernel)),
+        json.loads(file.with_suffix(".json").read_text()),
+    )
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-6, err_msg=name)
 
 
 def test_every_model_has_a_saved_file_in_the_current_format():
-    saved = {type(be.load(file).model) for file in SAVED.glob(f"v{FORMAT_VERSION}-*.nc")}
+    saved = {
+        type(be.load(file, model=own_kernel).model)
+        for file in SAVED.glob(f"v{FORMAT_VERSION}-*.nc")
+    }
     assert saved == set(MODELS.values())
 
 
@@ -134,3 +142,20 @@ def test_a_failed_save_leaves_the_earlier_file_whole(path, monkeypatch, fault, r
     with pytest.raises(raised):
         fitted("t-process-several").save(path)
     assert path.read_bytes() == earlier and list(path.parent.iterdir()) == [path]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Rough(be.TProcess):
+    kernel: str = "exponential"
+
+
+def test_a_subclass_does_not_save_as_its_parent(tmp_path):
+    for model in (Rough(), be.ByOutput(models={"yield": Rough()})):
+        emulator = model.fit(X, scalar(X).to_frame(), method="map")
+        emulator.save(tmp_path / "saved.nc")
+        with pytest.raises(be.InputError, match=r"code of your own, Rough.*model=Rough\)"):
+            be.load(tmp_path / "saved.nc")
+        for given in (Rough, model):
+            assert be.load(tmp_path / "saved.nc", model=given).model == model
+        assert pickle.loads(pickle.dumps(emulator)).model == model
+    assert MODELS["t-process"] is be.TProcess

@@ -243,7 +243,7 @@ def test_the_gradient_is_right_where_the_inverse_goes_by_halves(float64):
     y = np.sin(9 * x[:, :1])
 
     def total(matrix):
-        terms = gaussian.likelihood_terms(matrix, regressors, y, np.zeros((3, 3)), True)
+        terms = gaussian.Dense(matrix).terms(regressors, y, np.zeros((3, 3)), True)
         return terms[0] + terms[1].sum()
 
     inverse = np.linalg.inv(matrix)

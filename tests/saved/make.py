@@ -5,9 +5,19 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+import bayesemu as be
 from bayesemu.emulator.storage import FORMAT_VERSION
-from tests.cases import CASES, inputs, new_inputs
+from tests.cases import CASES, TIMES, Case, inputs, new_inputs, scalar, series
+
+FORCING = {"heat": pd.Series(np.cos(TIMES), TIMES)}
+COMPOSED = 2 * be.kernels.Matern32(inputs="a") * be.kernels.Periodic(2.0, 9.0, inputs="b") + 0.5
+# The models of the contract, and the options that a file holds as more than a word or a number.
+SAVED_CASES = CASES | {
+    "t-process-composed": Case(be.TProcess(kernel=COMPOSED, trend=["1", "log(a)*b"]), scalar),
+    "matrix-t-forced": Case(be.MatrixT(forcing=FORCING), series),
+}
 
 
 def digest(emulator):
@@ -23,7 +33,7 @@ def digest(emulator):
 
 
 if __name__ == "__main__":
-    for name, case in CASES.items():
+    for name, case in SAVED_CASES.items():
         path = Path(__file__).with_name(f"v{FORMAT_VERSION}-{name}.nc")
         if not path.exists():
             with warnings.catch_warnings(action="ignore"):  # Short chains keep the files small.

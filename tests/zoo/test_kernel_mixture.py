@@ -16,9 +16,8 @@ from scipy import special, stats
 import bayesemu as be
 from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.inference.options import FitOptions
-from bayesemu.numerics.kernels import Kernel
+from bayesemu.kernels.blend import Blend
 from bayesemu.zoo.kernel_mixture import error_mixture
-from bayesemu.zoo.kernel_mixture.process import Blend
 from benchmarks.functions import FUNCTIONS, wavy
 from tests import helpers, oracles
 from tests.cases import RUNS, inputs, new_inputs, scalar
@@ -84,9 +83,9 @@ def test_against_dense_algebra():
 )
 def test_the_kernel_is_positive_semi_definite(logs, logits):
     points = np.hstack([np.random.default_rng(0).random((20, 2)), special.softmax(logits, axis=1)])
-    values = {"lengthscale": np.exp(logs[:, :2]), "variance": np.exp(logs[:, 2])}
+    regions = [np.exp(each[2]) * be.kernels.Matern52(np.exp(each[:2])) for each in logs]
     with jax.enable_x64(True):
-        matrix = np.asarray(Blend(1.0, Kernel("matern52", 1.9)).between(values, points, points))
+        matrix = np.asarray(Blend(regions)(points, points))
     assert np.linalg.eigvalsh(matrix)[0] > -1e-11 * matrix.max()
 
 

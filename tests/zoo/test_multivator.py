@@ -8,8 +8,8 @@ from hypothesis.extra.numpy import arrays
 from scipy import linalg, stats
 
 import bayesemu as be
+from bayesemu.kernels.family import NAMED
 from bayesemu.numerics import cross_covariance
-from bayesemu.numerics.kernels import Kernel
 from tests import helpers, oracles
 from tests.cases import fitted, inputs, new_inputs, point, several
 
@@ -18,7 +18,7 @@ X, NEW = inputs(), new_inputs()
 Y = several(X).mask(np.arange(48).reshape(24, 2) % 5 == 3)
 SIGMA = np.array([[9, -20], [-20, 900]])
 FIXED = {"lengthscale": [[6, 1.5], [9, 1]], "nugget": [0.01, 0.02], "output_cov": SIGMA}
-between = jax.jit(cross_covariance.between, static_argnums=0)
+between = jax.jit(lambda kernel, *rest: cross_covariance.between(kernel, *rest))
 
 
 def hankin(x, outputs, roughness, sigma):
@@ -95,9 +95,7 @@ def test_the_covariance_is_valid_for_any_lengthscales_and_separable_for_equal(lo
     with jax.enable_x64(True):
         apart, together, separable = (
             np.asarray(
-                between(
-                    Kernel(name, 1.9), cross_covariance.of_lengthscales(each, np), sigma, at, at
-                )
+                between(NAMED[name](1.0), cross_covariance.of_lengthscales(each, np), sigma, at, at)
             )
             for each, at in ((np.exp(logs), x), (np.exp(logs), same), (equal, same))
         )

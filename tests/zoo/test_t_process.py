@@ -200,3 +200,8 @@ def test_jitter_is_announced():
     with pytest.warns(be.EmulatorWarning, match="Added a jitter"):
         emulator = model.fit(X, pd.Series(X["a"] * X["b"]))
     np.testing.assert_allclose(emulator.predict(NEW).mean, NEW["a"] * NEW["b"], atol=0.01)
+
+
+def test_a_prior_is_shown_with_its_arguments_in_order():
+    model = be.TProcess(priors={"nugget": dist.Uniform(0.1, 0.2)}, fixed={"lengthscale": 3})
+    assert model.fit(X, scalar(X), method="map").priors["nugget"] == "Uniform(0.1, 0.2)"

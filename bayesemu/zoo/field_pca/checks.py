@@ -9,6 +9,7 @@ from bayesemu.runtime import in_threads
 MOST_SINGLY, FOLDS = 200, 10  # Beyond so many runs, they are left out in folds.
 FREEDOMS = (5.0, 7.0, 10.0, 15.0, 30.0, np.inf)
 LEVEL = 0.95
+LEAST_REMAINDER = 1e-6  # Of a cell's sd. What the patterns leave below this is rounding.
 
 
 def _without_each(
@@ -72,3 +73,20 @@ def correction(errors: np.ndarray, sd: np.ndarray, weights: np.ndarray) -> tuple
             (weights @ stats.t.logpdf(sizes, freedom, scale=unit * stretch), stretch**2, freedom)
         )
     return float(max(fits)[1]), max(fits)[2]
+
+
+def remainder_densities(
+    residuals: np.ndarray, projection: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """The log density of each run's cells given its scores, which are U times its cells.
+
+    The remainder is N(0, D) with D diagonal, from the other runs, and is conditioned on adding
+    nothing to the scores. So its density is N(r; 0, D) / N(0; 0, UDUᵀ).
+    """
+    count, densities = len(residuals), np.zeros(len(residuals))
+    squares = (residuals**2).sum(axis=0)
+    for run, own in enumerate(residuals if spread.size else ()):
+        variance = np.maximum(squares - own**2, 0) / (count - 1) + (LEAST_REMAINDER * spread) ** 2
+        of_scores = np.linalg.slogdet(2 * np.pi * (projection * variance) @ projection.T)[1]
+        densities[run] = (of_scores - (np.log(2 * np.pi * variance) + own**2 / variance).sum()) / 2
+    return densities

@@ -15,6 +15,7 @@ from bayesemu.emulator.fitting import fit_inside
 from bayesemu.emulator.model import Model
 from bayesemu.errors import noting_warnings
 from bayesemu.inference.options import FitOptions
+from bayesemu.kernels.family import family_of
 from bayesemu.zoo.field_pca import checks
 from bayesemu.zoo.series_gp.model import SeriesGP
 from bayesemu.zoo.stationary import StationaryModel
@@ -53,11 +54,13 @@ def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndar
     own = "lengthscale" in {*model.priors, *model.fixed} or getattr(model, "roughness", "b") != "b"
     if not isinstance(model, StationaryModel) or own or model.groups or cells.size < 2:
         return None
+    if not family_of(model.kernel, model.power, runs.inputs.names).learned(runs.x.shape[1]).any():
+        return None
     layout = Layout(xr.DataArray(np.arange(cells.size), dims="time"), "time", named=False)
+    # An input named "time" would clash with the series' own axis.
     inputs = Inputs(tuple(f"x{at}" for at in range(runs.x.shape[1])), {}, named=False)
-    shared = SeriesGP(
-        kernel=model.kernel, power=model.power, trend=_plain_trend(model, runs), fixed={"rho": 0.5}
-    )
+    kernel = family_of(model.kernel, model.power, runs.inputs.names).kernel  # By position.
+    shared = SeriesGP(kernel=kernel, trend=_plain_trend(model, runs), fixed={"rho": 0.5})
     with noting_warnings(silent=True):
         fitted = fit_inside(
             shared,

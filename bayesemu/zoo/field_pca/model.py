@@ -20,7 +20,7 @@ from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, check_choice, noting_warnings
 from bayesemu.inference.options import METHODS, FitOptions
 from bayesemu.posterior.posterior import Posterior
-from bayesemu.process.process import Setup
+from bayesemu.process.density import Setup
 from bayesemu.process.settings import Domain
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import SPARE_RUNS, check_enough_runs

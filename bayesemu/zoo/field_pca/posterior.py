@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
+from scipy.special import logsumexp
 
 from bayesemu.data import pca
 from bayesemu.data.pca import centred
@@ -27,6 +28,7 @@ from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.posterior import Block, Derived, Traced, worst_pareto_k
 from bayesemu.process.kriging import heavy_tails
 from bayesemu.runtime import in_threads
+from bayesemu.zoo.field_pca import checks
 
 MOST_COVARIANCE_CELLS = 1000
 CHUNK_VALUES, JOINT_POINTS = 2**21, 32
@@ -230,11 +232,11 @@ class FieldPosterior(Derived):
         block = self._block(np.arange(self.runs.count), self.runs.y - errors, sd)
         return [block._replace(pareto_k=self.coefficients.pareto_k)]
 
-    def error_correlation(self) -> np.ndarray:
+    def error_correlation(self, rows: np.ndarray) -> np.ndarray:
         sizes = self.coefficients.variances.mean(axis=0) * (self.patterns**2).sum(axis=1)
-        total = (self.truncation.sum() + 1e-300) * np.eye(self.runs.count)
+        total = (self.truncation.sum() + 1e-300) * np.eye(rows.size)
         for _, cells, scores in self.inner.pieces:
-            total += sizes[cells].sum() * scores.error_correlation()
+            total += sizes[cells].sum() * scores.error_correlation(rows)
         return np.asarray(total / total[0, 0])
 
     def log_likelihood(self) -> float:
@@ -243,8 +245,44 @@ class FieldPosterior(Derived):
     def chains(self) -> dict[str, np.ndarray]:
         return {name + self.runs.subject: each for name, each in self.inner.chains().items()}
 
-    def inference_groups(self) -> dict[str, xr.Dataset]:
-        return self.inner.inference_groups()
+    def counted(self) -> np.ndarray:
+        return np.asarray(self.patterns.any(axis=0) | (self.truncation > 0))
+
+    def _noise(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Draws (count, runs, cells) of what the patterns leave out."""
+        white = generator.standard_normal((count, self.runs.count, self.runs.count))
+        return np.asarray(white @ self.residuals / np.sqrt(self.runs.count))
+
+    def left_out_draws(
+        self, predicted: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        densities, scores = self.inner.left_out_draws(predicted, generator)
+        known, (errors, sd) = self.coefficients, self.left_out_errors()
+        departures = (scores - self.inner.runs.y + known.errors) @ self.patterns
+        departures += self._noise(predicted.size, generator)
+        # Scaled to the size, and given the tails, that the correction found.
+        plain = np.sqrt(known.variances @ self.patterns**2 + self.truncation) + 1e-300
+        tails = heavy_tails(known.freedom, (*departures.shape[:2], 1), generator)
+        departures *= sd / plain * tails / np.sqrt(variance_factor(known.freedom))
+        return densities + self._beyond_scores(densities), self.runs.y - errors + departures
+
+    def _beyond_scores(self, densities: np.ndarray) -> np.ndarray:
+        """What turns each run's density of its scores into a density of all its cells."""
+        counted = self.counted()
+        if self.at_sites:  # They do not determine the scores, so their own density is the goal.
+            (block,) = self.leave_one_out()
+            own = block.mixture.log_density(np.nan_to_num(self.runs.y))[:, counted].sum(axis=1)
+            return np.asarray(own + logsumexp(-densities, axis=0) - np.log(len(densities)))
+        weights = self.components().cell_weights.values.ravel()[counted]
+        spread = self.runs.y[:, counted].std(axis=0)
+        projection = self.patterns[:, counted] * weights
+        return checks.remainder_densities(self.residuals[:, counted], projection, spread)
+
+    def prior_draws(
+        self, count: int, predicted: int, generator: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        parameters, scores = self.inner.prior_draws(count, predicted, generator)
+        return parameters, self.mean + scores @ self.patterns + self._noise(predicted, generator)
 
     @property
     def at_sites(self) -> bool:

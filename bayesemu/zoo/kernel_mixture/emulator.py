@@ -45,9 +45,9 @@ class MixtureEmulator(Emulator):
         assert final.history is not None
         first = final.history.stationary
         return {
-            "stationary": export.to_arviz(Joined(first.runs, first.pieces)),
+            "stationary": export.to_arviz(Joined(first.runs, first.pieces), self._options.seed),
             "errors": arviz_bridge.inference_data(final.error_groups(final.history.errors)),
-            "final": export.to_arviz(Joined(final.runs, final.pieces)),
+            "final": export.to_arviz(Joined(final.runs, final.pieces), self._options.seed),
         }
 
 

@@ -1,34 +1,37 @@
 """A nonstationary emulator, led by diagnostics (Volodina and Williamson 2020, section 3)."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import numpyro
 import pandas as pd
 
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.errors import InputError, check_choice, check_count, noting_warnings, warn
 from bayesemu.inference.options import FitOptions
+from bayesemu.kernels.blend import Blend
+from bayesemu.kernels.family import Family
+from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.trends import Basis
 from bayesemu.posterior.fitting import Draws, fit_density
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.screening import check_repeats
-from bayesemu.process.kriging import Kriging
-from bayesemu.process.parameters import Parameter, all_fixed, resolve
+from bayesemu.process.density import Density, Setup
+from bayesemu.process.kriging import IntegratedNormal
+from bayesemu.process.parameters import Declaration, Parameter, Priors, all_fixed, resolve
 from bayesemu.process.priors import Prior, log_normal
-from bayesemu.process.process import Density, Setup
 from bayesemu.process.settings import REAL, Domain
 from bayesemu.process.simulation import Given
-from bayesemu.process.trend import clean_trend, own_trend, parse_terms, term_names
+from bayesemu.process.trend import clean_trend, own_trend, parse_terms
 from bayesemu.zoo import stationary
 from bayesemu.zoo.kernel_mixture import error_mixture
 from bayesemu.zoo.kernel_mixture.emulator import MixtureEmulator
 from bayesemu.zoo.kernel_mixture.error_mixture import Regions
 from bayesemu.zoo.kernel_mixture.process import (
-    Blend,
-    BlendedKriging,
+    BlendedRuns,
     History,
     MixturePosterior,
     region_weights,
@@ -44,6 +47,18 @@ REGION_PRIORS = {
     "variance": (1.0, 0.5, 3.0),
     "noise_variance": (1.0, 0.05, 2.0),
 }
+
+
+def kernel_mixture(runs: BlendedRuns, priors: Priors, correlation: Family) -> None:
+    """The last stage: a kernel for each region, blended by weights that the runs carry."""
+    lengthscale = priors.sample("lengthscale")
+    variance = priors.sample("variance")
+    noise_variance = priors.sample("noise_variance")
+    regions = [
+        variance[at] * correlation(lengthscale[at]) + Nugget(noise_variance[at])
+        for at in range(len(variance))
+    ]
+    numpyro.sample("y", IntegratedNormal(Blend(regions), runs), obs=runs.y)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -94,36 +109,39 @@ class KernelMixture(NuggetGP):
     def _domains(self) -> Mapping[str, Domain]:
         return {**super()._domains(), "mixing": REAL}
 
+    def _grid(self, runs: Runs) -> None:
+        """A blend is no product over the inputs."""
+
+    def _lengthscales(self, runs: Runs) -> list[Declaration]:
+        if not (found := super()._lengthscales(runs)):
+            raise InputError(
+                "KernelMixture learns lengthscales for each region. Leave them out of the kernel, "
+                "as in Matern52()."
+            )
+        return found
+
     def _mixing_basis(self, runs: Runs) -> tuple[Basis, pd.Index]:
-        names, (low, high) = runs.inputs.names, runs.bounds()
-        varying = tuple(term for term in parse_terms(self.mixing_terms, names) if any(term))
+        terms = parse_terms(self.mixing_terms, runs)
+        varying, (low, high) = [term for term in terms.powers if any(term)], terms.bounds()
         if not varying:
             raise InputError('mixing_terms needs a term in the inputs, such as "linear" or ["a"].')
-        terms = ((0,) * len(names),) * bool(self.intercept) + varying
-        basis = Basis((low + high) / 2, np.where(high > low, (high - low) / 2, 1.0), terms)
-        return basis, pd.Index(term_names(terms, names))
+        terms = terms.having([(0,) * terms.width] * bool(self.intercept) + varying)
+        reach = np.where(high > low, (high - low) / 2, 1.0)
+        return Basis((low + high) / 2, reach, terms.powers, terms.variables), terms.labels()
 
     def _given_regions(self, runs: Runs, settings: Mapping[str, Any], count: int) -> Regions:
         """Those that `mixing` fixes, or else regions of equal weight everywhere."""
         axes = {"region": pd.RangeIndex(1, count + 1), "term": self._mixing_basis(runs)[1]}
         return Regions.given(all_fixed(runs, "mixing", settings.get("mixing", 0.0), axes))
 
-    def _bind_regions(
-        self, runs: Runs, regions: Regions, history: History | None = None
-    ) -> tuple[Setup, tuple[Parameter, ...]]:
+    def _bind_regions(self, runs: Runs, regions: Regions, history: History | None = None) -> Setup:
         """`NuggetGP`'s set-up, with the regions' weights as inputs that the trend ignores."""
         setup, count, mixing = self._set_up(runs), regions.count, regions.thinned()
-        plain, mixing_basis = setup.process, self._mixing_basis(runs)[0]
-        assert isinstance(plain, Kriging)
-        wider: dict[str, Any] = {
-            "prior": Blend(np.where(plain.scale > 0, plain.scale, 1.0)[0] ** 2, self._kernel()),
-            "basis": plain.basis.ignoring(count),
-            "centre": np.pad(plain.centre, (0, count)),
-            "x": np.hstack([plain.x, region_weights(mixing_basis(runs.x, np), mixing, np)]),
-        }
-        shared = {each.name: getattr(plain, each.name) for each in fields(plain)}
-        process = BlendedKriging(**shared | wider, mixing_basis=mixing_basis, mixing=mixing)
-        declarations, parameters = [], []
+        mixing_basis = self._mixing_basis(runs)[0]
+        x = np.hstack([runs.x, region_weights(mixing_basis(runs.x, np), mixing, np)])
+        given: dict[str, Any] = vars(setup.density.runs) | {"x": x}
+        prepared = BlendedRuns(**given, mixing_basis=mixing_basis, mixing=mixing)
+        declarations = []
         for each in setup.declarations:
             ties = (
                 None
@@ -143,14 +161,17 @@ class KernelMixture(NuggetGP):
                 median = multiple * np.quantile(draws, share, axis=(0, 1)) + floor
                 each = replace(each, default=log_normal(median, log_sd, floor), guess=median)
             declarations.append(each)
-            try:
-                parameters.append(self._resolve(each, runs))
-            except InputError:
-                if self.regions in ("auto", count):
-                    raise
-                # A setting for each region says nothing about the stationary first stage.
-                parameters.append(resolve(each, runs, None, None))
-        return replace(setup, process=process, declarations=declarations), tuple(parameters)
+        density = replace(setup.density, function=kernel_mixture, runs=prepared)
+        return self._bind(runs, replace(setup, density=density, declarations=declarations))
+
+    def _resolve(self, declaration: Declaration, runs: Runs) -> Parameter:
+        try:
+            return super()._resolve(declaration, runs)
+        except InputError:
+            if self.regions in ("auto", len(declaration.axes["region"])):
+                raise
+            # A setting for each region says nothing about the stationary first stage.
+            return resolve(declaration, runs, None, None)
 
     def _blend(
         self,
@@ -160,9 +181,9 @@ class KernelMixture(NuggetGP):
         options: FitOptions,
         draws: Draws | None = None,
     ) -> MixturePosterior:
-        setup, parameters = self._bind_regions(runs, regions, history)
-        draws = draws or fit_density(Density(parameters, setup.process), runs, options)
-        blend = MixturePosterior(runs, setup, parameters, draws, options.seed)
+        setup = self._bind_regions(runs, regions, history)
+        draws = draws or fit_density(setup.density, runs, options)
+        blend = MixturePosterior(runs, setup, draws, options.seed)
         blend.regions, blend.history, blend.mixing_terms = (
             regions,
             history,
@@ -189,7 +210,10 @@ class KernelMixture(NuggetGP):
     def _prepare(self, runs: Runs) -> Callable[[FitOptions], Posterior]:
         count = 1 if self.regions == "auto" else int(self.regions)
         check_repeats(
-            runs, self._bind_regions(runs, self._given_regions(runs, self.fixed, count))[1]
+            runs,
+            self._bind_regions(
+                runs, self._given_regions(runs, self.fixed, count)
+            ).density.parameters,
         )
 
         def fit(options: FitOptions) -> Posterior:
@@ -217,10 +241,7 @@ class KernelMixture(NuggetGP):
     def _density(self, runs: Runs) -> Density:
         """The last stage, once the others have been run with a point fit first."""
         with noting_warnings():
-            setup, parameters = self._bind_regions(
-                runs, *self._find_regions(runs, FitOptions("map"))
-            )
-        return Density(parameters, setup.process)
+            return self._bind_regions(runs, *self._find_regions(runs, FitOptions("map"))).density
 
     def _restore(self, runs: Runs, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
         if history := tree["history"]:
@@ -239,13 +260,11 @@ class KernelMixture(NuggetGP):
         regions = self._given_regions(runs, given.settings, int(self.regions))
         weights = region_weights(self._mixing_basis(runs)[0](runs.x, np), regions.thinned(), np)
         axes = {"region": pd.RangeIndex(1, regions.count + 1)}
-        lengthscales = given.value("lengthscale", axes | {"input": pd.Index(runs.inputs.names)})
-        each = [
-            given.normal(given.correlation(self._kernel(), runs.x, one)) for one in lengthscales
-        ]
+        kernels = [given.kernel(self._family(runs), axes, at) for at in range(regions.count)]
+        each = [given.normal(given.matrix(kernel)) for kernel in kernels]
         smooth = (weights * np.transpose(each)) @ np.sqrt(given.value("variance", axes, 1))
         noise = given.value("noise_variance", axes, 0)[weights.argmax(axis=1)]
-        trend = given.trend(parse_terms(own_trend(self.trend, runs), runs.inputs.names))
+        trend = given.trend(parse_terms(own_trend(self.trend, runs), runs))[:, 0]
         return np.asarray(
             trend + smooth + np.sqrt(noise) * given.generator.standard_normal(runs.count)
         )

@@ -1,4 +1,4 @@
-"""A kernel that blends those of several regions, and the emulator's record of how it was found."""
+"""Runs that carry their regions' weights, and the record of how those were found."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -11,34 +11,12 @@ import xarray as xr
 
 from bayesemu.errors import counted
 from bayesemu.inference.convergence import Convergence, worst
-from bayesemu.numerics.kernels import Kernel
-from bayesemu.numerics.records import Array, record, static
+from bayesemu.numerics.records import Array, record
 from bayesemu.numerics.trends import Basis
 from bayesemu.posterior import marginals
 from bayesemu.posterior.fitted import ProcessPosterior
-from bayesemu.process.kriging import Covariance, Kriging
-from bayesemu.process.process import Values
+from bayesemu.process.regression import Regression
 from bayesemu.zoo.kernel_mixture.error_mixture import Regions
-
-
-@record
-class Blend(Covariance):
-    """Σ λ(x) λ(x') variance k(x, x') over regions. Points carry their weights λ as last columns."""
-
-    unit: Array  # The variance by which the output was standardised.
-    kernel: Kernel = static()
-
-    def between(self, values: Values, left: Array, right: Array) -> Array:
-        inputs, total = values["lengthscale"].shape[1], jnp.zeros(())
-        for at, lengthscale in enumerate(values["lengthscale"]):
-            weights = values["variance"][at] * left[:, inputs + at, None] * right[:, inputs + at]
-            total += weights * self.kernel(left[:, :inputs], right[:, :inputs], lengthscale)
-        return total / self.unit
-
-    def variances(self, values: Values, points: Array) -> tuple[Array, Array]:
-        weights = points[:, values["lengthscale"].shape[1] :]
-        noise = values["noise_variance"][weights.argmax(axis=1)]
-        return weights**2 @ values["variance"] / self.unit, noise / self.unit
 
 
 def region_weights(terms: Array, mixing: Array, library: Any = jnp) -> Any:
@@ -49,7 +27,7 @@ def region_weights(terms: Array, mixing: Array, library: Any = jnp) -> Any:
 
 
 @record
-class BlendedKriging(Kriging):
+class BlendedRuns(Regression):
     mixing_basis: Basis
     mixing: Array
 
@@ -98,7 +76,7 @@ class MixturePosterior(ProcessPosterior):
         )
 
     def weights(self, points: np.ndarray) -> np.ndarray:
-        return marginals.features(self.process, points)[:, points.shape[1] :]
+        return marginals.features(self.density, points)[:, points.shape[1] :]
 
     def waic(self) -> pd.DataFrame:
         tried = self.history.tried if self.history else {}
@@ -114,9 +92,11 @@ class MixturePosterior(ProcessPosterior):
 
     def error_groups(self, errors: np.ndarray) -> dict[str, xr.Dataset]:
         """ArviZ's groups for the mixture of errors."""
-        assert isinstance(self.setup.process, BlendedKriging)
+        assert isinstance(self.setup.density.runs, BlendedRuns)
         regions, samples = self.regions, ("chain", "draw")
-        densities = regions.log_densities(self.setup.process.mixing_basis(self.runs.x, np), errors)
+        densities = regions.log_densities(
+            self.setup.density.runs.mixing_basis(self.runs.x, np), errors
+        )
         coords = dict(zip(samples, map(np.arange, densities.shape[:2]), strict=True))
         labels = {"region": np.arange(1, regions.count + 1), "term": np.asarray(self.mixing_terms)}
         runs = {"run": np.asarray(self.runs.keys)}

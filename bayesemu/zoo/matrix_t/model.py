@@ -5,38 +5,58 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import pandas as pd
+import numpyro
 
 from bayesemu.data.labels import time_axis
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, counted, listing, warn
+from bayesemu.kernels.family import Family, family_of
+from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.gaussian import square_root
 from bayesemu.numerics.trends import Term, independent_columns, scaled_basis
-from bayesemu.process.kriging import ROUNDING
+from bayesemu.process import forcing
+from bayesemu.process.density import Density, Setup
 from bayesemu.process.outputs import output_axes, output_names, square_setting
-from bayesemu.process.parameters import Declaration
+from bayesemu.process.parameters import Declaration, Priors
 from bayesemu.process.priors import log_normal
-from bayesemu.process.process import Setup
+from bayesemu.process.regression import ROUNDING, shaped
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain
 from bayesemu.process.simulation import Given
-from bayesemu.process.trend import SPARE_RUNS, parse_terms, term_names, usable_basis
+from bayesemu.process.trend import (
+    SPARE_RUNS,
+    Terms,
+    check_forcings_are_used,
+    parse_terms,
+    usable_terms,
+)
 from bayesemu.zoo import stationary
-from bayesemu.zoo.matrix_t.process import MatrixProcess
+from bayesemu.zoo.matrix_t.process import MatrixRuns, MatrixVariateT
 
 TIME_SHARE, TIME_LOG_SD = 0.2, 2.0  # The prior on the time lengthscale, by the span of the times.
 # Both factors' rounding errors multiply, so time's factor is kept further from singular.
 TIME_NUGGET_FLOOR = 1e-6
 
 
+def matrix_t(runs: MatrixRuns, priors: Priors, correlation: Family, in_time: Family | None) -> None:
+    """y is matrix t once the trend and the covariance between outputs are integrated out."""
+    lengthscale = priors.sample("lengthscale")
+    nugget = priors.sample("nugget")
+    over_runs, over_time = correlation(lengthscale) + Nugget(nugget), None
+    if in_time is not None:
+        time_lengthscale = priors.sample("time_lengthscale")
+        over_time = in_time(time_lengthscale) + Nugget(priors.sample("time_nugget"))
+    numpyro.sample("y", MatrixVariateT(over_runs, over_time, runs), obs=runs.y)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class MatrixT(stationary.StationaryModel):
+class MatrixT(stationary.ForcedModel):
     """A separable emulator of several outputs, with or without a time axis.
 
     Its parameters are `lengthscale` and `nugget`, and for series `time_lengthscale` and
     `time_nugget`. The trend and `output_cov` are integrated out, unless the latter is fixed. A
-    named trend other than "constant" is multiplied by (1, time). `kernel`, `power` and `groups`
-    are as in `TProcess`.
+    named trend other than "constant" is multiplied by (1, time), and by any `forcing`: a dict of
+    known series by name. `kernel`, `power` and `groups` are as in `TProcess`.
     """
 
     _name: ClassVar[str] = "matrix-t"
@@ -73,35 +93,54 @@ class MatrixT(stationary.StationaryModel):
         time = runs.layout.time
         if time is not None and runs.layout.cells.sizes[time] > 1:
             return time_axis(runs.layout.cells.get_index(time))[0]
-        if named := {"time_lengthscale", "time_nugget"} & {*self.fixed, *self.priors}:
+        if named := {"time_lengthscale", "time_nugget"} & {*self.fixed, *self.priors} | (
+            {"forcing"} if self.forcing else set()
+        ):
             raise InputError(f"Y has no time axis, so there is no {named.pop()}. Leave it out.")
         return np.zeros(1)
 
-    def _terms(self, runs: Runs, times: np.ndarray) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-        """The two factors of the trend."""
+    def _time_family(self, times: np.ndarray) -> Family | None:
+        """A kernel that was made for the inputs says nothing of time."""
+        name = self.kernel if isinstance(self.kernel, str) else "matern52"
+        return family_of(name, self.power, ["time"]) if times.size > 1 else None
+
+    def _terms(self, runs: Runs, times: np.ndarray) -> Terms:
+        """Each term in the inputs times each term in time, which varies slowest."""
         assert not isinstance(self.trend, Mapping)
-        if isinstance(self.trend, str) or times.size == 1:
-            sloping = times.size > 1 and self.trend != "constant"
-            return parse_terms(self.trend, runs.inputs.names), ((0,), (1,))[: 1 + sloping]
-        names = (*runs.inputs.names, "time")
-        terms = parse_terms(self.trend, names)
-        left, right = (tuple(dict.fromkeys(term[at] for term in terms)) for at in np.s_[:-1, -1:])
-        if lacking := [a + b for b in right for a in left if a + b not in terms]:
+        if times.size == 1:
+            return parse_terms(self.trend, runs)
+        terms = parse_terms(self.trend, runs, forcing.over_time(runs, self.forcing))
+        left = terms.of_inputs().powers
+        right = tuple(dict.fromkeys(term[terms.width :] for term in terms.powers))
+        if callable(self.trend):  # Its own terms come first, and those in time alone follow.
+            left = terms.having(terms.powers[: -1 - len(self.forcing)]).of_inputs().powers
+        whole = terms.having([a + b for b in right if self._is_kept(b) for a in left])
+        lacking = [term for term in whole.powers if term not in terms.powers]
+        if lacking and isinstance(self.trend, tuple):
             raise InputError(
                 "MatrixT's trend must be a product of terms in the inputs and terms in time. Add "
-                f"{listing(term_names(lacking, names))}."
+                f"{listing(terms.having(lacking).labels())}."
             )
-        if len(right) > times.size:
-            raise InputError(f"The trend has more powers of time than the {times.size} times.")
-        return left, right
+        check_forcings_are_used(whole, [*self.forcing])
+        return whole
+
+    def _is_kept(self, in_time: Term) -> bool:
+        """A named trend is at most linear in time."""
+        return isinstance(self.trend, tuple) or sum(in_time) <= 1
 
     def _set_up(self, runs: Runs) -> Setup:
-        assert not isinstance(self.trend, Mapping)
         times, axes = self._times(runs), output_axes(runs)
-        of_inputs, of_time = self._terms(runs, times)
-        basis = usable_basis(runs, self.trend, of_inputs)
-        time_basis = scaled_basis(of_time, times[:1], times[-1:])
-        over_runs, over_time = basis(runs.x, np), time_basis(times[:, None], np)
+        terms = self._terms(runs, times)
+        of_inputs = usable_terms(runs, terms.of_inputs())
+        of_time = tuple(dict.fromkeys(term[terms.width :] for term in terms.powers))
+        low, high = (each[terms.width :] for each in terms.bounds())
+        basis, time_basis = of_inputs.basis(), scaled_basis(of_time, low, high)
+        over_runs, over_time = basis(runs.x, np), time_basis(terms.over_time, np)
+        if len(independent_columns(over_time.T @ over_time)) < len(of_time):
+            raise InputError(
+                f"The trend has more powers of time, or forcings, than the {times.size} times can "
+                "tell apart. Leave some out."
+            )
         y = runs.y.reshape(runs.count, -1, times.size).swapaxes(0, 1)
         offset = np.zeros((len(y), len(basis.terms), len(of_time)))
         for _ in range(2):  # The second pass recovers digits that a large constant took.
@@ -120,34 +159,33 @@ class MatrixT(stationary.StationaryModel):
             white, mixing, kept = _independent(residual, runs, spare)
             freedom = spare - len(white) + 1.0
 
-        centre = np.mean(runs.bounds(), axis=0)
-        process = MatrixProcess(
+        prepared = MatrixRuns(
+            y=shaped(runs),
             jitter=np.zeros(()),
             freedom=freedom,
             basis=basis,
             time_basis=time_basis,
-            centre=centre,
-            x=runs.x - centre,
-            times=(times - times.mean())[:, None],
+            x=runs.x,
+            times=times[:, None],
             over_runs=over_runs,
             over_time=over_time,
-            y=white.reshape(len(white), runs.count, -1),
+            standard=white.reshape(len(white), runs.count, -1),
             offset=offset,
             mixing=mixing,
+            independent=np.array(kept or [0]),
             log_scale=np.array(np.linalg.slogdet(mixing[kept])[1] if kept else 0.0),
             log_volume=np.array(
                 len(of_time) * basis.log_volume() + len(basis.terms) * time_basis.log_volume()
             ),
-            live=np.array(float(bool(kept))),
-            kernel=self._kernel(),
+            varies=np.array(float(bool(kept))),
         )
-        terms = [a + b for b in of_time for a in basis.terms]
-        labels = pd.Index(term_names(terms, (*runs.inputs.names, "time")))
+        labels = terms.having([a + b for b in of_time for a in basis.terms]).labels()
         integrated = {"beta": {"term": labels, **axes}, "output_cov": output_axes(runs, twice=True)}
-        return Setup(process, self._declarations(runs, times), integrated, ("output_cov",))
+        density = Density(matrix_t, prepared, (self._family(runs), self._time_family(times)))
+        return Setup(density, self._declarations(runs, times), integrated, ("output_cov",))
 
     def _declarations(self, runs: Runs, times: np.ndarray) -> list[Declaration]:
-        declarations = [self._lengthscale(runs), self._nugget(runs)]
+        declarations = [*self._lengthscales(runs), self._nugget(runs)]
         if times.size > 1:
             median = TIME_SHARE * np.ptp(times)
             declarations += [
@@ -157,17 +195,16 @@ class MatrixT(stationary.StationaryModel):
         return declarations
 
     def _simulate(self, given: Given) -> np.ndarray:
-        runs, kernel = given.runs, self._kernel()
+        runs = given.runs
         times, names = self._times(runs), output_names(runs)
-        of_inputs, of_time = self._terms(runs, times)
-        values = given.over_runs(kernel, len(names), times.size)
-        if times.size > 1:
-            matrix = given.correlation(kernel, times[:, None], given.value("time_lengthscale"))
-            nugget = given.value("time_nugget", default=0) * np.eye(times.size)
-            values = values @ square_root(matrix + nugget).T
+        values = given.over_runs(self._family(runs), len(names), times.size)
+        if in_time := self._time_family(times):
+            nugget = Nugget(given.value("time_nugget", default=0))
+            kernel = in_time(given.value("time_lengthscale")) + nugget
+            values = values @ square_root(given.matrix(kernel, times[:, None])).T
         setting = given.settings.get("output_cov", np.eye(len(names)))
         values = np.linalg.cholesky(square_setting(runs, "output_cov", setting)) @ values
-        trend = given.trend([a + b for b in of_time for a in of_inputs], output_axes(runs), times)
+        trend = given.trend(self._terms(runs, times), output_axes(runs))
         return np.asarray(values + trend.reshape(runs.count, times.size, -1).swapaxes(1, 2))
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any, ClassVar
 
 import numpy as np
+import numpyro
 import pandas as pd
-import xarray as xr
 from scipy.linalg import block_diag
 
 from bayesemu.data.labels import as_numbers
@@ -15,8 +16,9 @@ from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.errors import InputError, check_choice, listing
-from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.inference.options import METHODS, FitOptions
+from bayesemu.kernels.family import Family
+from bayesemu.kernels.kernel import Kernel, between
 from bayesemu.numerics import cross_covariance
 from bayesemu.numerics.cross_covariance import Roughness
 from bayesemu.numerics.gaussian import LOG_TWO_PI
@@ -24,58 +26,38 @@ from bayesemu.numerics.trends import COLLINEAR
 from bayesemu.posterior.fitted import ProcessPosterior
 from bayesemu.posterior.fitting import fit_density
 from bayesemu.posterior.posterior import Posterior
-from bayesemu.process.kriging import least_squares
+from bayesemu.process.density import Density, Setup
 from bayesemu.process.outputs import output_axes, output_names, square_setting
 from bayesemu.process.parameters import (
     Correlations,
     Declaration,
     Parameter,
+    Priors,
     Site,
     all_fixed,
     resolve,
 )
 from bayesemu.process.priors import Prior, log_normal
-from bayesemu.process.process import Density, Setup
+from bayesemu.process.regression import least_squares
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
 from bayesemu.process.simulation import Given
-from bayesemu.process.trend import parse_terms, term_names, trend_of, usable_basis
+from bayesemu.process.trend import parse_terms, trend_of, usable_terms
 from bayesemu.zoo import stationary
-from bayesemu.zoo.multivator.process import MultivatorProcess
+from bayesemu.zoo.multivator.emulator import MultivatorEmulator, MultivatorPosterior, output_pairs
+from bayesemu.zoo.multivator.process import CorrelatedOutputs, MultivatorRuns, output_covariance
 from bayesemu.zoo.multivator.stages import first_stages
 from bayesemu.zoo.t_process import TProcess
 
 VARIANCE_MEDIAN, VARIANCE_LOG_SD = 2.0, 2.5  # Times the variance about the trend.
 
 
-class MultivatorPosterior(ProcessPosterior):
-    def correlation_bound(self) -> xr.DataArray:
-        process, pairs = self.setup.process, _pairs(self.runs)
-        assert isinstance(process, MultivatorProcess)
-        roughness = process.fixed_roughness or cross_covariance.of_lengthscales(
-            self.draws.values["lengthscale"], np
-        )
-        rows, columns = np.triu_indices(self.width, 1)
-        bound = np.broadcast_to(
-            roughness.bound[..., rows, columns], (*self.draws.shape, len(pairs))
-        )
-        return xr.DataArray(bound.copy(), {"pair": pairs}, (*SAMPLES, "pair"), "correlation_bound")
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        bound = self.correlation_bound().median(SAMPLES).to_dataframe()
-        heading = "The most that outputs of this roughness can correlate"
-        return {heading: bound} if len(bound) else {}
-
-
-class MultivatorEmulator(Emulator):
-    @property
-    def correlation_bound(self) -> xr.DataArray:
-        """(chain, draw, pair): the most that two outputs of this roughness can correlate.
-
-        At equal inputs they correlate by this bound times the parameter `correlation`.
-        """
-        plain = self._posterior.pieces[0].posterior.plain
-        assert isinstance(plain, MultivatorPosterior)
-        return plain.correlation_bound()
+def multivator(runs: MultivatorRuns, priors: Priors, correlation: Family) -> None:
+    """All the observed values are jointly normal, once the trends are integrated out."""
+    lengthscale = priors.sample("lengthscale")
+    nugget = priors.sample("nugget")
+    output_cov = output_covariance(priors.sample("variance"), priors.sample("correlation"))
+    outputs = CorrelatedOutputs(correlation, lengthscale, output_cov, nugget, runs)
+    numpyro.sample("y", outputs, obs=runs.y)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -91,7 +73,7 @@ class Multivator(stationary.StationaryModel):
     - `kernel`, `power`, `trend` and `groups` are as in `TProcess`.
     """
 
-    kernel: str = "squared_exponential"
+    kernel: str | Kernel = "squared_exponential"
     roughness: str | Mapping[str, Any] = "b"
     concentration: float = 2.0
 
@@ -141,7 +123,18 @@ class Multivator(stationary.StationaryModel):
         return layout.dims
 
     def _largest_matrix(self, runs: Runs) -> int:
-        return int(np.isfinite(runs.y).sum())
+        return runs.count if self._is_separable(runs) else int(np.isfinite(runs.y).sum())
+
+    def _is_separable(self, runs: Runs) -> bool:
+        return self.roughness == "c" and bool(np.isfinite(runs.y).all())
+
+    def _family(self, runs: Runs) -> Family:
+        if not (family := super()._family(runs)).is_radial:
+            raise InputError(
+                "Multivator's cross-covariance needs one kernel of the distance over all the "
+                'inputs, without lengthscales of its own, such as "matern52". MatrixT takes any.'
+            )
+        return family
 
     def _usable(self, runs: Runs) -> np.ndarray:
         return np.asarray(np.isfinite(runs.y).any(axis=1))
@@ -164,37 +157,41 @@ class Multivator(stationary.StationaryModel):
 
     def _set_up(self, runs: Runs) -> Setup:
         names, alone, axes = output_names(runs), self._alone(runs), output_axes(runs)
-        bases, offsets, spreads = [], [], []
+        bases, offsets, spreads, terms = [], [], [], list[str]()
         for name, each in zip(names, alone, strict=True):
             if not each.count:
                 raise InputError(f"No run has a value of {name}. Remove that output.")
             trend = trend_of(self.trend, name, names)
-            bases.append(usable_basis(each, trend, parse_terms(trend, runs.inputs.names)))
+            own = usable_terms(each, parse_terms(trend, each))
+            bases.append(own.basis())
+            terms += [f"{name}: {term}" for term in own.labels()]
             offset, spread = least_squares(bases[-1](each.x, np), each.y)
             offsets.append(offset[:, 0])
             spreads.append(spread[0])
-        live, scale = np.array(spreads) > 0, np.where(spreads, spreads, 1.0)
+        varies, scale = np.array(spreads) > 0, np.where(spreads, spreads, 1.0)
         trends = np.column_stack(
             [basis(runs.x, np) @ at for basis, at in zip(bases, offsets, strict=True)]
         )
-        residual = np.where(live, (runs.y - trends) / scale, np.nan)
+        residual = np.where(varies, (runs.y - trends) / scale, np.nan)
         if not {"output_cov", "correlation"} & set(self.fixed):
-            _check_copies(np.where(live, runs.y, np.nan), names)
+            _check_copies(np.where(varies, runs.y, np.nan), names)
 
-        if exact := not live.any():  # Any filler keeps the algebra finite, and is then ignored.
-            live[0], residual[:, 0] = True, np.random.default_rng(0).normal(runs.y[:, 0] * 0)
+        if exact := not varies.any():  # Any filler keeps the algebra finite, and is then ignored.
+            varies[0], residual[:, 0] = True, np.random.default_rng(0).normal(runs.y[:, 0] * 0)
         seen, centre = np.isfinite(residual), np.mean(runs.bounds(), axis=0)
         counts = seen.sum(axis=0)
         filled = np.arange(counts.max()) < counts[:, None]
         x, place = np.zeros((*filled.shape, centre.size)), np.full(seen.shape, -1)
         x[filled], place.T[seen.T] = runs.x[np.nonzero(seen.T)[1]] - centre, np.arange(seen.sum())
-        blocks = [bases[at](alone[at].x, np) for at in np.flatnonzero(live)]
+        blocks = [bases[at](alone[at].x, np) for at in np.flatnonzero(varies)]
         constant = sum(
             bases[at].log_volume()
             - (counts[at] - len(offsets[at])) * (LOG_TWO_PI / 2 + np.log(scale[at]))
-            for at in np.flatnonzero(live)
+            for at in np.flatnonzero(varies)
         )
-        process = MultivatorProcess(
+        prepared = MultivatorRuns(
+            y=runs.y,
+            trends=trends,
             jitter=np.zeros(()),
             freedom=np.inf,
             bases=tuple(bases),
@@ -204,36 +201,32 @@ class Multivator(stationary.StationaryModel):
             observed=None if filled.all() else np.flatnonzero(filled),
             output_of=np.nonzero(seen.T)[0],
             place=place,
-            actual=np.nan_to_num(runs.y),
+            run_of=np.nonzero(seen.T)[1],
             regressors=block_diag(*blocks),
-            y=residual.T[seen.T][:, None],
+            standard=residual.T[seen.T][:, None],
             scale=scale,
             fixed_roughness=self._fixed_roughness(runs),
             constant=np.array(constant),
-            kernel=self._kernel(),
-            live=tuple(live.tolist()),
+            varies=tuple(varies.tolist()),
             exact=exact,
+            separable=self._is_separable(runs) and bool(varies.all()),
         )
-        terms = [
-            f"{name}: {term}"
-            for name, basis in zip(names, bases, strict=True)
-            for term in term_names(basis.terms, runs.inputs.names)
-        ]
         integrated = {
             "beta": {"term": pd.Index(terms)},
             "output_cov": output_axes(runs, twice=True),
         }
         median = VARIANCE_MEDIAN * scale**2
         declarations = [
-            *([] if process.fixed_roughness else [self._lengthscales(runs)]),
+            *([] if prepared.fixed_roughness else [self._by_output(runs)]),
             replace(self._nugget(runs, floor=stationary.NUGGET_FLOOR * len(names)), axes=axes),
             Declaration("variance", log_normal(median, VARIANCE_LOG_SD), median, axes),
         ]
         if len(names) > 1:
-            declarations.append(Declaration("correlation", 0.0, 0.0, {"pair": _pairs(runs)}))
-        return Setup(process, declarations, integrated, ("output_cov",))
+            declarations.append(Declaration("correlation", 0.0, 0.0, {"pair": output_pairs(runs)}))
+        density = Density(multivator, prepared, (self._family(runs),))
+        return Setup(density, declarations, integrated, ("output_cov",))
 
-    def _lengthscales(self, runs: Runs) -> Declaration:
+    def _by_output(self, runs: Runs) -> Declaration:
         single = (replace(self, groups="all") if self.roughness == "a" else self)._lengthscale(runs)
         assert single.ties is not None
         apart = np.arange(runs.y.shape[1])[:, None] * (self.roughness != "c")
@@ -250,7 +243,9 @@ class Multivator(stationary.StationaryModel):
         if "correlation" not in settings:
             return settings.get("variance"), None
         upper = np.zeros((len(names),) * 2)
-        pairs = all_fixed(runs, "correlation", settings["correlation"], {"pair": _pairs(runs)})
+        pairs = all_fixed(
+            runs, "correlation", settings["correlation"], {"pair": output_pairs(runs)}
+        )
         upper[np.triu_indices(len(names), 1)] = pairs
         matrix = square_matrix("The correlation", upper + upper.T + np.eye(len(names)), names)
         return settings.get("variance"), matrix
@@ -290,13 +285,17 @@ class Multivator(stationary.StationaryModel):
         def fit(options: FitOptions) -> Posterior:
             if options.method != "staged":
                 return joint(options)
-            setup, parameters = self._bind(runs)
+            setup = self._bind(runs)
             options = replace(options, method="mle")
             held = first_stages(
-                self._scalar(), self._alone(runs), self.roughness == "c", parameters, options
+                self._scalar(),
+                self._alone(runs),
+                self.roughness == "c",
+                setup.density.parameters,
+                options,
             )
-            draws = fit_density(Density(held, setup.process), runs, options)
-            return MultivatorPosterior(runs, setup, parameters, draws, options.seed)
+            draws = fit_density(replace(setup.density, parameters=held), runs, options)
+            return MultivatorPosterior(runs, setup, draws, options.seed)
 
         return fit
 
@@ -311,21 +310,18 @@ class Multivator(stationary.StationaryModel):
             given.value("lengthscale", axes | {"input": pd.Index(runs.inputs.names)})
         )
         x = np.tile(runs.x - runs.x.mean(axis=0), (len(names), 1, 1))
-        matrix = np.asarray(cross_covariance.between(self._kernel(), roughness, scale, x, x))
+        kernel = partial(between, self._family(runs)(np.ones(())))
+        matrix = np.asarray(cross_covariance.between(kernel, roughness, scale, x, x))
         noise = np.repeat(variance * given.value("nugget", axes, 0), runs.count)
         trends = [
-            replace(given, runs=each).trend(
-                parse_terms(trend_of(self.trend, name, names), runs.inputs.names)
-            )
+            replace(given, runs=each).trend(parse_terms(trend_of(self.trend, name, names), each))[
+                :, 0
+            ]
             for name, (_, each) in zip(names, runs.split(()), strict=True)
         ]
         return np.asarray(
             (given.normal(matrix + np.diag(noise)).reshape(len(names), -1) + trends).T
         )
-
-
-def _pairs(runs: Runs) -> pd.Index:
-    return pd.Index([f"{one} & {other}" for one, other in combinations(output_names(runs), 2)])
 
 
 def _check_copies(y: np.ndarray, names: list[str]) -> None:

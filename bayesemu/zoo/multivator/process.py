@@ -1,25 +1,23 @@
 """One Gaussian process over every observed value of every output, each with its own trend."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
+from bayesemu.kernels.family import Family
+from bayesemu.kernels.kernel import between
 from bayesemu.numerics import cross_covariance, gaussian
 from bayesemu.numerics.cross_covariance import Roughness
-from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional
-from bayesemu.numerics.kernels import Kernel
+from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional, Dense
+from bayesemu.numerics.kronecker import Kronecker
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
-from bayesemu.process.process import Joint, Marginals, Process, Summary, Values
-
-
-class State(NamedTuple):
-    values: Values
-    conditional: Conditional
-    pivot: Array
+from bayesemu.process.process import Joint, Marginals, Prepared, Process, Summary
 
 
 def correlation_matrix(pairs: Array, size: int) -> Array:
@@ -28,176 +26,228 @@ def correlation_matrix(pairs: Array, size: int) -> Array:
     return upper + upper.T + jnp.eye(size)
 
 
+def output_covariance(variance: Array, pairs: Array | None) -> Array:
+    sd = jnp.sqrt(jnp.reshape(variance, -1))
+    return jnp.outer(sd, sd) * correlation_matrix(jnp.zeros(0) if pairs is None else pairs, len(sd))
+
+
 @record
-class MultivatorProcess(Process):
+class MultivatorRuns(Prepared):
+    """Values are the observed entries of y, output by output."""
+
     bases: tuple[Basis, ...]
     offsets: tuple[Array, ...]
+    trends: Array  # (runs, outputs), at `offsets`.
     centre: Array
     x: Array  # Centred, (outputs, points, inputs). Shorter designs are padded.
     observed: Array | None  # The places of the values among the padded points, unless all are.
     output_of: Array  # For each value.
+    run_of: Array
     place: Array  # (runs, outputs): which value that is, or -1.
-    actual: Array  # (runs, outputs), in the data's units, with 0 where not observed.
     regressors: Array
-    y: Array  # (values, 1): (outputs - their trends at `offsets`) / scale
+    standard: Array  # (values, 1): (y - trends) / scale
     scale: Array
     fixed_roughness: Roughness | None
     constant: Array
-    kernel: Kernel = static()
-    live: tuple[bool, ...] = static()  # False for an output that its trend fits exactly.
+    varies: tuple[bool, ...] = static()  # False for an output that its trend fits exactly.
     exact: bool = static()  # Whether all are, in which case the first is a filler.
-
-    def _roughness(self, values: Values) -> Roughness:
-        return self.fixed_roughness or cross_covariance.of_lengthscales(values["lengthscale"])
-
-    def _output_cov(self, values: Values) -> Array:
-        """Of the scaled outputs."""
-        sd = jnp.sqrt(values["variance"].reshape(-1)) / self.scale
-        pairs = values.get("correlation", jnp.zeros(0))
-        return jnp.outer(sd, sd) * correlation_matrix(pairs, len(sd))
-
-    def _between(self, values: Values, left: Array, right: Array) -> Array:
-        roughness, scale = self._roughness(values), self._output_cov(values)
-        return cross_covariance.between(self.kernel, roughness, scale, left, right)
-
-    def _variances(self, values: Values) -> tuple[Array, Array]:
-        smooth = jnp.diagonal(self._output_cov(values))
-        return smooth, smooth * values["nugget"]
-
-    def _matrix(self, values: Values) -> Array:
-        matrix = self._between(values, self.x, self.x)
-        if self.observed is not None:
-            matrix = matrix[self.observed][:, self.observed]
-        smooth, noise = self._variances(values)
-        return matrix + jnp.eye(len(matrix)) * (noise + self.jitter * smooth)[self.output_of]
-
-    def _arguments(self, matrix: Array) -> tuple[Array, Array, Array, Array, bool]:
-        return matrix, self.regressors, self.y, jnp.zeros((self.regressors.shape[1],) * 2), True
-
-    def _total(self, determinant: Array, quadratic: Array) -> Array:
-        return (self.constant - (determinant + quadratic[0]) / 2) * (not self.exact)
-
-    def log_likelihood(self, values: Values) -> Array:
-        determinant, quadratic = gaussian.likelihood_terms(*self._arguments(self._matrix(values)))
-        return self._total(determinant, quadratic)
-
-    def condition(self, values: Values) -> State:
-        matrix = self._matrix(values)
-        conditional = gaussian.condition(*self._arguments(matrix))
-        pivot = 1 / ((conditional.whitener**2).sum(axis=0) * jnp.diagonal(matrix)).max()
-        return State(values, conditional, pivot)
+    separable: bool = static()  # Whether the outputs share their lengthscales and their runs.
 
     @property
-    def _unit(self) -> Array:
-        return self.scale * np.array(self.live) * (not self.exact)
+    def unit(self) -> Array:
+        return self.scale * self.counted()
+
+    def counted(self) -> np.ndarray:
+        return np.array(self.varies) & (not self.exact)
+
+    def observing(self, y: Array) -> Self:
+        standard = ((y - self.trends) / self.scale)[self.run_of, self.output_of]
+        return self if self.exact else replace(self, standard=standard[:, None])
+
+    def least_squares(self) -> tuple[Array, Array, Array, bool]:
+        return self.regressors, self.standard, jnp.zeros((self.regressors.shape[1],) * 2), True
+
+
+class CorrelatedOutputs(Process):
+    """Normal, with each output's trend integrated out. Blanks in y are left out, and stay blank."""
+
+    runs: MultivatorRuns
+
+    def __init__(
+        self,
+        correlation: Family,
+        lengthscale: Array | None,
+        output_cov: Array,
+        nugget: Array,
+        runs: MultivatorRuns,
+    ) -> None:
+        super().__init__(runs, correlation, lengthscale, output_cov, nugget)
+
+    def _roughness(self) -> Roughness:
+        return self.runs.fixed_roughness or cross_covariance.of_lengthscales(self.given[1])
+
+    def _output_cov(self) -> Array:
+        """Of the scaled outputs."""
+        return self.given[2] / (self.runs.scale[:, None] * self.runs.scale)
+
+    def _between(self, left: Array, right: Array) -> Array:
+        kernel = partial(between, self.given[0](np.ones(())))
+        return cross_covariance.between(kernel, self._roughness(), self._output_cov(), left, right)
+
+    def _shared(self, points: Array) -> Array:
+        """Correlations with the runs, if the outputs share them."""
+        return between(self.given[0](self.given[1][0]), points, self.runs.x[0])
+
+    def _variances(self) -> tuple[Array, Array]:
+        smooth = jnp.diagonal(self._output_cov())
+        return smooth, smooth * self.given[3]
+
+    def _covariance(self) -> Dense | Kronecker:
+        runs, (smooth, noise) = self.runs, self._variances()
+        noise += runs.jitter * smooth
+        if runs.separable:
+            return Kronecker((self._output_cov(), self._shared(runs.x[0])), noise)
+        matrix = self._between(runs.x, runs.x)
+        if runs.observed is not None:
+            matrix = matrix[runs.observed][:, runs.observed]
+        return Dense(matrix + jnp.eye(len(matrix)) * noise[runs.output_of])
+
+    def _total(self, determinant: Array, quadratic: Array) -> Array:
+        return (self.runs.constant - (determinant + quadratic[0]) / 2) * (not self.runs.exact)
+
+    def log_density(self, runs: MultivatorRuns) -> Array:
+        return self._total(*self._covariance().terms(*runs.least_squares()))
+
+    def draw(self, key: Array, count: int) -> Array:
+        runs = self.runs
+        values = self._covariance().colour(jax.random.normal(key, (len(runs.standard), count)))
+        return jnp.where(
+            jnp.isnan(runs.y), jnp.nan, runs.trends + runs.unit * values.T[:, runs.place]
+        )
+
+    def condition(self) -> Conditional:
+        return self._covariance().condition(*self.runs.least_squares())
 
     def _tiled(self, points: Array) -> Array:
-        return jnp.broadcast_to(points - self.centre, (len(self.bases), *points.shape))
+        return jnp.broadcast_to(points - self.runs.centre, (len(self.runs.bases), *points.shape))
 
-    def _at(self, state: State, points: Array) -> tuple[Array, Array, Array]:
+    def _cross(self, points: Array) -> Any:
+        runs = self.runs
+        if runs.separable:
+            shared = jnp.tile(self._shared(points - runs.centre), (len(runs.bases), 1))
+            return jnp.repeat(self._output_cov(), len(points), axis=0), shared
+        cross = self._between(self._tiled(points), runs.x)
+        return cross if runs.observed is None else cross[:, runs.observed]
+
+    def _at(self, solved: Conditional, points: Array) -> tuple[Array, Any, Array]:
         """The mean (points, outputs), then covariances and regressors with a row for each value."""
-        cross = self._between(state.values, self._tiled(points), self.x)
-        cross = cross if self.observed is None else cross[:, self.observed]
-        each = [basis(points) for basis in self.bases]
+        runs, cross = self.runs, self._cross(points)
+        each = [basis(points) for basis in runs.bases]
         regressors = block_diag(
-            *(own if live else own[:, :0] for own, live in zip(each, self.live, strict=True))
+            *(own if varies else own[:, :0] for own, varies in zip(each, runs.varies, strict=True))
         )
-        trend = jnp.stack([own @ offset for own, offset in zip(each, self.offsets, strict=True)], 1)
-        departure = state.conditional.mean(cross, regressors).reshape(len(each), -1).T
-        return trend + self._unit * departure, cross, regressors
+        trend = jnp.stack([own @ offset for own, offset in zip(each, runs.offsets, strict=True)], 1)
+        departure = solved.mean(cross, regressors).reshape(len(each), -1).T
+        return trend + runs.unit * departure, cross, regressors
 
-    def marginals(self, state: State, points: Array, noise: Array) -> Marginals:
-        mean, cross, regressors = self._at(state, points)
-        smooth, nugget = self._variances(state.values)
-        change = state.conditional.variance_change(cross, regressors).reshape(len(smooth), -1).T
-        return Marginals(mean, (jnp.maximum(smooth + change, 0) + noise * nugget) * self._unit**2)
+    def marginals(self, solved: Conditional, points: Array, noise: Array) -> Marginals:
+        mean, cross, regressors = self._at(solved, points)
+        smooth, nugget = self._variances()
+        change = solved.variance_change(cross, regressors).reshape(len(smooth), -1).T
+        return Marginals(
+            mean, (jnp.maximum(smooth + change, 0) + noise * nugget) * self.runs.unit**2
+        )
 
-    def between_cells(self, state: State, points: Array, noise: Array) -> tuple[Array, Array]:
-        mean, cross, regressors = self._at(state, points)
+    def joint(self, solved: Conditional, points: Array, noise: Array) -> tuple[Array, ...]:
+        mean, cross, regressors = self._at(solved, points)
+        tiled, count = self._tiled(points), len(points)
+        matrix = gaussian.tidy(
+            self._between(tiled, tiled) + solved.covariance_change(cross, regressors)
+        )
+        matrix += jnp.diag(jnp.repeat(noise * self._variances()[1], count))
+        unit = jnp.repeat(self.runs.unit, count)
+        order = np.arange(mean.size).reshape(-1, count).T.ravel()  # Points first, then outputs.
+        return mean, (matrix * jnp.outer(unit, unit))[order][:, order]
+
+    def between_cells(
+        self, solved: Conditional, points: Array, noise: Array
+    ) -> tuple[Array, Array]:
+        (mean, cross, regressors), unit = self._at(solved, points), self.runs.unit
         explained, added = (
-            jnp.einsum("jpn,kpn->pjk", *[each.reshape(len(self.bases), len(points), -1)] * 2)
-            for each in state.conditional.projections(cross, regressors)
+            jnp.einsum("jpn,kpn->pjk", *[each.reshape(len(unit), len(points), -1)] * 2)
+            for each in (solved.whitener.whiten_rows(cross), solved.added(cross, regressors))
         )
-        own = self._output_cov(state.values) * self._roughness(state.values).bound
-        own += jnp.diag(noise * self._variances(state.values)[1])
-        return mean, (own - explained + added) * self._unit[:, None] * self._unit
+        own = self._output_cov() * self._roughness().bound + jnp.diag(noise * self._variances()[1])
+        return mean, (own - explained + added) * unit[:, None] * unit
 
-    def leave_one_out(self, state: State) -> tuple[Marginals, Array]:
-        # A run's values leave together. Their covariance is the inverse of their block of Q.
-        conditional, seen = state.conditional, self.place >= 0
-        rows = conditional.whitener.T[self.place]
-        trend = (conditional.trend_weights @ conditional.trend_whitener.T)[self.place]
-        blocks = rows @ rows.swapaxes(1, 2) - trend @ trend.swapaxes(1, 2)
-        blocks = jnp.where(seen[:, :, None] & seen[:, None, :], blocks, jnp.eye(seen.shape[1]))
-        inverse, determinant = jax.lax.map(gaussian.invert, blocks)
-        pull = seen * conditional.weights[self.place, 0]
+    def leave_one_out(self, solved: Conditional) -> tuple[Marginals, Array]:
+        runs, seen = self.runs, self.runs.place >= 0
+        inverse, determinant = _left_out_covariances(runs, solved)
+        pull = seen * solved.weights[runs.place, 0]
         error = jnp.einsum("irs,is->ir", inverse, pull)
-        constants = seen @ (LOG_TWO_PI + 2 * jnp.log(self.scale))
-        density = (determinant - (pull * error).sum(axis=1) - constants) / 2
-        variance = jnp.diagonal(inverse, axis1=1, axis2=2) * self._unit**2
-        return Marginals(self.actual - self._unit * error, variance), density
+        constants = seen @ (LOG_TWO_PI + 2 * jnp.log(runs.scale))
+        density = (determinant - (pull * error).sum(axis=1) - constants) / 2 * (not runs.exact)
+        variance = jnp.diagonal(inverse, axis1=1, axis2=2) * runs.unit**2
+        return Marginals(jnp.nan_to_num(runs.y) - runs.unit * error, variance), density
 
-    def precision_between_runs(self, state: State) -> np.ndarray:
-        precision, total = state.conditional.precision(), np.zeros((len(self.place),) * 2)
-        for place in np.asarray(self.place).T:
-            rows = np.flatnonzero(place >= 0)
-            block = precision[np.ix_(place[rows], place[rows])]
-            total[np.ix_(rows, rows)] += block / np.sqrt(
-                np.outer(block.diagonal(), block.diagonal())
-            )
-        return total + 1e-12 * np.eye(len(total))
-
-    def summarise(self, state: State, cells: Array) -> Summary:
-        conditional = state.conditional
-        total = self._total(conditional.log_determinant, conditional.quadratic)
-        covariance = self._output_cov(state.values) * self.scale[:, None] * self.scale
-        integrated = conditional.coefficients[:, 0], conditional.trend_whitener.T, covariance
-        return Summary(total, state.pivot, integrated)
+    def summarise(self, solved: Conditional, cells: Array) -> Summary:
+        total = self._total(solved.log_determinant, solved.quadratic)
+        integrated = solved.coefficients[:, 0], solved.trend_whitener.T, self.given[2]
+        return Summary(total, solved.pivot, integrated)
 
     def recover(self, integrated: Any, generator: np.random.Generator | None) -> dict[str, Any]:
         mean, root, covariance = integrated
         if generator is not None:
             mean = mean + np.einsum("djk,dk->dj", root, generator.standard_normal(mean.shape))
         betas = []
-        for basis, offset, scale, live in zip(
-            self.bases,
-            self.offsets,
-            np.asarray(self.scale) * (not self.exact),
-            self.live,
+        for basis, offset, scale, varies in zip(
+            self.runs.bases,
+            self.runs.offsets,
+            np.asarray(self.runs.scale) * (not self.runs.exact),
+            self.runs.varies,
             strict=True,
         ):
-            own, mean = np.split(mean, [len(offset) * live], axis=1)
-            own = np.asarray(offset) + (scale * own if live else np.zeros((len(own), 1)))
+            own, mean = np.split(mean, [len(offset) * varies], axis=1)
+            own = np.asarray(offset) + (scale * own if varies else np.zeros((len(own), 1)))
             betas.append(own @ basis.to_data_units().T)
         return {"beta": np.hstack(betas), "output_cov": covariance}
 
-    def covariance(self, state: State, points: np.ndarray, noise: float) -> Joint:
-        return Joint(
-            [], [], gaussian.square_root(np.asarray(_joint(self, state, points, noise)[1]))
-        )
+    def precision_between_runs(self, solved: Conditional, rows: np.ndarray) -> np.ndarray:
+        total = np.zeros((rows.size,) * 2)
+        for place in np.asarray(self.runs.place)[rows].T:
+            seen = np.flatnonzero(place >= 0)
+            block = solved.precision(place[seen])
+            total[np.ix_(seen, seen)] += block / np.sqrt(
+                np.outer(block.diagonal(), block.diagonal())
+            )
+        return total + 1e-12 * np.eye(len(total))
 
-    def sample(
-        self,
-        state: State,
-        points: np.ndarray,
-        noise: float,
-        count: int,
-        generator: np.random.Generator,
+    def correlate_cells(
+        self, solved: Conditional, white: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
-        mean, covariance = jax.device_get(_joint(self, state, points, noise))
+        roots = np.linalg.cholesky(np.asarray(_left_out_covariances(self.runs, solved)[0]))
+        return np.asarray((roots @ white[..., None])[..., 0] / np.linalg.norm(roots, axis=2))
+
+    def covariance(self, solved: Conditional, joint: tuple[np.ndarray, ...]) -> Joint:
+        return Joint([], [], gaussian.square_root(joint[1]))
+
+    def predictive_draws(
+        self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator
+    ) -> np.ndarray:
+        mean, covariance = joint
         normal = generator.standard_normal((count, mean.size, 1))
         return np.asarray(mean + gaussian.correlate(covariance, normal).reshape(count, *mean.shape))
 
 
 @jax.jit
-def _joint(
-    process: MultivatorProcess, state: State, points: Array, noise: Array
-) -> tuple[Array, Array]:
-    mean, cross, regressors = process._at(state, points)
-    tiled, count = process._tiled(points), len(points)
-    matrix = process._between(state.values, tiled, tiled)
-    matrix = gaussian.tidy(matrix + state.conditional.covariance_change(cross, regressors))
-    matrix += jnp.diag(jnp.repeat(noise * process._variances(state.values)[1], count))
-    unit = jnp.repeat(process._unit, count)
-    order = np.arange(mean.size).reshape(-1, count).T.ravel()  # Points first, then outputs.
-    return mean, (matrix * jnp.outer(unit, unit))[order][:, order]
+def _left_out_covariances(runs: MultivatorRuns, solved: Conditional) -> tuple[Array, Array]:
+    """A run's values leave together. Their covariance is the inverse of their block of Q."""
+    seen, trend = runs.place >= 0, (solved.trend_weights @ solved.trend_whitener.T)[runs.place]
+    if runs.separable:
+        blocks = solved.whitener.inverse_blocks()
+    else:
+        rows = solved.whitener.matrix.T[runs.place]
+        blocks = rows @ rows.swapaxes(1, 2)
+    blocks -= trend @ trend.swapaxes(1, 2)
+    blocks = jnp.where(seen[:, :, None] & seen[:, None, :], blocks, jnp.eye(seen.shape[1]))
+    return jax.lax.map(gaussian.invert, blocks)

@@ -7,25 +7,26 @@ Each regressor is a product a(x) b(t), so that with C the runs x times matrix of
 All three need only the Gram matrix of C and b under R⁻¹.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bayesemu.data.runs import Runs
+from bayesemu.kernels.kernel import Kernel, between, variances, with_noise
 from bayesemu.numerics import autoregression, gaussian
 from bayesemu.numerics.autoregression import EvenSeries, UnevenSeries
-from bayesemu.numerics.gaussian import LOG_TWO_PI
-from bayesemu.numerics.kernels import Kernel
+from bayesemu.numerics.gaussian import LOG_TWO_PI, Dense
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
-from bayesemu.process.kriging import ROUNDING
-from bayesemu.process.process import Joint, Marginals, Process, Summary, Values
+from bayesemu.process.process import Joint, Marginals, Prepared, Process, Summary
+from bayesemu.process.regression import ROUNDING
+from bayesemu.process.trend import Terms
 
 
-class State(NamedTuple):
-    values: Values
+class Solved(NamedTuple):
     whitener: Array  # Of A.
     trend_weights: Array  # A⁻¹a
     trend_root: Array  # Times its transpose, (HᵀΣ⁻¹H)⁻¹. Zero unless β is integrated out.
@@ -35,178 +36,212 @@ class State(NamedTuple):
 
 
 @record
-class ConstantSeries(Process):
-    basis: Basis  # Over the inputs and then time.
-    centre: Array
-    x: Array  # Centred.
+class ConstantRuns(Prepared):
+    basis: Basis  # Over the variables of the inputs, and then those of time.
+    input_basis: Basis  # a
+    x: Array
     clock: Array  # Times, in the unit of ρ.
     over_runs: Array  # a, (runs, terms)
     over_time: Array  # b, (times, terms)
-    y: Array  # (outputs - the trend at `offset`) / scale
-    moments: EvenSeries | UnevenSeries  # Of the rows of y, and then those of bᵀ.
+    standard: Array  # (y - the trend at `offset`) / scale
+    moments: EvenSeries | UnevenSeries  # Of the rows of `standard`, and then those of bᵀ.
     offset: Array
     scale: Array
-    live: Array  # 0 if the trend fits exactly, and otherwise 1.
+    varies: Array  # 0 if the trend fits exactly, and otherwise 1.
     constant: Array
-    kernel: Kernel = static()
     treatment: str = static()
 
-    def _matrix(self, values: Values) -> Array:
-        nugget = (values["nugget"] + self.jitter) * jnp.eye(len(self.x))
-        return self.kernel(self.x, self.x, values["lengthscale"]) + nugget
+    def trend(self) -> Array:
+        return (self.over_runs * self.offset) @ self.over_time.T
 
-    def _variance(self, values: Values) -> Array:
-        """The variance of y at one time."""
-        return values["variance"] / ((1 - values["rho"]) * (1 + values["rho"]) * self.scale**2)
+    def observing(self, y: Array) -> Self:
+        standard = (y - self.trend()) / self.scale
+        moments = UnevenSeries(jnp.vstack([standard, self.over_time.T]), jnp.diff(self.clock))
+        return replace(self, standard=standard, moments=moments)
 
-    def _solve(self, values: Values, inverse: Array, of_runs: Array) -> tuple[Array, Array, Array]:
+    def counted(self) -> np.ndarray:
+        return np.full(len(self.clock), bool(self.varies))
+
+
+class ConstantSeries(Process):
+    runs: ConstantRuns
+
+    def __init__(self, kernel: Kernel, rho: Array, variance: Array, runs: ConstantRuns) -> None:
+        """`variance` is that of the innovations."""
+        super().__init__(runs, kernel, rho, variance)
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.given[0]
+
+    @property
+    def rho(self) -> Array:
+        return self.given[1]
+
+    def _matrix(self) -> Array:
+        return with_noise(self.kernel, self.runs.x, self.runs.jitter)
+
+    def _variance(self) -> Array:
+        """That of the standardised outputs at one time."""
+        return self.given[2] / ((1 - self.rho) * (1 + self.rho) * self.runs.scale**2)
+
+    def _solve(
+        self, runs: ConstantRuns, inverse: Array, of_runs: Array
+    ) -> tuple[Array, Array, Array]:
         """The log likelihood, the coefficients and their root, given A⁻¹ and log |A|."""
-        (runs, times), terms = self.y.shape, len(self.offset)
-        gram, of_times = self.moments.gram(values["rho"])
-        quadratic = (inverse * gram[:runs, :runs]).sum()
-        determinant, counted = times * of_runs + runs * of_times, runs * times
+        (count, times), terms = runs.standard.shape, len(runs.offset)
+        gram, of_times = runs.moments.gram(self.rho)
+        quadratic = (inverse * gram[:count, :count]).sum()
+        determinant, counted = times * of_runs + count * of_times, count * times
         coefficients: Array = jnp.zeros(terms)
         root: Array = jnp.zeros((terms, terms))
-        if self.treatment != "known":
-            weights = inverse @ self.over_runs
-            whitener, of_trend = gaussian.whiten(self.over_runs.T @ weights * gram[runs:, runs:])
-            white = whitener @ (weights * gram[:runs, runs:]).sum(axis=0)
+        if runs.treatment != "known":
+            weights = inverse @ runs.over_runs
+            whitener, of_trend = gaussian.whiten(runs.over_runs.T @ weights * gram[count:, count:])
+            white = whitener @ (weights * gram[:count, count:]).sum(axis=0)
             quadratic, coefficients = quadratic - white @ white, whitener.T @ white
-            if self.treatment == "integrate":
+            if runs.treatment == "integrate":
                 determinant, counted, root = determinant + of_trend, counted - terms, whitener.T
-        variance = self._variance(values)
-        spread = counted * (LOG_TWO_PI + jnp.log(variance * self.scale**2))
-        total = self.constant - (spread + determinant + quadratic / variance) / 2
-        return self.live * total, coefficients, root
+        variance = self._variance()
+        spread = counted * (LOG_TWO_PI + jnp.log(variance * runs.scale**2))
+        total = runs.constant - (spread + determinant + quadratic / variance) / 2
+        return runs.varies * total, coefficients, root
 
-    def log_likelihood(self, values: Values) -> Array:
-        return self._solve(values, *gaussian.invert(self._matrix(values)))[0]
+    def log_density(self, runs: ConstantRuns) -> Array:
+        return self._solve(runs, *gaussian.invert(self._matrix()))[0]
 
-    def condition(self, values: Values) -> State:
-        whitener, determinant = gaussian.whiten(self._matrix(values))
-        total, coefficients, root = self._solve(values, whitener.T @ whitener, determinant)
-        residual = self.y - (self.over_runs * coefficients) @ self.over_time.T
+    def draw(self, key: Array, count: int) -> Array:
+        runs, (size, times) = self.runs, self.runs.standard.shape
+        white = jax.random.normal(key, (size * count, times))
+        paths = autoregression.colour_traced(white, runs.clock, self.rho).reshape(size, -1)
+        values = Dense(self._matrix()).colour(paths).reshape(size, count, times).swapaxes(0, 1)
+        return runs.trend() + jnp.sqrt(self._data_variance()) * values
+
+    def condition(self) -> Solved:
+        whitener, determinant = gaussian.whiten(self._matrix())
+        total, coefficients, root = self._solve(self.runs, whitener.T @ whitener, determinant)
+        residual = self.runs.standard - (self.runs.over_runs * coefficients) @ self.runs.over_time.T
         trend_weights, weights = (
-            whitener.T @ (whitener @ each) for each in (self.over_runs, residual)
+            whitener.T @ (whitener @ each) for each in (self.runs.over_runs, residual)
         )
-        return State(values, whitener, trend_weights, root, coefficients, weights, total)
+        return Solved(whitener, trend_weights, root, coefficients, weights, total)
 
-    def _at(self, state: State, points: Array) -> tuple[Array, Array, Array]:
+    def _at(self, solved: Solved, points: Array) -> tuple[Array, Array, Array]:
         """The mean, the whitened correlations with the runs, and the unexplained regressors."""
-        cross = self.kernel(points - self.centre, self.x, state.values["lengthscale"])
-        regressors = self.basis.of_inputs(slice(-1))(points)
-        trend = regressors * (self.offset + self.scale * state.coefficients) @ self.over_time.T
-        mean = trend + self.scale * (cross @ state.weights)
-        return mean, cross @ state.whitener.T, regressors - cross @ state.trend_weights
+        cross = between(self.kernel, points, self.runs.x)
+        regressors = self.runs.input_basis(points)
+        trend = (
+            regressors
+            * (self.runs.offset + self.runs.scale * solved.coefficients)
+            @ self.runs.over_time.T
+        )
+        mean = trend + self.runs.scale * (cross @ solved.weights)
+        return mean, cross @ solved.whitener.T, regressors - cross @ solved.trend_weights
 
-    def _data_variance(self, state: State) -> Array:
-        return self.live * self._variance(state.values) * self.scale**2
+    def _data_variance(self) -> Array:
+        return self.runs.varies * self._variance() * self.runs.scale**2
 
     def _trend_variance(self, covariances: Array) -> Array:
         """b(t)ᵀ V b(t), (points, times), for a covariance V of the coefficients at each point."""
         return jnp.einsum(
-            "pjk,tjk->pt", covariances, self.over_time[:, :, None] * self.over_time[:, None]
+            "pjk,tjk->pt",
+            covariances,
+            self.runs.over_time[:, :, None] * self.runs.over_time[:, None],
         )
 
-    def marginals(self, state: State, points: Array, noise: Array) -> Marginals:
-        mean, explained, unexplained = self._at(state, points)
-        left = jnp.maximum(1 - (explained**2).sum(axis=1), 0) + noise * state.values["nugget"]
+    def marginals(self, solved: Solved, points: Array, noise: Array) -> Marginals:
+        mean, explained, unexplained = self._at(solved, points)
+        smooth, nugget = variances(self.kernel, points)
+        left = jnp.maximum(smooth - (explained**2).sum(axis=1), 0) + noise * nugget
         outer = unexplained[:, :, None] * unexplained[:, None, :]
-        trend = self._trend_variance(outer * (state.trend_root @ state.trend_root.T))
-        return Marginals(mean, self._data_variance(state) * (left[:, None] + jnp.maximum(trend, 0)))
+        trend = self._trend_variance(outer * (solved.trend_root @ solved.trend_root.T))
+        return Marginals(mean, self._data_variance() * (left[:, None] + jnp.maximum(trend, 0)))
 
-    def leave_one_out(self, state: State) -> tuple[Marginals, Array]:
+    def joint(self, solved: Solved, points: Array, noise: Array) -> tuple[Array, ...]:
+        (mean, explained, unexplained), variance = self._at(solved, points), self._data_variance()
+        smooth = gaussian.tidy(between(self.kernel, points, points) - explained @ explained.T)
+        nugget = jnp.diag(noise * variances(self.kernel, points)[1])
+        loadings = (unexplained[:, None, :] * self.runs.over_time) @ solved.trend_root
+        return mean, variance * (smooth + nugget), jnp.sqrt(variance) * loadings
+
+    def leave_one_out(self, solved: Solved) -> tuple[Marginals, Array]:
         # With β known, run i has error eᵢ = (A⁻¹C)ᵢ / κᵢ and covariance R / κᵢ, where κᵢ = A⁻¹ᵢᵢ.
         # Otherwise β moves too: its precision G loses κᵢ (uuᵀ) ∘ (bᵀR⁻¹b), where u = (A⁻¹a)ᵢ / κᵢ.
-        rho, gaps = state.values["rho"], jnp.diff(self.clock)
-        precision = (state.whitener**2).sum(axis=0)
-        error = state.weights / precision[:, None]
+        rho, gaps = self.rho, jnp.diff(self.runs.clock)
+        precision = (solved.whitener**2).sum(axis=0)
+        error = solved.weights / precision[:, None]
         white = autoregression.whiten_series(error, gaps, rho)
         quadratic = precision * (white**2).sum(axis=1)
-        determinant = self.moments.gram(rho)[1] - len(self.clock) * jnp.log(precision)
+        determinant = self.runs.moments.gram(rho)[1] - len(self.runs.clock) * jnp.log(precision)
         variance = jnp.broadcast_to(1 / precision[:, None], error.shape)
-        if self.treatment == "integrate":
-            white_time = autoregression.whiten_series(self.over_time.T, gaps, rho)
+        if self.runs.treatment == "integrate":
+            white_time = autoregression.whiten_series(self.runs.over_time.T, gaps, rho)
             time_gram = white_time @ white_time.T
-            whole = self.over_runs.T @ state.trend_weights * time_gram
-            lever = state.trend_weights / precision[:, None]
-            pull = state.trend_weights * (white @ white_time.T)
+            whole = self.runs.over_runs.T @ solved.trend_weights * time_gram
+            lever = solved.trend_weights / precision[:, None]
+            pull = solved.trend_weights * (white @ white_time.T)
             outer = lever[:, :, None] * lever[:, None, :]
             inverse, of_rest = jax.lax.map(
                 gaussian.invert, whole - precision[:, None, None] * outer * time_gram
             )
             shift = jnp.einsum("ijk,ik->ij", inverse, pull)
-            error += (lever * shift) @ self.over_time.T
+            error += (lever * shift) @ self.runs.over_time.T
             variance += self._trend_variance(outer * inverse)
             quadratic += (shift * pull).sum(axis=1)
             determinant += gaussian.whiten(whole)[1] - of_rest
-        size = self._variance(state.values)
-        spread = len(self.clock) * (LOG_TWO_PI + jnp.log(size * self.scale**2))
-        mean = (self.over_runs * self.offset) @ self.over_time.T + self.scale * (self.y - error)
-        density = -self.live * (spread + determinant + quadratic / size) / 2
-        return Marginals(mean, self._data_variance(state) * variance), density
+        size = self._variance()
+        spread = len(self.runs.clock) * (LOG_TWO_PI + jnp.log(size * self.runs.scale**2))
+        mean = self.runs.trend() + self.runs.scale * (self.runs.standard - error)
+        density = -self.runs.varies * (spread + determinant + quadratic / size) / 2
+        return Marginals(mean, self._data_variance() * variance), density
 
-    def precision_between_runs(self, state: State) -> np.ndarray:
-        return np.asarray(state.whitener).T @ np.asarray(state.whitener)
+    def precision_between_runs(self, solved: Solved, rows: np.ndarray) -> np.ndarray:
+        white = np.asarray(solved.whitener)[:, rows]
+        return np.asarray(white.T @ white)
 
-    def summarise(self, state: State, cells: Array) -> Summary:
-        pivot = 1 / (state.whitener**2).sum(axis=0).max()
-        root = jnp.sqrt(self._data_variance(state)) * state.trend_root
+    def summarise(self, solved: Solved, cells: Array) -> Summary:
+        diagonal = sum(variances(self.kernel, self.runs.x))
+        pivot = 1 / ((solved.whitener**2).sum(axis=0) * diagonal).max()
+        root = jnp.sqrt(self._data_variance()) * solved.trend_root
         return Summary(
-            state.log_likelihood, pivot, (self.offset + self.scale * state.coefficients, root)
+            solved.log_likelihood,
+            pivot,
+            (self.runs.offset + self.runs.scale * solved.coefficients, root),
         )
 
     def recover(self, integrated: Any, generator: np.random.Generator | None) -> dict[str, Any]:
         mean, root = integrated
         if generator is not None:
             mean = mean + np.einsum("djk,dk->dj", root, generator.standard_normal(mean.shape))
-        return {"beta": mean @ self.basis.to_data_units().T}
+        return {"beta": mean @ self.runs.basis.to_data_units().T}
 
-    def covariance(self, state: State, points: np.ndarray, noise: float) -> Joint:
-        _, between, loadings = jax.device_get(_joint(self, state, points, noise))
-        over_time = autoregression.correlation(np.asarray(self.clock), float(state.values["rho"]))
-        return Joint([between], [over_time], loadings.reshape(len(points) * len(over_time), -1))
+    def covariance(self, solved: Solved, joint: tuple[np.ndarray, ...]) -> Joint:
+        mean, between_points, loadings = joint
+        over_time = autoregression.correlation(np.asarray(self.runs.clock), float(self.rho))
+        return Joint([between_points], [over_time], loadings.reshape(mean.size, -1))
 
-    def sample(
-        self,
-        state: State,
-        points: np.ndarray,
-        noise: float,
-        count: int,
-        generator: np.random.Generator,
+    def correlate_cells(
+        self, solved: Solved, white: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
-        mean, between, loadings = jax.device_get(_joint(self, state, points, noise))
-        normal = generator.standard_normal((count, *mean.shape))
-        paths = autoregression.colour(normal, np.asarray(self.clock), float(state.values["rho"]))
-        trend = np.tensordot(
-            generator.standard_normal((count, loadings.shape[-1])), loadings, (1, 2)
+        return autoregression.colour(white, np.asarray(self.runs.clock), float(self.rho))
+
+    def predictive_draws(
+        self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator
+    ) -> np.ndarray:
+        mean, between_points, loadings = joint
+        paths = self.correlate_cells(
+            solved, generator.standard_normal((count, *mean.shape)), generator
         )
-        return np.asarray(mean + gaussian.correlate(between, paths) + trend)
+        normal = generator.standard_normal((count, loadings.shape[-1]))
+        trend = np.tensordot(normal, loadings, (1, 2))
+        return np.asarray(mean + gaussian.correlate(between_points, paths) + trend)
 
 
-@jax.jit
-def _joint(process: ConstantSeries, state: State, points: Array, noise: Array) -> tuple[Array, ...]:
-    mean, explained, unexplained = process._at(state, points)
-    centred, variance = points - process.centre, process._data_variance(state)
-    between = (
-        process.kernel(centred, centred, state.values["lengthscale"]) - explained @ explained.T
-    )
-    between = gaussian.tidy(between) + noise * state.values["nugget"] * jnp.eye(len(points))
-    loadings = (unexplained[:, None, :] * process.over_time) @ state.trend_root
-    return mean, variance * between, jnp.sqrt(variance) * loadings
-
-
-def _factors(basis: Basis, x: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return basis.of_inputs(slice(-1))(x, np), basis.of_inputs(slice(-1, None))(times[:, None], np)
-
-
-def least_squares_over_time(
-    basis: Basis, x: np.ndarray, times: np.ndarray, y: np.ndarray
-) -> np.ndarray:
-    over_runs, over_time = _factors(basis, x, times)
+def least_squares_over_time(terms: Terms, y: np.ndarray) -> np.ndarray:
+    over_runs, over_time = terms.factors(terms.basis())
     gram, coefficients = (
         (over_runs.T @ over_runs) * (over_time.T @ over_time),
-        np.zeros(len(basis.terms)),
+        np.zeros(len(terms.powers)),
     )
     for _ in range(2):  # The second pass recovers the digits that normal equations lose.
         residual = y - (over_runs * coefficients) @ over_time.T
@@ -214,37 +249,35 @@ def least_squares_over_time(
     return coefficients
 
 
-def constant_series(
-    kernel: Kernel,
+def constant_runs(
     runs: Runs,
-    times: np.ndarray,
+    terms: Terms,
     clock: np.ndarray,
-    basis: Basis,
     offset: np.ndarray,
     treatment: str,
     variance_is_fixed: bool,
-) -> ConstantSeries:
-    over_runs, over_time = _factors(basis, runs.x, times)
+) -> ConstantRuns:
+    basis = terms.basis()
+    over_runs, over_time = terms.factors(basis)
     residual = runs.y - (over_runs * offset) @ over_time.T
     scale = np.sqrt(np.mean(residual**2))
     exact = scale <= ROUNDING * np.abs(runs.y).max()
     y, scale = (np.zeros_like(residual), 1.0) if exact else (residual / scale, scale)
-    centre = np.mean(runs.bounds(), axis=0)
-    return ConstantSeries(
+    return ConstantRuns(
+        y=runs.y,
         jitter=np.zeros(()),
         freedom=np.inf,
         basis=basis,
-        centre=centre,
-        x=runs.x - centre,
+        input_basis=basis.split(terms.width)[0],
+        x=runs.x,
         clock=clock,
         over_runs=over_runs,
         over_time=over_time,
-        y=y,
+        standard=y,
         moments=autoregression.summarise(np.concatenate([y, over_time.T]), clock),
         offset=offset,
         scale=np.array(scale),
-        live=np.array(float(variance_is_fixed or not exact)),
+        varies=np.array(float(variance_is_fixed or not exact)),
         constant=np.array(basis.log_volume() if treatment == "integrate" else 0.0),
-        kernel=kernel,
         treatment=treatment,
     )

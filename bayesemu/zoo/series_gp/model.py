@@ -5,32 +5,65 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import pandas as pd
+import numpyro
 from scipy.special import logit
 
 from bayesemu.data.labels import time_axis
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, check_choice
+from bayesemu.kernels.family import Family
+from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.autoregression import colour
-from bayesemu.process.kriging import Correlation, TrendPrior, kriging_fields, least_squares
-from bayesemu.process.parameters import Declaration, all_fixed
+from bayesemu.process.density import Density, Setup
+from bayesemu.process.forcing import over_time
+from bayesemu.process.parameters import Declaration, Priors, all_fixed
 from bayesemu.process.priors import Prior
-from bayesemu.process.process import Setup
+from bayesemu.process.regression import TrendPrior, largest_matrix, least_squares, regression
 from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL, Domain
 from bayesemu.process.simulation import Given
-from bayesemu.process.trend import own_trend, parse_terms, term_names, usable_basis
+from bayesemu.process.trend import (
+    Terms,
+    check_forcings_are_used,
+    own_trend,
+    parse_terms,
+    usable_terms,
+)
 from bayesemu.zoo import stationary
-from bayesemu.zoo.series_gp.constant import constant_series, least_squares_over_time
-from bayesemu.zoo.series_gp.varying import varying_series
+from bayesemu.zoo.series_gp.constant import (
+    ConstantRuns,
+    ConstantSeries,
+    constant_runs,
+    least_squares_over_time,
+)
+from bayesemu.zoo.series_gp.varying import VaryingRuns, VaryingSeries, varying_runs
 
 TREATMENTS = {"integrate": "integrate", "profile": "profile", "ols": "known"}
 RHO_LOGIT_SD = 3.0
 VARIANCE_LOG_SD = 3.0
 
 
+def series_gp(runs: VaryingRuns, priors: Priors, correlation: Family) -> None:
+    """Each time is a t process with its own trend and variance, and all share one kernel."""
+    lengthscale = priors.sample("lengthscale")
+    nugget = priors.sample("nugget")
+    rho = priors.sample("rho")
+    kernel = correlation(lengthscale) + Nugget(nugget)
+    numpyro.sample("y", VaryingSeries(kernel, rho, runs), obs=runs.y)
+
+
+def constant_series_gp(runs: ConstantRuns, priors: Priors, correlation: Family) -> None:
+    """stilt's model: one trend and one variance, with errors that are AR(1) over time."""
+    lengthscale = priors.sample("lengthscale")
+    nugget = priors.sample("nugget")
+    rho = priors.sample("rho")
+    variance = priors.sample("variance")
+    kernel = correlation(lengthscale) + Nugget(nugget)
+    numpyro.sample("y", ConstantSeries(kernel, rho, variance, runs), obs=runs.y)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class SeriesGP(stationary.StationaryModel):
+class SeriesGP(stationary.ForcedModel):
     """An emulator of one time series per run.
 
     Its parameters are `lengthscale`, `nugget`, `rho`, `variance` and `beta`. Options:
@@ -38,6 +71,7 @@ class SeriesGP(stationary.StationaryModel):
     - `time_scale`: "varying" gives each time its own variance and trend. "constant" is stilt's
       model, with one variance, one trend in the inputs and time, and AR(1) errors.
     - `beta`: "integrate" the trend out, "profile" it, or fix it at least squares with "ols".
+    - `forcing`: known series by name, for the constant model's trend to use as it does time.
     - `kernel`, `power`, `trend` and `groups` are as in `TProcess`. Terms may use "time".
     """
 
@@ -53,6 +87,11 @@ class SeriesGP(stationary.StationaryModel):
         super().__post_init__()
         check_choice("time_scale", self.time_scale, ["varying", "constant"])
         check_choice("value of beta", self.beta, TREATMENTS)
+        if self.forcing and self.time_scale == "varying":
+            raise InputError(
+                'With time_scale="varying" each time has its own trend, which already follows any '
+                'forcing. Use time_scale="constant", or MatrixT.'
+            )
         if "beta" in self.priors:
             raise InputError("SeriesGP's beta has a flat prior. Fix it, or use the `beta` option.")
         if "variance" in self.priors and self.time_scale == "varying":
@@ -79,6 +118,15 @@ class SeriesGP(stationary.StationaryModel):
             )
         return (layout.time,)
 
+    def _largest_matrix(self, runs: Runs) -> int:
+        return largest_matrix(runs, self._grid(runs) if self.time_scale == "varying" else None)
+
+    def _terms(self, runs: Runs) -> Terms:
+        terms = parse_terms(own_trend(self.trend, runs), runs, over_time(runs, self.forcing))
+        check_forcings_are_used(terms, [*self.forcing])
+        # A time's own coefficients absorb any factor of time in a term.
+        return terms if self.time_scale == "constant" else terms.of_inputs()
+
     def _set_up(self, runs: Runs) -> Setup:
         if "time" in runs.inputs.names:
             raise InputError(
@@ -86,47 +134,43 @@ class SeriesGP(stationary.StationaryModel):
             )
         times, unit = time_axis(runs.layout.cells.get_index(runs.layout.dims[0]))
         set_up = self._constant if self.time_scale == "constant" else self._varying
-        return set_up(runs, times, (times - times[0]) / unit)
+        return set_up(runs, usable_terms(runs, self._terms(runs)), (times - times[0]) / unit)
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs, rho = given.runs, float(given.value("rho"))
         by_time = runs.layout.axes(runs.layout.dims)
         times, unit = time_axis(by_time[runs.layout.dims[0]])
-        paths = colour(given.over_runs(self._kernel(), times.size), times / unit, rho)
-        terms = parse_terms(own_trend(self.trend, runs), (*runs.inputs.names, "time"))
+        paths = colour(given.over_runs(self._family(runs), times.size), times / unit, rho)
+        terms = self._terms(runs)
         if self.time_scale == "constant":
             variance = given.value("variance", default=1) / (1 - rho**2)
-            return np.asarray(given.trend(terms, times=times) + np.sqrt(variance) * paths)
-        trend = given.trend(tuple(dict.fromkeys(term[:-1] for term in terms)), by_time)
+            return np.asarray(given.trend(terms) + np.sqrt(variance) * paths)
+        trend = given.trend(terms, by_time)[:, 0]
         return np.asarray(trend + np.sqrt(given.value("variance", by_time, 1)) * paths)
 
-    def _constant(self, runs: Runs, times: np.ndarray, clock: np.ndarray) -> Setup:
-        names, trend = (*runs.inputs.names, "time"), own_trend(self.trend, runs)
-        basis = usable_basis(runs, trend, parse_terms(trend, names), times)
-        axes = {"term": pd.Index(term_names(basis.terms, names))}
+    def _constant(self, runs: Runs, terms: Terms, clock: np.ndarray) -> Setup:
+        basis, axes = terms.basis(), {"term": terms.labels()}
         if "beta" in self.fixed:
             beta = all_fixed(runs, "beta", self.fixed["beta"], axes)
             offset, treatment = np.linalg.solve(basis.to_data_units(), beta), "known"
         else:
             offset, treatment = (
-                least_squares_over_time(basis, runs.x, times, runs.y),
+                least_squares_over_time(terms, runs.y),
                 TREATMENTS[self.beta],
             )
-        process = constant_series(
-            self._kernel(), runs, times, clock, basis, offset, treatment, "variance" in self.fixed
+        prepared = constant_runs(runs, terms, clock, offset, treatment, "variance" in self.fixed)
+        rho = _rho(np.asarray(prepared.standard), clock)
+        variance = _variance(float(prepared.scale) ** 2, rho.guess, clock)
+        return Setup(
+            Density(constant_series_gp, prepared, (self._family(runs),)),
+            [*self._lengthscales(runs), self._nugget(runs), rho, variance],
+            {"beta": axes},
+            ("beta",),
         )
-        rho = _rho(np.asarray(process.y), clock)
-        variance = _variance(float(process.scale) ** 2, rho.guess, clock)
-        declarations = [self._lengthscale(runs), self._nugget(runs), rho, variance]
-        return Setup(process, declarations, {"beta": axes}, ("beta",))
 
-    def _varying(self, runs: Runs, times: np.ndarray, clock: np.ndarray) -> Setup:
-        names, trend = runs.inputs.names, own_trend(self.trend, runs)
-        # Each time has its own coefficients, and those absorb any factor of time in a term.
-        terms = tuple(dict.fromkeys(term[:-1] for term in parse_terms(trend, (*names, "time"))))
-        basis = usable_basis(runs, trend, terms)
-        by_time = runs.layout.axes(runs.layout.dims)
-        axes = {"term": pd.Index(term_names(basis.terms, names)), **by_time}
+    def _varying(self, runs: Runs, terms: Terms, clock: np.ndarray) -> Setup:
+        basis, by_time = terms.basis(), runs.layout.axes(runs.layout.dims)
+        axes = {"term": terms.labels(), **by_time}
         regressors = basis(runs.x, np)
         offset, scale = least_squares(regressors, runs.y)
         treatment, inverse_gamma = TREATMENTS[self.beta], (0.0, 0.0)
@@ -141,23 +185,15 @@ class SeriesGP(stationary.StationaryModel):
         known = "variance" in self.fixed
         if known:
             scale = np.sqrt(all_fixed(runs, "variance", self.fixed["variance"], by_time))
-        fields = kriging_fields(
-            Correlation(self._kernel()),
-            runs.x,
-            runs.y,
-            basis,
-            TrendPrior(offset, treatment=treatment),
-            scale,
-            None if known else inverse_gamma,
+        trend = TrendPrior(offset, treatment=treatment)
+        prepared = regression(
+            runs, basis, trend, scale, None if known else inverse_gamma, self._grid(runs)
         )
-        live = scale > 0 if np.count_nonzero(scale) > 1 else slice(None)
+        varies = scale > 0 if np.count_nonzero(scale) > 1 else slice(None)
+        rho = _rho(np.asarray(prepared.standard)[:, varies], clock[varies])
         return Setup(
-            varying_series(fields, clock),
-            [
-                self._lengthscale(runs),
-                self._nugget(runs),
-                _rho(fields["y"][:, live], clock[live]),
-            ],
+            Density(series_gp, varying_runs(prepared, clock), (self._family(runs),)),
+            [*self._lengthscales(runs), self._nugget(runs), rho],
             {"variance": by_time, "beta": axes},
             ("variance", "beta"),
         )

@@ -5,15 +5,19 @@ and not to the values that are to be predicted. So the kernel is fitted to the p
 times' own likelihoods, tempered to count as many independent times as the series really has.
 """
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesemu.kernels.kernel import Kernel
 from bayesemu.numerics import autoregression, gaussian
+from bayesemu.numerics.gaussian import Conditional
 from bayesemu.numerics.records import Array, record
-from bayesemu.process.kriging import Kriging, State
-from bayesemu.process.process import Marginals, Values
+from bayesemu.process.kriging import IntegratedT
+from bayesemu.process.regression import Regression
 
 # The mean over times of the log likelihood is taken at this many, so long series cost no more.
 EVIDENCE_TIMES = 96
@@ -21,65 +25,102 @@ SHRINKAGE_TIMES = 200
 
 
 @record
-class VaryingSeries(Kriging):
+class VaryingRuns(Regression):
     clock: Array  # Times, in the unit of ρ.
-    evidence: Array  # Columns of y.
+    evidence: Array  # Columns of `standard`.
+    evidence_times: Array
     evidence_weights: Array  # They sum to the effective number of times.
     # For each gap between neighbouring times: its length, one minus the correlation of the
     # residuals across it, and the number of independent pairs of values that it stands for.
     gaps: Array
     decays: Array
     pairs: Array
+    # For each step between times: which gap that is, and its share of the mean over that gap.
+    step_gaps: Array
+    step_shares: Array
 
-    def log_likelihood(self, values: Values) -> Array:
-        terms = gaussian.likelihood_terms(*self._arguments(self._matrix(values), self.evidence))
+    @property
+    def temper(self) -> Array:
+        return self.evidence_weights.sum() / jnp.maximum((self.scale > 0).sum(), 1)
+
+    def observing(self, y: Array) -> Self:
+        runs, regressors = super().observing(y), self.unknown(self.regressors)
+        directions = regressors @ gaussian.whiten(regressors.T @ regressors)[0].T
+        decays = _step_decays(runs.standard - directions @ (directions.T @ runs.standard), jnp)
+        return replace(
+            runs,
+            evidence=runs.standard[:, self.evidence_times],
+            decays=jnp.zeros(len(self.gaps)).at[self.step_gaps].add(self.step_shares * decays),
+        )
+
+
+class VaryingSeries(IntegratedT):
+    """Draws are AR(1) over time. `log_prob` is the tempered product, and so is not normalised."""
+
+    runs: VaryingRuns
+
+    def __init__(self, kernel: Kernel, rho: Array, runs: VaryingRuns) -> None:
+        super().__init__(kernel, runs, rho)
+
+    @property
+    def rho(self) -> Array:
+        return self.given[1]
+
+    def log_density(self, runs: Any) -> Array:
+        of_times = self.varying_part(*self.terms(runs.evidence))
         # ρ is fitted to the density of each standardised residual given the one before it.
-        decay = -jnp.expm1(self.gaps * jnp.log(values["rho"]))
+        decay = -jnp.expm1(runs.gaps * jnp.log(self.rho))
         innovation = decay * (2 - decay)
-        misfit = jnp.log(innovation) + (decay**2 + 2 * (1 - decay) * self.decays) / innovation
-        return self.evidence_weights @ self._varying_part(*terms) - self.pairs @ misfit / 2
+        misfit = jnp.log(innovation) + (decay**2 + 2 * (1 - decay) * runs.decays) / innovation
+        return runs.evidence_weights @ of_times - runs.pairs @ misfit / 2
 
-    def leave_one_out(self, state: State) -> tuple[Marginals, Array]:
-        marginals, density = super().leave_one_out(state)
-        temper = self.evidence_weights.sum() / jnp.maximum((self.scale > 0).sum(), 1)
-        return marginals, temper * density
+    def _white_columns(self, key: Array, count: int) -> Array:
+        white = super()._white_columns(key, count)
+        rows = white.reshape(-1, white.shape[2])
+        return autoregression.colour_traced(rows, self.runs.clock, self.rho).reshape(white.shape)
 
-    def _shapes(self, state: State) -> tuple[np.ndarray, float]:
+    def _shapes(self, solved: Conditional) -> tuple[np.ndarray, float]:
         """Whitened residuals (runs, times) of unit length, and the weight to give AR(1) instead.
 
         Errors have the correlation over time that the residuals show, shrunk towards AR(1) as
         far as its sampling variance warrants (Ledoit and Wolf 2004).
         """
-        conditional = state.conditional
-        trend = self._unknown(np.asarray(self.regressors)) @ np.asarray(conditional.coefficients)
-        shapes = _unit_columns(np.asarray(conditional.whitener) @ (np.asarray(self.y) - trend))
-        times = _spaced(np.flatnonzero(np.asarray(self.scale)), SHRINKAGE_TIMES)
+        runs = self.runs
+        trend = runs.unknown(np.asarray(runs.regressors)) @ np.asarray(solved.coefficients)
+        # As NumPy arrays, a dense whitener stays out of JAX.
+        whitener = jax.device_get(solved.whitener)
+        shapes = _unit_columns(np.asarray(whitener.whiten(np.asarray(runs.standard) - trend)))
+        times = _spaced(np.flatnonzero(np.asarray(runs.scale)), SHRINKAGE_TIMES)
         seen = shapes[:, times].T @ shapes[:, times]
-        target = autoregression.correlation(
-            np.asarray(self.clock)[times], float(state.values["rho"])
-        )
-        spare = len(shapes) - len(self.offset)
+        target = autoregression.correlation(np.asarray(self.runs.clock)[times], float(self.rho))
+        spare = len(shapes) - len(runs.offset)
         share = ((1 - seen**2) ** 2).sum() / (spare * ((seen - target) ** 2).sum() + 1e-300)
         return shapes, float(np.clip(share, 1 / (spare + 1), 1))
 
-    def column_correlation(self, state: State) -> np.ndarray:
-        shapes, share = self._shapes(state)
-        target = autoregression.correlation(np.asarray(self.clock), float(state.values["rho"]))
+    def cell_correlation(self, solved: Conditional) -> np.ndarray:
+        shapes, share = self._shapes(solved)
+        target = autoregression.correlation(np.asarray(self.runs.clock), float(self.rho))
         return np.asarray((1 - share) * shapes.T @ shapes + share * target)
 
-    def column_root(
-        self, state: State, normal: np.ndarray, generator: np.random.Generator
+    def correlate_cells(
+        self, solved: Conditional, white: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
-        shapes, share = self._shapes(state)
-        paths = autoregression.colour(normal, np.asarray(self.clock), float(state.values["rho"]))
+        shapes, share = self._shapes(solved)
+        paths = autoregression.colour(white, np.asarray(self.runs.clock), float(self.rho))
         blends = np.tensordot(
-            generator.standard_normal((*normal.shape[:-1], len(shapes))), shapes, 1
+            generator.standard_normal((*white.shape[:-1], len(shapes))), shapes, 1
         )
         return np.asarray(np.sqrt(1 - share) * blends + np.sqrt(share) * paths)
 
 
-def _unit_columns(columns: np.ndarray) -> np.ndarray:
-    return np.asarray(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
+def _unit_columns(columns: Array, library: Any = np) -> Any:
+    return columns / library.maximum(library.linalg.norm(columns, axis=0), 1e-300)
+
+
+def _step_decays(residuals: Array, library: Any) -> Any:
+    """One minus the residuals' correlation across each step."""
+    changes = library.diff(_unit_columns(residuals, library), axis=1)
+    return library.maximum((changes**2).sum(axis=0) / 2, 1e-9)
 
 
 def _spaced(times: np.ndarray, most: int) -> np.ndarray:
@@ -101,28 +142,29 @@ def effective_columns(residuals: np.ndarray, spare: int) -> float:
     return float(count**2 / np.clip(squares, count, count**2)) if count else 0.0
 
 
-def varying_series(fields: dict[str, Any], clock: np.ndarray) -> VaryingSeries:
-    """From the fields of the `Kriging` that has a column for each time."""
-    y, live = fields["y"], np.flatnonzero(fields["scale"])
-    spare = len(y) - len(fields["offset"])
-    effective = effective_columns(y[:, live], spare)
+def varying_runs(plain: Regression, clock: np.ndarray) -> VaryingRuns:
+    """From the regression that has a column for each time."""
+    y, varies = np.asarray(plain.standard), plain.counted()
+    varying, spare = np.flatnonzero(varies), len(y) - len(plain.offset)
+    effective = effective_columns(y[:, varying], spare)
 
     # Times with no spread get no weight, but keep their places, so that shapes stay the same.
-    chosen = _spaced(live, EVIDENCE_TIMES)
+    chosen = _spaced(varying, EVIDENCE_TIMES)
     padding = (0, min(len(clock), EVIDENCE_TIMES) - chosen.size)
     weights = np.full(chosen.size, effective / max(chosen.size, 1))
 
-    unit = _unit_columns(y)
-    decays = np.maximum((np.diff(unit, axis=1) ** 2).sum(axis=0) / 2, 1e-9)
-    paired = (fields["scale"][1:] > 0) & (fields["scale"][:-1] > 0)
+    paired = varies[1:] & varies[:-1]
     gaps, which = np.unique(np.diff(clock).astype(np.float32), return_inverse=True)
     counts = np.bincount(which, paired)
-    return VaryingSeries(
-        **fields,
+    return VaryingRuns(
+        **vars(plain),
         clock=clock,
         evidence=y.take(np.pad(chosen, padding), axis=1),
+        evidence_times=np.pad(chosen, padding),
         evidence_weights=np.pad(weights, padding),
         gaps=gaps.astype(float),
-        decays=np.bincount(which, paired * decays) / np.maximum(counts, 1),
+        decays=np.bincount(which, paired * _step_decays(y, np)) / np.maximum(counts, 1),
+        step_gaps=which,
+        step_shares=paired / np.maximum(counts, 1)[which],
         pairs=counts * spare * effective / max(paired.sum(), 1),
     )

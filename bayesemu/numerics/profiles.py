@@ -1,8 +1,6 @@
 """Stationary correlation functions of r, the distance between two points in lengthscales."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -42,64 +40,62 @@ def _squared_distance_jvp(
 # the compiler may round two copies of r² differently, and then the two tests disagree.
 
 
-def _squared_exponential(squared: Array, _: float) -> tuple[Array, Array]:
+def _with_slope(both: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], Array]:
+    profile = jax.custom_jvp(lambda squared: both(squared)[0])
+
+    @profile.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, slope = both(primals[0])
+        return value, slope * tangents[0]
+
+    return profile
+
+
+@_with_slope
+def squared_exponential(squared: Array) -> tuple[Array, Array]:
     value = jnp.exp(-squared / 2)
     return value, -value / 2
 
 
-def _matern52(squared: Array, _: float) -> tuple[Array, Array]:
+@_with_slope
+def matern52(squared: Array) -> tuple[Array, Array]:
     scaled = jnp.sqrt(5 * squared)
     decay = jnp.exp(-scaled)
     return (1 + scaled + scaled**2 / 3) * decay, -5 / 6 * (1 + scaled) * decay
 
 
-def _matern32(squared: Array, _: float) -> tuple[Array, Array]:
+@_with_slope
+def matern32(squared: Array) -> tuple[Array, Array]:
     scaled = jnp.sqrt(3 * squared)
     decay = jnp.exp(-scaled)
     return (1 + scaled) * decay, -3 / 2 * decay
 
 
-def _power_exponential(squared: Array, power: float) -> tuple[Array, Array]:
-    """exp(-rᵖ / p): the exponential at p = 1 and the squared exponential at p = 2."""
+def _powered(squared: Array, power: Array | None) -> tuple[Array, Array, Array]:
+    """exp(-rᵖ / p), its slope in r², and its slope in p. Without a power, p is 1."""
     # Distances within rounding of 0 are 0, or a low power would magnify them.
     squared = jnp.maximum(squared - 1e-26, 0)
-    raised = jnp.sqrt(squared) if power == 1 else squared ** (power / 2)
-    value = jnp.exp(-raised / power)
+    raised, p = (jnp.sqrt(squared), 1.0) if power is None else (squared ** (power / 2), power)
+    value = jnp.exp(-raised / p)
     # At the cusp there is no slope. This one fades to 0 within 1e-7 lengthscales of it.
-    return value, -value * raised * squared / (2 * (squared**2 + 1e-28))
+    slope = -value * raised * squared / (2 * (squared**2 + 1e-28))
+    return value, slope, value * raised / p * (1 / p - jnp.log(squared + 1e-300) / 2)
 
 
-PROFILES: dict[str, Callable[[Array, float], tuple[Array, Array]]] = {
-    "squared_exponential": _squared_exponential,
-    "matern52": _matern52,
-    "matern32": _matern32,
-    "exponential": lambda squared, _: _power_exponential(squared, 1.0),
-    "power_exponential": _power_exponential,
-}
+@_with_slope
+def exponential(squared: Array) -> tuple[Array, Array]:
+    return _powered(squared, None)[:2]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _profile(kernel: "Kernel", squared: Array) -> Array:
-    return PROFILES[kernel.name](squared, kernel.power)[0]
+@jax.custom_jvp
+def power_exponential(squared: Array, power: Array) -> Array:
+    """The exponential at a power of 1, and the squared exponential at 2."""
+    return _powered(squared, power)[0]
 
 
-@_profile.defjvp
-def _profile_jvp(
-    kernel: "Kernel", primals: tuple[Array], tangents: tuple[Array]
+@power_exponential.defjvp
+def _power_exponential_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    value, slope = PROFILES[kernel.name](primals[0], kernel.power)
-    return value, slope * tangents[0]
-
-
-@dataclass(frozen=True)
-class Kernel:
-    name: str
-    power: float
-
-    def __call__(self, left: Array, right: Array, lengthscale: Array) -> Array:
-        """Correlations (left points, right points) between centred inputs."""
-        return self.profile(squared_distance(left / lengthscale, right / lengthscale))
-
-    def profile(self, squared: Array) -> Array:
-        """Correlations at these values of r²."""
-        return _profile(self, squared)
+    value, in_squared, in_power = _powered(*primals)
+    return value, in_squared * tangents[0] + in_power * tangents[1]

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
+from bayesemu.kernels.family import NAMED
 from bayesemu.numerics import gaussian
-from bayesemu.numerics.kernels import PROFILES, Kernel
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -11,7 +11,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 # Some sizes once compiled to a wrong diagonal, and only when a gradient was taken.
 @pytest.mark.parametrize("count", [12, 13, 20])
-@pytest.mark.parametrize("name", PROFILES)
+@pytest.mark.parametrize("name", NAMED)
 def test_values_and_gradients_where_points_coincide(name, count):
     generator = np.random.default_rng(0)
     x, lengthscale = generator.normal(size=(count, 5)), generator.uniform(1, 3, 5)
@@ -20,7 +20,7 @@ def test_values_and_gradients_where_points_coincide(name, count):
 
     @jax.jit
     def both(x, lengthscale):
-        matrix, pull_back = jax.vjp(lambda at: Kernel(name, 1.9)(x, x, at), lengthscale)
+        matrix, pull_back = jax.vjp(lambda at: NAMED[name](at)(x, x), lengthscale)
         return matrix, pull_back(weights)[0]
 
     matrix, slope = both(x, lengthscale)

@@ -1,0 +1,37 @@
+"""Whether a kernel is a covariance."""
+
+import numpy as np
+
+from bayesemu.errors import InputError
+from bayesemu.kernels.kernel import Kernel, between, variances
+
+CHECKED_RUNS = 150
+ROUNDING = 1e-8
+
+
+def check_kernel_is_valid(kernel: Kernel, x: np.ndarray) -> None:
+    """At some runs and at points between them, without the noise that could hide a fault."""
+    generator = np.random.default_rng(0)
+    some = generator.permutation(x)[:CHECKED_RUNS]
+    # Shuffling each input keeps to the values that it takes, as a Categorical needs.
+    points = np.vstack([some, generator.permuted(some, axis=0)])
+    matrix, noise = (
+        np.asarray(between(kernel, points, points)),
+        np.asarray(variances(kernel, points)[1]),
+    )
+    size = np.abs(matrix).max()
+    if not np.isfinite(size + noise.sum()):
+        cause = "it is not finite at some of the runs"
+    elif np.abs(matrix - matrix.T).max() > ROUNDING * size:
+        cause = "it changes when its two points are swapped"
+    elif min(np.linalg.eigvalsh(matrix)[0] / len(matrix), noise.min()) < -ROUNDING * size:
+        cause = "it gives some combination of runs a negative variance"
+    elif not (np.diagonal(matrix) + noise).any():
+        cause = "it is 0 at every run"
+    else:
+        return
+    raise InputError(
+        f"The kernel is not positive definite: {cause}. Sums and products of the kernels in "
+        "bayesemu.kernels are valid, if their scales are positive. Check any Function, the matrix "
+        "or levels of any Categorical, and priors that allow negative scales."
+    )

@@ -1,0 +1,176 @@
+"""Draws of a model's parameters, from its posterior and its prior, with their labels."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from numpyro import handlers
+
+from bayesemu.compiled_code import compiled
+from bayesemu.data.runs import Runs
+from bayesemu.inference.convergence import Convergence, diagnose
+from bayesemu.inference.target import trace_alone
+from bayesemu.numerics.records import Array
+from bayesemu.posterior.fitting import Draws, assembled
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.process.density import Density, Setup, Values, condition, summarise
+from bayesemu.process.parameters import Parameter, free_sites
+from bayesemu.process.settings import Axes
+from bayesemu.runtime import float64, in_threads
+
+REPORTED_TIMES = 6
+
+
+@compiled
+def _prior_sites(density: Density, keys: Array) -> dict[str, Array]:
+    def draw(key: Array) -> dict[str, Array]:
+        trace = trace_alone(handlers.seed(density, key))
+        return {site.name: trace[site.name]["value"] for site in free_sites(density.parameters)}
+
+    return jax.vmap(draw)(keys)
+
+
+@compiled
+def _prior_runs(density: Density, values: Values, key: Array) -> Array:
+    return density.at(values).draw(key, 1)[0]
+
+
+class ParameterDraws(Posterior):
+    """What a posterior can say from its draws alone."""
+
+    def __init__(self, runs: Runs, setup: Setup, draws: Draws, seed: int) -> None:
+        self.runs, self.setup, self.draws, self._seed = runs, setup, draws, seed
+        self._axes = {each.name: each.axes for each in setup.declarations}
+
+    @cached_property
+    @float64()
+    def density(self) -> Density:
+        return jax.device_put(self.setup.density.without_priors().with_jitter(self.draws.jitter))
+
+    def counted(self) -> np.ndarray:
+        return self.setup.density.runs.counted()
+
+    @cached_property
+    def _integrated(self) -> xr.Dataset:
+        """What the likelihood integrates out: a draw for each draw, or a point fit's mean."""
+        time, cells = self.runs.layout.time, np.arange(self.width)
+        axes = {name: dict(each) for name, each in self.setup.integrated.items()}
+        by_time = [each for each in axes.values() if time in each]
+        if time is not None and by_time and self.draws.count > 1:
+            # Thousands of draws at hundreds of times would swamp both memory and ArviZ.
+            varying = np.flatnonzero(np.ptp(self.runs.y, axis=0))
+            cells = varying if varying.size else cells
+            cells = cells[np.unique(np.linspace(0, cells.size - 1, REPORTED_TIMES).astype(int))]
+            for each in by_time:
+                each[time] = each[time][cells]
+
+        def compute(index: int) -> Any:
+            state = condition(self.density, self.draws.at(index))
+            summary, derived = summarise(self.density, state, cells)
+            return jax.tree.map(np.array, (summary.integrated, derived))
+
+        each_draw = [compute(0), *in_threads(compute, range(1, self.draws.count))]
+        generator = np.random.default_rng(
+            [self._seed, 2, *(at for _, at in self.runs.place.values())]
+        )
+        integrated, derived = jax.tree.map(lambda *leaves: np.stack(leaves), *each_draw)
+        process = self.density.at(self.draws.at(0))
+        recovered = process.recover(integrated, generator if self.draws.count > 1 else None)
+        found = {
+            name: self._labelled(derived[name], each) for name, each in self.setup.derived.items()
+        }
+        for name, each in axes.items():
+            # A user's own function may have a site of the same name.
+            taken = name in found or name in self._axes
+            found[f"overall_{name}" if taken else name] = self._labelled(recovered[name], each)
+        return xr.Dataset(found)
+
+    def _labelled(self, values: np.ndarray, axes: Axes, shape: Any = None) -> xr.DataArray:
+        chains, draws = shape or self.draws.shape
+        coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        coords |= {dim: np.asarray(labels) for dim, labels in axes.items()}
+        shape = [len(labels) for labels in coords.values()]
+        return xr.DataArray(np.array(values).reshape(shape), coords, dims=list(coords))
+
+    def _declared(self) -> xr.Dataset:
+        values = self.draws.values
+        return xr.Dataset({name: self._labelled(values[name], self._axes[name]) for name in values})
+
+    def parameters(self) -> xr.Dataset:
+        shown = {name: self._integrated[name] for name in (*self.setup.derived, *self.setup.shown)}
+        return self._declared().assign(shown)
+
+    def _elements(self) -> Iterator[tuple[Parameter, tuple[int, ...], str]]:
+        for parameter in self.setup.density.parameters:
+            axes = list(self._axes[parameter.name].values())
+            for index in np.ndindex(*map(len, axes)):
+                labels = ", ".join(str(axis[at]) for axis, at in zip(axes, index, strict=True))
+                yield parameter, index, f"{parameter.name}[{labels}]" if axes else parameter.name
+
+    def priors(self) -> dict[str, str]:
+        wording = {
+            parameter.name: parameter.wording() for parameter in self.setup.density.parameters
+        }
+        return {label: str(wording[each.name][index]) for each, index, label in self._elements()}
+
+    @property
+    def size(self) -> int:
+        """The number of parameters that are not fixed."""
+        return sum(site.value.size for site in free_sites(self.setup.density.parameters))
+
+    def elements(self) -> dict[str, np.ndarray]:
+        return {
+            label: np.moveaxis(self.draws.values[each.name], (0, 1), (-2, -1))[index]
+            for each, index, label in self._elements()
+        }
+
+    def chains(self) -> dict[str, np.ndarray]:
+        if not self.draws.statistics:
+            return {}
+        values, suffix = self.elements(), f" of {self.runs.name}" if self.runs.name else ""
+        return {
+            label + suffix: values[label]
+            for each, index, label in self._elements()
+            if each.free()[index]
+        }
+
+    def convergence(self) -> Convergence | None:
+        chains = self.chains()
+        return diagnose(chains, self.draws.statistics["diverging"]) if chains else None
+
+    def inference_groups(self) -> dict[str, xr.Dataset]:
+        statistics = {
+            name: self._labelled(each, {}) for name, each in self.draws.statistics.items()
+        }
+        return {
+            "posterior": self._declared().assign(self._integrated),
+            "sample_stats": xr.Dataset(statistics),
+        }
+
+    def prior_draws(
+        self, count: int, predicted: int, generator: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        density = self.setup.density
+        keys = generator.integers(2**32, size=(2, count, 2), dtype=np.uint32)
+        sites = jax.device_get(_prior_sites(density, keys[0]))
+        drawn = Draws(
+            assembled(density, {name: each[None] for name, each in sites.items()}, (1, count))
+        )
+
+        def simulate(index: int) -> np.ndarray:
+            return np.asarray(_prior_runs(self.density, drawn.at(index), keys[1, index]))
+
+        labelled = {
+            name: self._labelled(each, self._axes[name], (1, count))
+            for name, each in drawn.values.items()
+        }
+        return xr.Dataset(labelled), np.stack(
+            [simulate(0), *in_threads(simulate, range(1, predicted))]
+        )
+
+    def to_tree(self) -> dict[str, Any]:
+        return asdict(self.draws)

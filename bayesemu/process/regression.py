@@ -1,0 +1,168 @@
+"""Runs as departures from a trend, standardised column by column."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import gammaln
+
+from bayesemu.data.runs import Runs
+from bayesemu.kernels.kernel import Kernel
+from bayesemu.kernels.product import is_product
+from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional
+from bayesemu.numerics.kronecker import Grid, find_grid
+from bayesemu.numerics.records import Array, record, static
+from bayesemu.numerics.trends import Basis
+from bayesemu.process.process import Prepared
+
+# Residuals this small beside the values themselves are rounding, so that the trend is exact.
+ROUNDING = 2e-14
+
+
+@record
+class Regression(Prepared):
+    x: Array
+    grid: Grid | None  # Only if the kernel is a product over the inputs.
+    basis: Basis
+    regressors: Array
+    standard: Array  # (y - regressors @ offset) / scale
+    offset: Array
+    scale: Array  # 0 for a column that its trend fits exactly.
+    weights: Array  # How much each column counts for in the likelihood.
+    known_variance: Array
+    precision: Array
+    prior_sum: Array  # Twice the scale of the inverse gamma prior.
+    constant: Array  # For each column, the part of its log likelihood that no parameter changes.
+    treatment: str = static()
+    proper: bool = static()  # Whether the trend's prior is.
+
+    def unknown(self, regressors: Array) -> Array:
+        return regressors[:, :0] if self.treatment == "known" else regressors
+
+    def least_squares_of(self, standard: Array) -> tuple[Array, Array, Array, bool]:
+        """The problem, as the solvers take it."""
+        return (
+            self.unknown(self.regressors),
+            standard,
+            self.precision,
+            self.treatment == "integrate",
+        )
+
+    def observing(self, y: Array) -> Self:
+        residual = y.reshape(self.standard.shape) - self.regressors @ self.offset
+        standard = residual / jnp.where(self.scale > 0, self.scale, 1.0)
+        return replace(self, standard=jnp.where(self.scale > 0, standard, self.standard))
+
+    def counted(self) -> np.ndarray:
+        return np.asarray(self.scale) > 0
+
+    def restrict(self, solved: Conditional, cells: np.ndarray) -> tuple[Self, Conditional]:
+        def pick(owner: Any, *names: str) -> dict[str, Any]:
+            return {name: np.asarray(getattr(owner, name))[..., cells] for name in names}
+
+        narrowed = replace(self, **pick(self, "offset", "scale", "standard", "constant", "weights"))
+        return narrowed, solved._replace(**pick(solved, "coefficients", "weights", "quadratic"))
+
+
+def usable_grid(runs: Runs, kernel: Kernel) -> Grid | None:
+    """The runs' grid, if they fill one and their covariance is a Kronecker product over it."""
+    even = runs.known_variance is None or not np.ptp(runs.known_variance)
+    return find_grid(runs.x) if even and is_product(kernel, runs.x.shape[1]) else None
+
+
+def largest_matrix(runs: Runs, grid: Grid | None) -> int:
+    return runs.count if grid is None else max(len(each) for each in grid.levels)
+
+
+def shaped(runs: Runs) -> np.ndarray:
+    """The outputs, with an axis for each of Y's dimensions."""
+    return runs.y.reshape(runs.count, *runs.layout.cells.shape)
+
+
+@dataclass(frozen=True)
+class TrendPrior:
+    """What is known of the coefficients, in the basis's own terms, before the runs are seen."""
+
+    mean: np.ndarray  # (terms, columns). Under a flat prior any value serves.
+    precision: np.ndarray | None = None  # For standardised columns. None is a flat prior.
+    treatment: str = "integrate"  # Or "profile", or "known" to keep the mean.
+
+
+def least_squares(regressors: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's coefficients and residual standard deviation, which is 0 for an exact fit."""
+    # Taking out the first run makes a constant column exact, and saves digits in an offset one.
+    intercept = (regressors == 1).all(axis=0)
+    intercept &= np.cumsum(intercept) == 1
+    shift = y[0] * intercept.any()
+    coefficients = np.linalg.pinv(regressors) @ (y - shift)
+    spread = root_mean_square(y - shift - regressors @ coefficients)
+    exact = spread <= ROUNDING * np.abs(y).max(axis=0)
+    return coefficients + np.outer(intercept, shift), np.where(exact, 0.0, spread)
+
+
+def root_mean_square(columns: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sqrt(np.mean(columns**2, axis=0)))
+
+
+def regression(
+    runs: Runs,
+    basis: Basis,
+    trend: TrendPrior,
+    scale: np.ndarray,
+    inverse_gamma: tuple[float, float] | None,
+    grid: Grid | None,
+) -> Regression:
+    """From data in their own units.
+
+    `inverse_gamma` is the shape and scale of the prior on the variance, with (0, 0) for 1/σ².
+    Without it, `scale` squared times the covariance is the whole variance.
+    """
+    regressors, y = basis(runs.x, np), runs.y
+    count, terms = regressors.shape
+    unknown = 0 if trend.treatment == "known" else terms
+    divisor = np.where(scale > 0, scale, 1.0)
+    residual = (y - regressors @ trend.mean) / divisor
+    if not scale.all():  # Any filler keeps the algebra finite. A scale of 0 then removes it.
+        residual[:, scale == 0] = np.random.default_rng(0).standard_normal((count, 1))
+
+    counted, constant = count, 0.0
+    if trend.precision is not None:
+        constant += np.linalg.slogdet(trend.precision)[1] / 2
+    elif trend.treatment == "integrate":
+        counted, constant = count - terms, basis.log_volume()
+    constants = constant - counted * (LOG_TWO_PI / 2 + np.log(divisor))
+    freedom, prior_sum = np.inf, np.zeros(())
+    if inverse_gamma is not None:
+        shape, prior_scale = inverse_gamma
+        freedom, prior_sum = 2 * shape + counted, np.array(2 * prior_scale / divisor[0] ** 2)
+        constants += gammaln(freedom / 2)
+        if shape > 0:
+            constants += shape * np.log(prior_sum / 2) - gammaln(shape)
+
+    known = np.zeros(count) if runs.known_variance is None else runs.known_variance[:, 0]
+    return Regression(
+        y=shaped(runs),
+        jitter=np.zeros(()),
+        freedom=float(freedom),
+        x=runs.x,
+        grid=grid,
+        basis=basis,
+        regressors=regressors,
+        standard=residual,
+        offset=trend.mean,
+        scale=scale,
+        weights=(scale > 0).astype(float),
+        known_variance=known / divisor[0] ** 2,
+        precision=np.zeros((unknown, unknown)) if trend.precision is None else trend.precision,
+        prior_sum=prior_sum,
+        constant=constants,
+        treatment=trend.treatment,
+        proper=trend.precision is not None,
+    )
+
+
+def flat_regression(runs: Runs, basis: Basis, grid: Grid | None) -> Regression:
+    """Under a flat prior on the trend, and 1/σ² on each column's variance."""
+    coefficients, scale = least_squares(basis(runs.x, np), runs.y)
+    return regression(runs, basis, TrendPrior(coefficients), scale, (0.0, 0.0), grid)

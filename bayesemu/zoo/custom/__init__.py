@@ -1,0 +1,3 @@
+from bayesemu.zoo.custom.model import Custom
+
+__all__ = ["Custom"]

@@ -1,0 +1,50 @@
+"""What an emulator from `Multivator` offers besides the usual."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesemu.data.runs import Runs
+from bayesemu.emulator.emulator import Emulator
+from bayesemu.inference.arviz_bridge import SAMPLES
+from bayesemu.numerics import cross_covariance
+from bayesemu.posterior.fitted import ProcessPosterior
+from bayesemu.process.outputs import output_names
+from bayesemu.zoo.multivator.process import MultivatorRuns
+
+
+def output_pairs(runs: Runs) -> pd.Index:
+    return pd.Index([f"{one} & {other}" for one, other in combinations(output_names(runs), 2)])
+
+
+class MultivatorPosterior(ProcessPosterior):
+    def correlation_bound(self) -> xr.DataArray:
+        prepared, pairs = self.setup.density.runs, output_pairs(self.runs)
+        assert isinstance(prepared, MultivatorRuns)
+        roughness = prepared.fixed_roughness or cross_covariance.of_lengthscales(
+            self.draws.values["lengthscale"], np
+        )
+        rows, columns = np.triu_indices(self.width, 1)
+        bound = np.broadcast_to(
+            roughness.bound[..., rows, columns], (*self.draws.shape, len(pairs))
+        )
+        return xr.DataArray(bound.copy(), {"pair": pairs}, (*SAMPLES, "pair"), "correlation_bound")
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        bound = self.correlation_bound().median(SAMPLES).to_dataframe()
+        heading = "The most that outputs of this roughness can correlate"
+        return {heading: bound} if len(bound) else {}
+
+
+class MultivatorEmulator(Emulator):
+    @property
+    def correlation_bound(self) -> xr.DataArray:
+        """(chain, draw, pair): the most that two outputs of this roughness can correlate.
+
+        At equal inputs they correlate by this bound times the parameter `correlation`.
+        """
+        plain = self._posterior.pieces[0].posterior.plain
+        assert isinstance(plain, MultivatorPosterior)
+        return plain.correlation_bound()

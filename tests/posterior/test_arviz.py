@@ -1,0 +1,197 @@
+"""ArviZ's workflow, on 0.23 and on 1.x."""
+
+import warnings
+from dataclasses import replace
+from functools import cache
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import integrate, stats
+
+import bayesemu as be
+from bayesemu.inference.arviz_bridge import import_arviz
+from bayesemu.posterior import export
+from bayesemu.zoo.field_pca.checks import remainder_densities
+from tests import cases
+from tests.cases import CASES, RUNS, fitted, inputs
+
+az, X = import_arviz(), inputs()
+LEGACY = az.__version__.startswith("0.")
+QUICK = ("t-process", "series-gp", "field-pca")
+ROWS = [
+    pytest.param(
+        name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name not in QUICK)]
+    )
+    for name in CASES
+]
+
+
+@cache
+def exported(name, method="nuts"):
+    return fitted(name, method).to_arviz()
+
+
+def elpd(data):
+    with warnings.catch_warnings(action="ignore"):
+        return az.loo(data).elpd_loo if LEGACY else az.loo(data).elpd
+
+
+def first_cell(data):
+    cell = dict.fromkeys(data.observed_data["y"].dims[1:], 0)
+    return cell, data.isel(cell) if LEGACY else data
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_predictive_draws_are_of_each_run_given_the_others(name):
+    data, loo = exported(name, "map"), fitted(name).loo(level=0.8).pointwise
+    draws = data.posterior_predictive["y"]
+    assert draws.dims == ("chain", "draw", *data.observed_data["y"].dims)
+    assert draws.shape[:2] == (1, 500)
+    standard = (draws - loo["mean"]) / loo["sd"]
+    assert np.abs(standard.mean(("chain", "draw"))).max() < 0.2
+    assert float(standard.std()) == pytest.approx(1, abs=0.03)
+    inside = (draws > loo["lower"]) & (draws < loo["upper"])
+    assert float(inside.mean()) == pytest.approx(0.8, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    "name", [row for row in ROWS if row.values[0].startswith(("series", "matrix", "multivator"))]
+)
+def test_the_cells_of_a_left_out_run_are_drawn_together(name):
+    """As the fit without that run would have them, to four standard errors of 500 draws."""
+    emulator, others = fitted(name), X.index.delete(7)
+    declared = {
+        key: each
+        for key, each in emulator.parameters.items()
+        if key in emulator.priors or key.endswith("lengthscale")
+    }
+    without = replace(emulator.model, fixed=declared).fit(
+        X.loc[others], emulator.Y.loc[others], method="map"
+    )
+    covariance = without.covariance(X.iloc[[7]])
+    expected = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+    draws = exported(name, "map").posterior_predictive["y"].values.reshape(500, RUNS, -1)
+    np.testing.assert_allclose(np.corrcoef(draws[:, 7].T), expected, atol=0.18)
+
+
+@pytest.mark.xdist_group("field-pca")
+def test_a_left_out_field_has_the_spread_of_its_scores():
+    emulator = fitted("field-pca")
+    draws = exported("field-pca", "map").posterior_predictive["y"][0, :, 7]
+    scores = emulator.pca().encode(draws.drop_vars(["run", "chain"]).rename(draw="run"))
+    # Cells that were drawn apart would mostly cancel in a score.
+    assert (scores.std("run") > 0.9 * emulator.scores().loo().pointwise["sd"][7]).all()
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_the_prior_groups_and_loo_pit(name):
+    data = exported(name)
+    assert set(data.prior.data_vars) <= set(data.posterior.data_vars)
+    assert data.prior["lengthscale"].dims == data.posterior["lengthscale"].dims
+    assert data.prior_predictive["y"].shape == (1, 500, *data.observed_data["y"].shape)
+    assert np.isfinite(data.prior_predictive["y"]).all()
+    cell, one = first_cell(data)
+    with warnings.catch_warnings(action="ignore"):
+        found = az.loo_pit(one, y="y") if LEGACY else az.loo_pit(one)["y"]
+    exact = fitted(name, "nuts").loo().pointwise["probability"].isel(cell if LEGACY else {})
+    assert np.abs(np.asarray(found) - exact).mean() < 0.04
+
+
+@pytest.mark.xdist_group("t-process")
+def test_prior_draws_follow_the_priors():
+    logs = np.log(exported("t-process").prior["nugget"].values.ravel())
+    assert stats.kstest(logs, stats.norm(np.log(0.1), 4).cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_the_plots_work(name):
+    data = exported(name)
+    with warnings.catch_warnings(action="ignore"):
+        if LEGACY:
+            drawn = [
+                az.plot_ppc(data, group=each, num_pp_samples=5) for each in ("prior", "posterior")
+            ]
+            drawn += [az.plot_loo_pit(first_cell(data)[1], y="y"), az.plot_dist_comparison(data)]
+        else:
+            groups = "prior_predictive", "posterior_predictive"
+            drawn = [az.plot_ppc_dist(data, group=each, num_samples=5) for each in groups]
+            drawn += [az.plot_loo_pit(data), az.plot_prior_posterior(data)]
+    figures = [plt.figure(number) for number in plt.get_fignums()[-len(drawn) :]]
+    assert all(each.axes[0].has_data() for each in figures) and len(figures) == 4
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_the_log_likelihood_is_a_density_of_every_cell(name):
+    """So a change of units moves every model's by the same amount."""
+    emulator, unit = fitted(name), 1e-3
+    scaled = emulator.model.fit(X, unit * emulator.Y, method="map").to_arviz().log_likelihood["y"]
+    change = scaled - exported(name, "map").log_likelihood["y"]
+    np.testing.assert_allclose(change, -emulator.Y[0].size * np.log(unit), atol=2e-3)
+
+
+@pytest.mark.xdist_group("series-gp")
+def test_that_of_a_series_is_the_sum_over_its_times():
+    expected = fitted("series-gp").loo().pointwise["log_density"].sum("time")
+    np.testing.assert_allclose(exported("series-gp", "map").log_likelihood["y"][0, 0], expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+def test_differences_in_az_loo_do_not_change_with_the_units():
+    Y = cases.series(X) + 10
+    Y[:, 0] = 10  # A time that is known exactly has no density, with or without a logarithm.
+    plain = be.SeriesGP(), be.FieldPCA(components=1), be.FieldPCA(components=3)
+    models = [*plain, *(replace(each, transform="log") for each in plain[:2])]
+    found = np.array(
+        [
+            [elpd(model.fit(X, unit * Y, chains=2, draws=200).to_arviz()) for model in models]
+            for unit in (1, 2.0**-20)
+        ]
+    )
+    # Chains part ways over the last digit, so that they differ as those of two seeds do.
+    np.testing.assert_allclose(found[1] - found[0], RUNS * 7 * 20 * np.log(2), atol=3)
+
+
+def test_a_fields_remainder_has_a_density_that_integrates_to_one():
+    """Two cells and one score leave a line, along which the cells cover |U| times the length."""
+    projection, others = np.array([[1.2, 0.5]]), np.random.default_rng(0).normal(size=(5, 2))
+    along = np.array([-0.5, 1.2]) / 1.3
+
+    def density(distance):
+        residuals = np.vstack([distance * along, others])
+        return np.exp(remainder_densities(residuals, projection, np.ones(2))[0])
+
+    assert integrate.quad(density, -30, 30)[0] == pytest.approx(1.3)
+
+
+@pytest.mark.xdist_group("field-pca")
+def test_az_loo_of_sites_is_their_own_density():
+    sites = fitted("field-pca", "nuts").at([10, 40], [20, 200])
+    assert elpd(sites.to_arviz()) == pytest.approx(
+        float(sites.loo().pointwise["log_density"].sum()), abs=0.5
+    )
+
+
+@pytest.mark.xdist_group("field-pca")
+def test_large_outputs_keep_fewer_predictive_draws(monkeypatch):
+    emulator = fitted("field-pca", "nuts")
+    monkeypatch.setattr(export, "MOST_VALUES", 20 * emulator.Y.size)
+    data = emulator.to_arviz()
+    assert list(data.posterior_predictive["draw"].values) == [0, 100, 200, 300, 400]
+    assert data.prior_predictive.sizes["draw"] == 20
+    xr.testing.assert_identical(data.log_likelihood["y"], exported("field-pca").log_likelihood["y"])
+
+
+@pytest.mark.xdist_group("multivator")
+def test_runs_that_an_output_lacks_are_blank():
+    Y = cases.several(X)
+    Y.iloc[3, 1], Y.iloc[5] = np.nan, np.nan
+    for name in ("multivator", "t-process-several"):
+        with pytest.warns(be.EmulatorWarning, match="Left out"):
+            data = CASES[name].model.fit(X, Y, method="map").to_arviz()
+        for group in (data.prior_predictive, data.posterior_predictive):
+            assert (group["y"].isnull() == data.observed_data["y"].isnull()).all()
+        assert data.log_likelihood["y"].shape == (1, 1, RUNS - 1)
