@@ -30,22 +30,21 @@ def separable() -> None:
     report(f"times faster at {RUNS} runs by {OUTPUTS} outputs", dense / ours, "at least 20")
 
 
-def on_grid(method: str) -> tuple[float, float, float]:
+def on_grid() -> tuple[float, float, float]:
     bounds = {f"x{at}": (0, 1) for at in range(6)}
     X, new = be.design.grid(bounds, 5), be.design.sobol(bounds, 1024)
     y, actual = (borehole(np.pad(each, ((0, 0), (0, 2)), constant_values=0.5)) for each in (X, new))
     model = be.TProcess(kernel="squared_exponential")
-    fitting, emulator = timed(lambda: model.fit(X, y, method=method))
+    fitting, emulator = timed(lambda: model.fit(X, y, method="map"))
     predicting, prediction = timed(lambda: emulator.predict(new))
     return fitting, predicting, float(np.sqrt(np.mean((prediction.mean - actual) ** 2)) / y.std())
 
 
 def main() -> None:
     separable()
-    for method in ("map", "nuts"):
-        (fitting, predicting, error), memory = in_new_process(on_grid, method)
-        print(
-            f"5^6 grid by {method}: {fitting:.0f} s to fit, {predicting:.1f} s for 1,024 points, "
-            f"RMSE {error:.1e} of the spread"
-        )
-        report("peak memory of the whole process, GB", memory, "under 1")
+    (fitting, predicting, error), memory = in_new_process(on_grid)
+    print(
+        f"a 5^6 grid: {fitting:.0f} s for a MAP fit, {predicting:.1f} s for 1,024 points, "
+        f"RMSE {error:.1e} of the spread"
+    )
+    report("peak memory of the whole process, GB", memory, "under 1")

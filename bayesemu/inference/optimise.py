@@ -5,7 +5,7 @@ one place, so that it compiles once, and in which a failed factorisation just sh
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -186,4 +186,10 @@ def minimise(
     if polish and not best.failure:
         resumed = search._replace(status=np.array(_RUNNING), quiet=np.array(0))
         best = _optimum(_descend(target, resumed, FINAL_GAIN, block))
+    # Rounding can stop one search at a point where another has seen that all is flat.
+    if any(
+        not each.failure and each.potential < best.potential + NEGLIGIBLE_GAIN
+        for each, _, _ in screened
+    ):
+        best = replace(best, failure="")
     return [best, *(each[0] for each in screened[1:])]

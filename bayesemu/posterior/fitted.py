@@ -1,6 +1,6 @@
 """A process with draws of its parameters. Its predictions are mixtures over those draws."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -163,12 +163,16 @@ class ProcessPosterior(ParameterDraws):
         return float(self.density.runs.temper)
 
     def _left_out(
-        self, indices: np.ndarray, keep: np.ndarray
+        self,
+        indices: np.ndarray,
+        keep: np.ndarray,
+        rescore: Callable[[Marginals], np.ndarray] | None = None,
     ) -> tuple[np.ndarray, list[Marginals]]:
         """Each run's log density (draws, runs) given the others, and the kept draws' marginals."""
 
         def compute(position: int) -> tuple[np.ndarray, Marginals | None]:
             own, density = leave_one_out(self.density, self.draws.at(indices[position]))
+            density = rescore(jax.device_get(own)) if rescore else density
             return np.array(density), jax.device_get(own) if position in keep else None
 
         results = [compute(0), *in_threads(compute, range(1, len(indices)))]
@@ -205,11 +209,32 @@ class ProcessPosterior(ParameterDraws):
         summaries = [summarise(self.density, state, np.zeros(1, int))[0] for state in self.states]
         return float(np.mean([summary.log_likelihood.item() for summary in summaries]))
 
+    def _damped(self) -> Callable[[Marginals], np.ndarray]:
+        """True densities that vary between draws as the tempered ones of the fit do.
+
+        ArviZ takes a run out of a posterior by dividing by its density, and the plain one would
+        take out too much. So each draw's predictions go only that share of the way from the mean.
+        """
+        mixture, cells, share = self._reweighted.mixture, self.counted(), self._temper
+        centre = (mixture.weight * mixture.location[..., cells]).sum(axis=0)
+        log_scale = (mixture.weight * np.log(mixture.scale[..., cells])).sum(axis=0)
+
+        def rescore(own: Marginals) -> np.ndarray:
+            location = (1 - share) * centre + share * own.location[:, cells]
+            scale = np.exp(
+                (1 - share) * log_scale + share * np.log(own.squared_scale[:, cells]) / 2
+            )
+            damped = Mixture(location[None], scale[None], mixture.freedom, np.ones(()))
+            return np.asarray(damped.log_density_by_draw(self.runs.y[:, cells])[0].sum(axis=1))
+
+        return rescore
+
     def left_out_draws(
         self, predicted: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         wanted, repeats = np.unique(predicted % self.draws.count, return_counts=True)
-        densities, kept = self._left_out(np.arange(self.draws.count), wanted)
+        rescore = self._damped() if self._temper < 1 and self.draws.count > 1 else None
+        densities, kept = self._left_out(np.arange(self.draws.count), wanted, rescore)
         freedom, draws = self.density.runs.left_out_freedom, []
         for index, count, (location, squared) in zip(wanted, repeats, kept, strict=True):
             normal = generator.standard_normal((count, *location.shape))

@@ -10,7 +10,7 @@ import pandas as pd
 
 import bayesemu as be
 
-BOUNDS = {"a": (0, 1), "b": (0, 1), "day": (0, 1825)}
+BOUNDS = {"a": (0, 1), "b": (0, 1), "day": (0, 1700)}
 
 
 def simulator(X):
@@ -38,7 +38,7 @@ def main():
         .to_pandas()
         for model in (be.Custom(seasonal), be.TProcess())
     }
-    print("Five years of a seasonal output, from 40 runs, tested on 256")
+    print("A seasonal output over 1,700 days, from 40 runs, tested on 256")
     print(pd.DataFrame(rows).T.round(3))
 
 

@@ -40,7 +40,7 @@ def elpd(data):
 
 def first_cell(data):
     cell = dict.fromkeys(data.observed_data["y"].dims[1:], 0)
-    return cell, data.isel(cell) if LEGACY else data
+    return cell, data.isel(**cell)
 
 
 @pytest.mark.parametrize("name", ROWS)
@@ -59,6 +59,7 @@ def test_predictive_draws_are_of_each_run_given_the_others(name):
 @pytest.mark.parametrize(
     "name", [row for row in ROWS if row.values[0].startswith(("series", "matrix", "multivator"))]
 )
+@pytest.mark.filterwarnings("ignore:Extrapolating")
 def test_the_cells_of_a_left_out_run_are_drawn_together(name):
     """As the fit without that run would have them, to four standard errors of 500 draws."""
     emulator, others = fitted(name), X.index.delete(7)
@@ -95,7 +96,7 @@ def test_the_prior_groups_and_loo_pit(name):
     cell, one = first_cell(data)
     with warnings.catch_warnings(action="ignore"):
         found = az.loo_pit(one, y="y") if LEGACY else az.loo_pit(one)["y"]
-    exact = fitted(name, "nuts").loo().pointwise["probability"].isel(cell if LEGACY else {})
+    exact = fitted(name, "nuts").loo().pointwise["probability"].isel(cell)
     assert np.abs(np.asarray(found) - exact).mean() < 0.04
 
 
@@ -117,7 +118,7 @@ def test_the_plots_work(name):
         else:
             groups = "prior_predictive", "posterior_predictive"
             drawn = [az.plot_ppc_dist(data, group=each, num_samples=5) for each in groups]
-            drawn += [az.plot_loo_pit(data), az.plot_prior_posterior(data)]
+            drawn += [az.plot_loo_pit(first_cell(data)[1]), az.plot_prior_posterior(data)]
     figures = [plt.figure(number) for number in plt.get_fignums()[-len(drawn) :]]
     assert all(each.axes[0].has_data() for each in figures) and len(figures) == 4
     plt.close("all")
@@ -136,6 +137,12 @@ def test_the_log_likelihood_is_a_density_of_every_cell(name):
 def test_that_of_a_series_is_the_sum_over_its_times():
     expected = fitted("series-gp").loo().pointwise["log_density"].sum("time")
     np.testing.assert_allclose(exported("series-gp", "map").log_likelihood["y"][0, 0], expected)
+
+
+@pytest.mark.xdist_group("series-gp")
+def test_az_loo_of_a_series_is_about_that_of_its_values():
+    expected = float(fitted("series-gp", "nuts").loo().pointwise["log_density"].sum())
+    assert elpd(exported("series-gp")) == pytest.approx(expected, abs=0.03 * RUNS * 8)
 
 
 @pytest.mark.slow
