@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bayesemu.validation.verdict import Verdict
     from bayesemu.zoo import (
         NIG,
+        AdaptiveGP,
         ByOutput,
         Custom,
         FieldPCA,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
         Multivator,
         NuggetGP,
         SeriesGP,
+        Stack,
         TProcess,
         load,
     )
@@ -62,6 +64,7 @@ _HOMES = {
     "validation.validation": ["Validation"],
     "zoo": [
         "NIG",
+        "AdaptiveGP",
         "ByOutput",
         "Custom",
         "FieldPCA",
@@ -70,6 +73,7 @@ _HOMES = {
         "Multivator",
         "NuggetGP",
         "SeriesGP",
+        "Stack",
         "TProcess",
         "load",
     ],
@@ -77,6 +81,7 @@ _HOMES = {
 
 __all__ = [
     "NIG",
+    "AdaptiveGP",
     "ByOutput",
     "Custom",
     "Emulator",
@@ -92,6 +97,7 @@ __all__ = [
     "Observations",
     "Prediction",
     "SeriesGP",
+    "Stack",
     "TProcess",
     "Validation",
     "Verdict",

@@ -7,7 +7,7 @@ import sys
 from importlib.metadata import version
 
 NAMES = (
-    *("scoreboard", "point_fits", "gradient", "sampling", "commands", "choosing"),
+    *("scoreboard", "synthetic", "point_fits", "gradient", "sampling", "commands", "choosing"),
     *("series", "prediction", "kronecker", "structure", "mixture", "fields", "matching"),
 )
 

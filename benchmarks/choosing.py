@@ -7,12 +7,14 @@ import bayesemu as be
 from benchmarks.measure import in_new_process, report, timed
 from benchmarks.problems import FAMILIES
 
-CASES = (("borehole", 10), ("wavy", 20), ("noisy hill", 5), ("sicopolis", 0))
+CASES = (("borehole", 10), ("wavy", 20), ("noisy hill", 5))
 
 
 def _fit_twice(family: str, per_input: int, model: be.Model | None) -> tuple[list[float], be.Model]:
     problem = FAMILIES[family][per_input]()
-    fit = partial(model.fit if model else be.fit, problem.X, problem.Y, progress=False)
+    fit = partial(
+        model.fit if model else be.fit, problem.X, problem.Y, method="nuts", progress=False
+    )
     with warnings.catch_warnings(action="ignore"):
         (first, _), (second, emulator) = timed(fit), timed(fit)
     return [first, second], emulator.model

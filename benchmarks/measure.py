@@ -54,12 +54,9 @@ def gradients_of(model: Any, X: Any, Y: Any, count: int = 1) -> Callable[[], obj
     import jax
 
     from bayesemu.inference.optimise import evaluate
-    from bayesemu.inference.target import posterior
-    from bayesemu.process.parameters import free_sites
+    from bayesemu.posterior.fitting import target_of
 
-    density = model._density(model._gather(X, Y, None))
-    guesses = {site.name: site.value for site in free_sites(density.parameters)}
-    target, position = posterior(density, guesses)
+    target, position = target_of(model._density(model._gather(X, Y, None)))
     target = jax.device_put(target)
     assert np.isfinite(evaluate(target, position)[0])
     return lambda: [evaluate(target, position) for _ in range(count)]

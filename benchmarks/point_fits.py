@@ -7,6 +7,7 @@ from benchmarks import scoreboard
 from benchmarks.measure import in_new_process, report, timed
 from benchmarks.problems import of_function
 from benchmarks.scoreboard import OURS
+from benchmarks.synthetic import SCORES
 
 FUNCTION = "Friedman"
 RUNS = (300, 1000)
@@ -42,6 +43,6 @@ def main() -> None:
         for peer in ("GPJax", "SMT"):
             faster = results[peer]["seconds"] / own["seconds"]
             report(f"times faster than {peer}, with compilation", faster, "over 1")
-        for score in scoreboard.SCORES:
+        for score in SCORES:
             best = min(result[score] for result in results.values())
             report(f"{score} over the best peer's", own[score] / best, "at most 1")

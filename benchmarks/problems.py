@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 import bayesemu as be
 from benchmarks.functions import FUNCTIONS
-from benchmarks.measure import DATA, ensemble
+from benchmarks.measure import ensemble
 
 RUNS_PER_INPUT = (5, 10, 20)
 TEST_RUNS = 1000
@@ -62,29 +62,33 @@ def of_simulator(per_input: int, seed: int = 0) -> Problem:
     return Problem(X, be.simulators.climate(X), new_X, be.simulators.climate(new_X), False)
 
 
-def of_ensemble(name: str) -> Problem:
-    """Every fourth run is held out, as in the published scores of other emulators."""
+def of_ensemble(name: str, split: int = 0, per_input: int | None = None) -> Problem:
+    """Every fourth run is held out. The peers' scores are of split 0, and tuning uses the others.
+
+    `per_input` cuts the runs that are fitted down to so many for each input that varies.
+    """
     X, Y = ensemble(name, "temperature.nc" if name == "genie" else "outputs.csv")
     if name == "jules":
         Y = Y.sel(output=JULES_OUTPUTS)
-    if name == "toy3":  # It comes with a test set.
-        new_X, new_Y = be.read_ensemble(
-            *(DATA / name / f"test_{each}.csv" for each in ("inputs", "outputs"))
-        )
-        return Problem(X, Y, new_X, new_Y, True)
     finished = Y.notnull().any(Y.dims[1:]).values
     X, Y = X[finished], Y[finished]
-    held = X.index % 4 == 0
-    return Problem(X[~held], Y[~held], X[held], Y[held], True)
+    held = X.index % 4 == split
+    kept = np.flatnonzero(~held)
+    if per_input is not None:
+        count = per_input * int((X.nunique() > 1).sum())
+        kept = np.sort(np.random.default_rng(0).permutation(kept)[:count])
+    return Problem(X.iloc[kept], Y[kept], X[held], Y[held], True)
 
 
-ENSEMBLES = ("sicopolis", "korea", "toy3", "genie", "jules")
-# Each family's problems by their runs per input, which a real ensemble does not state.
+ENSEMBLES = (
+    *("sicopolis", "genie", "citycovid", "jules", "mhd", "onera", "parflow", "tsunami"),
+    *("pbx9501_gold", "pbx9501_nickel"),
+)
+# Each family's problems by their runs per input.
 FAMILIES: dict[str, dict[int, Callable[[], Problem]]] = {
     **{
         name: {each: partial(of_function, name, each) for each in RUNS_PER_INPUT}
         for name in FUNCTIONS
     },
     "climate": {each: partial(of_simulator, each) for each in RUNS_PER_INPUT},
-    **{name: {0: partial(of_ensemble, name)} for name in ENSEMBLES},
 }

@@ -1,10 +1,9 @@
-"""`be.fit` at its defaults against other emulators, on functions, the simulator and real ensembles.
+"""`be.fit` at its defaults on ten real ensembles, against the best peer that comes with the data.
 
-Each tool takes each family of problems in a new process, so its first fit includes compilation.
+Each ensemble has a new process, so that every time includes compilation.
 """
 
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,76 +11,52 @@ import numpy as np
 import pandas as pd
 
 import bayesemu as be
-from benchmarks.measure import in_new_process, report, timed
+from benchmarks.measure import DATA, in_new_process, report, timed
 from benchmarks.peers import PEERS, emulate
-from benchmarks.problems import ENSEMBLES, FAMILIES, Problem
+from benchmarks.problems import ENSEMBLES, Problem, of_ensemble
 
 OURS = "bayesemu"
-# The best RMSE and interval score of any emulator in the ensembles' own README.
-PUBLISHED = {"sicopolis": (0.144, 0.570), "genie": (0.280, 1.371), "jules": (0.640, 3.708)}
-SCORES = ["rmse", "interval_score"]
 
 
-def ours(problem: Problem, **options: Any) -> tuple[Any, ...]:
+def ours(problem: Problem, fit: Any = None, **options: Any) -> tuple[Any, ...]:
     with warnings.catch_warnings(action="ignore"):
-        emulator = be.fit(problem.X, problem.Y, progress=False, **options)
+        emulator = (fit or be.fit)(problem.X, problem.Y, progress=False, **options)
         prediction = emulator.predict(problem.new_X)
     return prediction.mean, *prediction.interval(0.95)
 
 
-TOOLS: dict[str, Callable[[Problem], tuple[Any, ...]]] = {
-    OURS: ours,
-    **{name: partial(emulate, peer) for name, peer in PEERS.items()},
-}
+TOOLS = {OURS: ours, **{name: partial(emulate, peer) for name, peer in PEERS.items()}}
 
 
-def _score(tool: str, family: str) -> list[dict[str, Any]]:
-    rows = []
-    for per_input, make in FAMILIES[family].items():
-        problem = make()
-        seconds, predicted = timed(partial(TOOLS[tool], problem))
-        name = f"{family} {per_input or ''}".strip()
-        rows.append({"case": name, "tool": tool, **problem.scores(*predicted), "seconds": seconds})
-    return rows
+def _score(tool: str, name: str) -> dict[str, float]:
+    problem = of_ensemble(name)
+    seconds, predicted = timed(partial(TOOLS[tool], problem))
+    return {**problem.scores(*predicted), "seconds": seconds}
 
 
-def score_family(family: str) -> pd.DataFrame:
-    tables = []
-    for tool in TOOLS:
-        rows, peak = in_new_process(_score, tool, family)
-        tables.append(pd.DataFrame(rows).assign(family=family, gigabytes=peak))
-    return pd.concat(tables).set_index(["family", "case", "tool"]).sort_index()
-
-
-def over_best_peer(table: pd.DataFrame) -> pd.DataFrame:
-    """Each tool's scores over those of the best peer, which is chosen for each case and score."""
-    best = table.drop(index=OURS, level="tool")[SCORES].groupby("case").min()
-    return table[SCORES].div(best, level="case")
-
-
-def summarise(table: pd.DataFrame) -> None:
-    ratios = over_best_peer(table)
-    summary = np.exp(np.log(ratios).groupby("tool").mean())
-    totals = {"coverage": "mean", "seconds": "sum", "gigabytes": "max"}
-    print("\nGeometric means over the best peer, mean coverage, total time and peak memory")
-    print(summary.join(table.groupby("tool").agg(totals)).round(3).to_string())
-    print("\nOurs over the best peer, by family")
-    own = np.log(ratios.xs(OURS, level="tool"))
-    print(np.exp(own.groupby("family").mean()).round(2).to_string())
-    report("interval score over the best peer's", summary.loc[OURS].interval_score, "at most 0.9")
-    report("RMSE over the best peer's", summary.loc[OURS].rmse, "at most 1")
+def table_of(tool: str) -> pd.DataFrame:
+    best = pd.read_csv(DATA / "peers.csv").groupby("ensemble")["interval_score"].min()
+    rows = {}
     for name in ENSEMBLES:
-        row = table.loc[name, name, OURS]
-        report(f"{name}: coverage", row.coverage, "0.90 to 0.99")
-        for score, published in zip(SCORES, PUBLISHED.get(name, ()), strict=False):
-            report(
-                f"{name}: {score} over the best published", row[score] / published, "1.1 or less"
-            )
+        rows[name] = in_new_process(_score, tool, name)[0]
+        rows[name]["ratio"] = rows[name]["interval_score"] / best[name]
+        print(
+            f"{tool} on {name}:",
+            *(f"{key} {each:.4g}" for key, each in rows[name].items()),
+            flush=True,
+        )
+    return pd.DataFrame(rows).T
 
 
 def main() -> None:
-    tables = []
-    for family in FAMILIES:
-        tables.append(score_family(family))
-        print(tables[-1].droplevel("family").to_string(float_format="{:.4g}".format), flush=True)
-    summarise(pd.concat(tables))
+    table = table_of(OURS)
+    ratios, coverage = table["ratio"], table["coverage"]
+    report(
+        "interval score over the best peer's, geometric mean", np.exp(np.log(ratios).mean()), "0.62"
+    )
+    report("the median", ratios.median(), "at most 0.92")
+    report("the worst", ratios.max(), "at most 1.05")
+    report("mean coverage", coverage.mean(), "0.93 to 0.97")
+    report("least coverage", coverage.min(), "at least 0.88")
+    peer = table_of("scikit-learn")["seconds"].sum()
+    report("time over scikit-learn's, from four starts", table["seconds"].sum() / peer, "at most 1")

@@ -100,6 +100,8 @@ CASES = {
     "t-process-log": Case(be.TProcess(transform="log"), scalar),
     "multivator-separable": Case(be.Multivator(roughness="c"), several),
     "custom": Case(be.Custom(own_kernel), scalar, adapts=False),
+    "adaptive-gp": Case(be.AdaptiveGP(trend="linear"), scalar),
+    "stack": Case(be.Stack([be.TProcess(), be.NuggetGP()]), scalar, one_stage=False),
 }
 
 

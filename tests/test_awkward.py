@@ -21,6 +21,8 @@ X, NEW = inputs(), new_inputs()
 # These rows vary a model that another row has, so they wait for the slow tests.
 VARIANTS = (
     "custom",
+    "adaptive-gp",
+    "stack",
     "multivator-separable",
     "t-process-several",
     "t-process-log",
@@ -74,7 +76,9 @@ def test_repeated_inputs(name, gap):
     x.iloc[1] = x.iloc[0] + gap
     different, model = CASES[name].simulator(x), CASES[name].model
     assert_sound(fit(name, x, different)[0])
-    noise = "noise_variance" if "noise_variance" in domains(model) else "nugget"
+    noise = (
+        "nugget" if name == "stack" or "noise_variance" not in domains(model) else "noise_variance"
+    )
     with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
         replace(model, fixed={noise: 0}).fit(x, different, method="map")
     same = np.array(different)
@@ -124,6 +128,8 @@ def test_a_very_smooth_function_on_a_dense_design(name):
             return replace(model, models={key: smooth(each) for key, each in model.models.items()})
         if isinstance(model, be.FieldPCA):
             return replace(model, model=smooth(model.model))
+        if isinstance(model, be.Stack):
+            return replace(model, models=[smooth(each) for each in model.models])
         if isinstance(model, be.Custom):
             return model
         return replace(model, kernel="squared_exponential")

@@ -16,8 +16,8 @@ from tests.cases import CASES, RUNS, fitted, inputs, new_inputs
 
 ROWS = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES]
 ADAPTING = [row for row in ROWS if CASES[row.values[0]].adapts]
-# These take long to compile, and vary a model that another row has.
-LATER = ("multivator-separable", "field-pca-joint")
+# These take long to compile or to sample.
+LATER = ("adaptive-gp", "multivator-separable", "field-pca-joint")
 
 
 @pytest.fixture(
@@ -32,7 +32,7 @@ def name(request):
     return request.param
 
 
-@pytest.fixture(params=["map", "nuts"])
+@pytest.fixture(params=["map", "nuts", pytest.param("laplace", marks=pytest.mark.slow)])
 def emulator(name, request):
     return fitted(name, request.param)
 
@@ -242,7 +242,7 @@ def test_extrapolation_draws_a_warning(name):
 def test_leave_one_out_and_diagnostics_fit_together(name, emulator):
     loo = emulator.loo()
     assert loo.errors.dims == emulator.Y.dims and loo.coverage > 0.8
-    assert (loo.pareto_k is None) == (emulator.method == "map")
+    assert (loo.pareto_k is None) == (emulator.method == "map" and name != "stack")
     X = new_inputs(5)
     validation = emulator.validate(X, CASES[name].simulator(X))
     cells = emulator.Y[0].size

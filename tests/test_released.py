@@ -11,6 +11,8 @@ RELEASES = {
     path.stem: json.loads(path.read_text())
     for path in Path(interface.__file__).parent.glob("*.json")
 }
+# `be.fit` samples only where that is cheap. All that could be read from its fits still can be.
+NEW_DEFAULTS = {"fit": ["method has another default"]}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -52,7 +54,7 @@ def test_names_and_arguments_remain(release):
     pinned, now = RELEASES[release]["names"], interface.names()
     assert [name for name in pinned if name not in now] == []
     found = {name: breaks(before, now[name]) for name, before in pinned.items()}
-    assert {name: each for name, each in found.items() if each} == {}
+    assert {name: each for name, each in found.items() if each} == NEW_DEFAULTS
 
 
 @pytest.mark.parametrize("release", RELEASES)

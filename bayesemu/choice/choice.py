@@ -5,19 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from bayesemu.choice import contest
+from bayesemu.choice import contest, default
 from bayesemu.choice.contest import Outcome
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator import fitting
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.model import Model
 from bayesemu.errors import counted, noting_warnings
-from bayesemu.inference.options import METHODS, Candidate, Choice, FitOptions, read_options
+from bayesemu.inference.options import (
+    METHODS,
+    NUTS_OPTIONS,
+    Candidate,
+    Choice,
+    FitOptions,
+    read_options,
+)
 from bayesemu.inference.progress import progress_bar
 from bayesemu.limits import MOST_ROWS, check_fit
 from bayesemu.numerics.kronecker import find_grid
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.stacked import StackedPosterior
 from bayesemu.runtime import blas_threads, float64, in_threads, using
 from bayesemu.zoo import ByOutput, FieldPCA, NuggetGP, SeriesGP, TProcess
+from bayesemu.zoo.field_pca.posterior import FieldPosterior
 
 # Before any evidence, a linear trend is used when it leaves this many runs for each of its terms.
 RUNS_PER_TERM = 3
@@ -28,29 +38,76 @@ def fit(
     X: Any,
     Y: Any,
     *,
-    method: str = "nuts",
+    method: str = "auto",
     seed: int = 0,
     known_variance: Any = None,
     executor: Any = None,
     **options: Any,
 ) -> Emulator:
-    """Try models by quick fits, and fit the one that best predicts runs that are left out.
+    """Fit the emulator that suits the ensemble. `emulator.reason` says what was done.
 
-    `emulator.reason` says why it was chosen, and `emulator.candidates` what else was tried. The
-    arguments are those of `Model.fit`. `method="map"` is the quick route.
+    Args:
+        X: The inputs (run, input).
+        Y: The outputs (run, ...).
+        method: "auto" samples by NUTS where that is cheap, and otherwise is "laplace", which fits
+            a stack of models that learn the simulator's shape. The other methods of `Model.fit`
+            take the one model that best predicts runs that are left out. Any option of NUTS
+            implies "nuts". The other arguments are those of `Model.fit`.
+
+    Example:
+        >>> emulator = be.fit(X, Y)
     """
-    settings = read_options({"method": method, "seed": seed, **options}, METHODS)
+    given = {"method": method, "seed": seed, **options}
+    settings = read_options(given, ("auto", *METHODS))
     runs = gather(X, Y, known_variance=known_variance)
+    count, note = default.count_runs(runs), ""
+    if method == "auto":
+        asked = any(name in options for name in NUTS_OPTIONS)
+        sampled = asked or count <= default.MOST_SAMPLED
+        settings = replace(settings, method="nuts" if sampled else "laplace")
+        note = " With so few runs, NUTS is cheap." * (sampled and not asked)
     with using(executor):
+        if settings.method == "laplace":
+            note = ' Laplace\'s method stands in for NUTS, which method="nuts" runs in full.'
+            if count > default.MOST_SAMPLED and known_variance is None and not _is_large_grid(runs):
+                return _fit_stack(runs, replace(settings, starts=options.get("starts", 1)), note)
         model, choice = choose(runs, settings)
-        return fitting.fit_emulator(model, runs, settings, choice)
+        return fitting.fit_emulator(
+            model, runs, settings, choice._replace(reason=choice.reason + note)
+        )
+
+
+def _fit_stack(runs: Runs, options: FitOptions, note: str) -> Emulator:
+    plain, shape = by_shape(runs)
+    model = default.stack_for(runs, plain)
+    posterior, notes = fitting.fit_checked(model, runs, options)
+    candidates = tuple(
+        Candidate(stack.runs.name, name, float(score), bool(weight))
+        for piece in posterior.pieces
+        for stack in _stacks(piece.posterior)
+        for name, (weight, score) in next(iter(stack.tables().values())).iterrows()
+    )
+    how = "Models were weighed, and their error bars set, on runs that did not tune them."
+    reason = (
+        f"{shape} {how if candidates else 'The runs are too many for a stack of models.'}{note}"
+    )
+    return fitting.emulator_of(model, posterior, options, Choice(reason, candidates), notes)
+
+
+def _stacks(posterior: Posterior) -> list[StackedPosterior]:
+    within = posterior.inner.pieces if isinstance(posterior, FieldPosterior) else posterior.pieces
+    return [each.posterior for each in within if isinstance(each.posterior, StackedPosterior)]
+
+
+def _is_large_grid(runs: Runs) -> bool:
+    return runs.count > MOST_ROWS and find_grid(runs.x) is not None
 
 
 def by_shape(runs: Runs) -> tuple[Model, str]:
     """The model to start from, and what kind of ensemble calls for it."""
     layout, inputs = runs.layout, len(runs.inputs.names)
     others = [dim for dim in layout.dims if dim not in (layout.time, "output")]
-    usable = int(np.isfinite(runs.y).any(axis=1).sum())
+    usable = default.count_runs(runs)
     trend = "linear" if usable >= max(RUNS_PER_TERM * (inputs + 1), 8) else "constant"
     if runs.known_variance is not None:
         return NuggetGP(trend=trend), "The runs have known noise."
@@ -64,7 +121,7 @@ def by_shape(runs: Runs) -> tuple[Model, str]:
 @float64()
 def choose(runs: Runs, options: FitOptions) -> tuple[Model, Choice]:
     model, shape = by_shape(runs)
-    if runs.count > MOST_ROWS and not isinstance(model, FieldPCA) and find_grid(runs.x):
+    if _is_large_grid(runs) and not isinstance(model, FieldPCA):
         product: dict[str, Any] = {"kernel": "squared_exponential"}
         reason = "The runs fill a grid so large that the kernel must be a product over the inputs."
         return replace(model, **product), Choice(f"{shape} {reason}")

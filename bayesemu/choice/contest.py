@@ -7,19 +7,20 @@ import numpy as np
 from scipy import stats
 
 from bayesemu.choice.trials import KERNELS, Result, Settings, Trials
+from bayesemu.data.pca import typical_cells
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.fitting import fit_inside
 from bayesemu.emulator.model import Model
 from bayesemu.errors import Unfittable
 from bayesemu.inference.options import FitOptions
 from bayesemu.zoo import FieldPCA, KernelMixture, SeriesGP, TProcess
-from bayesemu.zoo.field_pca.components import typical_cells
 from bayesemu.zoo.stationary import StationaryModel
 
 LEAST_RUNS = 8
 MOST_RUNS, MOST_RUNS_PER_INPUT = 200, 10  # The larger of the two is screened.
 MOST_CELLS = 48
 MARGIN = 1.0  # In log density over all the runs. A smaller gain is no reason to change.
+MOST_ERROR = 1.2  # Nor is any gain, if it raises the RMSE by more than this factor.
 UNEVEN = 0.02  # The mixture is tried if errors this uneven are rarer than this by chance.
 
 
@@ -63,8 +64,12 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
     winner = configured(model, best)
     if rivals and np.isfinite(results[best].log_density):
         for rival in _rivals(model, runs, best, results[best], options):
-            entries.append(Entry(rival, _log_density(rival, runs, cells, options)))
-            if entries[-1].log_density > results[best].log_density + margin:
+            density, rmse = _scores(rival, runs, cells, options)
+            entries.append(Entry(rival, density))
+            if (
+                density > results[best].log_density + margin
+                and rmse < MOST_ERROR * results[best].rmse
+            ):
                 winner = rival
     return Outcome(winner, entries)
 
@@ -90,7 +95,9 @@ def _search(
             leading, other = results[best].log_density, best._replace(**change)
             if other not in results and leading != np.inf:
                 results[other] = trials.run(other)
-                if results[other].log_density > np.fmax(leading, -np.inf) + margin:
+                # A density can be good where the mean is wild, as a logarithm's is near 0.
+                sound = not results[other].rmse > MOST_ERROR * results[best].rmse
+                if sound and results[other].log_density > np.fmax(leading, -np.inf) + margin:
                     best = other
     return best, results
 
@@ -119,7 +126,9 @@ def _chance_of_unevenness(x: np.ndarray, errors: np.ndarray) -> float:
     return float(stats.beta.sf(explained, rank / 2, spare / 2))
 
 
-def _log_density(model: Model, runs: Runs, cells: np.ndarray, options: FitOptions) -> float:
+def _scores(
+    model: Model, runs: Runs, cells: np.ndarray, options: FitOptions
+) -> tuple[float, float]:
     """As a trial's, from a point fit of the model itself."""
     price = 0.0
     if isinstance(model, KernelMixture):
@@ -131,6 +140,7 @@ def _log_density(model: Model, runs: Runs, cells: np.ndarray, options: FitOption
     try:
         (block,) = fit_inside(model, replace(runs, place={}), quick).leave_one_out()
     except Unfittable:
-        return np.nan
+        return np.nan, np.nan
+    errors = (block.mixture.moments()[0] - runs.y)[:, cells]
     densities = block.mixture.log_density(runs.y)
-    return float(np.mean(densities[..., cells])) - price
+    return float(np.mean(densities[..., cells])) - price, float(np.sqrt(np.mean(errors**2)))

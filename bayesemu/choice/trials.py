@@ -12,15 +12,15 @@ import numpy as np
 
 from bayesemu.data.runs import Runs
 from bayesemu.inference.optimise import minimise
-from bayesemu.inference.target import posterior
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.radial import Radial
 from bayesemu.numerics import profiles
 from bayesemu.numerics.records import Array, record, static
-from bayesemu.posterior.fitting import Draws, assembled
+from bayesemu.numerics.shapes import log_normal_moments
+from bayesemu.posterior.fitting import draws_at, target_of
 from bayesemu.posterior.logarithm import logged
 from bayesemu.process.density import Density, Values, leave_one_out
-from bayesemu.process.parameters import Priors, free_sites
+from bayesemu.process.parameters import Priors
 from bayesemu.process.regression import Regression, flat_regression
 from bayesemu.process.trend import SPARE_RUNS, parse_terms, usable_terms
 from bayesemu.zoo.series_gp.varying import effective_columns
@@ -42,6 +42,7 @@ class Settings(NamedTuple):
 class Result(NamedTuple):
     log_density: float  # Of one left-out value, on average. NaN if the fit failed.
     errors: np.ndarray  # Left out and standardised (runs, cells).
+    rmse: float = np.nan  # In the outputs' own units.
 
 
 @record
@@ -92,7 +93,9 @@ class Trials:
         (mean, squared), by_run = jax.device_get(leave_one_out(density.without_priors(), values))
         total = by_run.sum() - (runs.y.sum() if settings.transform else 0)
         with np.errstate(all="ignore"):  # A run that alone fixes a term cannot be left out.
-            return Result(float(total / runs.y.size), (runs.y - mean) / np.sqrt(squared))
+            predicted = log_normal_moments(mean, squared)[0] if settings.transform else mean
+            rmse = float(np.sqrt(np.mean((predicted - self._runs.y) ** 2)))
+            return Result(float(total / runs.y.size), (runs.y - mean) / np.sqrt(squared), rmse)
 
     def _padded(self, plain: Regression) -> Regression:
         """With the widest trend's shapes, and columns that count as their correlation allows."""
@@ -112,11 +115,8 @@ class Trials:
         )
 
     def _mode(self, density: Density) -> Values | None:
-        guesses = {site.name: site.value for site in free_sites(self._parameters)}
-        target, guess = posterior(density, guesses)
+        target, guess = target_of(density)
         optima = minimise(target, guess, STARTS, np.random.default_rng(self._seed), polish=False)
         if not optima:
             return None
-        return Draws(
-            assembled(density, target.constrain(optima[0].position[None, None]), (1, 1))
-        ).at(0)
+        return draws_at(density, target, optima[0].position[None, None]).at(0)

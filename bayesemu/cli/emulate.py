@@ -23,7 +23,8 @@ from bayesemu.cli.arguments import (
 from bayesemu.errors import check_choice, check_share
 
 MODEL_HELP = (
-    "auto, t-process, nugget-gp, series-gp, matrix-t, multivator, kernel-mixture or field-pca."
+    "auto, adaptive-gp, t-process, nugget-gp, series-gp, matrix-t, multivator, kernel-mixture or "
+    "field-pca."
 )
 
 
@@ -36,8 +37,8 @@ def fit(
     ] = None,
     model: Annotated[str, typer.Option(help=MODEL_HELP)] = "auto",
     method: Annotated[
-        str, typer.Option(help="nuts, or a point fit: map, mle, loo or staged.")
-    ] = "nuts",
+        str, typer.Option(help="auto, nuts, laplace, or a point fit: map, mle, loo or staged.")
+    ] = "auto",
     kernel: Annotated[
         str | None, typer.Option(help="Such as matern52 or squared_exponential.")
     ] = None,
@@ -88,7 +89,9 @@ def fit(
         settings["fixed"] = assignments("--fix", fix)
     options = _given(chains=chains, warmup=warmup, draws=draws, max_rounds=max_rounds)
     options |= _given(target_accept=target_accept, starts=starts)
-    fitter = be.fit if model == "auto" and not settings else _model(model, settings, X, Y).fit
+    fitter = be.fit
+    if model != "auto" or settings:  # A model of your own choice is sampled, unless you say.
+        fitter, method = _model(model, settings, X, Y).fit, "nuts" if method == "auto" else method
     with connected(scheduler) as executor:
         emulator = fitter(X, Y, method=method, seed=seed, executor=executor, **options)
     emulator.save(output)
@@ -113,7 +116,9 @@ def _model(name: str, settings: dict[str, Any], X: Any, Y: Any) -> "be.Model":
     from bayesemu.emulator.description import model_to_tree
     from bayesemu.zoo import MODELS
 
-    names = [each for each in MODELS if each not in ("by-output", "custom")]  # These take code.
+    names = [
+        each for each in MODELS if each not in ("by-output", "custom", "stack")
+    ]  # These take code.
     check_choice("model", name, ["auto", *names])
     model = by_shape(gather(X, Y))[0] if name == "auto" else MODELS[name]()
     if hasattr(model, "model"):  # What a field's model lacks is meant for that of its scores.

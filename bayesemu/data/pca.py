@@ -107,6 +107,14 @@ def finished_runs(y: np.ndarray) -> np.ndarray:
     return np.asarray(seen[:, seen.any(axis=0)].all(axis=1) & seen.any())
 
 
+def typical_cells(y: np.ndarray, most: int) -> np.ndarray:
+    """Cells that vary, spread evenly in order of their range, which no layout changes."""
+    reach = np.ptp(y, axis=0)
+    order = np.lexsort((y[-1], y[0], reach))
+    order = order[reach[order] > 0]
+    return order[((np.arange(min(most, order.size)) + 0.5) * max(order.size / most, 1)).astype(int)]
+
+
 class Fitted(NamedTuple):
     layout: Layout
     mean: np.ndarray

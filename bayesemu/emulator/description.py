@@ -203,6 +203,20 @@ def domains(model: Description) -> Mapping[str, Domain]:
     return model._domains()
 
 
+def inheriting(model: Any, outer: Description) -> Any:
+    """The model, with those of an outer one's settings that it has parameters for."""
+    settings: dict[str, Any] = {
+        option: dict(getattr(model, option))
+        | {name: each for name, each in getattr(outer, option).items() if name in model._domains()}
+        for option in ("priors", "fixed")
+    }
+    return replace(model, **settings, transform=outer.transform or model.transform)
+
+
+def gather_for(model: Description, X: Any, Y: Any, known_variance: Any) -> Runs:
+    return model._gather(X, Y, known_variance)
+
+
 def methods(model: Description) -> tuple[str, ...]:
     return model._methods
 

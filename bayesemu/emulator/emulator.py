@@ -102,7 +102,11 @@ class Emulator:
 
     @property
     def convergence(self) -> Convergence | None:
-        """The worst `r_hat`, the fewest `effective_draws` and the `divergences`, under NUTS."""
+        """The worst `r_hat`, the fewest `effective_draws` and the `divergences`, under NUTS.
+
+        Under Laplace's method `from_chains` is false, and the figures only say that draws are
+        independent. A point fit has None.
+        """
         return self._posterior.convergence()
 
     @float64()

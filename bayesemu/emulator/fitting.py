@@ -20,11 +20,15 @@ from bayesemu.posterior.screening import screen, warn_without_skill
 from bayesemu.runtime import blas_for, current_executor, float64, in_threads, spread
 
 
+def usable(model: Description, piece: Runs) -> np.ndarray:
+    return model._for(piece)._usable(piece)
+
+
 def split(model: Description, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
     """The rows, the cells and the usable runs of each piece that is fitted by itself."""
     pieces = []
     for cells, piece in runs.split(model._together(runs.layout)):
-        rows = np.flatnonzero(model._for(piece)._usable(piece))
+        rows = np.flatnonzero(usable(model, piece))
         pieces.append((rows, cells, piece if rows.size == runs.count else piece.take(rows)))
     lost = [np.setdiff1d(np.arange(runs.count), rows) for rows, _, _ in pieces if rows.size]
     if (dropped := np.unique(np.concatenate([[], *lost])).astype(int)).size:
@@ -59,7 +63,7 @@ def prepare(model: Description, runs: Runs) -> Callable[[FitOptions], Posterior]
     return (lambda options: LogPosterior(runs, fit(options))) if model.transform else fit
 
 
-def _restore(model: Description, runs: Runs, options: FitOptions, tree: Any) -> Posterior:
+def restore_piece(model: Description, runs: Runs, options: FitOptions, tree: Any) -> Posterior:
     model = model._for(runs)
     posterior = model._restore(model._modelled(runs), options, tree)
     return LogPosterior(runs, posterior) if model.transform else posterior
@@ -100,7 +104,7 @@ def _fit_pieces(model: Description, runs: Runs, options: FitOptions, whole: bool
             failed = isinstance(tree, Unfittable)
             keep(
                 at,
-                tree if failed else _attempt(_restore, model, pieces[at][2], options, tree)[0],
+                tree if failed else _attempt(restore_piece, model, pieces[at][2], options, tree)[0],
                 notes,
             )
     else:
@@ -169,10 +173,14 @@ def restore(model: Description, runs: Runs, options: FitOptions, trees: Sequence
     """From the plain data of each piece. One that was not fitted has None."""
     with noting_warnings(silent=True):
         pieces = [
-            tree and Placed(rows, cells, _restore(model, piece, options, tree))
+            tree and Placed(rows, cells, restore_piece(model, piece, options, tree))
             for (rows, cells, piece), tree in zip(split(model, runs), trees, strict=True)
         ]
     return Joined(runs, pieces)
+
+
+def piece_densities(model: Description, piece: Runs) -> dict[str, Callable[[], None]]:
+    return model._for(piece)._densities(piece)
 
 
 def densities(model: Description, runs: Runs) -> dict[str, Callable[[], None]]:
@@ -180,5 +188,5 @@ def densities(model: Description, runs: Runs) -> dict[str, Callable[[], None]]:
     return {
         name: density
         for _, _, piece in split(model, runs)
-        for name, density in model._for(piece)._densities(piece).items()
+        for name, density in piece_densities(model, piece).items()
     }

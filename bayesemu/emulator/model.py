@@ -46,10 +46,10 @@ class Model(Description):
     ) -> Emulator:
         """Fit to inputs X (run, input) and outputs Y (run, ...).
 
-        `method` is "nuts", "map", "mle" or "loo". `known_variance` is each run's noise variance,
-        for the models that take one. The options are `chains`, `warmup`, `draws`, `max_rounds` and
-        `target_accept` for NUTS, `starts` for the optimiser, and `progress`. Outputs or
-        components that are fitted apart go to `executor`, if one is given.
+        `method` is "nuts", "laplace", "map", "mle" or "loo". `known_variance` is each run's noise
+        variance, for the models that take one. The options are `chains`, `warmup`, `draws`,
+        `max_rounds` and `target_accept` for NUTS, `starts` for the optimiser, and `progress`.
+        Outputs or components that are fitted apart go to `executor`, if one is given.
         """
         settings = read_options({"method": method, "seed": seed, **options}, self._methods)
         with using(executor):

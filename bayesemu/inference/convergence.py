@@ -24,8 +24,12 @@ class Convergence:
     effective_draws: float
     effective_draws_of: str
     divergences: int
+    # If not, the draws are independent ones from an approximation, and these figures say nothing.
+    from_chains: bool = True
 
     def __str__(self) -> str:
+        if not self.from_chains:
+            return "The parameters are drawn from a normal approximation, so there are no chains."
         return (
             f"R-hat at most {self.r_hat:.3f}, at least {self.effective_draws:.0f} effective "
             f"draws, {counted(self.divergences, 'divergence')}"
@@ -37,7 +41,9 @@ class Convergence:
         return short and factor * self.effective_draws >= LEAST_EFFECTIVE_DRAWS
 
     def complaints(self) -> list[str]:
-        found = []
+        found: list[str] = []
+        if not self.from_chains:
+            return found
         if not self.r_hat <= HIGHEST_R_HAT:
             found.append(
                 f"The chains disagree about {self.r_hat_of} (R-hat {self.r_hat:.3f}, above "
@@ -97,4 +103,5 @@ def worst(each: Iterable[Convergence | None]) -> Convergence | None:
         r_hat=least_mixed.r_hat,
         r_hat_of=least_mixed.r_hat_of,
         divergences=sum(one.divergences for one in found),
+        from_chains=all(one.from_chains for one in found),
     )

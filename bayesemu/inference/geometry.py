@@ -60,16 +60,37 @@ def _power(matrix: np.ndarray, exponent: float, least: float = 0.0) -> np.ndarra
     return (vectors * np.maximum(values, least) ** exponent) @ vectors.T
 
 
-def at_mode(target: Target, mode: np.ndarray) -> Geometry:
-    """The inverse root of the Hessian, by differences of the gradient that is already compiled."""
+def _hessian(target: Target, mode: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """In these units, by differences of the gradient that is already compiled."""
     width = 0.01  # Wide enough to see over the rounding in a nearly singular likelihood.
 
     def curvature(shift: np.ndarray) -> np.ndarray:
         return (evaluate(target, mode + shift)[1] - evaluate(target, mode - shift)[1]) / (2 * width)
 
-    hessian = np.array(in_threads(curvature, width * np.eye(mode.size)))
-    root = _power(hessian, -0.5, least=0.5) if np.isfinite(hessian).all() else np.eye(mode.size)
+    hessian = np.array(in_threads(curvature, width * np.diag(units))) * units
+    return hessian if np.isfinite(hessian).all() else np.eye(mode.size)
+
+
+def at_mode(target: Target, mode: np.ndarray) -> Geometry:
+    root = _power(_hessian(target, mode, np.ones(mode.size)), -0.5, least=0.5)
     return Geometry(Bend(mode, np.ones(mode.size), np.zeros(mode.size)), root)
+
+
+def normal_root(target: Target, mode: np.ndarray) -> np.ndarray:
+    """The root of the covariance of Laplace's approximation. It is nowhere wider than the prior."""
+    likelihood, width = target.for_mode(priors=False, unconstrained=()), 0.1
+
+    def prior_slope(position: np.ndarray) -> np.ndarray:
+        return evaluate(target, position)[1] - evaluate(likelihood, position)[1]
+
+    curvature = (prior_slope(mode + width) - prior_slope(mode - width)) / (2 * width)
+    units = np.where(curvature > 1e-4, curvature, 1.0) ** -0.5
+    hessian = _hessian(target, mode, units)
+    # A direction that curves steeply the wrong way, beside a rough mode, is not a flat one.
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return np.asarray(
+        units[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1))) @ vectors.T
+    )
 
 
 def best_bend(positions: np.ndarray, gradients: np.ndarray) -> Bend:

@@ -130,11 +130,11 @@ def evaluate(target: Target, position: np.ndarray) -> tuple[float, np.ndarray]:
     return float(np.asarray(point.potential)), np.asarray(point.gradient)
 
 
-def _descend(target: Target, search: _Search, gain: float, block: int) -> _Search:
+def _descend(target: Target, search: _Search, gain: float, block: int, most: int) -> _Search:
     """In blocks of evaluations, between which Ctrl-C gets through."""
-    for spent in range(0, MOST_EVALUATIONS, block):
+    for spent in range(0, most, block):
         stop_if_cancelled()
-        evaluations = np.array(min(block, MOST_EVALUATIONS - spent))
+        evaluations = np.array(min(block, most - spent))
         search = _advance(target, search, np.array(gain), evaluations)
         if np.asarray(search.status) != _RUNNING:
             break
@@ -159,12 +159,15 @@ def minimise(
     generator: np.random.Generator,
     spread: float = 0.6,
     polish: bool = True,
+    most: int | None = None,
+    gain: float = SCREENING_GAIN,
 ) -> list[Optimum]:
     """The optima reached from the guess and from points around it, best first.
 
-    `polish` takes the best on to full precision. The list is empty if the density was not finite at
-    any start.
+    `polish` takes the best on to full precision, and `most` limits the evaluations from each start.
+    The list is empty if the density was not finite at any start.
     """
+    most = most or MOST_EVALUATIONS
     offsets = spread * generator.standard_normal((starts, guess.size))
     offsets[0] = 0
     # No evaluations: this compiles once, not once in each thread.
@@ -172,10 +175,10 @@ def minimise(
 
     def screen(offset: np.ndarray) -> tuple[Optimum, _Search, int]:
         began = time.perf_counter()
-        search = _advance(target, _begin(guess + offset), np.array(SCREENING_GAIN), np.array(1))
+        search = _advance(target, _begin(guess + offset), np.array(gain), np.array(1))
         np.asarray(search.status)
         block = int(np.clip(0.25 / (time.perf_counter() - began), 1, MOST_EVALUATIONS))
-        search = _descend(target, search, SCREENING_GAIN, block)
+        search = _descend(target, search, gain, block, most)
         return _optimum(search), search, block
 
     screened = [each for each in in_threads(screen, offsets) if each[0].potential < np.inf]
@@ -185,7 +188,7 @@ def minimise(
     best, search, block = screened[0]
     if polish and not best.failure:
         resumed = search._replace(status=np.array(_RUNNING), quiet=np.array(0))
-        best = _optimum(_descend(target, resumed, FINAL_GAIN, block))
+        best = _optimum(_descend(target, resumed, FINAL_GAIN, block, most))
     # Rounding can stop one search at a point where another has seen that all is flat.
     if any(
         not each.failure and each.potential < best.potential + NEGLIGIBLE_GAIN

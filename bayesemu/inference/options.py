@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from bayesemu.errors import check_choice, check_count, check_share
 from bayesemu.limits import MOST_BYTES, check_size
 
-METHODS = ("nuts", "map", "mle", "loo")
+METHODS = ("nuts", "laplace", "map", "mle", "loo")
+NUTS_OPTIONS = ("chains", "warmup", "draws", "target_accept", "max_rounds")
 VALUES_PER_STEP = 64
 
 

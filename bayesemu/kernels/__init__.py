@@ -16,6 +16,7 @@ from bayesemu.kernels.radial import (
     PowerExponential,
     SquaredExponential,
 )
+from bayesemu.kernels.shaping import Modulated, Warped
 
 __all__ = [
     "Categorical",
@@ -25,8 +26,10 @@ __all__ = [
     "Linear",
     "Matern32",
     "Matern52",
+    "Modulated",
     "Nugget",
     "Periodic",
     "PowerExponential",
     "SquaredExponential",
+    "Warped",
 ]

@@ -93,7 +93,7 @@ def family_of(kernel: str | Kernel, power: float, names: Sequence[str]) -> Famil
 def kernel_to_tree(kernel: Any) -> dict[str, Any]:
     """Plain data, but for the function of a `Function`."""
     if _SAVED.get(name := type(kernel).__name__) is not type(kernel):
-        raise InputError(f"A {name} kernel cannot be saved. Write it as a kernels.Function.")
+        raise InputError(f"A {name} kernel cannot be a model's option. Use it in Custom.")
 
     def plain(field: str, value: Any) -> Any:
         if isinstance(value, Kernel):

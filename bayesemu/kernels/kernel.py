@@ -108,11 +108,11 @@ def map_terms(function: Callable[[Kernel], Kernel], kernel: Kernel) -> Kernel:
 
 
 def terms(kernel: Kernel) -> Iterator[Kernel]:
-    """The kernels that its sums and products are made of."""
+    """The kernels that it is made of, besides sums and products."""
     if isinstance(kernel, Sum | Product):
         yield from (*terms(kernel.left), *terms(kernel.right))
     else:
-        yield kernel
+        yield from (kernel, *(terms(kernel.kernel) if isinstance(kernel, Wrapping) else ()))
 
 
 def _show(value: Any) -> str:
@@ -149,6 +149,13 @@ def check_values(
         raise InputError(f"{what} has shape {values.shape}. Give one number{others}.")
     if not traced and not np.all(allowed(values) & np.isfinite(values)):
         raise InputError(f"{what} must be {wording}, not {_show(values)}.")
+
+
+class Wrapping(Kernel):
+    """Another kernel, changed by a function of all the inputs."""
+
+    kernel: Kernel
+    inputs = None
 
 
 class OfInputs(Kernel):

@@ -42,6 +42,13 @@ class _WarpedNormal(dist.TransformedDistribution):
         return _Image(transforms.ComposeTransform(self.transforms))
 
 
+class ScaledNormal(_WarpedNormal):
+    """value ~ N(loc, scale)."""
+
+    def __init__(self, loc: Array, scale: Array) -> None:
+        super().__init__(loc, scale, [])
+
+
 class FlooredLogNormal(_WarpedNormal):
     """log(value - floor) ~ N(loc, scale)."""
 

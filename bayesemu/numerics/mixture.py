@@ -1,9 +1,10 @@
 """Predictions that average over draws of the parameters: mixtures of t distributions."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -136,8 +137,47 @@ def _quantile(block: _Block, probability: Array, standard: Array) -> Array:
     return jax.lax.while_loop(lambda state: (state[3] > 1e-8) & (state[4] < 100), improve, start)[0]
 
 
+def student_probability(t: np.ndarray, freedom: float) -> np.ndarray:
+    """The distribution function, from the table."""
+    position = (t / (_SQUEEZE + np.abs(t)) + 1) * (_INTERVALS / 2)
+    piece = np.clip(np.nan_to_num(position).astype(int), 0, _INTERVALS - 1)
+    (a, b, c, d), offset = (row[piece] for row in _table(freedom)), position - piece
+    return np.asarray(a + offset * (b + offset * (c + offset * d)))
+
+
+class Distribution(ABC):
+    """Independent distributions, one for each value."""
+
+    freedom: float  # The least of the t distributions within it.
+
+    @abstractmethod
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation."""
+
+    @abstractmethod
+    def quantile(self, probability: float) -> np.ndarray: ...
+
+    @abstractmethod
+    def probability(self, actual: np.ndarray) -> np.ndarray:
+        """The distribution function."""
+
+    @abstractmethod
+    def log_density(self, actual: np.ndarray) -> np.ndarray: ...
+
+    def log_density_by_draw(self, actual: np.ndarray) -> np.ndarray:
+        return self.log_density(actual)[None]
+
+    @abstractmethod
+    def crps(self, actual: np.ndarray) -> np.ndarray:
+        """The continuous ranked probability score (Gneiting and Raftery 2007)."""
+
+    @abstractmethod
+    def rescaled(self, change: Callable[[np.ndarray], np.ndarray]) -> "Distribution":
+        """With this change to the scale of each t distribution within it."""
+
+
 @dataclass(frozen=True)
-class Mixture:
+class Mixture(Distribution):
     """Independent mixtures, one for each value. A scale of 0 means that the value is known."""
 
     location: np.ndarray  # (draws, ...)
@@ -146,7 +186,6 @@ class Mixture:
     weight: np.ndarray  # Broadcasts against `location`, and sums to 1 over draws.
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the standard deviation."""
         first = self.location[0]
         if len(self.location) == 1:
             return first, np.sqrt(variance_factor(self.freedom)) * self.scale[0]
@@ -164,9 +203,8 @@ class Mixture:
         )
 
     def probability(self, actual: np.ndarray) -> np.ndarray:
-        """The distribution function."""
         if len(self.location) == 1:
-            return special.stdtr(self.freedom, self._standardise(actual)[0])
+            return student_probability(self._standardise(actual)[0], self.freedom)
         return self._solve(_probability, actual)
 
     def log_density_by_draw(self, actual: np.ndarray) -> np.ndarray:
@@ -178,7 +216,6 @@ class Mixture:
         return peak + np.log(np.maximum((self.weight * np.exp(each - peak)).sum(axis=0), 1e-300))
 
     def crps(self, actual: np.ndarray) -> np.ndarray:
-        """The continuous ranked probability score (Gneiting and Raftery 2007)."""
         mean, sd = self.moments()
         inverse = 1 / self.freedom
         if len(self.location) > 1:
@@ -189,6 +226,13 @@ class Mixture:
             distance = _mean_distance(t, special.stdtr(self.freedom, t), density, inverse)
             score = self.scale[0] * (np.asarray(distance) - _half_mean_difference(self.freedom))
         return np.where(sd > 0, score, np.abs(actual - mean))
+
+    def rescaled(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        return replace(self, scale=change(self.scale))
+
+    def means(self) -> np.ndarray:
+        """Each draw's."""
+        return self.location
 
     def _safe_scale(self) -> np.ndarray:
         return np.where(self.scale > 0, self.scale, 1.0)

@@ -8,9 +8,28 @@ from itertools import islice
 
 import numpy as np
 
+from bayesemu.numerics.skew import Skew
 from bayesemu.process.process import Joint
 
 BATCH = 16  # Draws whose products are summed by one matrix product.
+
+
+def with_loadings(joint: Joint, more: np.ndarray) -> Joint:
+    """From (directions, points, cells)."""
+    if not len(more):
+        return joint
+    columns = more.reshape(len(more), -1).T
+    return joint._replace(
+        loadings=columns if joint.loadings is None else np.hstack([joint.loadings, columns])
+    )
+
+
+def skewed(joint: Joint, mean: np.ndarray, skew: Skew) -> Joint:
+    """Of one cell's outputs: their own variances, and the latent values' correlation."""
+    latent = pooled(joint, np.ones(1))
+    variance = skew.moments(mean[:, 0], np.diagonal(latent))[1] * (np.diagonal(latent) > 0)
+    sd = np.sqrt(np.maximum(variance, 0))
+    return Joint([unit_diagonal(latent) * sd * sd[:, None]], [np.ones((1, 1))])
 
 
 def whole(joints: Iterator[Joint], departures: np.ndarray) -> np.ndarray:

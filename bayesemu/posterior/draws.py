@@ -1,7 +1,7 @@
 """Draws of a model's parameters, from its posterior and its prior, with their labels."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,9 @@ from bayesemu.data.runs import Runs
 from bayesemu.inference.convergence import Convergence, diagnose
 from bayesemu.inference.target import trace_alone
 from bayesemu.numerics.records import Array
+from bayesemu.posterior import laplace
 from bayesemu.posterior.fitting import Draws, assembled
+from bayesemu.posterior.laplace import Linearised
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.process.density import Density, Setup, Values, condition, summarise
 from bayesemu.process.parameters import Parameter, free_sites
@@ -35,6 +37,11 @@ def _prior_sites(density: Density, keys: Array) -> dict[str, Array]:
 
 
 @compiled
+def _derived(density: Density, values: Values) -> dict[str, Array]:
+    return jax.vmap(jax.vmap(density.derived))(values)
+
+
+@compiled
 def _prior_runs(density: Density, values: Values, key: Array) -> Array:
     return density.at(values).draw(key, 1)[0]
 
@@ -49,7 +56,30 @@ class ParameterDraws(Posterior):
     @cached_property
     @float64()
     def density(self) -> Density:
-        return jax.device_put(self.setup.density.without_priors().with_jitter(self.draws.jitter))
+        bare = self.setup.density.without_priors().with_jitter(self.draws.jitter)
+        return jax.device_put(
+            replace(bare, runs=bare.runs.widened(self.draws.widening) or bare.runs)
+        )
+
+    def _stream(self, purpose: int) -> tuple[int, ...]:
+        """Outputs that are fitted apart must not share one, or their draws would correlate."""
+        return self._seed, purpose, *(at for _, at in self.runs.place.values())
+
+    @cached_property
+    def linearised(self) -> Linearised | None:
+        if self.draws.normal is None:
+            return None
+        fitted = self.setup.density.with_jitter(self.draws.jitter)
+        return Linearised(fitted, self.density, self.draws, self._stream(5))
+
+    @property
+    @float64()
+    def reported(self) -> Draws:
+        """Those that users see. Under Laplace's method, predictions do not use them."""
+        return self.linearised.draws if self.linearised else self.draws
+
+    def is_tuned(self) -> bool:
+        return self.draws.count == 1 and self.size > 0
 
     def counted(self) -> np.ndarray:
         return self.setup.density.runs.counted()
@@ -60,7 +90,7 @@ class ParameterDraws(Posterior):
         time, cells = self.runs.layout.time, np.arange(self.width)
         axes = {name: dict(each) for name, each in self.setup.integrated.items()}
         by_time = [each for each in axes.values() if time in each]
-        if time is not None and by_time and self.draws.count > 1:
+        if time is not None and by_time and self.reported.count > 1:
             # Thousands of draws at hundreds of times would swamp both memory and ArviZ.
             varying = np.flatnonzero(np.ptp(self.runs.y, axis=0))
             cells = varying if varying.size else cells
@@ -74,12 +104,13 @@ class ParameterDraws(Posterior):
             return jax.tree.map(np.array, (summary.integrated, derived))
 
         each_draw = [compute(0), *in_threads(compute, range(1, self.draws.count))]
-        generator = np.random.default_rng(
-            [self._seed, 2, *(at for _, at in self.runs.place.values())]
-        )
+        generator = np.random.default_rng(self._stream(2))
         integrated, derived = jax.tree.map(lambda *leaves: np.stack(leaves), *each_draw)
+        if self.linearised:  # What was integrated out is drawn as it is at the mode.
+            integrated = jax.tree.map(lambda each: each.repeat(self.reported.count, 0), integrated)
+            derived = _derived(self.density, self.reported.values) if derived else derived
         process = self.density.at(self.draws.at(0))
-        recovered = process.recover(integrated, generator if self.draws.count > 1 else None)
+        recovered = process.recover(integrated, generator if self.reported.count > 1 else None)
         found = {
             name: self._labelled(derived[name], each) for name, each in self.setup.derived.items()
         }
@@ -90,14 +121,14 @@ class ParameterDraws(Posterior):
         return xr.Dataset(found)
 
     def _labelled(self, values: np.ndarray, axes: Axes, shape: Any = None) -> xr.DataArray:
-        chains, draws = shape or self.draws.shape
+        chains, draws = shape or self.reported.shape
         coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
         coords |= {dim: np.asarray(labels) for dim, labels in axes.items()}
         shape = [len(labels) for labels in coords.values()]
         return xr.DataArray(np.array(values).reshape(shape), coords, dims=list(coords))
 
     def _declared(self) -> xr.Dataset:
-        values = self.draws.values
+        values = self.reported.values
         return xr.Dataset({name: self._labelled(values[name], self._axes[name]) for name in values})
 
     def parameters(self) -> xr.Dataset:
@@ -124,12 +155,12 @@ class ParameterDraws(Posterior):
 
     def elements(self) -> dict[str, np.ndarray]:
         return {
-            label: np.moveaxis(self.draws.values[each.name], (0, 1), (-2, -1))[index]
+            label: np.moveaxis(self.reported.values[each.name], (0, 1), (-2, -1))[index]
             for each, index, label in self._elements()
         }
 
     def chains(self) -> dict[str, np.ndarray]:
-        if not self.draws.statistics:
+        if not self.reported.statistics:
             return {}
         values, suffix = self.elements(), f" of {self.runs.name}" if self.runs.name else ""
         return {
@@ -139,12 +170,16 @@ class ParameterDraws(Posterior):
         }
 
     def convergence(self) -> Convergence | None:
+        if self.linearised:
+            return Convergence(
+                1.0, "", float(laplace.CHAINS * laplace.DRAWS), "", 0, from_chains=False
+            )
         chains = self.chains()
-        return diagnose(chains, self.draws.statistics["diverging"]) if chains else None
+        return diagnose(chains, self.reported.statistics["diverging"]) if chains else None
 
     def inference_groups(self) -> dict[str, xr.Dataset]:
         statistics = {
-            name: self._labelled(each, {}) for name, each in self.draws.statistics.items()
+            name: self._labelled(each, {}) for name, each in self.reported.statistics.items()
         }
         return {
             "posterior": self._declared().assign(self._integrated),

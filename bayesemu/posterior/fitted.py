@@ -1,21 +1,26 @@
 """A process with draws of its parameters. Its predictions are mixtures over those draws."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
 from bayesemu.inference import arviz_bridge
-from bayesemu.numerics.mixture import Mixture
+from bayesemu.numerics.mixture import Distribution, Mixture
 from bayesemu.numerics.records import Array
+from bayesemu.numerics.shapes import SkewMixture, mixture_of
+from bayesemu.numerics.skew import Skew
 from bayesemu.posterior import averaging, marginals
 from bayesemu.posterior.draws import ParameterDraws
-from bayesemu.posterior.posterior import Block, Traced
-from bayesemu.process.density import Density, State, condition, leave_one_out, summarise
+from bayesemu.posterior.fitting import draws_at, rough_search, target_of
+from bayesemu.posterior.marginals import Conditioned
+from bayesemu.posterior.posterior import Block, Posterior, Traced
+from bayesemu.process.density import Density, State, Values, condition, leave_one_out, summarise
 from bayesemu.process.kriging import heavy_tails
 from bayesemu.process.process import Joint, Marginals
 from bayesemu.runtime import in_threads
@@ -31,13 +36,9 @@ def _joint(density: Density, state: State, points: Array, noise: Array) -> tuple
     return density.at(state.values).joint(state.solved, points, noise)
 
 
-def _stack(states: list[Any]) -> Any:
-    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *states))
-
-
 class ProcessPosterior(ParameterDraws):
     @cached_property
-    def _narrowed(self) -> dict[Any, tuple[Density, list[State], np.ndarray | None]]:
+    def _narrowed(self) -> dict[Any, Conditioned]:
         return {}
 
     @cached_property
@@ -49,26 +50,17 @@ class ProcessPosterior(ParameterDraws):
         chosen = self.draws.thinned(int(np.clip(room, LEAST_DRAWS, MOST_DRAWS)))
         return in_threads(lambda index: condition(self.density, self.draws.at(index)), chosen)
 
-    def _narrow(
-        self, cells: np.ndarray | None, draws: int | None = None
-    ) -> tuple[Density, list[State], np.ndarray | None]:
-        """A density and states for these cells, and which to pick if they still give more."""
+    def _narrow(self, cells: np.ndarray | None, draws: int | None = None) -> Conditioned:
         states = self.states[:: -(-len(self.states) // (draws or len(self.states)))]
+        shifts = self.linearised.shifts if self.linearised else None
+        whole = Conditioned(self.density, states, shifts, None)
         if cells is None or np.array_equal(cells, np.arange(self.width)):
-            return self.density, states, None
+            return whole
         # Analyses ask for the same few cells at millions of points, so they are kept.
         if (found := self._narrowed.get(key := (cells.tobytes(), draws))) is None:
-            found = self.density, states, cells
-            each = [self.density.runs.restrict(state.solved, cells) for state in states]
-            if each[0] is not None:
-                narrow = [
-                    State(state.values, one and one[1])
-                    for state, one in zip(states, each, strict=True)
-                ]
-                found = jax.device_put((replace(self.density, runs=each[0][0]), narrow, None))
             if len(self._narrowed) >= MOST_NARROWED:
                 self._narrowed.clear()
-            self._narrowed[key] = found
+            found = self._narrowed[key] = whole.of_cells(cells)
         return found
 
     def moments(
@@ -77,7 +69,7 @@ class ProcessPosterior(ParameterDraws):
         narrow = self._narrow(cells)
 
         def of_chunk(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            return marginals.mixture(*narrow, points[rows], noise, self.runs.count).moments()
+            return marginals.mixture(narrow, points[rows], noise).moments()
 
         width = self.width if cells is None else cells.size
         first, *rest = marginals.chunks(len(points), len(self.states) * width)
@@ -87,25 +79,28 @@ class ProcessPosterior(ParameterDraws):
 
     def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Block]:
         for rows in marginals.chunks(len(points), len(self.states) * self.width):
-            mixture = marginals.mixture(*self._narrow(None), points[rows], noise, self.runs.count)
+            mixture = marginals.mixture(self._narrow(None), points[rows], noise)
             yield Block(np.arange(rows.start, rows.stop), np.arange(self.width), mixture)
 
     def as_jax(
         self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
     ) -> Traced:
-        density, states, picked = self._narrow(cells, draws)
-        return Partial(marginals.moments, density, _stack(states), picked, np.array(float(noise)))
+        return Partial(
+            marginals.moments, self._narrow(cells, draws).stacked(), np.array(float(noise))
+        )
 
     @cached_property
-    def _stacked(self) -> Any:
-        return _stack(self.states)
+    def _stacked(self) -> Conditioned:
+        return self._narrow(None).stacked()
 
     def between_cells(self, noise: bool) -> Traced:
-        return Partial(marginals.between_cells, self.density, self._stacked, np.array(float(noise)))
+        return Partial(marginals.between_cells, self._stacked, np.array(float(noise)))
 
     def _departures(self, points: np.ndarray, noise: bool) -> np.ndarray:
         """Each draw's mean less the mean of all (points, cells, draws)."""
-        means = np.hstack([block.mixture.location for block in self.mixtures(points, noise)])
+        means = np.hstack(
+            [cast(Mixture, each.mixture).means() for each in self.mixtures(points, noise)]
+        )
         means = np.moveaxis(means - means[0], 0, -1)
         return np.asarray(means - means.mean(axis=-1, keepdims=True))
 
@@ -117,8 +112,20 @@ class ProcessPosterior(ParameterDraws):
 
     def _joints(self, states: list[State], points: np.ndarray, noise: bool) -> Iterator[Joint]:
         for state in states:
-            process = self.density.at(state.values)
-            yield process.covariance(state.solved, self._joint(state, points, noise))
+            parts = self._joint(state, points, noise)
+            joint = self.density.at(state.values).covariance(state.solved, parts)
+            joint = averaging.with_loadings(joint, self._loadings(parts[0], points))
+            skew = self._skew(state.values)
+            yield joint if skew is None else averaging.skewed(joint, parts[0], skew)
+
+    def _loadings(self, location: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return marginals.loadings(self._narrow(None), location, points)
+
+    def _skew(self, values: Values) -> Skew | None:
+        return jax.device_get(self.density.runs.skew(values))
+
+    def _outputs(self, values: Values, latent: np.ndarray) -> np.ndarray:
+        return latent if (skew := self._skew(values)) is None else skew.to_output(latent)
 
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
         return averaging.whole(
@@ -137,7 +144,8 @@ class ProcessPosterior(ParameterDraws):
         return np.asarray(sum(averaging.pooled(joint, weights) for joint in joints) / len(some))
 
     def exact_freedom(self) -> float | None:
-        return self.density.runs.freedom if self.draws.count == 1 else None
+        plain = self.draws.count == 1 and not (self.linearised or self._skew(self.draws.at(0)))
+        return self.density.runs.freedom if plain else None
 
     def sample(
         self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
@@ -146,16 +154,22 @@ class ProcessPosterior(ParameterDraws):
         result = np.empty((count, len(points), self.width))
         for index, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
             state = self.states[index]
-            result[chosen == index] = self.density.at(state.values).predictive_draws(
-                state.solved, self._joint(state, points, noise), repeats, generator
-            )
+            joint = self._joint(state, points, noise)
+            process, loadings = self.density.at(state.values), self._loadings(joint[0], points)
+            latent = process.predictive_draws(state.solved, joint, repeats, generator)
+            latent += np.tensordot(generator.standard_normal((repeats, len(loadings))), loadings, 1)
+            result[chosen == index] = self._outputs(state.values, latent)
         return result
 
     def rough_errors(self) -> np.ndarray:
         indices = self.draws.thinned(LEAST_DRAWS)
         densities, kept = self._left_out(indices, np.arange(indices.size))
         weight = np.exp(self._temper * (densities.min(axis=0) - densities))[..., None]
-        mean = (weight * [each.location for each in kept]).sum(axis=0) / weight.sum(axis=0)
+        middles = [
+            self._outputs(self.draws.at(at), np.asarray(each.location))
+            for at, each in zip(indices, kept, strict=True)
+        ]
+        mean = (weight * middles).sum(axis=0) / weight.sum(axis=0)
         return np.asarray(self.runs.y - mean)
 
     @property
@@ -183,6 +197,10 @@ class ProcessPosterior(ParameterDraws):
 
     @cached_property
     def _reweighted(self) -> Block:
+        if self.linearised:
+            return Block(
+                np.arange(self.runs.count), np.arange(self.width), *self.linearised.leave_one_out()
+            )
         indices = self.draws.thinned(LEFT_OUT_DRAWS)
         room = max(marginals.MIXTURE_VALUES // self.runs.y.size, LEAST_DRAWS)
         keep = np.unique(np.linspace(0, len(indices) - 1, min(room, len(indices))).astype(int))
@@ -194,8 +212,50 @@ class ProcessPosterior(ParameterDraws):
             log_weight, pareto_k = arviz_bridge.smooth_weights(-self._temper * densities)
             weight = np.exp(log_weight[keep] - log_weight[keep].max(axis=0))
         weight = (weight / weight.sum(axis=0))[:, :, None]
-        mixture = Mixture(location, np.sqrt(squared), self.density.runs.left_out_freedom, weight)
+        skews = [self._skew(self.draws.at(at)) for at in indices[keep]]
+        mixture = mixture_of(
+            location, np.sqrt(squared), self.density.runs.left_out_freedom, weight, skews
+        )
         return Block(np.arange(self.runs.count), np.arange(self.width), mixture, pareto_k)
+
+    def held_out(self, folds: np.ndarray) -> Distribution | None:
+        fitted, labels = self.setup.density.with_jitter(self.draws.jitter), np.unique(folds)
+        if fitted.runs.holding_out(folds < 0) is None:
+            return None
+
+        def without(fold: int) -> tuple[Marginals, Skew | None]:
+            values = self.draws.at(0)
+            if self.size:
+                density = replace(
+                    fitted, runs=fitted.runs.holding_out(folds == fold) or fitted.runs
+                )
+                target, guess = target_of(density)
+                # Afresh, since a search from the mode would remember the runs that it leaves out.
+                optima = rough_search(target, guess, 1, np.random.default_rng(0), folds.size)
+                position = optima[0].position if optima else guess
+                values = draws_at(density, target, position[None, None]).at(0)
+            return jax.device_get(leave_one_out(self.density, values)[0]), self._skew(values)
+
+        each, skews = zip(*in_threads(without, labels), strict=True)
+        own, rows = np.searchsorted(labels, folds), np.arange(folds.size)
+        location, squared = (np.array(both)[own, rows][None] for both in zip(*each, strict=True))
+        scale = np.sqrt(squared + (self.linearised.added() if self.linearised else 0))
+        freedom = self.density.runs.left_out_freedom
+        if skews[0] is None:
+            return Mixture(location, scale, freedom, np.ones(()))
+        skew = Skew(*np.array(skews)[own].T[:, None, :, None])
+        return SkewMixture(location, scale, freedom, np.ones(()), skew)
+
+    def widened(self, factor: float) -> Posterior | None:
+        if self.density.runs.widened(factor) is None:
+            return None
+        wider = copy.copy(self)
+        for name in ("density", "linearised", "_narrowed", "_stacked", "_reweighted"):
+            vars(wider).pop(name, None)
+        wider.draws = replace(self.draws, widening=factor)
+        if self.linearised and wider.linearised:  # They are those of the plain fit.
+            vars(wider.linearised)["slopes"] = self.linearised.slopes
+        return wider
 
     def error_correlation(self, rows: np.ndarray) -> np.ndarray:
         some = self.states[:: max(len(self.states) // 8, 1)]
@@ -215,7 +275,11 @@ class ProcessPosterior(ParameterDraws):
         ArviZ takes a run out of a posterior by dividing by its density, and the plain one would
         take out too much. So each draw's predictions go only that share of the way from the mean.
         """
-        mixture, cells, share = self._reweighted.mixture, self.counted(), self._temper
+        mixture, cells, share = (
+            cast(Mixture, self._reweighted.mixture),
+            self.counted(),
+            self._temper,
+        )
         centre = (mixture.weight * mixture.location[..., cells]).sum(axis=0)
         log_scale = (mixture.weight * np.log(mixture.scale[..., cells])).sum(axis=0)
 
@@ -243,5 +307,13 @@ class ProcessPosterior(ParameterDraws):
                 solved = condition(self.density, values).solved
                 normal = self.density.at(values).correlate_cells(solved, normal, generator)
             tails = heavy_tails(freedom, (count, len(location), 1), generator)
-            draws.append(location + np.sqrt(squared) * tails * normal)
+            latent = location + np.sqrt(squared) * tails * normal
+            if self.linearised:
+                standard = self.linearised.standard.reshape(self.reported.count, -1)
+                slopes, pulls = self.linearised.slopes
+                latent += self.draws.widening * np.tensordot(
+                    standard[predicted % len(standard)], slopes, 1
+                )
+                densities = densities + self._temper * standard @ pulls
+            draws.append(self._outputs(self.draws.at(index), latent))
         return densities, np.where(np.isnan(self.runs.y), np.nan, np.concatenate(draws))

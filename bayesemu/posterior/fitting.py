@@ -1,7 +1,8 @@
 """Find a process's parameters, by whichever method was asked for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bayesemu.data.runs import Runs
 from bayesemu.errors import Unfittable, warn
 from bayesemu.inference import nuts
 from bayesemu.inference.chains import run_chains
+from bayesemu.inference.geometry import normal_root
 from bayesemu.inference.optimise import Optimum, minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import Target, posterior
@@ -18,6 +20,9 @@ from bayesemu.process.parameters import free_sites
 
 # Both are per run. Below this pivot a factorisation is mostly rounding.
 LEAST_PIVOT = 2e-15
+# Laplace's method gains nothing from the last digits of the mode. Few runs get more evaluations,
+# since those are cheap.
+ROUGH_GAIN, ROUGH_EVALUATIONS, ROUGH_WORK = 0.01, (100, 400), 40_000
 JITTERS = (0.0, 1e-12, 1e-10, 1e-8)
 
 
@@ -26,6 +31,10 @@ class Draws:
     values: dict[str, np.ndarray]  # Each parameter (chain, draw, ...). A point fit has one draw.
     jitter: float = 0.0
     statistics: dict[str, np.ndarray] = field(default_factory=dict)  # The sampler's, if it ran.
+    # Under Laplace's method the values are the mode. This has its `position`, and the `root` of
+    # the covariance there.
+    normal: dict[str, np.ndarray] | None = None
+    widening: float = 1.0  # Of error bars.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,6 +78,9 @@ def fit_density(density: Density, runs: Runs, options: FitOptions) -> Draws:
             float(jitter),
             chains.statistics,
         )
+    if target is not None and options.method == "laplace":
+        normal = {"position": optima[0].position, "root": normal_root(target, optima[0].position)}
+        return replace(best, jitter=float(jitter), normal=normal)
     if optima and optima[0].failure:
         warn(
             f"The optimiser{subject} did not converge: {optima[0].failure}. The best point found "
@@ -84,21 +96,39 @@ def _search(
     free = free_sites(density.parameters)
     if not free:
         return (None, [], Draws(assembled(density, {}, (1, 1))))
-    model = replace(density, left_out=options.method == "loo")
-    target, guess = posterior(model, {site.name: site.value for site in free})
+    target, guess = target_of(replace(density, left_out=options.method == "loo"))
     objective = target
-    if options.method != "nuts":
+    if options.method not in ("nuts", "laplace"):
         # A default prior is stated on a log scale, and so is its mode. A user's stands as given.
         defaults = [site.name for site in free if site.prior is not None and site.prior.is_default]
         objective = target.for_mode(priors=options.method != "mle", unconstrained=defaults)
-    optima = minimise(objective, guess, options.starts, np.random.default_rng(options.seed))
+    search: Callable[..., list[Optimum]] = minimise
+    if options.method == "laplace":
+        search = partial(rough_search, runs=len(density.runs.y))
+    optima = search(objective, guess, options.starts, np.random.default_rng(options.seed))
     if not optima:
         return target, optima, None
     return (
         target,
         optima,
-        Draws(assembled(density, target.constrain(optima[0].position[None, None]), (1, 1))),
+        draws_at(density, target, optima[0].position[None, None]),
     )
+
+
+def target_of(density: Density) -> tuple[Target, np.ndarray]:
+    """The posterior, and where searches start."""
+    return posterior(density, {site.name: site.value for site in free_sites(density.parameters)})
+
+
+def rough_search(
+    target: Target, guess: np.ndarray, starts: int, generator: np.random.Generator, runs: int
+) -> list[Optimum]:
+    most = int(np.clip(ROUGH_WORK // runs, *ROUGH_EVALUATIONS))
+    return minimise(target, guess, starts, generator, polish=False, most=most, gain=ROUGH_GAIN)
+
+
+def draws_at(density: Density, target: Target, positions: np.ndarray) -> Draws:
+    return Draws(assembled(density, target.constrain(positions), positions.shape[:2]))
 
 
 def assembled(

@@ -1,6 +1,6 @@
 """Independent posteriors of some cells each, as one posterior of them all."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,14 @@ class Joined(Posterior):
     @property
     def _each(self) -> list[Posterior]:
         return [piece.posterior for piece in self.pieces]
+
+    def mapped(self, change: Callable[[Posterior], Posterior | None]) -> "Joined":
+        """With another posterior in the place of each piece, or with none."""
+        changed = [
+            piece and (own := change(piece.posterior)) and piece._replace(posterior=own)
+            for piece in self._attempted
+        ]
+        return Joined(self.runs, [each or None for each in changed])
 
     def holding(self, cells: np.ndarray | None) -> Iterator[tuple[Posterior, Any, np.ndarray]]:
         """The pieces with any of these cells: which of their own, and their places among these."""
@@ -146,10 +154,13 @@ class Joined(Posterior):
         return worst(each.convergence() for each in self._each)
 
     def remarks(self) -> list[str]:
-        return [remark for each in self._each for remark in each.remarks()]
+        return [*dict.fromkeys(remark for each in self._each for remark in each.remarks())]
 
     def optimism(self) -> str:
         return max(each.optimism() for each in self._each)
+
+    def is_tuned(self) -> bool:
+        return any(each.is_tuned() for each in self._each)
 
     def inference_groups(self) -> dict[str, xr.Dataset]:
         groups = [each.inference_groups() for each in self._each]

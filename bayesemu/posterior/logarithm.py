@@ -5,22 +5,20 @@ moments and the CRPS are those of the log-normal with the same mean and sd of th
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax.tree_util import Partial
-from scipy.special import ndtr
 
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, Unfittable, listing
-from bayesemu.numerics.mixture import Mixture
+from bayesemu.numerics.mixture import Distribution
 from bayesemu.numerics.records import Array
+from bayesemu.numerics.shapes import OfLogarithms, log_normal_moments, raised
 from bayesemu.posterior.posterior import Block, Derived, Posterior, Traced
-
-LARGEST_POWER = 300.0
 
 
 def logged(runs: Runs) -> Runs:
@@ -36,52 +34,12 @@ def logged(runs: Runs) -> Runs:
     return replace(runs, y=np.log(runs.y))
 
 
-def _exp(power: Array, library: Any = np) -> Any:
-    return library.exp(library.minimum(power, LARGEST_POWER))
-
-
-def _log_normal(mean: Array, variance: Array, library: Any = np) -> tuple[Any, Any]:
-    centre = _exp(mean + variance / 2, library)
-    return centre, centre**2 * library.expm1(library.minimum(variance, 50))
-
-
 def _traced(inner: Traced, points: Array) -> tuple[Array, Array]:
-    return _log_normal(*inner(points), jnp)
+    return log_normal_moments(*inner(points), jnp)
 
 
-def _log(actual: np.ndarray) -> np.ndarray:
-    return np.asarray(np.log(np.maximum(actual, 1e-300)))
-
-
-@dataclass(frozen=True)
-class LogMixture(Mixture):
-    @property
-    def _inner(self) -> Mixture:
-        return Mixture(**vars(self))
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, sd = self._inner.moments()
-        mean, variance = _log_normal(mean, sd**2)
-        return mean, np.sqrt(variance)
-
-    def quantile(self, probability: float) -> np.ndarray:
-        return np.asarray(_exp(self._inner.quantile(probability)))
-
-    def probability(self, actual: np.ndarray) -> np.ndarray:
-        return self._inner.probability(_log(actual))
-
-    def log_density_by_draw(self, actual: np.ndarray) -> np.ndarray:
-        return np.asarray(self._inner.log_density_by_draw(_log(actual)) - _log(actual))
-
-    def crps(self, actual: np.ndarray) -> np.ndarray:
-        (mean, sd), centre = self._inner.moments(), self.moments()[0]
-        z = (_log(actual) - mean) / np.where(sd > 0, sd, 1)
-        score = actual * (2 * ndtr(z) - 1) - 2 * centre * (ndtr(z - sd) - ndtr(-sd / np.sqrt(2)))
-        return np.where(sd > 0, score, np.abs(actual - centre))
-
-
-def _raised(block: Block) -> Block:
-    return block._replace(mixture=LogMixture(**vars(block.mixture)))
+def _of_outputs(block: Block) -> Block:
+    return block._replace(mixture=OfLogarithms(block.mixture))
 
 
 class LogPosterior(Derived):
@@ -96,11 +54,11 @@ class LogPosterior(Derived):
         self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         mean, sd = self.inner.moments(points, noise, cells)
-        mean, variance = _log_normal(mean, sd**2)
+        mean, variance = log_normal_moments(mean, sd**2)
         return mean, np.sqrt(variance)
 
     def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Block]:
-        return map(_raised, self.inner.mixtures(points, noise))
+        return map(_of_outputs, self.inner.mixtures(points, noise))
 
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
         mean = np.nan_to_num(self.moments(points, noise)[0].ravel())
@@ -124,7 +82,7 @@ class LogPosterior(Derived):
     def sample(
         self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
     ) -> np.ndarray:
-        return np.asarray(_exp(self.inner.sample(points, noise, count, generator)))
+        return np.asarray(raised(self.inner.sample(points, noise, count, generator)))
 
     def as_jax(
         self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
@@ -132,10 +90,21 @@ class LogPosterior(Derived):
         return Partial(_traced, self.inner.as_jax(noise, cells, draws))
 
     def leave_one_out(self) -> list[Block]:
-        return [*map(_raised, self.inner.leave_one_out())]
+        return [*map(_of_outputs, self.inner.leave_one_out())]
 
     def error_correlation(self, rows: np.ndarray) -> np.ndarray:
         return self.inner.error_correlation(rows)
+
+    def held_out(self, folds: np.ndarray) -> Distribution | None:
+        inner = self.inner.held_out(folds)
+        return inner and OfLogarithms(inner)
+
+    def widened(self, factor: float) -> Posterior | None:
+        inner = self.inner.widened(factor)
+        return inner and LogPosterior(self.runs, inner)
+
+    def counted(self) -> np.ndarray:
+        return self.inner.counted()
 
     def _jacobians(self) -> np.ndarray:
         """For each run. A cell that is predicted exactly has no density to change."""
@@ -148,13 +117,13 @@ class LogPosterior(Derived):
         self, predicted: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         densities, draws = self.inner.left_out_draws(predicted, generator)
-        return densities - self._jacobians(), _exp(draws)
+        return densities - self._jacobians(), raised(draws)
 
     def prior_draws(
         self, count: int, predicted: int, generator: np.random.Generator
     ) -> tuple[xr.Dataset, np.ndarray]:
         parameters, draws = self.inner.prior_draws(count, predicted, generator)
-        return parameters, _exp(draws)
+        return parameters, raised(draws)
 
     def to_tree(self) -> Any:
         return self.inner.to_tree()

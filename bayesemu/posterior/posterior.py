@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesemu.data.runs import Runs
 from bayesemu.inference.convergence import Convergence
-from bayesemu.numerics.mixture import Mixture
+from bayesemu.numerics.mixture import Distribution
 from bayesemu.numerics.records import Array
 
 # From points to a mean and a variance. It is a pytree, so that what calls it compiles once.
@@ -22,7 +22,7 @@ class Block(NamedTuple):
 
     rows: np.ndarray
     cells: np.ndarray
-    mixture: Mixture
+    mixture: Distribution
     pareto_k: np.ndarray | None = None  # For each row, if draws were reweighted.
 
 
@@ -159,6 +159,10 @@ class Posterior(ABC):
         """Why closed-form leave-one-out flatters this posterior more than others, if it does."""
         return ""
 
+    def is_tuned(self) -> bool:
+        """Whether its leave-one-out keeps parameters that were tuned to the runs left out."""
+        return False
+
     # The rest are asked of one piece at a time.
 
     def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
@@ -176,6 +180,14 @@ class Posterior(ABC):
     def counted(self) -> np.ndarray:
         """Which cells its densities are over. The others are predicted exactly."""
         raise NotImplementedError
+
+    def held_out(self, folds: np.ndarray) -> Distribution | None:
+        """Each run given the others, at parameters found without its fold, if that is quick."""
+        return None
+
+    def widened(self, factor: float) -> "Posterior | None":
+        """With error bars this many times as wide, if it can have them."""
+        return None
 
     def exact_freedom(self) -> float | None:
         """The degrees of freedom, if each cell's predictions are jointly t or normal."""
@@ -225,3 +237,6 @@ class Derived(Posterior):
 
     def optimism(self) -> str:
         return self.inner.optimism()
+
+    def is_tuned(self) -> bool:
+        return self.inner.is_tuned()

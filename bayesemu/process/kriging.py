@@ -49,7 +49,8 @@ class IntegratedT(Process):
         runs = self.runs
         if is_normal(runs.freedom):
             return -(log_determinant + quadratic) / 2
-        return -(log_determinant + runs.freedom * jnp.log((runs.prior_sum + quadratic) / 2)) / 2
+        freedom = runs.freedom - runs.held.sum()
+        return -(log_determinant + freedom * jnp.log((runs.prior_sum + quadratic) / 2)) / 2
 
     def _total(self, log_determinant: Array, quadratic: Array) -> Array:
         each = self.varying_part(log_determinant, quadratic) + self.runs.constant
@@ -102,13 +103,21 @@ class IntegratedT(Process):
         mean, cross, regressors = self._at(solved, points)
         smooth, nugget = variances(self.kernel, points)
         left = jnp.maximum(smooth + solved.variance_change(cross, regressors), 0)
-        return Marginals(mean, (left + noise * nugget)[:, None] * self._squared_scale(solved))
+        squared_scale = self.runs.widening**2 * self._squared_scale(solved)
+        return Marginals(mean, (left + noise * nugget)[:, None] * squared_scale)
+
+    def location(self, solved: Conditional, points: Array) -> Array:
+        return self._at(solved, points)[0]
 
     def joint(self, solved: Conditional, points: Array, noise: Array) -> tuple[Array, ...]:
         mean, cross, regressors = self._at(solved, points)
         smooth = between(self.kernel, points, points) + solved.covariance_change(cross, regressors)
         nugget = jnp.diag(noise * variances(self.kernel, points)[1])
-        return mean, gaussian.tidy(smooth) + nugget, jnp.sqrt(self._squared_scale(solved))
+        return (
+            mean,
+            gaussian.tidy(smooth) + nugget,
+            self.runs.widening * jnp.sqrt(self._squared_scale(solved)),
+        )
 
     def leave_one_out(self, solved: Conditional) -> tuple[Marginals, Array]:
         runs = self.runs
@@ -118,6 +127,7 @@ class IntegratedT(Process):
             others = runs.prior_sum + solved.quadratic - error * solved.weights
             variance *= jnp.maximum(others, 1e-15 * solved.quadratic) / runs.left_out_freedom
         mean = runs.regressors @ runs.offset + runs.scale * (runs.standard - error)
+        variance *= runs.widening**2
         varies = runs.scale > 0
         density = gaussian.log_student(error, variance, runs.left_out_freedom)
         density = jnp.where(varies, density - jnp.log(jnp.where(varies, runs.scale, 1.0)), 0.0)

@@ -10,11 +10,17 @@ import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
 from bayesemu.errors import InputError
-from bayesemu.numerics.distributions import FlooredLogNormal, InnovationLogNormal, StepLogitNormal
+from bayesemu.numerics.distributions import (
+    FlooredLogNormal,
+    InnovationLogNormal,
+    ScaledNormal,
+    StepLogitNormal,
+)
 from bayesemu.numerics.records import record, static
 
 _DEFAULT_FAMILIES = {
-    family.__name__: family for family in (FlooredLogNormal, InnovationLogNormal, StepLogitNormal)
+    family.__name__: family
+    for family in (ScaledNormal, FlooredLogNormal, InnovationLogNormal, StepLogitNormal)
 }
 # The only classes that a saved file can name.
 _FAMILIES: dict[str, Any] = _DEFAULT_FAMILIES | {
@@ -79,6 +85,8 @@ class Prior:
         given = self.arguments
         if self.family in ("FlooredLogNormal", "InnovationLogNormal"):
             return f"log-normal, median {np.exp(given['loc']):.3g}, log sd {given['scale']:.2g}"
+        if self.family == "ScaledNormal":
+            return f"normal, mean {given['loc']:.3g}, sd {given['scale']:.2g}"
         if self.family == "StepLogitNormal":
             return f"logit over one step ~ Normal({given['loc']:.3g}, {given['scale']:.2g})"
         # JAX sorts the arguments by name, so their own order comes from the class.
@@ -99,6 +107,10 @@ def _show(value: Any) -> str:
 def log_normal(median: Any, log_sd: float, floor: float = 0.0) -> Prior:
     arguments = {"loc": np.log(median), "scale": np.array(log_sd), "floor": np.array(floor)}
     return Prior(arguments, "FlooredLogNormal")
+
+
+def centred_normal(sd: float) -> Prior:
+    return Prior({"loc": np.zeros(()), "scale": np.array(sd)}, "ScaledNormal")
 
 
 def describe(distribution: Any, parameter: str) -> Prior:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +13,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from bayesemu.numerics.records import Array, record, static
+from bayesemu.numerics.skew import Skew
 
 
 class Marginals(NamedTuple):
@@ -70,6 +72,21 @@ class Prepared(ABC):
         """The power to which the fit raises each run's density."""
         return 1.0
 
+    def skew(self, values: Mapping[str, Array]) -> Skew | None:
+        """If it has one, a process predicts latent values, which this turns into outputs."""
+        return None
+
+    def holding_out(self, held: np.ndarray) -> Self | None:
+        """With these runs out of the likelihood and the same shapes, so that nothing compiles."""
+        return None
+
+    def widened(self, factor: float) -> Self | None:
+        return self if factor == 1 else None
+
+    def for_means(self, solved: Any) -> Any:
+        """Without what only variances need."""
+        return solved
+
     def with_jitter(self, jitter: float) -> Self:
         return replace(self, jitter=np.array(jitter))
 
@@ -121,6 +138,9 @@ class Process(dist.Distribution):
 
     def marginals(self, solved: Any, points: Array, noise: Array) -> Marginals:
         raise NotImplementedError
+
+    def location(self, solved: Any, points: Array) -> Array:
+        return self.marginals(solved, points, np.zeros(())).location
 
     def joint(self, solved: Any, points: Array, noise: Array) -> tuple[Array, ...]:
         """The mean, and then whatever else `covariance` and `predictive_draws` need."""

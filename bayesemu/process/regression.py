@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from bayesemu.data.runs import Runs
 from bayesemu.kernels.kernel import Kernel
 from bayesemu.kernels.product import is_product
-from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional
+from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional, Triangle
 from bayesemu.numerics.kronecker import Grid, find_grid
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
@@ -18,6 +18,7 @@ from bayesemu.process.process import Prepared
 
 # Residuals this small beside the values themselves are rounding, so that the trend is exact.
 ROUNDING = 2e-14
+SILENCING = 1e14  # A run with this much noise says nothing.
 
 
 @record
@@ -31,6 +32,8 @@ class Regression(Prepared):
     scale: Array  # 0 for a column that its trend fits exactly.
     weights: Array  # How much each column counts for in the likelihood.
     known_variance: Array
+    held: Array  # 1 for a run that is held out of the fit, and otherwise 0.
+    widening: Array  # Of error bars.
     precision: Array
     prior_sum: Array  # Twice the scale of the inverse gamma prior.
     constant: Array  # For each column, the part of its log likelihood that no parameter changes.
@@ -56,6 +59,16 @@ class Regression(Prepared):
 
     def counted(self) -> np.ndarray:
         return np.asarray(self.scale) > 0
+
+    def holding_out(self, held: np.ndarray) -> Self | None:
+        noise = self.known_variance + SILENCING * held
+        return None if self.grid else replace(self, held=held.astype(float), known_variance=noise)
+
+    def widened(self, factor: float) -> Self:
+        return replace(self, widening=np.array(factor))
+
+    def for_means(self, solved: Conditional) -> Conditional:
+        return solved if self.grid else solved._replace(whitener=Triangle(np.zeros((0, 0))))
 
     def restrict(self, solved: Conditional, cells: np.ndarray) -> tuple[Self, Conditional]:
         def pick(owner: Any, *names: str) -> dict[str, Any]:
@@ -154,6 +167,8 @@ def regression(
         scale=scale,
         weights=(scale > 0).astype(float),
         known_variance=known / divisor[0] ** 2,
+        held=np.zeros(count),
+        widening=np.ones(()),
         precision=np.zeros((unknown, unknown)) if trend.precision is None else trend.precision,
         prior_sum=prior_sum,
         constant=constants,

@@ -130,15 +130,20 @@ def _convergence(emulator: Emulator) -> Section:
     chains = posterior_of(emulator).chains()
     draws = xr.Dataset({"p": (("chain", "draw", "parameter"), np.stack([*chains.values()], -1))})
     az, values = import_arviz(), draws["p"].values
+    index = pd.Index(list(chains), name="parameter")
+    quantiles = {f"{q:.0%}": np.quantile(values, q, axis=(0, 1)) for q in (0.05, 0.5, 0.95)}
+    if not emulator.convergence.from_chains:
+        tables = [_table("Posterior quantiles", pd.DataFrame(quantiles, index))]
+        return Section("Convergence", [str(emulator.convergence)], tables, [])
     with warnings.catch_warnings(action="ignore"):
         table = pd.DataFrame(
             {
-                **{f"{q:.0%}": np.quantile(values, q, axis=(0, 1)) for q in (0.05, 0.5, 0.95)},
+                **quantiles,
                 "ess_bulk": az.ess(draws, method="bulk")["p"].values.round(),
                 "ess_tail": az.ess(draws, method="tail")["p"].values.round(),
                 "r_hat": [f"{each:.3f}" for each in az.rhat(draws)["p"].values],
             },
-            pd.Index(list(chains), name="parameter"),
+            index,
         )
     complaints = emulator.convergence.complaints() or ["The chains agree, and can be trusted."]
     tables = [_table("Posterior quantiles, and ArviZ's diagnostics", table)]
@@ -160,8 +165,9 @@ def _checks(emulator: Emulator, validation: Validation) -> Section:
         )
         tables.append(_table(caption, distances_of(validation)))
     elif validation.kind == "leave-one-out":
-        paragraphs.append(
-            "Each run is left out in closed form. The parameters are not fitted again, "
-            + ("so they have seen it." if validation.pareto_k is None else "but are reweighted.")
-        )
+        how = "The parameters are not fitted again, so they have seen it."
+        if validation.pareto_k is not None and not scored.posterior.is_tuned():
+            how = "The draws of the parameters are reweighted."
+            how = how if validation.pareto_k.any() else "The parameters are found without its fold."
+        paragraphs.append(f"Each run is left out in closed form. {how}")
     return Section("Validation", paragraphs, tables, figures.of_validation(emulator, validation))

@@ -1,7 +1,7 @@
 """Scores of single predictions against the values that they were to predict."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -60,6 +60,11 @@ class Scored:
     def cautions(self) -> list[str]:
         """Reasons to doubt these scores themselves."""
         cautions = [self.posterior.optimism()] if self.kind == "leave-one-out" else []
+        if self.kind == "leave-one-out" and self.posterior.is_tuned():
+            cautions.append(
+                "The parameters were tuned to the runs that are scored here, so new runs may be "
+                "covered far less. `cross_validate`, or --folds, fits them without those runs."
+            )
         if self.pareto_k is not None and (high := self.pareto_k > HIGHEST_PARETO_K).any():
             cautions.append(
                 f"Leaving out run {listing(self.runs.keys[high.values])} changes the posterior "
@@ -150,8 +155,9 @@ def _score_unseen(posterior: Posterior, runs: Runs, level: float) -> np.ndarray:
         if runs.known_variance is None:
             return block
         known = np.nan_to_num(runs.known_variance[np.ix_(block.rows, block.cells)])
-        scale = np.sqrt(block.mixture.scale**2 + known)
-        return block._replace(mixture=replace(block.mixture, scale=scale))
+        return block._replace(
+            mixture=block.mixture.rescaled(lambda scale: np.sqrt(scale**2 + known))
+        )
 
     return _score(map(noisier, posterior.mixtures(runs.x, True)), runs, level)
 

@@ -6,6 +6,7 @@ from bayesemu.data.files import PathLike
 from bayesemu.emulator import storage
 from bayesemu.emulator.description import MODELS
 from bayesemu.emulator.emulator import Emulator
+from bayesemu.zoo.adaptive_gp import AdaptiveGP
 from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.custom import Custom
 from bayesemu.zoo.field_pca import FieldPCA
@@ -14,11 +15,13 @@ from bayesemu.zoo.matrix_t import MatrixT
 from bayesemu.zoo.multivator import Multivator
 from bayesemu.zoo.nugget_gp import NuggetGP
 from bayesemu.zoo.series_gp import SeriesGP
+from bayesemu.zoo.stack import Stack
 from bayesemu.zoo.t_process import NIG, TProcess
 
 __all__ = [
     "MODELS",
     "NIG",
+    "AdaptiveGP",
     "ByOutput",
     "Custom",
     "FieldPCA",
@@ -27,6 +30,7 @@ __all__ = [
     "Multivator",
     "NuggetGP",
     "SeriesGP",
+    "Stack",
     "TProcess",
     "load",
 ]

@@ -1,7 +1,7 @@
 """A model of its own for each output."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.description import (
     check_known,
     domains,
+    inheriting,
     model_from_tree,
     model_to_tree,
     together,
@@ -58,13 +59,7 @@ class ByOutput(Model):
 
     def _for(self, runs: Runs) -> Model:
         labels, position = runs.place["output"]
-        model = self.models[str(labels[position])]
-        settings: dict[str, Any] = {
-            option: dict(getattr(model, option))
-            | {name: each for name, each in getattr(self, option).items() if name in domains(model)}
-            for option in ("priors", "fixed")
-        }
-        return replace(model, **settings, transform=self.transform or model.transform)
+        return inheriting(self.models[str(labels[position])], self)
 
     def _domains(self) -> Mapping[str, Domain]:
         return {name: each for one in self.models.values() for name, each in domains(one).items()}

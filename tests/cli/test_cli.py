@@ -95,7 +95,7 @@ print({"arviz", "matplotlib"} & set(sys.modules))
 @pytest.mark.slow
 def test_sicopolis_with_the_defaults(run, data, sicopolis):
     printed = run(f"fit {data}/sicopolis/inputs.csv {data}/sicopolis/outputs.csv -o ice.nc")
-    assert "0 divergences" in printed.out and not printed.err
+    assert "no chains" in printed.out and not printed.err
     emulator = be.fit(*sicopolis)
     assert emulator.convergence.r_hat < 1.01 and emulator.convergence.divergences == 0
 

@@ -44,6 +44,14 @@ FORMULAS = {
     "linear": (Linear(10, centre=20, inputs="a"), np.outer(x[:, 0] - 20, x[:, 0] - 20) / 100),
     "exchangeable": (Categorical(0.3, inputs="level"), np.where(GAPS[..., 2], 0.3, 1)),
     "levels": (Categorical(LEVELS, inputs="level"), LEVELS[POINTS.level][:, POINTS.level]),
+    "warped": (
+        kernels.Warped(Matern52(0.5, inputs="a"), lambda points: jnp.log(jnp.abs(points) + 1)),
+        oracles.correlation(np.log(x[:, :1] + 1), np.log(x[:, :1] + 1), 0.5),
+    ),
+    "modulated": (
+        kernels.Modulated(Matern52(4.0), lambda points: points[:, 0] / 9),
+        radial("matern52", 4) * np.outer(x[:, 0], x[:, 0]) / 81,
+    ),
     "function": (
         Function(lambda p, q: 1 / (1 + ((p - q) ** 2).sum()), inputs=["b", "a"]),
         1 / (1 + (GAPS[..., :2] ** 2).sum(axis=-1)),

@@ -13,9 +13,11 @@ from tests.cases import CASES, TIMES, Case, inputs, new_inputs, scalar, series
 
 FORCING = {"heat": pd.Series(np.cos(TIMES), TIMES)}
 COMPOSED = 2 * be.kernels.Matern32(inputs="a") * be.kernels.Periodic(2.0, 9.0, inputs="b") + 0.5
+BY_LAPLACE = ("stack-adaptive",)
 # The models of the contract, and the options that a file holds as more than a word or a number.
 SAVED_CASES = CASES | {
     "t-process-composed": Case(be.TProcess(kernel=COMPOSED, trend=["1", "log(a)*b"]), scalar),
+    "stack-adaptive": Case(be.Stack([be.AdaptiveGP(), be.AdaptiveGP(transform="log")]), scalar),
     "matrix-t-forced": Case(be.MatrixT(forcing=FORCING), series),
 }
 
@@ -36,8 +38,9 @@ if __name__ == "__main__":
     for name, case in SAVED_CASES.items():
         path = Path(__file__).with_name(f"v{FORMAT_VERSION}-{name}.nc")
         if not path.exists():
+            options = {"method": "laplace"} if name in BY_LAPLACE else {"chains": 2, "draws": 8}
             with warnings.catch_warnings(action="ignore"):  # Short chains keep the files small.
-                emulator = case.model.fit(inputs(), case.simulator(inputs()), chains=2, draws=8)
+                emulator = case.model.fit(inputs(), case.simulator(inputs()), **options)
             emulator.save(path)
             values = {key: np.asarray(each).tolist() for key, each in digest(emulator).items()}
             path.with_suffix(".json").write_text(json.dumps(values) + "\n")

@@ -10,6 +10,7 @@ import xarray as xr
 from bayesemu.data import pca
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.outputs import Layout
+from bayesemu.data.pca import typical_cells
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.fitting import fit_inside
 from bayesemu.emulator.model import Model
@@ -18,6 +19,7 @@ from bayesemu.inference.options import FitOptions
 from bayesemu.kernels.family import family_of
 from bayesemu.zoo.field_pca import checks
 from bayesemu.zoo.series_gp.model import SeriesGP
+from bayesemu.zoo.stack.model import members_of
 from bayesemu.zoo.stationary import StationaryModel
 from bayesemu.zoo.t_process import TProcess
 
@@ -32,14 +34,6 @@ def score_runs(runs: Runs, scores: np.ndarray) -> Runs:
     return Runs(runs.x, scores, runs.keys, runs.inputs, Layout(cells, None, named=True))
 
 
-def typical_cells(y: np.ndarray, most: int) -> np.ndarray:
-    """Cells that vary, spread evenly in order of their range, which no layout changes."""
-    reach = np.ptp(y, axis=0)
-    order = np.lexsort((y[-1], y[0], reach))
-    order = order[reach[order] > 0]
-    return order[((np.arange(min(most, order.size)) + 0.5) * max(order.size / most, 1)).astype(int)]
-
-
 def _plain_trend(model: Model, runs: Runs) -> str:
     roomy = runs.count >= 2 * (runs.x.shape[1] + 2)
     return "linear" if roomy and getattr(model, "trend", "") != "constant" else "constant"
@@ -52,6 +46,8 @@ def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndar
     """
     cells = typical_cells(runs.y, POOLED_CELLS)
     own = "lengthscale" in {*model.priors, *model.fixed} or getattr(model, "roughness", "b") != "b"
+    model = members_of(model)[0]
+    own = own or "lengthscale" in {*model.priors, *model.fixed}
     if not isinstance(model, StationaryModel) or own or model.groups or cells.size < 2:
         return None
     if not family_of(model.kernel, model.power, runs.inputs.names).learned(runs.x.shape[1]).any():
@@ -87,6 +83,7 @@ def choose_count(
 ) -> int:
     """By the left-out error of the whole field, from quick point fits of the leading scores."""
     most = min(found.count_for(ENOUGH_SHARE), MOST_SCREENED, max(runs.count // 3, 1))
+    model = members_of(model)[0]
     quick = TProcess(kernel=getattr(model, "kernel", "matern52"), trend=_plain_trend(model, runs))
     with noting_warnings(silent=True):
         screened = fit_inside(

@@ -30,6 +30,7 @@ from bayesemu.zoo.field_pca.components import pooled, score_runs
 from bayesemu.zoo.field_pca.emulator import FieldEmulator
 from bayesemu.zoo.field_pca.posterior import Coefficients, FieldPosterior, left_out_scores
 from bayesemu.zoo.series_gp import SeriesGP
+from bayesemu.zoo.stack.model import members_of
 from bayesemu.zoo.t_process import TProcess
 
 CHECKED_CELLS = 2048
@@ -62,8 +63,8 @@ class FieldPCA(Model):
         if isinstance(self.model, str):  # As the command line gives it.
             check_choice("model", self.model, MODELS)
             object.__setattr__(self, "model", MODELS[self.model]())
-        if not isinstance(self.model, Model) or isinstance(
-            self.model, FieldPCA | ByOutput | SeriesGP
+        if not isinstance(self.model, Model) or any(
+            isinstance(each, FieldPCA | ByOutput | SeriesGP) for each in members_of(self.model)
         ):
             raise InputError(
                 f"model must emulate scores, as TProcess() does, and not be {self.model!r}."
@@ -126,7 +127,7 @@ class FieldPCA(Model):
         def fit(options: FitOptions) -> Posterior:
             check_choice("method", options.method, methods(self.model))
             kept, shared = self._plan(runs, found, scores, options)
-            if shared is not None and options.method == "map":
+            if shared is not None and options.method in ("map", "laplace"):
                 # The starts went into the shared kernel, and its prior leaves little to search.
                 options = replace(options, starts=max(options.starts // 4, 1))
             model, count = pooled(self._inner, shared), kept.y.shape[1]
@@ -175,7 +176,7 @@ def _corrected(
     runs: Runs, make: Callable[..., FieldPosterior], known: Coefficients, weights: np.ndarray
 ) -> Coefficients:
     """With the correction that the left-out errors of some typical cells call for."""
-    cells = components.typical_cells(runs.y, CHECKED_CELLS)
+    cells = pca.typical_cells(runs.y, CHECKED_CELLS)
     some, weights = replace(runs, y=runs.y[:, cells]), weights[cells]
     errors, sd = make(some, known).left_out_errors()
     if not (used := (sd > 0).all(axis=0) & (weights > 0)).any():

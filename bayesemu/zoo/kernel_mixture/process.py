@@ -54,7 +54,7 @@ class MixturePosterior(ProcessPosterior):
 
     def convergence(self) -> Convergence | None:
         own = super().convergence()
-        if own is None or self.regions.count == 1:
+        if own is None or not own.from_chains or self.regions.count == 1:
             return own
         return worst([own, self.regions.convergence(self.runs.subject)])
 

@@ -24,11 +24,11 @@ class MultivatorPosterior(ProcessPosterior):
         prepared, pairs = self.setup.density.runs, output_pairs(self.runs)
         assert isinstance(prepared, MultivatorRuns)
         roughness = prepared.fixed_roughness or cross_covariance.of_lengthscales(
-            self.draws.values["lengthscale"], np
+            self.reported.values["lengthscale"], np
         )
         rows, columns = np.triu_indices(self.width, 1)
         bound = np.broadcast_to(
-            roughness.bound[..., rows, columns], (*self.draws.shape, len(pairs))
+            roughness.bound[..., rows, columns], (*self.reported.shape, len(pairs))
         )
         return xr.DataArray(bound.copy(), {"pair": pairs}, (*SAMPLES, "pair"), "correlation_bound")
 

@@ -159,7 +159,7 @@ class SeriesGP(stationary.ForcedModel):
                 TREATMENTS[self.beta],
             )
         prepared = constant_runs(runs, terms, clock, offset, treatment, "variance" in self.fixed)
-        rho = _rho(np.asarray(prepared.standard), clock)
+        rho = rho_declaration(np.asarray(prepared.standard), clock)
         variance = _variance(float(prepared.scale) ** 2, rho.guess, clock)
         return Setup(
             Density(constant_series_gp, prepared, (self._family(runs),)),
@@ -190,7 +190,7 @@ class SeriesGP(stationary.ForcedModel):
             runs, basis, trend, scale, None if known else inverse_gamma, self._grid(runs)
         )
         varies = scale > 0 if np.count_nonzero(scale) > 1 else slice(None)
-        rho = _rho(np.asarray(prepared.standard)[:, varies], clock[varies])
+        rho = rho_declaration(np.asarray(prepared.standard)[:, varies], clock[varies])
         return Setup(
             Density(series_gp, varying_runs(prepared, clock), (self._family(runs),)),
             [*self._lengthscales(runs), self._nugget(runs), rho],
@@ -199,7 +199,7 @@ class SeriesGP(stationary.ForcedModel):
         )
 
 
-def _rho(residuals: np.ndarray, clock: np.ndarray) -> Declaration:
+def rho_declaration(residuals: np.ndarray, clock: np.ndarray) -> Declaration:
     """A wide prior around the residuals' correlation over a typical step."""
     step = np.median(np.diff(clock))
     change = np.mean(np.diff(residuals, axis=1) ** 2) / max(2 * np.mean(residuals**2), 1e-300)

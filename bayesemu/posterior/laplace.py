@@ -1,0 +1,132 @@
+"""The uncertainty of the parameters under Laplace's method, carried to first order.
+
+With z standard normal, the parameters are mode + root z. A prediction moves by J z, so its variance
+gains JJᵀ. That is safe where draws of the parameters are not, since it is linear.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from bayesemu.numerics.mixture import Mixture, variance_factor
+from bayesemu.numerics.shapes import mixture_of
+from bayesemu.posterior import marginals
+from bayesemu.posterior.fitting import Draws, draws_at, target_of
+from bayesemu.posterior.marginals import Shifts
+from bayesemu.process.density import Density, State, Values, condition, leave_one_out
+from bayesemu.runtime import in_threads
+
+STEP = 0.05  # In posterior sds, for differences.
+CHAINS, DRAWS = 4, 1000  # The shape of the draws that are reported.
+# Each direction costs a kernel at every point. Those that add this share of the variance are left.
+MOST_DIRECTIONS, NEGLIGIBLE = 8, 0.02
+MOST_CELLS = 48  # That the directions are chosen by.
+TAIL_SHAPE = 0.42  # The mean excess of a normal over its 95% quantile.
+
+
+@dataclass(frozen=True)
+class Linearised:
+    fitted: Density  # With its priors.
+    bare: Density  # As predictions use it.
+    mode: Draws
+    seed: tuple[int, ...]
+
+    @property
+    def _normal(self) -> dict[str, np.ndarray]:
+        assert self.mode.normal is not None
+        return self.mode.normal
+
+    def _at(self, standard: np.ndarray) -> Draws:
+        positions = self._normal["position"] + standard @ self._normal["root"].T
+        return draws_at(self.fitted, target_of(self.fitted)[0], positions)
+
+    @cached_property
+    def standard(self) -> np.ndarray:
+        """The z of the draws that are reported."""
+        shape = CHAINS, DRAWS, self._normal["position"].size
+        return np.random.default_rng(self.seed).standard_normal(shape)
+
+    @cached_property
+    def draws(self) -> Draws:
+        """With the statistics of a sampler that never moves in steps, and so never fails."""
+        energy, none = (self.standard**2).sum(axis=-1) / 2, np.zeros((CHAINS, DRAWS), int)
+        statistics = {"lp": -energy, "energy": energy, "diverging": none > 0, "n_steps": none}
+        statistics |= {"tree_depth": none, "step_size": none + 0.0, "acceptance_rate": none + 1.0}
+        return Draws(self._at(self.standard).values, statistics=statistics)
+
+    @cached_property
+    def _plain(self) -> Density:
+        """Without any widening, as it was fitted."""
+        return jax.device_put(self.fitted.without_priors())
+
+    def _left_out(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Locations as the mode's skew has them, squared scales, and each run's log density."""
+        (location, squared), density = jax.device_get(leave_one_out(self._plain, values))
+        skews = jax.device_get([self.bare.runs.skew(each) for each in (values, self.mode.at(0))])
+        return marginals.relocated(skews[0], skews[1], location, np), squared, density
+
+    @cached_property
+    def at_mode(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._left_out(self.mode.at(0))
+
+    @cached_property
+    def slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """In z, of the left-out locations (z, runs, cells) and log densities (z, runs)."""
+        location, _, density = self.at_mode
+        stepped = self._at(STEP * np.eye(self._normal["position"].size)[None])
+
+        def slopes(index: int) -> tuple[np.ndarray, np.ndarray]:
+            moved, _, changed = self._left_out(stepped.at(index))
+            return np.nan_to_num(moved - location) / STEP, np.nan_to_num(changed - density) / STEP
+
+        of_locations, of_densities = zip(*in_threads(slopes, range(stepped.count)), strict=True)
+        return np.array(of_locations), np.array(of_densities)
+
+    def added(self) -> np.ndarray:
+        """What the left-out squared scales gain."""
+        factor = (
+            variance_factor(self.bare.runs.left_out_freedom)
+            if self.bare.runs.left_out_freedom > 2
+            else 1
+        )
+        return np.asarray((self.slopes[0] ** 2).sum(axis=0) / factor)
+
+    def leave_one_out(self) -> tuple[Mixture, np.ndarray]:
+        """And the Pareto k of the log-normal weights that would take each run out."""
+        (location, squared, _), (slopes, pulls) = self.at_mode, self.slopes
+        # Without a run, the mode moves one Newton step against that run's own gradient.
+        pulls = pulls * float(self.bare.runs.temper)
+        moved = location - np.einsum("zrc,zr->rc", slopes, pulls)
+        scale, skew = (
+            self.mode.widening * np.sqrt(squared + self.added()),
+            self.bare.runs.skew(self.mode.at(0)),
+        )
+        mixture = mixture_of(
+            moved[None], scale[None], self.bare.runs.left_out_freedom, np.ones(()), [skew]
+        )
+        return mixture, TAIL_SHAPE * np.linalg.norm(pulls, axis=0)
+
+    @cached_property
+    def shifts(self) -> Shifts | None:
+        """A step along each of the directions that move the left-out predictions most."""
+        squared, slopes = self.at_mode[1], self.slopes[0]
+        cells = np.flatnonzero(squared.all(axis=0))
+        cells = cells[:: max(cells.size // MOST_CELLS, 1)]
+        if not cells.size:
+            return None
+        relative = (slopes[..., cells] / np.sqrt(squared[:, cells])).reshape(len(slopes), -1)
+        relative = relative / np.sqrt(1 + (relative**2).sum(axis=0))  # So no one run decides.
+        shares, directions = np.linalg.eigh(relative @ relative.T / relative.shape[1])
+        count = int(np.clip((np.cumsum(shares) > NEGLIGIBLE).sum(), 1, MOST_DIRECTIONS))
+        # All are stepped along, since a new number of them would compile again.
+        stepped = self._at(STEP * directions.T[None, ::-1])
+
+        def solve(index: int) -> State:
+            values, solved = condition(self.bare, stepped.at(index))
+            return State(values, jax.device_put(self.bare.runs.for_means(solved)))
+
+        # Those that are kept stand in for the rest.
+        gain = np.sqrt(shares.sum() / (shares[-count:].sum() + 1e-300)) * self.mode.widening / STEP
+        return Shifts([solve(index) for index in range(count)], np.array(gain))

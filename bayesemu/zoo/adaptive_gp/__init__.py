@@ -1,0 +1,3 @@
+from bayesemu.zoo.adaptive_gp.model import AdaptiveGP
+
+__all__ = ["AdaptiveGP"]

@@ -1,0 +1,3 @@
+from bayesemu.zoo.stack.model import Stack
+
+__all__ = ["Stack"]

@@ -1,0 +1,87 @@
+"""`be.fit` when it is given no method."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import bayesemu as be
+from bayesemu.inference.arviz_bridge import import_arviz
+from tests import cases
+from tests.cases import inputs, new_inputs, scalar
+
+pytestmark = [
+    pytest.mark.xdist_group("default"),
+    pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning"),
+]
+X = inputs(count=40)
+
+
+def test_it_samples_where_that_is_cheap_or_asked_for():
+    few = be.fit(inputs(), scalar(inputs()))
+    assert few.method == "nuts" and "NUTS is cheap" in few.reason and few.convergence.from_chains
+    assert be.fit(X, scalar(X), draws=50).method == "nuts"
+
+
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        scalar,
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in (cases.several, cases.series, cases.field)
+        ),
+    ],
+)
+def test_all_that_could_be_read_from_a_sampled_fit_still_can_be(simulator, tmp_path):
+    be.fit(X, simulator(X)).save(tmp_path / "saved.nc")
+    emulator, az = be.load(tmp_path / "saved.nc"), import_arviz()
+    assert emulator.method == "laplace" and 'method="nuts"' in emulator.reason
+    assert "R-hat" not in repr(emulator) and emulator.candidates["chosen"].any()
+    assert emulator.convergence.r_hat <= 1.01 and not emulator.convergence.complaints()
+    for name in ("lengthscale", "nugget"):
+        assert emulator.parameters[name].shape[:2] == (4, 1000)
+    model = emulator.model.model if simulator is cases.field else emulator.model
+    assert model.kernel == "matern52" and model.transform is None
+    loo, data = emulator.loo(), emulator.to_arviz()
+    assert (
+        loo.pareto_k.shape == (40,) and loo.coverage > 0.88 and np.isfinite(emulator.log_likelihood)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        assert len(az.summary(data, var_names="nugget")) and az.loo(data).se > 0
+    assert not data.sample_stats["diverging"].any() and be.plots.trace(emulator).size
+    assert np.isfinite(emulator.sample(new_inputs(), 2)).all()
+    be.write_report(emulator, tmp_path / "report.html")
+    assert "R-hat" not in (tmp_path / "report.html").read_text()
+
+
+def collapsing(generator):
+    x = generator.random((400, 20))
+    drive = (x - 0.5) @ np.linspace(1, 0.2, 20)
+    return x, 400 * (1 + 0.2 * drive) / (1 + np.exp(-12 * drive)), 200
+
+
+def one_wild_run(generator):
+    x = generator.random((260, 4))
+    y = 3 + np.sin(4 * x[:, 0]) + x[:, 1] * x[:, 2]
+    y[7] += 30
+    return x, y, 60
+
+
+def two_of_thirty(generator):
+    x = generator.random((260, 30))
+    return x, 3 + np.sin(5 * x[:, 4]) * (1 + x[:, 17]), 60
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [(collapsing, "map"), (collapsing, "auto"), (one_wild_run, "auto"), (two_of_thirty, "auto")],
+)
+def test_it_is_never_much_worse_than_the_plain_model(problem, method):
+    x, y, count = problem(np.random.default_rng(0))
+    chosen = be.fit(x[:count], y[:count], method=method)
+    plain = be.TProcess().fit(x[:count], y[:count], method="map")
+    ours, theirs = (each.validate(x[count:], y[count:]).rmse for each in (chosen, plain))
+    print(problem.__name__, method, ours / theirs)
+    assert ours < 1.3 * theirs

@@ -1,0 +1,69 @@
+"""Laplace's method against dense algebra and differences."""
+
+import numpy as np
+import pytest
+
+import bayesemu as be
+from tests import oracles
+from tests.cases import fitted, inputs, new_inputs, scalar
+
+pytestmark = pytest.mark.xdist_group("t-process")
+X, NEW = inputs(), new_inputs()
+Y, BOTH = scalar(X).to_numpy(), np.vstack([X, NEW])
+PRIOR_MEAN = np.log([*2 * np.sqrt(2) * np.ptp(X.to_numpy(), axis=0), 0.1])
+PRIOR_SD = np.array([2, 2, 4])
+
+
+def joint(logs):
+    return oracles.correlation(BOTH, BOTH, np.exp(logs[:2])) + np.exp(logs[2]) * np.eye(len(BOTH))
+
+
+def log_posterior(logs):
+    prior = (((logs - PRIOR_MEAN) / PRIOR_SD) ** 2).sum() / 2
+    return oracles.t_process(joint(logs)[:-3, :-3], oracles.linear(X), Y)[0] - prior
+
+
+def slopes(function, at):
+    return np.array(
+        [(function(at + step) - function(at - step)) / 2e-3 for step in 1e-3 * np.eye(3)]
+    )
+
+
+def test_the_draws_and_the_predictions_are_those_of_the_normal_at_the_mode():
+    emulator, point = fitted("t-process", "laplace"), fitted("t-process")
+    mode = np.log(point.parameters.to_stacked_array("all", ["chain", "draw"]).values.ravel())
+    covariance = np.linalg.inv(-slopes(lambda at: slopes(log_posterior, at), mode))
+    draws = np.log(emulator.parameters.to_stacked_array("all", ["chain", "draw"]).values).reshape(
+        -1, 3
+    )
+    sd = np.sqrt(covariance.diagonal())
+    np.testing.assert_allclose((draws.mean(axis=0) - mode) / sd, 0, atol=0.1)
+    np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(sd, sd), 0, atol=0.1)
+
+    gradient = slopes(lambda at: oracles.krige(joint(at), oracles.linear(BOTH), Y)[0], mode)
+    added = np.diag(gradient.T @ covariance @ gradient)
+    expected = point.predict(NEW).sd ** 2 + added
+    assert (added / expected).max() > 0.03
+    np.testing.assert_allclose(emulator.predict(NEW).sd ** 2, expected, rtol=0.015)
+
+
+def test_leave_one_out_moves_towards_that_of_refitting():
+    point, laplace = fitted("t-process"), fitted("t-process", "laplace")
+    refitted = point.cross_validate(len(X)).pointwise["mean"]
+    gaps = [np.abs(each.loo().pointwise["mean"] - refitted).median() for each in (laplace, point)]
+    assert gaps[0] < gaps[1] / 2
+
+
+def test_no_text_offers_r_hat(tmp_path):
+    emulator = fitted("t-process", "laplace")
+    be.write_report(emulator, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    for text in (repr(emulator), page):
+        assert "R-hat" not in text and "r_hat" not in text and "no chains" in text
+    assert not emulator.convergence.from_chains
+
+
+@pytest.mark.parametrize("method", ["map", "laplace", "nuts"])
+def test_leave_one_out_says_when_its_parameters_have_seen_the_runs(method):
+    notes = " ".join(fitted("t-process", method).loo().verdict().notes)
+    assert ("tuned to the runs" in notes) == (method != "nuts")

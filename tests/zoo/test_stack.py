@@ -1,0 +1,112 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import optimize
+
+import bayesemu as be
+from bayesemu.emulator.emulator import posterior_of
+from bayesemu.runtime import float64
+from bayesemu.zoo.stack import weighing
+from tests import cases
+from tests.cases import fitted, inputs, new_inputs, scalar
+
+pytestmark = pytest.mark.xdist_group("stack")
+X, NEW = inputs(), new_inputs()
+Y = scalar(X)
+
+
+def test_it_is_the_mixture_of_its_members():
+    emulator = fitted("stack")
+    weights, members = emulator.weights.values, emulator.members
+    assert len(members) == 2 and weights.sum() == pytest.approx(1)
+    upper = emulator.predict(NEW).quantile(0.9)
+    each = [member.validate(NEW, upper).pointwise for member in members]
+    np.testing.assert_allclose(weights @ [one["probability"] for one in each], 0.9, atol=1e-8)
+    np.testing.assert_allclose(weights @ [one["mean"] for one in each], emulator.predict(NEW).mean)
+    xr.testing.assert_identical(emulator.parameters, members[weights.argmax()].parameters)
+
+
+def test_a_run_that_is_held_out_has_no_say_in_the_parameters():
+    """Silencing runs, which compiles nothing, is the same as deleting them."""
+    model, folds = (
+        be.TProcess(priors={"lengthscale": cases.dist.LogNormal(2.0, 2.0)}),
+        np.arange(24) % 2,
+    )
+    with float64():
+        piece = posterior_of(model.fit(X, Y, method="map")).pieces[0].posterior
+        found = piece.held_out(folds).moments()[0][folds == 1, 0]
+    without = model.fit(X[folds == 0], Y[folds == 0], method="laplace").parameters
+    mode = {name: np.exp(np.log(each).mean(("chain", "draw"))) for name, each in without.items()}
+    expected = be.TProcess(fixed=mode).fit(X, Y).loo().pointwise["mean"][folds == 1]
+    tuned = model.fit(X, Y, method="map").loo().pointwise["mean"][folds == 1]
+    assert np.abs(found - expected).mean() < np.abs(tuned - expected).mean() / 4
+
+
+def test_the_weights_maximise_the_mixtures_density():
+    densities = np.random.default_rng(0).normal(size=(2, 200, 1)) + np.array([[[0.2]], [[0]]])
+
+    def loss(weight):
+        mixed = np.log(weight * np.exp(densities[0]) + (1 - weight) * np.exp(densities[1])).sum()
+        return -mixed - weighing.PRIOR_RUNS * np.log(weight * (1 - weight))
+
+    best = optimize.minimize_scalar(loss, bounds=(0.01, 0.99)).x
+    np.testing.assert_allclose(
+        weighing.weights_of(densities, np.ones(2)), [best, 1 - best], atol=1e-3
+    )
+    assert list(weighing.weights_of(densities, np.array([2.0, 1.0]))) == [0, 1]
+    assert list(weighing.weights_of(densities - [[[9]], [[0]]], np.ones(2))) == [0, 1]
+
+
+def test_members_that_are_useless_or_cannot_be_fitted_are_dropped(tmp_path):
+    useless = be.TProcess(fixed={"lengthscale": 1e-3, "nugget": 1})
+    model = be.Stack([useless, be.TProcess(transform="log"), be.TProcess()])
+    emulator = model.fit(X, Y - 52, method="map")
+    assert [each.model for each in emulator.members] == [be.TProcess()]
+    emulator.save(tmp_path / "saved.nc")
+    xr.testing.assert_identical(be.load(tmp_path / "saved.nc").weights, emulator.weights)
+
+
+def test_error_bars_that_are_too_narrow_are_widened():
+    sure = be.NuggetGP(fixed={"lengthscale": [9, 2], "variance": 2, "noise_variance": 0.0008})
+    new = inputs(seed=3, count=200).clip(X.min(), X.max(), axis=1)
+    plain, stacked = (
+        each.fit(X, Y).validate(new, scalar(new)) for each in (sure, be.Stack([sure]))
+    )
+    assert plain.coverage < 0.8 and stacked.coverage > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("models", "simulator"),
+    [
+        ([be.SeriesGP(), be.FieldPCA(components=3)], cases.series),
+        ([be.MatrixT(), be.Multivator()], cases.several),
+        ([be.TProcess(), be.AdaptiveGP()], cases.several),
+    ],
+)
+def test_other_kinds_of_members(models, simulator, tmp_path):
+    emulator = be.Stack(models).fit(X, simulator(X), method="laplace")
+    emulator.save(tmp_path / "saved.nc")
+    loaded = be.load(tmp_path / "saved.nc")
+    xr.testing.assert_identical(*(each.predict(NEW).to_dataset() for each in (loaded, emulator)))
+    np.testing.assert_allclose(loaded.weights.sum("member"), 1)
+    assert (
+        loaded.loo().coverage > 0.85 and loaded.to_arviz().posterior_predictive["y"].notnull().all()
+    )
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: be.Stack([]), "a list of models"),
+        (lambda: be.Stack(be.TProcess()), "a list of models"),
+        (lambda: replace(cases.CASES["stack"].model, folds=1), "at least 2"),
+        (lambda: be.Stack([be.TProcess(), be.SeriesGP()]).fit(X, cases.series(X)), "Use one kind"),
+        (lambda: be.Stack([be.TProcess(transform="log")]).fit(X, -Y), "needs positive"),
+    ],
+)
+def test_mistakes(mistake, message):
+    with pytest.raises(be.InputError, match=message):
+        mistake()
