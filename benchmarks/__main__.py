@@ -7,7 +7,17 @@ import sys
 from importlib.metadata import version
 
 NAMES = (
-    *("scoreboard", "synthetic", "point_fits", "gradient", "sampling", "commands", "choosing"),
+    *(
+        "scoreboard",
+        "few_runs",
+        "folds",
+        "synthetic",
+        "point_fits",
+        "gradient",
+        "sampling",
+        "commands",
+        "choosing",
+    ),
     *("series", "prediction", "kronecker", "structure", "mixture", "fields", "matching"),
 )
 

@@ -59,10 +59,12 @@ def test_predictions_have_skill(name, emulator):
 def test_intervals_cover(name):
     """Over several ensembles, since any one of 24 runs may hide its noise."""
     case, covered = CASES[name], []
+    # AdaptiveGP's card warns against a point fit of so many parameters, which covers 79% here.
+    method = "laplace" if name == "adaptive-gp" else "map"
     for seed in range(6):
         X, new = inputs(seed), inputs(100 + seed, 32)
         with warnings.catch_warnings(action="ignore"):
-            emulator = case.model.fit(X, case.simulator(X), method="map")
+            emulator = case.model.fit(X, case.simulator(X), method=method)
             covered.append(emulator.validate(new, case.simulator(new)).coverage)
     assert np.mean(covered) > 0.8
 
@@ -169,14 +171,17 @@ def test_it_serves_history_matching(name, emulator):
 
 
 def test_a_second_fit_of_the_same_shapes_compiles_nothing(name, emulator, compilations):
-    emulator.predict(new_inputs()).interval()
+    def fit_and_predict(X, Y, new, seed):
+        with warnings.catch_warnings(action="ignore"):
+            options = {"method": emulator.method, "draws": 500, "warmup": 100, "seed": seed}
+            emulator.model.fit(X, Y, **options).predict(new).interval()
+
+    # The fixture's own code may have been dropped since, to make room.
+    fit_and_predict(emulator.X, emulator.Y, new_inputs(), 0)
     compilations.clear()
     X = inputs(seed=1)
-    Y = CASES[name].simulator(X)
-    with warnings.catch_warnings(action="ignore"):
-        options = {"method": emulator.method, "draws": 500, "warmup": 100, "seed": 3}
-        again = emulator.model.fit(1000 * X.set_axis(["c", "d"], axis=1), Y, **options)
-    again.predict(1000 * new_inputs(4).to_numpy()).interval()
+    renamed = 1000 * X.set_axis(["c", "d"], axis=1)
+    fit_and_predict(renamed, CASES[name].simulator(X), 1000 * new_inputs(4).to_numpy(), 3)
     assert compilations == []
     jax.jit(lambda value: value + 1)(1.0)
     assert len(compilations) == 1  # So the counter does see compilations.

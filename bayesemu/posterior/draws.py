@@ -207,5 +207,9 @@ class ParameterDraws(Posterior):
             [simulate(0), *in_threads(simulate, range(1, predicted))]
         )
 
+    @float64()
     def to_tree(self) -> dict[str, Any]:
-        return asdict(self.draws)
+        tree = asdict(self.draws)
+        if self.linearised:  # Finding them again would take a factorisation for each parameter.
+            tree["normal"] |= self.linearised.directions
+        return tree

@@ -109,24 +109,39 @@ class Linearised:
         return mixture, TAIL_SHAPE * np.linalg.norm(pulls, axis=0)
 
     @cached_property
-    def shifts(self) -> Shifts | None:
-        """A step along each of the directions that move the left-out predictions most."""
+    def directions(self) -> dict[str, np.ndarray]:
+        """Those in z that move the left-out predictions most, and their gain. Files keep them."""
+        if "directions" in self._normal:
+            return {name: self._normal[name] for name in ("directions", "gain")}
         squared, slopes = self.at_mode[1], self.slopes[0]
         cells = np.flatnonzero(squared.all(axis=0))
         cells = cells[:: max(cells.size // MOST_CELLS, 1)]
         if not cells.size:
-            return None
+            return {"directions": np.zeros((0, len(slopes))), "gain": np.ones(1)}
         relative = (slopes[..., cells] / np.sqrt(squared[:, cells])).reshape(len(slopes), -1)
         relative = relative / np.sqrt(1 + (relative**2).sum(axis=0))  # So no one run decides.
         shares, directions = np.linalg.eigh(relative @ relative.T / relative.shape[1])
         count = int(np.clip((np.cumsum(shares) > NEGLIGIBLE).sum(), 1, MOST_DIRECTIONS))
-        # All are stepped along, since a new number of them would compile again.
-        stepped = self._at(STEP * directions.T[None, ::-1])
+        kept = directions.T[::-1][:count]
+        # A step forwards differs a little from one backwards, so rounding must not choose.
+        kept = kept * np.sign(kept[np.arange(count), np.abs(kept).argmax(axis=1)])[:, None]
+        # Those that are kept stand in for the rest.
+        gain = np.sqrt(np.abs(shares).sum() / (np.abs(shares[-count:]).sum() + 1e-300))
+        return {"directions": kept, "gain": np.array([gain])}
+
+    @cached_property
+    def shifts(self) -> Shifts | None:
+        """A step along each of the directions."""
+        directions, gain = self.directions.values()
+        count, size = directions.shape
+        if not count:
+            return None
+        # Padded, since a new number of them would compile again.
+        stepped = self._at(STEP * np.pad(directions, ((0, size - count), (0, 0)))[None])
 
         def solve(index: int) -> State:
             values, solved = condition(self.bare, stepped.at(index))
             return State(values, jax.device_put(self.bare.runs.for_means(solved)))
 
-        # Those that are kept stand in for the rest.
-        gain = np.sqrt(shares.sum() / (shares[-count:].sum() + 1e-300)) * self.mode.widening / STEP
-        return Shifts([solve(index) for index in range(count)], np.array(gain))
+        states = [solve(index) for index in range(count)]
+        return Shifts(states, np.array(gain[0] * self.mode.widening / STEP))

@@ -28,6 +28,12 @@ ROWS = [
 ]
 
 
+def described(name, method="map"):
+    """The emulator that the ArviZ data is of."""
+    emulator = fitted(name, method)
+    return emulator.members[emulator.weights.values.argmax()] if name == "stack" else emulator
+
+
 @cache
 def exported(name, method="nuts"):
     return fitted(name, method).to_arviz()
@@ -45,7 +51,7 @@ def first_cell(data):
 
 @pytest.mark.parametrize("name", ROWS)
 def test_predictive_draws_are_of_each_run_given_the_others(name):
-    data, loo = exported(name, "map"), fitted(name).loo(level=0.8).pointwise
+    data, loo = exported(name, "map"), described(name).loo(level=0.8).pointwise
     draws = data.posterior_predictive["y"]
     assert draws.dims == ("chain", "draw", *data.observed_data["y"].dims)
     assert draws.shape[:2] == (1, 500)
@@ -96,7 +102,7 @@ def test_the_prior_groups_and_loo_pit(name):
     cell, one = first_cell(data)
     with warnings.catch_warnings(action="ignore"):
         found = az.loo_pit(one, y="y") if LEGACY else az.loo_pit(one)["y"]
-    exact = fitted(name, "nuts").loo().pointwise["probability"].isel(cell)
+    exact = described(name, "nuts").loo().pointwise["probability"].isel(cell)
     assert np.abs(np.asarray(found) - exact).mean() < 0.04
 
 

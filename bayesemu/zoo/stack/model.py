@@ -32,6 +32,7 @@ from bayesemu.process.settings import Domain
 from bayesemu.process.simulation import Given
 from bayesemu.runtime import in_threads
 from bayesemu.zoo.by_output import ByOutput
+from bayesemu.zoo.stack import weighing
 from bayesemu.zoo.stack.emulator import StackEmulator
 from bayesemu.zoo.stack.members import Member, judge, those_that_work, weigh
 
@@ -126,7 +127,7 @@ class Stack(Model):
                 replace(options, progress=False),
                 [at for at, each in enumerate(steps) if each],
             )
-            folds = np.random.default_rng(options.seed).permutation(runs.count) % self.folds
+            folds = weighing.even_folds(runs.y, self.folds, options.seed)
             with progress_bar("Fitting the stack", len(chosen), options.progress) as advance:
 
                 def judged(at: int) -> Member | None:

@@ -18,6 +18,13 @@ MOST_REACH = 3.0  # Times the runs' range: how far outside it a member may predi
 PROBES, MOST_CELLS = 256, 48
 
 
+def even_folds(y: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Each run's fold. Dealt in order of output, so that the order of the runs changes nothing."""
+    ranks = np.argsort(np.argsort(np.nanmean(y, axis=1), kind="stable"))
+    hands = np.tile(np.arange(count), (len(y) // count + 1, 1))
+    return np.asarray(np.random.default_rng(seed).permuted(hands, axis=1).ravel()[ranks])
+
+
 def judged_cells(y: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Some cells, each as often as its share of the spread, since that is how errors count."""
     spread = np.nan_to_num(np.ma.masked_invalid(y).std(axis=0).filled(0)) * counted
