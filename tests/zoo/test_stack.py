@@ -69,13 +69,14 @@ def test_members_that_are_useless_or_cannot_be_fitted_are_dropped(tmp_path):
 
 
 def test_error_bars_that_are_too_narrow_are_widened():
-    sure = be.NuggetGP(fixed={"lengthscale": [9, 2], "variance": 2, "noise_variance": 0.0008})
-    covered = []
+    fixed = {"lengthscale": [9, 2], "variance": 2, "noise_variance": 0.01}
+    sure, covered = be.NuggetGP(fixed=fixed), []
     for seed in range(8):  # One ensemble of 24 runs sets a width only roughly.
-        x = inputs(seed)
-        new = inputs(100 + seed, 200).clip(x.min(), x.max(), axis=1)
-        fits = [each.fit(x, scalar(x)) for each in (sure, be.Stack([sure]))]
-        covered.append([each.validate(new, scalar(new)).coverage for each in fits])
+        x = inputs(seed, 224)
+        x[24:] = x[24:].clip(x[:24].min(), x[:24].max(), axis=1)
+        y = 3 * sure.simulate(x, seed=seed)
+        fits = [each.fit(x[:24], y[:24]) for each in (sure, be.Stack([sure]))]
+        covered.append([each.validate(x[24:], y[24:]).coverage for each in fits])
     plain, stacked = np.mean(covered, axis=0)
     assert plain < 0.8 and stacked > 0.9
 

@@ -75,9 +75,7 @@ def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarra
     )
     # Members that disagree widen the mixture further, so its own width is set last.
     kept = [each.held_out for each, weight in zip(members, weights, strict=True) if weight]
-    factor = (
-        weighing.widening(Stacked(kept, weights[weights > 0]), y, cells) if len(kept) > 1 else 1.0
-    )
+    factor = weighing.widening(Stacked(kept, weights[weights > 0]), y, cells)
     return [each.widened(factor) for each in members], weights, densities.mean(axis=(1, 2))
 
 

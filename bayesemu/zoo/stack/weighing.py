@@ -46,6 +46,8 @@ def widening(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> float:
     )
     # One wild run must not widen every interval.
     of_all = np.sqrt(np.mean(np.minimum(sizes, 2 * of_tail * 1.96) ** 2))
+    # That is only an estimate, from errors that correlate, so it gets the allowance of a t.
+    of_all *= stats.t.ppf((1 + LEVEL) / 2, len(y) / 2) / stats.norm.ppf((1 + LEVEL) / 2)
     return float(np.clip(np.sqrt(of_tail * of_all), LEAST_WIDENING, MOST_WIDENING))
 
 
