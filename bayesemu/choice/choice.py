@@ -85,7 +85,7 @@ def _fit_stack(runs: Runs, options: FitOptions, note: str) -> Emulator:
         Candidate(stack.runs.name, name, float(score), bool(weight))
         for piece in posterior.pieces
         for stack in _stacks(piece.posterior)
-        for name, (weight, score) in next(iter(stack.tables().values())).iterrows()
+        for name, weight, score in zip(stack.names, stack.weights, stack.scores, strict=True)
     )
     how = "Models were weighed, and their error bars set, on runs that did not tune them."
     reason = (

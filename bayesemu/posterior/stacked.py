@@ -41,7 +41,7 @@ class StackedPosterior(Derived):
         names: Sequence[str],
     ) -> None:
         self.runs, self.members, self.weights, self.scores = runs, members, weights, scores
-        self._held_out, self._names = held_out, names
+        self._held_out, self.names = held_out, names
         self._kept = [each for each in members if each is not None]
         self._shares = weights[weights > 0]
         self.inner = self._kept[self._shares.argmax()]
@@ -151,7 +151,7 @@ class StackedPosterior(Derived):
     def tables(self) -> dict[str, pd.DataFrame]:
         table = pd.DataFrame(
             {"weight": self.weights, "log_density": self.scores},
-            pd.Index(self._names, name="model"),
+            pd.Index(self.names, name="model"),
         )
         return {"Members of the stack": table} | self.inner.tables()
 

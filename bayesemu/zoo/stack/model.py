@@ -123,12 +123,9 @@ class Stack(Model):
         steps = those_that_work([partial(fitting.prepare, model, runs) for model in models], map)
 
         def fit(options: FitOptions) -> Posterior:
-            quiet, chosen = (
-                replace(options, progress=False),
-                [at for at, each in enumerate(steps) if each],
-            )
+            quiet, ready = replace(options, progress=False), sum(map(bool, steps))
             folds = weighing.even_folds(runs.y, self.folds, options.seed)
-            with progress_bar("Fitting the stack", len(chosen), options.progress) as advance:
+            with progress_bar("Fitting the stack", ready, options.progress) as advance:
 
                 def judged(at: int) -> Member | None:
                     member = steps[at] and judge(models[at], steps[at](quiet), folds, quiet)
