@@ -7,20 +7,23 @@ process 65,530 maps by default, and the compiler then crashes it without a messa
 import math
 import time
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# The first halves the time to compile, and the second lets loops use AVX-512.
 WANTED_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,  # Halves the time to compile.
+    "xla_cpu_parallel_codegen_split_count": 1,  # Saves a quarter more. Our threads fill the cores.
+    "xla_cpu_prefer_vector_width": 512,  # Lets loops use AVX-512.
 }
+OPTIMISED, PLAIN = 1, 0  # LLVM's levels. Its higher ones only take longer.
+# Entries of kernel matrices that plain code gets through in the time that optimising would take.
+PLAIN_WORK = 10**7
 MOST_SHARE = 0.75
 # Counting takes milliseconds, and compiling maps a few hundred pieces in a second.
 SECONDS_BETWEEN_COUNTS = 5.0
@@ -41,18 +44,40 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`jax.jit` with our options, for a function that no other compiled function calls."""
+class Compiled(Generic[Arguments, Result]):
+    """`jax.jit` with our options, for a function that no other compiled function calls.
 
-    @cache  # Not on import, which must leave JAX's devices free to be set up.
-    def with_options() -> Any:
-        return jax.jit(function, compiler_options=_known_options())
+    `plain` is not optimised: it compiles five times faster, and its loops run three times slower.
+    The two round differently, so a choice between them must rest on sizes alone.
+    """
 
-    @wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return with_options()(*arguments, **keywords)
+    def __init__(self, function: Callable[Arguments, Result]) -> None:
+        # Not on import, which must leave JAX's devices free to be set up.
+        self._at_level = cache(
+            lambda level: jax.jit(
+                function,
+                compiler_options=_known_options() | {"xla_backend_optimization_level": level},
+            )
+        )
 
-    return call
+    def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return self._at_level(OPTIMISED)(*arguments, **keywords)
+
+    def plain(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return self._at_level(PLAIN)(*arguments, **keywords)
+
+    def for_work(self, entries: float) -> Callable[Arguments, Result]:
+        """Whichever is the sooner done with so many entries of kernel matrices."""
+        return self.plain if entries < PLAIN_WORK else self
+
+
+def compiled(function: Callable[Arguments, Result]) -> Compiled[Arguments, Result]:
+    return Compiled(function)
+
+
+def compiled_plainly(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that never has much to do."""
+    return Compiled(function).plain
 
 
 def share_of_maps() -> float:

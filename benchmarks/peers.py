@@ -92,7 +92,7 @@ def _one_output(
 
 def emulate(peer: Peer, problem: Problem) -> tuple[np.ndarray, ...]:
     """The mean and the 95% interval of the problem's new runs."""
-    low, span = problem.X.min(), problem.X.max() - problem.X.min()
+    low, span = problem.X.min(), (problem.X.max() - problem.X.min()).replace(0, 1)
     x, new = (((each - low) / span).to_numpy() for each in (problem.X, problem.new_X))
     outputs = problem.Y.values.reshape(len(x), problem.Y.sizes.get("output", 1), -1)
     results = []

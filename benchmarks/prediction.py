@@ -1,4 +1,4 @@
-"""A million predictions with variances, against scikit-learn with the same kernel."""
+"""A million predictions with variances, against scikit-learn's with a Matérn kernel."""
 
 import warnings
 
@@ -10,9 +10,9 @@ from benchmarks.measure import ensemble, in_new_process, median_times, report
 POINTS = 10**6
 
 
-def ours(x: np.ndarray, y: np.ndarray) -> float:
+def ours(x: np.ndarray, y: np.ndarray, by_default: bool) -> float:
     points = np.random.default_rng(0).random((POINTS, x.shape[1]))
-    emulator = be.TProcess().fit(x, y, method="map")
+    emulator = be.fit(x, y) if by_default else be.TProcess().fit(x, y, method="map")
     return float(median_times(lambda: emulator.predict(points).sd, repeats=3)[0])
 
 
@@ -31,9 +31,9 @@ def scikit_learn(x: np.ndarray, y: np.ndarray) -> float:
 def main() -> None:
     X, Y = ensemble("sicopolis")
     x, y = ((X - X.min()) / (X.max() - X.min())).to_numpy(), Y.values[:, -1]
-    (own, own_memory), (peer, peer_memory) = (
-        in_new_process(each, x, y) for each in (ours, scikit_learn)
-    )
-    print(f"scikit-learn: {peer:.2f} s in {peer_memory:.2f} GB; bayesemu: {own:.2f} s")
-    report("times faster", peer / own, "at least 5")
-    report("peak memory of the whole process, GB", own_memory, "under 1")
+    peer, memory = in_new_process(scikit_learn, x, y)
+    print(f"scikit-learn: {peer:.2f} s in {memory:.2f} GB")
+    for by_default, name, goal in ((True, "the default", 1), (False, "a point fit", 5)):
+        own, memory = in_new_process(ours, x, y, by_default)
+        report(f"times faster from {name}", peer / own, f"at least {goal}")
+        report("peak memory of the whole process, GB", memory, "under 1")

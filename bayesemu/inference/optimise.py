@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from bayesemu.compiled_code import compiled
+from bayesemu.compiled_code import compiled, compiled_plainly
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads, stop_if_cancelled
 
 MOST_EVALUATIONS = 2000
+USUAL_EVALUATIONS = 5000  # Over the starts, the folds and a few outputs.
 MOST_TRIES = 12
 LONGEST_STEP = 2.0  # Longer steps land on plateaus, where the gradient says nothing.
 # Each is the gain, in log density, that the next step must promise for the search to go on.
@@ -105,7 +106,7 @@ def _turn(search: _Search, gain: Array) -> _Search:
 
 
 @compiled
-def _advance(target: Target, search: _Search, gain: Array, evaluations: Array) -> _Search:
+def _search(target: Target, search: _Search, gain: Array, evaluations: Array) -> _Search:
     def going(state: tuple[_Search, Array]) -> Array:
         return (state[0].status == _RUNNING) & (state[1] > 0)
 
@@ -116,7 +117,11 @@ def _advance(target: Target, search: _Search, gain: Array, evaluations: Array) -
     return jax.lax.while_loop(going, step, (search, evaluations))[0]
 
 
-@compiled
+def _advance(target: Target, search: _Search, gain: Array, evaluations: Array) -> _Search:
+    return _search.for_work(USUAL_EVALUATIONS * target.work)(target, search, gain, evaluations)
+
+
+@compiled_plainly
 def _begin(position: Array) -> _Search:
     """A search whose first trial is the position itself."""
     zero, count = jnp.zeros_like(position), jnp.zeros((), int)

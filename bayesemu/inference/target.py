@@ -15,7 +15,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from bayesemu.compiled_code import compiled
+from bayesemu.compiled_code import compiled_plainly
 from bayesemu.numerics.records import Array, record, static
 
 _tracing = threading.RLock()
@@ -38,6 +38,7 @@ class Target:
     prior_weight: Array
     jacobian_weights: Array  # One for each site.
     sites: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Names and unconstrained shapes.
+    work: float = static(default=math.inf)  # Entries of kernel matrices in one evaluation.
 
     def potential(self, position: Array) -> Array:
         """Minus the log density that is to be explored."""
@@ -79,7 +80,7 @@ class Target:
         return trace, [jacobians[name] for name in pieces]
 
 
-@compiled
+@compiled_plainly
 def _constrain(target: Target, positions: Array) -> dict[str, Array]:
     def values(position: Array) -> dict[str, Array]:
         trace, _ = target._run(position)
@@ -88,7 +89,7 @@ def _constrain(target: Target, positions: Array) -> dict[str, Array]:
     return jax.vmap(jax.vmap(values))(positions)
 
 
-@compiled
+@compiled_plainly
 def _unconstrain(model: Callable[[], None], values: dict[str, Array]) -> dict[str, Array]:
     trace = _trace(model, data=values)
     return {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in values.items()}

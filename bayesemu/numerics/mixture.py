@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from bayesemu.compiled_code import compiled
 from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads
 
@@ -90,7 +91,7 @@ def _mean_distance(t: Array, value: Array, density: Array, inverse_freedom: Arra
     return t * (2 * value - 1) + 2 * density * (1 + t**2 * inverse_freedom) / (1 - inverse_freedom)
 
 
-@jax.jit
+@compiled
 def _crps(block: _Block, actual: Array, inverse_freedom: Array) -> Array:
     """E|X - y| - ∫F(1 - F), the integral by the trapezium rule in v, where x = sinh(v) / 2."""
     t = (actual - block.location) / block.scale
@@ -103,12 +104,12 @@ def _crps(block: _Block, actual: Array, inverse_freedom: Array) -> Array:
     return (block.weight * distance).sum(axis=0) - jax.lax.fori_loop(-22, 23, add, 0 * actual)
 
 
-@jax.jit
+@compiled
 def _probability(block: _Block, actual: Array) -> Array:
     return block.distribution(actual)[0]
 
 
-@jax.jit
+@compiled
 def _quantile(block: _Block, probability: Array, standard: Array) -> Array:
     """Newton's method, kept by bisection between the components' own quantiles."""
     own = block.location + block.scale * standard
@@ -199,7 +200,7 @@ class Mixture(Distribution):
             return self.location[0] + self.scale[0] * standard
         mean, sd = self.moments()
         return mean + sd * self._solve(
-            lambda block, _: _quantile(block, probability, standard), mean
+            lambda block, _: _quantile(block, np.array(probability), standard), mean
         )
 
     def probability(self, actual: np.ndarray) -> np.ndarray:
@@ -219,7 +220,7 @@ class Mixture(Distribution):
         mean, sd = self.moments()
         inverse = 1 / self.freedom
         if len(self.location) > 1:
-            score = sd * self._solve(lambda block, at: _crps(block, at, inverse), actual)
+            score = sd * self._solve(lambda block, at: _crps(block, at, np.array(inverse)), actual)
         else:
             t = self._standardise(actual)[0]
             density = np.exp(_log_density(t, self.freedom))

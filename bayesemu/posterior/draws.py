@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpyro import handlers
 
-from bayesemu.compiled_code import compiled
+from bayesemu.compiled_code import compiled, compiled_plainly
 from bayesemu.data.runs import Runs
 from bayesemu.inference.convergence import Convergence, diagnose
 from bayesemu.inference.target import trace_alone
@@ -19,7 +19,7 @@ from bayesemu.posterior import laplace
 from bayesemu.posterior.fitting import Draws, assembled
 from bayesemu.posterior.laplace import Linearised
 from bayesemu.posterior.posterior import Posterior
-from bayesemu.process.density import Density, Setup, Values, condition, summarise
+from bayesemu.process.density import Density, Setup, State, Values, condition, summarise
 from bayesemu.process.parameters import Parameter, free_sites
 from bayesemu.process.settings import Axes
 from bayesemu.runtime import float64, in_threads
@@ -27,7 +27,7 @@ from bayesemu.runtime import float64, in_threads
 REPORTED_TIMES = 6
 
 
-@compiled
+@compiled_plainly
 def _prior_sites(density: Density, keys: Array) -> dict[str, Array]:
     def draw(key: Array) -> dict[str, Array]:
         trace = trace_alone(handlers.seed(density, key))
@@ -36,7 +36,7 @@ def _prior_sites(density: Density, keys: Array) -> dict[str, Array]:
     return jax.vmap(draw)(keys)
 
 
-@compiled
+@compiled_plainly
 def _derived(density: Density, values: Values) -> dict[str, Array]:
     return jax.vmap(jax.vmap(density.derived))(values)
 
@@ -60,6 +60,14 @@ class ParameterDraws(Posterior):
         return jax.device_put(
             replace(bare, runs=bare.runs.widened(self.draws.widening) or bare.runs)
         )
+
+    @property
+    def _work(self) -> int:
+        """That of a pass over all the draws."""
+        return self.draws.count * self.runs.count**2
+
+    def _condition(self, values: Values) -> State:
+        return condition.for_work(self._work)(self.density, values)
 
     def _stream(self, purpose: int) -> tuple[int, ...]:
         """Outputs that are fitted apart must not share one, or their draws would correlate."""
@@ -99,7 +107,7 @@ class ParameterDraws(Posterior):
                 each[time] = each[time][cells]
 
         def compute(index: int) -> Any:
-            state = condition(self.density, self.draws.at(index))
+            state = self._condition(self.draws.at(index))
             summary, derived = summarise(self.density, state, cells)
             return jax.tree.map(np.array, (summary.integrated, derived))
 
@@ -196,8 +204,10 @@ class ParameterDraws(Posterior):
             assembled(density, {name: each[None] for name, each in sites.items()}, (1, count))
         )
 
+        draw = _prior_runs.for_work(predicted * self.runs.count**2)
+
         def simulate(index: int) -> np.ndarray:
-            return np.asarray(_prior_runs(self.density, drawn.at(index), keys[1, index]))
+            return np.asarray(draw(self.density, drawn.at(index), keys[1, index]))
 
         labelled = {
             name: self._labelled(each, self._axes[name], (1, count))

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from bayesemu.compiled_code import compiled
 from bayesemu.inference import arviz_bridge
 from bayesemu.numerics.mixture import Distribution, Mixture
 from bayesemu.numerics.records import Array
@@ -20,7 +21,7 @@ from bayesemu.posterior.draws import ParameterDraws
 from bayesemu.posterior.fitting import draws_at, rough_search, target_of
 from bayesemu.posterior.marginals import Conditioned
 from bayesemu.posterior.posterior import Block, Posterior, Traced
-from bayesemu.process.density import Density, State, Values, condition, leave_one_out, summarise
+from bayesemu.process.density import Density, State, Values, leave_one_out, summarise
 from bayesemu.process.kriging import heavy_tails
 from bayesemu.process.process import Joint, Marginals
 from bayesemu.runtime import in_threads
@@ -31,7 +32,7 @@ LEFT_OUT_DRAWS = 1000
 MOST_NARROWED = 8
 
 
-@jax.jit
+@compiled
 def _joint(density: Density, state: State, points: Array, noise: Array) -> tuple[Array, ...]:
     return density.at(state.values).joint(state.solved, points, noise)
 
@@ -43,12 +44,12 @@ class ProcessPosterior(ParameterDraws):
 
     @cached_property
     def states(self) -> list[State]:
-        first = condition(self.density, self.draws.at(0))
+        first = self._condition(self.draws.at(0))
         if self.draws.count == 1:
             return [first]
         room = FACTOR_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(first))
         chosen = self.draws.thinned(int(np.clip(room, LEAST_DRAWS, MOST_DRAWS)))
-        return in_threads(lambda index: condition(self.density, self.draws.at(index)), chosen)
+        return in_threads(lambda index: self._condition(self.draws.at(index)), chosen)
 
     def _narrow(self, cells: np.ndarray | None, draws: int | None = None) -> Conditioned:
         states = self.states[:: -(-len(self.states) // (draws or len(self.states)))]
@@ -106,7 +107,8 @@ class ProcessPosterior(ParameterDraws):
 
     def _joint(self, state: State, points: np.ndarray, noise: bool) -> tuple[np.ndarray, ...]:
         features = marginals.features(self.density, points)
-        joint = jax.device_get(_joint(self.density, state, features, float(noise)))
+        compute = _joint.for_work(len(self.states) * len(points) * (len(points) + self.runs.count))
+        joint = jax.device_get(compute(self.density, state, features, np.array(float(noise))))
         marginals.check_finite(joint[0], points)
         return joint
 
@@ -176,6 +178,9 @@ class ProcessPosterior(ParameterDraws):
     def _temper(self) -> float:
         return float(self.density.runs.temper)
 
+    def _leave_one_out(self, values: Values) -> tuple[Marginals, Array]:
+        return leave_one_out.for_work(self._work)(self.density, values)
+
     def _left_out(
         self,
         indices: np.ndarray,
@@ -185,7 +190,7 @@ class ProcessPosterior(ParameterDraws):
         """Each run's log density (draws, runs) given the others, and the kept draws' marginals."""
 
         def compute(position: int) -> tuple[np.ndarray, Marginals | None]:
-            own, density = leave_one_out(self.density, self.draws.at(indices[position]))
+            own, density = self._leave_one_out(self.draws.at(indices[position]))
             density = rescore(jax.device_get(own)) if rescore else density
             return np.array(density), jax.device_get(own) if position in keep else None
 
@@ -234,11 +239,14 @@ class ProcessPosterior(ParameterDraws):
                 optima = rough_search(target, guess, 1, np.random.default_rng(0), folds.size)
                 position = optima[0].position if optima else guess
                 values = draws_at(density, target, position[None, None]).at(0)
-            return jax.device_get(leave_one_out(self.density, values)[0]), self._skew(values)
+            return jax.device_get(self._leave_one_out(values)[0]), self._skew(values)
 
         each, skews = zip(*in_threads(without, labels), strict=True)
         own, rows = np.searchsorted(labels, folds), np.arange(folds.size)
         location, squared = (np.array(both)[own, rows][None] for both in zip(*each, strict=True))
+        # The error bars to be set are those of the fit to all runs, which can be far surer of
+        # itself than a fold's. But its own were tuned to the run, so each has half a say.
+        squared = np.sqrt(squared * np.asarray(self._leave_one_out(self.draws.at(0))[0][1]))
         scale = np.sqrt(squared + (self.linearised.added() if self.linearised else 0))
         freedom = self.density.runs.left_out_freedom
         if skews[0] is None:
@@ -253,8 +261,8 @@ class ProcessPosterior(ParameterDraws):
         for name in ("density", "linearised", "_narrowed", "_stacked", "_reweighted"):
             vars(wider).pop(name, None)
         wider.draws = replace(self.draws, widening=factor)
-        if self.linearised and wider.linearised:  # They are those of the plain fit.
-            vars(wider.linearised)["slopes"] = self.linearised.slopes
+        if self.linearised:
+            wider.linearised = self.linearised.widened(wider.density, wider.draws)
         return wider
 
     def error_correlation(self, rows: np.ndarray) -> np.ndarray:
@@ -304,7 +312,7 @@ class ProcessPosterior(ParameterDraws):
             normal = generator.standard_normal((count, *location.shape))
             if self.width > 1:
                 values = self.draws.at(index)
-                solved = condition(self.density, values).solved
+                solved = self._condition(values).solved
                 normal = self.density.at(values).correlate_cells(solved, normal, generator)
             tails = heavy_tails(freedom, (count, len(location), 1), generator)
             latent = location + np.sqrt(squared) * tails * normal

@@ -117,7 +117,11 @@ def _search(
 
 def target_of(density: Density) -> tuple[Target, np.ndarray]:
     """The posterior, and where searches start."""
-    return posterior(density, {site.name: site.value for site in free_sites(density.parameters)})
+    guesses = {site.name: site.value for site in free_sites(density.parameters)}
+    target, guess = posterior(density, guesses)
+    return replace(
+        target, work=len(density.runs.y) * max(len(density.runs.y), density.runs.y[0].size)
+    ), guess
 
 
 def rough_search(
@@ -140,7 +144,8 @@ def assembled(
 
 def _pivot(density: Density, point: Draws) -> float:
     bare = density.without_priors()
-    summary, _ = summarise(bare, condition(bare, point.at(0)), np.zeros(1, int))
+    state = condition.for_work(len(bare.runs.y) ** 2)(bare, point.at(0))
+    summary, _ = summarise(bare, state, np.zeros(1, int))
     return float(summary.pivot) if np.isfinite(summary.log_likelihood.item()) else 0.0
 
 

@@ -4,7 +4,7 @@ With z standard normal, the parameters are mode + root z. A prediction moves by 
 gains JJᵀ. That is safe where draws of the parameters are not, since it is linear.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
@@ -22,6 +22,7 @@ STEP = 0.05  # In posterior sds, for differences.
 CHAINS, DRAWS = 4, 1000  # The shape of the draws that are reported.
 # Each direction costs a kernel at every point. Those that add this share of the variance are left.
 MOST_DIRECTIONS, NEGLIGIBLE = 8, 0.02
+DIRECTIONS_ONCE_WIDENED = 2  # More gain nothing once runs held out have set the widths.
 MOST_CELLS = 48  # That the directions are chosen by.
 TAIL_SHAPE = 0.42  # The mean excess of a normal over its 95% quantile.
 
@@ -32,6 +33,7 @@ class Linearised:
     bare: Density  # As predictions use it.
     mode: Draws
     seed: tuple[int, ...]
+    most_directions: int = MOST_DIRECTIONS
 
     @property
     def _normal(self) -> dict[str, np.ndarray]:
@@ -63,7 +65,8 @@ class Linearised:
 
     def _left_out(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Locations as the mode's skew has them, squared scales, and each run's log density."""
-        (location, squared), density = jax.device_get(leave_one_out(self._plain, values))
+        compute = leave_one_out.for_work(self._normal["position"].size * len(self.bare.runs.y) ** 2)
+        (location, squared), density = jax.device_get(compute(self._plain, values))
         skews = jax.device_get([self.bare.runs.skew(each) for each in (values, self.mode.at(0))])
         return marginals.relocated(skews[0], skews[1], location, np), squared, density
 
@@ -108,6 +111,11 @@ class Linearised:
         )
         return mixture, TAIL_SHAPE * np.linalg.norm(pulls, axis=0)
 
+    def widened(self, bare: Density, mode: Draws) -> "Linearised":
+        wider = replace(self, bare=bare, mode=mode, most_directions=DIRECTIONS_ONCE_WIDENED)
+        vars(wider).update(slopes=self.slopes, at_mode=self.at_mode)  # Those of the plain fit.
+        return wider
+
     @cached_property
     def directions(self) -> dict[str, np.ndarray]:
         """Those in z that move the left-out predictions most, and their gain. Files keep them."""
@@ -121,7 +129,7 @@ class Linearised:
         relative = (slopes[..., cells] / np.sqrt(squared[:, cells])).reshape(len(slopes), -1)
         relative = relative / np.sqrt(1 + (relative**2).sum(axis=0))  # So no one run decides.
         shares, directions = np.linalg.eigh(relative @ relative.T / relative.shape[1])
-        count = int(np.clip((np.cumsum(shares) > NEGLIGIBLE).sum(), 1, MOST_DIRECTIONS))
+        count = int(np.clip((np.cumsum(shares) > NEGLIGIBLE).sum(), 1, self.most_directions))
         kept = directions.T[::-1][:count]
         # A step forwards differs a little from one backwards, so rounding must not choose.
         kept = kept * np.sign(kept[np.arange(count), np.abs(kept).argmax(axis=1)])[:, None]
@@ -140,7 +148,9 @@ class Linearised:
         stepped = self._at(STEP * np.pad(directions, ((0, size - count), (0, 0)))[None])
 
         def solve(index: int) -> State:
-            values, solved = condition(self.bare, stepped.at(index))
+            values, solved = condition.for_work(len(self.bare.runs.y) ** 2)(
+                self.bare, stepped.at(index)
+            )
             return State(values, jax.device_put(self.bare.runs.for_means(solved)))
 
         states = [solve(index) for index in range(count)]

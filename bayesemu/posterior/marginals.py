@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesemu.compiled_code import compiled
+from bayesemu.compiled_code import compiled, compiled_plainly
 from bayesemu.errors import InputError
 from bayesemu.numerics.mixture import Mixture, variance_factor
 from bayesemu.numerics.records import Array
@@ -19,6 +19,7 @@ from bayesemu.process.process import Marginals, Prepared
 
 CACHE_VALUES = 2**16  # Points x runs in one block: few enough to stay in the processor's cache.
 MOST_POINTS = 2**14  # In one call to compiled code.
+FEW_POINTS = 2**10
 MIXTURE_VALUES = 2**22  # Draws x points x cells held at once.
 
 
@@ -136,7 +137,7 @@ def between_cells(given: Conditioned, noise: Array, points: Array) -> tuple[Arra
     return mean, within.mean(axis=0) + jnp.einsum("dpj,dpk->pjk", roots, roots)
 
 
-_features = jax.jit(lambda runs, points: runs.features(points))
+_features = compiled_plainly(lambda runs, points: runs.features(points))
 
 
 def features(density: Density, points: np.ndarray) -> np.ndarray:
@@ -174,6 +175,12 @@ def _blocks(density: Density, points: np.ndarray) -> np.ndarray:
     return features(density, padded).reshape(size // block, block, -1)
 
 
+def _work(given: Conditioned, points: np.ndarray) -> float:
+    """Many points at once are likely to be one chunk of many."""
+    many = len(points) > FEW_POINTS
+    return np.inf if many else len(given.states) * len(points) * len(given.density.runs.y)
+
+
 def _unpadded(blocks: Array, count: int) -> np.ndarray:
     return np.asarray(blocks).reshape(-1, blocks.shape[-1])[:count]
 
@@ -184,7 +191,8 @@ def loadings(given: Conditioned, location: np.ndarray, points: np.ndarray) -> np
         return np.zeros((0, *location.shape))
     blocks, mode = _blocks(given.density, points), given.states[0].values
     each = [
-        _locations(given.density, mode, one, given.cells, blocks) for one in given.shifts.states
+        _locations.for_work(_work(given, points))(given.density, mode, one, given.cells, blocks)
+        for one in given.shifts.states
     ]
     return np.asarray(
         float(given.shifts.gain) * ([_unpadded(one, len(points)) for one in each] - location)
@@ -194,7 +202,9 @@ def loadings(given: Conditioned, location: np.ndarray, points: np.ndarray) -> np
 def mixture(given: Conditioned, points: np.ndarray, noise: bool) -> Mixture:
     density, runs, blocks = given.density, given.density.runs, _blocks(given.density, points)
     each = [
-        _marginals(density, one, given.cells, blocks, np.array(float(noise)))
+        _marginals.for_work(_work(given, points))(
+            density, one, given.cells, blocks, np.array(float(noise))
+        )
         for one in given.states
     ]
     location, squared = (

@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
-from bayesemu.compiled_code import compiled
+from bayesemu.compiled_code import compiled, compiled_plainly
 from bayesemu.inference.target import trace_alone
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.process.parameters import Declaration, Parameter, Priors
@@ -88,7 +88,7 @@ def leave_one_out(density: Density, values: Values) -> tuple[Marginals, Array]:
     return process.leave_one_out(process.condition())
 
 
-@compiled
+@compiled_plainly
 def summarise(density: Density, state: State, cells: Array) -> tuple[Summary, dict[str, Array]]:
     """And the function's deterministic sites."""
     return density.at(state.values).summarise(state.solved, cells), density.derived(state.values)

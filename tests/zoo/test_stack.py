@@ -52,11 +52,12 @@ def test_the_weights_maximise_the_mixtures_density():
         return -mixed - weighing.PRIOR_RUNS * np.log(weight * (1 - weight))
 
     best = optimize.minimize_scalar(loss, bounds=(0.01, 0.99)).x
-    np.testing.assert_allclose(
-        weighing.weights_of(densities, np.ones(2)), [best, 1 - best], atol=1e-3
-    )
-    assert list(weighing.weights_of(densities, np.array([2.0, 1.0]))) == [0, 1]
-    assert list(weighing.weights_of(densities - [[[9]], [[0]]], np.ones(2))) == [0, 1]
+    errors = np.ones_like(densities)
+    np.testing.assert_allclose(weighing.weights_of(densities, errors), [best, 1 - best], atol=1e-3)
+    assert list(weighing.weights_of(densities, errors * [[[3]], [[1]]])) == [0, 1]
+    # Errors that cancel spoil nothing.
+    assert weighing.weights_of(densities, errors * [[[-1.5]], [[1]]]).all()
+    assert list(weighing.weights_of(densities - [[[9]], [[0]]], errors)) == [0, 1]
 
 
 def test_members_that_are_useless_or_cannot_be_fitted_are_dropped(tmp_path):

@@ -46,11 +46,13 @@ class Member(NamedTuple):
             wider, self.held_out.rescaled(lambda scale: factor * scale), self.widening * factor
         )
 
-    def error(self) -> float:
-        """The RMSE, or NaN if it explodes between the runs, as only a logarithm can."""
-        if self.posterior.plain is not self.posterior and weighing.runs_away(self.posterior):
-            return np.nan
-        return float(np.sqrt(np.nanmean((self.held_out.moments()[0] - self.posterior.runs.y) ** 2)))
+    def errors(self) -> np.ndarray:
+        """Of the runs held out, with 0 for what is missing."""
+        return np.nan_to_num(self.held_out.moments()[0] - self.posterior.runs.y)
+
+    def explodes(self) -> bool:
+        """Between the runs, as only a logarithm can."""
+        return self.posterior.plain is not self.posterior and weighing.runs_away(self.posterior)
 
 
 def judge(model: Model, posterior: Posterior, folds: np.ndarray, options: FitOptions) -> Member:
@@ -69,10 +71,9 @@ def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarra
         [each.held_out.log_density(np.nan_to_num(y))[:, cells] for each in members]
     )
     densities = np.nan_to_num(densities, nan=-1e3) * np.isfinite(y[:, cells])
-    errors = np.array([each.error() for each in members])
-    weights = weighing.weights_of(
-        densities, errors if np.isfinite(errors).any() else np.zeros(len(errors))
-    )
+    errors, out = np.array([each.errors() for each in members]), [*map(Member.explodes, members)]
+    errors[np.array(out) & (not all(out))] = np.nan
+    weights = weighing.weights_of(densities, errors)
     # Members that disagree widen the mixture further, so its own width is set last.
     kept = [each.held_out for each, weight in zip(members, weights, strict=True) if weight]
     factor = weighing.widening(Stacked(kept, weights[weights > 0]), y, cells)

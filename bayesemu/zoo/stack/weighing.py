@@ -13,7 +13,7 @@ LEVEL = 0.95
 LEAST_WIDENING, MOST_WIDENING = 0.8, 10.0
 PRIOR_RUNS = 1.0  # For each member: a weak Dirichlet prior on the weights.
 LEAST_WEIGHT = 0.04
-MOST_ERROR = 1.5  # Times the least RMSE of any member.
+MOST_ERROR = 1.2  # The mixture's RMSE, over the least of any member.
 MOST_REACH = 3.0  # Times the runs' range: how far outside it a member may predict between them.
 PROBES, MOST_CELLS = 256, 48
 
@@ -61,21 +61,35 @@ def runs_away(posterior: Posterior) -> bool:
 
 
 def weights_of(densities: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """From log densities (members, runs, cells), and each member's RMSE, which is NaN if it is out.
+    """From log densities and errors (members, runs, cells). A member that is out has NaN errors.
 
-    A density can be good where the mean is wild, so a member with a far greater error gets none.
+    A density can be good where the mean is wild, so members that spoil the mean get no weight.
     """
-    weights = (errors <= MOST_ERROR * np.nanmin(errors)).astype(float)
-    relative = np.exp(densities[weights > 0] - densities[weights > 0].max(axis=0))
-    own = np.ones(len(relative))
+
+    def size(each: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sqrt((each**2).mean(axis=(-2, -1))))
+
+    sizes = size(errors)
+    allowed = np.isfinite(sizes)
+    while True:
+        weights = np.zeros(len(sizes))
+        weights[allowed] = _most_dense(densities[allowed])
+        kept = weights > 0
+        if size(np.tensordot(weights[kept], errors[kept], 1)) <= MOST_ERROR * np.nanmin(sizes):
+            return weights
+        allowed[np.where(kept, sizes, -1).argmax()] = False
+
+
+def _most_dense(densities: np.ndarray) -> np.ndarray:
+    relative, weights = np.exp(densities - densities.max(axis=0)), np.ones(len(densities))
     while True:
         for _ in range(200):  # Expectation and maximisation.
-            shares = own[:, None, None] * relative + 1e-300 * (own > 0)[:, None, None]
-            own = (shares / shares.sum(axis=0)).mean(axis=2).sum(axis=1) + PRIOR_RUNS * (own > 0)
-            own /= own.sum()
-        least = np.where(own > 0, own, np.inf).argmin()
+            alive = weights > 0
+            shares = weights[:, None, None] * relative + 1e-300 * alive[:, None, None]
+            weights = (shares / shares.sum(axis=0)).mean(axis=2).sum(axis=1) + PRIOR_RUNS * alive
+            weights /= weights.sum()
+        least = np.where(weights > 0, weights, np.inf).argmin()
         # A member has earned nothing if it has little more than its prior.
-        if own[least] >= min(LEAST_WEIGHT + PRIOR_RUNS / densities.shape[1], 0.5):
-            weights[weights > 0] = own
+        if weights[least] >= min(LEAST_WEIGHT + PRIOR_RUNS / densities.shape[1], 0.5):
             return weights
-        own[least] = 0
+        weights[least] = 0
