@@ -21,6 +21,10 @@ class Unfittable(InputError):
     """One output's own runs cannot be fitted, though those of other outputs may be."""
 
 
+class TooLarge(InputError):
+    """A part of a result that may be left out would take too long."""
+
+
 class EmulatorWarning(UserWarning):
     """There is a result, but something about it deserves a look."""
 

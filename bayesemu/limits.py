@@ -4,6 +4,7 @@ from bayesemu.errors import InputError
 
 MOST_BYTES = 4 * 2**30  # For any one result.
 MOST_ROWS, FIT_MATRICES = 10_000, 12
+MOST_LOCAL_RUNS = 2_000_000
 
 
 def check_size(what: str, values: int, remedy: str) -> None:
@@ -19,6 +20,14 @@ def check_fit(rows: int) -> None:
         raise InputError(
             f"An exact fit to {rows:,} runs or values would need about "
             f"{8 * FIT_MATRICES * rows**2 / 2**30:,.0f} GB of memory, and the limit is "
-            f"{MOST_ROWS:,} of them. Fit to a subset, and keep the rest to validate. A full "
-            'grid may be larger, given a product over its inputs: kernel="squared_exponential".'
+            f"{MOST_ROWS:,} of them. Use LocalGP, as the default fit does. A full grid may also "
+            'be larger, given a product over its inputs: kernel="squared_exponential".'
+        )
+
+
+def check_local_fit(runs: int) -> None:
+    if runs > MOST_LOCAL_RUNS:
+        raise InputError(
+            f"There are {runs:,} runs, and the limit is {MOST_LOCAL_RUNS:,}. Fit LocalGP to a "
+            "random subset, and keep the rest to validate."
         )

@@ -24,6 +24,7 @@ SMALL_ENSEMBLE = 400
 _worker = threading.local()
 _limiting = threading.RLock()
 _executor: ContextVar[Any] = ContextVar("executor", default=None)
+_sent: ContextVar[dict[Any, Any]] = ContextVar("sent")
 
 
 class Cancelled(Exception):
@@ -115,11 +116,12 @@ def using(executor: Any) -> Iterator[None]:
             "executor must be from concurrent.futures, or a dask.distributed.Client, not "
             f"{executor!r}."
         )
-    token = _executor.set(executor or _executor.get())
+    tokens = _executor.set(executor or _executor.get()), _sent.set({})
     try:
         yield
     finally:
-        _executor.reset(token)
+        _executor.reset(tokens[0])
+        _sent.reset(tokens[1])
 
 
 def _as_worker(function: Callable[[Item], Result], task: Item) -> Result:
@@ -131,6 +133,14 @@ def _as_worker(function: Callable[[Item], Result], task: Item) -> Result:
         _executor.reset(token)
 
 
+def _on_workers(client: Any, function: Any) -> Any:
+    """A function holds whole emulators, so each worker gets one copy, and its tasks share that."""
+    sent = _sent.get()
+    if function not in sent:
+        (sent[function],) = client.scatter([function], broadcast=True, hash=False)
+    return sent[function]
+
+
 def spread(
     function: Callable[[Item], Result], items: Iterable[Item], compiled: bool = False
 ) -> list[Result]:
@@ -140,7 +150,7 @@ def spread(
         alone = 0 if compiled else 1
         return in_threads(function, tasks[:alone]) + in_threads(function, tasks[alone:])
     if hasattr(executor, "get_executor"):  # Dask's own view of a Client as an executor.
-        executor = executor.get_executor(pure=False)
+        function, executor = _on_workers(executor, function), executor.get_executor(pure=False)
     futures = [executor.submit(_as_worker, function, task) for task in tasks]
     try:
         return [future.result() for future in futures]

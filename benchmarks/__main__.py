@@ -7,18 +7,9 @@ import sys
 from importlib.metadata import version
 
 NAMES = (
-    *(
-        "scoreboard",
-        "few_runs",
-        "folds",
-        "synthetic",
-        "point_fits",
-        "gradient",
-        "sampling",
-        "commands",
-        "choosing",
-    ),
-    *("series", "prediction", "kronecker", "structure", "mixture", "fields", "matching"),
+    *("scoreboard", "few_runs", "folds", "synthetic", "many_runs", "growth", "point_fits"),
+    *("gradient", "sampling", "commands", "choosing", "series", "prediction", "kronecker"),
+    *("structure", "mixture", "fields", "matching"),
 )
 
 if __name__ == "__main__":

@@ -73,6 +73,15 @@ def hill(u: np.ndarray) -> np.ndarray:
     return np.sin(4 * u[:, 0]) * (1 + u[:, 1]) + np.cos(3 * u[:, 2])
 
 
+def rough(u: np.ndarray) -> np.ndarray:
+    """Of 8 inputs that matter less and less: waves of every length, and a kink."""
+    generator, total = np.random.default_rng(0), np.abs(u[:, 0] + u[:, 1] - u[:, 2] - 0.5)
+    for frequency in np.geomspace(2, 60, 100):
+        direction = generator.standard_normal(8) * 0.7 ** np.arange(8)
+        total += np.sin(frequency * u @ direction + generator.uniform(0, 7)) / frequency**1.25
+    return total
+
+
 class Function(NamedTuple):
     mean: Callable[[np.ndarray], np.ndarray]
     inputs: int

@@ -73,6 +73,27 @@ def smt(x: np.ndarray, y: np.ndarray, noisy: bool) -> Predictor:
     return lambda new: (model.predict_values(new)[:, 0], model.predict_variances(new)[:, 0] + noise)
 
 
+def gpboost(x: np.ndarray, y: np.ndarray, noisy: bool) -> Predictor:
+    """Vecchia's approximation, with 30 neighbours to fit and 100 to predict, on all cores."""
+    import gpboost as gpb
+
+    model = gpb.GPModel(
+        gp_coords=x,
+        cov_function="matern_ard",
+        cov_fct_shape=2.5,
+        gp_approx="vecchia",
+        num_neighbors=30,
+    )
+    model.fit(y=y)
+    model.set_prediction_data(num_neighbors_pred=100)
+
+    def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        predicted = model.predict(gp_coords_pred=new, predict_var=True)
+        return predicted["mu"], predicted["var"]
+
+    return predict
+
+
 PEERS: dict[str, Peer] = {"scikit-learn": scikit_learn, "GPJax": gpjax, "SMT": smt}
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.stats import qmc
 
 import bayesemu as be
-from benchmarks.functions import FUNCTIONS
+from benchmarks.functions import FUNCTIONS, rough
 from benchmarks.measure import ensemble
 
 RUNS_PER_INPUT = (5, 10, 20)
@@ -78,6 +78,13 @@ def of_ensemble(name: str, split: int = 0, per_input: int | None = None) -> Prob
         count = per_input * int((X.nunique() > 1).sum())
         kept = np.sort(np.random.default_rng(0).permutation(kept)[:count])
     return Problem(X.iloc[kept], Y[kept], X[held], Y[held], True)
+
+
+def of_rough_function(runs: int, test_runs: int = 5000) -> Problem:
+    x = np.random.default_rng(0).random((test_runs + runs, 8))
+    X, Y = pd.DataFrame(x).add_prefix("x"), xr.DataArray(rough(x), dims="run")
+    new, old = slice(test_runs), slice(test_runs, None)
+    return Problem(X[old].reset_index(drop=True), Y[old], X[new], Y[new], True)
 
 
 ENSEMBLES = (

@@ -101,6 +101,7 @@ CASES = {
     "multivator-separable": Case(be.Multivator(roughness="c"), several),
     "custom": Case(be.Custom(own_kernel), scalar, adapts=False),
     "adaptive-gp": Case(be.AdaptiveGP(trend="linear"), scalar),
+    "local-gp": Case(be.LocalGP(trend="linear", neighbours=6, anchors=10), scalar, False),
     "stack": Case(be.Stack([be.TProcess(), be.NuggetGP()]), scalar, one_stage=False),
 }
 

@@ -22,6 +22,7 @@ X, NEW = inputs(), new_inputs()
 VARIANTS = (
     "custom",
     "adaptive-gp",
+    "local-gp",
     "stack",
     "multivator-separable",
     "t-process-several",

@@ -17,7 +17,7 @@ from tests.cases import CASES, RUNS, fitted, inputs, new_inputs
 ROWS = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES]
 ADAPTING = [row for row in ROWS if CASES[row.values[0]].adapts]
 # These take long to compile or to sample.
-LATER = ("adaptive-gp", "multivator-separable", "field-pca-joint")
+LATER = ("adaptive-gp", "local-gp", "multivator-separable", "field-pca-joint")
 
 
 @pytest.fixture(
@@ -60,7 +60,7 @@ def test_intervals_cover(name):
     """Over several ensembles, since any one of 24 runs may hide its noise."""
     case, covered = CASES[name], []
     # AdaptiveGP's card warns against a point fit of so many parameters, which covers 79% here.
-    method = "laplace" if name == "adaptive-gp" else "map"
+    method = "laplace" if name in ("adaptive-gp", "local-gp") else "map"
     for seed in range(6):
         X, new = inputs(seed), inputs(100 + seed, 32)
         with warnings.catch_warnings(action="ignore"):

@@ -26,12 +26,13 @@ from bayesemu.numerics.kronecker import find_grid
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior
 from bayesemu.runtime import blas_threads, float64, in_threads, using
-from bayesemu.zoo import ByOutput, FieldPCA, NuggetGP, SeriesGP, TProcess
+from bayesemu.zoo import ByOutput, FieldPCA, LocalGP, NuggetGP, SeriesGP, TProcess
 from bayesemu.zoo.field_pca.posterior import FieldPosterior
 
 # Before any evidence, a linear trend is used when it leaves this many runs for each of its terms.
 RUNS_PER_TERM = 3
 MOST_APART = 40
+LOCAL = "With so many runs, LocalGP takes the place of exact algebra."
 
 
 def fit(
@@ -87,10 +88,14 @@ def _fit_stack(runs: Runs, options: FitOptions, note: str) -> Emulator:
         for stack in _stacks(piece.posterior)
         for name, weight, score in zip(stack.names, stack.weights, stack.scores, strict=True)
     )
-    how = "Models were weighed, and their error bars set, on runs that did not tune them."
-    reason = (
-        f"{shape} {how if candidates else 'The runs are too many for a stack of models.'}{note}"
-    )
+    words = [shape]
+    if default.count_runs(runs) > default.MOST_EXACT:
+        words.append(LOCAL)
+    if candidates:
+        words.append(
+            "Models were weighed, and their error bars set, on runs that did not tune them."
+        )
+    reason = " ".join(words) + note
     return fitting.emulator_of(model, posterior, options, Choice(reason, candidates), notes)
 
 
@@ -125,6 +130,9 @@ def choose(runs: Runs, options: FitOptions) -> tuple[Model, Choice]:
         product: dict[str, Any] = {"kernel": "squared_exponential"}
         reason = "The runs fill a grid so large that the kernel must be a product over the inputs."
         return replace(model, **product), Choice(f"{shape} {reason}")
+    if default.count_runs(runs) > MOST_ROWS and runs.known_variance is None:
+        local = replace(model, model=LocalGP()) if isinstance(model, FieldPCA) else LocalGP()
+        return local, Choice(f"{shape} {LOCAL}")
     with noting_warnings(silent=True), blas_threads(1):  # The fit itself raises any warning.
         pieces = [piece for _, _, piece in fitting.split(model, runs)]
         for piece in pieces:

@@ -44,14 +44,14 @@ def configured(model: Model, settings: Settings) -> Model:
 def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome:
     """The best settings of `model`, or with `rivals` any other kind of model that beats them."""
     positive = bool(np.nanmin(runs.y, initial=1) > 0) and runs.known_variance is None
-    runs = _some_runs(runs, options.seed)
+    runs = runs.at_most(max(MOST_RUNS, MOST_RUNS_PER_INPUT * runs.x.shape[1]), options.seed)
     if runs.count < LEAST_RUNS or not np.ptp(runs.x, axis=0).any():
         return Outcome(model, [])
     cells = typical_cells(np.nan_to_num(runs.y), MOST_CELLS)
     if not cells.size:
         return Outcome(model, [])
     priors: StationaryModel = TProcess() if runs.y.shape[1] == 1 else SeriesGP()
-    trials = Trials(priors, replace(runs, y=runs.y[:, cells]), options.seed)
+    trials = Trials(priors, runs.of_cells(cells), options.seed)
     margin = MARGIN / (runs.count * trials.columns)
     scalar = model.model if isinstance(model, FieldPCA) else model
     assert isinstance(scalar, StationaryModel)
@@ -72,13 +72,6 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
             ):
                 winner = rival
     return Outcome(winner, entries)
-
-
-def _some_runs(runs: Runs, seed: int) -> Runs:
-    most = max(MOST_RUNS, MOST_RUNS_PER_INPUT * runs.x.shape[1])
-    if runs.count <= most:
-        return runs
-    return runs.take(np.sort(np.random.default_rng(seed).choice(runs.count, most, replace=False)))
 
 
 def _search(

@@ -6,13 +6,14 @@ import numpy as np
 
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.model import Model
-from bayesemu.zoo import AdaptiveGP, FieldPCA, Stack
+from bayesemu.zoo import AdaptiveGP, FieldPCA, LocalGP, Stack
 
 MOST_SAMPLED = 30  # Runs. With so few, NUTS is cheap and there is little shape to learn.
-# Runs. Beyond these, the folds and then the stack would take too long.
-MOST_FOR_ALL, MOST_STACKED = 700, 1500
+MOST_EXACT = 700  # Runs. Beyond it, exact algebra on every fold would take too long.
 # Further kernels overfit, and are not worth compiling, below so many runs for each input.
 RUNS_FOR_ADDITIVE, RUNS_FOR_RIDGE, LEAST_FOR_RIDGE = 7, 4, 150
+RUNS_FOR_ONE = 300  # For each input. Runs so dense leave the form of the model little to add.
+INPUTS_FOR_RIDGE, RATIO_FOR_LOG = 10, 30.0  # The ratio is of the greatest output to the least.
 
 
 def count_runs(runs: Runs) -> int:
@@ -22,19 +23,23 @@ def count_runs(runs: Runs) -> int:
 def stack_for(runs: Runs, plain: Model) -> Model:
     """In place of the plain model for this shape of ensemble."""
     count, inputs = count_runs(runs), int(np.count_nonzero(np.ptp(runs.x, axis=0)))
+    shaped = AdaptiveGP if count <= MOST_EXACT else LocalGP
     if isinstance(plain, FieldPCA):
-        scores = Stack([plain.model, AdaptiveGP()]) if count <= MOST_FOR_ALL else AdaptiveGP()
+        scores = Stack([plain.model, AdaptiveGP()]) if count <= MOST_EXACT else LocalGP()
         return replace(plain, model=scores)
-    if count > MOST_STACKED:
-        return AdaptiveGP()
-    models: list[Model] = [AdaptiveGP()]
-    if RUNS_FOR_ADDITIVE * inputs <= count <= MOST_FOR_ALL:
-        models.append(AdaptiveGP(kernel="squared_exponential", extra="additive"))
-    if inputs > 1 and max(RUNS_FOR_RIDGE * inputs, LEAST_FOR_RIDGE) <= count <= MOST_FOR_ALL:
-        models.append(AdaptiveGP(extra="ridge"))
+    if count > max(MOST_EXACT, RUNS_FOR_ONE * inputs):
+        return LocalGP()
+    models: list[Model] = [shaped()]
+    if RUNS_FOR_ADDITIVE * inputs <= count:
+        models.append(shaped(kernel="squared_exponential", extra="additive"))
+    # With many runs each member is dear, and these two are tried only where they tend to win.
+    least_inputs, least_ratio = (2, 1) if count <= MOST_EXACT else (INPUTS_FOR_RIDGE, RATIO_FOR_LOG)
+    if inputs >= least_inputs and max(RUNS_FOR_RIDGE * inputs, LEAST_FOR_RIDGE) <= count:
+        models.append(shaped(extra="ridge"))
+    outputs = [runs.y[:, cells] for cells in runs.layout.by_output().values()]
     positive = [
-        np.nanmin(runs.y[:, cells], initial=1) > 0 for cells in runs.layout.by_output().values()
+        0 < least_ratio * np.nanmin(y, initial=np.inf) <= np.nanmax(y, initial=0) for y in outputs
     ]
     if any(positive):
-        models.append(AdaptiveGP(transform="log"))
-    return Stack([*models, plain])
+        models.append(shaped(transform="log"))
+    return Stack([*models, plain] if count <= MOST_EXACT else models)

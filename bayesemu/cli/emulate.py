@@ -23,8 +23,8 @@ from bayesemu.cli.arguments import (
 from bayesemu.errors import check_choice, check_share
 
 MODEL_HELP = (
-    "auto, adaptive-gp, t-process, nugget-gp, series-gp, matrix-t, multivator, kernel-mixture or "
-    "field-pca."
+    "auto, adaptive-gp, local-gp, t-process, nugget-gp, series-gp, matrix-t, multivator, "
+    "kernel-mixture or field-pca."
 )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesemu.data.inputs import Inputs, read_inputs
 from bayesemu.data.labels import UNKEYED, as_numbers, check_unique, is_default, locate
@@ -49,6 +50,18 @@ class Runs:
         return replace(
             self, x=self.x[rows], y=self.y[rows], keys=self.keys[rows], known_variance=known
         )
+
+    def of_cells(self, cells: np.ndarray) -> "Runs":
+        """Some of the cells, in a row and without their labels."""
+        layout = Layout(xr.DataArray(np.arange(cells.size), dims="cell"), None, named=False)
+        known = None if self.known_variance is None else self.known_variance[:, cells]
+        return replace(self, y=self.y[:, cells], layout=layout, known_variance=known)
+
+    def at_most(self, count: int, seed: int) -> "Runs":
+        """A random subset, if there are more."""
+        if self.count <= count:
+            return self
+        return self.take(np.sort(np.random.default_rng(seed).choice(self.count, count, False)))
 
     def like(self, X: Any, Y: Any, known_variance: Any = None) -> "Runs":
         """Other runs of the same simulator, matched to these by name."""

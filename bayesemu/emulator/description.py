@@ -19,6 +19,7 @@ from bayesemu.errors import (
     listing,
 )
 from bayesemu.inference.options import METHODS, FitOptions
+from bayesemu.limits import check_fit
 from bayesemu.posterior.fitted import ProcessPosterior
 from bayesemu.posterior.fitting import Draws, fit_density
 from bayesemu.posterior.logarithm import logged
@@ -101,6 +102,13 @@ class Description(ABC):
     def _largest_matrix(self, runs: Runs) -> int:
         """The side of the largest matrix that a fit to this piece factorises."""
         return runs.count
+
+    def _check_size(self, runs: Runs) -> None:
+        check_fit(self._largest_matrix(runs))
+
+    def _reserved(self, runs: Runs) -> np.ndarray:
+        """The rows that have no say in the parameters."""
+        return np.zeros(0, int)
 
     def _usable(self, runs: Runs) -> np.ndarray:
         return np.asarray(np.isfinite(runs.y).all(axis=1))
@@ -223,6 +231,14 @@ def methods(model: Description) -> tuple[str, ...]:
 
 def together(model: Description, layout: Layout) -> tuple[str, ...]:
     return model._together(layout)
+
+
+def check_size_for(model: Description, runs: Runs) -> None:
+    model._check_size(runs)
+
+
+def reserved(model: Description, runs: Runs) -> np.ndarray:
+    return model._reserved(runs)
 
 
 def check_known(model: Description, runs: Runs) -> Runs:

@@ -12,7 +12,6 @@ from bayesemu.emulator.description import Description
 from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
 from bayesemu.inference.options import BY_USER, Choice, FitOptions
 from bayesemu.inference.progress import progress_bar
-from bayesemu.limits import check_fit
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.logarithm import LogPosterior
 from bayesemu.posterior.posterior import Placed, Posterior
@@ -58,7 +57,7 @@ def prepare(model: Description, runs: Runs) -> Callable[[FitOptions], Posterior]
             "in every run."
         )
     model = model._for(runs)
-    check_fit(model._largest_matrix(runs))
+    model._check_size(runs)
     fit = model._prepare(model._modelled(runs))
     return (lambda options: LogPosterior(runs, fit(options))) if model.transform else fit
 

@@ -23,7 +23,7 @@ def add_diagonal(matrix: Array, diagonal: Array) -> Array:
     return jnp.asarray(matrix).at[np.diag_indices(len(matrix))].add(diagonal, unique_indices=True)
 
 
-def _factorise(matrix: Array) -> tuple[Array, Array]:
+def factorise(matrix: Array) -> tuple[Array, Array]:
     # The transpose is the same matrix, already in the column order that LAPACK wants.
     factor = jax.lax.linalg.cholesky(jnp.asarray(matrix).T, symmetrize_input=False)
     return factor, 2 * jnp.log(jnp.diagonal(factor)).sum()
@@ -58,7 +58,7 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     """L⁻¹ and log |matrix|, where matrix = LLᵀ. Both are NaN if it is not positive definite."""
     if matrix.shape[0] == 0:
         return matrix, jnp.zeros(())
-    factor, log_determinant = _factorise(matrix)
+    factor, log_determinant = factorise(matrix)
     return _invert_lower(factor), log_determinant
 
 
@@ -160,7 +160,7 @@ class Conditional(NamedTuple):
         return np.asarray(white @ white.T - trend @ trend.T)
 
 
-class _Trend(NamedTuple):
+class FittedTrend(NamedTuple):
     whitener: Array
     coefficients: Array
     residual: Array
@@ -168,7 +168,7 @@ class _Trend(NamedTuple):
     log_determinant: Array
 
 
-def _fit_trend(regressors: Array, y: Array, precision: Array, integrate: bool) -> _Trend:
+def fit_trend(regressors: Array, y: Array, precision: Array, integrate: bool) -> FittedTrend:
     """Least squares on data that L⁻¹ has whitened."""
     whitener, log_determinant = whiten(precision + regressors.T @ regressors)
     coefficients = whitener.T @ (whitener @ (regressors.T @ y))
@@ -176,7 +176,7 @@ def _fit_trend(regressors: Array, y: Array, precision: Array, integrate: bool) -
     quadratic = (residual**2).sum(axis=0) + (coefficients * (precision @ coefficients)).sum(0)
     if not integrate:
         whitener, log_determinant = jnp.zeros_like(whitener), jnp.zeros(())
-    return _Trend(whitener, coefficients, residual, quadratic, log_determinant)
+    return FittedTrend(whitener, coefficients, residual, quadratic, log_determinant)
 
 
 def condition(
@@ -189,7 +189,7 @@ def condition(
     integrate: bool,
 ) -> Conditional:
     white_regressors = whitener.whiten(regressors)
-    trend = _fit_trend(white_regressors, whitener.whiten(y), precision, integrate)
+    trend = fit_trend(white_regressors, whitener.whiten(y), precision, integrate)
     return Conditional(
         whitener=whitener,
         trend_whitener=trend.whitener,
@@ -225,7 +225,7 @@ class Dense:
     def colour(self, white: Array) -> Array:
         """Give white noise (runs, columns) this covariance, even if rounding makes it singular."""
         rounding = 1e-13 * len(self.matrix) * jnp.diagonal(self.matrix)
-        return _factorise(add_diagonal(self.matrix, rounding + 1e-300))[0] @ white
+        return factorise(add_diagonal(self.matrix, rounding + 1e-300))[0] @ white
 
 
 def white_terms(
@@ -237,7 +237,7 @@ def white_terms(
     c K⁻¹ - Σ w uuᵀ. This is several times cheaper than differentiating through a factorisation.
     """
     regressors, y = jnp.split(white, [len(precision)], axis=1)
-    trend = _fit_trend(regressors, y, precision, integrate)
+    trend = fit_trend(regressors, y, precision, integrate)
     terms = log_determinant + trend.log_determinant, trend.quadratic
     return terms, jnp.hstack([regressors @ trend.whitener.T, trend.residual])
 
@@ -257,7 +257,7 @@ def _terms(
 def _terms_forward(
     covariance: Array, regressors: Array, y: Array, precision: Array, integrate: bool
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    factor, log_determinant = _factorise(covariance)
+    factor, log_determinant = factorise(covariance)
     white = solve_triangular(factor, jnp.hstack([regressors, y]), lower=True)
     terms, columns = white_terms(white, log_determinant, precision, integrate)
     return terms, (factor, columns)
@@ -307,3 +307,10 @@ def correlate(covariance: np.ndarray, normal: np.ndarray) -> np.ndarray:
 def tidy(covariance: Array) -> Array:
     """Undo what rounding does to a covariance: make it symmetric, with no negative variance."""
     return (covariance + covariance.T) / 2 - jnp.diag(jnp.minimum(jnp.diagonal(covariance), 0))
+
+
+def with_variances(covariance: Array, variances: Array) -> Array:
+    """The same correlations. A variance that rounding has lost is made up as independent."""
+    own, variances = jnp.diagonal(covariance), jnp.maximum(variances, 0)
+    ratio = jnp.sqrt(variances / jnp.maximum(own, 1e-3 * variances + 1e-300))
+    return add_diagonal(covariance * ratio * ratio[:, None], variances - own * ratio**2)

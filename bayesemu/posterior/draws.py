@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -19,8 +19,17 @@ from bayesemu.posterior import laplace
 from bayesemu.posterior.fitting import Draws, assembled
 from bayesemu.posterior.laplace import Linearised
 from bayesemu.posterior.posterior import Posterior
-from bayesemu.process.density import Density, Setup, State, Values, condition, summarise
+from bayesemu.process.density import (
+    Density,
+    Setup,
+    State,
+    Values,
+    condition,
+    leave_one_out,
+    summarise,
+)
 from bayesemu.process.parameters import Parameter, free_sites
+from bayesemu.process.process import Marginals
 from bayesemu.process.settings import Axes
 from bayesemu.runtime import float64, in_threads
 
@@ -55,19 +64,31 @@ class ParameterDraws(Posterior):
 
     @cached_property
     @float64()
-    def density(self) -> Density:
-        bare = self.setup.density.without_priors().with_jitter(self.draws.jitter)
-        return jax.device_put(
-            replace(bare, runs=bare.runs.widened(self.draws.widening) or bare.runs)
-        )
+    def _as_fitted(self) -> Density:
+        return jax.device_put(self.setup.density.without_priors().with_jitter(self.draws.jitter))
 
     @property
-    def _work(self) -> int:
-        """That of a pass over all the draws."""
-        return self.draws.count * self.runs.count**2
+    def _plain(self) -> Density:
+        """What predictions use, before any widening."""
+        return self._as_fitted
+
+    @cached_property
+    @float64()
+    def density(self) -> Density:
+        runs = self._plain.runs
+        return jax.device_put(replace(self._plain, runs=runs.widened(self.draws.widening) or runs))
+
+    @property
+    def _work(self) -> float:
+        """That of a pass over all the draws, or over the directions from a mode."""
+        passes = self.size if self.draws.normal else self.draws.count
+        return passes * self.runs.count * self._plain.runs.work
 
     def _condition(self, values: Values) -> State:
         return condition.for_work(self._work)(self.density, values)
+
+    def _leave_one_out(self, density: Density, values: Values) -> tuple[Marginals, np.ndarray]:
+        return jax.device_get(leave_one_out.for_work(self._work)(density, values))
 
     def _stream(self, purpose: int) -> tuple[int, ...]:
         """Outputs that are fitted apart must not share one, or their draws would correlate."""
@@ -78,7 +99,18 @@ class ParameterDraws(Posterior):
         if self.draws.normal is None:
             return None
         fitted = self.setup.density.with_jitter(self.draws.jitter)
-        return Linearised(fitted, self.density, self.draws, self._stream(5))
+        return Linearised(
+            fitted,
+            self.density,
+            self.draws,
+            self._stream(5),
+            partial(self._leave_one_out, self._plain),
+        )
+
+    @property
+    def _carried(self) -> Linearised | None:
+        """If predictions carry the parameters' uncertainty by its slopes."""
+        return self.linearised
 
     @property
     @float64()
@@ -106,9 +138,11 @@ class ParameterDraws(Posterior):
             for each in by_time:
                 each[time] = each[time][cells]
 
+        solve = condition.for_work(self._work)
+
         def compute(index: int) -> Any:
-            state = self._condition(self.draws.at(index))
-            summary, derived = summarise(self.density, state, cells)
+            state = solve(self._as_fitted, self.draws.at(index))
+            summary, derived = summarise(self._as_fitted, state, cells)
             return jax.tree.map(np.array, (summary.integrated, derived))
 
         each_draw = [compute(0), *in_threads(compute, range(1, self.draws.count))]
@@ -204,7 +238,7 @@ class ParameterDraws(Posterior):
             assembled(density, {name: each[None] for name, each in sites.items()}, (1, count))
         )
 
-        draw = _prior_runs.for_work(predicted * self.runs.count**2)
+        draw = _prior_runs.for_work(predicted * self.runs.count * self._plain.runs.work)
 
         def simulate(index: int) -> np.ndarray:
             return np.asarray(draw(self.density, drawn.at(index), keys[1, index]))
@@ -220,6 +254,8 @@ class ParameterDraws(Posterior):
     @float64()
     def to_tree(self) -> dict[str, Any]:
         tree = asdict(self.draws)
-        if self.linearised:  # Finding them again would take a factorisation for each parameter.
-            tree["normal"] |= self.linearised.directions
+        if self.linearised:  # Finding them again would take factorisations for each parameter.
+            tree["normal"] = self.linearised.normal | (
+                self._carried.directions if self._carried else {}
+            )
         return tree

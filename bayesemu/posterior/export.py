@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesemu.errors import warn
+from bayesemu.errors import TooLarge, warn
 from bayesemu.inference.arviz_bridge import SAMPLES, inference_data
 from bayesemu.posterior.joined import Joined
 
@@ -18,7 +18,10 @@ def to_arviz(posterior: Joined, seed: int) -> Any:
     groups, runs = posterior.inference_groups(), posterior.runs.take(posterior.used)
     draws, inputs = groups["posterior"], list(runs.inputs.names)
     generator = np.random.default_rng([seed, 4])
-    groups |= _left_out_groups(posterior, draws.sizes["chain"], draws.sizes["draw"], generator)
+    try:
+        groups |= _left_out_groups(posterior, draws.sizes["chain"], draws.sizes["draw"], generator)
+    except TooLarge as reason:
+        warn(f"{reason}, so there is no log_likelihood or posterior_predictive group. Use `loo`.")
     groups |= _prior_groups(posterior, generator)
     # ArviZ cannot diagnose or plot a draw that never changes, so those are constant data.
     still = _unchanging(draws) if draws.sizes["draw"] > 1 else []

@@ -21,7 +21,7 @@ from bayesemu.posterior.draws import ParameterDraws
 from bayesemu.posterior.fitting import draws_at, rough_search, target_of
 from bayesemu.posterior.marginals import Conditioned
 from bayesemu.posterior.posterior import Block, Posterior, Traced
-from bayesemu.process.density import Density, State, Values, leave_one_out, summarise
+from bayesemu.process.density import Density, State, Values, summarise
 from bayesemu.process.kriging import heavy_tails
 from bayesemu.process.process import Joint, Marginals
 from bayesemu.runtime import in_threads
@@ -38,6 +38,8 @@ def _joint(density: Density, state: State, points: Array, noise: Array) -> tuple
 
 
 class ProcessPosterior(ParameterDraws):
+    _least_draws = LEAST_DRAWS
+
     @cached_property
     def _narrowed(self) -> dict[Any, Conditioned]:
         return {}
@@ -48,12 +50,12 @@ class ProcessPosterior(ParameterDraws):
         if self.draws.count == 1:
             return [first]
         room = FACTOR_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(first))
-        chosen = self.draws.thinned(int(np.clip(room, LEAST_DRAWS, MOST_DRAWS)))
+        chosen = self.draws.thinned(int(np.clip(room, self._least_draws, MOST_DRAWS)))
         return in_threads(lambda index: self._condition(self.draws.at(index)), chosen)
 
     def _narrow(self, cells: np.ndarray | None, draws: int | None = None) -> Conditioned:
         states = self.states[:: -(-len(self.states) // (draws or len(self.states)))]
-        shifts = self.linearised.shifts if self.linearised else None
+        shifts = self._carried.shifts if self._carried else None
         whole = Conditioned(self.density, states, shifts, None)
         if cells is None or np.array_equal(cells, np.arange(self.width)):
             return whole
@@ -64,13 +66,20 @@ class ProcessPosterior(ParameterDraws):
             found = self._narrowed[key] = whole.of_cells(cells)
         return found
 
+    def _located(self, points: np.ndarray) -> np.ndarray:
+        """With whatever the process needs that only NumPy can find."""
+        return points
+
+    def _mixture(self, given: Conditioned, points: np.ndarray, noise: bool) -> Mixture:
+        return marginals.mixture(given, self._located(points), noise)
+
     def moments(
         self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         narrow = self._narrow(cells)
 
         def of_chunk(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            return marginals.mixture(narrow, points[rows], noise).moments()
+            return self._mixture(narrow, points[rows], noise).moments()
 
         width = self.width if cells is None else cells.size
         first, *rest = marginals.chunks(len(points), len(self.states) * width)
@@ -80,7 +89,7 @@ class ProcessPosterior(ParameterDraws):
 
     def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Block]:
         for rows in marginals.chunks(len(points), len(self.states) * self.width):
-            mixture = marginals.mixture(self._narrow(None), points[rows], noise)
+            mixture = self._mixture(self._narrow(None), points[rows], noise)
             yield Block(np.arange(rows.start, rows.stop), np.arange(self.width), mixture)
 
     def as_jax(
@@ -106,8 +115,10 @@ class ProcessPosterior(ParameterDraws):
         return np.asarray(means - means.mean(axis=-1, keepdims=True))
 
     def _joint(self, state: State, points: np.ndarray, noise: bool) -> tuple[np.ndarray, ...]:
-        features = marginals.features(self.density, points)
-        compute = _joint.for_work(len(self.states) * len(points) * (len(points) + self.runs.count))
+        features = marginals.features(self.density, self._located(points))
+        compute = _joint.for_work(
+            len(self.states) * len(points) * (len(points) + self.density.runs.work)
+        )
         joint = jax.device_get(compute(self.density, state, features, np.array(float(noise))))
         marginals.check_finite(joint[0], points)
         return joint
@@ -121,7 +132,7 @@ class ProcessPosterior(ParameterDraws):
             yield joint if skew is None else averaging.skewed(joint, parts[0], skew)
 
     def _loadings(self, location: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return marginals.loadings(self._narrow(None), location, points)
+        return marginals.loadings(self._narrow(None), location, self._located(points))
 
     def _skew(self, values: Values) -> Skew | None:
         return jax.device_get(self.density.runs.skew(values))
@@ -146,7 +157,7 @@ class ProcessPosterior(ParameterDraws):
         return np.asarray(sum(averaging.pooled(joint, weights) for joint in joints) / len(some))
 
     def exact_freedom(self) -> float | None:
-        plain = self.draws.count == 1 and not (self.linearised or self._skew(self.draws.at(0)))
+        plain = self.draws.count == 1 and not (self._carried or self._skew(self.draws.at(0)))
         return self.density.runs.freedom if plain else None
 
     def sample(
@@ -178,9 +189,6 @@ class ProcessPosterior(ParameterDraws):
     def _temper(self) -> float:
         return float(self.density.runs.temper)
 
-    def _leave_one_out(self, values: Values) -> tuple[Marginals, Array]:
-        return leave_one_out.for_work(self._work)(self.density, values)
-
     def _left_out(
         self,
         indices: np.ndarray,
@@ -190,9 +198,9 @@ class ProcessPosterior(ParameterDraws):
         """Each run's log density (draws, runs) given the others, and the kept draws' marginals."""
 
         def compute(position: int) -> tuple[np.ndarray, Marginals | None]:
-            own, density = self._leave_one_out(self.draws.at(indices[position]))
-            density = rescore(jax.device_get(own)) if rescore else density
-            return np.array(density), jax.device_get(own) if position in keep else None
+            own, density = self._leave_one_out(self.density, self.draws.at(indices[position]))
+            density = rescore(own) if rescore else density
+            return np.array(density), own if position in keep else None
 
         results = [compute(0), *in_threads(compute, range(1, len(indices)))]
         return np.stack([each for each, _ in results]), [each for _, each in results if each]
@@ -202,9 +210,9 @@ class ProcessPosterior(ParameterDraws):
 
     @cached_property
     def _reweighted(self) -> Block:
-        if self.linearised:
+        if self._carried:
             return Block(
-                np.arange(self.runs.count), np.arange(self.width), *self.linearised.leave_one_out()
+                np.arange(self.runs.count), np.arange(self.width), *self._carried.leave_one_out()
             )
         indices = self.draws.thinned(LEFT_OUT_DRAWS)
         room = max(marginals.MIXTURE_VALUES // self.runs.y.size, LEAST_DRAWS)
@@ -239,14 +247,14 @@ class ProcessPosterior(ParameterDraws):
                 optima = rough_search(target, guess, 1, np.random.default_rng(0), folds.size)
                 position = optima[0].position if optima else guess
                 values = draws_at(density, target, position[None, None]).at(0)
-            return jax.device_get(self._leave_one_out(values)[0]), self._skew(values)
+            return self._leave_one_out(self.density, values)[0], self._skew(values)
 
         each, skews = zip(*in_threads(without, labels), strict=True)
         own, rows = np.searchsorted(labels, folds), np.arange(folds.size)
         location, squared = (np.array(both)[own, rows][None] for both in zip(*each, strict=True))
         # The error bars to be set are those of the fit to all runs, which can be far surer of
         # itself than a fold's. But its own were tuned to the run, so each has half a say.
-        squared = np.sqrt(squared * np.asarray(self._leave_one_out(self.draws.at(0))[0][1]))
+        squared = np.sqrt(squared * self._leave_one_out(self.density, self.draws.at(0))[0][1])
         scale = np.sqrt(squared + (self.linearised.added() if self.linearised else 0))
         freedom = self.density.runs.left_out_freedom
         if skews[0] is None:

@@ -10,13 +10,12 @@ from bayesemu.data.runs import Runs
 from bayesemu.errors import Unfittable, warn
 from bayesemu.inference import nuts
 from bayesemu.inference.chains import run_chains
-from bayesemu.inference.geometry import normal_root
 from bayesemu.inference.optimise import Optimum, minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import Target, posterior
 from bayesemu.numerics.records import Array
 from bayesemu.process.density import Density, condition, summarise
-from bayesemu.process.parameters import free_sites
+from bayesemu.process.parameters import Parameter, Site, free_sites
 
 # Both are per run. Below this pivot a factorisation is mostly rounding.
 LEAST_PIVOT = 2e-15
@@ -31,8 +30,8 @@ class Draws:
     values: dict[str, np.ndarray]  # Each parameter (chain, draw, ...). A point fit has one draw.
     jitter: float = 0.0
     statistics: dict[str, np.ndarray] = field(default_factory=dict)  # The sampler's, if it ran.
-    # Under Laplace's method the values are the mode. This has its `position`, and the `root` of
-    # the covariance there.
+    # Under Laplace's method the values are the mode. This has its `position`, and once it is
+    # saved the `root` of the covariance there.
     normal: dict[str, np.ndarray] | None = None
     widening: float = 1.0  # Of error bars.
 
@@ -79,8 +78,7 @@ def fit_density(density: Density, runs: Runs, options: FitOptions) -> Draws:
             chains.statistics,
         )
     if target is not None and options.method == "laplace":
-        normal = {"position": optima[0].position, "root": normal_root(target, optima[0].position)}
-        return replace(best, jitter=float(jitter), normal=normal)
+        return replace(best, jitter=float(jitter), normal={"position": optima[0].position})
     if optima and optima[0].failure:
         warn(
             f"The optimiser{subject} did not converge: {optima[0].failure}. The best point found "
@@ -120,7 +118,7 @@ def target_of(density: Density) -> tuple[Target, np.ndarray]:
     guesses = {site.name: site.value for site in free_sites(density.parameters)}
     target, guess = posterior(density, guesses)
     return replace(
-        target, work=len(density.runs.y) * max(len(density.runs.y), density.runs.y[0].size)
+        target, work=len(density.runs.y) * max(density.runs.work, density.runs.y[0].size)
     ), guess
 
 
@@ -129,6 +127,20 @@ def rough_search(
 ) -> list[Optimum]:
     most = int(np.clip(ROUGH_WORK // runs, *ROUGH_EVALUATIONS))
     return minimise(target, guess, starts, generator, polish=False, most=most, gain=ROUGH_GAIN)
+
+
+def searched_briefly(density: Density, evaluations: int) -> tuple[Parameter, ...]:
+    """Its parameters, with searches to start from where so many evaluations lead."""
+    if not free_sites(density.parameters):
+        return density.parameters
+    (target, guess), generator = target_of(density), np.random.default_rng(0)
+    optima = minimise(target, guess, 1, generator, polish=False, most=evaluations, gain=ROUGH_GAIN)
+    found = target.constrain((optima[0].position if optima else guess)[None, None])
+
+    def moved(site: Site) -> Site:
+        return replace(site, value=found[site.name][0, 0]) if site.name in found else site
+
+    return tuple(replace(each, sites=tuple(map(moved, each.sites))) for each in density.parameters)
 
 
 def draws_at(density: Density, target: Target, positions: np.ndarray) -> Draws:
@@ -144,7 +156,7 @@ def assembled(
 
 def _pivot(density: Density, point: Draws) -> float:
     bare = density.without_priors()
-    state = condition.for_work(len(bare.runs.y) ** 2)(bare, point.at(0))
+    state = condition.plain(bare, point.at(0))
     summary, _ = summarise(bare, state, np.zeros(1, int))
     return float(summary.pivot) if np.isfinite(summary.log_likelihood.item()) else 0.0
 

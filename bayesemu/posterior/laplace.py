@@ -4,18 +4,21 @@ With z standard normal, the parameters are mode + root z. A prediction moves by 
 gains JJᵀ. That is safe where draws of the parameters are not, since it is linear.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
 import numpy as np
 
+from bayesemu.inference.geometry import normal_root
 from bayesemu.numerics.mixture import Mixture, variance_factor
 from bayesemu.numerics.shapes import mixture_of
 from bayesemu.posterior import marginals
 from bayesemu.posterior.fitting import Draws, draws_at, target_of
 from bayesemu.posterior.marginals import Shifts
-from bayesemu.process.density import Density, State, Values, condition, leave_one_out
+from bayesemu.process.density import Density, State, Values, condition
+from bayesemu.process.process import Marginals
 from bayesemu.runtime import in_threads
 
 STEP = 0.05  # In posterior sds, for differences.
@@ -33,21 +36,26 @@ class Linearised:
     bare: Density  # As predictions use it.
     mode: Draws
     seed: tuple[int, ...]
+    left_out: Callable[[Values], tuple[Marginals, np.ndarray]]  # Without any widening.
     most_directions: int = MOST_DIRECTIONS
 
-    @property
-    def _normal(self) -> dict[str, np.ndarray]:
-        assert self.mode.normal is not None
-        return self.mode.normal
+    @cached_property
+    def normal(self) -> dict[str, np.ndarray]:
+        """The curvature takes many gradients, so it waits until it is needed."""
+        given = self.mode.normal
+        assert given is not None
+        if "root" in given:
+            return given
+        return given | {"root": normal_root(target_of(self.fitted)[0], given["position"])}
 
     def _at(self, standard: np.ndarray) -> Draws:
-        positions = self._normal["position"] + standard @ self._normal["root"].T
+        positions = self.normal["position"] + standard @ self.normal["root"].T
         return draws_at(self.fitted, target_of(self.fitted)[0], positions)
 
     @cached_property
     def standard(self) -> np.ndarray:
         """The z of the draws that are reported."""
-        shape = CHAINS, DRAWS, self._normal["position"].size
+        shape = CHAINS, DRAWS, self.normal["position"].size
         return np.random.default_rng(self.seed).standard_normal(shape)
 
     @cached_property
@@ -58,17 +66,11 @@ class Linearised:
         statistics |= {"tree_depth": none, "step_size": none + 0.0, "acceptance_rate": none + 1.0}
         return Draws(self._at(self.standard).values, statistics=statistics)
 
-    @cached_property
-    def _plain(self) -> Density:
-        """Without any widening, as it was fitted."""
-        return jax.device_put(self.fitted.without_priors())
-
     def _left_out(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Locations as the mode's skew has them, squared scales, and each run's log density."""
-        compute = leave_one_out.for_work(self._normal["position"].size * len(self.bare.runs.y) ** 2)
-        (location, squared), density = jax.device_get(compute(self._plain, values))
+        (location, squared), density = self.left_out(values)
         skews = jax.device_get([self.bare.runs.skew(each) for each in (values, self.mode.at(0))])
-        return marginals.relocated(skews[0], skews[1], location, np), squared, density
+        return marginals.relocated(skews[0], skews[1], location, np), np.asarray(squared), density
 
     @cached_property
     def at_mode(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -78,7 +80,7 @@ class Linearised:
     def slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """In z, of the left-out locations (z, runs, cells) and log densities (z, runs)."""
         location, _, density = self.at_mode
-        stepped = self._at(STEP * np.eye(self._normal["position"].size)[None])
+        stepped = self._at(STEP * np.eye(self.normal["position"].size)[None])
 
         def slopes(index: int) -> tuple[np.ndarray, np.ndarray]:
             moved, _, changed = self._left_out(stepped.at(index))
@@ -113,14 +115,15 @@ class Linearised:
 
     def widened(self, bare: Density, mode: Draws) -> "Linearised":
         wider = replace(self, bare=bare, mode=mode, most_directions=DIRECTIONS_ONCE_WIDENED)
-        vars(wider).update(slopes=self.slopes, at_mode=self.at_mode)  # Those of the plain fit.
+        known = {"normal", "slopes", "at_mode"} & {*vars(self)}  # They are those of the plain fit.
+        vars(wider).update({name: vars(self)[name] for name in known})
         return wider
 
     @cached_property
     def directions(self) -> dict[str, np.ndarray]:
         """Those in z that move the left-out predictions most, and their gain. Files keep them."""
-        if "directions" in self._normal:
-            return {name: self._normal[name] for name in ("directions", "gain")}
+        if "directions" in self.normal:
+            return {name: self.normal[name] for name in ("directions", "gain")}
         squared, slopes = self.at_mode[1], self.slopes[0]
         cells = np.flatnonzero(squared.all(axis=0))
         cells = cells[:: max(cells.size // MOST_CELLS, 1)]

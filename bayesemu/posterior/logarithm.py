@@ -99,6 +99,10 @@ class LogPosterior(Derived):
         inner = self.inner.held_out(folds)
         return inner and OfLogarithms(inner)
 
+    def of_reserved(self) -> Distribution | None:
+        inner = self.inner.of_reserved()
+        return inner and OfLogarithms(inner)
+
     def widened(self, factor: float) -> Posterior | None:
         inner = self.inner.widened(factor)
         return inner and LogPosterior(self.runs, inner)

@@ -178,7 +178,7 @@ def _blocks(density: Density, points: np.ndarray) -> np.ndarray:
 def _work(given: Conditioned, points: np.ndarray) -> float:
     """Many points at once are likely to be one chunk of many."""
     many = len(points) > FEW_POINTS
-    return np.inf if many else len(given.states) * len(points) * len(given.density.runs.y)
+    return np.inf if many else len(given.states) * len(points) * given.density.runs.work
 
 
 def _unpadded(blocks: Array, count: int) -> np.ndarray:

@@ -185,6 +185,10 @@ class Posterior(ABC):
         """Each run given the others, at parameters found without its fold, if that is quick."""
         return None
 
+    def of_reserved(self) -> Distribution | None:
+        """Each run that its model reserves, given all the others and before any widening."""
+        return None
+
     def widened(self, factor: float) -> "Posterior | None":
         """With error bars this many times as wide, if it can have them."""
         return None

@@ -109,8 +109,10 @@ class StackedPosterior(Derived):
         return values
 
     def leave_one_out(self) -> list[Block]:
-        """From the folds. Nothing is reweighted, so that every Pareto k is 0."""
-        mixture = Stacked([each for each in self._held_out if each is not None], self._shares)
+        """From the folds, or else from members that one run hardly tunes. Nothing is reweighted."""
+        each = [one for one in self._held_out if one is not None]
+        each = each or [member.leave_one_out()[0].mixture for member in self._kept]
+        mixture = Stacked(each, self._shares)
         return [
             Block(
                 np.arange(self.runs.count),

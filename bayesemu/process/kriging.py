@@ -4,6 +4,8 @@ One column is the classical emulator. Its variance is either integrated out unde
 gamma prior (Domingo 2019, chapter 2), or is part of the covariance.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ import numpy as np
 from bayesemu.kernels import product
 from bayesemu.kernels.kernel import Kernel, between, variances, with_noise
 from bayesemu.numerics import gaussian
+from bayesemu.numerics.anchored import Anchored
 from bayesemu.numerics.gaussian import Conditional, Dense, is_normal
 from bayesemu.numerics.kronecker import Kronecker
 from bayesemu.numerics.mixture import variance_factor
@@ -33,13 +36,24 @@ class IntegratedT(Process):
     def kernel(self) -> Kernel:
         return self.given[0]
 
-    def _covariance(self) -> Dense | Kronecker:
+    def _covariance(self) -> Dense | Kronecker | Anchored:
         runs, grid = self.runs, self.runs.grid
+        if runs.near:
+            return self._anchored()
         if grid is None:
             return Dense(with_noise(self.kernel, runs.x, runs.jitter, runs.known_variance))
         smooth, noise = variances(self.kernel, runs.x[:1])
         level = noise[0] + runs.known_variance[0] + runs.jitter * smooth[0]
         return Kronecker(product.factors(self.kernel, grid.levels, grid.levels), level, grid.order)
+
+    def _anchored(self) -> Anchored:
+        runs, x, known = self.runs, jnp.asarray(self.runs.x), jnp.asarray(self.runs.known_variance)
+        assert runs.near
+
+        def among(rows: Array) -> Array:
+            return with_noise(self.kernel, x[rows], runs.jitter, known[rows])
+
+        return Anchored(among, runs.near, x, partial(between, self.kernel))
 
     def terms(self, standard: Array) -> tuple[Array, Array]:
         """The log determinant, and each of these columns' quadratic form."""
@@ -60,7 +74,9 @@ class IntegratedT(Process):
         runs = self.runs
         if is_normal(runs.freedom):
             return runs.scale**2
-        return runs.scale**2 * (runs.prior_sum + solved.quadratic) / runs.freedom
+        return (
+            runs.scale**2 * (runs.prior_sum + solved.quadratic) / (runs.freedom - runs.held.sum())
+        )
 
     def log_density(self, runs: Regression) -> Array:
         return self._total(*self.terms(runs.standard))
@@ -88,20 +104,26 @@ class IntegratedT(Process):
     def condition(self) -> Conditional:
         return self._covariance().condition(*self.runs.least_squares_of(self.runs.standard))
 
+    def _inputs(self, points: Array) -> Array:
+        """Without any rows of neighbours that follow them."""
+        return points[:, : self.runs.x.shape[1]] if self.runs.near else points
+
     def _at(self, solved: Conditional, points: Array) -> tuple[Array, Any, Array]:
         """The mean at the points, their covariances with the runs, and their regressors."""
-        runs, regressors = self.runs, self.runs.basis(points)
-        cross: Any = (
-            between(self.kernel, points, runs.x)
-            if runs.grid is None
-            else product.factors(self.kernel, [*points.T], runs.grid.levels)
-        )
+        runs, regressors = self.runs, self.runs.basis(self._inputs(points))
+        cross: Any
+        if runs.near:
+            cross = self._anchored().cross(solved.whitener, points)
+        elif runs.grid:
+            cross = product.factors(self.kernel, [*points.T], runs.grid.levels)
+        else:
+            cross = between(self.kernel, points, runs.x)
         departure = solved.mean(cross, runs.unknown(regressors))
         return regressors @ runs.offset + runs.scale * departure, cross, runs.unknown(regressors)
 
     def marginals(self, solved: Conditional, points: Array, noise: Array) -> Marginals:
         mean, cross, regressors = self._at(solved, points)
-        smooth, nugget = variances(self.kernel, points)
+        smooth, nugget = variances(self.kernel, self._inputs(points))
         left = jnp.maximum(smooth + solved.variance_change(cross, regressors), 0)
         squared_scale = self.runs.widening**2 * self._squared_scale(solved)
         return Marginals(mean, (left + noise * nugget)[:, None] * squared_scale)
@@ -111,7 +133,15 @@ class IntegratedT(Process):
 
     def joint(self, solved: Conditional, points: Array, noise: Array) -> tuple[Array, ...]:
         mean, cross, regressors = self._at(solved, points)
-        smooth = between(self.kernel, points, points) + solved.covariance_change(cross, regressors)
+        points = self._inputs(points)
+        if self.runs.near:  # With each point's own variance, which the other points cannot change.
+            own = variances(self.kernel, points)[0] - cross.explained
+            shared = self._anchored().covariance(solved.whitener, points, cross)
+            added = solved.added(cross, regressors)
+            smooth = gaussian.with_variances(shared, own) + added @ added.T
+        else:
+            smooth = between(self.kernel, points, points)
+            smooth += solved.covariance_change(cross, regressors)
         nugget = jnp.diag(noise * variances(self.kernel, points)[1])
         return (
             mean,
@@ -119,14 +149,34 @@ class IntegratedT(Process):
             self.runs.widening * jnp.sqrt(self._squared_scale(solved)),
         )
 
+    def _precision(self, solved: Conditional) -> tuple[Array, Array]:
+        """The diagonal of Q, and QY."""
+        if not self.runs.near:
+            return solved.precision_diagonal(), solved.weights
+        columns = jnp.hstack([solved.trend_weights, solved.weights])
+        diagonal, product = self._anchored().precision(solved.whitener, columns)
+        trend, weights = jnp.split(product, [len(solved.coefficients)], axis=1)
+        # The trend comes from the scored runs, which need not include this one.
+        taken = ((trend @ solved.trend_whitener.T) ** 2).sum(axis=1)
+        return diagonal - (1 - self.runs.held[self.runs.left_out_rows]) * jnp.minimum(
+            taken, 0.999 * diagonal
+        ), weights
+
     def leave_one_out(self, solved: Conditional) -> tuple[Marginals, Array]:
-        runs = self.runs
-        variance = 1 / solved.precision_diagonal()[:, None]
-        error = solved.weights * variance
+        runs, rows, (diagonal, weights) = (
+            self.runs,
+            self.runs.left_out_rows,
+            self._precision(solved),
+        )
+        variance = 1 / diagonal[:, None]
+        error = weights * variance
         if not is_normal(runs.freedom):
-            others = runs.prior_sum + solved.quadratic - error * solved.weights
-            variance *= jnp.maximum(others, 1e-15 * solved.quadratic) / runs.left_out_freedom
-        mean = runs.regressors @ runs.offset + runs.scale * (runs.standard - error)
+            # Given its nearest runs, a run can be a far greater surprise than in its block.
+            own = error * weights * (runs.held.sum() == 0)
+            least = (0.01 if runs.near else 1e-15) * solved.quadratic
+            others = jnp.maximum(runs.prior_sum + solved.quadratic - own, least)
+            variance *= others / (runs.left_out_freedom - runs.held.sum())
+        mean = runs.regressors[rows] @ runs.offset + runs.scale * (runs.standard[rows] - error)
         variance *= runs.widening**2
         varies = runs.scale > 0
         density = gaussian.log_student(error, variance, runs.left_out_freedom)
@@ -155,7 +205,11 @@ class IntegratedT(Process):
         return {"beta": self.runs.basis.to_data_units() @ mean, "variance": variance}
 
     def precision_between_runs(self, solved: Conditional, rows: np.ndarray) -> np.ndarray:
-        return solved.precision(rows)
+        if not self.runs.near:
+            return solved.precision(rows)
+        # As if there were no other runs. Those would only weaken the correlations.
+        few = replace(self.runs.taking(rows), near=None)
+        return jax.jit(IntegratedT(self.kernel, few).condition)().precision(np.arange(len(rows)))
 
     def cell_correlation(self, solved: Conditional) -> np.ndarray:
         return np.eye(len(self.runs.scale))

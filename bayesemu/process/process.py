@@ -64,6 +64,11 @@ class Prepared(ABC):
         return points
 
     @property
+    def work(self) -> float:
+        """Entries of kernel matrices for each run or point, as a guide to how to compile."""
+        return len(self.y)
+
+    @property
     def left_out_freedom(self) -> float:
         return self.freedom - 1
 

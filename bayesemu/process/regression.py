@@ -12,12 +12,14 @@ from bayesemu.kernels.kernel import Kernel
 from bayesemu.kernels.product import is_product
 from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional, Triangle
 from bayesemu.numerics.kronecker import Grid, find_grid
+from bayesemu.numerics.neighbours import Neighbourhoods
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
 from bayesemu.process.process import Prepared
 
 # Residuals this small beside the values themselves are rounding, so that the trend is exact.
 ROUNDING = 2e-14
+FEW_LOCAL_RUNS = 256
 SILENCING = 1e14  # A run with this much noise says nothing.
 
 
@@ -25,6 +27,7 @@ SILENCING = 1e14  # A run with this much noise says nothing.
 class Regression(Prepared):
     x: Array
     grid: Grid | None  # Only if the kernel is a product over the inputs.
+    near: Neighbourhoods | None  # Only if runs are conditioned on their neighbours alone.
     basis: Basis
     regressors: Array
     standard: Array  # (y - regressors @ offset) / scale
@@ -62,13 +65,35 @@ class Regression(Prepared):
 
     def holding_out(self, held: np.ndarray) -> Self | None:
         noise = self.known_variance + SILENCING * held
-        return None if self.grid else replace(self, held=held.astype(float), known_variance=noise)
+        return (
+            None
+            if self.grid or self.near
+            else replace(self, held=held.astype(float), known_variance=noise)
+        )
+
+    def taking(self, rows: np.ndarray) -> Self:
+        """These runs, standardised as before, for a likelihood up to a constant."""
+        names = "y", "x", "regressors", "standard", "known_variance", "held"
+        taken = {name: getattr(self, name)[rows] for name in names}
+        return replace(self, **taken, freedom=self.freedom + len(rows) - len(self.y))
+
+    @property
+    def work(self) -> float:
+        return np.inf if self.near and len(self.y) > FEW_LOCAL_RUNS else len(self.y)
+
+    @property
+    def left_out_rows(self) -> Any:
+        return self.near.left_out[:, 0] if self.near else slice(None)
 
     def widened(self, factor: float) -> Self:
         return replace(self, widening=np.array(factor))
 
     def for_means(self, solved: Conditional) -> Conditional:
-        return solved if self.grid else solved._replace(whitener=Triangle(np.zeros((0, 0))))
+        return (
+            solved
+            if self.grid or self.near
+            else solved._replace(whitener=Triangle(np.zeros((0, 0))))
+        )
 
     def restrict(self, solved: Conditional, cells: np.ndarray) -> tuple[Self, Conditional]:
         def pick(owner: Any, *names: str) -> dict[str, Any]:
@@ -160,6 +185,7 @@ def regression(
         freedom=float(freedom),
         x=runs.x,
         grid=grid,
+        near=None,
         basis=basis,
         regressors=regressors,
         standard=residual,

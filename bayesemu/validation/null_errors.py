@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bayesemu.limits import MOST_ROWS
 from bayesemu.numerics.gaussian import square_root
 from bayesemu.validation.diagnostics import simulate
 from bayesemu.validation.scoring import Scored
@@ -16,7 +15,7 @@ from bayesemu.validation.scoring import Scored
 SIMULATIONS = 2000
 LEAST_SIMULATIONS, MOST_VALUES = 400, 2**26
 MOST_TEST_RUNS = 250  # More would add time and little power.
-MOST_GRID_RUNS = 2000
+MOST_TRAINING_RUNS = 2000
 MOST_SHAPES = 20
 
 
@@ -76,8 +75,8 @@ def of_training_runs(scored: Scored, generator: np.random.Generator) -> dict[str
         kept = np.flatnonzero(counts)
         if not kept.size:
             continue
-        if kept.size > MOST_ROWS:  # Only a grid has so many, and their correlation would not fit.
-            kept = np.sort(generator.permutation(kept)[:MOST_GRID_RUNS])
+        if kept.size > MOST_TRAINING_RUNS:  # Their correlation is a matrix over them.
+            kept = np.sort(generator.permutation(kept)[:MOST_TRAINING_RUNS])
         own = np.nan_to_num(own[kept]) / np.sqrt(counts[kept, None])
         shares = np.linalg.eigvalsh(own @ own.T if cells.size > kept.size else own.T @ own)[::-1]
         shares = np.maximum(shares, 0) / max(shares.sum(), 1e-300)

@@ -11,6 +11,7 @@ from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.custom import Custom
 from bayesemu.zoo.field_pca import FieldPCA
 from bayesemu.zoo.kernel_mixture import KernelMixture
+from bayesemu.zoo.local_gp import LocalGP
 from bayesemu.zoo.matrix_t import MatrixT
 from bayesemu.zoo.multivator import Multivator
 from bayesemu.zoo.nugget_gp import NuggetGP
@@ -26,6 +27,7 @@ __all__ = [
     "Custom",
     "FieldPCA",
     "KernelMixture",
+    "LocalGP",
     "MatrixT",
     "Multivator",
     "NuggetGP",

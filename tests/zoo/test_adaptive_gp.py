@@ -1,6 +1,8 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import handlers
 from scipy import stats
 
 import bayesemu as be
@@ -58,6 +60,17 @@ def test_against_dense_algebra(extra):
     upper = stats.t.ppf(0.975, 23, mean, np.sqrt(covariance.diagonal() * squares / unit**2 / 23))
     expected = centre + unit * np.sinh(np.arcsinh(upper) + 0.6)
     np.testing.assert_allclose(emulator.predict(NEW).interval()[1], expected, rtol=1e-8)
+
+
+def test_draws_of_the_runs_are_those_of_the_latent_normal_after_the_skew(float64):
+    model = be.AdaptiveGP(fixed=FIXED).numpyro_model(X, Y)
+    process = handlers.trace(model).get_trace()["y"]["fn"]
+    drawn = np.asarray(jax.jit(lambda key: process.sample(key, (20_000,)))(jax.random.key(0)))
+    latent = np.sinh(np.arcsinh((drawn - Y.mean()) / Y.std(ddof=0)) - 0.6)
+    expected = dense(None)[:-3, :-3]
+    sd = np.sqrt(expected.diagonal())
+    np.testing.assert_allclose(latent.mean(axis=0) / sd, 0, atol=0.03)
+    np.testing.assert_allclose((np.cov(latent.T) - expected) / np.outer(sd, sd), 0, atol=0.05)
 
 
 def test_only_inputs_that_are_spread_over_decades_are_logged():

@@ -1,5 +1,7 @@
 """The functions of the inputs that `AdaptiveGP` is shaped by."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,18 +22,17 @@ class Shape:
     span: Array  # Each input's range in its own units.
     extra: str | None = static()
 
-    def unit(self, points: Array) -> Array:
+    def unit(self, points: Array, library: Any = jnp) -> Array:
         # The logarithm goes on as a straight line from half of the least value down.
         knee = self.least / 2
-        logs = jnp.log(jnp.maximum(points, knee)) + jnp.minimum(points / knee - 1, 0)
-        return jnp.clip(
-            (jnp.where(self.logged, logs, points) - self.centre) / self.reach, -FARTHEST, FARTHEST
-        )
+        logs = library.log(library.maximum(points, knee)) + library.minimum(points / knee - 1, 0)
+        own = library.where(self.logged, logs, points)
+        return library.clip((own - self.centre) / self.reach, -FARTHEST, FARTHEST)
 
-    def warped(self, warp: Array, points: Array) -> Array:
+    def warped(self, warp: Array, points: Array, library: Any = jnp) -> Array:
         """(exp(2wx) - 1) / (2 sinh w), which is x at w = 0."""
-        unit, rate = self.unit(points), jnp.where(jnp.abs(warp) < 1e-6, warp + 2e-6, warp)
-        return jnp.expm1(2 * rate * unit) / (2 * jnp.sinh(rate))
+        rate = library.where(library.abs(warp) < 1e-6, warp + 2e-6, warp)
+        return library.expm1(2 * rate * self.unit(points, library)) / (2 * library.sinh(rate))
 
     def amplitude(self, slope: Array, points: Array) -> Array:
         return jnp.exp(2 * jnp.clip(self.unit(points), -1, 1) @ slope)

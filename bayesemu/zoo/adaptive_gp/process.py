@@ -34,8 +34,8 @@ class SkewedT(IntegratedT):
     def skew(self) -> Skew:
         return self.runs.skew({"skew": self.given[1]})  # type: ignore[return-value]
 
-    def _log_slopes(self, y: Array) -> Array:
-        return self.runs.weights[0] * (1 - self.runs.held) * self.skew.log_slope(y, jnp)
+    def _log_slopes(self, y: Array, of_all: bool = False) -> Array:
+        return self.runs.weights[0] * (of_all or 1 - self.runs.held) * self.skew.log_slope(y, jnp)
 
     def log_prob(self, value: Array) -> Array:
         latent = value if value is self.runs.y else self.skew.to_latent(value, jnp)
@@ -46,7 +46,7 @@ class SkewedT(IntegratedT):
 
     def leave_one_out(self, solved: Conditional) -> tuple[Marginals, Array]:
         marginals, density = super().leave_one_out(solved)
-        return marginals, density + self._log_slopes(self.runs.y)
+        return marginals, density + self._log_slopes(self.runs.y, True)[self.runs.left_out_rows]
 
     def summarise(self, solved: Conditional, cells: Array) -> Summary:
         latent = super().summarise(solved, cells)

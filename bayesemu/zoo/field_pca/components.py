@@ -25,6 +25,7 @@ from bayesemu.zoo.t_process import TProcess
 
 POOLED_CELLS, POOLED_LOG_SD = 96, 1.0
 MOST_SCREENED, ENOUGH_SHARE = 24, 0.99999
+MOST_EXACT, SAMPLED = 700, 400  # Of more runs than the first, these exact fits take a sample.
 TOLERANCE = 0.01  # More components must lower the left-out RMSE by more than this share.
 
 
@@ -32,6 +33,10 @@ def score_runs(runs: Runs, scores: np.ndarray) -> Runs:
     labels = pd.RangeIndex(1, scores.shape[1] + 1, name="component")
     cells = xr.DataArray(np.arange(len(labels)), [labels], name="score")
     return Runs(runs.x, scores, runs.keys, runs.inputs, Layout(cells, None, named=True))
+
+
+def _affordable(runs: Runs) -> Runs:
+    return runs if runs.count <= MOST_EXACT else runs.at_most(SAMPLED, 0)
 
 
 def _plain_trend(model: Model, runs: Runs) -> str:
@@ -44,6 +49,7 @@ def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndar
 
     One component alone says little about many lengthscales, and would overfit them.
     """
+    runs = _affordable(runs)
     cells = typical_cells(runs.y, POOLED_CELLS)
     own = "lengthscale" in {*model.priors, *model.fixed} or getattr(model, "roughness", "b") != "b"
     model = members_of(model)[0]
@@ -85,11 +91,10 @@ def choose_count(
     most = min(found.count_for(ENOUGH_SHARE), MOST_SCREENED, max(runs.count // 3, 1))
     model = members_of(model)[0]
     quick = TProcess(kernel=getattr(model, "kernel", "matern52"), trend=_plain_trend(model, runs))
+    some = _affordable(score_runs(runs, scores[:, :most]))
     with noting_warnings(silent=True):
-        screened = fit_inside(
-            pooled(quick, shared),
-            score_runs(runs, scores[:, :most]),
-            replace(options, method="map"),
-        )
-    squares = ((scores[:, :most] - screened.left_out_moments()[0]) ** 2).mean(axis=0)
+        screened = fit_inside(pooled(quick, shared), some, replace(options, method="map"))
+    squares = ((some.y - screened.left_out_moments()[0]) ** 2).mean(axis=0)
+    # All the runs will do better than a sample, on the scores that are more than noise.
+    squares *= np.where(squares < some.y.var(axis=0) / 2, some.count / runs.count, 1)
     return checks.best_count(found.scores, squares, TOLERANCE)

@@ -14,7 +14,14 @@ from bayesemu.data import pca
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import fitting
-from bayesemu.emulator.description import MODELS, domains, methods, model_from_tree, model_to_tree
+from bayesemu.emulator.description import (
+    MODELS,
+    check_size_for,
+    domains,
+    methods,
+    model_from_tree,
+    model_to_tree,
+)
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, check_choice, noting_warnings
@@ -85,6 +92,9 @@ class FieldPCA(Model):
     def _usable(self, runs: Runs) -> np.ndarray:
         return pca.finished_runs(runs.y)
 
+    def _check_size(self, runs: Runs) -> None:
+        check_size_for(self.model, runs)
+
     @property
     def _inner(self) -> Model:
         settings: dict[str, Any] = {
@@ -132,7 +142,8 @@ class FieldPCA(Model):
                 options = replace(options, starts=max(options.starts // 4, 1))
             model, count = pooled(self._inner, shared), kept.y.shape[1]
             inner = fitting.fit_inside(model, kept, options)
-            left_out = checks.left_out_coefficients(found.scores, count)
+            few = runs.count <= components.MOST_EXACT
+            left_out = checks.left_out_coefficients(found.scores, count) if few else None
             known = Coefficients(found.loadings(count), left_out, shared, *left_out_scores(inner))
             make = partial(FieldPosterior, model=model, scores=inner, weights=self.weights)
             return make(runs, _corrected(runs, make, known, weights) if self.correct else known)
@@ -177,7 +188,7 @@ def _corrected(
 ) -> Coefficients:
     """With the correction that the left-out errors of some typical cells call for."""
     cells = pca.typical_cells(runs.y, CHECKED_CELLS)
-    some, weights = replace(runs, y=runs.y[:, cells]), weights[cells]
+    some, weights = runs.of_cells(cells), weights[cells]
     errors, sd = make(some, known).left_out_errors()
     if not (used := (sd > 0).all(axis=0) & (weights > 0)).any():
         return known

@@ -30,7 +30,7 @@ from bayesemu.process.kriging import heavy_tails
 from bayesemu.runtime import in_threads
 from bayesemu.zoo.field_pca import checks
 
-MOST_COVARIANCE_CELLS = 1000
+MOST_COVARIANCE_CELLS = MOST_REMAINDERS = 1000
 CHUNK_VALUES, JOINT_POINTS = 2**21, 32
 WORST_SQUARE = 100.0  # One run's standardised error cannot widen a cell without limit.
 OWN_SHARE = 0.8  # Of a cell's correction. The rest is that of the whole field.
@@ -39,7 +39,9 @@ OWN_SHARE = 0.8  # Of a cell's correction. The rest is that of the whole field.
 @dataclass(frozen=True)
 class Coefficients:
     loadings: np.ndarray  # (components, runs): they make the patterns.
-    left_out: np.ndarray  # (runs, runs): they make each run's residual from the others' patterns.
+    # (runs, runs): they make each run's residual from the others' patterns. Among many runs, one
+    # hardly changes the patterns, and there are none.
+    left_out: np.ndarray | None
     shared_lengthscale: np.ndarray | None
     # The scores' leave-one-out errors and variances (runs, components), and each run's worst k.
     errors: np.ndarray
@@ -88,7 +90,10 @@ class FieldPosterior(Derived):
         self._weights = weights
         self.mean, departures = centred(runs.y)
         self.patterns = coefficients.loadings @ departures
-        self.residuals = coefficients.left_out @ departures
+        if coefficients.left_out is None:
+            self.residuals = departures - scores.runs.y @ self.patterns
+        else:
+            self.residuals = coefficients.left_out @ departures
         self.truncation = np.einsum("rc,rc->c", self.residuals, self.residuals) / runs.count
 
     def _plain_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -171,8 +176,14 @@ class FieldPosterior(Derived):
                 matrix.reshape((len(points), cells.size) * 2),
             )
 
+    @cached_property
+    def _remainders(self) -> np.ndarray:
+        """A limited number of rows, whose squares sum to the truncation."""
+        some = self.residuals[:: -(-self.runs.count // MOST_REMAINDERS)]
+        return np.asarray(some * np.sqrt(self.truncation / ((some**2).sum(axis=0) + 1e-300)))
+
     def _noise_patterns(self) -> np.ndarray:
-        return np.asarray(self.residuals * np.sqrt(self.factor / self.runs.count))
+        return np.asarray(self._remainders * np.sqrt(self.factor))
 
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
         cells = self.mean.size
@@ -219,7 +230,7 @@ class FieldPosterior(Derived):
             )
             patterns.append(own)
         if noise:
-            drawn.append(generator.standard_normal((count, len(points), self.runs.count)))
+            drawn.append(generator.standard_normal((count, len(points), len(self._remainders))))
             patterns.append(self._noise_patterns())
         freedom = self.coefficients.freedom
         tails = heavy_tails(freedom, (count, 1, 1), generator) / np.sqrt(variance_factor(freedom))
@@ -250,8 +261,8 @@ class FieldPosterior(Derived):
 
     def _noise(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """Draws (count, runs, cells) of what the patterns leave out."""
-        white = generator.standard_normal((count, self.runs.count, self.runs.count))
-        return np.asarray(white @ self.residuals / np.sqrt(self.runs.count))
+        white = generator.standard_normal((count, self.runs.count, len(self._remainders)))
+        return np.asarray(white @ self._remainders)
 
     def left_out_draws(
         self, predicted: np.ndarray, generator: np.random.Generator

@@ -43,6 +43,9 @@ class VaryingRuns(Regression):
     def temper(self) -> Array:
         return self.evidence_weights.sum() / jnp.maximum((self.scale > 0).sum(), 1)
 
+    def taking(self, rows: np.ndarray) -> Self:
+        return replace(super().taking(rows), evidence=self.evidence[rows])
+
     def observing(self, y: Array) -> Self:
         runs, regressors = super().observing(y), self.unknown(self.regressors)
         directions = regressors @ gaussian.whiten(regressors.T @ regressors)[0].T

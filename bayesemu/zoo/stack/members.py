@@ -46,16 +46,23 @@ class Member(NamedTuple):
             wider, self.held_out.rescaled(lambda scale: factor * scale), self.widening * factor
         )
 
-    def errors(self) -> np.ndarray:
+    def errors(self, y: np.ndarray) -> np.ndarray:
         """Of the runs held out, with 0 for what is missing."""
-        return np.nan_to_num(self.held_out.moments()[0] - self.posterior.runs.y)
+        return np.nan_to_num(self.held_out.moments()[0] - y)
 
     def explodes(self) -> bool:
         """Between the runs, as only a logarithm can."""
         return self.posterior.plain is not self.posterior and weighing.runs_away(self.posterior)
 
 
-def judge(model: Model, posterior: Posterior, folds: np.ndarray, options: FitOptions) -> Member:
+def judge(
+    model: Model, posterior: Posterior, folds: np.ndarray | None, options: FitOptions
+) -> Member:
+    """Without folds, it is judged on the runs that it reserves."""
+    if folds is None:
+        held_out = posterior.of_reserved()
+        assert held_out
+        return Member(posterior, held_out)
     held_out = posterior.held_out(folds) or _by_refitting(model, posterior.runs, folds, options)
     return Member(posterior, held_out)
 
@@ -71,7 +78,7 @@ def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarra
         [each.held_out.log_density(np.nan_to_num(y))[:, cells] for each in members]
     )
     densities = np.nan_to_num(densities, nan=-1e3) * np.isfinite(y[:, cells])
-    errors, out = np.array([each.errors() for each in members]), [*map(Member.explodes, members)]
+    errors, out = np.array([each.errors(y) for each in members]), [*map(Member.explodes, members)]
     errors[np.array(out) & (not all(out))] = np.nan
     weights = weighing.weights_of(densities, errors)
     # Members that disagree widen the mixture further, so its own width is set last.

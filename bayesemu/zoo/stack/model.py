@@ -17,6 +17,7 @@ from bayesemu.emulator.description import (
     inheriting,
     model_from_tree,
     model_to_tree,
+    reserved,
     together,
 )
 from bayesemu.emulator.emulator import Emulator
@@ -121,10 +122,13 @@ class Stack(Model):
     def _prepare(self, runs: Runs) -> Callable[[FitOptions], Posterior]:
         models = self._members()
         steps = those_that_work([partial(fitting.prepare, model, runs) for model in models], map)
+        first, *others = (reserved(model, runs) for model in models)
+        # Runs that every member reserves save the folds.
+        rows = first if first.size and all(np.array_equal(first, each) for each in others) else None
 
         def fit(options: FitOptions) -> Posterior:
             quiet, ready = replace(options, progress=False), sum(map(bool, steps))
-            folds = weighing.even_folds(runs.y, self.folds, options.seed)
+            folds = weighing.even_folds(runs.y, self.folds, options.seed) if rows is None else None
             with progress_bar("Fitting the stack", ready, options.progress) as advance:
 
                 def judged(at: int) -> Member | None:
@@ -135,18 +139,22 @@ class Stack(Model):
                 members = those_that_work(
                     [partial(judged, at) for at in range(len(models))], in_threads
                 )
-            return self._weighed(runs, members)
+            return self._weighed(runs, members, rows)
 
         return fit
 
-    def _weighed(self, runs: Runs, members: list[Member | None]) -> StackedPosterior:
+    def _weighed(
+        self, runs: Runs, members: list[Member | None], rows: np.ndarray | None
+    ) -> StackedPosterior:
         weights, scores = np.zeros(len(members)), np.full(len(members), np.nan)
         places = [at for at, each in enumerate(members) if each]
-        found, weights[places], scores[places] = weigh([each for each in members if each], runs.y)
+        found, weights[places], scores[places] = weigh(
+            [each for each in members if each], runs.y if rows is None else runs.y[rows]
+        )
         kept = [found[places.index(at)] if weight else None for at, weight in enumerate(weights)]
         posteriors, held_out = (
             [each and each.posterior for each in kept],
-            [each and each.held_out for each in kept],
+            [each.held_out if each and rows is None else None for each in kept],
         )
         return StackedPosterior(
             runs, posteriors, weights, held_out, scores, [*map(repr, self.models)]

@@ -11,6 +11,7 @@ from bayesemu.posterior.posterior import Posterior
 
 LEVEL = 0.95
 LEAST_WIDENING, MOST_WIDENING = 0.8, 10.0
+ENOUGH_RUNS = 500
 PRIOR_RUNS = 1.0  # For each member: a weak Dirichlet prior on the weights.
 LEAST_WEIGHT = 0.04
 MOST_ERROR = 1.2  # The mixture's RMSE, over the least of any member.
@@ -48,7 +49,10 @@ def widening(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> float:
     of_all = np.sqrt(np.mean(np.minimum(sizes, 2 * of_tail * 1.96) ** 2))
     # That is only an estimate, from errors that correlate, so it gets the allowance of a t.
     of_all *= stats.t.ppf((1 + LEVEL) / 2, len(y) / 2) / stats.norm.ppf((1 + LEVEL) / 2)
-    return float(np.clip(np.sqrt(of_tail * of_all), LEAST_WIDENING, MOST_WIDENING))
+    # Many runs fix the quantile well enough, and can be trusted to narrow the intervals further.
+    trust = max(len(y) / (len(y) + ENOUGH_RUNS), 0.5)
+    least = LEAST_WIDENING * min(2 * (1 - trust), 1)
+    return float(np.clip(of_tail**trust * of_all ** (1 - trust), least, MOST_WIDENING))
 
 
 def runs_away(posterior: Posterior) -> bool:
