@@ -16,6 +16,7 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 
 import bayesemu as be
+from bayesemu.emulator import fitting, prediction
 from tests.cases import CASES, field, fitted, inputs, new_inputs, several
 
 pytestmark = pytest.mark.xdist_group("t-process-several")
@@ -131,9 +132,9 @@ def test_labels_pick_any_subset_of_any_emulator(tmp_path):
 
     value = field(NEW)[1, ::-2, 1:]
     observed = be.Observations(value.T, sd=xr.DataArray([1, 2], {"lat": [-60, 60]}))
-    prediction = fitted("field-pca").predict(NEW)
-    expected = np.abs(prediction.mean - value.drop_vars("run")) / np.hypot(
-        prediction.sd, xr.DataArray([1, 2], {"lat": [-60, 60]}).reindex(lat=[-60, 0, 60])
+    predicted = fitted("field-pca").predict(NEW)
+    expected = np.abs(predicted.mean - value.drop_vars("run")) / np.hypot(
+        predicted.sd, xr.DataArray([1, 2], {"lat": [-60, 60]}).reindex(lat=[-60, 0, 60])
     )
     match = be.history_match(fitted("field-pca"), observed, samples=2048)
     np.testing.assert_allclose(match.implausibility(NEW), expected.max(["lat", "lon"]))
@@ -230,6 +231,24 @@ def assert_same_as_threads(results):
 def test_a_thread_pool_gives_the_same():
     with ThreadPoolExecutor(1) as pool:
         assert_same_as_threads(work(pool))
+
+
+@pytest.mark.slow
+def test_dask_sends_an_emulator_to_a_worker_once(monkeypatch):
+    from distributed import Client
+
+    emulator, built, restore = fitted("field-pca"), [], fitting.restore
+    monkeypatch.setattr(prediction, "TASK_VALUES", 1)
+    monkeypatch.setattr(
+        fitting, "restore", lambda *given: built.append(given[0]) or restore(*given)
+    )
+    points = be.design.sobol({"a": (12, 28), "b": (-0.5, 1.5)}, 640)
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None
+    ) as client:
+        found = emulator.predict(points, executor=client)
+    xr.testing.assert_allclose(found.sd, emulator.predict(points).sd)
+    assert built.count(emulator.model) <= 1
 
 
 @pytest.mark.slow

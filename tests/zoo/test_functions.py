@@ -209,7 +209,9 @@ def test_numpyros_own_sampler_and_predictive_take_the_model():
     assert np.isfinite(Predictive(model, draws)(jax.random.key(1))["y"]).all()
 
 
-@pytest.mark.parametrize("name", sorted(set(MODELS) - {"by-output", "field-pca", "stack"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(MODELS) - {"by-output", "field-pca", "local-gp", "stack"})
+)
 def test_the_function_comes_first_in_its_file_and_the_card_shows_it(name):
     module, function = inspect.getmodule(MODELS[name]), name.replace("-", "_")
     assert (

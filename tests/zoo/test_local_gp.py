@@ -166,6 +166,6 @@ def test_a_stack_is_weighed_on_the_runs_that_its_members_reserve(tmp_path):
     useless = be.LocalGP(fixed={"nugget": 1e3, "fine_share": 0})
     be.Stack([useless, be.LocalGP()]).fit(x, cases.scalar(x), method="map").save(tmp_path / "s.nc")
     emulator = be.load(tmp_path / "s.nc")
-    assert list(np.ravel(emulator.weights)) == [0, 1]
+    assert [member.model for member in emulator.members] == [be.LocalGP()]
     for validation in (emulator.validate(new, cases.scalar(new)), emulator.loo()):
         assert validation.coverage == pytest.approx(0.95, abs=0.03)
