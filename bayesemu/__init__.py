@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from bayesemu.emulator.emulator import Emulator
     from bayesemu.emulator.model import Model
     from bayesemu.emulator.prediction import Prediction
+    from bayesemu.loading import load
     from bayesemu.report import write_report
     from bayesemu.validation.validation import Validation
     from bayesemu.validation.verdict import Verdict
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
         SeriesGP,
         Stack,
         TProcess,
-        load,
     )
 
 # Each name is imported on first use, so that `bayesemu --help` need not wait for JAX.
@@ -51,6 +51,7 @@ _HOMES = {
     "plots": ["plots"],
     "report": ["write_report"],
     "analysis.calibration": ["calibrate"],
+    "loading": ["load"],
     "choice.choice": ["fit"],
     "analysis.matching": ["Match", "history_match"],
     "analysis.observations": ["Observations"],
@@ -77,7 +78,6 @@ _HOMES = {
         "SeriesGP",
         "Stack",
         "TProcess",
-        "load",
     ],
 }
 

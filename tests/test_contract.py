@@ -56,17 +56,22 @@ def test_predictions_have_skill(name, emulator):
     assert emulator.validate(X, Y).rmse < 0.25 * np.sqrt(np.var(np.asarray(Y), axis=0).mean())
 
 
-def test_intervals_cover(name):
+@pytest.mark.parametrize(
+    ("method", "seeds", "least"),
+    [("map", 6, 0.8), pytest.param("laplace", 12, 0.87, marks=pytest.mark.slow)],
+)
+def test_intervals_cover(name, method, seeds, least):
     """Over several ensembles, since any one of 24 runs may hide its noise."""
     case, covered = CASES[name], []
     # AdaptiveGP's card warns against a point fit of so many parameters, which covers 79% here.
-    method = "laplace" if name in ("adaptive-gp", "local-gp") else "map"
-    for seed in range(6):
+    if name in ("adaptive-gp", "local-gp"):
+        method, least = "laplace", 0.8
+    for seed in range(seeds):
         X, new = inputs(seed), inputs(100 + seed, 32)
         with warnings.catch_warnings(action="ignore"):
             emulator = case.model.fit(X, case.simulator(X), method=method)
             covered.append(emulator.validate(new, case.simulator(new)).coverage)
-    assert np.mean(covered) > 0.8
+    assert least < np.mean(covered) < 0.995
 
 
 def test_covariance_agrees_with_sd_and_with_samples(emulator):
@@ -166,7 +171,10 @@ def test_it_serves_history_matching(name, emulator):
     match = be.history_match(emulator, be.Observations(value, sd=0.5), samples=2048)
     mean, sd = (each.values.reshape(3, -1) for each in (prediction.mean, prediction.sd))
     expected = np.nanmax(np.abs(mean - value) / np.sqrt(sd**2 + 0.25), axis=1)
-    np.testing.assert_allclose(match.implausibility(X), expected, rtol=1e-7)
+    if emulator.model.transform or name == "stack":  # Those are judged by their own distributions.
+        assert (match.allows(X) == (expected < 3)).all()
+    else:
+        np.testing.assert_allclose(match.implausibility(X), expected, rtol=1e-7)
     assert 0 < match.fraction < 1
 
 

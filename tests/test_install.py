@@ -50,5 +50,5 @@ def test_the_demo_runs_once_installed(source, tmp_path):
     assert Path(where.strip()).is_relative_to(site)
 
     printed = call(tmp_path / "new/bin/bayesemu", "demo", folder=tmp_path)
-    assert "R-hat" in printed and "RMSE" in printed
+    assert "No fault found" in printed and "RMSE" in printed
     assert (tmp_path / "bayesemu-demo.png").read_bytes().startswith(b"\x89PNG")

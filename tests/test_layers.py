@@ -21,7 +21,7 @@ STEPS = [
     ["emulator"],
     ["design", "simulators"],
     ["zoo", "analysis"],
-    ["choice", "plots"],
+    ["choice", "loading", "plots"],
     ["report"],
     ["cli"],
     ["__main__"],

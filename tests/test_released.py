@@ -12,7 +12,11 @@ RELEASES = {
     for path in Path(interface.__file__).parent.glob("*.json")
 }
 # `be.fit` samples only where that is cheap. All that could be read from its fits still can be.
-NEW_DEFAULTS = {"fit": ["method has another default"]}
+# A match of many values no longer rules out the truth. A cutoff or a rank means what it did.
+NEW_DEFAULTS = {
+    "fit": ["method has another default"],
+    "history_match": ["cutoff has another default", "rank has another default"],
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 

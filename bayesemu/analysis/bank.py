@@ -14,7 +14,19 @@ from bayesemu.posterior.posterior import Posterior
 
 Emulators = Emulator | Sequence[Emulator] | Mapping[str, Emulator]
 
+ACROSS_PIECES = -1
 BEYOND = 0.25  # Bounds that pass the runs' range by this share of it draw a warning.
+
+
+class Places(NamedTuple):
+    """Some values, each a weighted mean of a few cells of one emulator."""
+
+    owners: np.ndarray
+    cells: np.ndarray  # (values, corners)
+    shares: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Places":
+        return Places(*(each[rows] for each in self))
 
 
 class Source(NamedTuple):
@@ -23,9 +35,24 @@ class Source(NamedTuple):
     posterior: Posterior
     cells: np.ndarray  # Within the piece.
     places: np.ndarray  # Among the wanted values.
+    corners: np.ndarray  # (places, corners), among `cells`.
+    shares: np.ndarray
 
     def columns(self, names: Sequence[str]) -> list[int]:
         return [names.index(name) for name in self.posterior.runs.inputs.names]
+
+    def of_values(self, of_cells: np.ndarray) -> np.ndarray:
+        """From an array (..., `cells`)."""
+        return np.asarray(between_corners(of_cells, self.corners, self.shares))
+
+    def of_runs(self) -> np.ndarray:
+        return self.of_values(self.posterior.runs.y[:, self.cells])
+
+
+def between_corners(of_cells: Any, corners: Any, shares: Any) -> Any:
+    if corners.shape[1] == 1:
+        return of_cells[..., corners[:, 0]]
+    return (of_cells[..., corners] * shares).sum(axis=-1)
 
 
 class Bank:
@@ -74,13 +101,50 @@ class Bank:
             warn(f"Extrapolating: the bounds go well beyond the runs' range of {listing(beyond)}.")
         return space
 
-    def sources(self, owners: np.ndarray, cells: np.ndarray) -> list[Source]:
-        """For values that are given by their emulator's position and their cell in it."""
-        return [
-            Source(*held)
-            for at, emulator in enumerate(self.emulators)
-            for held in posterior_of(emulator).holding(np.where(owners == at, cells, -1))
+    def extent(self) -> str:
+        """What the emulators predict, in words."""
+        layouts = [runs_of(each).layout for each in self.emulators]
+        return "; ".join(
+            listing(
+                [f"{dim} {listing(each, 6)}" for dim, each in layout.axes(layout.dims).items()]
+                or [name]
+            )
+            for name, layout in zip(self.names, layouts, strict=True)
+        )
+
+    def without_masked(self, places: Places) -> Places:
+        """Cells that nothing predicts give their shares to the others. The greatest is first."""
+        shares = places.shares.copy()
+        for owner, emulator in enumerate(self.emulators):
+            predicted, mine = np.zeros(posterior_of(emulator).width, bool), places.owners == owner
+            for _, cells, posterior in posterior_of(emulator).pieces:
+                predicted[cells] = np.isfinite(posterior.runs.y).any(axis=0)
+            shares[mine] *= predicted[places.cells[mine]]
+        order = np.argsort(-shares, axis=1, kind="stable")[
+            :, : max((shares > 0).sum(axis=1).max(), 1)
         ]
+        cells, shares = (np.take_along_axis(each, order, 1) for each in (places.cells, shares))
+        total = np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+        return Places(places.owners, np.where(shares > 0, cells, cells[:, :1]), shares / total)
+
+    def sources(self, wanted: Places) -> list[Source]:
+        found = []
+        for owner, emulator in enumerate(self.emulators):
+            whole, mine = posterior_of(emulator), np.flatnonzero(wanted.owners == owner)
+            piece_of, within = np.zeros((2, whole.width), int)
+            for at, piece in enumerate(whole.pieces):
+                piece_of[piece.cells], within[piece.cells] = at, np.arange(piece.cells.size)
+            pieces = piece_of[wanted.cells[mine]]
+            which = np.where(np.ptp(pieces, axis=1) > 0, ACROSS_PIECES, pieces[:, 0])
+            for at in np.unique(which):
+                places = mine[which == at]
+                cells = (
+                    wanted.cells[places] if at == ACROSS_PIECES else within[wanted.cells[places]]
+                )
+                posterior = whole if at == ACROSS_PIECES else whole.pieces[at].posterior
+                distinct, corners = np.unique(cells, return_inverse=True)
+                found.append(Source(posterior, distinct, places, corners, wanted.shares[places]))
+        return found
 
     def label(self, owner: int, cell: int) -> str:
         """Such as "temperature, time 2000"."""

@@ -1,38 +1,38 @@
 """Bayesian calibration: the posterior of a simulator's inputs, given observations."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
 
 from bayesemu.analysis.bank import Bank, Emulators, Source
-from bayesemu.analysis.calibration_model import KNOTS, CalibrationModel
+from bayesemu.analysis.calibrated import constants, of_observations, projections
+from bayesemu.analysis.calibration_model import CalibrationModel, Unsettled
 from bayesemu.analysis.observations import Located, Observations, located
+from bayesemu.analysis.predicted import order_of, predictor
+from bayesemu.analysis.reduction import FEW_VALUES, record_variance, reduce
 from bayesemu.data.labels import time_axis
-from bayesemu.design.space import Bounds, Space
-from bayesemu.emulator.emulator import posterior_of, runs_of
-from bayesemu.errors import InputError, check_choice, warn
-from bayesemu.inference import arviz_bridge
+from bayesemu.design.space import KNOTS, Bounds, Space, tabulated
+from bayesemu.emulator.emulator import runs_of
+from bayesemu.errors import InputError, check_choice, counted, noting_warnings, warn
+from bayesemu.inference import arviz_bridge, modes
 from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.inference.chains import run_chains
 from bayesemu.inference.convergence import diagnose
-from bayesemu.inference.optimise import Optimum, minimise
+from bayesemu.inference.optimise import minimise
 from bayesemu.inference.options import FitOptions, read_options
 from bayesemu.inference.target import posterior
 from bayesemu.process.priors import Prior, describe
 from bayesemu.process.settings import CORRELATION, POSITIVE, clean_prior
 from bayesemu.runtime import blas_threads, float64
-from bayesemu.validation.diagnostics import simulate
 
-EMULATOR_DRAWS, STARTS = 16, 24
+STARTS = 32
+LEAST_RIVAL = 0.02  # The share of a mode that is worth a warning.
 MOST_CORRELATED = 2000
 OPEN_SIDE = 1e6  # An open side of a record has this many times the variance of the runs.
-MOST_PROJECTIONS, PROJECTED_VALUES, PROJECTED_AT_ONCE = 250, 2**23, 32
 
 
 @float64()
@@ -48,22 +48,41 @@ def calibrate(
 ) -> Any:
     """ArviZ data with a posterior variable per input, and calibrated projections in `predictions`.
 
-    `bounds` gives the inputs' priors, as in `history_match`. `discrepancy` is "independent", or
-    "ar1" for errors that persist in time. Its variance is the observations' own if they have one,
-    and is otherwise estimated. `priors` may set those of `discrepancy_sd` and of `rho`, the
-    correlation over one step. The options are those of NUTS in `Model.fit`.
+    Args:
+        emulator: One, or a list or a dict of them.
+        observed: The `Observations`.
+        bounds: The inputs' priors, as in `history_match`.
+        discrepancy: "independent", or "ar1" for errors that persist in time. Its variance is the
+            observations' own if they have one, and is otherwise estimated.
+        priors: Those of `discrepancy_sd`, and of `rho`, the correlation over one step.
+        seed: Of the chains.
+        options: Those of NUTS in `Model.fit`.
+
+    Example:
+        >>> data = be.calibrate(emulator, be.Observations({2000: 0.6}, sd=0.05))
     """
     settings = read_options({"seed": seed, "starts": STARTS, **options}, ("nuts",))
     if discrepancy is not None:
         check_choice("discrepancy", discrepancy, ["independent", "ar1"])
     bank = Bank(emulator)
     seen, space = located(observed, bank), bank.space(bounds)
-    groups, times = _series(bank, seen)
-    model = _model(bank, seen, space, groups, times, discrepancy, priors or {})
+    model = model_of(bank, seen, space, discrepancy, priors or {})
     if clash := {*model.priors, *SAMPLES, "series"} & set(space.names):
         raise InputError(f"An input is named {clash.pop()!r}, which the results use. Rename it.")
-    with blas_threads(1):
-        drawn, statistics = _sample(model, settings)
+    with noting_warnings() as notes, blas_threads(1):
+        found = _results(bank, seen, space, model, settings)
+    found["posterior"].attrs["warnings"] = "\n".join(notes)
+    return arviz_bridge.inference_data(found)
+
+
+def _results(
+    bank: Bank, seen: Located, space: Space, model: CalibrationModel, options: FitOptions
+) -> dict[str, xr.Dataset]:
+    (drawn, statistics), groups, seed = (
+        _sample(model, options),
+        _series(bank, seen)[0],
+        options.seed,
+    )
 
     x = np.stack(
         [np.interp(drawn["normal"][..., at], KNOTS, row) for at, row in enumerate(model.quantiles)],
@@ -77,85 +96,75 @@ def calibrate(
         chains |= {
             f"{name}[{label}]": drawn[name][..., at] for at, label in enumerate(groups.categories)
         }
-    if complaints := diagnose(chains, statistics["diverging"]).complaints():
+    convergence = diagnose(chains, statistics["diverging"])
+    if complaints := convergence.complaints():
         warn(
             " ".join([*complaints, "If separate sets of inputs fit, history_match will show them."])
         )
-    return arviz_bridge.inference_data(
-        {
-            "posterior": result,
-            "sample_stats": xr.Dataset(
-                {name: (SAMPLES, each) for name, each in statistics.items()}, coords
-            ),
-            "observed_data": xr.Dataset(
-                {"value": ("observation", seen.value)}, {"observation": seen.labels}
-            ),
-            "predictions": _projections(bank, space, x, seed),
-        }
-    )
+    used = seen.counts()
+    used += f", as {counted(model.reduction.count, 'component')}" if model.reduction else ""
+    return {
+        "posterior": result.assign_attrs(convergence=str(convergence), observations=used),
+        "sample_stats": xr.Dataset(
+            {name: (SAMPLES, each) for name, each in statistics.items()}, coords
+        ),
+        **of_observations(bank, seen, space, model, x, drawn, seed),
+        "constant_data": constants(bank, seen, space),
+        "predictions": projections(bank, space, x, seed),
+    }
 
 
 def _series(bank: Bank, seen: Located) -> tuple[pd.Categorical, np.ndarray]:
     """The output or series of each observation, and its time, or NaN."""
     names, times = [], np.full(seen.value.size, np.nan)
-    for at, (owner, cell) in enumerate(zip(seen.owners, seen.cells, strict=True)):
+    for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
         layout = runs_of(bank.emulators[owner]).layout
-        place = dict(zip(layout.dims, np.unravel_index(cell, layout.cells.shape), strict=True))
+        place = dict(
+            zip(
+                layout.dims,
+                np.unravel_index(cells if layout.dims else 0, layout.cells.shape),
+                strict=True,
+            )
+        )
         words = [
-            str(layout.cells.get_index(dim)[place[dim]])
+            str(layout.cells.get_index(dim)[place[dim][0]])
             for dim in ("output", "site")
             if dim in place
         ]
         names.append(", ".join(words if "output" in place else [bank.names[owner], *words]))
         if layout.time is not None and layout.cells.sizes[layout.time] > 1:
-            times[at] = time_axis(layout.cells.get_index(layout.time))[0][place[layout.time]]
+            times[at] = (
+                time_axis(layout.cells.get_index(layout.time))[0][place[layout.time]] @ shares
+            )
     return pd.Categorical(names, list(dict.fromkeys(names))), times
 
 
-def _emulator_correlation(sources: list[Source], count: int) -> np.ndarray | None:
-    """Between the emulator's errors, from its joint draws near some of its runs."""
-    if all(source.cells.size == 1 for source in sources):
-        return None
-    matrix, generator = np.eye(count), np.random.default_rng(0)
+def _together(sources: list[Source], seen: Located, in_time: np.ndarray) -> np.ndarray:
+    """Which observations go into components. The others keep the emulator's own distribution."""
+    many = seen.value.size > FEW_VALUES
+    together = np.full(seen.value.size, many or seen.covariance is not None)
     for source in sources:
-        runs = source.posterior.runs
-        some = runs.take(generator.permutation(runs.count)[:8])
-        some = replace(some, x=0.7 * some.x + 0.3 * some.x[::-1], known_variance=None)
-        every = np.arange(source.posterior.width)
-        draws = np.concatenate(
-            [
-                each[..., source.cells]
-                for each in simulate(source.posterior, every, some, 500, generator)
-            ]
-        )
-        draws -= draws[0].copy()  # So that what is known exactly comes to exactly 0.
-        draws -= draws.mean(axis=0)
-        unit = (draws / np.maximum(draws.std(axis=0), 1e-150)).reshape(-1, source.cells.size)
-        matrix[np.ix_(source.places, source.places)] = unit.T @ unit / len(unit)
-    np.fill_diagonal(matrix, 1)
-    return matrix
+        together[source.places] |= source.places.size > 1
+    even = many | np.isclose(seen.below, seen.above, atol=0)
+    return np.asarray(((together & even) | in_time) & np.isfinite(seen.below + seen.above))
 
 
-def _model(
-    bank: Bank,
-    seen: Located,
-    space: Space,
-    groups: pd.Categorical,
-    times: np.ndarray,
-    discrepancy: str | None,
-    given: Mapping[str, Any],
+def model_of(
+    bank: Bank, seen: Located, space: Space, discrepancy: str | None, given: Mapping[str, Any]
 ) -> CalibrationModel:
-    sources, count = bank.sources(seen.owners, seen.cells), seen.value.size
-    if count > MOST_CORRELATED:
+    sources, count, (groups, times) = (
+        bank.sources(seen.places),
+        seen.value.size,
+        _series(bank, seen),
+    )
+    if count > MOST_CORRELATED and discrepancy == "ar1":
         raise InputError(
             f"{count:,} observations would need a covariance of {8 * count**2 / 2**30:.2f} GB at "
-            "each "
-            f"step, and the limit is {MOST_CORRELATED:,}. Thin them, or calibrate to scores or "
-            "sites."
+            f'each step, and the limit is {MOST_CORRELATED:,}. Thin them, or use "independent".'
         )
     spread = np.zeros(count)
     for source in sources:
-        spread[source.places] = np.nanvar(source.posterior.runs.y[:, source.cells], axis=0)
+        spread[source.places] = np.nanvar(source.of_runs(), axis=0)
     codes, priors, lags = groups.codes.astype(int), dict[str, Prior](), None
     if discrepancy is not None and not seen.discrepancy.any():
         typical = np.bincount(codes, spread + np.minimum(seen.below, spread)) / np.bincount(codes)
@@ -184,25 +193,41 @@ def _model(
         np.where(np.isinf(side), OPEN_SIDE * spread, side) + floor
         for side in (seen.below, seen.above)
     )
+    together = _together(sources, seen, np.isfinite(times) & (lags is not None))
+    reduction, unsettled = None, None
+    if together.any():
+        reduction, spare = reduce(sources, seen, space.names, together)
+        if priors:
+            record = _in_directions(
+                seen, together, np.vstack([reduction.projection, spare.projection]), floor
+            )
+            unsettled = Unsettled(
+                spare, record, None if lags is None else lags[np.ix_(together, together)]
+            )
     return CalibrationModel(
-        quantiles=space.values(np.tile(ndtr(KNOTS)[:, None], len(space.names))).T,
-        predictors=tuple(
-            each.posterior.as_jax(True, each.cells, EMULATOR_DRAWS) for each in sources
-        ),
-        columns=tuple(np.array(each.columns(space.names)) for each in sources),
-        order=np.argsort(np.concatenate([each.places for each in sources])),
-        value=seen.value,
+        quantiles=np.array([tabulated(each).quantiles for each in space.margins]),
+        predictors=tuple(predictor(each, seen, space.names, traced=True) for each in sources),
+        places=tuple(each.places for each in sources),
+        order=order_of(sources),
         below=below,
         above=above,
         discrepancy=seen.discrepancy,
         group=codes,
-        emulator_correlation=_emulator_correlation(sources, count),
-        record_correlation=None
-        if seen.covariance is None
-        else (seen.covariance + np.diag(floor)) / np.sqrt(np.outer(below, below)),
-        lags=lags,
+        alone=None if together.all() else 1.0 - together,
+        reduction=reduction,
+        unsettled=unsettled,
         priors=priors,
     )
+
+
+def _in_directions(
+    seen: Located, used: np.ndarray, directions: np.ndarray, floor: np.ndarray
+) -> np.ndarray:
+    """The records' covariance. A direction that only pads has a variance of 1."""
+    matrix = directions * floor[used] @ directions.T + np.diag(~directions.any(axis=1))
+    if seen.covariance is None:
+        return np.asarray(matrix + directions * record_variance(seen, used) @ directions.T)
+    return np.asarray(matrix + directions @ seen.covariance[np.ix_(used, used)] @ directions.T)
 
 
 def _sample(
@@ -212,41 +237,17 @@ def _sample(
     for name, prior in model.priors.items():
         guess[name] = np.nan_to_num(np.asarray(prior.build().mean), nan=1.0, posinf=1.0)
     target, start = posterior(model, guess)
-    generator, modes = np.random.default_rng(options.seed), list[Optimum]()
-    for mode in minimise(target, start, options.starts, generator, spread=1.0):
-        # Chains start in different modes, if there are any, so that R-hat can tell.
-        if all(np.abs(mode.position - other.position).max() > 0.2 for other in modes):
-            modes.append(mode)
-    if not modes:
+    generator = np.random.default_rng(options.seed)
+    if not (optima := minimise(target, start, options.starts, generator, spread=1.2)):
         raise InputError("The observations are impossible at every input tried. Check their units.")
-    chains = run_chains(target, modes, generator, options, "Calibrating")
+    found = modes.distinct(target, optima)
+    chains = run_chains(target, [each.optimum for each in found], generator, options, "Calibrating")
+    if len(found) > 1:
+        chains, mixed = modes.jump(target, found, chains, generator)
+        if not mixed and found[1].share > LEAST_RIVAL:
+            warn(
+                f"The posterior has {len(found)} separate modes, and the draws may not give each "
+                "its true share. history_match shows them all. Then calibrate within bounds around "
+                "each."
+            )
     return target.constrain(chains.positions), chains.statistics
-
-
-def _projections(bank: Bank, space: Space, x: np.ndarray, seed: int) -> xr.Dataset:
-    """Every output at evenly spaced draws of the inputs, with the emulator's own error."""
-    room = PROJECTED_VALUES // (len(x) * sum(posterior_of(each).width for each in bank.emulators))
-    kept = np.unique(np.linspace(0, x.shape[1] - 1, np.clip(room, 8, MOST_PROJECTIONS)).astype(int))
-    points, generator, variables = (
-        x[:, kept].reshape(-1, x.shape[2]),
-        np.random.default_rng(seed),
-        dict[str, xr.DataArray](),
-    )
-    for name, emulator in zip(bank.names, bank.emulators, strict=True):
-        own = points[:, [space.names.index(each) for each in runs_of(emulator).inputs.names]]
-        values = np.full((len(own), posterior_of(emulator).width), np.nan)
-        for start in range(0, len(own), PROJECTED_AT_ONCE):
-            rows = np.arange(start, start + PROJECTED_AT_ONCE) % len(own)
-            # Each point has its own draw, or all would share one error of the emulator.
-            draws = posterior_of(emulator).sample(own[rows], True, 4, generator)
-            values[rows] = draws[np.arange(rows.size) % 4, np.arange(rows.size)]
-        labelled = runs_of(emulator).layout.label(
-            values.reshape(len(x), kept.size, -1), pd.Index(kept), "chain"
-        )
-        labelled = labelled.rename(run="draw").assign_coords(chain=np.arange(len(x)))
-        own_coords = [each for each in labelled.coords if each not in labelled.dims]
-        variables[name if name not in variables else f"{name}_{len(variables)}"] = (
-            labelled.drop_vars(own_coords if len(bank.names) > 1 else [])
-        )
-    named = [each.rename(name).to_dataset() for name, each in variables.items()]
-    return xr.merge(named, join="outer", compat="no_conflicts")

@@ -1,72 +1,115 @@
 """The NumPyro model over a simulator's inputs."""
 
-from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import vmap
+from jax.scipy.linalg import block_diag
+from jax.scipy.special import logsumexp
 
+from bayesemu.analysis.predicted import Normals, Predictor, in_order
+from bayesemu.analysis.reduction import Reduction, Spare
+from bayesemu.analysis.trials import FACTORS, LOG_WEIGHTS
+from bayesemu.design.space import KNOTS
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.records import Array, record
 from bayesemu.process.priors import Prior
 
-# Each input is a standard normal mapped through its prior's quantiles, which are tabulated here.
-KNOTS = np.linspace(-6.5, 6.5, 2601)
+
+def log_densities(normals: Normals, value: Any, below: Any, above: Any, more: Any) -> Array:
+    """Of each value by itself. `more` is the variance that adds to both sides of its record."""
+    # Unequal sides make a split normal, whose height must not jump at its peak.
+    gap = normals.mean - value
+    sides = [jnp.sqrt(side + normals.variance + more) for side in (below, above)]
+    scale, height = jnp.where(gap > 0, sides[1], sides[0]), (sides[0] + sides[1]) / 2
+    each = jnp.log(normals.weights / height) - ((gap / scale) ** 2 + gaussian.LOG_TWO_PI) / 2
+    return logsumexp(each, axis=0)
+
+
+@record
+class Unsettled:
+    """What the components' likelihood needs when the discrepancy is estimated."""
+
+    spare: Spare
+    record: Array  # Its covariance, in the components and then the spare directions.
+    lags: Array | None  # In steps, between the values.
 
 
 @record
 class CalibrationModel:
-    quantiles: Array  # (inputs, knots)
-    predictors: tuple[Callable[[Array], tuple[Array, Array]], ...]
-    columns: tuple[Array, ...]  # Each predictor's inputs.
-    order: Array  # Of the observations, among all that the predictors give.
-    value: Array
+    quantiles: Array  # (inputs, knots). Each input is a standard normal, mapped through them.
+    predictors: tuple[Predictor, ...]
+    places: tuple[Array, ...]  # Each predictor's, among the observations.
+    order: Array
     below: Array  # The record's variance on each side.
     above: Array
     discrepancy: Array  # The variance, where it is given.
     group: Array  # The series or output that each observation belongs to.
-    emulator_correlation: Array | None  # Each is None where it is the identity, or plays no part.
-    record_correlation: Array | None
-    lags: Array | None  # In steps, between observations.
+    alone: Array | None  # 1 for those that count each by itself.
+    reduction: Reduction | None  # Of the others.
+    unsettled: Unsettled | None
     priors: dict[str, Prior]
 
     def __call__(self) -> None:
         normal = numpyro.sample("normal", dist.Normal(jnp.zeros(len(self.quantiles))))
-        x = vmap(jnp.interp, (0, None, 0))(normal, KNOTS, self.quantiles)
-        each = [
-            predict(x[at][None]) for predict, at in zip(self.predictors, self.columns, strict=True)
-        ]
-        mean, variance = (jnp.hstack(parts)[0, self.order] for parts in zip(*each, strict=True))
+        x = jax.vmap(jnp.interp, (0, None, 0))(normal, KNOTS, self.quantiles)
         drawn = {name: numpyro.sample(name, prior.build()) for name, prior in self.priors.items()}
-        discrepancy = (
-            drawn["discrepancy_sd"][self.group] ** 2
+        normals = [predict(x[None], jnp) for predict in self.predictors]
+        numpyro.factor("observed", self.log_likelihood(normals, drawn)[0])
+
+    def discrepancy_at(self, drawn: dict[str, Any]) -> Array:
+        return (
+            drawn["discrepancy_sd"][..., self.group] ** 2
             if "discrepancy_sd" in drawn
             else self.discrepancy
         )
-        memory = None
-        if self.lags is not None:
-            memory = (self.group[:, None] == self.group) * drawn["rho"][self.group] ** self.lags
 
-        # A record with unequal sides is a split normal, whose height must not jump at its peak.
-        gap = mean - self.value
-        sides = [jnp.sqrt(side + variance + discrepancy) for side in (self.below, self.above)]
-        scale, height = jnp.where(gap > 0, sides[1], sides[0]), (sides[0] + sides[1]) / 2
-        terms = (
-            (variance, self.emulator_correlation),
-            (self.below, self.record_correlation),
-            (discrepancy, memory),
+    def each_by_itself(self, normals: list[Normals], discrepancy: Array) -> Array:
+        each = [
+            log_densities(own, one.value, self.below[at], self.above[at], discrepancy[..., at])
+            for own, one, at in zip(normals, self.predictors, self.places, strict=True)
+        ]
+        return jnp.hstack(each)[:, self.order]
+
+    def log_likelihood(self, normals: list[Normals], drawn: dict[str, Any]) -> Array:
+        """At each point. If any parameter is `drawn`, there is one point."""
+        discrepancy, total = self.discrepancy_at(drawn), jnp.zeros(1)
+        if self.alone is not None:
+            total += self.each_by_itself(normals, discrepancy) @ self.alone
+        if self.reduction is None:
+            return total
+        mean, variance = in_order(normals, self.order, jnp)
+        if self.unsettled is None:
+            gap, own = self.reduction.misfit(mean, variance)
+            squares, log_determinants = self.reduction.by_factor(gap, own, jnp)
+            misfits = squares + log_determinants
+        else:
+            misfits = self._unsettled_misfits(mean, variance, discrepancy, drawn.get("rho"))[
+                :, None
+            ]
+        return total + logsumexp(LOG_WEIGHTS[:, None] - misfits / 2, axis=0)
+
+    def _unsettled_misfits(
+        self, mean: Array, variance: Array, discrepancy: Array, rho: Any
+    ) -> Array:
+        assert self.reduction and self.unsettled
+        spare, used = self.unsettled.spare, self.reduction.used
+        gap, own = (each[0] for each in self.reduction.misfit(mean, variance))
+        gaps, group = jnp.concatenate([gap, spare.gap]), self.group[used]
+        roots = jnp.vstack([self.reduction.projection, spare.projection]) * jnp.sqrt(
+            discrepancy[used]
         )
-        white, log_determinant = gap / scale, 2 * jnp.log(height).sum()
-        squares = white @ white
-        if any(matrix is not None for _, matrix in terms):
-            identity = jnp.eye(len(gap))
-            total = (1 + 1e-9) * identity
-            for size, matrix in terms:
-                if matrix is not None:
-                    share = jnp.sqrt(size + 1e-30 * height**2) / jnp.minimum(*sides)
-                    total += (matrix - identity) * share * share[:, None]
-            inverse, of_total = gaussian.invert(total)
-            squares, log_determinant = white @ inverse @ white, log_determinant + of_total
-        numpyro.factor("observed", -(log_determinant + squares) / 2)
+        lagged = roots
+        if self.unsettled.lags is not None:
+            lagged = roots @ ((group[:, None] == group) * rho[group] ** self.unsettled.lags)
+        settled = self.unsettled.record + lagged @ roots.T
+
+        def misfit(factor: Array) -> Array:
+            total = settled + block_diag(jnp.diag(factor * own), spare.covariance)
+            inverse, log_determinant = gaussian.invert(total * (1 + 1e-9 * np.eye(len(total))))
+            return gaps @ inverse @ gaps + log_determinant
+
+        return self.reduction.power * jax.lax.map(misfit, FACTORS)

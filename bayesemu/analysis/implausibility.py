@@ -1,18 +1,53 @@
 """How far predictions lie from observations (Domingo 2019, section 5.7), wave upon wave."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from bayesemu.analysis.bank import Bank, Source
 from bayesemu.analysis.observations import Located
+from bayesemu.analysis.predicted import Normals, Predictor, in_order, order_of, predictor
+from bayesemu.analysis.reduction import Reduction
+from bayesemu.analysis.trials import LOG_WEIGHTS
 from bayesemu.design.space import Constraint, check_constraint
 
-VALUES = 2**22  # Points x observations held at once.
+VALUES = 2**21  # Points x observations held at once.
+USUAL_CUTOFF = 3.0
+LOST = 0.025  # The chance that the multivariate implausibility rules out the truth, at that cutoff.
+
+
+def signed_distance(weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """The normal's quantile at the probability of a mixture, from each part's (parts, ...)."""
+    if len(distances) == 1:
+        return np.asarray(distances[0])
+    below, above = (
+        special.logsumexp(np.log(weights) + special.log_ndtr(side * distances), axis=0)
+        for side in (1, -1)
+    )
+    return np.asarray(np.sign(above - below) * special.ndtri_exp(np.minimum(below, above)))
+
+
+def each_implausibility(normals: Normals, observed: Located, places: np.ndarray) -> np.ndarray:
+    gap = normals.mean - observed.value[places]
+    record = np.where(gap > 0, observed.above[places], observed.below[places])
+    # Where nothing is uncertain, only rounding is forgiven.
+    least = (1e-12 * observed.value[places]) ** 2 + 1e-200
+    distances = gap / np.sqrt(normals.variance + record + observed.discrepancy[places] + least)
+    return np.abs(signed_distance(np.asarray(normals.weights), distances))
+
+
+def _of_components(reduction: Reduction, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The normal's quantile at the chance of so large a misfit (Wilson and Hilferty 1931)."""
+    gap, own = reduction.misfit(mean, variance)
+    squares, spread = reduction.by_factor(gap, own, np)[0], 2 / (9 * reduction.count)
+    distances = (np.cbrt(squares / reduction.count) - 1 + spread) / np.sqrt(spread)
+    beyond = special.logsumexp(LOG_WEIGHTS[:, None] + special.log_ndtr(-distances), axis=0)
+    return np.asarray(np.abs(special.ndtri_exp(beyond - np.log(2))))
 
 
 @dataclass(frozen=True)
@@ -22,55 +57,66 @@ class Wave:
     cutoff: float
     rank: int
     constraint: Constraint | None
+    names: tuple[str, ...]  # Of the columns of points.
+    multivariate: bool = False
+    reduction: Reduction | None = None  # Of the records that have both ends, if it is multivariate.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: each for name, each in vars(self).items() if name != "sources"}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def sources(self) -> list[Source]:
-        return self.bank.sources(self.observed.owners, self.observed.cells)
+        return self.bank.sources(self.observed.places)
 
-    def _of_source(self, at: int, x: np.ndarray, names: Sequence[str]) -> np.ndarray:
-        source, observed = self.sources[at], self.observed
-        columns, places = source.columns(names), source.places
-        own = x if columns == [*range(len(names))] else x[:, columns]
-        mean, sd = source.posterior.moments(own, True, source.cells)
-        gap = mean - observed.value[places]
-        record = np.where(gap > 0, observed.above[places], observed.below[places])
-        # Where nothing is uncertain, only rounding is forgiven.
-        least = (1e-12 * observed.value[places]) ** 2 + 1e-200
-        return np.asarray(
-            np.abs(gap) / np.sqrt(sd**2 + record + observed.discrepancy[places] + least)
+    @cached_property
+    def _predictors(self) -> list[Predictor]:
+        return [predictor(source, self.observed, self.names) for source in self.sources]
+
+    def _of_source(self, at: int, x: np.ndarray) -> np.ndarray:
+        return each_implausibility(self._predictors[at](x), self.observed, self.sources[at].places)
+
+    def judged(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The implausibility of each point, and that of each observation there."""
+        normals, each = (
+            [one(x) for one in self._predictors],
+            np.empty((len(x), self.observed.value.size)),
         )
-
-    def each(self, x: np.ndarray, names: Sequence[str]) -> np.ndarray:
-        """(points, observations)"""
-        result = np.empty((len(x), self.observed.value.size))
-        for at, source in enumerate(self.sources):
-            result[:, source.places] = self._of_source(at, x, names)
-        return result
-
-    def combined(self, each: np.ndarray) -> np.ndarray:
-        return (
-            each.max(axis=1)
-            if self.rank == 1
-            else np.partition(each, -self.rank, axis=1)[:, -self.rank]
-        )
+        for source, own in zip(self.sources, normals, strict=True):
+            each[:, source.places] = each_implausibility(own, self.observed, source.places)
+        if not self.multivariate:
+            return np.partition(each, -self.rank, axis=1)[:, -self.rank], each
+        # The mean square sees a misfit that the components cannot.
+        scores, alone = [np.sqrt((each**2).mean(axis=1))], np.ones(each.shape[1], bool)
+        if self.reduction:
+            alone[self.reduction.used] = False
+            score = _of_components(self.reduction, *in_order(normals, order_of(self.sources)))
+            scores.append(score * USUAL_CUTOFF / stats.norm.isf(LOST / 2))
+        if alone.any():
+            limit = max(stats.norm.isf(LOST / 2 / alone.sum()), USUAL_CUTOFF)
+            scores.append(each[:, alone].max(axis=1) * USUAL_CUTOFF / limit)
+        return np.max(scores, axis=0), each
 
     def batches(self, x: np.ndarray) -> list[np.ndarray]:
         size = max(VALUES // self.observed.value.size, 64)
         return np.split(x, range(size, len(x), size))
 
-    def survivors(self, x: np.ndarray, names: Sequence[str], order: Sequence[int]) -> np.ndarray:
+    def scores(self, x: np.ndarray) -> np.ndarray:
+        return (
+            np.concatenate([self.judged(batch)[0] for batch in self.batches(x)])
+            if len(x)
+            else np.zeros(0)
+        )
+
+    def survivors(self, x: np.ndarray, order: Sequence[int]) -> np.ndarray:
         """The positions of points within the cutoff. One that is out is predicted no further."""
+        if self.multivariate:
+            return np.flatnonzero(self.scores(x) <= self.cutoff)
         kept, first = [], 0
         for batch in self.batches(x):
             rows, strikes = np.arange(len(batch)), np.zeros(len(batch), int)
             for at in order:
                 if rows.size:
-                    own = self._of_source(
-                        at, batch if rows.size == len(batch) else batch[rows], names
-                    )
+                    own = self._of_source(at, batch if rows.size == len(batch) else batch[rows])
                     strikes = strikes + (own > self.cutoff).sum(axis=1)
                     rows, strikes = rows[strikes < self.rank], strikes[strikes < self.rank]
             kept.append(first + rows)
@@ -105,13 +151,12 @@ class Region:
         """The greatest over the waves, each on the scale of the last one's cutoff."""
         each = [] if last is None else [last]
         for wave in self.waves[: len(self.waves) - len(each)]:
-            own = [wave.combined(wave.each(batch, self.names)) for batch in wave.batches(x)]
-            each.append(np.concatenate(own) * (self.cutoff / wave.cutoff))
+            each.append(wave.scores(x) * (self.cutoff / wave.cutoff))
         return np.asarray(np.max(each, axis=0))
 
     def survivors(self, x: np.ndarray, order: Sequence[int]) -> np.ndarray:
         rows = np.flatnonzero(self.permitted(x))
         for wave in self.waves[::-1]:
             own = order if wave is self.waves[-1] else range(len(wave.sources))
-            rows = rows[wave.survivors(x if rows.size == len(x) else x[rows], self.names, own)]
+            rows = rows[wave.survivors(x if rows.size == len(x) else x[rows], own)]
         return rows

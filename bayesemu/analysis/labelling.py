@@ -1,7 +1,9 @@
 """The labels of observed values, and the cells of an emulator that they name."""
 
+import itertools
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,11 +11,14 @@ import xarray as xr
 
 from bayesemu.analysis.bank import Bank
 from bayesemu.data.labels import as_numbers, as_times, is_default, locate
+from bayesemu.data.outputs import Layout
 from bayesemu.data.sphere import find_axis
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError
 
 ANY = "label"  # The dimension of labels that came without one.
+PLACES = {"lat": "lat", "latitude": "lat", "lon": "lon", "longitude": "lon"}
+MOST_CORNERS = 8  # Of a value between times, latitudes and longitudes.
 
 
 def flatten(value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
@@ -38,7 +43,7 @@ def flatten(value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
             coords = {
                 name: each
                 for name, each in value.coords.items()
-                if name in value.dims or not each.ndim
+                if name in value.dims or not each.ndim or name in PLACES
             }
             columns = {
                 name: each.variable.set_dims(dict(value.sizes)).values.ravel()
@@ -62,38 +67,49 @@ def flatten(value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
     return as_numbers(value, what).ravel(), None
 
 
-def cells_of(labels: pd.DataFrame, bank: Bank, owner: int) -> np.ndarray:
-    """The cell of one emulator that each row of labels names, or -1."""
+class _Between(NamedTuple):
+    """Along one dimension: the positions on either side, or -1, and the second's share."""
+
+    before: np.ndarray
+    after: np.ndarray
+    share: np.ndarray
+
+
+def cells_of(labels: pd.DataFrame, bank: Bank, owner: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of labels, the cells of one emulator around it, or -1, and their shares."""
     layout = runs_of(bank.emulators[owner]).layout
     axes, single = layout.axes(layout.dims), len(bank.emulators) == 1
-    positions = {
-        dim: np.full(len(labels), 0 if len(each) == 1 else -1) for dim, each in axes.items()
-    }
+    blank = np.zeros(len(labels), int)
+    positions = {dim: _Between(blank - (len(each) > 1), blank, blank) for dim, each in axes.items()}
     wrong, own = np.zeros(len(labels), bool), pd.Index([bank.names[owner]])
+    aliases = {"time": layout.time, "year": layout.time, "date": layout.time}
+    aliases |= {name: find_axis(layout.cells, kind) for name, kind in PLACES.items()}
+    kinds = {aliases[kind]: kind for kind in ("time", "lat", "lon") if aliases[kind]}
+    on_map = {"lat", "lon"} <= {*kinds.values()} & {
+        PLACES.get(str(each).lower()) for each in labels
+    }
     for column, values in labels.items():
         given, kind = values.notna().to_numpy(), str(column).lower()
-        aliases = {
-            "time": layout.time,
-            "year": layout.time,
-            "lat": find_axis(layout.cells, "lat"),
-            "lon": find_axis(layout.cells, "lon"),
-        }
         dim = column if column in axes else aliases.get(kind)
         named = locate(pd.Index(values.astype(str)), own) >= 0
-        if (
-            dim is None and column == "name"
-        ):  # A DataArray's name matters only to tell emulators apart.
+        if dim is None and column == "name":
+            # A DataArray's name matters only to tell emulators apart.
             wrong |= ~named & (not single and "output" not in axes)
             dims = [each for each in ["output"] if each in axes]
+        elif dim is None and on_map and kind not in (ANY, "output", *aliases):
+            continue  # A station's name adds nothing to its place.
+        elif dim is None and kind in PLACES and "site" in axes:
+            continue
         else:
             dims = [str(dim)] if dim else [*axes] * (kind in (ANY, "output", "site"))
         matched = named & (dim is None)
         for each in dims:
-            found = _positions(values, axes[each], each == aliases["lon"])
-            positions[each], matched = (
-                np.where(found >= 0, found, positions[each]),
-                matched | (found >= 0),
-            )
+            # A bare label may lie between times, but could be anything between latitudes.
+            between = dim is not None or (kinds.get(each), kind) == ("time", ANY)
+            found = _positions(values, axes[each], kinds.get(each), between and each in kinds)
+            pairs = zip(found, positions[each], strict=True)
+            positions[each] = _Between(*(np.where(found.before >= 0, *pair) for pair in pairs))
+            matched = matched | (found.before >= 0)
         # A label that the emulator has no dimension for may say where its one value was taken.
         optional = dim is None and (
             column == "name" or (kind not in (ANY, "output") and values.nunique() == 1)
@@ -106,23 +122,49 @@ def cells_of(labels: pd.DataFrame, bank: Bank, owner: int) -> np.ndarray:
             and values.nunique() == 1
         )
         wrong |= given & ~matched & (not optional and not unnamed)
-    index = np.array([*positions.values()], int).reshape(len(axes), len(labels))
-    cells = layout.cells.values[tuple(index)]
-    return np.where(wrong | (index < 0).any(axis=0), -1, cells)
+    return _corners(layout, [*positions.values()], wrong)
 
 
-def _positions(values: pd.Series, labels: pd.Index, longitude: bool) -> np.ndarray:
+def _corners(
+    layout: Layout, positions: list[_Between], wrong: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    sides = [
+        [(each.before, 1 - each.share), *[(each.after, each.share)] * bool(each.share.any())]
+        for each in positions
+    ]
+    cells, shares = np.zeros((len(wrong), MOST_CORNERS), int), np.zeros((len(wrong), MOST_CORNERS))
+    for at, corner in enumerate(itertools.product(*sides)):
+        cells[:, at] = layout.cells.values[tuple(index for index, _ in corner)]
+        shares[:, at] = math.prod(share for _, share in corner)
+    cells[np.any([wrong, *(each.before < 0 for each in positions)], axis=0)] = -1
+    return cells, shares
+
+
+def _positions(values: pd.Series, labels: pd.Index, kind: str | None, between: bool) -> _Between:
     codes, wanted = pd.factorize(values.to_numpy())
-    found = np.full(len(wanted) + 1, -1)  # The last is for missing labels.
+    found = np.tile([-1.0, -1.0, 0.0], (len(wanted) + 1, 1))  # The last is for missing labels.
     for at, label in enumerate(wanted):
         time = as_times(pd.Index([label])) if labels.dtype.kind in "iufM" else None
         if time is None:
-            found[at] = locate(pd.Index([label]), labels)[0]
-        elif labels.dtype.kind == "M" or time.dtype.kind == "M":
-            found[at] = labels.get_indexer(time)[0] if time.dtype.kind == labels.dtype.kind else -1
-        else:
-            gaps = labels.to_numpy(float) - float(time[0])
-            gaps = np.abs((gaps + 180) % 360 - 180 if longitude else gaps)
-            step = np.diff(np.sort(labels)).min() if len(labels) > 1 else 1e-3
-            found[at] = gaps.argmin() if gaps.min() <= 1e-3 * step else -1
-    return np.asarray(found[codes])
+            found[at, :2] = locate(pd.Index([label]), labels)[0]
+        elif (labels.dtype.kind == "M") == (time.dtype.kind == "M"):
+            gaps = labels - time[0]
+            gaps = gaps / pd.Timedelta(days=1) if labels.dtype.kind == "M" else gaps
+            found[at] = _around(gaps.to_numpy(float), kind, between)
+    return _Between(found[codes, 0].astype(int), found[codes, 1].astype(int), found[codes, 2])
+
+
+def _around(gaps: np.ndarray, kind: str | None, between: bool) -> tuple[Any, Any, float]:
+    """From each label less the one that is wanted."""
+    gaps = (gaps + 180) % 360 - 180 if kind == "lon" else gaps
+    steps, nearest = np.diff(np.unique(gaps)) if len(gaps) > 1 else [1e-3], np.abs(gaps).argmin()
+    if abs(gaps[nearest]) <= 1e-3 * min(steps):
+        return nearest, nearest, 0.0
+    before, after = np.where(gaps < 0, gaps, -np.inf), np.where(gaps > 0, gaps, np.inf)
+    # The gap that a regional grid leaves round the rest of the globe is no cell.
+    widest = 3 * np.median(steps) if kind == "lon" else np.ptp(gaps)
+    if between and (width := after.min() - before.max()) <= widest:
+        return before.argmax(), after.argmin(), -before.max() / width
+    # The outermost cells of a map reach beyond their centres.
+    inside = between and kind != "time" and abs(gaps[nearest]) <= np.median(steps) / 2
+    return (nearest, nearest, 0.0) if inside else (-1, -1, 0.0)

@@ -1,6 +1,8 @@
 """History matching: rule out the inputs at which the simulator would miss the observations."""
 
 import numbers
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,11 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.analysis import subsets
+from bayesemu.analysis import match_file, subsets
 from bayesemu.analysis.bank import Bank, Emulators
-from bayesemu.analysis.implausibility import Region, Wave
+from bayesemu.analysis.implausibility import USUAL_CUTOFF, Region, Wave
 from bayesemu.analysis.observations import Observations, located
+from bayesemu.analysis.reduction import FEW_VALUES, reduce
 from bayesemu.analysis.subsets import Particles
+from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
 from bayesemu.design.selection import farthest
 from bayesemu.design.space import Bounds, Constraint, Space
@@ -86,7 +90,7 @@ class Match:
         """(run, observation), for this wave."""
         (x, keys), wave = self._inputs.match(X), self._region.waves[-1]
         coords = {"run": keys.rename("run"), "observation": wave.observed.labels}
-        return xr.DataArray(wave.each(x, self._space.names), coords, name="implausibility")
+        return xr.DataArray(wave.judged(x)[1], coords, name="implausibility")
 
     def allows(self, X: Any) -> xr.DataArray:
         """(run,): whether every wave, and every constraint, leaves the point in."""
@@ -122,6 +126,17 @@ class Match:
         first = int(done.index.max()) + 1 if done.index.dtype.kind in "iu" and len(done) else 0
         return self._space.frame(pool[farthest(pool * scale, existing * scale, runs)], first)
 
+    def save(self, path: PathLike) -> None:
+        """Write one file with every wave and its emulators, which `bayesemu.load` opens.
+
+        A constraint that is a function must be given to `load` again.
+        """
+        size, best = (self.fraction, self.fraction_error), self._best
+        survey = [*self._survey.particles, self._survey.ruled_out]
+        match_file.write(
+            path, self._region, self._space, survey=survey, kept=self._kept, size=size, best=best
+        )
+
     def _conflict(self) -> str:
         each = self.implausibilities(self.best)[0].to_series().sort_values(ascending=False)
         worst = each[each > max(self.cutoff, 0.8 * each.iloc[0])]
@@ -139,9 +154,12 @@ class Match:
     def __repr__(self) -> str:
         if not len(self._kept):
             return self._conflict()
+        wave = self._region.waves[-1]
+        how = f" as {counted(wave.reduction.count, 'component')}" if wave.reduction else ""
         return (
             f"{100 * self.fraction:.3g}% of the space is left (± {100 * self.fraction_error:.2g}%) "
             f"after {counted(len(self._region.waves), 'wave')}, at a cutoff of {self.cutoff:g}.\n"
+            f"The last used {wave.observed.counts()}{',' * bool(how)}{how}.\n"
             f"{self.ruled_out.index[0]} rules out most: {self.ruled_out.iloc[0]:.1%} by itself."
         )
 
@@ -168,8 +186,8 @@ def _survey(region: Region, space: Space, unit: np.ndarray) -> Survey:
     wave, x = region.waves[-1], space.values(unit)
     combined, strikes = [], np.zeros(wave.observed.value.size)
     for batch in wave.batches(x):
-        each = wave.each(batch, space.names)
-        combined.append(wave.combined(each))
+        own, each = wave.judged(batch)
+        combined.append(own)
         strikes += (each > wave.cutoff).sum(axis=0)
     scores = np.where(
         region.permitted(x), region.implausibility(x, np.concatenate(combined)), np.inf
@@ -184,8 +202,9 @@ def history_match(
     bounds: Bounds | None = None,
     *,
     samples: int = 10**5,
-    cutoff: float = 3.0,
-    rank: int = 1,
+    cutoff: float | None = None,
+    rank: int | None = None,
+    multivariate: bool | None = None,
     constraint: Constraint | None = None,
     previous: Match | None = None,
     seed: int = 0,
@@ -193,27 +212,48 @@ def history_match(
 ) -> Match:
     """Draw candidates from `bounds`, and keep those whose implausibility is within the cutoff.
 
-    `rank=2` judges by the second largest implausibility, and so on. `previous` is the last wave's
-    match, whose exclusions stay and whose bounds are the default. An input without bounds spans
-    its runs, and one that is given a single number is held there.
+    Args:
+        emulator: One, or a list or a dict of them.
+        observed: The `Observations`.
+        bounds: As for a design. An input without bounds spans its runs, and one that is given a
+            single number is held there.
+        samples: The number of candidates.
+        cutoff: The greatest implausibility to keep, by default 3.
+        rank: 1 judges by the largest of the observations' implausibilities, 2 by the next.
+        multivariate: Whether to judge the observations together, so that 97.5% of truths are kept
+            however many there are. It is the default for over ten, without `cutoff` or `rank`.
+        constraint: Text such as "a < b", or a function from a DataFrame of runs to True or False.
+        previous: The last wave's match, whose exclusions stay and whose bounds are the default.
+        seed: Of the candidates.
+        executor: Any pool or Dask client to work on.
+
+    Example:
+        >>> match = be.history_match(emulator, be.Observations({2000: 0.6}, sd=0.05))
     """
+    unasked = cutoff is None and rank is None
+    cutoff, rank = USUAL_CUTOFF if cutoff is None else cutoff, 1 if rank is None else rank
     for name, value, least in (("samples", samples, 1), ("rank", rank, 1), ("seed", seed, 0)):
         check_count(name, value, least)
     if not isinstance(cutoff, numbers.Real) or not 0 < float(cutoff) < np.inf:
         raise InputError(f"cutoff must be a positive number, such as 3, not {cutoff!r}.")
     if previous is not None and not isinstance(previous, Match):
         raise InputError("previous must be the result of an earlier history_match.")
+    if multivariate and rank > 1:
+        raise InputError("The multivariate implausibility has no rank. Give one or the other.")
     bank = Bank(emulator)
-    wave = Wave(bank, located(observed, bank), float(cutoff), rank, constraint)
-    if rank > wave.observed.value.size:
-        raise InputError(
-            f"rank is {rank}, but there are only {wave.observed.value.size} observations."
-        )
+    seen = located(observed, bank)
+    if rank > seen.value.size:
+        raise InputError(f"rank is {rank}, but there are only {seen.value.size} observations.")
     earlier = () if previous is None else previous._region.waves
-    every = Bank([each for one in (*earlier, wave) for each in one.bank.emulators])
+    every = Bank([*(each for one in earlier for each in one.bank.emulators), *bank.emulators])
     given = bounds if previous is None else previous._space.bounds | dict(bounds or {})
     space = every.space(given, constraint, trusted=previous is not None)
-    region = Region(space.names, (*earlier, wave))
+    wave = Wave(bank, seen, float(cutoff), rank, constraint, space.names)
+    if multivariate or (multivariate is None and unasked and seen.value.size > FEW_VALUES):
+        closed = np.isfinite(seen.below + seen.above)
+        reduction = reduce(wave.sources, seen, space.names, closed)[0] if closed.any() else None
+        wave = replace(wave, multivariate=True, reduction=reduction)
+    region = Region(space.names, (*(replace(each, names=space.names) for each in earlier), wave))
 
     with blas_threads(1), using(executor):
         survey = _survey(region, space, _candidates(space, seed, samples, 0))
@@ -253,6 +293,14 @@ def history_match(
     if not len(points):
         warn(match._conflict())
     return match
+
+
+def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | None) -> Match:
+    """From what a saved file holds."""
+    region, space = match_file.read(path, tree, constraint)
+    unit, scores, ruled_out = tree["survey"]
+    survey = Survey(Particles(unit, scores), ruled_out)
+    return Match(region, space, survey, tree["kept"], tuple(tree["size"]), tree["best"])
 
 
 def surveyed(match: Match, most: int) -> tuple[Space, Inputs, np.ndarray, Particles]:

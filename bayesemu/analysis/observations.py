@@ -6,26 +6,33 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.analysis.bank import Bank
-from bayesemu.analysis.labelling import ANY, cells_of, flatten
-from bayesemu.data.files import PathLike
+from bayesemu.analysis.bank import Bank, Places
+from bayesemu.analysis.labelling import ANY, MOST_CORNERS, cells_of, flatten
+from bayesemu.data.files import PathLike, check_readable
 from bayesemu.data.labels import as_numbers, is_default
-from bayesemu.data.records import read_records
-from bayesemu.emulator.emulator import posterior_of, runs_of
-from bayesemu.errors import InputError, counted, listing
+from bayesemu.data.netcdf import is_netcdf
+from bayesemu.data.records import read_field, read_records
+from bayesemu.emulator.emulator import posterior_of
+from bayesemu.errors import InputError, counted, listing, warn
+
+LEAST_OF_MAP = 10
 
 
 class Located(NamedTuple):
     """The finite observations, in order."""
 
-    owners: np.ndarray
-    cells: np.ndarray
+    places: Places
     labels: list[str]
     value: np.ndarray
     below: np.ndarray  # The record's variance, where a prediction falls below the value.
     above: np.ndarray
     discrepancy: np.ndarray
     covariance: np.ndarray | None
+
+    def counts(self) -> str:
+        between = int((self.places.shares.max(axis=1) < 1).sum())
+        words = counted(self.value.size, "observation")
+        return f"{words}, {between:,} of them between cells or times" if between else words
 
 
 class Observations:
@@ -77,14 +84,34 @@ class Observations:
             self._below = self._above = self._checked(0.0 if sd is None else sd, "The sd") ** 2
 
     @classmethod
-    def read(cls, path: PathLike) -> "Observations":
-        """From a table with a row for each observation.
+    def read(
+        cls, path: PathLike, *, variable: str | None = None, sd: float | None = None
+    ) -> "Observations":
+        """From a table with a row for each observation, or from NetCDF.
 
-        Its columns are `value`, then `sd` or `low` and `high`, any `discrepancy`, and labels such
-        as `output`, `time` or `site`.
+        Args:
+            path: A table has the columns `value`, then `sd` or `low` and `high`, any `discrepancy`,
+                and labels such as `output`, `time`, `site`, `lat` or `lon`. NetCDF has a map, a
+                series or stations, and their standard error in a variable such as `tas_error`.
+            variable: The one that was observed, if a NetCDF file has several.
+            sd: One error for all the values, in place of any in the file.
+
+        Example:
+            >>> be.Observations.read("observed.nc", variable="tas", sd=0.5)
         """
-        labels, numbers = read_records(path)
+        if is_netcdf(file := check_readable(path)):
+            value, error = read_field(file, variable)
+            if sd is None and error is None:
+                raise InputError(
+                    f"{file} has no error for {value.name}. Add a variable {value.name}_sd, or "
+                    "give one number as `sd`, or --sd."
+                )
+            return cls(value, sd=np.asarray(error if sd is None else sd))
+        labels, numbers = read_records(file, sd is not None)
         index = pd.MultiIndex.from_frame(labels) if labels.size else None
+        if sd is not None:
+            numbers = {name: numbers[name] for name in {"value", "discrepancy"} & {*numbers}}
+            numbers["sd"] = np.array(sd)
         return cls(pd.Series(numbers.pop("value"), index), **numbers)
 
     def _name(self, at: Any) -> str:
@@ -158,68 +185,68 @@ class Observations:
             )
         return matrix
 
-    def _locate(self, bank: Bank) -> Located:
-        sizes = [posterior_of(each).width for each in bank.emulators]
-        owners, cells = np.full((2, self._value.size), -1)
+    def _places(self, bank: Bank) -> Places:
+        sizes, count = [posterior_of(each).width for each in bank.emulators], self._value.size
         if self._labels is None or (
-            sum(sizes) == self._value.size == 1
-            and ANY not in self._labels
-            and "output" not in self._labels
+            sum(sizes) == count == 1 and ANY not in self._labels and "output" not in self._labels
         ):
-            if sum(sizes) != self._value.size:
+            if sum(sizes) != count:
                 raise InputError(
-                    f"There are {self._value.size} unlabelled observations of {sum(sizes)} "
-                    "emulated values. "
+                    f"There are {count} unlabelled observations of {sum(sizes)} emulated values. "
                     "Label them, with a dict or a DataArray, or give NaN for those not observed."
                 )
-            owners, cells = (
-                np.repeat(range(len(sizes)), sizes),
-                np.concatenate([np.arange(size) for size in sizes]),
+            cells = np.concatenate([np.arange(size) for size in sizes])
+            return Places(np.repeat(range(len(sizes)), sizes), cells[:, None], np.ones((count, 1)))
+        places = Places(
+            np.full(count, -1), *(np.zeros((count, MOST_CORNERS), kind) for kind in (int, float))
+        )
+        for at in range(len(sizes)):
+            cells, shares = cells_of(self._labels, bank, at)
+            found = cells[:, 0] >= 0
+            self._refuse(
+                found & (places.owners >= 0),
+                "Two emulators predict the same observation",
+                "Give them as a dict by name, and label it with one.",
+            )
+            places.owners[found], places.cells[found], places.shares[found] = (
+                at,
+                cells[found],
+                shares[found],
+            )
+        return places
+
+    def _locate(self, bank: Bank) -> Located:
+        places = self._places(bank)
+        self._refuse(
+            places.owners < 0,
+            "An observation matches no output",
+            f"The emulated values have {bank.extent()}.",
+        )
+        places = bank.without_masked(places)
+        seen = self._seen & places.shares.any(axis=1)
+        # An observed map seldom has just the simulator's coasts.
+        if seen.sum() >= LEAST_OF_MAP and (lost := np.flatnonzero(self._seen & ~seen)).size:
+            warn(
+                f"Left out {counted(lost.size, 'observation')} where the emulator predicts "
+                f"nothing, at {listing(map(self._name, lost[:100]), 3)}."
             )
         else:
-            for at in range(len(sizes)):
-                found = cells_of(self._labels, bank, at)
-                self._refuse(
-                    (found >= 0) & (owners >= 0),
-                    "Two emulators predict the same observation",
-                    "Give them as a dict by name, and label it with one.",
-                )
-                owners, cells = np.where(found >= 0, at, owners), np.maximum(found, cells)
-        known = "; ".join(
-            listing(
-                [
-                    f"{dim} {listing(labels, 6)}"
-                    for dim, labels in runs_of(each).layout.axes(runs_of(each).layout.dims).items()
-                ]
-                or [name]
+            self._refuse(
+                ~seen,
+                "The emulator predicts nothing",
+                "Leave out what is masked or was not fitted.",
             )
-            for name, each in zip(bank.names, bank.emulators, strict=True)
-        )
-        self._refuse(
-            owners < 0, "An observation matches no output", f"The emulated values have {known}."
-        )
-        predicted = np.zeros(cells.size, bool)
-        for source in bank.sources(owners, cells):
-            predicted[source.places] = np.isfinite(source.posterior.runs.y[:, source.cells]).any(
-                axis=0
-            )
-        self._refuse(
-            ~predicted,
-            "The emulator predicts nothing",
-            "Leave out what is masked or was not fitted.",
-        )
-        seen = self._seen
         labels = [
-            bank.label(owner, cell) for owner, cell in zip(owners[seen], cells[seen], strict=True)
+            bank.label(places.owners[at], places.cells[at, 0])
+            if places.shares[at, 0] == 1
+            else self._name(at)
+            for at in np.flatnonzero(seen)
         ]
-        numbers = (
+        value, below, above, discrepancy = (
             each[seen] for each in (self._value, self._below, self._above, self._discrepancy)
         )
         covariance = None if self._covariance is None else self._covariance[np.ix_(seen, seen)]
-        value, below, above, discrepancy = numbers
-        return Located(
-            owners[seen], cells[seen], labels, value, below, above, discrepancy, covariance
-        )
+        return Located(places.take(seen), labels, value, below, above, discrepancy, covariance)
 
     def __repr__(self) -> str:
         return f"Observations of {listing(map(self._name, np.flatnonzero(self._seen)))}"

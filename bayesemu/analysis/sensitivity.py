@@ -1,22 +1,28 @@
 """Which inputs matter: Sobol indices and main effects, with the emulator's uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
+from bayesemu.analysis import sobol
 from bayesemu.analysis.bank import Bank, Emulators
-from bayesemu.design.space import Bounds, Space
+from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
-from bayesemu.errors import InputError, check_count
+from bayesemu.errors import InputError, check_choice, check_count, listing, warn
 from bayesemu.limits import check_size
 from bayesemu.runtime import float64
 
 VALUES = 2**25  # Predicted values held at once.
 JOINT_POINTS = 1024  # In one joint draw.
 LEVELS, EFFECT_ROWS, DRAWN_EFFECT_ROWS = 16, 256, 16
+LEADING = {"second": "pair", "group": "group"}
+# The runs' greatest gap from a uniform distribution function, and their greatest rank correlation.
+FARTHEST, MOST_CORRELATION = 0.25, 0.45
 
 
 @float64()
@@ -26,30 +32,51 @@ def sensitivity(
     *,
     samples: int | None = None,
     draws: int = 40,
+    pairs: bool = False,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    constraint: Constraint | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
     """Sobol indices `first` and `total` (input, ...), and `main_effect` (input, level, ...).
 
-    A main effect is the mean output with one input held at `value`, less the overall mean. Each
-    result has a `_sd`, from `draws` joint draws of the emulator. `bounds` is as in `history_match`.
-    `samples` is rounded up to a power of 2: by default 8,192, or fewer for large outputs. The
+    A main effect is the mean output with one input held at `value`, less the overall mean. The
     results of several emulators are flattened along one `output` dimension.
+
+    Args:
+        emulator: One, or a list or a dict of them.
+        bounds: The inputs' distribution, as in `history_match`.
+        samples: Rounded up to a power of 2. By default 8,192, or fewer for large outputs.
+        draws: Joint draws of the emulator, which give each result a `_sd`.
+        pairs: Whether to add `second` (pair, ...), the share of two inputs beyond their own.
+        groups: Lists of inputs by name, for `group_first` and `group_total` (group, ...).
+        constraint: The runs that count, as in `history_match`.
+        seed: Of the samples and the draws.
+
+    Example:
+        >>> be.sensitivity(emulator, groups={"ocean": ["diffusivity", "q10"]})["group_total"]
     """
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
     bank = Bank(emulator)
-    space, cells = bank.space(bounds), sum(posterior_of(each).width for each in bank.emulators)
-    size = len(space.names)
+    space, cells = (
+        bank.space(bounds, constraint),
+        sum(posterior_of(each).width for each in bank.emulators),
+    )
+    size, couples = len(space.names), [*combinations(np.flatnonzero(space.varies), 2)] * pairs
+    sets = _sets(space, couples, groups or {})
+    blocks = 2 + len(sets) * (1 + (constraint is not None))
     if samples is None:
-        samples = int(np.clip(VALUES // (2 * cells * (size + 2)), 128, 8192))
+        samples = int(np.clip(VALUES // (2 * cells * blocks), 128, 8192))
     check_count("samples", samples, 16)
     samples = 1 << (samples - 1).bit_length()
-    check_size("This analysis", 3 * samples * (size + 2) * cells, "Lower `samples`, or use `at`.")
+    check_size("This analysis", 3 * samples * blocks * cells, "Lower `samples`, or use `at`.")
     if not space.varies.any():
         raise InputError("Every input is held at one value. Give some of them bounds.")
+    _warn_of_other_runs(bank, space, bounds or {})
     generator = np.random.default_rng(seed)
-    base = stats.qmc.Sobol(2 * size, rng=generator).random(samples)
-    each = [_analyse(one, space, base, draws, generator) for one in bank.emulators]
+    design = sobol.design(space, sets, samples, generator)
+    split = partial(_by_kind, size, couples, bool(groups))
+    each = [_analyse(one, space, design, split, draws, generator) for one in bank.emulators]
     results = {name: np.concatenate([one[name] for one in each], axis=-1) for name in each[0]}
 
     shape: Any = runs_of(bank.emulators[0]).layout.cells
@@ -62,13 +89,19 @@ def sensitivity(
         shape = xr.DataArray(np.zeros(cells), {"output": labels})
     variables = {
         name: (
-            ("input", "level")[: values.ndim - 1] + shape.dims,
+            (LEADING.get(name.partition("_")[0], "input"), "level")[: values.ndim - 1] + shape.dims,
             values.reshape(values.shape[:-1] + shape.shape),
         )
         for name, values in results.items()
     }
     held = space.values(np.tile(_levels()[:, None], size)).T
     coords = {"input": list(space.names), "value": (("input", "level"), held), **shape.coords}
+    coords |= (
+        {"pair": [f"{space.names[one]} & {space.names[other]}" for one, other in couples]}
+        if couples
+        else {}
+    )
+    coords |= {"group": list(groups)} if groups else {}
     return xr.Dataset(variables, coords, {"samples": samples})
 
 
@@ -76,29 +109,57 @@ def _levels() -> np.ndarray:
     return (np.arange(LEVELS) + 0.5) / LEVELS
 
 
-def _saltelli(base: np.ndarray) -> np.ndarray:
-    """A, B, and A with each column in turn from B."""
-    first, second = np.hsplit(base, 2)
-    swapped = np.where(np.eye(first.shape[1], dtype=bool)[:, None], second, first)
-    return np.concatenate([first, second, *swapped])
+def _sets(space: Space, couples: list[Any], groups: Mapping[str, Sequence[str]]) -> np.ndarray:
+    """The inputs (sets, inputs) of each index: each alone, then the pairs, then the groups."""
+    if not isinstance(groups, Mapping) or any(
+        isinstance(each, str) or not len(each) for each in groups.values()
+    ):
+        raise InputError('groups must be lists of inputs by name, such as {"ocean": ["a", "b"]}.')
+    for name in (name for each in groups.values() for name in each):
+        check_choice("input in `groups`", name, space.names)
+    places = np.arange(len(space.names))
+    marked = [np.isin(places, each) for each in (*places, *couples)]
+    return np.array(marked + [np.isin(space.names, list(each)) for each in groups.values()])
 
 
-def _indices(values: np.ndarray, inputs: int) -> np.ndarray:
-    """(2, inputs, cells), from the values at Saltelli's points. NaN where nothing varies."""
-    blocks = (
-        np.nan_to_num(values - values[0]).reshape(inputs + 2, -1, values.shape[1]).swapaxes(1, 2)
-    )
-    live = blocks.std(axis=(0, 2)) > 1e-13 * np.abs(np.nan_to_num(values[0]))
-    result = np.full((2, inputs, values.shape[1]), np.nan)
-    if live.any():
-        blocks = blocks[:, live]
-        found = stats.sobol_indices(
-            func={"f_A": blocks[0], "f_B": blocks[1], "f_AB": blocks[2:]}, n=blocks.shape[2]
-        )
-        result[..., live] = [
-            np.reshape(each, (-1, inputs)).T for each in (found.first_order, found.total_order)
+def _by_kind(
+    size: int, couples: list[Any], grouped: bool, indices: np.ndarray
+) -> dict[str, np.ndarray]:
+    first, total = indices
+    found, end = {"first": first[:size], "total": total[:size]}, size + len(couples)
+    if couples:
+        found["second"] = first[size:end] - first[np.array(couples)].sum(axis=1)
+    return found | ({"group_first": first[end:], "group_total": total[end:]} if grouped else {})
+
+
+def _warn_of_other_runs(bank: Bank, space: Space, bounds: Bounds) -> None:
+    """The distribution that the indices assume may not be the one that is meant."""
+    for emulator in bank.emulators:
+        X = emulator.X.loc[
+            :, lambda table: [space.varies[space.names.index(name)] for name in table]
         ]
-    return result
+        X, chance = X.loc[:, X.nunique() > 2], 2 / np.sqrt(len(X))
+        unit = (X - X.min()) / (X.max() - X.min())
+        uneven = [
+            name
+            for name in X
+            if name not in bounds
+            and stats.kstest(unit[name], "uniform").statistic > max(FARTHEST, chance)
+        ]
+        if uneven:
+            warn(
+                f"The indices take {listing(uneven)} as uniform over the runs' range, but the "
+                "runs are "
+                'far from that. Give the bounds that you mean, such as (low, high, "log").'
+            )
+        together = np.triu(np.abs(X.corr("spearman").to_numpy()), 1)
+        if space.constraint is None and together.max(initial=0) > max(MOST_CORRELATION, 2 * chance):
+            pair = X.columns[list(np.unravel_index(together.argmax(), together.shape))]
+            warn(
+                f"The indices take the inputs as independent, but {listing(pair)} go together in "
+                "the runs, so much of the region has none. Give a `constraint` that keeps to the "
+                "runs."
+            )
 
 
 def _swept(rows: np.ndarray, column: int) -> np.ndarray:
@@ -107,49 +168,59 @@ def _swept(rows: np.ndarray, column: int) -> np.ndarray:
     return points
 
 
-def _effect(values: np.ndarray) -> np.ndarray:
-    means = values.reshape(LEVELS, -1, values.shape[1]).mean(axis=1)
-    return np.asarray(means - means.mean(axis=0))
+def _effect(values: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """NaN at a level that the constraint forbids."""
+    sums = (values * allowed[:, None]).reshape(LEVELS, -1, values.shape[1]).sum(axis=1)
+    counts = allowed.reshape(LEVELS, -1).sum(axis=1, keepdims=True)
+    return np.asarray(
+        sums / np.where(counts, counts, np.nan) - sums.sum(axis=0) / max(counts.sum(), 1)
+    )
 
 
 def _analyse(
-    emulator: Emulator, space: Space, base: np.ndarray, draws: int, generator: np.random.Generator
+    emulator: Emulator,
+    space: Space,
+    design: sobol.Design,
+    split: Callable[[np.ndarray], dict[str, np.ndarray]],
+    draws: int,
+    generator: np.random.Generator,
 ) -> dict[str, np.ndarray]:
-    size = len(space.names)
+    posterior = posterior_of(emulator)
     columns = [space.names.index(name) for name in runs_of(emulator).inputs.names]
 
     def mean(unit: np.ndarray) -> np.ndarray:
-        return np.asarray(posterior_of(emulator).moments(space.values(unit)[:, columns], False)[0])
+        return np.asarray(posterior.moments(space.values(unit)[:, columns], False)[0])
 
     def drawn(unit: np.ndarray) -> Iterator[np.ndarray]:
-        batch = max(VALUES // (len(unit) * posterior_of(emulator).width), 1)
+        batch, points = (
+            max(VALUES // (len(unit) * posterior.width), 1),
+            space.values(unit)[:, columns],
+        )
         for start in range(0, draws, batch):
-            yield from posterior_of(emulator).sample(
-                space.values(unit)[:, columns], False, min(batch, draws - start), generator
-            )
+            yield from posterior.sample(points, False, min(batch, draws - start), generator)
 
     # Joint draws are affordable at only some of the points. Their spread about the mean's own
     # result at those points stands for the spread at all.
-    few = _saltelli(base[: 1 << max((JOINT_POINTS // (size + 2)).bit_length() - 1, 4)])
-    centre = _indices(mean(few), size)
-    spread = np.sqrt(np.mean([(_indices(each, size) - centre) ** 2 for each in drawn(few)], axis=0))
-    first, total = _indices(mean(_saltelli(base)), size)
-    rows = base[:, :size]
-    return {
-        "first": first,
-        "first_sd": spread[0],
-        "total": total,
-        "total_sd": spread[1],
-        "main_effect": np.array(
-            [
-                _effect(mean(_swept(rows[: min(EFFECT_ROWS, len(rows) // 8)], at)))
-                for at in range(size)
-            ]
-        ),
-        "main_effect_sd": np.array(
-            [
-                np.std([*map(_effect, drawn(_swept(rows[:DRAWN_EFFECT_ROWS], at)))], axis=0)
-                for at in range(size)
-            ]
-        ),
-    }
+    few = design.first_samples(1 << max((JOINT_POINTS // len(design.blocks)).bit_length() - 1, 4))
+    centre, others = (
+        split(few.indices(mean(few.points()))),
+        [split(few.indices(each)) for each in drawn(few.points())],
+    )
+    results = {}
+    for name, values in split(design.indices(mean(design.points()))).items():
+        results[name] = values
+        results[f"{name}_sd"] = np.sqrt(
+            np.mean([(each[name] - centre[name]) ** 2 for each in others], axis=0)
+        )
+
+    rows, effects, spreads = design.blocks[0], [], []
+    if design.constrained:  # The sweep leaves out what is forbidden, so it starts from everywhere.
+        rows = stats.qmc.Sobol(len(space.names), rng=generator).random(len(rows))
+    for at in range(len(space.names)):
+        many, some = (
+            _swept(rows[:count], at)
+            for count in (min(EFFECT_ROWS, len(rows) // 8), DRAWN_EFFECT_ROWS)
+        )
+        effects.append(_effect(mean(many), space.allows(many)))
+        spreads.append(np.std([_effect(each, space.allows(some)) for each in drawn(some)], axis=0))
+    return results | {"main_effect": np.array(effects), "main_effect_sd": np.array(spreads)}

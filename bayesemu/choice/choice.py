@@ -9,6 +9,7 @@ from bayesemu.choice import contest, default
 from bayesemu.choice.contest import Outcome
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator import fitting
+from bayesemu.emulator.advice import MOST_SAMPLED
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.model import Model
 from bayesemu.errors import counted, noting_warnings
@@ -64,13 +65,13 @@ def fit(
     count, note = default.count_runs(runs), ""
     if method == "auto":
         asked = any(name in options for name in NUTS_OPTIONS)
-        sampled = asked or count <= default.MOST_SAMPLED
+        sampled = asked or count <= MOST_SAMPLED
         settings = replace(settings, method="nuts" if sampled else "laplace")
         note = " With so few runs, NUTS is cheap." * (sampled and not asked)
     with using(executor):
         if settings.method == "laplace":
             note = ' Laplace\'s method stands in for NUTS, which method="nuts" runs in full.'
-            if count > default.MOST_SAMPLED and known_variance is None and not _is_large_grid(runs):
+            if count > MOST_SAMPLED and known_variance is None and not _is_large_grid(runs):
                 return _fit_stack(runs, replace(settings, starts=options.get("starts", 1)), note)
         model, choice = choose(runs, settings)
         return fitting.fit_emulator(

@@ -8,7 +8,6 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator.model import Model
 from bayesemu.zoo import AdaptiveGP, FieldPCA, LocalGP, Stack
 
-MOST_SAMPLED = 30  # Runs. With so few, NUTS is cheap and there is little shape to learn.
 MOST_EXACT = 700  # Runs. Beyond it, exact algebra on every fold would take too long.
 # Further kernels overfit, and are not worth compiling, below so many runs for each input.
 RUNS_FOR_ADDITIVE, RUNS_FOR_RIDGE, LEAST_FOR_RIDGE = 7, 4, 150

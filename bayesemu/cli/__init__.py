@@ -10,6 +10,7 @@ import typer
 
 from bayesemu import __version__
 from bayesemu.cli import analyse, cache, check, demo, design, emulate
+from bayesemu.cli.flags import in_flags
 from bayesemu.errors import EmulatorWarning, InputError
 
 app = typer.Typer(
@@ -23,6 +24,7 @@ app = typer.Typer(
 for command in (
     demo.demo,
     design.design,
+    demo.simulate,
     emulate.fit,
     emulate.predict,
     check.validate,
@@ -50,7 +52,7 @@ def _options(
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(f"Warning: {in_flags(message)}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -64,7 +66,7 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="bayesemu")
         except InputError as error:
-            print(f"Error: {error}", file=sys.stderr)
+            print(f"Error: {in_flags(error)}", file=sys.stderr)
             sys.exit(2)
         except BrokenPipeError:  # The reader, such as `head`, has seen enough.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

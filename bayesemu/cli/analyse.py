@@ -6,13 +6,27 @@ from typing import Annotated, Any
 import typer
 
 import bayesemu as be
-from bayesemu.cli.arguments import BOUNDS_HELP, Scheduler, Seed, connected, read_bounds, show_table
+from bayesemu.cli.arguments import (
+    BOUNDS_HELP,
+    Constraint,
+    Scheduler,
+    Seed,
+    assignments,
+    connected,
+    load_emulator,
+    read_bounds,
+    show_table,
+)
+from bayesemu.errors import InputError
 
 Emulators = Annotated[list[Path], typer.Argument(help="One or more saved emulators.")]
 Observed = Annotated[
     Path,
-    typer.Argument(help="A table: labels such as output and time, value, and sd or low and high."),
+    typer.Argument(help="NetCDF, or a table: labels such as time, value, and sd or low and high."),
 ]
+ObservedVariable = Annotated[str | None, typer.Option(help="The one observed, in a NetCDF file.")]
+Sd = Annotated[float | None, typer.Option(help="One error for all the observations.")]
+Report = Annotated[Path | None, typer.Option(help="An HTML page about the result.")]
 Bounds = Annotated[
     list[str] | None,
     typer.Option(
@@ -30,17 +44,19 @@ def _load(files: list[Path], others: list[Path], outputs: list[Path | None]) -> 
 
     for output in filter(None, outputs):
         check_writable(output, [*files, *others])
-    loaded = [be.load(file) for file in files]
+    loaded = [load_emulator(file) for file in files]
     names = [each.Y.name or file.stem for each, file in zip(loaded, files, strict=True)]
     return dict(zip(names, loaded, strict=True)) if 1 < len(set(names)) == len(names) else loaded
 
 
 def _save_picture(path: Path, plot: Any, *arguments: Any) -> None:
+    import numpy as np
+
     from bayesemu.data.files import replacing
     from bayesemu.plots.canvas import off_screen
 
     with off_screen(), replacing(path) as temporary:
-        plot(*arguments).flat[0].figure.savefig(temporary, format="png", dpi=130)
+        np.ravel(plot(*arguments))[0].figure.savefig(temporary, format="png", dpi=130)
 
 
 def match(
@@ -57,15 +73,40 @@ def match(
         Path | None, typer.Option(help="A PNG of what is left, by pairs of inputs.")
     ] = None,
     samples: Annotated[int, typer.Option(help="The number of candidates.")] = 10**5,
-    cutoff: Annotated[float, typer.Option(help="The greatest implausibility to keep.")] = 3.0,
-    rank: Annotated[int, typer.Option(help="2 judges by the second largest implausibility.")] = 1,
+    cutoff: Annotated[
+        float | None, typer.Option(help="The greatest implausibility to keep, such as 3.")
+    ] = None,
+    rank: Annotated[
+        int | None, typer.Option(help="2 judges by the second largest implausibility.")
+    ] = None,
+    multivariate: Annotated[
+        bool | None, typer.Option(help="Judge the observations together. By default, over ten.")
+    ] = None,
+    save: Annotated[
+        Path | None, typer.Option(help="Save the match, for the next wave's --previous.")
+    ] = None,
+    previous: Annotated[
+        Path | None, typer.Option(help="The last wave's match. What it ruled out stays out.")
+    ] = None,
+    constraint: Constraint = None,
+    report: Report = None,
+    variable: ObservedVariable = None,
+    sd: Sd = None,
     seed: Seed = 0,
     scheduler: Scheduler = None,
 ) -> None:
     """Rule out the inputs at which the simulator would miss the observations."""
     from bayesemu.data.export import write_csv
 
-    bank, records = _load(emulators, [observed], [output, plot]), be.Observations.read(observed)
+    bank = _load(emulators, [observed, *filter(None, [previous])], [output, plot, save, report])
+    records, earlier = (
+        be.Observations.read(observed, variable=variable, sd=sd),
+        None if previous is None else be.load(previous),
+    )
+    if previous and not isinstance(earlier, be.Match):
+        raise InputError(
+            f"{previous} holds an emulator. Give --previous a file from `match --save`."
+        )
     with connected(scheduler) as executor:
         found = be.history_match(
             bank,
@@ -74,10 +115,17 @@ def match(
             samples=samples,
             cutoff=cutoff,
             rank=rank,
+            multivariate=multivariate,
+            constraint=constraint,
+            previous=earlier,
             seed=seed,
             executor=executor,
         )
     print(found if len(found.points) else "Nothing is left.")
+    if save is not None:
+        found.save(save)
+    if report is not None:
+        be.write_report(found, report)
     if plot is not None:
         _save_picture(plot, be.plots.optical_depth, found)
     if output is not None or next_runs is not None:
@@ -97,25 +145,40 @@ def calibrate(
     draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
     warmup: Annotated[int, typer.Option(help="Tuning steps in each chain.")] = 300,
     target_accept: Annotated[float, typer.Option(help="Raise it against divergences.")] = 0.9,
+    plot: Annotated[
+        Path | None, typer.Option(help="A PNG of the posterior, by pairs of inputs.")
+    ] = None,
+    report: Report = None,
+    variable: ObservedVariable = None,
+    sd: Sd = None,
     seed: Seed = 0,
 ) -> None:
     """Find the posterior of the simulator's inputs, given the observations."""
     from bayesemu.data.export import write_csv
     from bayesemu.data.netcdf import write_groups
     from bayesemu.inference.arviz_bridge import groups_of
+    from bayesemu.report.analyses import quantiles_of
 
-    bank, records = _load(emulators, [observed], [output]), be.Observations.read(observed)
+    bank = _load(emulators, [observed], [output, plot, report])
+    records = be.Observations.read(observed, variable=variable, sd=sd)
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}
-    groups = groups_of(
-        be.calibrate(
-            bank, records, read_bounds(bounds), discrepancy=discrepancy, seed=seed, **options
-        )
+    data = be.calibrate(
+        bank, records, read_bounds(bounds), discrepancy=discrepancy, seed=seed, **options
     )
+    groups, quantiles = groups_of(data), quantiles_of(data)
     posterior = groups["posterior"]
-    table = posterior[[name for name in posterior if posterior[name].ndim == 2]].to_dataframe()
-    show_table(table.describe([0.025, 0.5, 0.975]).T.drop(columns=["count", "min", "max"]))
+    print(
+        f"Calibrated to {posterior.attrs['observations']}.",
+        f"{posterior.attrs['convergence']}.",
+        sep="\n",
+    )
+    show_table(quantiles)
+    if plot is not None:
+        _save_picture(plot, be.plots.posterior_pairs, data)
+    if report is not None:
+        be.write_report(data, report)
     if output is not None and output.suffix.lower() == ".csv":
-        write_csv(table.reset_index(), output)
+        write_csv(posterior[[*quantiles.index]].to_dataframe().reset_index(), output)
     elif output is not None:
         write_groups(groups, output)
 
@@ -130,22 +193,45 @@ def sensitivity(
         ),
     ] = None,
     samples: Annotated[int | None, typer.Option(help="Rows of the Sobol design.")] = None,
+    pairs: Annotated[
+        bool, typer.Option("--pairs", help="Also give each pair's interaction.")
+    ] = False,
+    group: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=A,B", help="Also give a group's indices.")
+    ] = None,
+    constraint: Constraint = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="A PNG of the indices, at the last time of the first output."),
+    ] = None,
     seed: Seed = 0,
 ) -> None:
     """Find which inputs matter, by their Sobol indices."""
     from bayesemu.data.export import write_csv
     from bayesemu.data.netcdf import write_netcdf
 
-    result = be.sensitivity(
-        _load(emulators, [], [output]), read_bounds(bounds), samples=samples, seed=seed
-    )
+    groups = {
+        name: [each.strip() for each in str(text).split(",")]
+        for name, text in assignments("--group", group).items()
+    }
+    bank = _load(emulators, [], [output, plot])
+    options: dict[str, Any] = {"pairs": pairs, "groups": groups, "constraint": constraint}
+    result = be.sensitivity(bank, read_bounds(bounds), samples=samples, seed=seed, **options)
     indices = result[["first", "first_sd", "total", "total_sd"]].reset_coords(drop=True)
     if others := [str(dim) for dim in indices.dims if dim not in ("input", "output")]:
         print(f"The mean over {' and '.join(others)}")
-    shown = indices.mean(others)
-    show_table(
-        shown.to_dataframe([dim for dim in ("output", "input") if dim in shown.dims]).round(3)
-    )
+    for kind in ("input", "pair", "group"):
+        if names := [
+            name
+            for name in result
+            if kind in result[name].dims and "level" not in result[name].dims
+        ]:
+            shown = result[names].reset_coords(drop=True).mean(others)
+            show_table(
+                shown.to_dataframe([dim for dim in ("output", kind) if dim in shown.dims]).round(3)
+            )
+    if plot is not None:
+        _save_picture(plot, be.plots.sobol_indices, result)
     if output is not None and output.suffix.lower() in (".nc", ".nc4"):
         write_netcdf(result, output)
     elif output is not None:

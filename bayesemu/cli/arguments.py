@@ -26,7 +26,32 @@ SheetName = Annotated[str | None, typer.Option(help="The sheet of an Excel workb
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask scheduler.")
 ]
+Constraint = Annotated[
+    str | None, typer.Option(help='Keep to where this holds, as in "a + b < 1".')
+]
 BOUNDS_HELP = "Each input's range: a=0:1, a=0.1:10:log, or a=normal:MEAN:SD."
+
+
+def load_emulator(path: Path) -> "be.Emulator":
+    if not isinstance(loaded := be.load(path), be.Emulator):
+        raise InputError(f"{path} holds a match. Give an emulator that `bayesemu fit` saved.")
+    return loaded
+
+
+def _are_waves(others: list[Path]) -> bool:
+    """Whether the files are inputs and outputs in turn, and not a file of outputs for each run."""
+    from bayesemu.data.files import check_readable
+    from bayesemu.data.netcdf import is_netcdf
+
+    if len(others) < 2 or any(not each.exists() for each in others[1:]):
+        return False
+    if all(is_netcdf(check_readable(each)) for each in others[1::2]):
+        return False
+    if len(others) % 2 == 0:
+        raise InputError(
+            "Give each wave's inputs and then its outputs, so an even number of files."
+        )
+    return True
 
 
 def read_runs(
@@ -38,9 +63,11 @@ def read_runs(
     run_dimension: str | None = None,
     sheet: str | None = None,
 ) -> tuple[Any, Any]:
+    files: Any = inputs, outputs or None
+    if outputs and _are_waves(outputs):
+        files = [inputs, *outputs[1::2]], outputs[::2]
     return be.read_ensemble(
-        inputs,
-        outputs or None,
+        *files,
         output_columns=columns and [name.strip() for name in columns.split(",")],
         fill_values=fill_values or (),
         variable=variable,

@@ -16,9 +16,11 @@ from bayesemu.cli.arguments import (
     Seed,
     Variable,
     connected,
+    load_emulator,
     read_runs,
     show_table,
 )
+from bayesemu.cli.flags import in_flags
 from bayesemu.errors import InputError
 
 TestInputs = Annotated[Path | None, typer.Argument(help="The inputs of a test set, if any.")]
@@ -48,7 +50,7 @@ def _validation(
         raise InputError("Give only one of a test set, --folds and --groups.")
     if output is not None:
         check_writable(output, [each for each in files if each is not None])
-    emulator = be.load(saved)
+    emulator = load_emulator(saved)
     if inputs is not None:
         runs = read_runs(inputs, None if outputs is None else [outputs], *reading)
         return emulator, emulator.validate(*runs, level=level)
@@ -74,6 +76,9 @@ def validate(
     folds: Folds = None,
     groups: Groups = None,
     json_file: Annotated[Path | None, typer.Option("--json", help="Also write JSON here.")] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with status 1 if the verdict fails.")
+    ] = False,
     level: Level = 0.95,
     seed: Seed = 0,
     output_columns: OutputColumns = None,
@@ -100,7 +105,7 @@ def validate(
     distances = distances_of(validation) if validation.kind == "test-set" else None
     if distances is not None:
         show_table(distances)
-    print(verdict)
+    print(in_flags(verdict))
     if json_file is not None:
         pareto_k = validation.pareto_k
         document = {
@@ -117,6 +122,8 @@ def validate(
         }
         with replacing(json_file) as temporary:
             temporary.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n")
+    if strict and not verdict.passed:
+        raise typer.Exit(1)
 
 
 def _plain(table: Any) -> dict[str, dict[str, float | None]]:

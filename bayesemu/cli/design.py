@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import bayesemu as be
-from bayesemu.cli.arguments import BOUNDS_HELP, Seed, read_bounds
+from bayesemu.cli.arguments import BOUNDS_HELP, Constraint, Seed, load_emulator, read_bounds
 from bayesemu.errors import InputError, check_choice
 
 
@@ -25,6 +25,7 @@ def design(
     emulator: Annotated[
         Path | None, typer.Option(help="Add the runs that most reduce this emulator's variance.")
     ] = None,
+    constraint: Constraint = None,
     seed: Seed = 0,
 ) -> None:
     """Choose the runs to do."""
@@ -41,16 +42,24 @@ def design(
     if output is not None:
         check_writable(output, sources)
     if emulator is not None:
-        fitted = be.load(emulator)
-        table = be.design.extend(fitted.X, region, runs, emulator=fitted, seed=seed)
+        fitted = load_emulator(emulator)
+        table = be.design.extend(
+            fitted.X, region, runs, emulator=fitted, constraint=constraint, seed=seed
+        )
     elif extend is not None:
         table = be.design.extend(
-            read_inputs_file(extend, pd.Index(region)), region, runs, seed=seed
+            read_inputs_file(extend, pd.Index(region)),
+            region,
+            runs,
+            constraint=constraint,
+            seed=seed,
         )
     elif kind == "grid":
-        table = be.design.grid(region, runs)
+        table = be.design.grid(region, runs, constraint=constraint)
     else:
-        table = getattr(be.design, kind.replace("-", "_"))(region, runs, seed=seed)
+        table = getattr(be.design, kind.replace("-", "_"))(
+            region, runs, constraint=constraint, seed=seed
+        )
     write_csv(table.reset_index(), output)
     if output is not None:
         print(f"{len(table):,} runs written to {output}")

@@ -18,8 +18,10 @@ from bayesemu.cli.arguments import (
     Variable,
     assignments,
     connected,
+    load_emulator,
     read_runs,
 )
+from bayesemu.cli.flags import in_flags
 from bayesemu.errors import check_choice, check_share
 
 MODEL_HELP = (
@@ -33,7 +35,10 @@ def fit(
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the emulator.")],
     outputs: Annotated[
         list[Path] | None,
-        typer.Argument(help="The outputs: a table, or NetCDF, or a NetCDF file per run."),
+        typer.Argument(
+            help="The outputs: a table, or NetCDF, or a NetCDF file per run. Further waves' inputs "
+            "and outputs may follow in turn."
+        ),
     ] = None,
     model: Annotated[str, typer.Option(help=MODEL_HELP)] = "auto",
     method: Annotated[
@@ -95,7 +100,7 @@ def fit(
     with connected(scheduler) as executor:
         emulator = fitter(X, Y, method=method, seed=seed, executor=executor, **options)
     emulator.save(output)
-    print(f"{emulator}\nSaved to {output}")
+    print(f"{in_flags(emulator)}\nSaved to {output}")
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -155,7 +160,7 @@ def predict(
     check_share("--level", level)
     if output is not None:
         check_writable(output, [emulator, inputs])
-    fitted = be.load(emulator)
+    fitted = load_emulator(emulator)
     with connected(scheduler) as executor:
         prediction = fitted.predict(
             read_inputs_file(inputs, fitted.X.columns), noise=noise, executor=executor

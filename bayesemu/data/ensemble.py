@@ -4,6 +4,7 @@ import fnmatch
 import glob
 import os
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,16 @@ from bayesemu.data import long, netcdf, sheets
 from bayesemu.data.files import PathLike, check_readable, check_size
 from bayesemu.data.inputs import as_table
 from bayesemu.data.labels import as_numbers, locate
-from bayesemu.data.outputs import as_array, run_keys
+from bayesemu.data.outputs import as_array, read_outputs, run_keys
 from bayesemu.data.runs import align
 from bayesemu.data.tables import read_sheet
-from bayesemu.errors import InputError, listing
+from bayesemu.errors import InputError, listing, warn
 
 _NUMPY, _R = (".npy", ".npz"), (".rdata", ".rda", ".rds")
 
 
 def read_ensemble(
-    inputs: PathLike,
+    inputs: PathLike | Sequence[PathLike],
     outputs: PathLike | Sequence[PathLike] | None = None,
     *,
     output_columns: str | Sequence[str] | None = None,
@@ -38,8 +39,22 @@ def read_ensemble(
     Files may be text tables, Excel, NumPy, stilt's R data or NetCDF. `outputs` may be a list or a
     pattern of NetCDF files, one for each run. Without it, `inputs` holds both, and
     `output_columns` names the outputs, or gives patterns such as "temp_*". `fill_values` mark
-    what is missing. `variable`, `run_dimension` and `sheet` choose within a file.
+    what is missing. `variable`, `run_dimension` and `sheet` choose within a file. For several
+    waves of runs, give a list of inputs and a list of outputs.
     """
+    if not isinstance(inputs, str | os.PathLike):
+        others: Any = [None] * len(inputs) if outputs is None else outputs
+        if isinstance(others, str | os.PathLike) or not 0 < len(others) == len(inputs):
+            raise InputError("Give a file of outputs for each file of inputs.")
+        read = partial(
+            read_ensemble,
+            output_columns=output_columns,
+            fill_values=fill_values,
+            variable=variable,
+            run_dimension=run_dimension,
+            sheet=sheet,
+        )
+        return _waves([read(*each) for each in zip(inputs, others, strict=True)], inputs)
     first = check_readable(inputs)
     names = [output_columns] if isinstance(output_columns, str) else output_columns
     X = read_inputs_file(first, sheet=sheet)
@@ -76,6 +91,33 @@ def read_ensemble(
     )
     keys = keys.rename("run")
     return X.set_axis(keys), Y.isel(run=order).assign_coords(run=keys)
+
+
+def _waves(
+    each: list[tuple[pd.DataFrame, xr.DataArray]], files: Sequence[PathLike]
+) -> tuple[pd.DataFrame, xr.DataArray]:
+    (X, Y), keys = each[0], [inputs.index for inputs, _ in each]
+    for (inputs, outputs), file in zip(each[1:], files[1:], strict=True):
+        same = inputs.shape[1] == X.shape[1] and (locate(X.columns, inputs.columns) >= 0).all()
+        if not same or outputs.shape[1:] != Y.shape[1:]:
+            raise InputError(
+                f"The wave of {file} has other inputs or outputs than that of {files[0]}. Give "
+                "all the same."
+            )
+    every = keys[0].append(keys[1:])
+    if every.has_duplicates:
+        warn("The waves share run keys, so each key now starts with its wave's number, as in 2/7.")
+        every = pd.Index(
+            [f"{wave}/{key}" for wave, own in enumerate(keys, 1) for key in own], name="run"
+        )
+    layout = read_outputs(Y, series=False)[2]
+    table = pd.DataFrame(
+        np.vstack([inputs.iloc[:, locate(X.columns, inputs.columns)] for inputs, _ in each]),
+        every,
+        X.columns,
+    )
+    table.attrs = X.attrs
+    return table, layout.label(np.vstack([layout.match(outputs)[0] for _, outputs in each]), every)
 
 
 def expand(outputs: PathLike | Sequence[PathLike]) -> list[Path]:

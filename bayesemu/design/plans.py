@@ -10,10 +10,10 @@ from scipy.stats import qmc
 
 from bayesemu.design.annealing import anneal
 from bayesemu.design.selection import most_informative
-from bayesemu.design.space import Bounds, Constraint, Range, Space
+from bayesemu.design.space import Bounds, Constraint, Range, Space, first_allowed
 from bayesemu.errors import InputError, check_choice, check_count
 
-MOST_RUNS, MOST_ANNEALED, MOST_TRIED = 10**7, 5000, 2**22
+MOST_RUNS, MOST_ANNEALED = 10**7, 5000
 CANDIDATES = 1024
 # The middle of a stratum is often the edge of a finer one. This keeps rounding from deciding.
 NUDGE = 1e-6
@@ -28,20 +28,6 @@ def _check(runs: int, seed: int, most: int = MOST_RUNS) -> np.random.Generator:
             f"This design would have {runs:,} runs, and the limit is {most:,}. {remedy}"
         )
     return np.random.default_rng(seed)
-
-
-def _first_allowed(space: Space, engine: qmc.QMCEngine, runs: int) -> np.ndarray:
-    """The first points of the sequence that meet the constraint."""
-    kept, size = np.zeros((0, engine.d)), 1 << (runs - 1).bit_length()
-    while len(kept) < runs:
-        if engine.num_generated >= max(MOST_TRIED, 4 * runs):
-            raise InputError(
-                f"The constraint allows only {len(kept)} of {engine.num_generated:,} points that "
-                "were tried. Loosen it, or narrow the bounds."
-            )
-        points = engine.random(max(size, engine.num_generated))
-        kept = np.vstack([kept, points[space.allows(points)]])
-    return kept[:runs]
 
 
 def latin_hypercube(
@@ -70,7 +56,9 @@ def sobol(
 ) -> pd.DataFrame:
     """The start of a scrambled Sobol sequence, which is most even at a power of 2."""
     space = Space(bounds, constraint)
-    return space.frame(_first_allowed(space, qmc.Sobol(len(bounds), rng=_check(runs, seed)), runs))
+    return space.frame(
+        first_allowed(space.allows, qmc.Sobol(len(bounds), rng=_check(runs, seed)), runs)
+    )
 
 
 def halton(
@@ -78,7 +66,9 @@ def halton(
 ) -> pd.DataFrame:
     """The start of a scrambled Halton sequence."""
     space = Space(bounds, constraint)
-    return space.frame(_first_allowed(space, qmc.Halton(len(bounds), rng=_check(runs, seed)), runs))
+    return space.frame(
+        first_allowed(space.allows, qmc.Halton(len(bounds), rng=_check(runs, seed)), runs)
+    )
 
 
 def grid(
@@ -131,7 +121,7 @@ def extend(
             raise InputError(
                 f"An emulator can choose up to {CANDIDATES // 2} runs at once. Ask for fewer."
             )
-        unit = _first_allowed(space, qmc.Sobol(len(bounds), rng=generator), CANDIDATES)
+        unit = first_allowed(space.allows, qmc.Sobol(len(bounds), rng=generator), CANDIDATES)
         posterior = posterior_of(emulator)
         with float64():
             covariances = posterior.between_runs(posterior.runs.inputs.match(space.frame(unit))[0])
@@ -144,7 +134,7 @@ def _batch(
     space: Space, existing: np.ndarray, runs: int, generator: np.random.Generator, maximin: bool
 ) -> np.ndarray:
     if space.constraint is not None:
-        unit = _first_allowed(space, qmc.Sobol(len(space.names), rng=generator), runs)
+        unit = first_allowed(space.allows, qmc.Sobol(len(space.names), rng=generator), runs)
         return anneal(unit, existing, generator, space.allows) if maximin else unit
     columns = [generator.permutation(_new_levels(column, runs)) for column in existing.T]
     return anneal(np.column_stack(columns), existing, generator)

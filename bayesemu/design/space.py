@@ -11,12 +11,15 @@ import pandas as pd
 from scipy import stats
 
 from bayesemu.data.inputs import Inputs
+from bayesemu.design.conditions import Condition
 from bayesemu.errors import InputError
 
 Bounds = Mapping[str, Any]
-Constraint = Callable[[pd.DataFrame], Any]
+Constraint = Callable[[pd.DataFrame], Any] | str
 
 EDGE = 1e-12  # An unbounded distribution has no quantile at 0 or 1.
+MOST_TRIED = 2**22
+KNOTS = np.linspace(-6.5, 6.5, 2601)
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,23 @@ class FromNumPyro:
         return self._call("cdf", values)
 
 
+@dataclass(frozen=True)
+class Tabulated:
+    """Any distribution as plain data: its quantiles at the normal's `KNOTS`."""
+
+    quantiles: np.ndarray
+
+    def ppf(self, unit: np.ndarray) -> np.ndarray:
+        return np.asarray(np.interp(stats.norm.ppf(unit), KNOTS, self.quantiles))
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(stats.norm.cdf(np.interp(values, self.quantiles, KNOTS)))
+
+
+def tabulated(margin: Any) -> Tabulated:
+    return Tabulated(np.asarray(margin.ppf(stats.norm.cdf(KNOTS))))
+
+
 def _margin(name: str, given: Any) -> Any:
     if hasattr(given, "ppf") or hasattr(given, "log_prob"):
         margin = given if hasattr(given, "ppf") else FromNumPyro(given)
@@ -104,8 +124,10 @@ class Space:
         """`held` lets an input be given one number."""
         if not isinstance(bounds, Mapping) or not bounds:
             raise InputError('bounds must be a dict by input, such as {"a": (0, 1)}.')
-        if constraint is not None and not callable(constraint):
-            raise InputError("constraint must be a function of a DataFrame of runs.")
+        if constraint is not None and not (callable(constraint) or isinstance(constraint, str)):
+            raise InputError(
+                'constraint must be a function of a DataFrame of runs, or text such as "a < b".'
+            )
         self.names = tuple(map(str, bounds))
         if "run" in self.names:
             raise InputError("An input is named 'run', which labels the rows. Rename it.")
@@ -144,10 +166,28 @@ class Space:
 
 
 def check_constraint(constraint: Constraint, runs: pd.DataFrame) -> np.ndarray:
-    allowed = np.asarray(constraint(runs))
+    allowed = np.asarray(
+        (Condition(constraint) if isinstance(constraint, str) else constraint)(runs)
+    )
     if allowed.shape != (len(runs),) or allowed.dtype != bool:
         raise InputError(
             "The constraint must give True or False for each row of its DataFrame, as "
             '`lambda X: X["a"] < X["b"]` does.'
         )
     return allowed
+
+
+def first_allowed(
+    allows: Callable[[np.ndarray], np.ndarray], engine: stats.qmc.QMCEngine, runs: int
+) -> np.ndarray:
+    """The first points of the sequence that meet the constraint."""
+    kept, size = np.zeros((0, engine.d)), 1 << (runs - 1).bit_length()
+    while len(kept) < runs:
+        if engine.num_generated >= max(MOST_TRIED, 4 * runs):
+            raise InputError(
+                f"The constraint allows only {len(kept)} of {engine.num_generated:,} points that "
+                "were tried. Loosen it, or narrow the bounds."
+            )
+        points = engine.random(max(size, engine.num_generated))
+        kept = np.vstack([kept, points[allows(points)]])
+    return kept[:runs]

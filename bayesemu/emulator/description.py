@@ -1,7 +1,7 @@
 """A model's options, and the steps by which it binds itself to runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import Any, ClassVar, Self
@@ -109,6 +109,17 @@ class Description(ABC):
     def _reserved(self, runs: Runs) -> np.ndarray:
         """The rows that have no say in the parameters."""
         return np.zeros(0, int)
+
+    def _inner_models(self) -> Sequence["Description"]:
+        return ()
+
+    def _learns_shape(self) -> bool:
+        """Whether it allows for errors whose size changes over the inputs."""
+        return any(each._learns_shape() for each in self._inner_models())
+
+    def _sets_widths(self) -> bool:
+        """Whether its error bars are set on runs that did not tune it."""
+        return any(each._sets_widths() for each in self._inner_models())
 
     def _usable(self, runs: Runs) -> np.ndarray:
         return np.asarray(np.isfinite(runs.y).all(axis=1))

@@ -16,6 +16,7 @@ import xarray as xr
 from bayesemu.data.files import PathLike
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import fitting, storage
+from bayesemu.emulator.advice import advise
 from bayesemu.emulator.prediction import Prediction
 from bayesemu.errors import InputError, check_count, counted, listing, warn
 from bayesemu.inference.convergence import Convergence
@@ -174,7 +175,7 @@ class Emulator:
 
         A point fit keeps its parameters, which have seen the run. NUTS draws are reweighted.
         """
-        return Validation(scoring.leave_one_out(self._posterior, level))
+        return self._validation(scoring.leave_one_out(self._posterior, level))
 
     @float64()
     def validate(
@@ -183,7 +184,7 @@ class Emulator:
         """Score the predictions of runs that the emulator has not seen."""
         runs = self._model._check_known(self._runs.like(X, Y, known_variance))
         self._warn_outside(runs.x)
-        return Validation(scoring.on_test_runs(self._posterior, runs, level))
+        return self._validation(scoring.on_test_runs(self._posterior, runs, level))
 
     @float64()
     def cross_validate(
@@ -204,7 +205,7 @@ class Emulator:
             fitting.fit_checked, self._model, options=replace(self._options, progress=False)
         )
         with using(executor):
-            return Validation(
+            return self._validation(
                 scoring.by_refitting(self._posterior, refit, self._notes, assigned, level)
             )
 
@@ -220,6 +221,9 @@ class Emulator:
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, which `bayesemu.load` opens in this and every later release."""
         storage.write(path, self._to_tree(), self._posterior)
+
+    def _validation(self, scored: scoring.Scored) -> Validation:
+        return Validation(scored, advise(self._model, self.method, self._runs))
 
     def _to_tree(self) -> dict[str, Any]:
         return storage.to_tree(
@@ -272,3 +276,7 @@ def posterior_of(emulator: Emulator) -> Joined:
 
 def runs_of(emulator: Emulator) -> Runs:
     return emulator._runs
+
+
+def tree_of(emulator: Emulator) -> dict[str, Any]:
+    return emulator._to_tree()

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from bayesemu import __version__
-from bayesemu.data.archive import damaged, read_tree, write_tree
+from bayesemu.data.archive import damaged, write_tree
 from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.outputs import Layout
@@ -83,8 +83,8 @@ def write(path: PathLike, tree: dict[str, Any], posterior: Joined) -> None:
     write_tree(path, tree, FORMAT_VERSION)
 
 
-def read(path: PathLike, given: Any) -> Any:
-    tree, _ = read_tree(path, FORMAT_VERSION)
+def opened(path: PathLike, tree: dict[str, Any], given: Any) -> Any:
+    """From what a saved file holds, and any code that the user has given."""
     if isinstance(tree.get("model"), str) and tree["model"] not in MODELS:
         raise InputError(
             f"{path} holds a {tree.get('model')!r} model, which this bayesemu lacks. It was "

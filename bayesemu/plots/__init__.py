@@ -4,6 +4,7 @@ Keywords such as `output="rain"` or `time=2100` choose what is shown.
 """
 
 from bayesemu.plots.analyses import main_effects, optical_depth, sobol_indices
+from bayesemu.plots.calibration import posterior_pairs, projections
 from bayesemu.plots.checks import (
     coverage_over_time,
     errors_by_input,
@@ -28,8 +29,10 @@ __all__ = [
     "optical_depth",
     "pairs",
     "pivoted_errors",
+    "posterior_pairs",
     "predicted_vs_actual",
     "prediction_map",
+    "projections",
     "qq",
     "region_weights",
     "scan",

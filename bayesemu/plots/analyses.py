@@ -72,6 +72,7 @@ def _one_value(result: xr.Dataset, where: dict[str, Any]) -> tuple[xr.Dataset, x
     cells = result["first"].isel(input=0, drop=True).rename(None)
     layout = Layout(cells, "time" if "time" in cells.dims else None, named=True)
     positions = canvas.choose(layout, where, [])
+    result = result.drop_dims(["pair", "group"], errors="ignore")
     return result[positions], cells[positions], canvas.place_label(cells[positions], layout)
 
 

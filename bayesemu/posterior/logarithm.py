@@ -18,7 +18,7 @@ from bayesemu.errors import InputError, Unfittable, listing
 from bayesemu.numerics.mixture import Distribution
 from bayesemu.numerics.records import Array
 from bayesemu.numerics.shapes import OfLogarithms, log_normal_moments, raised
-from bayesemu.posterior.posterior import Block, Derived, Posterior, Traced
+from bayesemu.posterior.posterior import Block, Derived, Part, Posterior, Traced
 
 
 def logged(runs: Runs) -> Runs:
@@ -49,6 +49,9 @@ class LogPosterior(Derived):
     @property
     def plain(self) -> Posterior:
         return self.inner
+
+    def parts(self) -> list[Part]:
+        return [Part(1.0, self.inner, True)]
 
     def moments(
         self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None

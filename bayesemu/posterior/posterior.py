@@ -64,6 +64,10 @@ class Posterior(ABC):
         """This one without any transform of its outputs."""
         return self
 
+    def parts(self) -> list["Part"]:
+        """Its predictions, as a mixture of distributions that are each near to a normal."""
+        return [Part(1.0, self, False)]
+
     @abstractmethod
     def moments(
         self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
@@ -200,6 +204,12 @@ class Posterior(ABC):
     def between_cells(self, noise: bool) -> Traced:
         """For a few cells: to their mean, and their covariance (points, cells, cells)."""
         raise NotImplementedError
+
+
+class Part(NamedTuple):
+    weight: float
+    posterior: Posterior
+    of_logarithms: bool
 
 
 class Placed(NamedTuple):

@@ -13,7 +13,7 @@ from bayesemu.data.runs import Runs
 from bayesemu.numerics.mixture import Distribution
 from bayesemu.numerics.records import Array
 from bayesemu.numerics.shapes import Stacked, distribution_to_tree, mixed_moments
-from bayesemu.posterior.posterior import Block, Derived, Posterior, Traced
+from bayesemu.posterior.posterior import Block, Derived, Part, Posterior, Traced
 
 
 def _mixed(weights: Array, members: list[Traced], points: Array) -> tuple[Array, Array]:
@@ -45,6 +45,13 @@ class StackedPosterior(Derived):
         self._kept = [each for each in members if each is not None]
         self._shares = weights[weights > 0]
         self.inner = self._kept[self._shares.argmax()]
+
+    def parts(self) -> list[Part]:
+        return [
+            part._replace(weight=share * part.weight)
+            for share, member in zip(self._shares, self._kept, strict=True)
+            for part in member.parts()
+        ]
 
     def moments(
         self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None

@@ -26,7 +26,7 @@ class Picture(NamedTuple):
     width: int
 
 
-def _draw(caption: str, plot: Callable[..., Any], *arguments: Any, **where: Any) -> Picture:
+def draw(caption: str, plot: Callable[..., Any], *arguments: Any, **where: Any) -> Picture:
     with off_screen(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure, buffer = np.ravel(plot(*arguments, **where))[0].figure, io.BytesIO()
@@ -53,7 +53,7 @@ def _outputs(emulator: Emulator, validation: Validation | None = None) -> list[d
 
 def of_data(emulator: Emulator) -> list[Picture]:
     return [
-        _draw("The runs.", plots.ensemble, emulator.X, emulator.Y, **where)
+        draw("The runs.", plots.ensemble, emulator.X, emulator.Y, **where)
         for where in _outputs(emulator)
     ]
 
@@ -64,20 +64,20 @@ def of_model(emulator: Emulator) -> list[Picture]:
         for where in _outputs(emulator):
             pca = emulator.pca(where.get("output"))
             pictures.append(
-                _draw(f"The first components {where.get('output', '')}", plots.components, pca)
+                draw(f"The first components {where.get('output', '')}", plots.components, pca)
             )
     if posterior_of(emulator).optimism() and hasattr(emulator, "region_weights"):
         for where in _outputs(emulator):
             names = _by_influence(emulator, where)[:2]
             pictures += [
-                _draw("The stationary fit's errors.", plots.errors_by_region, emulator, **where),
-                _draw("The regions.", plots.region_weights, emulator, *names, **where),
+                draw("The stationary fit's errors.", plots.errors_by_region, emulator, **where),
+                draw("The regions.", plots.region_weights, emulator, *names, **where),
             ]
     return pictures
 
 
 def of_chains(emulator: Emulator) -> list[Picture]:
-    return [_draw("The chains, which should overlap and show no drift.", plots.trace, emulator)]
+    return [draw("The chains, which should overlap and show no drift.", plots.trace, emulator)]
 
 
 def of_validation(emulator: Emulator, validation: Validation) -> list[Picture]:
@@ -99,7 +99,7 @@ def of_validation(emulator: Emulator, validation: Validation) -> list[Picture]:
         kinds.append(("Three runs, ranked by their RMSE.", plots.series))
         kinds.append(("Coverage over time.", plots.coverage_over_time))
     return [
-        _draw(caption, plot, validation, **where)
+        draw(caption, plot, validation, **where)
         for where in _outputs(emulator, validation)
         for caption, plot in kinds
     ]
@@ -110,14 +110,14 @@ def of_response(emulator: Emulator, validation: Validation) -> list[Picture]:
     for where in _outputs(emulator, validation)[:3]:
         names = _by_influence(emulator, where)
         held = "Other inputs are in mid range."
-        pictures += [_draw(held, plots.scan, emulator, name, **where) for name in names[:1]]
+        pictures += [draw(held, plots.scan, emulator, name, **where) for name in names[:1]]
         if len(names) > 1:
-            pictures.append(_draw(held, plots.surface, emulator, *names[:2], **where))
+            pictures.append(draw(held, plots.surface, emulator, *names[:2], **where))
         if map_dimensions(runs_of(emulator).layout):
             middle = emulator.predict(np.mean(runs_of(emulator).bounds(), axis=0)[None])
             for show in ("mean", "sd"):
                 plot = partial(plots.prediction_map, show=show)
-                pictures.append(_draw("With every input in mid range.", plot, middle, **where))
+                pictures.append(draw("With every input in mid range.", plot, middle, **where))
     return pictures
 
 

@@ -47,6 +47,13 @@ class Scored:
         for dim in kept:
             check_choice("dimension", dim, each["error"].dims)
         over = [dim for dim in each["error"].dims if dim not in kept]
+        seen = np.ma.masked_invalid(self.posterior.runs.y).mean(axis=0).filled(np.nan)
+        plain = each["actual"] - seen.reshape(self.runs.layout.cells.shape)
+        own, plain = (
+            (one**2).where(each["crps"].notnull()) for one in (each["actual"] - each["mean"], plain)
+        )
+        within = [dim for dim in over if dim != "output"]  # Outputs have their own units.
+        skill = 1 - own.sum(within) / plain.sum(within).where(lambda total: total > 0)
         return xr.Dataset(
             {
                 "rmse": ((each["actual"] - each["mean"]) ** 2).mean(over) ** 0.5,
@@ -54,6 +61,7 @@ class Scored:
                 "interval_score": each["interval_score"].mean(over),
                 "coverage": each["covered"].mean(over),
                 "rms_error": (each["error"] ** 2).mean(over) ** 0.5,
+                "skill": skill.mean([dim for dim in over if dim == "output"]),
             }
         )
 

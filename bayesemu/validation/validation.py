@@ -15,7 +15,7 @@ from bayesemu.errors import (
 from bayesemu.runtime import float64
 from bayesemu.validation import diagnostics, verdict
 from bayesemu.validation.scoring import Scored
-from bayesemu.validation.verdict import Verdict
+from bayesemu.validation.verdict import Advice, Verdict
 
 
 class Validation:
@@ -26,7 +26,8 @@ class Validation:
     "leave-one-out", "test-set" or "refitted". `pareto_k` is None unless draws were reweighted.
     """
 
-    def __init__(self, scored: Scored) -> None:
+    def __init__(self, scored: Scored, advice: Advice) -> None:
+        self._advice = advice
         self._scored, self._runs = scored, scored.runs
         self.pointwise, self.level, self.kind = scored.pointwise, scored.level, scored.kind
         self.pareto_k: xr.DataArray | None = scored.pareto_k
@@ -58,8 +59,16 @@ class Validation:
         """The share of values that lie inside their intervals."""
         return float(self.scores()["coverage"])
 
+    @property
+    def skill(self) -> float:
+        """1 less the squared error over that of the training runs' mean, averaged over outputs.
+
+        It is 1 for a perfect emulator, and 0 for one that does no better than that mean.
+        """
+        return float(self.scores()["skill"])
+
     def scores(self, by: str | Sequence[str] = ()) -> xr.Dataset:
-        """The four scores, and the errors' root mean square, for each label of these dimensions.
+        """The five scores, and the errors' root mean square, for each label of these dimensions.
 
         `by` may name "run" and Y's own dimensions, as in "output", "time" or ("lat", "lon").
         """
@@ -89,7 +98,7 @@ class Validation:
         """
         check_share("significance", significance, 0.05)
         check_count("seed", seed, 0)
-        return verdict.judge(self._scored, significance, np.random.default_rng(seed))
+        return verdict.judge(self._scored, self._advice, significance, np.random.default_rng(seed))
 
     @cached_property
     def _diagnostics(self) -> xr.Dataset:
@@ -99,7 +108,7 @@ class Validation:
         scores = (
             f"{self._scored.heading()}: RMSE {self.rmse:.4g}, CRPS {self.crps:.4g}, interval score "
             f"{self.interval_score:.4g}, coverage {self.coverage:.1%} of a nominal "
-            f"{100 * self.level:g}%"
+            f"{100 * self.level:g}%, skill {self.skill:.3g}"
         )
         return "\n".join([scores, *self._scored.cautions()])
 

@@ -20,17 +20,25 @@ from bayesemu.validation.scoring import Scored
 LEAST_RUNS_FOR_PATTERNS = 8
 # Errors with this share of the runs' own spread mean that the inputs explain next to nothing.
 NO_SKILL = 0.95
+# In predicted sds: the errors' root mean square, their mean, and the largest.
+HARMLESS_SIZE, HARMLESS_LEAN, HARMLESS_OUTLIER = 1.15, 0.3, 2.5
+HARMLESS_SHORTFALL = 0.02  # Of the coverage.
 
 
 class Finding(NamedTuple):
-    problem: str  # "narrow", "wide", "bias", "outlier" or "nonstationary"
+    problem: str  # "narrow", "bias", "outlier" or "nonstationary"
     output: str
     message: str
 
 
+class Advice(NamedTuple):
+    narrow: str  # A sentence.
+    uneven: str  # A clause.
+
+
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """`findings` are the checks that failed. `notes` are cautions that are no tests."""
+    """`findings` are the checks that failed. `notes` are cautions, and faults that do no harm."""
 
     findings: tuple[Finding, ...]
     notes: tuple[str, ...]
@@ -45,10 +53,7 @@ class Verdict:
 
 
 def lines(verdict: Verdict) -> list[str]:
-    calm = (
-        f"No fault found: at the {100 * verdict.significance:g}% level, the errors are as the "
-        "error bars say."
-    )
+    calm = f"No fault found: at the {100 * verdict.significance:g}% level, the error bars hold."
     return [*([each.message for each in verdict.findings] or [calm]), *verdict.notes]
 
 
@@ -56,29 +61,38 @@ class _Check(NamedTuple):
     statistic: np.ndarray  # (1 + simulations,). Large is bad.
     problem: str
     words: str
+    remedy: str = ""  # There is none if it does no harm.
 
 
-def judge(scored: Scored, significance: float, generator: np.random.Generator) -> Verdict:
+def judge(
+    scored: Scored, advice: Advice, significance: float, generator: np.random.Generator
+) -> Verdict:
     unseen = scored.kind == "test-set"
     simulate = null_errors.of_test_runs if unseen else null_errors.of_training_runs
     checks = [
         (output, check._replace(statistic=_common_scale(check.statistic)))
         for output, errors in simulate(scored, generator).items()
         if errors.rows.size
-        for check in _checks(scored, output, errors)
+        for check in _checks(scored, output, errors, advice)
     ]
-    findings: dict[tuple[str, str], Finding] = {}
-    if checks:
-        greatest = np.max([check.statistic[1:] for _, check in checks], axis=0)
-        threshold = np.quantile(greatest, 1 - significance)
-        for output, check in sorted(checks, key=lambda each: -each[1].statistic[0]):
-            if check.statistic[0] > threshold:
-                message = f"{output}: {check.words}" if output else _capital(check.words)
-                findings.setdefault(
-                    (output, check.problem), Finding(check.problem, output, message)
-                )
-    notes = (*_without_skill(scored), *scored.cautions())
-    return Verdict(tuple(findings.values()), notes, significance)
+    found: dict[tuple[str, str], _Check] = {}
+    # Intervals that are too wide are safe, and take no share of the false alarms.
+    for wide in (False, True):
+        if own := [each for each in checks if (each[1].problem == "wide") == wide]:
+            greatest = np.max([check.statistic[1:] for _, check in own], axis=0)
+            threshold = np.quantile(greatest, 1 - significance)
+            for output, check in sorted(own, key=lambda each: -each[1].statistic[0]):
+                if check.statistic[0] > threshold:
+                    found.setdefault((output, check.problem), check)
+    findings, harmless = [], []
+    for (output, problem), check in found.items():
+        words = f"{output}: {check.words}" if output else _capital(check.words)
+        if check.remedy:
+            findings.append(Finding(problem, output, f"{words} {check.remedy}"))
+        else:
+            harmless.append(f"{words} That does no harm.")
+    notes = (*harmless, *_without_skill(scored), *scored.cautions())
+    return Verdict(tuple(findings), notes, significance)
 
 
 def _capital(words: str) -> str:
@@ -90,7 +104,7 @@ def _common_scale(statistic: np.ndarray) -> np.ndarray:
     return np.asarray((statistic - middle) / max(tail - middle, 1e-9))
 
 
-def _checks(scored: Scored, output: str, errors: Errors) -> Iterator[_Check]:
+def _checks(scored: Scored, output: str, errors: Errors, advice: Advice) -> Iterator[_Check]:
     runs, cells = scored.runs, scored.runs.layout.by_output()[output]
     covered = np.nanmean(scored.flat("covered")[:, cells])
     inside = (
@@ -100,36 +114,27 @@ def _checks(scored: Scored, output: str, errors: Errors) -> Iterator[_Check]:
     squares = errors.size**2 + 1e-300
     spread = np.log(squares.mean(axis=1))
     ratio = f"errors are {np.exp(spread[0] / 2):.2g} times the predicted size"
-    remedy = (
-        "Free any fixed parameter, try a rougher kernel such as matern32, or add runs."
-        if scored.posterior.convergence()
-        else "Free any fixed parameter and fit by NUTS, which allows for their uncertainty."
-    )
-    yield _Check(spread, "narrow", f"intervals are too narrow: {inside}, and {ratio}. {remedy}")
-    yield _Check(
-        -spread,
-        "wide",
-        f"intervals are wider than they need be: {inside}, and {ratio}. That is safe, but a "
-        "smoother kernel such as squared_exponential, or a smaller nugget, may sharpen them.",
-    )
+    holds = covered >= scored.level - HARMLESS_SHORTFALL
+    remedy = "" if holds and np.exp(spread[0] / 2) < HARMLESS_SIZE else advice.narrow
+    yield _Check(spread, "narrow", f"intervals are too narrow: {inside}, and {ratio}.", remedy)
+    yield _Check(-spread, "wide", f"intervals are wider than they need be: {inside}, and {ratio}.")
     if errors.rows.size < LEAST_RUNS_FOR_PATTERNS:
         return
     if errors.lean is not None:
         lean = errors.lean.mean(axis=1) / np.sqrt((errors.lean**2).mean(axis=1) + 1e-300)
-        yield _Check(
-            np.abs(lean),
-            "bias",
-            f"predictions are too {'low' if lean[0] > 0 else 'high'} on the whole. Check that the "
-            "test runs come from the same simulator and region, or try a richer trend.",
-        )
-    flexible = "KernelMixture" if cells.size == 1 else "FieldPCA(model=KernelMixture())"
+        words = f"predictions are too {'low' if lean[0] > 0 else 'high'} on the whole."
+        remedy = "Check that the test runs come from the same simulator and region."
+        small = holds and abs(errors.lean[0].mean()) < HARMLESS_LEAN
+        yield _Check(np.abs(lean), "bias", words, "" if small else remedy)
+    worst = runs.keys[errors.rows[errors.size[0].argmax()]]
+    remedy = f"Check that it ran properly. If it did, {advice.uneven}."
     yield _Check(
         np.log(squares.max(axis=1)) - spread,
         "outlier",
-        f"run {runs.keys[errors.rows[errors.size[0].argmax()]]} is missed by far more than the "
-        f"others. Check that it ran properly. If it did, add runs near it or try {flexible}.",
+        f"run {worst} is missed by far more than the others.",
+        remedy if errors.size[0].max() > HARMLESS_OUTLIER else "",
     )
-    yield from _patterns(runs.x[errors.rows], runs.inputs.names, errors.size, flexible)
+    yield from _patterns(runs.x[errors.rows], runs.inputs.names, errors.size, advice)
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
@@ -138,7 +143,7 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
 
 
 def _patterns(
-    x: np.ndarray, names: tuple[str, ...], size: np.ndarray, remedy: str
+    x: np.ndarray, names: tuple[str, ...], size: np.ndarray, advice: Advice
 ) -> Iterator[_Check]:
     """Whether the errors' sizes follow one input, or several together (Glejser 1969)."""
     ranks, sizes = _standardised(rankdata(x, axis=0)), _standardised(np.sqrt(size).T)
@@ -152,11 +157,13 @@ def _patterns(
         )
         if chosen.any()
     ]
-    words = f"errors {' and '.join(parts)}, beyond what the error bars allow for: try {remedy}."
-    yield _Check(np.abs(slopes).max(axis=0), "nonstationary", words)
+    words = f"errors {' and '.join(parts)}, in a way that the error bars do not follow."
+    worst = size[0, np.argsort(ranks[:, strong] @ slopes[strong, 0])[-(len(x) // 4) :]]
+    remedy = f"{_capital(advice.uneven)}." if np.sqrt(np.mean(worst**2)) > HARMLESS_SIZE else ""
+    yield _Check(np.abs(slopes).max(axis=0), "nonstationary", words, remedy)
     if len(names) > 1 and len(x) > 3 * len(names):
         explained = (slopes * (np.linalg.pinv(ranks.T @ ranks) @ slopes)).sum(axis=0)
-        yield _Check(np.sqrt(np.abs(explained)), "nonstationary", words)
+        yield _Check(np.sqrt(np.abs(explained)), "nonstationary", words, remedy)
 
 
 def _without_skill(scored: Scored) -> Iterator[str]:

@@ -1,11 +1,6 @@
 """The models. Importing one registers it, for saved files and for the command line."""
 
-from typing import Any
-
-from bayesemu.data.files import PathLike
-from bayesemu.emulator import storage
 from bayesemu.emulator.description import MODELS
-from bayesemu.emulator.emulator import Emulator
 from bayesemu.zoo.adaptive_gp import AdaptiveGP
 from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.custom import Custom
@@ -34,19 +29,4 @@ __all__ = [
     "SeriesGP",
     "Stack",
     "TProcess",
-    "load",
 ]
-
-
-def load(path: PathLike, *, model: Any = None) -> Emulator:
-    """Open an emulator written by `emulator.save`. No code is run from the file.
-
-    Args:
-        path: The saved file.
-        model: Needed only if it was fitted with code of your own: the function or the subclass, or
-            the whole model that was fitted. It is checked against the saved likelihood.
-
-    Example:
-        >>> be.load("mine.nc", model=seasonal)
-    """
-    return storage.read(path, model)

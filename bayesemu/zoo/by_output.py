@@ -61,6 +61,9 @@ class ByOutput(Model):
         labels, position = runs.place["output"]
         return inheriting(self.models[str(labels[position])], self)
 
+    def _inner_models(self) -> list[Model]:
+        return [*self.models.values()]
+
     def _domains(self) -> Mapping[str, Domain]:
         return {name: each for one in self.models.values() for name, each in domains(one).items()}
 

@@ -1,5 +1,3 @@
-"""Calibration and sensitivity."""
-
 import warnings
 
 import matplotlib.pyplot as plt
@@ -11,21 +9,14 @@ import xarray as xr
 from scipy import stats
 
 import bayesemu as be
-from benchmarks.functions import ishigami
+from bayesemu.inference.arviz_bridge import import_arviz
+from tests.analysis.conftest import SLOPES, TIMES
 from tests.cases import CASES, fitted, inputs, new_inputs
 
 pytestmark = pytest.mark.xdist_group("calibration")
-X = be.design.grid({"a": (-4, 4), "b": (-4, 4)}, 3)
-TIMES, SLOPES = np.array([0, 1, 2, 4]), np.array([[1, 0.5], [1, -1], [0, 2], [2, 1]])
 PRIOR = {"a": dist.Normal(1.0, 0.5), "b": stats.norm(0, 1)}
 VALUE = pd.Series([1.0, 2.0, -1.0, 2.5], TIMES)
 LAGS = np.abs(TIMES[:, None] - TIMES)
-
-
-@pytest.fixture(scope="module")
-def linear():
-    Y = pd.DataFrame(X.values @ SLOPES.T, X.index, TIMES)
-    return be.SeriesGP(fixed={"lengthscale": 1, "nugget": 0.1, "rho": 0.5}).fit(X, Y)
 
 
 def closed_form(noise):
@@ -90,6 +81,93 @@ def test_the_emulators_uncertainty_and_a_lopsided_record_against_quadrature():
     np.testing.assert_allclose(np.quantile(draws, [0.1, 0.5, 0.9]), exact, atol=0.025)
 
 
+@pytest.fixture(scope="module")
+def parabola():
+    x = pd.DataFrame({"a": np.linspace(0, 1, 12)})
+    return be.TProcess(trend="quadratic", fixed={"lengthscale": 1, "nugget": 0.1}).fit(
+        x, (x["a"] - 0.3) ** 2
+    )
+
+
+@pytest.mark.parametrize(("bounds", "share"), [(None, 0.5), ({"a": stats.beta(2, 1)}, 0.2 / 0.6)])
+def test_each_mode_has_its_share(parabola, bounds, share):
+    """The roots have the same slope, so their shares are in the ratio of the prior."""
+    gap = 0.296 if bounds is None else 0.1
+    data = be.calibrate(parabola, be.Observations(gap**2, sd=0.0005), bounds)
+    assert (data.posterior["a"] < 0.3).mean() == pytest.approx(share, abs=0.04)
+
+
+def test_an_observation_out_of_reach_draws_a_warning(parabola):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        be.calibrate(parabola, be.Observations(1.49, sd=0.01))
+    assert any("the best fit misses a by 100 sds" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("stacked", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+def test_both_analyses_use_the_distribution_of_a_logarithm(stacked):
+    x, grid = inputs(), pd.DataFrame({"a": np.linspace(10, 30, 2000), "b": 0.5})
+    y = np.exp(0.4 * (x["a"] - 10) + np.random.default_rng(0).normal(0, 0.5, len(x)))
+    model = (
+        be.Stack([be.TProcess(), be.NuggetGP()], transform="log")
+        if stacked
+        else be.TProcess(transform="log")
+    )
+    emulator, observed, bounds = (
+        model.fit(x, y, method="map"),
+        be.Observations(10.0, sd=0.5),
+        {"a": (10, 30), "b": 0.5},
+    )
+    logs = np.log(emulator.sample(grid[::40], 4000))
+    mean, sd = (
+        np.interp(grid["a"], grid["a"][::40], each)
+        for each in (logs.mean("draw"), logs.std("draw"))
+    )
+    distance = (np.log(10) - mean) / np.hypot(sd, 0.05)
+    match = be.history_match(emulator, observed, bounds, samples=2048)
+    assert (match.allows(grid) == (np.abs(distance) < 3)).mean() > 0.98 and not match.allows(grid)[
+        1200:
+    ].any()
+    density = stats.norm.pdf(distance) / np.hypot(sd, 0.05)
+    exact = np.interp([0.1, 0.5, 0.9], density.cumsum() / density.sum(), grid["a"])
+    draws = be.calibrate(emulator, observed, bounds).posterior["a"]
+    np.testing.assert_allclose(np.quantile(draws, [0.1, 0.5, 0.9]), exact, atol=0.2)
+
+
+def test_the_groups_the_plots_and_the_report(linear, tmp_path):
+    data, az = be.calibrate(linear, be.Observations(VALUE, sd=0.5), PRIOR), import_arviz()
+    mean = np.stack([data.posterior[name] for name in "ab"], axis=-1) @ SLOPES.T
+    np.testing.assert_allclose(
+        data.log_likelihood["value"], stats.norm.logpdf(VALUE, mean, 0.5), atol=1e-7
+    )
+    assert (data.posterior_predictive["value"] - mean).std() == pytest.approx(0.5, abs=0.02)
+    with warnings.catch_warnings(action="ignore"):
+        assert az.loo(data).se > 0
+    curve = be.plots.projections(data).lines[0]
+    np.testing.assert_allclose(curve.get_ydata(), np.median(mean, axis=(0, 1)), atol=0.06)
+    assert be.plots.posterior_pairs(data).shape == (2, 2)
+    plt.close("all")
+    be.write_report(data, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "4 observations, as 2 components" in page and "R-hat" in page and page.count("<img") == 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+def test_a_long_precise_series_holds_the_truth_of_held_out_runs(sicopolis):
+    X, Y = sicopolis[0], sicopolis[1][:, ::5]
+    held, name, generator = X.index % 4 == 0, "flow_enhancement", np.random.default_rng(0)
+    emulator, ends = be.SeriesGP().fit(X[~held], Y[~held], method="map"), []
+    for key in X.index[held]:
+        observed = be.Observations(Y.sel(run=key) + generator.normal(0, 100, Y.shape[1]), sd=100)
+        bounds = dict(X.loc[key]) | {name: (1, 5)}
+        data = be.calibrate(emulator, observed, bounds, chains=2, warmup=100, draws=200, starts=8)
+        ends.append(np.quantile(data.posterior[name], [0.025, 0.975]) - X.loc[key, name])
+    low, high = np.transpose(ends)
+    print(((low < 0) & (high > 0)).sum(), np.mean(high - low))
+    assert ((low < 0) & (high > 0)).mean() >= 0.9 and np.mean(high - low) < 3.8 / 2
+
+
 def test_mistakes(linear):
     observed = be.Observations(VALUE[1:2], sd=1)
     for options, message in (
@@ -118,7 +196,7 @@ def test_intervals_cover_the_true_inputs():
         np.random.default_rng(0),
         [],
     )
-    bounds = {"a": (10, 30), "b": (-1, 2)}
+    bounds, widths = {"a": (10, 30), "b": (-1, 2)}, []
     for seed in range(100):
         runs = inputs(seed, 9)
         Y = model.simulate(runs, times=range(6), seed=seed)
@@ -133,9 +211,11 @@ def test_intervals_cover_the_true_inputs():
             starts=4,
         )
         low, high = np.quantile(data.posterior["a"], [0.025, 0.975])
+        widths.append(high - low)
         covered.append(low < runs["a"].iloc[-1] < high)
     print(np.mean(covered))
-    assert stats.binomtest(sum(covered), 100, 0.95).pvalue > 0.01
+    assert stats.binomtest(sum(covered), 100, 0.95, "less").pvalue > 0.01
+    assert np.mean(widths) < 19 / 4  # The prior's is 19.
 
 
 @pytest.mark.slow
@@ -144,44 +224,14 @@ def test_every_model_calibrates_and_has_indices(name):
     emulator, truth = fitted(name), new_inputs()[1:2]
     observed = be.Observations(emulator.predict(truth).mean, sd=0.3)
     with warnings.catch_warnings(action="ignore"):
-        data = be.calibrate(emulator, observed, {"b": 0.5, "a": (18, 24)}, chains=2, draws=200)
+        data = be.calibrate(emulator, observed, {"b": 0.5, "a": (18, 28)}, chains=2, draws=200)
     assert data.posterior["a"].quantile(0.01) < 20 < data.posterior["a"].quantile(0.99)
+    assert data.posterior["a"].std() < 1.5  # The prior's is 2.9.
     result = be.sensitivity(emulator, samples=1024, draws=4)
     assert result["total"].dims == ("input", *emulator.Y.dims[1:])
     assert (result["total"].sum("input") > 0.95).all() and (result["first_sd"] > 0).all()
     new = be.design.extend(emulator.X, {"a": (10, 30), "b": (-1, 2)}, 2, emulator=emulator)
     assert len(new.drop_duplicates()) == 2
-
-
-def test_indices_and_main_effects_of_a_linear_simulator(linear):
-    result = be.sensitivity([linear], {"a": (0, 2), "b": stats.norm(1, 1)})
-    shares = SLOPES**2 * [1 / 3, 1]
-    for name in ("first", "total"):
-        np.testing.assert_allclose(
-            result[name].T, shares / shares.sum(axis=1, keepdims=True), atol=0.005
-        )
-    expected = (result["value"] - 1).values[..., None] * SLOPES.T[:, None]
-    np.testing.assert_allclose(result["main_effect"], expected, atol=1e-8)
-    bars = be.plots.sobol_indices(result, time=1).patches
-    assert bars[1].get_width() == result["first"].sel(input="b", time=1)
-    np.testing.assert_allclose(
-        be.plots.main_effects(result)[1].lines[0].get_ydata(), expected[1, :, -1], atol=1e-8
-    )
-    plt.close("all")
-
-
-@pytest.mark.slow
-def test_ishigami():
-    first = np.array([0.3139, 0.4424, 0])
-    total, spreads = first + np.array([0.2437, 0, 0.2437]), []
-    for runs in (60, 300):
-        x = be.design.latin_hypercube(dict.fromkeys("abc", (0, 1)), runs)
-        emulator = be.TProcess().fit(x, ishigami(x.values), method="map")
-        result = be.sensitivity(emulator, dict.fromkeys("abc", (0, 1)))
-        spreads.append(result["total_sd"].mean())
-    print(np.abs([result["first"] - first, result["total"] - total]).max())
-    np.testing.assert_allclose([result["first"], result["total"]], [first, total], atol=0.03)
-    assert spreads[0] > 3 * spreads[1] > 0
 
 
 def test_the_commands(run, linear, tmp_path):

@@ -18,6 +18,7 @@ from scipy.spatial.distance import pdist
 import bayesemu as be
 from bayesemu.emulator import fitting, prediction
 from tests.cases import CASES, field, fitted, inputs, new_inputs, several
+from tests.conftest import ROOT
 
 pytestmark = pytest.mark.xdist_group("t-process-several")
 NEW, SQUARE = new_inputs(), {"a": (0, 1), "b": (0, 1)}
@@ -77,6 +78,59 @@ def test_priors_constraints_held_inputs_and_waves():
     )
     assert second.fraction == pytest.approx(0.035, abs=0.002) and first.allows(second.points).all()
     assert not second.allows([0.8, 0.5]) and second.implausibility([0.8, 0.5]) == pytest.approx(3)
+
+
+def test_a_saved_match_is_the_same_and_serves_the_next_wave(tmp_path):
+    path, rule = tmp_path / "match.nc", lambda X: X["b"] < 0.6
+    first = box(0.5, 0.5, 0.2, bounds={"a": stats.norm(0.5, 0.1)}, constraint="a > b")
+    second = box(0.55, 0.5, 0.1, previous=first, constraint=rule, multivariate=True)
+    second.save(path)
+    with pytest.raises(be.InputError, match="be.load.path, constraint="):
+        be.load(path)
+    loaded, points = be.load(path, constraint=rule), be.design.sobol(SQUARE, 512)
+    assert repr(loaded) == repr(second) and 0 < loaded.allows(points).sum() < 40
+    xr.testing.assert_identical(loaded.allows(points), second.allows(points))
+    np.testing.assert_allclose(loaded.points, second.points, atol=1e-6)
+    third = [box(0.6, 0.5, 0.05, previous=each).fraction for each in (loaded, second)]
+    assert 0 < third[0] == pytest.approx(third[1], rel=1e-3)
+
+
+def test_the_first_saved_match_still_opens():
+    match = be.load(ROOT / "tests/saved/matches/v2-two-waves.nc")
+    assert list(match.allows([[0.55, 0.5], [0.45, 0.5], [0.69, 0.5]]).values) == [
+        True,
+        False,
+        False,
+    ]
+    assert (
+        match.fraction == pytest.approx(len(match.points) / 2048)
+        and match.allows(match.points).all()
+    )
+
+
+def test_many_values_keep_the_truth_at_the_stated_rate_and_a_cutoff_means_what_it_did():
+    X, times = be.design.grid(SQUARE, 3), np.arange(400)
+    slopes = np.array([np.cos(times / 40), np.sin(times / 40)])
+    emulator = be.SeriesGP(fixed={"lengthscale": 1, "nugget": 0.1, "rho": 0.5}).fit(
+        X, pd.DataFrame(X.values @ slopes, columns=times + 1)
+    )
+    value = xr.DataArray(
+        np.random.default_rng(0).normal([0.5, 0.5] @ slopes, 0.5), {"time": times + 1}
+    )
+    match = be.history_match(emulator, be.Observations(value, sd=0.5))
+    assert "400 observations, as 2 components" in str(match)
+    # What is left is the 97.5% confidence ellipse of least squares.
+    area = np.pi * stats.chi2.isf(0.025, 2) * 0.5**2 / np.sqrt(np.linalg.det(slopes @ slopes.T))
+    assert match.fraction == pytest.approx(area, rel=0.05)
+    np.testing.assert_allclose(
+        match.points.mean(), np.linalg.lstsq(slopes.T, value.values)[0], atol=0.003
+    )
+    plain = be.history_match(emulator, be.Observations(value, sd=0.5), cutoff=4, samples=2048)
+    assert plain.implausibility([0.5, 0.5]) == pytest.approx(
+        np.abs(value - [0.5, 0.5] @ slopes).max().item() / 0.5
+    )
+    with pytest.warns(be.EmulatorWarning, match="Nothing is left"):
+        be.history_match(emulator, be.Observations(value + 2 * (-1) ** times, sd=0.5), samples=2048)
 
 
 def test_a_tiny_region_is_found_measured_and_filled():

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import bayesemu as be
 from bayesemu.emulator.storage import FORMAT_VERSION
+from tests.analysis.test_matching import box
 from tests.cases import CASES, TIMES, Case, inputs, new_inputs, scalar, series
 
 FORCING = {"heat": pd.Series(np.cos(TIMES), TIMES)}
@@ -44,3 +46,7 @@ if __name__ == "__main__":
             emulator.save(path)
             values = {key: np.asarray(each).tolist() for key, each in digest(emulator).items()}
             path.with_suffix(".json").write_text(json.dumps(values) + "\n")
+    if not (path := Path(__file__).parent / "matches" / f"v{FORMAT_VERSION}-two-waves.nc").exists():
+        first = box(0.5, 0.5, 0.2, bounds={"a": stats.norm(0.5, 0.1)}, constraint="a > b")
+        path.parent.mkdir(exist_ok=True)
+        box(0.55, 0.5, 0.1, previous=first, multivariate=True, samples=2048).save(path)

@@ -4,6 +4,9 @@ import pytest
 from scipy import stats
 
 import bayesemu as be
+from bayesemu.cli.flags import in_flags
+from bayesemu.data.runs import gather
+from bayesemu.emulator.advice import advise
 from benchmarks.functions import wavy
 from tests import oracles
 from tests.cases import RUNS, TIMES, inputs
@@ -29,7 +32,8 @@ def test_a_wrong_variance_is_flagged_with_the_coverage():
         verdict = validation.verdict()
         assert not verdict.passed
         assert f"too narrow: {validation.coverage:.0%} of runs fall inside the 95%" in str(verdict)
-    assert problems(known(10).loo()) == problems(known(10).validate(NEW, Y[RUNS:])) == ["wide"]
+    for validation in (known(10).loo(), known(10).validate(NEW, Y[RUNS:])):
+        assert validation.verdict().passed and "wider than" in validation.verdict().notes[0]
     assert known().loo().verdict().passed and "No fault" in str(known().loo().verdict())
 
 
@@ -41,6 +45,73 @@ def test_a_bias_an_outlier_and_a_pattern_are_named():
     assert "Run 105 is missed" in str(emulator.validate(NEW, spiked).verdict())
     growing = emulator.predict(NEW).mean.values + sd * (NEW["b"] + 1) ** 2 / 4 * (-1) ** NEW.index
     assert "Errors grow with b," in str(emulator.validate(NEW, growing).verdict())
+
+
+def test_skill_is_against_the_mean_of_the_training_runs():
+    validation = known().validate(NEW, Y[RUNS:])
+    expected = 1 - validation.rmse**2 / np.mean((Y[RUNS:] - Y[:RUNS].mean()) ** 2)
+    assert validation.skill == pytest.approx(expected) and f"skill {expected:.3g}" in repr(
+        validation
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "count", "method", "narrow", "uneven"),
+    [
+        (be.TProcess(), 24, "map", 'method="nuts"', "KernelMixture"),
+        (be.KernelMixture(), 24, "nuts", "Add runs", "add runs"),
+        (be.KernelMixture(), 60, "nuts", "be.fit", "be.fit"),
+        (be.Stack([be.AdaptiveGP()]), 60, "laplace", "Add runs", "add runs"),
+        (be.FieldPCA(model=be.LocalGP()), 60, "laplace", "Add runs", "add runs"),
+        (be.TProcess(fixed={"nugget": 0}), 60, "nuts", "Free the fixed", "be.fit"),
+    ],
+)
+def test_advice_knows_what_has_been_tried(model, count, method, narrow, uneven):
+    advice = advise(model, method, gather(inputs(count=count), np.arange(count)))
+    assert narrow in advice.narrow and uneven in advice.uneven
+
+
+def test_the_command_gives_advice_in_flags_and_can_fail(run):
+    known(0.1).save("narrow.nc")
+    known().save("sound.nc")
+    assert "Leave out --fix" in run("validate narrow.nc").out
+    run("validate narrow.nc --strict", 1)
+    run("validate sound.nc --strict")
+    assert (
+        in_flags('Fit with method="nuts", or raise `target_accept`.')
+        == "Fit with --method nuts, or raise --target-accept."
+    )
+
+
+@pytest.mark.slow
+def test_following_the_advice_helps():
+    square, ratios = dict.fromkeys("ab", (0, 1)), []
+    new = be.design.sobol(square, 512).values
+    for seed in range(4):
+        x = be.design.latin_hypercube(square, 40, seed=seed).values
+        before = be.TProcess().fit(x, wavy(x), method="map").validate(new, wavy(new))
+        assert "be.fit(X, Y)" in str(before.verdict())
+        ratios.append(
+            be.fit(x, wavy(x)).validate(new, wavy(new)).interval_score / before.interval_score
+        )
+    print(ratios)
+    assert np.mean(ratios) < 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["map", "nuts"])
+def test_false_alarms_on_fitted_emulators(method):
+    generator, alarms = np.random.default_rng(0), []
+    for seed in range(60):
+        y = ROOT @ generator.standard_normal(len(BOTH))
+        emulator = be.TProcess().fit(X, y[:RUNS], method=method, warmup=100, draws=50, seed=seed)
+        checks = emulator.loo(), emulator.validate(NEW, y[RUNS:])
+        alarms.append([not each.verdict(significance=0.1, seed=seed).passed for each in checks])
+    left_out, tested = np.sum(alarms, axis=0)
+    print(f"{method}: {left_out} and {tested} alarms in 60")
+    # A point fit's error bars really are too narrow for new runs, so its alarms there are true.
+    for count in (left_out, tested)[: 1 + (method == "nuts")]:
+        assert stats.binomtest(count, 60, 0.1, "greater").pvalue > 0.01
 
 
 def test_the_faulty_output_is_named():

@@ -98,6 +98,9 @@ class AdaptiveGP(stationary.StationaryModel):
             **extras.get(self.extra, {}),
         }
 
+    def _learns_shape(self) -> bool:
+        return True
+
     def _together(self, layout: Layout) -> tuple[str, ...]:
         return (layout.time,) if layout.time and layout.cells.sizes[layout.time] > 1 else ()
 

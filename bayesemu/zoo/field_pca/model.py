@@ -81,6 +81,9 @@ class FieldPCA(Model):
             pca.check_components(self.components, '"auto"')
         object.__setattr__(self, "weights", pca.clean_weights(self.weights))
 
+    def _inner_models(self) -> list[Model]:
+        return [self.model]
+
     def _domains(self) -> Mapping[str, Domain]:
         return domains(self.model)
 

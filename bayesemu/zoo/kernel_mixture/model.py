@@ -106,6 +106,9 @@ class KernelMixture(NuggetGP):
         if "mixing" in self.priors:
             raise InputError("mixing has the paper's Normal(0, 5) prior. It can only be fixed.")
 
+    def _learns_shape(self) -> bool:
+        return self.regions != 1
+
     def _domains(self) -> Mapping[str, Domain]:
         return {**super()._domains(), "mixing": REAL}
 

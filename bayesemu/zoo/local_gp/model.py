@@ -65,6 +65,9 @@ class LocalGP(AdaptiveGP):
             )
         check_size("So many anchors", anchors * runs.count, "Ask for fewer.")
 
+    def _sets_widths(self) -> bool:
+        return True
+
     def _count_anchors(self, runs: Runs) -> int:
         return min(self.anchors or plan.count_anchors(runs.count), runs.count)
 

@@ -93,6 +93,12 @@ class Stack(Model):
     def _members(self) -> list[Model]:
         return [inheriting(each, self) for each in self.models]
 
+    def _sets_widths(self) -> bool:
+        return True
+
+    def _inner_models(self) -> Sequence[Model]:
+        return self.models
+
     def _domains(self) -> Mapping[str, Domain]:
         return {name: each for one in self.models for name, each in domains(one).items()}
 

@@ -1,0 +1,148 @@
+"""What follows from draws of the inputs: the groups of a calibration's ArviZ data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesemu.analysis.bank import Bank
+from bayesemu.analysis.calibration_model import CalibrationModel
+from bayesemu.analysis.observations import Located
+from bayesemu.analysis.predicted import in_order, predictor
+from bayesemu.compiled_code import compiled_plainly
+from bayesemu.design.space import Space
+from bayesemu.emulator.emulator import posterior_of, runs_of
+from bayesemu.errors import warn
+from bayesemu.inference.arviz_bridge import SAMPLES
+from bayesemu.posterior.posterior import Posterior
+
+MOST_PROJECTIONS, PROJECTED_VALUES, PROJECTED_AT_ONCE = 250, 2**23, 32
+MOST_VALUES = 2**22  # Draws times observations.
+# In sds. Among many observations some are always far out, so the first grows with their number.
+WORST_MISS, TYPICAL_MISS = 4.0, 2.5
+
+_each_by_itself = compiled_plainly(CalibrationModel.each_by_itself)
+
+
+def _thinned(draws: int, most: int) -> np.ndarray:
+    return np.unique(np.linspace(0, draws - 1, max(most, 8)).astype(int))
+
+
+def _warn_of_misfit(misses: np.ndarray, labels: list[str]) -> None:
+    best = np.abs(misses[(misses**2).sum(axis=1).argmin()])
+    typical = np.sqrt(np.mean(best**2))
+    if best.max() > WORST_MISS + np.log(best.size) / 2 or (
+        typical > TYPICAL_MISS and best.size > 3
+    ):
+        others = f", and all of them by {typical:.3g} on average" * (best.size > 1)
+        warn(
+            f"No inputs fit the observations: the best fit misses {labels[best.argmax()]} by "
+            f"{best.max():.3g} sds{others}. The posterior only shows the least bad inputs. Check "
+            "the observations' units and errors and the bounds, or allow a `discrepancy`."
+        )
+
+
+def of_observations(
+    bank: Bank,
+    seen: Located,
+    space: Space,
+    model: CalibrationModel,
+    x: np.ndarray,
+    drawn: dict[str, Any],
+    seed: int,
+) -> dict[str, xr.Dataset]:
+    """The observations, and at each draw their densities one by one, and a draw of each."""
+    kept = _thinned(x.shape[1], min(MOST_VALUES // (len(x) * seen.value.size), x.shape[1]))
+    points = x[:, kept].reshape(-1, x.shape[2])
+    flat = {name: drawn[name][:, kept].reshape(len(points), -1) for name in model.priors}
+    predictors = [predictor(each, seen, space.names) for each in bank.sources(seen.places)]
+    normals = [one(points) for one in predictors]
+    discrepancy, (mean, variance) = model.discrepancy_at(flat), in_order(normals, model.order)
+    sd = np.sqrt(variance + discrepancy + np.where(mean > seen.value, model.above, model.below))
+    _warn_of_misfit((mean - seen.value) / sd, seen.labels)
+
+    generator = np.random.default_rng([seed, 1])
+    simulated = np.hstack([one.drawn(points, generator) for one in predictors])[:, model.order]
+    noise = discrepancy + np.minimum(model.below, model.above)
+    simulated += np.sqrt(noise) * generator.standard_normal(mean.shape)
+
+    coords = {"chain": np.arange(len(x)), "draw": kept, "observation": seen.labels}
+
+    def group(values: Any) -> xr.Dataset:
+        shaped = np.reshape(values, (len(x), kept.size, -1))
+        return xr.Dataset({"value": ((*SAMPLES, "observation"), shaped)}, coords)
+
+    return {
+        "observed_data": xr.Dataset(
+            {"value": ("observation", seen.value)}, {"observation": seen.labels}
+        ),
+        "log_likelihood": group(np.asarray(_each_by_itself(model, normals, discrepancy))),
+        "posterior_predictive": group(simulated),
+    }
+
+
+def constants(bank: Bank, seen: Located, space: Space) -> xr.Dataset:
+    """What plots need: each observation's sd and place, and the range of each input's prior."""
+    variables, outputs, steps = [], [], np.full(seen.value.size, np.nan)
+    for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
+        layout = runs_of(bank.emulators[owner]).layout
+        place = dict(
+            zip(
+                layout.dims,
+                np.unravel_index(cells if layout.dims else 0, layout.cells.shape),
+                strict=True,
+            )
+        )
+        variables.append(_variable_names(bank)[owner])
+        outputs.append(
+            str(layout.cells.get_index("output")[place["output"][0]]) if "output" in place else ""
+        )
+        if layout.time and {*place} <= {"output", layout.time}:
+            steps[at] = place[layout.time] @ shares
+    sd = np.sqrt(np.minimum(seen.below, seen.above) + seen.discrepancy)
+    columns = {"sd": sd, "variable": variables, "output": outputs, "time_step": steps}
+    ends = space.values(np.tile([[0.001], [0.999]], len(space.names)))
+    return xr.Dataset(
+        {name: ("observation", each) for name, each in columns.items()}
+        | {"prior_range": (("end", "input"), ends)},
+        {"observation": seen.labels, "input": list(space.names)},
+    )
+
+
+def _variable_names(bank: Bank) -> list[str]:
+    return [
+        f"{name}_{at}" if name in bank.names[:at] else name for at, name in enumerate(bank.names)
+    ]
+
+
+def _apart(posterior: Posterior, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """One draw at each point. Each has its own, or all would share one error of the emulator."""
+    values = np.full((len(points), posterior.width), np.nan)
+    for start in range(0, len(points), PROJECTED_AT_ONCE):
+        rows = np.arange(start, start + PROJECTED_AT_ONCE) % len(points)
+        draws = posterior.sample(points[rows], True, 4, generator)
+        values[rows] = draws[np.arange(rows.size) % 4, np.arange(rows.size)]
+    return values
+
+
+def projections(bank: Bank, space: Space, x: np.ndarray, seed: int) -> xr.Dataset:
+    """Every output at evenly spaced draws of the inputs, with the emulator's own error."""
+    room = PROJECTED_VALUES // (len(x) * sum(posterior_of(each).width for each in bank.emulators))
+    kept = _thinned(x.shape[1], min(room, MOST_PROJECTIONS))
+    points, generator, variables = (
+        x[:, kept].reshape(-1, x.shape[2]),
+        np.random.default_rng(seed),
+        dict[str, xr.DataArray](),
+    )
+    for name, emulator in zip(_variable_names(bank), bank.emulators, strict=True):
+        own = points[:, [space.names.index(each) for each in runs_of(emulator).inputs.names]]
+        values = _apart(posterior_of(emulator), own, generator)
+        labelled = runs_of(emulator).layout.label(
+            values.reshape(len(x), kept.size, -1), pd.Index(kept), "chain"
+        )
+        labelled = labelled.rename(run="draw").assign_coords(chain=np.arange(len(x)))
+        own_coords = [each for each in labelled.coords if each not in labelled.dims]
+        variables[name] = labelled.drop_vars(own_coords if len(bank.names) > 1 else [])
+    named = [each.rename(name).to_dataset() for name, each in variables.items()]
+    return xr.merge(named, join="outer", compat="no_conflicts")

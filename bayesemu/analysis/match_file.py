@@ -1,0 +1,77 @@
+"""A match as plain data: every wave with its emulators, and the bounds."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from bayesemu import __version__
+from bayesemu.analysis.bank import Bank, Places
+from bayesemu.analysis.implausibility import Region, Wave
+from bayesemu.analysis.observations import Located
+from bayesemu.analysis.reduction import Reduction
+from bayesemu.data.archive import write_tree
+from bayesemu.data.files import PathLike
+from bayesemu.design.space import Constraint, Range, Space, Tabulated, tabulated
+from bayesemu.emulator import storage, user_code
+from bayesemu.emulator.emulator import tree_of
+from bayesemu.errors import InputError
+
+
+def _wave_tree(wave: Wave) -> dict[str, Any]:
+    emulators = [tree_of(each) for each in wave.bank.emulators]
+    if user_code.pieces_of_code([each[key] for each in emulators for key in storage.CODE_KEYS]):
+        raise InputError(
+            "An emulator of this match has code of your own, and a file holds no code. Save the "
+            "emulator, and match again after loading it."
+        )
+    return {
+        "emulators": emulators,
+        "names": wave.bank.names,
+        "observed": list(wave.observed),
+        "cutoff": wave.cutoff,
+        "rank": wave.rank,
+        "constraint": True if callable(wave.constraint) else wave.constraint,  # True marks code.
+        "multivariate": wave.multivariate,
+        "reduction": wave.reduction and asdict(wave.reduction),
+    }
+
+
+def write(path: PathLike, region: Region, space: Space, **results: Any) -> None:
+    bounds = [
+        [each.low, each.high, each.log] if isinstance(each, Range) else tabulated(each).quantiles
+        for each in space.margins
+    ]
+    waves = [*map(_wave_tree, region.waves)]
+    tree = {"written_by": __version__, "waves": waves, "names": space.names, "bounds": bounds}
+    write_tree(path, tree | results, storage.FORMAT_VERSION)
+
+
+def _bounds(saved: Any) -> Any:
+    if isinstance(saved, np.ndarray):
+        return Tabulated(saved)
+    low, high, log = saved
+    return low if low == high else (low, high, *["log"] * log)
+
+
+def read(
+    path: PathLike, tree: Mapping[str, Any], constraint: Constraint | None
+) -> tuple[Region, Space]:
+    if (constraint is None) == any(each["constraint"] is True for each in tree["waves"]):
+        raise InputError(
+            f"{path} was made with a constraint, and a file holds no code. Open it from Python, "
+            "with be.load(path, constraint=...)."
+            if constraint is None
+            else f"{path} lacks no constraint. Give yours to the next wave instead."
+        )
+    names, waves = tuple(tree["names"]), []
+    for each in tree["waves"]:
+        bank = Bank([storage.from_tree(one["model"], one) for one in each["emulators"]])
+        bank.names, (places, *rest) = each["names"], each["observed"]
+        own = constraint if each["constraint"] is True else each["constraint"]
+        reduction = each["reduction"] and Reduction(**each["reduction"])
+        settings = each["cutoff"], each["rank"], own, names, each["multivariate"], reduction
+        waves.append(Wave(bank, Located(Places(*places), *rest), *settings))
+    bounds = dict(zip(names, map(_bounds, tree["bounds"]), strict=True))
+    return Region(names, tuple(waves)), Space(bounds, waves[-1].constraint, held=True)

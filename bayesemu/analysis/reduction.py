@@ -1,0 +1,182 @@
+"""Many observed values as a few components, in which the emulator's errors can be trusted.
+
+The errors over a series or a map are nearly of low rank, and its trailing directions are badly
+known: precise observations there would pin the inputs to the wrong place. So only the leading
+directions of the runs are used. Their errors have the covariance that leave-one-out shows, times a
+size that follows the emulator's variance, times a random factor that gives the tails of a t.
+Trials on left-out runs then set the number of directions, and a power on their likelihood.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from bayesemu.analysis import trials
+from bayesemu.analysis.bank import Source
+from bayesemu.analysis.observations import Located
+from bayesemu.analysis.trials import FACTORS
+from bayesemu.numerics.records import Array, record
+
+FEW_VALUES = 10  # Each of so few can be judged by itself, and 3 sds lose under 3% of truths.
+COUNTS = (1, 2, 3, 4, 6, 8, 12, 18)  # Of components, that are tried.
+MOST_RUNS = 256
+STEP = 0.02  # Of each input's range, for slopes.
+LEAST_SIGNAL = 1e-6  # A direction's variance over the runs, beside the errors'.
+MOST_SPARE = 40
+
+
+@record
+class Reduction:
+    """In its components the errors are independent. Rows of zeros pad them to a fixed number."""
+
+    used: Array  # Which of the observations it is of.
+    value: Array
+    projection: Array  # (components, values)
+    share: Array  # Of each component's typical variance of 1, the emulator's.
+    sizes: Array  # Times the emulator's variances, these give the size of its errors.
+    power: Array
+
+    @property
+    def count(self) -> int:
+        return int(np.asarray(self.projection).any(axis=1).sum())
+
+    def misfit(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """From (points, all values): each component's gap, and the emulator's variance in it."""
+        size = variance[:, self.used] @ self.sizes
+        return (mean[:, self.used] - self.value) @ self.projection.T, size[:, None] * self.share
+
+    def by_factor(self, gap: Array, own: Array, library: Any) -> tuple[Any, Any]:
+        """From a misfit: the sum of squares and the log determinant (factors, points), tempered."""
+        total = FACTORS[:, None, None] * own + (1 + 1e-12 - self.share)
+        return self.power * (gap**2 / total).sum(axis=-1), self.power * library.log(total).sum(
+            axis=-1
+        )
+
+
+class Spare(NamedTuple):
+    """Further directions, which say how large a discrepancy is but nothing of the inputs."""
+
+    projection: Array
+    gap: Array  # Of the runs' mean.
+    covariance: Array  # Of the runs.
+
+
+class _LeftOut(NamedTuple):
+    """Arrays with the runs first and the values last."""
+
+    y: np.ndarray
+    errors: np.ndarray
+    variances: np.ndarray
+    slopes: np.ndarray  # (runs, inputs, values), of the mean, over each input's range.
+
+
+def record_variance(observed: Located, used: Any) -> np.ndarray:
+    """Of one normal for both sides of each record."""
+    below, above = np.sqrt(observed.below[used]), np.sqrt(observed.above[used])
+    return np.asarray(below * above + (1 - 2 / np.pi) * (above - below) ** 2)
+
+
+def _rows(source: Source, keys: pd.Index) -> np.ndarray:
+    """The same runs in every source that has them, so that their errors keep their correlation."""
+    finished = np.flatnonzero(np.isfinite(source.of_runs()).all(axis=1))
+    found = source.posterior.runs.keys[finished].get_indexer(keys)
+    return np.asarray(finished[np.where(found >= 0, found, np.arange(len(keys)) % finished.size)])
+
+
+def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> _LeftOut:
+    posterior, rows = source.posterior, _rows(source, keys)
+    mean, sd = source.of_values(posterior.left_out_moments()[:, rows][..., source.cells])
+    x, (low, high) = posterior.runs.x[rows], posterior.runs.bounds()
+    steps = STEP * np.where(x < (low + high) / 2, 1, -1)[:, :, None] * np.diag(high - low)
+    points = np.concatenate([x[:, None], x[:, None] + steps], axis=1)
+    moved = posterior.moments(points.reshape(-1, x.shape[1]), False, source.cells)[0]
+    moved = source.of_values(moved).reshape(*points.shape[:2], -1)
+    slopes = np.zeros((len(rows), len(names), source.places.size))
+    slopes[:, source.columns(names)] = (moved[:, 1:] - moved[:, :1]) / np.where(
+        steps.sum(axis=2, keepdims=True) < 0, -STEP, STEP
+    )
+    y = source.of_runs()[rows]
+    return _LeftOut(y, np.nan_to_num(y - mean), np.nan_to_num(sd**2, posinf=0), slopes)
+
+
+def _gathered(sources: Sequence[Source], names: Sequence[str], used: np.ndarray) -> _LeftOut:
+    sources = [each for each in sources if used[each.places].any()]
+    most = max(
+        (each.posterior.runs.keys[np.isfinite(each.of_runs()).all(axis=1)] for each in sources),
+        key=len,
+    )
+    keys = most[:: -(-len(most) // MOST_RUNS)]
+    places = np.concatenate([each.places for each in sources])
+    order = np.argsort(places)[used[np.sort(places)]]
+    found = [_left_out(each, keys, names) for each in sources]
+    return _LeftOut(
+        *(np.concatenate(parts, axis=-1)[..., order] for parts in zip(*found, strict=True))
+    )
+
+
+def reduce(
+    sources: Sequence[Source], observed: Located, names: Sequence[str], used: np.ndarray
+) -> tuple[Reduction, Spare]:
+    """Of the observations that the mask `used` marks."""
+    left, value = _gathered(sources, names, used), observed.value[used]
+    record = record_variance(observed, used)
+    typical = left.variances.mean(axis=0)
+    noise = (
+        record
+        + observed.discrepancy[used]
+        + (1e-9 * value) ** 2
+        + 1e-14 * left.y.var(axis=0)
+        + 1e-200
+    )
+    sizes = 1 / (typical + noise)
+    sizes /= sizes @ typical + 1e-300
+    own = left.variances @ sizes + 1e-12
+
+    # Directions are ranked by their signal over their errors.
+    departures, unit = left.y - left.y.mean(axis=0), np.sqrt(typical + noise)
+    beside = None
+    if observed.covariance is not None:
+        beside = observed.covariance[np.ix_(used, used)] - np.diag(record)
+        root = np.linalg.cholesky(beside / unit / unit[:, None] + (1 + 1e-9) * np.eye(unit.size))
+    white = (
+        departures / unit
+        if beside is None
+        else linalg.solve_triangular(root, (departures / unit).T, lower=True).T
+    )
+    _, strengths, directions = np.linalg.svd(
+        white, full_matrices=unit.size <= COUNTS[-1] + MOST_SPARE
+    )
+    if beside is not None:
+        directions = linalg.solve_triangular(root, directions.T, lower=True, trans="T").T
+    directions = directions[: COUNTS[-1] + MOST_SPARE] / unit
+    of_noise = directions * noise @ directions.T
+    of_noise += 0 if beside is None else directions @ beside @ directions.T
+
+    errors, slopes = left.errors @ directions.T, left.slopes @ directions.T
+    most = int(np.clip((strengths**2 > LEAST_SIGNAL * len(white)).sum(), 1, COUNTS[-1]))
+    count, power = trials.best(
+        sorted({min(each, most) for each in COUNTS}), errors, own, slopes, of_noise
+    )
+
+    scaled = errors[:, :count] / np.sqrt(own[:, None])
+    of_errors = trials.error_covariance(scaled.T @ scaled, len(scaled))
+    share, rotation = linalg.eigh(
+        of_errors, (of_errors + of_noise[:count, :count]) * (1 + 1e-12 * np.eye(count))
+    )
+    padding, spare = (0, min(COUNTS[-1], unit.size) - count), directions[count:][:MOST_SPARE]
+    projection = np.pad(rotation.T @ directions[:count], (padding, (0, 0)))
+    of_runs = departures @ spare.T
+    return (
+        Reduction(
+            np.flatnonzero(used),
+            value,
+            projection,
+            np.pad(share.clip(0, 1), padding),
+            sizes,
+            np.array(power),
+        ),
+        Spare(spare, spare @ (left.y.mean(axis=0) - value), of_runs.T @ of_runs / len(of_runs)),
+    )

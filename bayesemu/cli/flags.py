@@ -1,0 +1,25 @@
+"""The package's messages, with each option spelt as its flag."""
+
+import re
+
+_SPELLINGS = (
+    (r"the default fit, `be\.fit\(X, Y\)`", "`bayesemu fit` with no --model or --method"),
+    (r"`be\.KernelMixture\(\)`", "--model kernel-mixture"),
+    (r"`(\w+)`, or (--[\w-]+)", r"\2"),
+    (r"Use LocalGP\b", "Use --model local-gp"),
+    (r"\bhistory_match\b", "`bayesemu match`"),
+    (r"`cross_validate`", "--folds"),
+    (r"Free the fixed parameters", "Leave out --fix"),
+    (r'(?<![(\w])(method|kernel|trend|transform|discrepancy)="([\w-]+)"', r"--\1 \2"),
+    (r'\(low, high, "log"\)', "-b NAME=LOW:HIGH:log"),
+)
+_OPTIONS = re.compile(
+    r"`(warmup|draws|chains|starts|target_accept|samples|discrepancy|constraint)`"
+)
+
+
+def in_flags(message: object) -> str:
+    text = str(message)
+    for pattern, flags in _SPELLINGS:
+        text = re.sub(pattern, flags, text)
+    return _OPTIONS.sub(lambda name: f"--{name[1].replace('_', '-')}", text)

@@ -1,0 +1,101 @@
+"""Separate modes, between which NUTS cannot cross, and moves that give each its share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from bayesemu.compiled_code import compiled
+from bayesemu.inference.geometry import at_mode
+from bayesemu.inference.nuts import Chains
+from bayesemu.inference.optimise import Optimum
+from bayesemu.inference.target import Target
+from bayesemu.numerics.records import Array
+from bayesemu.runtime import in_threads
+
+MOST_MODES, APART = 12, 3.0  # The distance is in sds.
+LEAST_SHARE = 0.002
+JUMPS, FREEDOM = 16, 5
+
+
+class Mode(NamedTuple):
+    optimum: Optimum
+    root: np.ndarray  # Of its covariance.
+    share: float  # By Laplace's method.
+
+    def distances(self, positions: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            np.linalg.norm((positions - self.optimum.position) @ np.linalg.inv(self.root), axis=-1)
+        )
+
+
+def distinct(target: Target, optima: Sequence[Optimum]) -> list[Mode]:
+    """The heaviest first. A low, broad mode can outweigh a high one."""
+    found: list[Mode] = []
+    for optimum in optima:
+        if len(found) < MOST_MODES and all(
+            each.distances(optimum.position) > APART for each in found
+        ):
+            found.append(Mode(optimum, at_mode(target, optimum.position).root, 0.0))
+    shares = special.softmax(
+        [np.linalg.slogdet(each.root)[1] - each.optimum.potential for each in found]
+    )
+    heavy = [
+        each._replace(share=share)
+        for each, share in zip(found, shares, strict=True)
+        if share > LEAST_SHARE
+    ]
+    return sorted(heavy, key=lambda each: -each.share)
+
+
+@compiled
+def _potentials(target: Target, positions: Array) -> Array:
+    return jax.lax.map(target.potential, positions)
+
+
+def jump(
+    target: Target, modes: Sequence[Mode], chains: Chains, generator: np.random.Generator
+) -> tuple[Chains, bool]:
+    """Independent Metropolis moves from each draw, and whether most draws made one.
+
+    They leave the posterior as it is. Their proposal is a mixture over the modes and the chains.
+    """
+    positions, potentials = chains.positions.copy(), -chains.statistics["lp"]
+    rounding = 1e-12 * np.eye(positions.shape[-1])
+    shapes = [(each.optimum.position, each.root @ each.root) for each in modes]
+    shapes += [(each.mean(axis=0), np.cov(each.T) + rounding) for each in positions]
+    parts = [stats.multivariate_t(*shape, df=FREEDOM, allow_singular=True) for shape in shapes]
+    weights = np.sqrt([*(each.share for each in modes), *[len(positions) ** -2] * len(positions)])
+    weights /= weights.sum()
+
+    def log_ratio(at: np.ndarray, potential: np.ndarray) -> np.ndarray:
+        flat = at.reshape(potential.size, -1)
+        proposed = special.logsumexp(
+            [np.log(share) + one.logpdf(flat) for share, one in zip(weights, parts, strict=True)],
+            axis=0,
+        )
+        return np.asarray(-potential - proposed.reshape(potential.shape))
+
+    moved = np.zeros(potentials.shape, bool)
+    for _ in range(JUMPS):
+        each = np.array(
+            [one.rvs(potentials.size, generator).reshape(potentials.size, -1) for one in parts]
+        )
+        chosen = generator.choice(len(parts), potentials.size, p=weights)
+        trial = each[chosen, np.arange(potentials.size)].reshape(positions.shape)
+        found = np.array(in_threads(lambda chain: np.asarray(_potentials(target, chain)), trial))
+        taken = log_ratio(trial, found) - log_ratio(positions, potentials) > -generator.exponential(
+            size=found.shape
+        )
+        positions[taken], potentials, moved = (
+            trial[taken],
+            np.where(taken, found, potentials),
+            moved | taken,
+        )
+    result = replace(
+        chains, positions=positions, statistics=chains.statistics | {"lp": -potentials}
+    )
+    return result, bool(moved.mean(axis=1).min() > 0.9)

@@ -1,0 +1,105 @@
+"""Plots of what `calibrate` returns."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy.ndimage import gaussian_filter
+
+from bayesemu.data.inputs import Inputs
+from bayesemu.errors import InputError, check_choice
+from bayesemu.inference.arviz_bridge import SAMPLES
+from bayesemu.plots import canvas
+from bayesemu.plots.canvas import ALERT, MAIN
+from bayesemu.plots.pairwise import square_of_axes
+
+BINS = 40
+SHARES = (0.95, 0.5)
+
+
+def group_of(data: Any, name: str) -> xr.Dataset:
+    if "predictions" not in getattr(data, "children", data if hasattr(data, "posterior") else ()):
+        raise InputError("Give the result of bayesemu.calibrate.")
+    return data[name].to_dataset() if isinstance(data[name], xr.DataTree) else data[name]
+
+
+def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
+    """Each input's posterior, and each pair's regions of 50% and 95%, over the priors' ranges."""
+    draws, ranges = group_of(data, "posterior"), group_of(data, "constant_data")["prior_range"]
+    names = [str(name) for name in ranges["input"].values if name in draws]
+    grid, columns = (
+        square_of_axes(ax, Inputs(tuple(names), {}, True)),
+        [draws[name].values.ravel() for name in names],
+    )
+    # The bins follow the draws, since a posterior may be a sliver of its prior.
+    edges = [np.linspace(each.min(), each.max() + 1e-300, BINS + 1) for each in columns]
+    for (row, column), axes in np.ndenumerate(grid):
+        axes.set_visible(row >= column)
+        if row == column:
+            axes.hist(columns[row], edges[row][::2], color=MAIN, alpha=0.7)
+            axes.set_yticks([])
+        elif row > column:
+            density = gaussian_filter(
+                np.histogram2d(columns[row], columns[column], [edges[row], edges[column]])[0], 1.5
+            )
+            ranked = np.sort(density.ravel())[::-1]
+            levels = ranked[np.searchsorted(np.cumsum(ranked), np.multiply(SHARES, ranked.sum()))]
+            middles = [(each[1:] + each[:-1]) / 2 for each in (edges[column], edges[row])]
+            for level in levels:
+                axes.contourf(*middles, density, [level, np.inf], colors=MAIN, alpha=0.35)
+            axes.set_ylim(_reach(ranges.sel(input=names[row]), columns[row]))
+        axes.set_xlim(_reach(ranges.sel(input=names[column]), columns[column]))
+    return grid
+
+
+def _reach(prior: xr.DataArray, draws: np.ndarray) -> tuple[float, float]:
+    return min(float(prior.min()), draws.min()), max(float(prior.max()), draws.max())
+
+
+def observed_outputs(data: Any) -> list[str]:
+    known = group_of(data, "constant_data")
+    return [*dict.fromkeys(np.where(known["output"] == "", known["variable"], known["output"]))]
+
+
+def projections(data: Any, *, output: str | None = None, ax: Axes | None = None) -> Axes:
+    """The calibrated output against the observations: over time, or else value by value.
+
+    `output` names one that was observed. By default it is the first.
+    """
+    known, outputs = group_of(data, "constant_data"), observed_outputs(data)
+    check_choice("output", output := output or outputs[0], outputs)
+    own = np.flatnonzero(
+        np.where(known["output"] == "", known["variable"], known["output"]) == output
+    )
+    known, value = known.isel(observation=own), group_of(data, "observed_data")["value"][own]
+    axes, reach = canvas.one_axes(ax, 6, 3.8), 1.96 * known["sd"].where(np.isfinite(known["sd"]), 0)
+    if known["time_step"].notnull().all():
+        series = group_of(data, "predictions")[str(known["variable"].values[0])]
+        series = series.sel(output=output) if "output" in series.dims else series
+        (time,) = (dim for dim in series.dims if dim not in SAMPLES)
+        stamps = series[time].values
+        at = np.interp(known["time_step"], np.arange(stamps.size), stamps.astype(float)).astype(
+            stamps.dtype if stamps.dtype.kind in "mM" else float
+        )
+        low, middle, high = series.sortby(time).quantile([0.025, 0.5, 0.975], SAMPLES)
+        axes.fill_between(
+            middle[time], low, high, color=MAIN, alpha=0.25, lw=0, label="95% interval"
+        )
+        axes.plot(middle[time], middle, color=MAIN, label="calibrated")
+        axes.errorbar(
+            at, value, reach, fmt=".", color=ALERT, lw=0.6, markersize=4, label="observed"
+        )
+        axes.set(xlabel=canvas.axis_label(series[time]), ylabel=canvas.output_label(series))
+        axes.legend(frameon=False, fontsize="small")
+        return axes
+    drawn, shown = (
+        group_of(data, "posterior_predictive")["value"][..., own],
+        canvas.thinned(own.size),
+    )
+    low, middle, high = drawn.quantile([0.025, 0.5, 0.975], SAMPLES).values[:, shown]
+    axes.vlines(value[shown], low, high, color=MAIN, lw=0.8, alpha=0.7 if own.size < 200 else 0.15)
+    axes.scatter(value[shown], middle, 12 if own.size < 200 else 3, MAIN, linewidths=0)
+    axes.axline((float(value[0]),) * 2, slope=1, color=ALERT, lw=0.8)
+    axes.set(xlabel=canvas.text(f"observed {output}"), ylabel="calibrated, with its 95% interval")
+    return axes

@@ -1,0 +1,64 @@
+"""Sections of text, tables and pictures, and the page that holds them."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from bayesemu import __version__
+from bayesemu.data.files import PathLike, replacing
+from bayesemu.report.figures import Picture
+
+MOST_ROWS = 120
+
+
+class Table(NamedTuple):
+    caption: str
+    columns: list[str]
+    rows: list[list[str]]
+
+
+class Section(NamedTuple):
+    heading: str
+    paragraphs: list[str]
+    tables: list[Table]
+    pictures: list[Picture]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if np.isnan(value) else f"{value:.{4 if not 0.999 < value < 1 else 7}g}"
+    return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+
+
+def table_of(caption: str, frame: pd.DataFrame) -> Table:
+    if len(frame) > MOST_ROWS:
+        caption += f" (the first {MOST_ROWS} of {len(frame):,} rows)"
+    rows = [[_cell(each) for each in row] for row in frame.head(MOST_ROWS).itertuples()]
+    return Table(caption, [str(frame.index.name or ""), *map(str, frame.columns)], rows)
+
+
+def write_page(
+    path: PathLike,
+    title: str,
+    summary: str,
+    passed: bool,
+    verdict: Sequence[str],
+    warnings: Sequence[str],
+    sections: Sequence[Section],
+) -> None:
+    template = files("bayesemu.report").joinpath("page.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        title=title,
+        summary=summary,
+        passed=passed,
+        verdict=verdict,
+        warnings=warnings,
+        sections=sections,
+        version=__version__,
+    )
+    with replacing(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")
