@@ -15,6 +15,7 @@ Peer = Callable[[np.ndarray, np.ndarray, bool], Predictor]
 
 STARTS = 4  # As many as ours.
 COMPONENTS = 12
+MOST_TUNED = 10_000  # GPBoost's parameters come from a subset, as ours do.
 MOST_KRIGING_INPUTS = 10  # Beyond this, SMT's docs advise KPLS.
 
 
@@ -77,18 +78,21 @@ def gpboost(x: np.ndarray, y: np.ndarray, noisy: bool) -> Predictor:
     """Vecchia's approximation, with 30 neighbours to fit and 100 to predict, on all cores."""
     import gpboost as gpb
 
-    model = gpb.GPModel(
-        gp_coords=x,
-        cov_function="matern_ard",
-        cov_fct_shape=2.5,
-        gp_approx="vecchia",
-        num_neighbors=30,
-    )
-    model.fit(y=y)
+    options = {
+        "cov_function": "matern_ard",
+        "cov_fct_shape": 2.5,
+        "gp_approx": "vecchia",
+        "num_neighbors": 30,
+    }
+    model, given = gpb.GPModel(gp_coords=x[:MOST_TUNED], **options), {}
+    model.fit(y=y[:MOST_TUNED])
+    if len(x) > MOST_TUNED:
+        given = {"y": y, "cov_pars": np.ravel(model.get_cov_pars())}
+        model = gpb.GPModel(gp_coords=x, **options)
     model.set_prediction_data(num_neighbors_pred=100)
 
     def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        predicted = model.predict(gp_coords_pred=new, predict_var=True)
+        predicted = model.predict(gp_coords_pred=new, predict_var=True, **given)
         return predicted["mu"], predicted["var"]
 
     return predict

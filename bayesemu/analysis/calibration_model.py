@@ -112,4 +112,7 @@ class CalibrationModel:
             inverse, log_determinant = gaussian.invert(total * (1 + 1e-9 * np.eye(len(total))))
             return gaps @ inverse @ gaps + log_determinant
 
-        return self.reduction.power * jax.lax.map(misfit, FACTORS)
+        return (
+            self.reduction.power * jax.lax.map(misfit, FACTORS)
+            + self.reduction.pardon(own[None], jnp)[:, 0]
+        )

@@ -51,9 +51,17 @@ class Reduction:
     def by_factor(self, gap: Array, own: Array, library: Any) -> tuple[Any, Any]:
         """From a misfit: the sum of squares and the log determinant (factors, points), tempered."""
         total = FACTORS[:, None, None] * own + (1 + 1e-12 - self.share)
-        return self.power * (gap**2 / total).sum(axis=-1), self.power * library.log(total).sum(
-            axis=-1
-        )
+        squares, logs = (gap**2 / total).sum(axis=-1), library.log(total).sum(axis=-1)
+        return self.power * squares, self.power * logs + self.pardon(own, library)
+
+    def pardon(self, own: Array, library: Any) -> Any:
+        """To add to the log determinant, so that the size of the errors counts in one direction.
+
+        Counted in all, it would rule out a gap in the design merely for being uncertain.
+        """
+        rest, factors = 1 + 1e-12 - self.share, FACTORS[:, None, None]
+        growth = library.log((factors * own + rest) / (factors * self.share + rest))
+        return growth.max(axis=-1) - self.power * growth.sum(axis=-1)
 
 
 class Spare(NamedTuple):

@@ -13,8 +13,9 @@ from scipy import special
 
 from bayesemu.numerics.gaussian import square_root
 
-# The factor on the errors' variance, at nodes. It is inverse gamma with mean 1, as in a t₄.
-FACTORS = 2.0 ** np.arange(-3, 8)
+# The factor on the errors' variance, at nodes. It is inverse gamma, as in a t₄, but at least ½:
+# a good fit in most directions must not narrow the emulator's error bars in the others.
+FACTORS = 2.0 ** np.arange(-1, 8)
 LOG_WEIGHTS = special.log_softmax(-2 * np.log(FACTORS) - 1 / FACTORS)
 POWERS = 2.0 ** -np.arange(0, 4.1, 1 / 3)
 PRIOR_PRECISION = 12.0  # Of an input that is uniform over a range of 1.

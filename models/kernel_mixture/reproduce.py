@@ -53,8 +53,10 @@ def hypercubes():
         "lengthscale": dist.Gamma(np.array([42.0] * 4 + [4]), np.sqrt(2) * np.array([9] * 4 + [4]))
     }
     batch, rows = X.index // 25, {}
-    for name, regions in {"one region": 1, "mixture": "auto"}.items():
-        model = be.KernelMixture(regions=regions, priors=priors, mixing_terms=["x5"])
+    for name, regions in {"one region": 1, "mixture": 2 if QUICK else "auto"}.items():
+        model = be.KernelMixture(
+            regions=regions, priors=priors, mixing_terms=["x5"], mixing_method=METHOD
+        )
         emulator = model.fit(X, five_inputs(X), method=METHOD, draws=500)
         scores = emulator.cross_validate(groups=batch).pointwise["interval_score"]
         rows[name] = scores.to_series().groupby(batch + 1).mean()

@@ -227,7 +227,8 @@ def test_damaged_files(name, content, tmp_path):
 
 @pytest.mark.slow
 def test_jules_as_it_is(data, run):
-    printed = run(f"fit {data}/jules/inputs.csv {data}/jules/outputs.csv -o j.nc --method map")
+    quick = "--model t-process --method map --starts 1"
+    printed = run(f"fit {data}/jules/inputs.csv {data}/jules/outputs.csv -o j.nc {quick}")
     print(printed.err)
     assert "Left out 24 runs" in printed.err and "year" in printed.err
     run(f"predict j.nc {data}/jules/inputs.csv -o p.csv")

@@ -200,9 +200,8 @@ def test_genies_explained_variances(genie):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The chains")
 def test_held_out_scores_on_genie(genie):
-    scores = held_out_scores(be.FieldPCA().fit, *genie)
+    scores = held_out_scores(be.fit, *genie)
     print(scores)
     assert (
         scores["rmse"] <= 0.29 and scores["interval_score"] <= 1.37 and scores["coverage"] >= 0.92
