@@ -6,11 +6,13 @@ import functools
 import numbers
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -58,6 +60,28 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EmulatorWarning, stacklevel=level)
+
+
+class _InThisThread:
+    """In the place of a warning filter's pattern."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return threading.get_ident() == self._thread
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Without this thread's warnings. `catch_warnings` in two threads would leave them all off."""
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", _InThisThread(), Warning, None, 0))
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # The host may have reset its filters meanwhile.
+            filters.remove(entry)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

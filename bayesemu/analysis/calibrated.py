@@ -111,8 +111,15 @@ def constants(bank: Bank, seen: Located, space: Space) -> xr.Dataset:
 
 
 def _variable_names(bank: Bank) -> list[str]:
+    """Each differs from the others, and from every dimension."""
+    taken = {
+        name
+        for each in bank.emulators
+        for name in (*runs_of(each).layout.dims, *runs_of(each).layout.cells.coords)
+    }
     return [
-        f"{name}_{at}" if name in bank.names[:at] else name for at, name in enumerate(bank.names)
+        f"{name}_{at}" if name in (*bank.names[:at], *taken) else name
+        for at, name in enumerate(bank.names)
     ]
 
 

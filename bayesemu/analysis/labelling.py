@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.analysis.bank import Bank
+from bayesemu.data.calendars import are_model_dates, as_dates, in_days, on_axis
 from bayesemu.data.labels import as_numbers, as_times, is_default, locate
 from bayesemu.data.outputs import Layout
 from bayesemu.data.sphere import find_axis
@@ -46,7 +47,7 @@ def flatten(value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
                 if name in value.dims or not each.ndim or name in PLACES
             }
             columns = {
-                name: each.variable.set_dims(dict(value.sizes)).values.ravel()
+                name: as_dates(each.variable.set_dims(dict(value.sizes)).values.ravel(), each.attrs)
                 for name, each in coords.items()
             }
             named = {} if "output" in columns or value.name is None else {"name": value.name}
@@ -106,7 +107,9 @@ def cells_of(labels: pd.DataFrame, bank: Bank, owner: int) -> tuple[np.ndarray, 
         for each in dims:
             # A bare label may lie between times, but could be anything between latitudes.
             between = dim is not None or (kinds.get(each), kind) == ("time", ANY)
-            found = _positions(values, axes[each], kinds.get(each), between and each in kinds)
+            found = _positions(
+                values, layout.cells[each], kinds.get(each), between and each in kinds
+            )
             pairs = zip(found, positions[each], strict=True)
             positions[each] = _Between(*(np.where(found.before >= 0, *pair) for pair in pairs))
             matched = matched | (found.before >= 0)
@@ -140,17 +143,30 @@ def _corners(
     return cells, shares
 
 
-def _positions(values: pd.Series, labels: pd.Index, kind: str | None, between: bool) -> _Between:
+def _gaps(label: Any, axis: xr.DataArray) -> np.ndarray | None:
+    """Each of the axis's labels less this one, if both are numbers or both are dates."""
+    date = on_axis(label, axis)
+    if are_model_dates(axis.values):
+        return None if date is None else in_days(axis.values) - in_days([date])
+    time = (
+        as_times(pd.Index([label if date is None else date])) if axis.dtype.kind in "iufM" else None
+    )
+    if time is None or time.dtype.kind not in ("M" if axis.dtype.kind == "M" else "iuf"):
+        return None
+    gaps = pd.Index(axis.values) - time[0]
+    return np.asarray(gaps / pd.Timedelta(days=1) if axis.dtype.kind == "M" else gaps, float)
+
+
+def _positions(values: pd.Series, axis: xr.DataArray, kind: str | None, between: bool) -> _Between:
     codes, wanted = pd.factorize(values.to_numpy())
     found = np.tile([-1.0, -1.0, 0.0], (len(wanted) + 1, 1))  # The last is for missing labels.
     for at, label in enumerate(wanted):
-        time = as_times(pd.Index([label])) if labels.dtype.kind in "iufM" else None
-        if time is None:
-            found[at, :2] = locate(pd.Index([label]), labels)[0]
-        elif (labels.dtype.kind == "M") == (time.dtype.kind == "M"):
-            gaps = labels - time[0]
-            gaps = gaps / pd.Timedelta(days=1) if labels.dtype.kind == "M" else gaps
-            found[at] = _around(gaps.to_numpy(float), kind, between)
+        if (gaps := _gaps(label, axis)) is None:
+            found[at, :2] = locate(
+                pd.Index([label], tupleize_cols=False), pd.Index(axis.values, tupleize_cols=False)
+            )[0]
+        else:
+            found[at] = _around(gaps, kind, between)
     return _Between(found[codes, 0].astype(int), found[codes, 1].astype(int), found[codes, 2])
 
 

@@ -22,9 +22,11 @@ from bayesemu.design.selection import farthest
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_count, counted, listing, warn
+from bayesemu.inference.progress import progress_bar
 from bayesemu.runtime import blas_threads, float64, spread, using
 
 CHUNK, CHUNKS_AT_ONCE = 2**16, 32
+MOST_SAMPLES = 10**10
 MOST_KEPT, FEW, POOL = 10**6, 30, 20_000
 
 
@@ -236,6 +238,12 @@ def history_match(
         check_count(name, value, least)
     if not isinstance(cutoff, numbers.Real) or not 0 < float(cutoff) < np.inf:
         raise InputError(f"cutoff must be a positive number, such as 3, not {cutoff!r}.")
+    if samples > MOST_SAMPLES:
+        raise InputError(
+            f"{samples:,} candidates would take days, and the limit is {MOST_SAMPLES:,}. Ask for "
+            f"fewer: "
+            "a region that they miss is searched for anyway."
+        )
     if previous is not None and not isinstance(previous, Match):
         raise InputError("previous must be the result of an earlier history_match.")
     if multivariate and rank > 1:
@@ -255,7 +263,8 @@ def history_match(
         wave = replace(wave, multivariate=True, reduction=reduction)
     region = Region(space.names, (*(replace(each, names=space.names) for each in earlier), wave))
 
-    with blas_threads(1), using(executor):
+    bar = progress_bar("Matching", (samples - 1) // CHUNK, None if samples > 4 * CHUNK else False)
+    with blas_threads(1), using(executor), bar as advance:
         survey = _survey(region, space, _candidates(space, seed, samples, 0))
         kept = [survey.particles.within(region.cutoff).unit]
         count, chunks = len(kept[0]), range(1, -(-samples // CHUNK))
@@ -264,6 +273,7 @@ def history_match(
             for unit in spread(sift, chunks[start : start + CHUNKS_AT_ONCE], compiled=True):
                 kept.append(unit[: max(MOST_KEPT - count, 0)].copy())
                 count += len(unit)
+                advance(1)
         points, particles = np.concatenate(kept), survey.particles
         size = count / samples, float(np.sqrt(count * (1 - count / samples))) / samples
         if not count and not np.isfinite(particles.scores).any():

@@ -20,6 +20,7 @@ from bayesemu.runtime import float64
 VALUES = 2**25  # Predicted values held at once.
 JOINT_POINTS = 1024  # In one joint draw.
 LEVELS, EFFECT_ROWS, DRAWN_EFFECT_ROWS = 16, 256, 16
+OWN_NAMES = ("level", "value", "pair", "group")  # Y's dimensions give way to these.
 LEADING = {"second": "pair", "group": "group"}
 # The runs' greatest gap from a uniform distribution function, and their greatest rank correlation.
 FARTHEST, MOST_CORRELATION = 0.25, 0.45
@@ -87,6 +88,9 @@ def sensitivity(
             for cell in range(posterior_of(one).width)
         ]
         shape = xr.DataArray(np.zeros(cells), {"output": labels})
+    shape = shape.rename(
+        {name: f"output_{name}" for name in OWN_NAMES if name in {*shape.dims, *shape.coords}}
+    )
     variables = {
         name: (
             (LEADING.get(name.partition("_")[0], "input"), "level")[: values.ndim - 1] + shape.dims,

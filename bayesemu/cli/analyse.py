@@ -154,8 +154,7 @@ def calibrate(
     seed: Seed = 0,
 ) -> None:
     """Find the posterior of the simulator's inputs, given the observations."""
-    from bayesemu.data.export import write_csv
-    from bayesemu.data.netcdf import write_groups
+    from bayesemu.data.export import write_csv, write_groups
     from bayesemu.inference.arviz_bridge import groups_of
     from bayesemu.report.analyses import quantiles_of
 
@@ -178,7 +177,12 @@ def calibrate(
     if report is not None:
         be.write_report(data, report)
     if output is not None and output.suffix.lower() == ".csv":
-        write_csv(posterior[[*quantiles.index]].to_dataframe().reset_index(), output)
+        write_csv(
+            posterior[[name for name in posterior if posterior[name].ndim == 2]]
+            .to_dataframe()
+            .reset_index(),
+            output,
+        )
     elif output is not None:
         write_groups(groups, output)
 
@@ -207,8 +211,7 @@ def sensitivity(
     seed: Seed = 0,
 ) -> None:
     """Find which inputs matter, by their Sobol indices."""
-    from bayesemu.data.export import write_csv
-    from bayesemu.data.netcdf import write_netcdf
+    from bayesemu.data.export import write_csv, write_groups
 
     groups = {
         name: [each.strip() for each in str(text).split(",")]
@@ -233,6 +236,6 @@ def sensitivity(
     if plot is not None:
         _save_picture(plot, be.plots.sobol_indices, result)
     if output is not None and output.suffix.lower() in (".nc", ".nc4"):
-        write_netcdf(result, output)
+        write_groups({"/": result}, output)
     elif output is not None:
         write_csv(indices.to_dataframe().reset_index(), output)

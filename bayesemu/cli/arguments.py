@@ -17,12 +17,18 @@ Level = Annotated[float, typer.Option(help="The probability inside each interval
 OutputColumns = Annotated[
     str | None, typer.Option(help="The columns that are outputs, such as a,b or 'temp_*'.")
 ]
+InputColumns = Annotated[
+    str | None, typer.Option(help="The columns that are inputs. By default, all the others.")
+]
+Key = Annotated[str | None, typer.Option(help="The column or variable that names each run.")]
 FillValues = Annotated[
     list[float] | None, typer.Option(help="A number that marks a missing value, such as -9999.")
 ]
-Variable = Annotated[str | None, typer.Option(help="The output, in a NetCDF or .npz file.")]
+Variable = Annotated[
+    str | None, typer.Option(help="The outputs in a NetCDF, .npz or .mat file, as in a,b.")
+]
 RunDimension = Annotated[str | None, typer.Option(help="The NetCDF dimension that counts runs.")]
-SheetName = Annotated[str | None, typer.Option(help="The sheet of an Excel workbook.")]
+SheetName = Annotated[str | None, typer.Option(help="A workbook's sheet, or two: INPUTS,OUTPUTS.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask scheduler.")
 ]
@@ -38,14 +44,17 @@ def load_emulator(path: Path) -> "be.Emulator":
     return loaded
 
 
-def _are_waves(others: list[Path]) -> bool:
-    """Whether the files are inputs and outputs in turn, and not a file of outputs for each run."""
-    from bayesemu.data.files import check_readable
-    from bayesemu.data.netcdf import is_netcdf
+def _names(text: str | None) -> list[str] | None:
+    return [name.strip() for name in text.split(",")] if text else None
 
-    if len(others) < 2 or any(not each.exists() for each in others[1:]):
+
+def _are_waves(inputs: Path, others: list[Path]) -> bool:
+    """Whether the files are inputs and outputs in turn, and not a file of outputs for each run."""
+    from bayesemu.data.ensemble import input_names
+
+    if len(others) < 2 or not input_names(others[1]) >= (input_names(inputs) or {None}):
         return False
-    if all(is_netcdf(check_readable(each)) for each in others[1::2]):
+    if input_names(others[0]) == input_names(others[1]):  # Each run's file repeats its inputs.
         return False
     if len(others) % 2 == 0:
         raise InputError(
@@ -60,19 +69,23 @@ def read_runs(
     columns: str | None,
     fill_values: list[float] | None,
     variable: str | None,
+    key: str | None = None,
+    input_columns: str | None = None,
     run_dimension: str | None = None,
     sheet: str | None = None,
 ) -> tuple[Any, Any]:
     files: Any = inputs, outputs or None
-    if outputs and _are_waves(outputs):
+    if outputs and _are_waves(inputs, outputs):
         files = [inputs, *outputs[1::2]], outputs[::2]
     return be.read_ensemble(
         *files,
-        output_columns=columns and [name.strip() for name in columns.split(",")],
+        output_columns=_names(columns),
+        input_columns=_names(input_columns),
+        key=key,
         fill_values=fill_values or (),
-        variable=variable,
+        variable=_names(variable),
         run_dimension=run_dimension,
-        sheet=sheet,
+        sheet=_names(sheet) if sheet and sheet.count(",") == 1 else sheet,
     )
 
 

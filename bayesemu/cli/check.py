@@ -9,6 +9,7 @@ import typer
 import bayesemu as be
 from bayesemu.cli.arguments import (
     FillValues,
+    Key,
     Level,
     OutputColumns,
     SavedEmulator,
@@ -44,7 +45,7 @@ def _validation(
     from bayesemu.data.tables import read_table
 
     saved, inputs, outputs, groups = files
-    if inputs is not None and outputs is None and reading[0] is None:
+    if inputs is not None and outputs is None and reading[0] is None and reading[2] is None:
         raise InputError("A test set needs two files. Give its inputs and then its outputs.")
     if sum(each is not None for each in (inputs, folds, groups)) > 1:
         raise InputError("Give only one of a test set, --folds and --groups.")
@@ -84,6 +85,7 @@ def validate(
     output_columns: OutputColumns = None,
     fill_value: FillValues = None,
     variable: Variable = None,
+    key: Key = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Check the error bars, by leave-one-out, on a test set, or by fitting again."""
@@ -96,7 +98,7 @@ def validate(
         folds,
         level,
         seed,
-        (output_columns, fill_value, variable),
+        (output_columns, fill_value, variable, key),
         scheduler,
     )
     verdict, scores = validation.verdict(seed=seed), scored_of(validation).table()
@@ -151,6 +153,7 @@ def report(
     output_columns: OutputColumns = None,
     fill_value: FillValues = None,
     variable: Variable = None,
+    key: Key = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Write one HTML page: the data, the model, convergence, validation and the verdict."""
@@ -161,7 +164,7 @@ def report(
         folds,
         level,
         seed,
-        (output_columns, fill_value, variable),
+        (output_columns, fill_value, variable, key),
         scheduler,
     )
     be.write_report(fitted, page, validation=validation, title=f"Emulator report: {emulator.name}")

@@ -8,6 +8,8 @@ import typer
 import bayesemu as be
 from bayesemu.cli.arguments import (
     FillValues,
+    InputColumns,
+    Key,
     Level,
     OutputColumns,
     RunDimension,
@@ -22,7 +24,7 @@ from bayesemu.cli.arguments import (
     read_runs,
 )
 from bayesemu.cli.flags import in_flags
-from bayesemu.errors import check_choice, check_share
+from bayesemu.errors import check_choice, check_share, counted, listing
 
 MODEL_HELP = (
     "auto, adaptive-gp, local-gp, t-process, nugget-gp, series-gp, matrix-t, multivator, "
@@ -75,6 +77,8 @@ def fit(
         str | None, typer.Option(help="log, for positive or skewed outputs.")
     ] = None,
     output_columns: OutputColumns = None,
+    input_columns: InputColumns = None,
+    key: Key = None,
     fill_value: FillValues = None,
     variable: Variable = None,
     run_dimension: RunDimension = None,
@@ -86,7 +90,18 @@ def fit(
     from bayesemu.data.files import check_writable
 
     check_writable(output, [inputs, *expand(outputs or inputs)])
-    X, Y = read_runs(inputs, outputs, output_columns, fill_value, variable, run_dimension, sheet)
+    X, Y = read_runs(
+        inputs,
+        outputs,
+        output_columns,
+        fill_value,
+        variable,
+        key,
+        input_columns,
+        run_dimension,
+        sheet,
+    )
+    print(_summary(X, Y), flush=True)
     settings = assignments("--option", option) | _given(
         kernel=kernel, trend=_trend(trend), transform=transform
     )
@@ -101,6 +116,22 @@ def fit(
         emulator = fitter(X, Y, method=method, seed=seed, executor=executor, **options)
     emulator.save(output)
     print(f"{in_flags(emulator)}\nSaved to {output}")
+
+
+def _summary(X: Any, Y: Any) -> str:
+    key = f"keyed by {X.attrs['key']}" if X.attrs["key"] else "in the order of their rows"
+    names = Y["output"].values if "output" in Y.dims else [Y.name or "one, with no name"]
+    over = " by ".join(
+        f"{size:,} of {dim}" for dim, size in Y.sizes.items() if dim not in ("run", "output")
+    )
+    lines = [
+        f"Read {counted(len(X), 'run')}, {key}.",
+        f"Inputs: {listing(X, 60)}.",
+        f"Outputs: {listing(names, 60)}{', over ' * bool(over)}{over}.",
+    ]
+    return "\n".join(
+        lines + [f"Not used: {listing(X.attrs['unused'], 20)}."] * bool(X.attrs["unused"])
+    )
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -153,9 +184,8 @@ def predict(
 ) -> None:
     """Predict new runs, as a tidy table: run, the outputs' labels, mean, sd, lower and upper."""
     from bayesemu.data.ensemble import read_inputs_file
-    from bayesemu.data.export import write_csv
+    from bayesemu.data.export import write_csv, write_prediction
     from bayesemu.data.files import check_writable
-    from bayesemu.data.netcdf import write_netcdf
 
     check_share("--level", level)
     if output is not None:
@@ -167,9 +197,9 @@ def predict(
         )
     results = prediction.to_dataset(level)
     if output is not None and output.suffix.lower() in (".nc", ".nc4"):
-        write_netcdf(results, output)
+        write_prediction(results, output)
     else:
-        table = results.reset_coords(drop=True).to_dataframe(prediction.mean.dims)
+        table = results.reset_coords(drop=True).to_dataframe(prediction.mean.dims)[[*results]]
         write_csv(table.reset_index(), output)
     if output is not None:
         print(f"{prediction!r}".partition(":")[0], f"written to {output}")

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.calendars import are_model_dates, from_days, in_days
 from bayesemu.data.files import PathLike, check_readable, replacing
 from bayesemu.errors import InputError
 
@@ -119,6 +120,8 @@ def _encode(value: Any, place: tuple[str, ...], arrays: dict[str, np.ndarray]) -
 
 
 def _encode_array(array: np.ndarray, place: tuple[str, ...], arrays: dict[str, np.ndarray]) -> Any:
+    if are_model_dates(array):
+        return {"dates": [array.flat[0].calendar, _encode(in_days(array), place, arrays)]}
     if array.dtype.kind in "OSUT" or array.size == 0:
         items = array.astype(str) if array.dtype.kind == "S" else array
         dtype = "object" if array.size else array.dtype.name
@@ -145,6 +148,10 @@ def _decode(value: Any, source: Any, arrays: dict[str, np.ndarray]) -> Any:
     ((kind, content),) = value.items()
     if kind == "mapping":
         return {key: _decode(item, source, arrays) for key, item in content.items()}
+    if kind == "dates":
+        return from_days(_decode(content[1], source, arrays), content[0])
+    if kind == "items" and content[0] and isinstance(content[0][0], list):  # A stacked dimension's.
+        return np.fromiter(map(tuple, content[0]), object)
     if kind == "items":
         return np.array(content[0], dtype=content[2]).reshape(content[1])
     if kind == "variable":
@@ -152,4 +159,12 @@ def _decode(value: Any, source: Any, arrays: dict[str, np.ndarray]) -> Any:
         return arrays[content[0]].astype(content[1], copy=False)
     values, dims, coords, name, attrs = _decode(content, source, arrays)
     coords = {key: tuple(coord) for key, coord in coords.items()}
-    return xr.DataArray(values, coords, dims, name=name, attrs=attrs)
+    stacked = {
+        key: [other for other in coords if other != key and coords[other][0] == own][
+            : len(labels[0])
+        ]
+        for key, (own, labels, _) in coords.items()
+        if labels.size and isinstance(labels.flat[0], tuple)
+    }
+    coords = {key: coord for key, coord in coords.items() if key not in stacked}
+    return xr.DataArray(values, coords, dims, name=name, attrs=attrs).set_index(stacked)

@@ -1,10 +1,9 @@
 """Read an ensemble from files."""
 
-import fnmatch
 import glob
 import os
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,112 +11,270 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data import long, netcdf, sheets
+from bayesemu.data import arrays, long, netcdf, per_run, sheets
+from bayesemu.data.cells import is_number
 from bayesemu.data.files import PathLike, check_readable, check_size
+from bayesemu.data.header import LEVELS
 from bayesemu.data.inputs import as_table
-from bayesemu.data.labels import as_numbers, locate
-from bayesemu.data.outputs import as_array, read_outputs, run_keys
-from bayesemu.data.runs import align
-from bayesemu.data.tables import read_sheet
-from bayesemu.errors import InputError, listing, warn
+from bayesemu.data.joining import (
+    by_keys_of_other,
+    by_shared_keys,
+    join_runs,
+    join_waves,
+    output_names,
+)
+from bayesemu.data.keys import (
+    are_consecutive,
+)
+from bayesemu.data.labels import as_numbers, matching
+from bayesemu.data.outputs import as_array, run_keys
+from bayesemu.data.tables import R_SUFFIXES, Sheet, read_sheet
+from bayesemu.errors import InputError, listing, noting_warnings, warn
 
-_NUMPY, _R = (".npy", ".npz"), (".rdata", ".rda", ".rds")
+Names = str | Sequence[str] | None
+LEAST_COUNTED = 8  # Runs, for a column 1, 2, 3 to look like their numbers.
+
+
+@dataclass(frozen=True)
+class _Choices:
+    inputs: list[str] | None = None
+    outputs: list[str] | None = None
+    variables: list[str] | None = None
+    sheets: list[str] | None = None
+    key: str | None = None
+    dimension: str | None = None
 
 
 def read_ensemble(
     inputs: PathLike | Sequence[PathLike],
     outputs: PathLike | Sequence[PathLike] | None = None,
     *,
-    output_columns: str | Sequence[str] | None = None,
+    output_columns: Names = None,
+    input_columns: Names = None,
+    key: str | None = None,
     fill_values: float | Sequence[float] = (),
-    variable: str | None = None,
+    variable: Names = None,
     run_dimension: str | None = None,
-    sheet: str | None = None,
+    sheet: Names = None,
 ) -> tuple[pd.DataFrame, xr.DataArray]:
     """Read X (run, input) and Y (run, ...), joined by the runs' keys.
 
-    Files may be text tables, Excel, NumPy, stilt's R data or NetCDF. `outputs` may be a list or a
-    pattern of NetCDF files, one for each run. Without it, `inputs` holds both, and
-    `output_columns` names the outputs, or gives patterns such as "temp_*". `fill_values` mark
-    what is missing. `variable`, `run_dimension` and `sheet` choose within a file. For several
-    waves of runs, give a list of inputs and a list of outputs.
+    Args:
+        inputs: A table, NetCDF, or arrays. For several waves of runs, a list of them.
+        outputs: The same, or a list or a pattern of files, one for each run. Without it, `inputs`
+            holds both.
+        output_columns: Names, or patterns such as "temp_*". Other columns are not read.
+        input_columns: The same for the inputs.
+        key: The column or variable that names each run, if that is not found unasked.
+        fill_values: Numbers that mark what is missing.
+        variable: The outputs, in NetCDF or among arrays.
+        run_dimension: The NetCDF dimension that counts the runs.
+        sheet: A workbook's sheet or an R data frame, or the names of two: inputs, then outputs.
+
+    Example:
+        >>> X, Y = be.read_ensemble("design.csv", "results.csv", output_columns="temp_*")
     """
-    if not isinstance(inputs, str | os.PathLike):
-        others: Any = [None] * len(inputs) if outputs is None else outputs
-        if isinstance(others, str | os.PathLike) or not 0 < len(others) == len(inputs):
-            raise InputError("Give a file of outputs for each file of inputs.")
-        read = partial(
-            read_ensemble,
-            output_columns=output_columns,
-            fill_values=fill_values,
-            variable=variable,
-            run_dimension=run_dimension,
-            sheet=sheet,
-        )
-        return _waves([read(*each) for each in zip(inputs, others, strict=True)], inputs)
-    first = check_readable(inputs)
-    names = [output_columns] if isinstance(output_columns, str) else output_columns
-    X = read_inputs_file(first, sheet=sheet)
-    if outputs is None and names is not None:
-        chosen = _matching(X.columns, names, first)
-        X, Y, files = X.drop(columns=chosen), X[chosen], [first]
-    else:
-        files = [first] if outputs is None else expand(outputs)
-        Y = _read_outputs(files, X.index, variable, run_dimension, sheet)
-        if (
-            files == [first]
-            and not isinstance(Y, xr.DataArray)
-            and np.array_equal(X, Y, equal_nan=True)
-        ):
-            raise InputError(
-                f"Which columns of {first} are outputs? Name them with `output_columns`, or "
-                "--output-columns, or give a second file."
+    named = [
+        [each] if isinstance(each, str) else [*each] if each else None
+        for each in (input_columns, output_columns, variable, sheet)
+    ]
+    choices = _Choices(named[0], named[1], named[2], named[3], key, run_dimension)
+    with noting_warnings():
+        if isinstance(inputs, str | os.PathLike):
+            X, Y = _read(check_readable(inputs), outputs, choices)
+        else:
+            others: Any = [None] * len(inputs) if outputs is None else outputs
+            if isinstance(others, str | os.PathLike) or not 0 < len(others) == len(inputs):
+                raise InputError("Give a file of outputs for each file of inputs.")
+            X, Y = join_waves(
+                [
+                    _read(check_readable(one), other, choices)
+                    for one, other in zip(inputs, others, strict=True)
+                ],
+                inputs,
             )
-    Y = as_array(Y)[0]
-    if outputs is not None and names is not None:
-        if "output" not in Y.dims:
-            raise InputError(
-                f"{files[0]} has no named outputs to choose from. Leave output_columns out."
-            )
-        Y = Y.sel(output=_matching(Y.get_index("output"), names, files[0]))
     for fill in np.ravel(as_numbers(fill_values, "fill_values")):
         # A fill value may have passed through single precision.
         X, Y = (
             X.mask(np.isclose(X, fill, rtol=2e-7, atol=0)),
             Y.where(~np.isclose(Y, fill, rtol=2e-7, atol=0)),
         )
-    order, keys = align(
-        X.index, run_keys(Y), (str(first), str(files[0] if len(files) == 1 else "the outputs"))
-    )
-    keys = keys.rename("run")
-    return X.set_axis(keys), Y.isel(run=order).assign_coords(run=keys)
+    return X, Y
 
 
-def _waves(
-    each: list[tuple[pd.DataFrame, xr.DataArray]], files: Sequence[PathLike]
-) -> tuple[pd.DataFrame, xr.DataArray]:
-    (X, Y), keys = each[0], [inputs.index for inputs, _ in each]
-    for (inputs, outputs), file in zip(each[1:], files[1:], strict=True):
-        same = inputs.shape[1] == X.shape[1] and (locate(X.columns, inputs.columns) >= 0).all()
-        if not same or outputs.shape[1:] != Y.shape[1:]:
-            raise InputError(
-                f"The wave of {file} has other inputs or outputs than that of {files[0]}. Give "
-                "all the same."
-            )
-    every = keys[0].append(keys[1:])
-    if every.has_duplicates:
-        warn("The waves share run keys, so each key now starts with its wave's number, as in 2/7.")
-        every = pd.Index(
-            [f"{wave}/{key}" for wave, own in enumerate(keys, 1) for key in own], name="run"
+def _source(file: Path, role: str, choices: _Choices, runs: int | None = None) -> Any:
+    """A `Sheet`, whose numbers are not read yet, or else the data."""
+    if file.suffix.lower() in R_SUFFIXES and sheets.is_stilt(check_size(file)):
+        return sheets.read_stilt(file, role)
+    if file.suffix.lower() in arrays.SUFFIXES:
+        return arrays.read_arrays(
+            file, role, choices.variables if role == "outputs" else None, choices.key
         )
-    layout = read_outputs(Y, series=False)[2]
-    table = pd.DataFrame(
-        np.vstack([inputs.iloc[:, locate(X.columns, inputs.columns)] for inputs, _ in each]),
-        every,
-        X.columns,
+    if netcdf.is_netcdf(file):
+        return (
+            netcdf.read_inputs(file, choices.dimension, choices.key) if role == "inputs" else None
+        )
+    names: list[Any] = choices.sheets or [None]
+    own, other = (names[0], names[-1]) if role == "inputs" else (names[-1], names[0])
+    sheet = read_sheet(file, own or None, role, beside=other, runs=runs)
+    return (
+        sheet
+        if choices.key is None or (at := sheet.position(choices.key)) is None
+        else sheet.keyed_by(at)
     )
-    table.attrs = X.attrs
-    return table, layout.label(np.vstack([layout.match(outputs)[0] for _, outputs in each]), every)
+
+
+def _read(first: Path, outputs: Any, choices: _Choices) -> tuple[pd.DataFrame, xr.DataArray]:
+    files = [first] if outputs is None else expand(outputs)
+    one_table = outputs is None and choices.outputs is not None and len(choices.sheets or ()) < 2
+    if files == [first] and not one_table and len(choices.sheets or ()) == 1:
+        choices = replace(
+            choices, sheets=["", *(choices.sheets or ())]
+        )  # It is the outputs' sheet.
+    given = _source(first, "inputs", choices)
+    count = len(given.body if isinstance(given, Sheet) else given)
+    other = (
+        given
+        if one_table
+        else _source(files[0], "outputs", choices, count)
+        if len(files) == 1
+        else None
+    )
+    if isinstance(given, Sheet) and isinstance(other, Sheet) and not one_table:
+        if given == other:
+            raise _which_outputs(first)
+        given, other = (given, other) if choices.key else by_shared_keys(given, other)
+    if not isinstance(given, Sheet) and not isinstance(other, Sheet):
+        given, other = arrays.runs_first(given, other)
+    elif isinstance(other, Sheet) and not isinstance(given, Sheet):
+        other = by_keys_of_other(other, as_table(given, 1)[0].index)
+
+    if one_table:
+        chosen = matching(_names(given), choices.outputs or (), first)
+        Y = as_array(
+            given.table(chosen)[chosen]
+            if isinstance(given, Sheet)
+            else as_table(given, 1)[0][chosen]
+        )[0]
+    else:
+        keys = given.keys(False) if isinstance(given, Sheet) else as_table(given, 1)[0].index
+        Y = _outputs(other, files, keys, choices)
+        if isinstance(given, Sheet) and given.header[0] not in (choices.inputs or ()):
+            given = by_keys_of_other(given, run_keys(Y))
+    X = _inputs(given, first, choices, one_table, files == [first])
+    if files == [first] and not one_table:
+        X = X.drop(columns=[name for name in output_names(Y) if name in X])
+        if X.empty:
+            raise _which_outputs(first)
+    X, Y = join_runs(X, Y, (str(first), str(files[0] if len(files) == 1 else "the set of files")))
+    X.attrs |= _account(X, Y, given, other, choices)
+    return X, Y
+
+
+def _which_outputs(file: Path) -> InputError:
+    return InputError(
+        f"Which columns of {file} are outputs? Name them with `output_columns`, or "
+        "--output-columns, or give a second file."
+    )
+
+
+def _names(given: Any) -> pd.Index:
+    return given.names() if isinstance(given, Sheet) else as_table(given, 1)[0].columns
+
+
+def _inputs(
+    given: Any, file: Path, choices: _Choices, one_table: bool, one_file: bool
+) -> pd.DataFrame:
+    if isinstance(given, Sheet) and not given.named:
+        given = given.table()
+    names = _names(given)
+    outputs = (
+        matching(names, choices.outputs or (), file)
+        if one_table
+        else (choices.variables or []) * one_file
+    )
+    wanted = [
+        name
+        for name in (matching(names, choices.inputs, file) if choices.inputs else names)
+        if name not in outputs
+    ]
+    if not isinstance(given, Sheet):
+        return as_table(given, 1)[0][wanted]
+    X = given.table(wanted)
+    if (
+        given.key is None
+        and not choices.inputs
+        and len(X) >= LEAST_COUNTED
+        and are_consecutive(X.iloc[:, 0])
+    ):
+        warn(
+            f"{X.columns[0]!r} in {file} numbers the rows, but is read as an input. If it names "
+            f"the runs, give it as `key`, or --key."
+        )
+    return X
+
+
+def _outputs(given: Any, files: list[Path], keys: pd.Index, choices: _Choices) -> xr.DataArray:
+    names = choices.outputs
+    if len(files) > 1:
+        given = per_run.read_files(files, keys, choices.variables or names)
+        names = names if choices.variables else None
+    elif given is None:
+        given = netcdf.read_outputs(
+            files[0], keys, choices.variables, choices.dimension, choices.key
+        )
+    elif isinstance(sheet := given, Sheet):
+        given = long.from_long(sheet, names)
+        given = long.from_columns_of_runs(sheet, keys) if given is None else given
+        if given is None:
+            plain = names and LEVELS not in sheet.header[-1]
+            given = sheet.table(matching(sheet.names(), names or (), sheet.file) if plain else None)
+        if not sheet.named:
+            values = arrays.runs_first(keys, given.to_numpy())[1]
+            given = values[:, 0] if values.shape[1] == 1 else values
+    Y = as_array(given)[0]
+    if Y.name is None and Y.ndim == 1 and choices.variables:
+        Y.name = choices.variables[0]
+    if names is None or [Y.name] == names:
+        return Y
+    if "output" not in Y.dims:
+        raise InputError(
+            f"{files[0]} has no named outputs to choose from. Leave output_columns out."
+        )
+    return Y.sel(output=matching(Y.get_index("output"), names, files[0]))
+
+
+def _account(
+    X: pd.DataFrame, Y: xr.DataArray, given: Any, other: Any, choices: _Choices
+) -> dict[str, Any]:
+    """The key's name, and the columns that were not used."""
+    tables = [each for each in (given, other) if isinstance(each, Sheet) and each.named]
+    keys = [each.header[each.key] or "the first column" for each in tables if each.key is not None]
+    if (
+        choices.key
+        and tables
+        and not any(each.position(choices.key) is not None for each in tables)
+    ):
+        raise InputError(
+            f"{tables[0].file} has no column {choices.key!r}. It has "
+            f"{listing(tables[0].header, 40)}."
+        )
+    wide = [
+        each
+        for each in tables
+        if each is given or (Y.dims == ("run", "output") and each.keys(False).is_unique)
+    ]
+    used = {*X, *output_names(Y), *keys, ""}
+    unused = [
+        name
+        for each in wide
+        for name in each.header
+        if name not in used and not (is_number(name) and "time" in Y.dims)
+    ]
+    return {
+        "key": X.attrs["key"] and next(iter(keys), choices.key or "run"),
+        "unused": [*dict.fromkeys(unused)],
+    }
 
 
 def expand(outputs: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -132,53 +289,22 @@ def expand(outputs: PathLike | Sequence[PathLike]) -> list[Path]:
     return files
 
 
-def read_inputs_file(
-    path: PathLike, wanted: pd.Index | None = None, sheet: str | None = None
-) -> pd.DataFrame:
+def read_inputs_file(path: PathLike, wanted: pd.Index) -> pd.DataFrame:
     """A table by run. If it has all the `wanted` columns, the others may hold anything."""
-    file = check_readable(path)
-    if netcdf.is_netcdf(file):
-        dataset = netcdf.open_dataset(file)
-        return as_table(dataset[[name for name in dataset if dataset[name].ndim == 1]], 1)[0]
-    if file.suffix.lower() in _R:
-        return sheets.read_stilt(check_size(file), "inputs")
-    if file.suffix.lower() in _NUMPY:
-        table, named = as_table(
-            sheets.read_numpy(file, "inputs", None), 1 if wanted is None else len(wanted)
-        )
-        return table if named or wanted is None else table.set_axis(range(table.shape[1]), axis=1)
-    return read_sheet(file, sheet, "inputs").table(wanted)
+    given = _source(check_readable(path), "inputs", _Choices())
+    if isinstance(given, Sheet):
+        found = [given.position(name) for name in wanted]
+        given = given.keyed_by(None) if given.key in found else given
+        names = [given.header[at] for at in found if at is not None]
+        return given.table(None if None in found else names)
+    table, named = as_table(given, len(wanted))
+    return table if named else table.set_axis(range(table.shape[1]), axis=1)
 
 
-def _read_outputs(
-    files: list[Path], keys: pd.Index, variable: str | None, dimension: str | None, name: str | None
-) -> Any:
-    file = files[0]
-    if len(files) > 1:
-        return netcdf.read_fields(files, keys, variable)
-    if netcdf.is_netcdf(file):
-        return netcdf.read_field(file, len(keys), variable, dimension)
-    if file.suffix.lower() in _R:
-        return sheets.read_stilt(check_size(file), "outputs")
-    if file.suffix.lower() in _NUMPY:
-        return sheets.read_numpy(file, "outputs", variable)
-    sheet = read_sheet(file, name, "outputs")
-    for array in (long.from_long(sheet), long.from_columns_of_runs(sheet, keys)):
-        if array is not None:
-            return array
-    return sheet.table()
-
-
-def _matching(present: pd.Index, names: Sequence[str], file: Path) -> list[Any]:
-    chosen = []
-    for name in map(str, names):
-        at = locate(pd.Index([name]), present)[0]
-        found = (
-            [present[at]]
-            if at >= 0
-            else [each for each in present if fnmatch.fnmatch(str(each), name)]
-        )
-        if not found:
-            raise InputError(f"{file} has no column {name!r}. It has {listing(present, 40)}.")
-        chosen += found
-    return list(dict.fromkeys(chosen))
+def input_names(path: Path) -> set[Any]:
+    """Those that the file would give, or none if it cannot be one of inputs."""
+    try:
+        with noting_warnings(silent=True):
+            return {*_names(_source(check_readable(path), "inputs", _Choices()))}
+    except InputError:
+        return set()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.labels import as_numbers, check_unique, is_default, locate, positions
+from bayesemu.data.labels import as_numbers, as_pandas, check_unique, is_default, locate, positions
 from bayesemu.errors import InputError, counted, listing
 
 
@@ -62,7 +62,7 @@ def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
 
 def as_table(X: Any, width: int) -> tuple[pd.DataFrame, bool]:
     """A table with text for column names, and whether those came with the data."""
-    table = _labelled_table(X)
+    table = _labelled_table(X := as_pandas(X))
     if table is None:
         values = as_numbers(X, "X")
         if values.ndim > 2:
@@ -84,9 +84,9 @@ def as_table(X: Any, width: int) -> tuple[pd.DataFrame, bool]:
 
 def _labelled_table(X: Any) -> pd.DataFrame | None:
     if isinstance(X, xr.Dataset):
-        table = pd.DataFrame({name: np.ravel(column) for name, column in X.items()})
         if len(X.sizes) > 1:
             raise InputError(f"X has dimensions {listing(X.sizes)}. Its variables need only runs.")
+        table = pd.DataFrame({name: np.ravel(column) for name, column in X.items()})
         table.attrs["units"] = {name: column.attrs.get("units") for name, column in X.items()}
         return table.set_axis(next(iter(X.indexes.values()), positions(len(table))))
     if isinstance(X, xr.DataArray) and X.ndim == 2:

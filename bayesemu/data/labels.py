@@ -1,14 +1,19 @@
 """What the labels on rows and columns mean."""
 
 import datetime
+import fnmatch
 import re
 import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayesemu.errors import InputError, listing
+from bayesemu.data.calendars import are_model_dates, in_days
+from bayesemu.errors import InputError, listing, warn
 
 # The name of the index that numbers the rows of data that came without run keys.
 UNKEYED = "position"
@@ -31,7 +36,7 @@ def as_times(labels: pd.Index) -> pd.Index | None:
         return labels.to_timestamp()
     if isinstance(labels, pd.DatetimeIndex):
         return labels.tz_convert(None) if labels.tz else labels
-    if labels.dtype.kind in "iufm":
+    if labels.dtype.kind in "iufm" or are_model_dates(labels):
         return labels
     texts = [str(label).strip() for label in labels]
     try:
@@ -109,8 +114,66 @@ def time_axis(labels: pd.Index) -> tuple[np.ndarray, float]:
         microseconds = labels.to_numpy().astype(f"{labels.dtype.kind}8[us]").astype(np.int64)
         times = microseconds / 86_400e6
     else:
-        times = labels.to_numpy(dtype=float)
+        times = in_days(labels) if are_model_dates(labels) else labels.to_numpy(dtype=float)
     if not np.isfinite(times).all() or labels.hasnans:
         raise InputError("A time in Y is missing or infinite. Label each column with its time.")
     step = float(np.median(np.diff(times)))
     return times, 1.0 if 0.02 <= step <= 1000 else step
+
+
+def as_pandas(data: Any) -> Any:
+    """A table or a column of polars, pyarrow or the like. All else is left as it is."""
+    if type(data).__module__.partition(".")[0] in (
+        "builtins",
+        "numpy",
+        "pandas",
+        "xarray",
+        "jaxlib",
+    ):
+        return data
+    import narwhals
+
+    found = narwhals.from_native(data, pass_through=True, allow_series=True)
+    found = found.collect() if isinstance(found, narwhals.LazyFrame) else found
+    if isinstance(found, narwhals.Series):
+        return pd.Series(found.to_numpy(), positions(len(found)), name=found.name or None)
+    if isinstance(found, narwhals.DataFrame):
+        return pd.DataFrame(
+            {name: found[name].to_numpy() for name in found.columns}, positions(len(found))
+        )
+    return data
+
+
+def without_slash(name: Any) -> str:
+    return str(name).replace("/", "_")
+
+
+def without_slashes(dataset: xr.Dataset) -> xr.Dataset:
+    """NetCDF 4 and xarray's trees take a slash for the end of a group's name."""
+    renamed = {
+        name: without_slash(name)
+        for name in {*dataset.variables, *dataset.dims}
+        if "/" in str(name)
+    }
+    if renamed:
+        warn(
+            f"A variable's name cannot hold a slash here, so see "
+            f"{listing(sorted(renamed.values()))}."
+        )
+    return dataset.rename(renamed)
+
+
+def matching(present: pd.Index, names: Sequence[str], file: Path) -> list[Any]:
+    """The labels that have these names, or fit patterns such as "temp_*"."""
+    chosen = []
+    for name in map(str, names):
+        at = locate(pd.Index([name]), present)[0]
+        found = (
+            [present[at]]
+            if at >= 0
+            else [each for each in present if fnmatch.fnmatch(str(each), name)]
+        )
+        if not found:
+            raise InputError(f"{file} has no column {name!r}. It has {listing(present, 40)}.")
+        chosen += found
+    return list(dict.fromkeys(chosen))

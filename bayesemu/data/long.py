@@ -1,16 +1,18 @@
 """Tables that do not have one row for each run: long ones, and those with times down the side."""
 
+import difflib
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesemu.data.cells import is_number
-from bayesemu.data.labels import as_times, check_unique, locate, plain_spelling
+from bayesemu.data.labels import as_times, check_unique, locate, matching, plain_spelling
 from bayesemu.data.outputs import TIME_NAMES
 from bayesemu.data.tables import Sheet
-from bayesemu.errors import InputError, listing, warn
+from bayesemu.errors import InputError, counted, listing, warn
 
 OUTPUT_NAMES = ("output", "variable", "name", "quantity")
 
@@ -52,6 +54,16 @@ def _one_spelling(labels: dict[str, pd.Index], dim: str) -> pd.Index:
     return names[np.where(plain.isin(apart), np.arange(len(names)), commonest)[codes]]
 
 
+def _warn_of_slips(sheet: Sheet, names: pd.Index) -> None:
+    counts = names.value_counts()
+    for name, count in counts[4 * counts <= counts.max()].items():
+        if near := difflib.get_close_matches(name, counts.index[counts >= 4 * count], 1, 0.8):
+            warn(
+                f"{sheet.file}: {name!r} is in only {counted(count, 'row')}, and is close to "
+                f"{near[0]!r}. It is read as an output of its own, so correct it if it is a slip."
+            )
+
+
 def _value_column(sheet: Sheet, columns: list[int]) -> int:
     """The one column of numbers, in a table that names each row's output."""
     numeric = [at for at in columns if any(map(is_number, sheet.texts(at)))] or columns
@@ -65,7 +77,7 @@ def _value_column(sheet: Sheet, columns: list[int]) -> int:
     return numeric[0]
 
 
-def from_long(sheet: Sheet) -> xr.DataArray | None:
+def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray | None:
     """From columns of run, time or output or both, and values. None if no run has two rows."""
     if sheet.key is None or len(set(sheet.texts(sheet.key))) == len(sheet.body):
         return None
@@ -80,6 +92,9 @@ def from_long(sheet: Sheet) -> xr.DataArray | None:
     columns = [at for at in sheet.columns if at not in (time, output, units)]
     if len(labels) == 1 or not columns:
         return None
+    if output is None and wanted:
+        names = matching(pd.Index([sheet.header[at] for at in columns]), wanted, sheet.file)
+        columns = [sheet.header.index(name) for name in names]
     if output is not None:
         columns = [_value_column(sheet, columns)]
         if "" in labels["output"]:
@@ -91,6 +106,8 @@ def from_long(sheet: Sheet) -> xr.DataArray | None:
     for dim in ("output", "run"):
         if dim in labels:
             labels[dim] = _one_spelling(labels, dim)
+    if output is not None:
+        _warn_of_slips(sheet, labels["output"])
     index = pd.MultiIndex.from_arrays(list(labels.values()))
     if index.has_duplicates:
         again = int(index.duplicated().argmax())
@@ -104,7 +121,7 @@ def from_long(sheet: Sheet) -> xr.DataArray | None:
     values[tuple(codes for codes, _ in coded.values())] = sheet.numbers(columns)
     coords = {dim: np.asarray(names) for dim, (_, names) in coded.items()}
     names = [sheet.header[at] for at in columns]
-    if len(columns) > 1:
+    if len(columns) > 1 or (wanted and output is None):
         return xr.DataArray(values, coords | {"output": names}).transpose("run", "output", ...)
     array = xr.DataArray(values[..., 0], coords, name=names[0])
     if output is not None and units is not None:
@@ -126,4 +143,25 @@ def from_columns_of_runs(sheet: Sheet, keys: pd.Index) -> xr.DataArray | None:
         labels = pd.Index([int(number[1]) for number in numbers if number])
     check_unique(labels, f"run keys in {sheet.file}")
     values = sheet.numbers(list(range(1, len(sheet.header))))
-    return xr.DataArray(values.T, {"run": labels, "time": _times(sheet, 0)})
+    return xr.DataArray(values.T, {"run": labels.rename("run"), "time": _times(sheet, 0)})
+
+
+def of_one_run(sheet: Sheet, wanted: Sequence[str] | None) -> xr.DataArray:
+    """From a row of outputs, or a row for each time, or a row for each output's name and value."""
+    time, names = _find(sheet, TIME_NAMES), sheet.names()
+    if time is None and sheet.key is not None and len(names) == 1 and len(sheet.body) > 1:
+        array = xr.DataArray(
+            sheet.table().iloc[:, 0].to_numpy(), {"output": sheet.keys().to_numpy()}
+        )
+        return array.sel(output=matching(sheet.keys(), wanted, sheet.file)) if wanted else array
+    names = names.drop(sheet.header[time], errors="ignore") if time is not None else names
+    names = pd.Index(matching(names, wanted, sheet.file)) if wanted else names
+    values = sheet.numbers([sheet.header.index(name) for name in names])
+    if not sheet.named and 1 in values.shape:
+        return xr.DataArray(values.ravel(), dims="output").squeeze()
+    if time is None and len(values) > 1:
+        raise InputError(f"{sheet.file} has several rows for one run. Add a column `time`.")
+    if time is None:
+        return xr.DataArray(values[0], {"output": names})
+    check_unique(times := _times(sheet, time), f"times in {sheet.file}")
+    return xr.DataArray(values.T, {"output": names, "time": times})

@@ -1,26 +1,27 @@
-"""Fields in NetCDF 3 and 4 files."""
+"""Inputs and outputs in NetCDF 3 and 4 files. Only the variables that are wanted are read."""
 
 import re
-import warnings
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.files import PathLike, replacing
-from bayesemu.data.labels import is_default, locate
+from bayesemu.data import conventions
+from bayesemu.data.inputs import as_table
+from bayesemu.data.keys import RUN_NAME, could_be_keys, overlap
+from bayesemu.data.labels import is_default
+from bayesemu.data.outputs import TIME_NAMES
 from bayesemu.data.sphere import attach_bounds, find_axis
-from bayesemu.errors import InputError, counted, listing
+from bayesemu.errors import InputError, listing, quietly
+from bayesemu.limits import check_size
 
 _ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": "netcdf4"}
-_RUN_NAME = re.compile(
-    r"(run|member|ens(emble)?|sim(ulation)?|reali[sz]ation|number|sample)s?([_-]?(id|member))?"
-)
-_NEVER_WRITTEN = 9.969209968386869e36  # The library's own fill, which needs no attribute.
-# Attributes that described the source, and would be wrong on results.
-_STALE = ("bounds", "valid_range", "valid_min", "valid_max", "actual_range", "grid_mapping")
+_RUN_DIMENSION = re.compile(rf"({RUN_NAME.pattern}|number|sample)s?")
 
 
 def _engine(file: Path) -> str | None:
@@ -32,136 +33,210 @@ def is_netcdf(file: Path) -> bool:
     return _engine(file) is not None or file.suffix.lower() in (".nc", ".nc4", ".cdf")
 
 
-def open_dataset(file: Path) -> xr.Dataset:
-    """With packing and fill values undone. Times in a calendar that NumPy lacks stay numbers."""
+@contextmanager
+def _opened(file: Path) -> Iterator[xr.Dataset]:
     if (engine := _engine(file)) is None:
         raise InputError(f"{file} is not a NetCDF file. Check that it was copied whole.")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            raw = xr.load_dataset(file, engine=engine, decode_cf=False)
-            for variable in raw.variables.values():  # Unpack in double precision.
-                for name in {"scale_factor", "add_offset"} & set(variable.attrs):
-                    variable.attrs[name] = np.float64(np.ravel(variable.attrs[name])[0])
-            try:
-                dates = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s")
-                dataset = xr.decode_cf(raw, decode_times=dates, decode_timedelta=False).load()
-            except (ValueError, OverflowError):
-                dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
+        with quietly(), xr.open_dataset(file, engine=engine, decode_cf=False) as raw:
+            yield raw
+    except InputError:
+        raise
     except Exception as error:  # The libraries report damage through many kinds of exception.
         remedy = "Convert it with `nccopy -k nc4`." if engine == "netcdf4" else "Copy it afresh."
         raise InputError(f"{file} cannot be read as NetCDF ({error}). {remedy}") from None
-    return attach_bounds(dataset)
 
 
-def _variable(file: Path, name: str | None) -> xr.DataArray:
-    dataset = open_dataset(file)
-    numeric = {
-        str(key): each for key, each in dataset.items() if each.dtype.kind in "iuf" and each.ndim
-    }
-    if name is None:
-        most = max((each.ndim for each in numeric.values()), default=0)
-        fields = [key for key, each in numeric.items() if each.ndim == most]
-        if len(fields) != 1:
+def contents(file: Path) -> tuple[dict[str, tuple[Any, ...]], set[str]]:
+    """The dimensions of each variable of numbers, and which of those only describe others."""
+    with _opened(file) as raw:
+        numeric = {str(name): each.dims for name, each in raw.items() if each.dtype.kind in "iuf"}
+        return numeric, conventions.describing(raw)
+
+
+def _is_label(name: Any, variable: xr.Variable) -> bool:
+    known = RUN_NAME.fullmatch(str(name).lower()) or "cf_role" in variable.attrs
+    return variable.dtype.kind in "OSU" or bool(variable.ndim == 1 and known)
+
+
+def read(file: Path, names: Sequence[str]) -> xr.Dataset:
+    """Unpacked, with NaN for what is missing. Times in a calendar that NumPy lacks stay numbers."""
+    with _opened(file) as raw:
+        areas, dims = (
+            conventions.cell_measures(raw),
+            {dim for name in names for dim in raw[name].dims},
+        )
+        kept = {*names, *dims, *(f"{dim}_{end}" for dim in dims for end in ("bnds", "bounds"))}
+        kept |= {
+            each for name in names for each in conventions.referred_to(raw[name], ("coordinates",))
+        }
+        kept |= {
+            each
+            for dim in dims & {*raw.variables}
+            for each in conventions.referred_to(raw[dim], ("bounds",))
+        }
+        beside = [
+            name
+            for name, each in raw.variables.items()
+            if name not in names
+            and (name in areas or _is_label(name, each))
+            and each.dims
+            and each.dims[0] in dims
+        ]
+        raw = raw.drop_vars({*raw.variables} - kept - {*beside})
+        check_size(
+            f"{listing(names)} in {file}",
+            sum(raw[name].size for name in names),
+            "Cut it down first.",
+        )
+        raw.load()
+        for name in names:  # Unpack in double precision.
+            for packing in {"scale_factor", "add_offset"} & set(raw[name].attrs):
+                raw[name].attrs[packing] = np.float64(np.ravel(raw[name].attrs[packing])[0])
+        missing = {name: conventions.missing(raw[name].variable) for name in names}
+        try:
+            dates = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s")
+            dataset = xr.decode_cf(raw, decode_times=dates, decode_timedelta=False).load()
+        except (ValueError, OverflowError):
+            dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
+    for name in names:
+        if dataset[name].dtype.kind in "iuf":
+            values = np.where(missing[name], np.nan, dataset[name].values.astype(float))
+            dataset[name] = dataset[name].variable.copy(data=values)
+    for label, each in [*dataset.variables.items()]:
+        if each.dtype.kind in "OS":
+            texts = [
+                (one.decode(errors="replace") if isinstance(one, bytes) else str(one)).strip()
+                for one in each.values.flat
+            ]
+            dataset = dataset.assign_coords({label: (each.dims, np.reshape(texts, each.shape))})
+    return attach_bounds(dataset.set_coords(beside))
+
+
+def read_variables(file: Path, wanted: Sequence[str] | None, least_dimensions: int) -> xr.DataArray:
+    """Several lie along `output`."""
+    numeric, describing = contents(file)
+    if wanted is None:
+        sizes = {
+            name: len(dims)
+            for name, dims in numeric.items()
+            if name not in describing and len(dims) >= least_dimensions
+        }
+        wanted = [name for name, size in sizes.items() if size == max(sizes.values())]
+        if len(wanted) != 1:
             raise InputError(
-                f"Which variable of {file} is the output? It has {listing(fields, 30) or 'none'}. "
-                "Name one with `variable`, or --variable."
+                f"Which variable of {file} is the output? It has {listing(wanted, 30) or 'none'}. "
+                "Name one or more with `variable`, or --variable."
             )
-        name = fields[0]
-    if name not in numeric:
-        raise InputError(f"{file} has no variable {name!r}. It has {listing(numeric, 30)}.")
-    array = numeric[name].astype(float)
-    array = array.where(~np.isclose(array, _NEVER_WRITTEN, rtol=1e-6))
-    texts = {
-        key: each.astype(str) for key, each in array.indexes.items() if each.dtype.kind in "OS"
-    }
-    return array.assign_coords({key: [str(label) for label in each] for key, each in texts.items()})
+    for name in wanted:
+        if name not in numeric:
+            raise InputError(f"{file} has no variable {name!r}. It has {listing(numeric, 30)}.")
+        if {*numeric[name]} != {*numeric[wanted[0]]}:
+            raise InputError(
+                f"{wanted[0]} and {name} have different dimensions in {file}. Fit each by itself."
+            )
+    dataset = read(file, wanted)
+    if len(wanted) == 1:
+        return dataset[wanted[0]]
+    units = [str(dataset[name].attrs.get("units", "")) for name in wanted]
+    return (
+        dataset[list(wanted)]
+        .to_dataarray("output")
+        .drop_attrs(deep=False)
+        .assign_coords(units=("output", units))
+    )
 
 
-def _without_single_levels(array: xr.DataArray) -> xr.DataArray:
+def without_single_levels(array: xr.DataArray) -> xr.DataArray:
     kept = ("run", find_axis(array, "lat"), find_axis(array, "lon"))
     return array.squeeze(
         [dim for dim, size in array.sizes.items() if size == 1 and dim not in kept], drop=True
     )
 
 
-def read_field(file: Path, runs: int, variable: str | None, dimension: str | None) -> xr.DataArray:
+def _keyed(data: Any, dimension: str, key: str | None, others: pd.Index | None) -> Any:
+    """With the dimension named `run`, and labelled by whichever of its labels fit best."""
+    along = {str(name): each for name, each in data.coords.items() if each.dims == (dimension,)}
+    # Dates are of runs that were joined as if they were times.
+    found = {
+        name: pd.Index(each.values, name="run")
+        for name, each in along.items()
+        if each.dtype.kind not in "mM"
+        and (name in (dimension, key) or (_is_label(name, each) and could_be_keys(each.values)))
+    }
+
+    def fit(name: str) -> tuple[Any, ...]:
+        shared = 0 if others is None else overlap(found[name], others)
+        # A coordinate 0, 1, 2 is often mere position, beside labels that say which run is which.
+        return name == key, shared, not is_default(found[name]), name == dimension
+
+    data = data.drop_vars([*along, *["run"] * (dimension != "run")], errors="ignore")
+    data = data.rename({dimension: "run"}) if dimension != "run" else data
+    return data.assign_coords(run=found[max(found, key=fit)]) if found else data
+
+
+def read_outputs(
+    file: Path,
+    keys: pd.Index,
+    variables: Sequence[str] | None,
+    dimension: str | None,
+    key: str | None,
+) -> xr.DataArray:
     """One file that holds every run."""
-    array = _variable(file, variable)
-    sizes = ", ".join(f"{dim} ({size})" for dim, size in array.sizes.items())
+    array = read_variables(file, variables, 1)
+    sizes = ", ".join(f"{dim} ({size})" for dim, size in array.sizes.items()) or "no dimensions"
     if dimension is None:
-        grid = (find_axis(array, "lat"), find_axis(array, "lon"))
-        found = [dim for dim in array.dims if _RUN_NAME.fullmatch(str(dim).lower())] or [
-            dim for dim, size in array.sizes.items() if size == runs and dim not in grid
+        others = (find_axis(array, "lat"), find_axis(array, "lon"), "output")
+        found = [dim for dim in array.dims if _RUN_DIMENSION.fullmatch(str(dim).lower())] or [
+            dim for dim, size in array.sizes.items() if size == len(keys) and dim not in others
         ]
         if len(found) != 1:
             raise InputError(
-                f"Which dimension of {array.name} in {file} counts the {runs} runs? It has "
+                f"Which dimension of {array.name} in {file} counts the {len(keys)} runs? It has "
                 f"{sizes}. Name one with `run_dimension`, or --run-dimension."
             )
         dimension = str(found[0])
     if dimension not in array.dims or (dimension != "run" and "run" in array.dims):
         raise InputError(f"The runs of {file} cannot lie along {dimension!r}. It has {sizes}.")
-    if array[dimension].dtype.kind in "mM":  # Runs that were joined as if they were times.
-        array = array.drop_vars(dimension)
-    array = array.drop_vars("run", errors="ignore") if dimension != "run" else array
-    return _without_single_levels(array.rename({dimension: "run"}).transpose("run", ...))
+    return without_single_levels(_keyed(array, dimension, key, keys).transpose("run", ...))
 
 
-def read_fields(files: Sequence[Path], keys: pd.Index, variable: str | None) -> xr.DataArray:
-    """One file for each run, matched to the runs by the name or the number in its own name."""
-    labels, arrays = _file_keys(files, keys), list[xr.DataArray]()
-    for file in files:
-        array = _without_single_levels(_variable(file, variable).squeeze(drop=True))
-        if arrays:
-            first = arrays[0]
-            try:
-                same = dict(array.sizes) == dict(first.sizes)
-                array = array.transpose(*first.dims).sel(first.indexes) if same else xr.DataArray()
-            except (KeyError, ValueError):
-                array = xr.DataArray()
-            if array.shape != first.shape or array.attrs.get("units") != first.attrs.get("units"):
-                raise InputError(
-                    f"{file} has other coordinates or units than {files[0]}. Regrid it."
-                )
-        arrays.append(array)
-    stacked = arrays[0].expand_dims(run=np.asarray(labels))
-    return stacked.copy(data=np.stack([array.values for array in arrays]))
-
-
-def _file_keys(files: Sequence[Path], keys: pd.Index) -> pd.Index:
-    paths = [str(file.with_suffix("")) for file in files]
-    stems = pd.Index([file.stem for file in files])
-    if (locate(stems, keys) >= 0).all():
-        return stems
-    if keys.dtype.kind not in "iu":
-        named = [
-            [key for key in keys if re.search(rf"(?<![^\W_]){re.escape(key)}(?![^\W_])", path)]
-            for path in paths
-        ]
-        if all(len(each) == 1 for each in named):
-            return pd.Index([each[0] for each in named])
-    else:
-        numbers = [[int(digits) for digits in re.findall(r"\d+", path)] for path in paths]
-        varying = {each for each in zip(*numbers, strict=False) if len(set(each)) == len(files)}
-        if len(varying) == 1:
-            labels = pd.Index(varying.pop())
-            # Inputs without keys can only be meant in the order of the numbers.
-            return labels.argsort().argsort() if is_default(keys) else labels
-    raise InputError(
-        f"Which of the {counted(len(files), 'file')}, such as {files[0]}, holds which run? Put "
-        f"each run's key, such as {keys[0]}, in its file's name."
+def read_inputs(file: Path, dimension: str | None, key: str | None) -> pd.DataFrame:
+    """A variable for each input, or one over runs and named parameters."""
+    numeric, describing = contents(file)
+    usable = {name: dims for name, dims in numeric.items() if name not in describing or name == key}
+    counts = Counter(dims[0] for dims in usable.values() if len(dims) == 1)
+    every = [dim for dims in usable.values() for dim in dims]
+    named = [dim for dim in every if _RUN_DIMENSION.fullmatch(str(dim).lower())]
+    likely = [
+        dim
+        for dim, _ in counts.most_common()
+        if str(dim).lower() not in (*TIME_NAMES, "lat", "lon")
+    ]
+    dimension = str(
+        dimension if dimension in every else next(iter([*named, *likely, *counts, *every]), "")
     )
-
-
-def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike) -> None:
-    groups = {name: each.drop_encoding() for name, each in groups.items()}
-    for variable in (each for group in groups.values() for each in group.variables.values()):
-        variable.attrs = {name: each for name, each in variable.attrs.items() if name not in _STALE}
-    # Built in memory, because HDF5 does not fail cleanly on a full disk.
-    content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
-    with replacing(path) as temporary:
-        temporary.write_bytes(content)
-
-
-def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
-    write_groups({"/": dataset}, path)
+    if names := [name for name, dims in usable.items() if dims == (dimension,)]:
+        dataset = read(file, names)
+        labels = [
+            name
+            for name in names
+            if name == key
+            or (_is_label(name, dataset[name].variable) and could_be_keys(dataset[name].values))
+        ]
+        dataset = dataset.assign_coords({name: dataset[name].astype(int) for name in labels})
+        if len(labels) < len(names):
+            return as_table(_keyed(dataset, dimension, key, None), 1)[0]
+    for name in (name for name, dims in usable.items() if len(dims) == 2 and dimension in dims):
+        array = _keyed(read(file, [name])[name], dimension, key, None).transpose("run", ...)
+        if texts := [
+            each
+            for each in array.coords.values()
+            if each.dims == array.dims[1:] and each.dtype.kind in "OU"
+        ]:
+            return as_table(array.assign_coords({array.dims[1]: texts[0].values}), 1)[0]
+    raise InputError(
+        f"{file} has no inputs. It needs a variable over the runs for each, or one over the runs "
+        f"and "
+        "the parameters' names."
+    )

@@ -8,7 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.labels import as_numbers, as_times, check_unique, is_default, locate, positions
+from bayesemu.data.calendars import are_model_dates, in_terms_of
+from bayesemu.data.conventions import cell_measures, describing
+from bayesemu.data.keys import is_unkeyed
+from bayesemu.data.labels import (
+    as_numbers,
+    as_pandas,
+    as_times,
+    check_unique,
+    is_default,
+    locate,
+    positions,
+)
 from bayesemu.data.sphere import attach_bounds, find_axis
 from bayesemu.errors import InputError, listing
 
@@ -73,13 +84,20 @@ class Layout:
         return array.values.reshape(len(array), -1), run_keys(array)
 
     def _select(self, array: xr.DataArray) -> xr.DataArray:
-        for dim, wanted in zip(array.dims[1:], self.axes(self.dims).values(), strict=True):
-            present = array.get_index(dim)
-            if dim == find_axis(array, "lon") and wanted.dtype.kind in "iuf":
+        for dim, (own, wanted) in zip(array.dims[1:], self.axes(self.dims).items(), strict=True):
+            present = in_terms_of(array[dim], self.cells[own])
+            if (
+                dim == find_axis(array, "lon")
+                and wanted.dtype.kind in "iuf"
+                and not wanted.isin(present).all()
+            ):
                 wanted, present = (
                     pd.Index(np.round(each.astype(float) % 360, 4)) for each in (wanted, present)
                 )
-            found = locate(wanted, present)
+            distinct = np.flatnonzero(
+                ~present.duplicated()
+            )  # A map may have both ends of its seam.
+            found = np.append(distinct, -1)[locate(wanted.to_flat_index(), present[distinct])]
             if (found < 0).any():
                 raise InputError(
                     f"Y has no values for {listing(wanted[found < 0])}. Give every output that "
@@ -114,15 +132,17 @@ def read_outputs(Y: Any, series: bool, field: bool = False) -> tuple[np.ndarray,
 
 def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.DataArray, bool]:
     """A float64 DataArray with runs first, and whether its other labels came with the data."""
-    if isinstance(Y, xr.Dataset):
+    if isinstance(Y := as_pandas(Y), xr.Dataset):
         Y = _from_dataset(attach_bounds(Y))
     if isinstance(Y, Mapping):
         Y = pd.DataFrame(dict(Y))
     if isinstance(Y, pd.DataFrame | pd.Series):
         array, named = _from_pandas(Y, series)
+        if is_unkeyed(Y.index) and "run" not in getattr(Y, "columns", ()):
+            array["run"].encoding["numbered"] = Y.index.name
     elif isinstance(Y, xr.DataArray) and Y.ndim:
         array = Y.transpose("run", ...) if "run" in Y.dims else Y.rename({Y.dims[0]: "run"})
-        array = array.copy(data=as_numbers(array.values, "Y"))
+        array = array.copy(data=as_numbers(array.values, "Y")).compute()  # Coordinates may be lazy.
         named = any(dim in array.coords for dim in array.dims[1:])
         # One output picked from several keeps its name and its units.
         picked = {name: each.item() for name, each in array.coords.items() if not each.ndim}
@@ -154,11 +174,19 @@ def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.Data
 
 
 def run_keys(array: xr.DataArray) -> pd.Index:
-    return array.indexes.get("run", positions(len(array)))
+    keys = array.indexes.get("run", positions(len(array)))
+    return (
+        keys.rename(array["run"].encoding["numbered"])
+        if "numbered" in array["run"].encoding
+        else keys
+    )
 
 
 def _from_dataset(dataset: xr.Dataset) -> xr.DataArray:
-    variables = list(dataset.values())
+    dataset = dataset.set_coords(cell_measures(dataset))
+    dataset = dataset.drop_vars({*dataset.data_vars} & describing(dataset))
+    if not (variables := list(dataset.values())):
+        raise InputError("Y has no variable that could be an output.")
     if len(variables) == 1 and variables[0].ndim > 2:
         return variables[0]
     units = [variable.attrs.get("units", "") for variable in variables]
@@ -172,7 +200,7 @@ def _from_pandas(Y: pd.DataFrame | pd.Series, series: bool) -> tuple[xr.DataArra
     if isinstance(Y, pd.Series):
         return xr.DataArray(as_numbers(Y, "Y"), {"run": Y.index.rename("run")}, name=Y.name), True
     if isinstance(Y.columns, pd.MultiIndex):
-        raise InputError("Y has several levels of column labels. Give a DataArray instead.")
+        return _from_two_levels(Y), True
     if "run" in Y.columns:
         Y = Y.set_index("run")
     named = not is_default(Y.columns)
@@ -188,8 +216,29 @@ def _from_pandas(Y: pd.DataFrame | pd.Series, series: bool) -> tuple[xr.DataArra
     return array, named
 
 
+def _from_two_levels(Y: pd.DataFrame) -> xr.DataArray:
+    """Columns by output and by time, in either order."""
+    times = [as_times(Y.columns.get_level_values(level)) for level in range(Y.columns.nlevels)]
+    if len(times) != 2 or (times[0] is None and times[1] is None):
+        raise InputError(
+            "Y's levels of column labels are not an output and a time. Give a DataArray."
+        )
+    level = int(times[1] is not None)
+    columns = pd.MultiIndex.from_arrays([Y.columns.get_level_values(1 - level), times[level]])
+    check_unique(columns, "column labels in Y")
+    (outputs, names), (steps, labels) = (
+        pd.factorize(columns.get_level_values(at)) for at in (0, 1)
+    )
+    values = np.full((len(Y), len(names), len(labels)), np.nan)
+    values[:, outputs, steps] = as_numbers(Y, "Y")
+    coords = {"run": Y.index.rename("run"), "output": names.to_numpy(), "time": labels.to_numpy()}
+    return xr.DataArray(values, coords)
+
+
 def _time_dimension(cells: xr.DataArray, series: bool) -> str | None:
     places = ("site", "component", find_axis(cells, "lat"), find_axis(cells, "lon"))
+    if dated := [str(dim) for dim in cells.dims if are_model_dates(cells[dim].values)]:
+        return dated[0]
     candidates = [
         str(dim) for dim in cells.dims if cells[dim].dtype.kind in "iufmM" and dim not in places
     ]

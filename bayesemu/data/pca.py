@@ -11,7 +11,7 @@ import xarray as xr
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.labels import as_numbers
 from bayesemu.data.outputs import Layout, read_outputs
-from bayesemu.data.sphere import cell_areas
+from bayesemu.data.sphere import cell_areas, find_coordinates
 from bayesemu.errors import InputError, counted, listing, warn
 
 ROUNDING = 1e-13
@@ -33,12 +33,13 @@ def cell_weights(weights: Any, layout: Layout) -> np.ndarray:
     cells = layout.cells
     if isinstance(weights, str):
         weights = cell_areas(cells)
-        if (
-            weights is None
-            and cells.ndim > 1
-            and {"lat", "latitude", *cells.dims} & {*cells.coords} - {*cells.dims}
-        ):
-            warn("The grid is curvilinear, so cells count equally. Pass their areas as `weights`.")
+        on_sphere = any(cells[name].ndim for name in find_coordinates(cells, "lat"))
+        if weights is None and on_sphere and "site" not in cells.dims:
+            warn(
+                "The grid is curvilinear or unstructured, and has no areas, so cells count "
+                "equally. "
+                "Pass their areas as `weights`."
+            )
     try:
         if isinstance(weights, xr.DataArray):
             shared = {dim: cells[dim].values for dim in weights.indexes if dim in cells.dims}

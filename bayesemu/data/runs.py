@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.arrays import runs_first
 from bayesemu.data.inputs import Inputs, read_inputs
-from bayesemu.data.labels import UNKEYED, as_numbers, check_unique, is_default, locate
+from bayesemu.data.keys import ABSENT, align, by_shared_column
+from bayesemu.data.labels import as_numbers, as_pandas
 from bayesemu.data.outputs import Layout, read_outputs
-from bayesemu.errors import InputError, counted, listing
+from bayesemu.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class Runs:
 
     def like(self, X: Any, Y: Any, known_variance: Any = None) -> "Runs":
         """Other runs of the same simulator, matched to these by name."""
+        X, Y = by_shared_column(as_pandas(X), as_pandas(Y))
         (x, input_keys), (y, output_keys) = self.inputs.match(X), self.layout.match(Y)
         return _joined(x, input_keys, y, output_keys, self.inputs, self.layout, known_variance)
 
@@ -97,6 +100,7 @@ class Runs:
 def gather(
     X: Any, Y: Any, *, series: bool = False, field: bool = False, known_variance: Any = None
 ) -> Runs:
+    X, Y = runs_first(*by_shared_column(as_pandas(X), as_pandas(Y)))
     x, input_keys, inputs = read_inputs(X)
     x = np.where(np.ptp(x, axis=0) <= 1e-15 * np.abs(x[0]), x[0], x)  # Constant, but for rounding.
     y, output_keys, layout = read_outputs(Y, series, field)
@@ -114,48 +118,13 @@ def _joined(
 ) -> Runs:
     order, keys = align(input_keys, output_keys)
     y = y[order]
-    y[~np.isfinite(y)] = np.nan
+    y[~np.isfinite(y) | (order == ABSENT)[:, None]] = np.nan  # A run with no row has crashed.
     known = None
     if known_variance is not None:
         known = _known_variance(known_variance, output_keys, layout)[order]
         if not (known[~np.isnan(y)] >= 0).all() or np.isinf(known).any():
             raise InputError("known_variance must be finite and not negative. Use 0 for no noise.")
     return Runs(x, y, keys if keys.is_unique else pd.RangeIndex(len(x)), inputs, layout, known)
-
-
-def align(
-    input_keys: pd.Index, output_keys: pd.Index, names: tuple[str, str] = ("X", "Y")
-) -> tuple[np.ndarray, pd.Index]:
-    """The row of the outputs for each row of the inputs, and the keys of those runs."""
-    if input_keys.equals(output_keys):
-        return np.arange(len(input_keys)), input_keys
-    unlabelled = is_default(input_keys) or is_default(output_keys)
-    if not unlabelled:
-        check_unique(input_keys, f"run keys in {names[0]}")
-        check_unique(output_keys, f"run keys in {names[1]}")
-    same_size = len(input_keys) == len(output_keys)
-    if input_keys.is_unique and output_keys.is_unique:
-        order = locate(input_keys, output_keys)
-        # An array has no keys, so that it can only be meant in the order of its labelled partner.
-        if same_size and (order >= 0).all() and UNKEYED not in (input_keys.name, output_keys.name):
-            return order, input_keys
-    if unlabelled and same_size:
-        return np.arange(len(input_keys)), output_keys if is_default(input_keys) else input_keys
-    message = (
-        f"{names[0]} has {counted(len(input_keys), 'run')} and {names[1]} has {len(output_keys)}"
-    )
-    if unlabelled:
-        raise InputError(f"{message}. Give both a row per run, in the same order.")
-    alone = [
-        f"only {name} has run {listing(own[locate(own, other) < 0])}"
-        for name, own, other in zip(
-            names, (input_keys, output_keys), (output_keys, input_keys), strict=True
-        )
-        if (locate(own, other) < 0).any()
-    ]
-    raise InputError(
-        f"{message}: {'; '.join(alone)}. Runs are matched by key, so give both the same keys."
-    )
 
 
 def _known_variance(value: Any, keys: pd.Index, layout: Layout) -> np.ndarray:
@@ -168,4 +137,6 @@ def _known_variance(value: Any, keys: pd.Index, layout: Layout) -> np.ndarray:
     else:
         values, own_keys = layout.match(value)
     order, _ = align(keys, own_keys, ("Y", "known_variance"))
-    return np.broadcast_to(values[order], (len(keys), layout.cells.size))
+    return np.broadcast_to(
+        np.where((order == ABSENT)[:, None], np.nan, values[order]), (len(keys), layout.cells.size)
+    )

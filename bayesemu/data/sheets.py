@@ -1,8 +1,7 @@
-"""Tables in other forms than text: Excel workbooks, NumPy files, and stilt's R data."""
+"""Tables in other forms than text: Excel workbooks, Parquet, and R data."""
 
 import datetime
 import importlib
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,8 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.cells import Row
-from bayesemu.data.labels import as_numbers, positions
-from bayesemu.errors import InputError, listing
+from bayesemu.errors import InputError, listing, quietly
+
+_SHEET_NAMES = {
+    "inputs": ("input", "design", "parameter", "param", "x"),
+    "outputs": ("output", "result", "response", "y"),
+}
 
 
 def _extra(module: str, extra: str, file: Path) -> Any:
@@ -27,9 +30,9 @@ def _extra(module: str, extra: str, file: Path) -> Any:
 
 
 @contextmanager
-def _reading(file: Path, form: str) -> Iterator[None]:
+def reading(file: Path, form: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             yield
     except InputError:
         raise
@@ -45,10 +48,10 @@ def _text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def workbook_rows(file: Path, sheet: str | None, role: str) -> list[Row]:
-    """The sheet that is asked for, or is named for its role, or is the only one with content."""
+def workbook_rows(file: Path, sheet: str | None, role: str, beside: str | None) -> list[Row]:
+    """The sheet that is asked for, is named for its role, or is the only one besides `beside`."""
     openpyxl = _extra("openpyxl", "excel", file)
-    with _reading(file, "an Excel workbook"), file.open("rb") as stream:
+    with reading(file, "an Excel workbook"), file.open("rb") as stream:
         sheets = {}
         for each in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
             each.reset_dimensions()  # Some programs record them wrongly.
@@ -59,11 +62,10 @@ def workbook_rows(file: Path, sheet: str | None, role: str) -> list[Row]:
                 sheets[each.title] = [
                     Row(at, (cells + [""] * width)[blank:width]) for at, cells in rows
                 ]
-    named = [
-        name
-        for name in sheets
-        if name.strip().lower().rstrip("s") == (sheet or role).lower().rstrip("s")
-    ]
+    wanted = [sheet.lower().rstrip("s")] if sheet else _SHEET_NAMES.get(role, [role.rstrip("s")])
+    named = [name for each in wanted for name in sheets if name.strip().lower().rstrip("s") == each]
+    if not named and sheet is None and beside is not None and len(sheets) == 2:
+        named = [name for name in sheets if name.strip().lower() != beside.lower()]
     if not named and (sheet is not None or len(sheets) != 1):
         raise InputError(
             f"Which sheet of {file} holds the {role}? It has "
@@ -73,38 +75,64 @@ def workbook_rows(file: Path, sheet: str | None, role: str) -> list[Row]:
     return sheets[(named or [*sheets])[0]]
 
 
-def read_numpy(file: Path, role: str, name: str | None) -> Any:
-    """An array, or a table if its columns have names. Pickles are refused."""
-    with _reading(file, "NumPy data without pickles"), file.open("rb") as stream:
-        loaded = np.load(stream, allow_pickle=False)
-        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    usual = (
-        [name] if name else {"inputs": ["X", "x", "inputs"], "outputs": ["Y", "y", "outputs"]}[role]
+def _frame_rows(table: pd.DataFrame) -> list[Row]:
+    """Through text, which keeps every digit, so that one reader knows all the layouts."""
+    numbered = table.index.name is None and [*map(str, table.index)] in (
+        [*map(str, range(first, first + len(table)))] for first in (0, 1)
     )
-    found = [each for each in usual if each in arrays] or [*arrays] * (not name)
-    if len(found) == 1 or (found and found[0] in usual):
-        array = arrays[found[0]]
-        if not array.dtype.names:
-            return as_numbers(array, str(file))
-        arrays = {column: array[column] for column in array.dtype.names}
-    shapes = {each.shape for each in arrays.values()}
-    if name or len(shapes) != 1 or len(shape := shapes.pop()) != 1:
+    table = (
+        table
+        if numbered
+        else table.rename_axis(index=[name or "" for name in table.index.names]).reset_index()
+    )
+    cells = table.astype(object).where(table.notna(), None).to_numpy().tolist()
+    return [
+        Row(line, [*map(_text, row)]) for line, row in enumerate([table.columns, *cells], start=1)
+    ]
+
+
+def parquet_rows(file: Path) -> list[Row]:
+    parquet = _extra("pyarrow.parquet", "parquet", file)
+    with reading(file, "Parquet"):
+        return _frame_rows(parquet.read_table(file).to_pandas())
+
+
+def _r_objects(file: Path) -> dict[str, Any]:
+    rdata = _extra("rdata", "r", file)
+    with reading(file, "R data"):
+        found = rdata.conversion.convert(rdata.parser.parse_file(file))
+    return {"": found} | (found if isinstance(found, dict) else {})
+
+
+def is_stilt(file: Path) -> bool:
+    return any(
+        isinstance(each, dict) and {"par", "out"} & {*each} for each in _r_objects(file).values()
+    )
+
+
+def r_rows(file: Path, name: str | None, role: str) -> list[Row]:
+    """The data frame that is asked for, or is named for its role, or is the only one."""
+    frames = {
+        key: each.to_pandas() if isinstance(each, xr.DataArray) else each
+        for key, each in _r_objects(file).items()
+        if isinstance(each, pd.DataFrame | xr.DataArray) and each.ndim == 2
+    }
+    wanted = [name.lower().rstrip("s")] if name else _SHEET_NAMES.get(role, ())
+    named = [key for key in frames if key.lower().rstrip("s") in wanted]
+    if not named and (name is not None or len(frames) != 1):
         raise InputError(
-            f"Which array of {file} holds the {role}? It has {listing(arrays, 20)}. Name them X "
-            "and Y, or choose the outputs with `variable`, or --variable."
+            f"Which data frame of {file} holds the {role}? It has {listing(frames, 20) or 'none'}. "
+            "Name it with `sheet`, or --sheet."
         )
-    table = pd.DataFrame(arrays, positions(shape[0]))
-    return table.set_index("run") if "run" in table else table
+    table = frames[(named or [*frames])[0]]
+    return _frame_rows(table.rename_axis(index=None) if table.index.name == "dim_0" else table)
 
 
 def read_stilt(file: Path, role: str) -> Any:
     """A list with `par` (input, run), or one with `out` (time, run)."""
-    rdata, key = _extra("rdata", "r", file), "par" if role == "inputs" else "out"
-    with _reading(file, "R data"):
-        objects = rdata.conversion.convert(rdata.parser.parse_file(file))
-        lists = [
-            each for each in [objects, *objects.values()] if isinstance(each, dict) and key in each
-        ]
+    objects, key = _r_objects(file), "par" if role == "inputs" else "out"
+    with reading(file, "R data"):
+        lists = [each for each in objects.values() if isinstance(each, dict) and key in each]
         if len(lists) != 1:
             raise InputError(
                 f"{file} needs one list with a matrix `{key}`, as stilt saves its {role}."

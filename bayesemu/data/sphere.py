@@ -1,24 +1,35 @@
 """Grids of latitude and longitude: their cells' areas, and the sites between their centres."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
+from bayesemu.data.conventions import cell_measures
 from bayesemu.errors import InputError
 
 _NAMES = {
-    "lat": {"lat", "lats", "latitude", "degrees_north", "degree_north", "degrees_n"},
-    "lon": {"lon", "lons", "long", "longitude", "degrees_east", "degree_east", "degrees_e"},
+    "lat": re.compile(r"(nav_|x|t|geo)?lat(s|itude)?|degrees?_?n(orth)?"),
+    "lon": re.compile(r"(nav_|x|t|geo)?lon(s|g|gitude)?|degrees?_?e(ast)?"),
 }
 
 
+def find_coordinates(array: xr.DataArray, kind: str) -> list[str]:
+    """Those that are "lat" or "lon", by their names or their CF attributes."""
+    return [
+        str(name)
+        for name, each in array.coords.items()
+        if each.dtype.kind in "iuf"
+        and any(
+            _NAMES[kind].fullmatch(str(word).lower())
+            for word in (name, each.attrs.get("standard_name"), each.attrs.get("units"))
+        )
+    ]
+
+
 def find_axis(array: xr.DataArray, kind: str) -> str | None:
-    """The dimension that is "lat" or "lon", by its name or its CF attributes."""
-    for dim in array.dims:
-        if dim in array.coords and array[dim].dtype.kind in "iuf":
-            words = dim, array[dim].attrs.get("standard_name"), array[dim].attrs.get("units")
-            if _NAMES[kind] & {str(word).lower() for word in words}:
-                return str(dim)
-    return None
+    """The dimension that is "lat" or "lon"."""
+    return next((name for name in find_coordinates(array, kind) if name in array.dims), None)
 
 
 def attach_bounds(dataset: xr.Dataset) -> xr.Dataset:
@@ -92,11 +103,27 @@ def _widths(array: xr.DataArray, lon: str) -> np.ndarray:
     return np.asarray(np.radians(np.diff(edges))[np.argsort(order)])
 
 
+def _curvilinear_areas(array: xr.DataArray) -> xr.DataArray | None:
+    """Each is that of the parallelogram which the steps to its neighbours span."""
+    found = [
+        [array[name] for name in find_coordinates(array, kind) if array[name].ndim == 2]
+        for kind in _NAMES
+    ]
+    if not all(found) or found[0][0].dims != found[1][0].dims or min(found[0][0].shape) < 2:
+        return None
+    lat, lon = (np.radians(each[0].values.astype(float)) for each in found)
+    centres = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+    areas = np.linalg.norm(np.cross(*np.gradient(centres, axis=(0, 1))), axis=-1)
+    return xr.DataArray(areas, dims=found[0][0].dims) if (areas > 0).all() else None
+
+
 def cell_areas(array: xr.DataArray) -> xr.DataArray | None:
-    """On the unit sphere (Domingo 2019, 3.23), or None without a latitude."""
+    """The array's own, or else on the unit sphere (Domingo 2019, 3.23), or None if unknown."""
+    if given := cell_measures(array.to_dataset(name="the array")):
+        return xr.DataArray(array[given[0]].variable).fillna(0)
     lat, lon = find_axis(array, "lat"), find_axis(array, "lon")
     if lat is None:
-        return None
+        return _curvilinear_areas(array)
     heights = xr.DataArray(_heights(array, lat), dims=lat)
     return heights * (2 * np.pi if lon is None else xr.DataArray(_widths(array, lon), dims=lon))
 

@@ -1,28 +1,31 @@
-"""Find the header, the run keys and the numbers among a file's rows."""
+"""A table in a file: its run keys and its numbers."""
 
 import re
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesemu.data.cells import MISSING, Row, is_number, is_value, parse_number
+from bayesemu.data.cells import Row, is_number, is_value, parse_number
 from bayesemu.data.files import PathLike, check_readable, check_size
+from bayesemu.data.header import LEVELS, UNHEADED, sections
+from bayesemu.data.keys import MAYBE_RUN_NAME, NAMELESS, RUN_NAME, are_consecutive
 from bayesemu.data.labels import check_unique, locate, positions
 from bayesemu.data.outputs import TIME_NAMES
-from bayesemu.data.sheets import workbook_rows
+from bayesemu.data.sheets import parquet_rows, r_rows, workbook_rows
 from bayesemu.data.text import read_rows
-from bayesemu.errors import InputError, counted, warn
+from bayesemu.errors import InputError, warn
 
-_KEY_NAME = re.compile(
-    r"(run|member|ensemble|simulation|sim|experiment|realization|realisation)"
-    r"([ _.-]?(id|no|number|name|index|member))?|id|index|unnamed: 0|"
+_WORKBOOK, _PARQUET = b"PK\x03\x04", b"PAR1"
+R_SUFFIXES = (".rdata", ".rda", ".rds")
+FAILED = "failed_flag"  # PEST++ marks crashed runs with it.
+SUMMARY = re.compile(
+    r"(ensemble |grand )?(mean|avg|average|median|total|sum|min|max|sd|std|stdev|count)(imum)?\.?:?"
 )
-
-
-_WORKBOOK = b"PK\x03\x04"
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,79 @@ class Sheet:
     header: list[str]
     units: list[str]
     body: list[Row]
-    key: int | None
-    columns: list[int]  # Those that could not be a key.
+    key: int | None = None
+
+    @property
+    def named(self) -> bool:
+        return self.header[0] != UNHEADED
+
+    def labels_of(self, column: int) -> pd.Index:
+        return _labels(self.texts(column))
+
+    def key_columns(self) -> list[int]:
+        """Those that could be the key by their names, the likeliest first."""
+        names, ranks = [name.casefold() for name in self.header], {}
+        for at, name in enumerate(names):
+            if RUN_NAME.fullmatch(name):
+                ranks[at] = (1 - (name == "input_run_id"), not self.labels_of(at).is_unique)
+            elif MAYBE_RUN_NAME.fullmatch(name) and _are_names(self.texts(at)):
+                ranks[at] = (2 + (name == "index"), not self.labels_of(at).is_unique)
+            elif name in NAMELESS:
+                ranks[at] = (3, False)
+        if (
+            not ranks
+            and self.named
+            and names[0] not in TIME_NAMES
+            and not any(map(is_value, self.texts(0)))
+        ):
+            return [0]  # A first column of names can only label the runs.
+        return sorted(ranks, key=ranks.__getitem__)
+
+    def keyed_by(self, key: int | None) -> "Sheet":
+        """And without any rows of totals at the end."""
+        body = [*self.body]
+        while (
+            key is not None and len(body) > 2 and SUMMARY.fullmatch(body[-1].cells[key].casefold())
+        ):
+            if not re.search(r"\d", body[0].cells[key]):  # Runs may be named low, mean and high.
+                break
+            warn(
+                f"{self.file}, line {body[-1].line}: left out {body.pop().cells[key]!r}, which is "
+                f"no run."
+            )
+        return replace(self, key=key, body=body)
+
+    @cached_property
+    def columns(self) -> list[int]:
+        """Those that hold data. One that is named like a key may still be an input."""
+
+        def numbers_the_runs(at: int) -> bool:
+            labels, certain = self.labels_of(at), RUN_NAME.fullmatch(self.header[at].casefold())
+            return (
+                are_consecutive(labels)
+                or labels.dtype.kind not in "iu"
+                or (bool(certain) and labels.is_unique)
+            )
+
+        spare = [
+            at
+            for at in self.key_columns()
+            if self.header[at].casefold() in NAMELESS
+            or (self.key is not None and numbers_the_runs(at))
+        ]
+        return [
+            at
+            for at, name in enumerate(self.header)
+            if at != self.key
+            and at not in spare
+            and not (
+                name == FAILED or (name == "interface" and not is_number(self.body[0].cells[at]))
+            )
+        ]
+
+    def position(self, name: str) -> int | None:
+        at = int(locate(pd.Index([name]), pd.Index(self.header).drop_duplicates())[0])
+        return None if at < 0 else self.header.index(pd.Index(self.header).drop_duplicates()[at])
 
     def texts(self, column: int) -> list[str]:
         return [row.cells[column] for row in self.body]
@@ -66,197 +140,86 @@ class Sheet:
             )
         return [text.replace(",", ".") if is_number(text) else text for text in texts]
 
-    def table(self, wanted: pd.Index | None = None) -> pd.DataFrame:
+    def names(self) -> pd.Index:
+        """Of the columns of data."""
+        return pd.Index([self.header[at] for at in self.columns])
+
+    def table(self, wanted: Collection[Any] | None = None) -> pd.DataFrame:
         """Numbers by run and column. Units, if the file has a row of them, are in `attrs`.
 
-        If it has all the `wanted` columns, the others are not read, and so may hold anything.
+        Columns that are not `wanted` are not read, and so may hold anything.
         """
-        header, columns = self.header, self.columns
-        if wanted is not None and (found := locate(wanted, pd.Index(header))).min() >= 0:
-            columns = [
-                at for at, name in enumerate(header) if name in {header[each] for each in found}
-            ]
+        header = self.header
+        columns = (
+            self.columns
+            if wanted is None
+            else [at for at, name in enumerate(header) if name in wanted]
+        )
+        if not columns:
+            raise InputError(f"{self.file} has no named column of numbers. Check its header.")
+        values = self.numbers(columns)
+        if FAILED in header:
+            values[self.numbers([header.index(FAILED)])[:, 0] > 0] = np.nan
+        if not self.named:
+            return pd.DataFrame(values, self.keys())
         names = self.labels([header[at] for at in columns], columns)
         check_unique(pd.Index(names), f"column names in {self.file}")
-        table = pd.DataFrame(self.numbers(columns), self.keys(), names)
-        if self.units:
+        table = pd.DataFrame(values, self.keys(), names)
+        if all(LEVELS in name for name in names):
+            table.columns = pd.MultiIndex.from_tuples([name.split(LEVELS) for name in names])
+        elif self.units:
             table.attrs["units"] = {
                 name: self.units[at] for name, at in zip(names, columns, strict=True)
             }
         return table
 
 
-def read_sheet(path: PathLike, name: str | None = None, role: str = "inputs") -> Sheet:
+def read_sheet(
+    path: PathLike,
+    name: str | None = None,
+    role: str = "inputs",
+    *,
+    beside: str | None = None,
+    runs: int | None = None,
+) -> Sheet:
+    """`name` is the sheet or data frame, and `beside` the other role's. `runs` is their number."""
     file = check_size(check_readable(path))
     with file.open("rb") as stream:
-        zipped = stream.read(len(_WORKBOOK)) == _WORKBOOK
-    rows, delimiter = (workbook_rows(file, name, role), ",") if zipped else read_rows(file)
-    header, units, body = _sections(file, rows, delimiter)
-    keyed = [at for at, name in enumerate(header) if _KEY_NAME.fullmatch(name.casefold())]
-    labels = header[0].casefold() not in TIME_NAMES and not any(
-        is_value(row.cells[0]) for row in body
-    )
-    if not keyed and labels:
-        keyed = [0]  # A first column of names can only label the runs.
-    columns = [at for at in range(len(header)) if at not in keyed]
-    if not columns or any(not header[at] for at in keyed if at):
-        raise InputError(
-            f"{file} has no named column of numbers, or a column without a name. Check its header."
+        start = stream.read(4)
+    if file.suffix.lower() in R_SUFFIXES or start == _PARQUET:
+        heading, *body = parquet_rows(file) if start == _PARQUET else r_rows(file, name, role)
+        if not body:
+            raise InputError(f"{file} has a header but no runs. Add a row per run.")
+        sheet = Sheet(file, heading.cells, [], body)
+    else:
+        rows, delimiter = (
+            (workbook_rows(file, name, role, beside), ",")
+            if start == _WORKBOOK
+            else read_rows(file)
         )
-    return Sheet(file, header, units, body, _choose_key(header, keyed, body), columns)
-
-
-def read_table(path: PathLike, wanted: pd.Index | None = None) -> pd.DataFrame:
-    return read_sheet(path).table(wanted)
-
-
-def _choose_key(header: list[str], keyed: list[int], body: list[Row]) -> int | None:
-    """Of several columns that could be the key, the first with a name and no repeats."""
-
-    def rank(at: int) -> tuple[bool, bool]:
-        unnamed = header[at].casefold() in ("", "index", "unnamed: 0")
-        return unnamed, len({row.cells[at] for row in body}) < len(body)
-
-    return min(keyed, key=rank, default=None)
-
-
-def _is_comment(row: Row) -> bool:
+        sheet = Sheet(file, *sections(file, rows, delimiter, role == "outputs", runs))
+    if "" in sheet.header[1:]:
+        raise InputError(f"{file} has a column without a name. Check its header.")
     return (
-        row.cells[0].startswith(("#", "%", "!", "//", "```"))
-        and row.cells[0].lower() not in MISSING
+        sheet if role == "observations" else sheet.keyed_by(next(iter(sheet.key_columns()), None))
     )
 
 
-def _extent(row: Row) -> int:
-    """The number of cells up to the last that is filled."""
-    return max(at for at, cell in enumerate(row.cells) if cell) + 1
+def read_table(path: PathLike) -> pd.DataFrame:
+    return read_sheet(path).table()
 
 
-def _sections(
-    file: Path, rows: list[Row], delimiter: str
-) -> tuple[list[str], list[str], list[Row]]:
-    """The header, the units if any, and the data, all of one width."""
-    plain = [row for row in rows if not _is_comment(row)]
-    numeric = [row for row in plain if _is_data(row)]
-    if not numeric:
-        raise InputError(f"{file} has no rows of numbers. It needs a header, then a row per run.")
-    width = Counter(_extent(row) for row in numeric).most_common(1)[0][0]
-    first = next(row for row in numeric if 2 * _extent(row) > width or _is_bare_data(row))
-    above = [row for row in plain if row.line < first.line]
-    header_row, units = _find_header(above, width)
-    if header_row is None:
-        header_row = _commented_header(rows, first, width, delimiter)
-    if header_row is None and _labels_times(first, numeric):
-        header_row = first
-    if header_row is None:
-        raise InputError(
-            f"{file} has no header above its numbers, which start on line {first.line}. "
-            "Add a row that names each column."
-        )
-    header = header_row.cells[: _extent(header_row)]
-    body = [row for row in plain if row.line >= first.line and row.cells != header_row.cells]
-    # A row of units, or runs that crashed, may lie between the header and the first numbers.
-    body = [row for row in above if row.line > header_row.line and row is not units] + body
-    if body and units is None and header_row is first and _is_units(body[0]):
-        units = body.pop(0)
-    while body and _is_footnote(body[-1], len(header)):
-        warn(f"{file}, line {body[-1].line}: ignored the note {body.pop().cells[0]!r}.")
-    if not body:
-        raise InputError(f"{file} has a header but no runs. Add a row per run.")
-    unit_cells = [] if units is None else units.cells
-    if all(len(row.cells) == len(header_row.cells) + 1 for row in body) and any(
-        _extent(row) == len(header) + 1 for row in body
-    ):
-        header = ["", *header]  # R's write.table gives the row names no heading.
-        unit_cells = unit_cells and ["", *unit_cells][-len(header) :]
-    for row in body:
-        # With spaces between cells a short row cannot say which of them are missing.
-        if _extent(row) > len(header) or (len(row.cells) < len(header) and delimiter == " "):
-            raise InputError(
-                f"{file}, line {row.line}: the row has {counted(_extent(row), 'cell')}, but the "
-                f"header on line {header_row.line} has {len(header)}. Check its separators."
-            )
-    padding = [""] * len(header)
-    unit_cells = unit_cells and [
-        cell.strip("[]()").removeprefix("-") for cell in unit_cells + padding
+def _labels(texts: list[str]) -> pd.Index:
+    numbers = [parse_number(text.replace(",", ".")) for text in texts]
+    whole = [
+        int(each) for each in numbers if each is not None and each.is_integer() and abs(each) < 1e15
     ]
-    return header, unit_cells, [Row(row.line, (row.cells + padding)[: len(header)]) for row in body]
+    return pd.Index(whole if len(whole) == len(texts) else texts, name="run")
 
 
-def _is_data(row: Row) -> bool:
-    filled = [cell for cell in row.cells if cell]
-    # A long table has up to four labels beside its one value.
-    labelled = (
-        len(filled) <= 5 and len(filled) > 1 and is_number(filled[-1]) and not _has_heading(row)
-    )
-    return labelled or (
-        any(map(is_number, filled)) and 2 * sum(map(is_value, filled)) >= len(filled)
-    )
-
-
-def _has_heading(row: Row) -> bool:
-    return any(
-        cell and (_KEY_NAME.fullmatch(cell.casefold()) or cell.casefold() in TIME_NAMES)
-        for cell in row.cells
-    )
-
-
-def _is_bare_data(row: Row) -> bool:
-    return all(map(is_value, row.cells)) and len(row.cells) > 1
-
-
-def _is_units(row: Row) -> bool:
-    cells = row.cells[1:] or row.cells
-    # A dash is a missing value, but where the run's key should be too it means "no unit".
-    words = sum(not is_value(cell) for cell in cells) + (set(row.cells) - {""} == {"-"})
-    return words > 0 and all(not is_number(cell) or cell == "1" for cell in cells)
-
-
-def _is_footnote(row: Row, width: int) -> bool:
-    return width > 1 and _extent(row) == 1 and " " in row.cells[0] and not is_value(row.cells[0])
-
-
-def _find_header(above: list[Row], width: int) -> tuple[Row | None, Row | None]:
-    """The header and the row of units, among the rows of text above the numbers."""
-    wide = [
-        row
-        for row in above
-        if _extent(row) >= max(width - 1, min(width, 2) if len(above) > 1 else 1)
-        and not all(map(is_value, row.cells[1:] or row.cells))
-    ]
-    if not wide:
-        return None, None
-    last = above[-1]
-    earlier = [row for row in wide if row is not last]
-    if earlier and _is_units(last) and _extent(earlier[-1]) >= _extent(last) and width > 1:
-        return earlier[-1], last
-    return wide[-1], None
-
-
-def _commented_header(rows: list[Row], first: Row, width: int, delimiter: str) -> Row | None:
-    """NumPy's savetxt writes the header as a comment."""
-    comments = [row for row in rows if row.line < first.line and _is_comment(row)]
-    if not comments or (_labels_times(first, []) and not is_value(first.cells[0])):
-        return None
-    cells = [comments[-1].cells[0].lstrip("#%!/ "), *comments[-1].cells[1:]]
-    cells = cells[1:] if delimiter == " " and not cells[0] else cells
-    return Row(comments[-1].line, cells) if len(cells) == width and any(cells) else None
-
-
-def _labels_times(row: Row, numeric: list[Row]) -> bool:
-    """Whether a row of numbers is a header of times: it has a key's name, or counts evenly."""
-    cells = row.cells[: _extent(row)]
-    if not cells[0] or _has_heading(row):
-        return True
-    times = [parse_number(cell.replace(",", ".")) for cell in cells]
-    named = times[0] is None
-    known = np.array([np.nan if time is None else time for time in times[named:]])
-    if not np.isfinite(known).all():
-        return False
-    steps = np.diff(known)
-    if named and all(is_number(other.cells[0]) for other in numeric[1:]):
-        return bool(numeric)
-    return bool(steps.size > 1 and steps[0] and np.allclose(steps, steps[0], rtol=1e-2, atol=0))
+def _are_names(texts: list[str]) -> bool:
+    """Whether they are words or whole numbers, and not measurements."""
+    return _labels(texts).dtype.kind == "i" or not all(map(is_value, texts))
 
 
 def _may_be_thousands(text: str, mark: str) -> bool:
@@ -282,7 +245,7 @@ def _number(file: Path, row: Row, at: int, name: str, decimal: str) -> float:
         raise InputError(
             f"{file}, line {row.line}, column {name!r}: {row.cells[at][:60]!r} is not a number. "
             f"Write it like 1234{decimal}5, or leave the cell empty if it is missing. Remove a "
-            "column of remarks, and code categories as numbers."
+            "column of remarks, or name the ones to read with `input_columns` and `output_columns`."
         )
     return value
 
@@ -295,8 +258,4 @@ def _keys(file: Path, body: list[Row], key: int | None) -> pd.Index:
         raise InputError(
             f"{file}, line {body[texts.index('')].line}: the run has no key. Give it one."
         )
-    numbers = [parse_number(text.replace(",", ".")) for text in texts]
-    whole = [
-        int(each) for each in numbers if each is not None and each.is_integer() and abs(each) < 1e15
-    ]
-    return pd.Index(whole if len(whole) == len(texts) else texts, name="run")
+    return _labels(texts)

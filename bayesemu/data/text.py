@@ -1,14 +1,20 @@
 """Delimited text, as spreadsheets, R, Fortran and people write it."""
 
+import bz2
 import codecs
 import csv
+import gzip
 import io
+import lzma
 import re
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from bayesemu.data.cells import Row, is_value
+from bayesemu.data.files import MOST_TABLE_BYTES
 from bayesemu.errors import InputError
 
 _MARKS = (
@@ -19,6 +25,7 @@ _MARKS = (
 )
 # In order of precedence: a file with semicolons may also have decimal commas.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
@@ -35,8 +42,24 @@ def read_rows(path: Path) -> tuple[list[Row], str]:
         raise InputError(f"{path} cannot be read as a table: {error}. Check its quotes.") from None
 
 
-def _decode(path: Path) -> str:
+def _content(path: Path) -> bytes:
     content = path.read_bytes()
+    for mark, module in _COMPRESSIONS.items():
+        if content.startswith(mark):
+            try:
+                with module.open(path) as stream:
+                    content = stream.read(MOST_TABLE_BYTES + 1)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"{path} cannot be unpacked ({error}). Copy it afresh.") from None
+    if len(content) > MOST_TABLE_BYTES:
+        raise InputError(
+            f"{path} unpacks to over {MOST_TABLE_BYTES // 2**20} MB. Save it as NetCDF or .npy."
+        )
+    return content
+
+
+def _decode(path: Path) -> str:
+    content = _content(path)
     encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
     start = content[:200]
     if not encodings and start.count(0) > len(start) / 3:

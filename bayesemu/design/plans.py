@@ -12,14 +12,15 @@ from bayesemu.design.annealing import anneal
 from bayesemu.design.selection import most_informative
 from bayesemu.design.space import Bounds, Constraint, Range, Space, first_allowed
 from bayesemu.errors import InputError, check_choice, check_count
+from bayesemu.limits import check_size
 
 MOST_RUNS, MOST_ANNEALED = 10**7, 5000
-CANDIDATES = 1024
+CANDIDATES, COPIES = 1024, 4
 # The middle of a stratum is often the edge of a finer one. This keeps rounding from deciding.
 NUDGE = 1e-6
 
 
-def _check(runs: int, seed: int, most: int = MOST_RUNS) -> np.random.Generator:
+def _check(bounds: Bounds, runs: int, seed: int, most: int = MOST_RUNS) -> np.random.Generator:
     check_count("runs", runs, 1)
     check_count("seed", seed, 0)
     if runs > most:
@@ -27,6 +28,7 @@ def _check(runs: int, seed: int, most: int = MOST_RUNS) -> np.random.Generator:
         raise InputError(
             f"This design would have {runs:,} runs, and the limit is {most:,}. {remedy}"
         )
+    check_size("This design", COPIES * runs * len(bounds), "Ask for fewer runs.")
     return np.random.default_rng(seed)
 
 
@@ -44,7 +46,7 @@ def latin_hypercube(
     """
     space, generator = (
         Space(bounds, constraint),
-        _check(runs, seed, MOST_ANNEALED if maximin else MOST_RUNS),
+        _check(bounds, runs, seed, MOST_ANNEALED if maximin else MOST_RUNS),
     )
     if maximin or constraint is not None:
         return space.frame(_batch(space, np.zeros((0, len(space.names))), runs, generator, maximin))
@@ -57,7 +59,7 @@ def sobol(
     """The start of a scrambled Sobol sequence, which is most even at a power of 2."""
     space = Space(bounds, constraint)
     return space.frame(
-        first_allowed(space.allows, qmc.Sobol(len(bounds), rng=_check(runs, seed)), runs)
+        first_allowed(space.allows, qmc.Sobol(len(bounds), rng=_check(bounds, runs, seed)), runs)
     )
 
 
@@ -67,7 +69,7 @@ def halton(
     """The start of a scrambled Halton sequence."""
     space = Space(bounds, constraint)
     return space.frame(
-        first_allowed(space.allows, qmc.Halton(len(bounds), rng=_check(runs, seed)), runs)
+        first_allowed(space.allows, qmc.Halton(len(bounds), rng=_check(bounds, runs, seed)), runs)
     )
 
 
@@ -82,10 +84,14 @@ def grid(
     lines: list[np.ndarray] = []
     for name, margin in zip(space.names, space.margins, strict=True):
         check_count(f"The number of levels of {name}", counts.get(name), 1)
-        _check(math.prod(line.size for line in lines) * counts[name], 0)
+        _check(bounds, math.prod(line.size for line in lines) * counts[name], 0)
         steps, ends = np.arange(counts[name]), isinstance(margin, Range) and counts[name] > 1
         lines.append(steps / steps[-1] if ends else (steps + 0.5) / steps.size)
-    unit = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
+    strides = np.cumprod([1, *(line.size for line in lines[::-1])])[::-1]
+    rows = np.arange(strides[0])
+    unit = np.column_stack(
+        [line[rows // step % line.size] for line, step in zip(lines, strides[1:], strict=True)]
+    )
     if not (allowed := space.allows(unit)).any():
         raise InputError("The constraint allows no point of this grid. Loosen it, or add levels.")
     return space.frame(unit[allowed])
@@ -107,7 +113,7 @@ def extend(
     """
     space = Space(bounds, constraint)
     existing = space.unit(X)
-    generator = _check(runs, seed, max(MOST_ANNEALED - len(existing), 1))
+    generator = _check(bounds, runs, seed, max(MOST_ANNEALED - len(existing), 1))
     if emulator is None:
         unit = _batch(space, existing, runs, generator, maximin=True)
     else:

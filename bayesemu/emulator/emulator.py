@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 # A design seldom reaches the very edges of its region, so this share beyond it draws no warning.
 EXTRAPOLATION_MARGIN = 0.05
+COVARIANCE_COPIES = 3  # That are held at once while one is formed.
 
 
 class Emulator:
@@ -128,7 +129,7 @@ class Emulator:
         points, _ = self._points(X)
         size = len(points) * self._posterior.width
         remedy = "Ask for fewer runs, or use `sample` for joint draws."
-        check_size(f"A covariance over {size:,} values", size**2, remedy)
+        check_size(f"A covariance over {size:,} values", COVARIANCE_COPIES * size**2, remedy)
         return self._posterior.covariance(points, noise)
 
     @float64()

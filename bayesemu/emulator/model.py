@@ -55,10 +55,13 @@ class Model(Description):
         with using(executor):
             return fitting.fit_emulator(self, self._gather(X, Y, known_variance), settings)
 
-    def numpyro_model(self, X: Any, Y: Any, *, known_variance: Any = None) -> Callable[[], None]:
+    def numpyro_model(
+        self, X: Any, Y: Any, *, known_variance: Any = None, divider: str = "/"
+    ) -> Callable[[], None]:
         """The NumPyro model that `fit` uses, with no arguments left. It needs float64.
 
-        Outputs that are fitted apart have their sites prefixed, as in "rain/lengthscale".
+        Outputs that are fitted apart have their sites prefixed, as in "rain/lengthscale". ArviZ
+        cannot store a slash, so give it another `divider`, such as ".".
         The site "y" is all the runs together. Under NumPyro's `Predictive` it is drawn afresh.
         """
         require_float64("numpyro_model")
@@ -68,7 +71,7 @@ class Model(Description):
         def model() -> None:
             require_float64("The NumPyro model")
             for name, density in densities.items():
-                (handlers.scope(density, name) if len(densities) > 1 else density)()
+                (handlers.scope(density, name, divider) if len(densities) > 1 else density)()
 
         return model
 

@@ -1,18 +1,19 @@
 """All that differs between ArviZ 0.23 and 1.x."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesemu.data.labels import without_slashes
+from bayesemu.errors import quietly
+
 SAMPLES = ("chain", "draw")
 
 
 def import_arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import.
+    with quietly():  # 0.23 announces 1.x on import.
         import arviz
 
     return arviz
@@ -26,7 +27,7 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """An `InferenceData` for ArviZ 0.23, and a `DataTree` for 1.x."""
     if _is_legacy():
         return import_arviz().InferenceData(**groups)
-    return xr.DataTree.from_dict(dict(groups))
+    return xr.DataTree.from_dict({name: without_slashes(each) for name, each in groups.items()})
 
 
 def groups_of(data: Any) -> dict[str, xr.Dataset]:
@@ -39,8 +40,7 @@ def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # There is no tail to fit where the weights are all equal, or in a handful of draws.
     uneven = (np.ptp(log_weights, axis=0) > 1e-9) & (len(log_weights) >= 30)
     if uneven.any():
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with quietly(), np.errstate(all="ignore"):
             if _is_legacy():
                 result = import_arviz().psislw(smoothed[uneven])
             else:

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from bayesemu.errors import check_choice, check_count, check_share
+from bayesemu.errors import InputError, check_choice, check_count, check_share
 from bayesemu.limits import MOST_BYTES, check_size
 
 METHODS = ("nuts", "laplace", "map", "mle", "loo")
 NUTS_OPTIONS = ("chains", "warmup", "draws", "target_accept", "max_rounds")
-VALUES_PER_STEP = 64
+VALUES_PER_STEP, MOST_STARTS = 64, 100_000
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,10 @@ class FitOptions:
         counts = {"seed": 0, "chains": 1, "warmup": 0, "draws": 4, "max_rounds": 1, "starts": 1}
         for name, least in counts.items():
             check_count(name, getattr(self, name), least)
+        if self.starts > MOST_STARTS:
+            raise InputError(
+                f"starts is {self.starts:,}, and the limit is {MOST_STARTS:,}. Ask for fewer."
+            )
         steps = self.chains * (self.warmup + self.draws)
         check_size("The chains", VALUES_PER_STEP * steps, "Ask for fewer draws.")
         check_share("target_accept", self.target_accept, 0.9)

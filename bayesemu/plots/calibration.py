@@ -7,7 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
 
+from bayesemu.data.calendars import for_plots
 from bayesemu.data.inputs import Inputs
+from bayesemu.data.labels import without_slash
 from bayesemu.errors import InputError, check_choice
 from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.plots import canvas
@@ -21,16 +23,17 @@ SHARES = (0.95, 0.5)
 def group_of(data: Any, name: str) -> xr.Dataset:
     if "predictions" not in getattr(data, "children", data if hasattr(data, "posterior") else ()):
         raise InputError("Give the result of bayesemu.calibrate.")
-    return data[name].to_dataset() if isinstance(data[name], xr.DataTree) else data[name]
+    group = data[name].to_dataset() if isinstance(data[name], xr.DataTree) else data[name]
+    return group.rename({each: without_slash(each) for each in group.data_vars})
 
 
 def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
     """Each input's posterior, and each pair's regions of 50% and 95%, over the priors' ranges."""
     draws, ranges = group_of(data, "posterior"), group_of(data, "constant_data")["prior_range"]
-    names = [str(name) for name in ranges["input"].values if name in draws]
+    names = [str(name) for name in ranges["input"].values if without_slash(name) in draws]
     grid, columns = (
         square_of_axes(ax, Inputs(tuple(names), {}, True)),
-        [draws[name].values.ravel() for name in names],
+        [draws[without_slash(name)].values.ravel() for name in names],
     )
     # The bins follow the draws, since a posterior may be a sliver of its prior.
     edges = [np.linspace(each.min(), each.max() + 1e-300, BINS + 1) for each in columns]
@@ -75,10 +78,13 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
     known, value = known.isel(observation=own), group_of(data, "observed_data")["value"][own]
     axes, reach = canvas.one_axes(ax, 6, 3.8), 1.96 * known["sd"].where(np.isfinite(known["sd"]), 0)
     if known["time_step"].notnull().all():
-        series = group_of(data, "predictions")[str(known["variable"].values[0])]
+        series = group_of(data, "predictions")[without_slash(known["variable"].values[0])]
         series = series.sel(output=output) if "output" in series.dims else series
         (time,) = (dim for dim in series.dims if dim not in SAMPLES)
-        stamps = series[time].values
+        stamps = for_plots(series[time])
+        series = series.assign_coords(
+            {time: series[time].variable.to_base_variable().copy(data=stamps)}
+        )
         at = np.interp(known["time_step"], np.arange(stamps.size), stamps.astype(float)).astype(
             stamps.dtype if stamps.dtype.kind in "mM" else float
         )

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesemu.data.calendars import on_axis
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.labels import locate
 from bayesemu.data.outputs import Layout
@@ -114,7 +115,8 @@ def choose(
     positions = {}
     for dim, labels in layout.axes(layout.dims).items():
         if dim in where:
-            positions[dim] = _position(dim, labels, where[dim])
+            date = on_axis(where[dim], layout.cells[dim])
+            positions[dim] = _position(dim, labels, where[dim] if date is None else date)
         elif dim == "output":
             positions[dim] = 0
         elif keep is not None and dim not in keep:

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from bayesemu.data.calendars import for_plots
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import ALERT, MAIN, NEUTRAL, output_label
 from bayesemu.validation.validation import Validation, pivoted_errors_of, scored_of
@@ -130,10 +131,18 @@ def series(validation: Validation, *, ax: Any = None, **where: Any) -> np.ndarra
         run = results.isel(run=order[rank])
         label = f"{_percent(validation)} interval"
         axes.fill_between(
-            run[time], run["lower"], run["upper"], color=MAIN, alpha=0.25, lw=0, label=label
+            for_plots(run[time]),
+            run["lower"],
+            run["upper"],
+            color=MAIN,
+            alpha=0.25,
+            lw=0,
+            label=label,
         )
-        axes.plot(run[time], run["mean"], color=MAIN, label="predicted")
-        axes.plot(run[time], run["actual"], color="black", lw=1, linestyle="--", label="actual")
+        axes.plot(for_plots(run[time]), run["mean"], color=MAIN, label="predicted")
+        axes.plot(
+            for_plots(run[time]), run["actual"], color="black", lw=1, linestyle="--", label="actual"
+        )
         axes.set_title(canvas.text(f"{name}: run {run['run'].item()}"))
         axes.set_xlabel(canvas.axis_label(run[time]))
     canvas.label_left(panels, output_label(cells))
@@ -148,7 +157,7 @@ def coverage_over_time(validation: Validation, *, ax: Axes | None = None, **wher
     covered = results["covered"].sortby(time)
     axes = canvas.one_axes(ax, 6, 3.2)
     share = covered.mean([dim for dim in covered.dims if dim != time])
-    axes.plot(covered[time], 100 * share, color=MAIN, label="actual")
+    axes.plot(for_plots(covered[time]), 100 * share, color=MAIN, label="actual")
     axes.axhline(100 * validation.level, color=NEUTRAL, lw=0.8, linestyle="--", label="nominal")
     axes.set(xlabel=canvas.axis_label(covered[time]), ylabel="runs inside the interval (%)")
     axes.set_ylim(min(70, 100 * float(share.min()) - 5), 101)

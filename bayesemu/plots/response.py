@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayesemu.data.calendars import for_plots
 from bayesemu.data.runs import gather
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice
@@ -24,7 +25,9 @@ def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
     cells = layout.cells.isel(canvas.choose(layout, where, whole))
     if whole:
         cells, panels = cells.sortby(whole), canvas.several_axes(ax, 1)
-        panels[0].plot(cells[whole[0]], runs.y[:, cells].T, color=MAIN, linewidth=0.6, alpha=0.4)
+        panels[0].plot(
+            for_plots(cells[whole[0]]), runs.y[:, cells].T, color=MAIN, linewidth=0.6, alpha=0.4
+        )
         panels[0].set_xlabel(canvas.axis_label(cells[whole[0]]))
     else:
         panels = canvas.several_axes(ax, len(runs.inputs.names))

@@ -12,6 +12,7 @@ from bayesemu.numerics.skew import Skew
 from bayesemu.process.process import Joint
 
 BATCH = 16  # Draws whose products are summed by one matrix product.
+BATCH_VALUES = 2**22
 
 
 def with_loadings(joint: Joint, more: np.ndarray) -> Joint:
@@ -36,7 +37,7 @@ def whole(joints: Iterator[Joint], departures: np.ndarray) -> np.ndarray:
     """Over (points, cells) in C order."""
     flat = departures.reshape(-1, departures.shape[-1])
     total = flat @ flat.T
-    while batch := list(islice(joints, BATCH)):
+    while batch := list(islice(joints, max(min(BATCH, BATCH_VALUES // len(departures) ** 2), 1))):
         if lefts := [each for joint in batch for each in joint.between_points]:
             add_products(total, lefts, [each for joint in batch for each in joint.between_cells])
         if loadings := [joint.loadings for joint in batch if joint.loadings is not None]:
@@ -75,10 +76,12 @@ def pooled(joint: Joint, weights: np.ndarray) -> np.ndarray:
 
 def add_products(total: np.ndarray, lefts: list[np.ndarray], rights: list[np.ndarray]) -> None:
     """Add the sum of the Kronecker products, as one matrix product for each block of rows."""
-    left, right = np.stack(lefts, axis=-1), np.stack(rights)
-    if right.shape[1] == 1:
-        total += left @ right[:, 0, 0]
+    if rights[0].size == 1:  # Row by row, so that there is no second matrix.
+        for matrix, factor in zip(lefts, rights, strict=True):
+            for start in range(0, len(total), 256):
+                total[start : start + 256] += factor.item() * matrix[start : start + 256]
         return
+    left, right = np.stack(lefts, axis=-1), np.stack(rights)
     blocks = total.reshape(len(left), right.shape[1], len(left), right.shape[1])
     for rows, factors in zip(blocks, left, strict=True):
         rows += np.tensordot(factors, right, axes=1).swapaxes(0, 1)

@@ -62,6 +62,10 @@ class ParameterDraws(Posterior):
         self.runs, self.setup, self.draws, self._seed = runs, setup, draws, seed
         self._axes = {each.name: each.axes for each in setup.declarations}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is computed when needed, since JAX would unpickle it in single precision."""
+        return {name: each for name, each in vars(self).items() if not hasattr(type(self), name)}
+
     @cached_property
     @float64()
     def _as_fitted(self) -> Density:

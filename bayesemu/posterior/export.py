@@ -29,8 +29,8 @@ def to_arviz(posterior: Joined, seed: int) -> Any:
     x = xr.DataArray(runs.x, {"run": runs.keys.to_numpy(), "input": inputs})
     groups |= {
         "posterior": draws[[name for name in draws if name not in still]],
-        "observed_data": runs.layout.label(runs.y, runs.keys).to_dataset(name="y"),
-        "constant_data": constants.reindex(input=inputs).assign(x=x),
+        "observed_data": _as_y(runs.layout.label(runs.y, runs.keys)),
+        "constant_data": _giving_way(constants, "x").reindex(input=inputs).assign(x=x),
     }
     return inference_data(
         {
@@ -39,6 +39,15 @@ def to_arviz(posterior: Joined, seed: int) -> Any:
             if group or name == "posterior"
         }
     )
+
+
+def _giving_way(data: Any, name: str) -> Any:
+    """A projected grid has dimensions x and y, which are also the names of the runs."""
+    return data.rename({name: f"{name}_axis"}) if name in {*data.dims, *data.coords} else data
+
+
+def _as_y(values: xr.DataArray) -> xr.Dataset:
+    return _giving_way(values, "y").to_dataset(name="y")
 
 
 def _unchanging(draws: xr.Dataset) -> list[Any]:
@@ -55,7 +64,7 @@ def _as_group(posterior: Joined, values: np.ndarray, chains: int, draws: np.ndar
     runs, used = posterior.runs, posterior.used
     shaped = values[:, used].reshape(chains, draws.size, used.size, -1)
     labelled = runs.layout.label(shaped, runs.keys[used], *SAMPLES)
-    return labelled.assign_coords(chain=np.arange(chains), draw=draws).to_dataset(name="y")
+    return _as_y(labelled.assign_coords(chain=np.arange(chains), draw=draws))
 
 
 def _left_out_groups(

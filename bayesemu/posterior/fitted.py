@@ -266,6 +266,7 @@ class ProcessPosterior(ParameterDraws):
         if self.density.runs.widened(factor) is None:
             return None
         wider = copy.copy(self)
+        vars(wider).update(vars(self))  # The factors serve again.
         for name in ("density", "linearised", "_narrowed", "_stacked", "_reweighted"):
             vars(wider).pop(name, None)
         wider.draws = replace(self.draws, widening=factor)

@@ -80,10 +80,10 @@ class Joined(Posterior):
                 yield block._replace(cells=cells[block.cells])
 
     def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
+        if np.array_equal(self.pieces[0].cells, np.arange(self.width)):
+            return self.pieces[0].posterior.covariance(points, noise)
         total = np.zeros((len(points) * self.width,) * 2)
         for _, cells, posterior in self.pieces:
-            if np.array_equal(cells, np.arange(self.width)):
-                return posterior.covariance(points, noise)
             places = (self.width * np.arange(len(points))[:, None] + cells).ravel()
             total[np.ix_(places, places)] = posterior.covariance(points, noise)
         return total

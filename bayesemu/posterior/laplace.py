@@ -37,7 +37,6 @@ class Linearised:
     mode: Draws
     seed: tuple[int, ...]
     left_out: Callable[[Values], tuple[Marginals, np.ndarray]]  # Without any widening.
-    most_directions: int = MOST_DIRECTIONS
 
     @cached_property
     def normal(self) -> dict[str, np.ndarray]:
@@ -114,7 +113,7 @@ class Linearised:
         return mixture, TAIL_SHAPE * np.linalg.norm(pulls, axis=0)
 
     def widened(self, bare: Density, mode: Draws) -> "Linearised":
-        wider = replace(self, bare=bare, mode=mode, most_directions=DIRECTIONS_ONCE_WIDENED)
+        wider = replace(self, bare=bare, mode=mode)
         known = {"normal", "slopes", "at_mode"} & {*vars(self)}  # They are those of the plain fit.
         vars(wider).update({name: vars(self)[name] for name in known})
         return wider
@@ -131,8 +130,9 @@ class Linearised:
             return {"directions": np.zeros((0, len(slopes))), "gain": np.ones(1)}
         relative = (slopes[..., cells] / np.sqrt(squared[:, cells])).reshape(len(slopes), -1)
         relative = relative / np.sqrt(1 + (relative**2).sum(axis=0))  # So no one run decides.
+        most = MOST_DIRECTIONS if self.mode.widening == 1 else DIRECTIONS_ONCE_WIDENED
         shares, directions = np.linalg.eigh(relative @ relative.T / relative.shape[1])
-        count = int(np.clip((np.cumsum(shares) > NEGLIGIBLE).sum(), 1, self.most_directions))
+        count = int(np.clip((np.cumsum(shares) > NEGLIGIBLE).sum(), 1, most))
         kept = directions.T[::-1][:count]
         # A step forwards differs a little from one backwards, so rounding must not choose.
         kept = kept * np.sign(kept[np.arange(count), np.abs(kept).argmax(axis=1)])[:, None]

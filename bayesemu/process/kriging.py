@@ -217,7 +217,7 @@ class IntegratedT(Process):
     def covariance(self, solved: Conditional, joint: tuple[np.ndarray, ...]) -> Joint:
         _, between_points, scale = joint
         between_cells = np.outer(scale, scale) * self.cell_correlation(solved)
-        return Joint([variance_factor(self.runs.freedom) * between_points], [between_cells])
+        return Joint([between_points], [variance_factor(self.runs.freedom) * between_cells])
 
     def predictive_draws(
         self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator

@@ -21,6 +21,7 @@ Trend = OneTrend | Mapping[str, OneTrend]
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 HIGHEST_POWER = 12
+MOST_TERMS = 2000
 MOST_SUBSETS = 2_000_000
 # A t distribution has a variance only above 2 degrees of freedom.
 SPARE_RUNS = 3
@@ -124,6 +125,11 @@ def parse_terms(
     terms = Terms((), (*runs.inputs.names, *timed), runs.x, clock, None, trend)
     if isinstance(trend, str):
         every = range(len(terms.names))
+        if (count := math.comb(len(every) + DEGREES[trend], DEGREES[trend])) > MOST_TERMS:
+            raise InputError(
+                f"A {trend} trend in {len(every)} variables has {count:,} terms, and the limit is "
+                f"{MOST_TERMS:,}. Use a simpler trend, or list the terms that matter."
+            )
         return terms.having(
             [
                 tuple(map(factors.count, every))

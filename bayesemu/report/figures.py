@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from scipy.stats import rankdata
 
 from bayesemu import plots
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
+from bayesemu.errors import quietly
 from bayesemu.plots.canvas import off_screen
 from bayesemu.plots.maps import map_dimensions
 from bayesemu.validation.validation import Validation, scored_of
@@ -27,8 +27,7 @@ class Picture(NamedTuple):
 
 
 def draw(caption: str, plot: Callable[..., Any], *arguments: Any, **where: Any) -> Picture:
-    with off_screen(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with off_screen(), quietly():  # A font may lack the letters in a name.
         figure, buffer = np.ravel(plot(*arguments, **where))[0].figure, io.BytesIO()
         figure.savefig(buffer, format="png", dpi=DOTS_PER_INCH)
     caption = f"{where['output']}: {caption}" if "output" in where else caption

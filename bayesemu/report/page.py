@@ -1,6 +1,5 @@
 """The report's sections, and the page that holds them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 
 from bayesemu.data.files import PathLike, check_writable
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
-from bayesemu.errors import InputError
+from bayesemu.errors import InputError, quietly
 from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.report import analyses, figures
 from bayesemu.report.layout import Section, table_of, write_page
@@ -107,7 +106,7 @@ def _convergence(emulator: Emulator) -> Section:
     if not emulator.convergence.from_chains:
         tables = [table_of("Posterior quantiles", pd.DataFrame(quantiles, index))]
         return Section("Convergence", [str(emulator.convergence)], tables, [])
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         table = pd.DataFrame(
             {
                 **quantiles,

@@ -85,7 +85,7 @@ def test_a_saved_match_is_the_same_and_serves_the_next_wave(tmp_path):
     first = box(0.5, 0.5, 0.2, bounds={"a": stats.norm(0.5, 0.1)}, constraint="a > b")
     second = box(0.55, 0.5, 0.1, previous=first, constraint=rule, multivariate=True)
     second.save(path)
-    with pytest.raises(be.InputError, match="be.load.path, constraint="):
+    with pytest.raises(be.InputError, match=r"be\.load\(path, constraint="):
         be.load(path)
     loaded, points = be.load(path, constraint=rule), be.design.sobol(SQUARE, 512)
     assert repr(loaded) == repr(second) and 0 < loaded.allows(points).sum() < 40

@@ -65,7 +65,7 @@ def test_units_are_kept(tmp_path):
     [
         ("", "no rows of numbers"),
         (b"\x00\x01\x02PK", "not a text table"),
-        ("0.3,0.1,0.7\n0.5,0.9,0.2\n", "no header"),
+        ("a b\n0.3,0.1,0.7,4\n0.5,0.9,0.2,3\n", "no header"),
         (CLEAN.replace("1.25", "high"), "line 3, column 'a': 'high' is not a number"),
         (CLEAN.replace("30", "30,4"), "line 3: the row has 4 cells"),
         (CLEAN.replace("3,2", "2,2"), "duplicate run keys .*: 2"),

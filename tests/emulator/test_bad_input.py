@@ -108,7 +108,7 @@ def test_mistakes_in_fitting(mistake, message, compilations):
         (lambda emulator: emulator.predict([20, np.nan]), "not finite in 'b'"),
         (lambda emulator: emulator.predict(X).interval(95), "between 0 and 1, such as 0.95"),
         (lambda emulator: emulator.sample(X, draws=0), "at least 1"),
-        (lambda emulator: emulator.covariance(new_inputs(10**5)), "would need 74.5 GB"),
+        (lambda emulator: emulator.covariance(new_inputs(10**5)), "would need 223.5 GB"),
         (lambda emulator: emulator.validate(X, series(X)), "Give the same outputs"),
     ],
 )

@@ -1,0 +1,93 @@
+"""Plain arrays, in NumPy's and MATLAB's files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.data.labels import as_numbers, positions
+from bayesemu.data.sheets import reading
+from bayesemu.errors import InputError, listing
+
+SUFFIXES = (".npy", ".npz", ".mat")
+_USUAL = {
+    "inputs": ["X", "x", "inputs", "design", "parameters"],
+    "outputs": ["Y", "y", "outputs", "results"],
+}
+
+
+def runs_first(X: Any, Y: Any) -> tuple[Any, Any]:
+    """Turns an unlabelled array that has its runs last, where the sizes leave no doubt."""
+    shapes: list[Any] = [getattr(each, "shape", ()) for each in (X, Y)]
+    if not all(shapes) or shapes[0][0] == shapes[1][0]:
+        return X, Y
+    turn_x, turn_y = (
+        isinstance(own, np.ndarray) and own.ndim > 1 and own.shape[-1] == other[0]
+        for own, other in ((X, shapes[1]), (Y, shapes[0]))
+    )
+    if turn_x != turn_y:
+        return (X.T, Y) if turn_x else (X, np.moveaxis(Y, -1, 0))
+    return X, Y
+
+
+def _load(file: Path) -> dict[str, np.ndarray]:
+    if file.suffix.lower() != ".mat":
+        with reading(file, "NumPy data without pickles"), file.open("rb") as stream:
+            loaded = np.load(stream, allow_pickle=False)
+            return {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    import h5py
+    from scipy.io import loadmat
+
+    with reading(file, "MATLAB data"):
+        if h5py.is_hdf5(file):  # Version 7.3, which stores each array transposed.
+            with h5py.File(file, "r") as source:
+                found = {
+                    name: each[()].T
+                    for name, each in source.items()
+                    if isinstance(each, h5py.Dataset)
+                }
+        else:
+            found = loadmat(file)
+    # MATLAB has no vectors, only matrices with one row or column.
+    numeric = {
+        name: each
+        for name, each in found.items()
+        if getattr(each, "dtype", np.dtype("O")).kind in "iufb"
+    }
+    return {
+        name: each.ravel() if each.ndim == 2 and 1 in each.shape else each
+        for name, each in numeric.items()
+    }
+
+
+def read_arrays(file: Path, role: str, names: Sequence[str] | None, key: str | None) -> Any:
+    """An array, or a table if its columns have names. Pickles are refused."""
+    arrays, key = _load(file), key or "run"
+    found = [each for each in _USUAL[role] if each in arrays] or [*arrays] * (len(arrays) == 1)
+    if not names and found:
+        array = arrays[found[0]]
+        columns = role == "inputs" and array.ndim == 1 and len({*arrays} - {*_USUAL["outputs"]}) > 1
+        if array.dtype.names:
+            arrays = {column: array[column] for column in array.dtype.names}
+        elif not columns:
+            return as_numbers(array, str(file))
+    elif names and len(arrays) == 1 and (array := next(iter(arrays.values()))).dtype.names:
+        arrays = {column: array[column] for column in array.dtype.names}
+    if names and {*names} <= {*arrays}:
+        if len(names) == 1 and (arrays[names[0]].ndim > 1 or key not in arrays):
+            return as_numbers(arrays[names[0]], str(file))
+        arrays, names = {name: arrays[name] for name in (*names, key) if name in arrays}, None
+    vectors = {name: each for name, each in arrays.items() if each.ndim == 1}
+    if (
+        names
+        or len({*map(len, vectors.values())}) != 1
+        or (role == "outputs" and len(vectors) < len(arrays))
+    ):
+        raise InputError(
+            f"Which array of {file} holds the {role}? It has {listing(arrays, 20)}. Name them X "
+            "and Y, or choose the outputs with `variable`, or --variable."
+        )
+    table = pd.DataFrame(vectors, positions(len(next(iter(vectors.values())))))
+    return table.set_index(key) if key in table else table

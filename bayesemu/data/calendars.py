@@ -1,0 +1,117 @@
+"""Dates in any calendar: NumPy's, cftime's, text, or numbers with CF's "days since" units."""
+
+import datetime
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_DATE = re.compile(r"(-?\d{1,4})-(\d\d)(?:-(\d\d)(?:[ T](\d\d):(\d\d)(?::(\d\d))?.*)?)?")
+_FIELDS = ("year", "month", "day", "hour", "minute", "second")
+_SYNONYMS = {
+    "gregorian": "standard",
+    "proleptic_gregorian": "standard",
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
+DAYS = "days since 1970-01-01"
+
+
+def are_model_dates(labels: Any) -> bool:
+    return (
+        labels.dtype.kind == "O"
+        and labels.size > 0
+        and isinstance(np.ravel(labels)[0], cftime.datetime)
+    )
+
+
+def in_days(labels: Any) -> np.ndarray:
+    """Of model dates, since 1970 in their own calendar."""
+    dates = np.asarray(labels)
+    return np.asarray(cftime.date2num(dates, DAYS, dates.flat[0].calendar), float)
+
+
+def from_days(days: np.ndarray, calendar: str) -> np.ndarray:
+    return np.asarray(cftime.num2date(days, DAYS, calendar))
+
+
+def calendar_of(axis: xr.DataArray) -> str | None:
+    """None if its labels are no dates."""
+    if are_model_dates(axis.values):
+        name = axis.values.flat[0].calendar
+    elif axis.dtype.kind == "M" or " since " in str(axis.attrs.get("units", "")):
+        name = str(axis.attrs.get("calendar", "standard")).lower()
+    else:
+        return None
+    return _SYNONYMS.get(name, name)
+
+
+def as_dates(values: np.ndarray, attributes: Mapping[Any, Any]) -> np.ndarray:
+    """Numbers with CF's units as dates. All else is left as it is."""
+    if values.dtype.kind not in "iuf" or " since " not in str(attributes.get("units", "")):
+        return values
+    try:
+        return np.asarray(
+            cftime.num2date(values, attributes["units"], attributes.get("calendar", "standard"))
+        )
+    except (ValueError, OverflowError):  # Such as "years since", which CF leaves undefined.
+        return values
+
+
+def _fields(label: Any) -> list[int] | None:
+    label = pd.Timestamp(label) if isinstance(label, np.datetime64 | datetime.date) else label
+    if isinstance(label, pd.Timestamp | cftime.datetime):
+        return [getattr(label, name) for name in _FIELDS]
+    found = _DATE.fullmatch(label.strip()) if isinstance(label, str) else None
+    return found and [
+        int(each or least) for each, least in zip(found.groups(), (0, 1, 1, 0, 0, 0), strict=True)
+    ]
+
+
+def on_axis(label: Any, axis: xr.DataArray) -> Any:
+    """A date as the axis labels it, or None if it is no date or the calendar lacks it."""
+    if (calendar := calendar_of(axis)) is None or (fields := _fields(label)) is None:
+        return None
+    try:
+        if axis.dtype.kind == "M":
+            return pd.Timestamp(**dict(zip(_FIELDS, fields, strict=True)))
+        if are_model_dates(axis.values):
+            return axis.values.flat[0].replace(
+                **dict(zip(_FIELDS, fields, strict=True)), microsecond=0
+            )
+        calendar = axis.attrs.get("calendar", calendar)
+        return cftime.date2num(
+            cftime.datetime(*fields, calendar=calendar), axis.attrs["units"], calendar
+        )
+    except (ValueError, OverflowError):
+        return None
+
+
+def in_terms_of(given: xr.DataArray, axis: xr.DataArray) -> pd.Index:
+    """One axis's labels as another would have them, if both are dates."""
+    kinds = [
+        (
+            each.dtype.kind in "iuf",
+            each.dtype.kind == "M",
+            each.attrs.get("units"),
+            calendar_of(each),
+        )
+        for each in (given, axis)
+    ]
+    if kinds[0] == kinds[1] or not (kinds[0][-1] and kinds[1][-1]):
+        return pd.Index(given.values)
+    found = [on_axis(each, axis) for each in as_dates(given.values, given.attrs)]
+    return pd.Index([f"no date {at}" if each is None else each for at, each in enumerate(found)])
+
+
+def for_plots(axis: xr.DataArray) -> np.ndarray:
+    """Matplotlib has no model calendars, so their dates become years."""
+    if not are_model_dates(axis.values):
+        return axis.values
+    return np.array(
+        [each.year + (each.month - 1 + (each.day - 1) / 31) / 12 for each in axis.values]
+    )
