@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmarks
+.PHONY: demo test test-slow test-oldest lint benchmarks
 
 demo: $(VENV)/.has-core
 	$(BIN)/bayesemu demo
@@ -13,6 +13,9 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist load -m slow
+
+test-oldest: .venv-oldest/.has-oldest
+	.venv-oldest/bin/python -m pytest -n 2 -m "not slow" tests/data tests/cli
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -31,4 +34,10 @@ $(VENV)/.has-core: pyproject.toml | $(BIN)/python
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+.venv-oldest/.has-oldest: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable ".[test]"
 	touch $@

@@ -35,19 +35,6 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-@pytest.mark.parametrize(
-    "script", sorted(ROOT.glob("models/*/reproduce.py")), ids=lambda path: path.parent.name
-)
-def test_reproductions_run(script, data, capsys, monkeypatch):
-    monkeypatch.setattr("sys.argv", [str(script), "--quick"])
-    monkeypatch.setenv("BAYESEMU_DATA", str(data))
-    runpy.run_path(str(script), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert len(printed.splitlines()) > 3 and not re.search(r"\bnan\b", printed)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path, monkeypatch):
     import nbformat

@@ -122,7 +122,7 @@ def _summary(X: Any, Y: Any) -> str:
     key = f"keyed by {X.attrs['key']}" if X.attrs["key"] else "in the order of their rows"
     names = Y["output"].values if "output" in Y.dims else [Y.name or "one, with no name"]
     over = " by ".join(
-        f"{size:,} of {dim}" for dim, size in Y.sizes.items() if dim not in ("run", "output")
+        f"{dim} ({size:,})" for dim, size in Y.sizes.items() if dim not in ("run", "output")
     )
     lines = [
         f"Read {counted(len(X), 'run')}, {key}.",
