@@ -9,7 +9,7 @@ from importlib.metadata import version
 NAMES = (
     *("scoreboard", "few_runs", "folds", "synthetic", "many_runs", "growth", "point_fits"),
     *("gradient", "sampling", "commands", "choosing", "series", "prediction", "kronecker"),
-    *("structure", "mixture", "fields", "matching", "truths"),
+    *("structure", "mixture", "fields", "matching", "truths", "replicates", "levels", "fidelities"),
 )
 
 if __name__ == "__main__":

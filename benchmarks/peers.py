@@ -98,6 +98,19 @@ def gpboost(x: np.ndarray, y: np.ndarray, noisy: bool) -> Predictor:
     return predict
 
 
+def hetgpy(x: np.ndarray, y: np.ndarray, noisy: bool) -> Predictor:
+    from hetgpy import hetGP
+
+    model = hetGP()
+    model.mle(x, y, covtype="Matern5_2")
+
+    def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        predicted = model.predict(new)
+        return predicted["mean"], predicted["sd2"] + predicted["nugs"]
+
+    return predict
+
+
 PEERS: dict[str, Peer] = {"scikit-learn": scikit_learn, "GPJax": gpjax, "SMT": smt}
 
 

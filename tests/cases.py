@@ -103,7 +103,43 @@ CASES = {
     "adaptive-gp": Case(be.AdaptiveGP(trend="linear"), scalar),
     "local-gp": Case(be.LocalGP(trend="linear", neighbours=6, anchors=10), scalar, False),
     "stack": Case(be.Stack([be.TProcess(), be.NuggetGP()]), scalar, one_stage=False),
+    "nugget-gp-varying": Case(be.NuggetGP(noise="varying"), scalar, one_stage=False),
+    "multi-fidelity": Case(be.MultiFidelity(trend="linear"), several),
 }
+
+
+def with_levels(X):
+    """The levels of b are the values that `new_inputs` has."""
+    return X.assign(b=pd.Categorical(np.floor(X["b"]).clip(-1, 1) + 0.5))
+
+
+def replicated(X, copies=3):
+    return pd.concat([X] * copies, ignore_index=True)
+
+
+def floored(X):
+    return (scalar(X) - 50).clip(lower=0)
+
+
+def two_levels(X):
+    Y = pd.DataFrame({"coarse": scalar(X), "fine": 1.2 * scalar(X) + X["b"]})
+    return Y.assign(fine=Y["fine"].where(np.arange(len(X)) % 3 == 0))
+
+
+# Ensembles of other kinds: the model, the inputs, the simulator and the options of the fit.
+KINDS = {
+    "levels": (be.TProcess(), with_levels(inputs()), scalar, {}),
+    "levels-series": (be.SeriesGP(), with_levels(inputs()), series, {}),
+    "replicates": (be.Replicated(), replicated(inputs()), scalar, {}),
+    "replicates-series": (be.Replicated(be.SeriesGP()), replicated(inputs()), series, {}),
+    "limits": (be.TProcess(), inputs(), floored, {"limits": (0, None)}),
+    "fidelities": (be.MultiFidelity(levels=["coarse", "fine"]), inputs(), two_levels, {}),
+}
+
+
+def fit_kind(name, **options):
+    model, X, simulator, own = KINDS[name]
+    return model.fit(X, simulator(X.astype(float)), **own, **options)
 
 
 @cache

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import bayesemu as be
-from bayesemu.emulator.description import domains
+from bayesemu.emulator.description import domains_of
 from tests.cases import CASES, RUNS, fitted, inputs, new_inputs, scalar, several
 from tests.test_contract import ROWS
 
@@ -30,6 +30,8 @@ VARIANTS = (
     "matrix-t",
     "field-pca-joint",
     "by-output",
+    "nugget-gp-varying",
+    "multi-fidelity",
 )
 
 
@@ -78,7 +80,9 @@ def test_repeated_inputs(name, gap):
     different, model = CASES[name].simulator(x), CASES[name].model
     assert_sound(fit(name, x, different)[0])
     noise = (
-        "nugget" if name == "stack" or "noise_variance" not in domains(model) else "noise_variance"
+        "nugget"
+        if name == "stack" or "noise_variance" not in domains_of(model)
+        else "noise_variance"
     )
     with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
         replace(model, fixed={noise: 0}).fit(x, different, method="map")

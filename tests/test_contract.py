@@ -18,6 +18,7 @@ ROWS = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASE
 ADAPTING = [row for row in ROWS if CASES[row.values[0]].adapts]
 # These take long to compile or to sample.
 LATER = ("adaptive-gp", "local-gp", "multivator-separable", "field-pca-joint")
+LATER += ("nugget-gp-varying", "multi-fidelity")
 
 
 @pytest.fixture(

@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 
 from bayesemu.data.labels import locate
+from bayesemu.data.levels import numbers_of
+from bayesemu.design.discrete import Discrete, discrete
 from bayesemu.design.space import Bounds, Constraint, Range, Space
-from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
+from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of, runs_of, whole_inputs
 from bayesemu.errors import InputError, check_choice, listing, warn
+from bayesemu.posterior.crashes import LIKELY, MOST_CHECKED
 from bayesemu.posterior.posterior import Posterior
 
 Emulators = Emulator | Sequence[Emulator] | Mapping[str, Emulator]
 
 ACROSS_PIECES = -1
 BEYOND = 0.25  # Bounds that pass the runs' range by this share of it draw a warning.
+FEW_CRASHES = 0.05
 
 
 class Places(NamedTuple):
@@ -74,23 +78,95 @@ class Bank:
         self.inputs = tuple(
             dict.fromkeys(name for each in given for name in runs_of(each).inputs.names)
         )
+        self.levels = {
+            name: own for each in given for name, own in runs_of(each).inputs.levels.items()
+        }
+        for inputs in (runs_of(each).inputs for each in given):
+            for name in {*inputs.names} & {*self.levels}:
+                if inputs.levels.get(name) != self.levels[name]:
+                    raise InputError(
+                        f"The emulators have different levels of {name!r}. Fit each to runs at all "
+                        f"of them, as when a later wave keeps the earlier runs."
+                    )
+
+    def points(self) -> pd.DataFrame:
+        """Every emulator's runs, with levels as their numbers."""
+        each = map(runs_of, self.emulators)
+        return pd.concat(
+            [pd.DataFrame(runs.x, runs.keys, list(runs.inputs.names)) for runs in each]
+        )
+
+    def near_crashes(self, x: np.ndarray, names: Sequence[str], share: float) -> np.ndarray:
+        """As `Crashes.beyond`, for any of the emulators."""
+        return np.any(
+            [
+                crashes_of(each).beyond(
+                    x[:, [names.index(name) for name in runs_of(each).inputs.names]], share
+                )
+                for each in self.emulators
+            ],
+            axis=0,
+        )
+
+    def warn_of_crashes(self, x: np.ndarray, names: Sequence[str], what: str) -> None:
+        if (
+            len(x)
+            and (share := self.near_crashes(x[:: len(x) // MOST_CHECKED + 1], names, LIKELY).mean())
+            > FEW_CRASHES
+        ):
+            warn(
+                f"{share:.0%} of {what} lies where the simulator is likely to crash, so no runs "
+                f"stand behind it. `emulator.failure_probability` shows where."
+            )
+
+    def _of_levels(self, name: str, given: Any) -> Discrete:
+        """Its bounds, on the emulators' own numbers for the levels."""
+        levels = self.levels[name]
+        margin = discrete(
+            name,
+            [given] if isinstance(given, str | bool) else {given} if np.isscalar(given) else given,
+        )
+        if margin is None:
+            if isinstance(levels[0], str) or np.shape(given) != (2,):
+                raise InputError(
+                    f"{name} is categorical, so its bounds are one or more of its levels: "
+                    f"{listing(map(repr, levels), 50)}."
+                )
+            return self._of_levels(
+                name, {each for each in levels if given[0] <= each <= given[1]} or "none"
+            )
+        named = [margin.levels[at] for at in margin.values] if margin.levels else margin.values
+        numbers = numbers_of(named, levels, name).astype(int)
+        return Discrete(np.sort(numbers), margin.chances[np.argsort(numbers)], levels)
 
     def space(
         self, bounds: Bounds | None, constraint: Constraint | None = None, trusted: bool = False
     ) -> Space:
         """An input without bounds spans its runs, and one with a single number is held there."""
-        runs = pd.concat([each.X for each in self.emulators])
+        runs = self.points()
         spans = {name: (runs[name].min(), runs[name].max()) for name in self.inputs}
         given: dict[str, Any] = {
             name: (low, high) if low < high else low for name, (low, high) in spans.items()
         }
+        for name in self.inputs:
+            own = [each for each in map(runs_of, self.emulators) if name in each.inputs.names]
+            if name in self.levels:
+                given[name] = {*self.levels[name]}
+            elif all(name in whole_inputs(each) for each in own):
+                given[name] = (*spans[name], "integer")
         if bounds is not None and not isinstance(bounds, Mapping):
             raise InputError('bounds must be a dict by input, such as {"a": (0, 1)}.')
         for name, each in (bounds or {}).items():
             at = locate(pd.Index([name]), pd.Index(self.inputs))[0]
             check_choice("input in `bounds`", self.inputs[at] if at >= 0 else name, self.inputs)
             given[self.inputs[at]] = each
+        given |= {name: self._of_levels(name, given[name]) for name in self.levels}
         space = Space(given, constraint, held=True)
+        if other := [*space.levels.keys() - self.levels.keys()]:
+            raise InputError(
+                f"The emulator takes {other[0]} as a number. Give it bounds, or fit with "
+                f"categorical=[{other[0]!r}]."
+            )
         beyond = [
             f"{name} ({low:.4g} to {high:.4g})"
             for (name, (low, high)), margin in zip(spans.items(), space.margins, strict=True)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtr
 
 from bayesemu.analysis.bank import Bank, Emulators, Source
 from bayesemu.analysis.calibrated import constants, of_observations, projections
@@ -14,6 +15,8 @@ from bayesemu.analysis.calibration_model import CalibrationModel, Unsettled
 from bayesemu.analysis.observations import Located, Observations, located
 from bayesemu.analysis.predicted import order_of, predictor
 from bayesemu.analysis.reduction import FEW_VALUES, record_variance, reduce
+from bayesemu.analysis.switches import as_drawn, quantiles_for_sampling, switches_of
+from bayesemu.compiled_code import compiled
 from bayesemu.data.labels import time_axis
 from bayesemu.design.space import KNOTS, Bounds, Space, tabulated
 from bayesemu.emulator.emulator import runs_of
@@ -88,9 +91,21 @@ def _results(
         [np.interp(drawn["normal"][..., at], KNOTS, row) for at, row in enumerate(model.quantiles)],
         -1,
     )
+    if model.switches:
+        x = _with_switches(model, x, {name: drawn[name] for name in model.priors}, seed)
+    for at, margin in space.discrete.items():
+        x[..., at] = margin.values[
+            np.searchsorted(margin.values + 0.5, x[..., at]).clip(max=margin.values.size - 1)
+        ]
+    bank.warn_of_crashes(x.reshape(-1, x.shape[2]), space.names, "the posterior")
     chains = {name: x[..., at] for at, name in enumerate(space.names) if space.varies[at]}
     coords = dict(zip(SAMPLES, map(np.arange, x.shape[:2]), strict=True))
     result = xr.Dataset({name: (SAMPLES, each) for name, each in chains.items()}, coords)
+    for at, margin in space.discrete.items():
+        if space.varies[at]:
+            result[space.names[at]] = as_drawn(x[..., at], margin.levels, SAMPLES)
+            # What is summed over has no chain, but its place in the sampler must still mix.
+            chains[space.names[at]] = drawn["normal"][..., at]
     for name in model.priors:
         result[name] = xr.DataArray(drawn[name], coords | {"series": np.asarray(groups.categories)})
         chains |= {
@@ -112,6 +127,24 @@ def _results(
         "constant_data": constants(bank, seen, space),
         "predictions": projections(bank, space, x, seed),
     }
+
+
+@compiled
+def _by_combination(model: CalibrationModel, x: Any, drawn: dict[str, Any]) -> Any:
+    return jax.lax.map(lambda each: model.by_combination(*each), (x, drawn))
+
+
+def _with_switches(
+    model: CalibrationModel, x: np.ndarray, drawn: dict[str, np.ndarray], seed: int
+) -> np.ndarray:
+    """Each draw, with its discrete inputs drawn given the rest."""
+    assert model.switches
+    flat = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), (x, drawn))
+    scores = np.asarray(_by_combination(model, *flat))
+    chosen = (scores + np.random.default_rng([seed, 2]).gumbel(size=scores.shape)).argmax(axis=1)
+    return np.where(
+        model.switches.summed, np.asarray(model.switches.values)[chosen].reshape(x.shape), x
+    )
 
 
 def _series(bank: Bank, seen: Located) -> tuple[pd.Categorical, np.ndarray]:
@@ -205,7 +238,14 @@ def model_of(
                 spare, record, None if lags is None else lags[np.ix_(together, together)]
             )
     return CalibrationModel(
-        quantiles=np.array([tabulated(each).quantiles for each in space.margins]),
+        quantiles=np.array(
+            [
+                quantiles_for_sampling(each, ndtr(KNOTS))
+                if at in space.discrete
+                else tabulated(each).quantiles
+                for at, each in enumerate(space.margins)
+            ]
+        ),
         predictors=tuple(predictor(each, seen, space.names, traced=True) for each in sources),
         places=tuple(each.places for each in sources),
         order=order_of(sources),
@@ -217,6 +257,7 @@ def model_of(
         reduction=reduction,
         unsettled=unsettled,
         priors=priors,
+        switches=switches_of(space),
     )
 
 

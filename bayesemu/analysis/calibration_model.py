@@ -12,6 +12,7 @@ from jax.scipy.special import logsumexp
 
 from bayesemu.analysis.predicted import Normals, Predictor, in_order
 from bayesemu.analysis.reduction import Reduction, Spare
+from bayesemu.analysis.switches import Switches
 from bayesemu.analysis.trials import FACTORS, LOG_WEIGHTS
 from bayesemu.design.space import KNOTS
 from bayesemu.numerics import gaussian
@@ -52,13 +53,25 @@ class CalibrationModel:
     reduction: Reduction | None  # Of the others.
     unsettled: Unsettled | None
     priors: dict[str, Prior]
+    switches: Switches | None
 
     def __call__(self) -> None:
         normal = numpyro.sample("normal", dist.Normal(jnp.zeros(len(self.quantiles))))
         x = jax.vmap(jnp.interp, (0, None, 0))(normal, KNOTS, self.quantiles)
         drawn = {name: numpyro.sample(name, prior.build()) for name, prior in self.priors.items()}
-        normals = [predict(x[None], jnp) for predict in self.predictors]
-        numpyro.factor("observed", self.log_likelihood(normals, drawn)[0])
+        numpyro.factor("observed", logsumexp(self.by_combination(x, drawn)))
+
+    def by_combination(self, x: Array, drawn: dict[str, Any]) -> Array:
+        """The log likelihood at each combination of the discrete inputs, with its log chance."""
+
+        def at(point: Array) -> Array:
+            return self.log_likelihood(
+                [predict(point[None], jnp) for predict in self.predictors], drawn
+            )[0]
+
+        if self.switches is None:
+            return at(x)[None]
+        return jax.lax.map(at, self.switches.points(x, jnp)) + self.switches.log_chances
 
     def discrepancy_at(self, drawn: dict[str, Any]) -> Array:
         return (

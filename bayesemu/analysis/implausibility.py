@@ -14,6 +14,7 @@ from bayesemu.analysis.observations import Located
 from bayesemu.analysis.predicted import Normals, Predictor, in_order, order_of, predictor
 from bayesemu.analysis.reduction import Reduction
 from bayesemu.analysis.trials import LOG_WEIGHTS
+from bayesemu.data.levels import to_levels
 from bayesemu.design.space import Constraint, check_constraint
 
 VALUES = 2**21  # Points x observations held at once.
@@ -142,9 +143,8 @@ class Region:
         allowed = np.ones(len(x), bool)
         for wave in self.waves:
             if wave.constraint is not None:
-                allowed &= check_constraint(
-                    wave.constraint, pd.DataFrame(x, columns=list(self.names))
-                )
+                runs = to_levels(pd.DataFrame(x, columns=list(self.names)), wave.bank.levels)
+                allowed &= check_constraint(wave.constraint, runs)
         return allowed
 
     def implausibility(self, x: np.ndarray, last: np.ndarray | None = None) -> np.ndarray:

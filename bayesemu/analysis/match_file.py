@@ -13,6 +13,7 @@ from bayesemu.analysis.observations import Located
 from bayesemu.analysis.reduction import Reduction
 from bayesemu.data.archive import write_tree
 from bayesemu.data.files import PathLike
+from bayesemu.design.discrete import Discrete
 from bayesemu.design.space import Constraint, Range, Space, Tabulated, tabulated
 from bayesemu.emulator import storage, user_code
 from bayesemu.emulator.emulator import tree_of
@@ -38,17 +39,26 @@ def _wave_tree(wave: Wave) -> dict[str, Any]:
     }
 
 
+def _margin_tree(margin: Any) -> Any:
+    if isinstance(margin, Discrete):
+        return asdict(margin)
+    return (
+        [margin.low, margin.high, margin.log]
+        if isinstance(margin, Range)
+        else tabulated(margin).quantiles
+    )
+
+
 def write(path: PathLike, region: Region, space: Space, **results: Any) -> None:
-    bounds = [
-        [each.low, each.high, each.log] if isinstance(each, Range) else tabulated(each).quantiles
-        for each in space.margins
-    ]
+    bounds = [*map(_margin_tree, space.margins)]
     waves = [*map(_wave_tree, region.waves)]
     tree = {"written_by": __version__, "waves": waves, "names": space.names, "bounds": bounds}
     write_tree(path, tree | results, storage.FORMAT_VERSION)
 
 
 def _bounds(saved: Any) -> Any:
+    if isinstance(saved, Mapping):
+        return Discrete(saved["values"], saved["chances"], tuple(saved["levels"]))
     if isinstance(saved, np.ndarray):
         return Tabulated(saved)
     low, high, log = saved

@@ -23,6 +23,7 @@ from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_count, counted, listing, warn
 from bayesemu.inference.progress import progress_bar
+from bayesemu.posterior.crashes import AVOIDED
 from bayesemu.runtime import blas_threads, float64, spread, using
 
 CHUNK, CHUNKS_AT_ONCE = 2**16, 32
@@ -66,7 +67,7 @@ class Match:
             for each in region.waves[-1].bank.emulators
             for name, unit in runs_of(each).inputs.units.items()
         }
-        self._inputs = Inputs(space.names, units, named=True)
+        self._inputs = Inputs(space.names, units, True, space.levels)
         self.fraction, self.fraction_error = size
         self.cutoff = region.cutoff
         self.points: pd.DataFrame = space.frame(kept)
@@ -101,7 +102,7 @@ class Match:
 
     @float64()
     def next_design(self, runs: int, *, seed: int = 0) -> pd.DataFrame:
-        """New runs inside what is left, far from each other and from the runs already done."""
+        """New runs inside what is left, far from each other, the runs done and any crashes."""
         check_count("runs", runs, 1)
         check_count("seed", seed, 0)
         if not len(self._kept):
@@ -113,9 +114,15 @@ class Match:
             pool = subsets.replenish(
                 Particles(pool, score(pool)), score, self.cutoff, generator, 2 * wanted
             ).unit
-        done = pd.concat(
-            [each.X for each in self._region.waves[-1].bank.emulators]
-        ).drop_duplicates()
+        space, bank = self._space, self._region.waves[-1].bank
+        if (safe := ~bank.near_crashes(space.values(pool), space.names, AVOIDED)).sum() < runs:
+            warn("Nearly all that is left is near runs that crashed, so new ones may too.")
+        else:
+            pool = pool[safe]
+        pool, done = (
+            space.snapped(pool),
+            pd.concat([each.X for each in bank.emulators]).drop_duplicates(),
+        )
         existing = np.zeros((0, pool.shape[1]))
         if set(self._space.names) <= set(done) and len(done := done.dropna()):
             existing = (
@@ -126,7 +133,8 @@ class Match:
         # Distances count in the region's own extent, or its narrow sides would be neglected.
         scale = self._space.varies / np.maximum(pool.std(axis=0), 1e-12)
         first = int(done.index.max()) + 1 if done.index.dtype.kind in "iu" and len(done) else 0
-        return self._space.frame(pool[farthest(pool * scale, existing * scale, runs)], first)
+        classes = pool[:, [space.names.index(name) for name in space.levels]]
+        return space.frame(pool[farthest(pool * scale, existing * scale, runs, classes)], first)
 
     def save(self, path: PathLike) -> None:
         """Write one file with every wave and its emulators, which `bayesemu.load` opens.
@@ -142,7 +150,10 @@ class Match:
     def _conflict(self) -> str:
         each = self.implausibilities(self.best)[0].to_series().sort_values(ascending=False)
         worst = each[each > max(self.cutoff, 0.8 * each.iloc[0])]
-        where = ", ".join(f"{name}={value:.4g}" for name, value in self.best.iloc[0].items())
+        where = ", ".join(
+            f"{name}={value if isinstance(value, str) else format(value, '.4g')}"
+            for name, value in self.best.iloc[0].items()
+        )
         missed = (
             listing(f"{name} ({value:.3g})" for name, value in worst.items()) or "an earlier wave"
         )
@@ -302,6 +313,7 @@ def history_match(
     )
     if not len(points):
         warn(match._conflict())
+    bank.warn_of_crashes(space.values(points), space.names, "what is left")
     return match
 
 

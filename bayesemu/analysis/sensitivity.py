@@ -6,6 +6,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import stats
 
@@ -139,8 +140,14 @@ def _by_kind(
 def _warn_of_other_runs(bank: Bank, space: Space, bounds: Bounds) -> None:
     """The distribution that the indices assume may not be the one that is meant."""
     for emulator in bank.emulators:
-        X = emulator.X.loc[
-            :, lambda table: [space.varies[space.names.index(name)] for name in table]
+        runs = runs_of(emulator)
+        X = pd.DataFrame(runs.x, columns=list(runs.inputs.names))
+        X = X[
+            [
+                name
+                for at, name in enumerate(space.names)
+                if name in X and space.varies[at] and at not in space.discrete
+            ]
         ]
         X, chance = X.loc[:, X.nunique() > 2], 2 / np.sqrt(len(X))
         unit = (X - X.min()) / (X.max() - X.min())

@@ -1,5 +1,6 @@
 """Choose a model for an ensemble, and fit it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from bayesemu.choice import contest, default
 from bayesemu.choice.contest import Outcome
+from bayesemu.data.inputs import with_categories
+from bayesemu.data.ranges import with_limits
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator import fitting
 from bayesemu.emulator.advice import MOST_SAMPLED
@@ -27,13 +30,28 @@ from bayesemu.numerics.kronecker import find_grid
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior
 from bayesemu.runtime import blas_threads, float64, in_threads, using
-from bayesemu.zoo import ByOutput, FieldPCA, LocalGP, NuggetGP, SeriesGP, TProcess
+from bayesemu.zoo import (
+    ByOutput,
+    FieldPCA,
+    LocalGP,
+    MultiFidelity,
+    NuggetGP,
+    Replicated,
+    SeriesGP,
+    TProcess,
+)
 from bayesemu.zoo.field_pca.posterior import FieldPosterior
+from bayesemu.zoo.replicated.points import is_stochastic, points_of
+from bayesemu.zoo.replicated.posterior import ReplicatedPosterior
 
 # Before any evidence, a linear trend is used when it leaves this many runs for each of its terms.
 RUNS_PER_TERM = 3
 MOST_APART = 40
 LOCAL = "With so many runs, LocalGP takes the place of exact algebra."
+FIDELITIES = (
+    "The outputs are alike, and some have far fewer runs, so they are taken for versions of one "
+    "simulator."
+)
 
 
 def fit(
@@ -43,6 +61,8 @@ def fit(
     method: str = "auto",
     seed: int = 0,
     known_variance: Any = None,
+    categorical: Sequence[str] | None = None,
+    limits: Any = None,
     executor: Any = None,
     **options: Any,
 ) -> Emulator:
@@ -54,34 +74,55 @@ def fit(
         method: "auto" samples by NUTS where that is cheap, and otherwise is "laplace", which fits
             a stack of models that learn the simulator's shape. The other methods of `Model.fit`
             take the one model that best predicts runs that are left out. Any option of NUTS
-            implies "nuts". The other arguments are those of `Model.fit`.
+            implies "nuts".
+        categorical: The inputs whose numbers only label their levels. Text, True and False, and
+            pandas' categories need no declaring.
+        limits: (low, high) with None for an open end, or a dict of those by output. Without them,
+            an output whose runs pile up against 0, 1 or 100 gets that limit. The other arguments
+            are those of `Model.fit`.
 
     Example:
         >>> emulator = be.fit(X, Y)
     """
     given = {"method": method, "seed": seed, **options}
     settings = read_options(given, ("auto", *METHODS))
-    runs = gather(X, Y, known_variance=known_variance)
-    count, note = default.count_runs(runs), ""
+    runs = gather(with_categories(X, categorical), Y, known_variance=known_variance)
+    runs = with_limits(runs, limits, unasked=True)
+    # Of replicates, it is the means that a model is chosen for.
+    stochastic = isinstance(by_shape(runs)[0], TProcess | SeriesGP) and is_stochastic(runs)
+    points = points_of(runs).means if stochastic else runs
+    count, note = default.count_runs(points), ""
     if method == "auto":
         asked = any(name in options for name in NUTS_OPTIONS)
         sampled = asked or count <= MOST_SAMPLED
         settings = replace(settings, method="nuts" if sampled else "laplace")
         note = " With so few runs, NUTS is cheap." * (sampled and not asked)
     with using(executor):
+        levels = () if stochastic else default.fidelities(runs)
         if settings.method == "laplace":
             note = ' Laplace\'s method stands in for NUTS, which method="nuts" runs in full.'
-            if count > MOST_SAMPLED and known_variance is None and not _is_large_grid(runs):
-                return _fit_stack(runs, replace(settings, starts=options.get("starts", 1)), note)
-        model, choice = choose(runs, settings)
+            if (
+                count > MOST_SAMPLED
+                and known_variance is None
+                and not (levels or _is_large_grid(points))
+            ):
+                starts = options.get("starts", 1)
+                return _fit_stack(runs, points, replace(settings, starts=starts), note)
+        model, choice = (
+            (MultiFidelity(levels=levels), Choice(FIDELITIES))
+            if levels
+            else choose(points, settings)
+        )
+        model = Replicated(model) if stochastic else model
         return fitting.fit_emulator(
             model, runs, settings, choice._replace(reason=choice.reason + note)
         )
 
 
-def _fit_stack(runs: Runs, options: FitOptions, note: str) -> Emulator:
-    plain, shape = by_shape(runs)
-    model = default.stack_for(runs, plain)
+def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emulator:
+    plain, shape = by_shape(points)
+    model = default.stack_for(points, plain)
+    model = model if points is runs else Replicated(model)
     posterior, notes = fitting.fit_checked(model, runs, options)
     candidates = tuple(
         Candidate(stack.runs.name, name, float(score), bool(weight))
@@ -90,7 +131,7 @@ def _fit_stack(runs: Runs, options: FitOptions, note: str) -> Emulator:
         for name, weight, score in zip(stack.names, stack.weights, stack.scores, strict=True)
     )
     words = [shape]
-    if default.count_runs(runs) > default.MOST_EXACT:
+    if default.count_runs(points) > default.MOST_EXACT:
         words.append(LOCAL)
     if candidates:
         words.append(
@@ -101,12 +142,16 @@ def _fit_stack(runs: Runs, options: FitOptions, note: str) -> Emulator:
 
 
 def _stacks(posterior: Posterior) -> list[StackedPosterior]:
-    within = posterior.inner.pieces if isinstance(posterior, FieldPosterior) else posterior.pieces
+    within = (
+        posterior.inner
+        if isinstance(posterior, FieldPosterior | ReplicatedPosterior)
+        else posterior
+    ).pieces
     return [each.posterior for each in within if isinstance(each.posterior, StackedPosterior)]
 
 
 def _is_large_grid(runs: Runs) -> bool:
-    return runs.count > MOST_ROWS and find_grid(runs.x) is not None
+    return runs.count > MOST_ROWS and not runs.inputs.levels and find_grid(runs.x) is not None
 
 
 def by_shape(runs: Runs) -> tuple[Model, str]:
@@ -134,6 +179,8 @@ def choose(runs: Runs, options: FitOptions) -> tuple[Model, Choice]:
     if default.count_runs(runs) > MOST_ROWS and runs.known_variance is None:
         local = replace(model, model=LocalGP()) if isinstance(model, FieldPCA) else LocalGP()
         return local, Choice(f"{shape} {LOCAL}")
+    if runs.inputs.levels:  # The trials would take them for numbers.
+        return model, Choice(f"{shape} How alike the levels are is learned.")
     with noting_warnings(silent=True), blas_threads(1):  # The fit itself raises any warning.
         pieces = [piece for _, _, piece in fitting.split(model, runs)]
         for piece in pieces:

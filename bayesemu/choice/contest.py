@@ -13,7 +13,8 @@ from bayesemu.emulator.fitting import fit_inside
 from bayesemu.emulator.model import Model
 from bayesemu.errors import Unfittable
 from bayesemu.inference.options import FitOptions
-from bayesemu.zoo import FieldPCA, KernelMixture, SeriesGP, TProcess
+from bayesemu.zoo import AdaptiveGP, FieldPCA, KernelMixture, SeriesGP, TProcess
+from bayesemu.zoo.adaptive_gp.parts import spans_decades
 from bayesemu.zoo.stationary import StationaryModel
 
 LEAST_RUNS = 8
@@ -98,6 +99,8 @@ def _search(
 def _rivals(
     model: Model, runs: Runs, best: Settings, result: Result, options: FitOptions
 ) -> list[Model]:
+    if isinstance(model, TProcess | SeriesGP) and spans_decades(runs.x).any():
+        return [AdaptiveGP(kernel=best.kernel, transform=best.transform)]  # It logs those inputs.
     if isinstance(model, SeriesGP):
         return [configured(FieldPCA(), best)]
     if isinstance(model, TProcess) and _chance_of_unevenness(runs.x, result.errors[:, 0]) < UNEVEN:

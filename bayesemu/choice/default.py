@@ -1,18 +1,43 @@
 """What `be.fit` does unasked. It rests on sizes alone, so that a seed fixes the result."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.model import Model
+from bayesemu.process.outputs import output_names
 from bayesemu.zoo import AdaptiveGP, FieldPCA, LocalGP, Stack
+from bayesemu.zoo.multi_fidelity import likeness
+from bayesemu.zoo.multivator.runs import each_alone
 
 MOST_EXACT = 700  # Runs. Beyond it, exact algebra on every fold would take too long.
 # Further kernels overfit, and are not worth compiling, below so many runs for each input.
 RUNS_FOR_ADDITIVE, RUNS_FOR_RIDGE, LEAST_FOR_RIDGE = 7, 4, 150
 RUNS_FOR_ONE = 300  # For each input. Runs so dense leave the form of the model little to add.
 INPUTS_FOR_RIDGE, RATIO_FOR_LOG = 10, 30.0  # The ratio is of the greatest output to the least.
+# Versions of a simulator: the most that one has of the last one's runs, and their least
+# correlation.
+DEARER_SHARE, LEAST_LIKENESS, MOST_FIDELITIES, LEAST_DEAR = 0.6, 0.7, 4, 4
+
+
+def fidelities(runs: Runs) -> list[str]:
+    """The outputs, cheapest first, if they look like versions of one simulator."""
+    counts = np.isfinite(runs.y).sum(axis=0)
+    plain = runs.known_variance is None and all(len(own) < 3 for own in runs.inputs.levels.values())
+    if runs.layout.dims != ("output",) or not (plain and 1 < counts.size <= MOST_FIDELITIES):
+        return []
+    order, alone = np.argsort(-counts), each_alone(runs)
+    if counts.min() < LEAST_DEAR or counts.sum() > 2 * MOST_EXACT:
+        return []
+    for cheap, dear in pairwise(order):
+        if (
+            counts[dear] > DEARER_SHARE * counts[cheap]
+            or abs(likeness(alone[cheap], alone[dear])) < LEAST_LIKENESS
+        ):
+            return []
+    return [output_names(runs)[at] for at in order]
 
 
 def count_runs(runs: Runs) -> int:

@@ -155,8 +155,9 @@ def calibrate(
 ) -> None:
     """Find the posterior of the simulator's inputs, given the observations."""
     from bayesemu.data.export import write_csv, write_groups
+    from bayesemu.data.labels import without_slash
     from bayesemu.inference.arviz_bridge import groups_of
-    from bayesemu.report.analyses import quantiles_of
+    from bayesemu.report.analyses import draws_of, quantiles_of
 
     bank = _load(emulators, [observed], [output, plot, report])
     records = be.Observations.read(observed, variable=variable, sd=sd)
@@ -177,12 +178,8 @@ def calibrate(
     if report is not None:
         be.write_report(data, report)
     if output is not None and output.suffix.lower() == ".csv":
-        write_csv(
-            posterior[[name for name in posterior if posterior[name].ndim == 2]]
-            .to_dataframe()
-            .reset_index(),
-            output,
-        )
+        names = {without_slash(name): name for name in posterior}
+        write_csv(draws_of(data).rename(columns=names).reset_index(), output)
     elif output is not None:
         write_groups(groups, output)
 

@@ -35,7 +35,11 @@ Scheduler = Annotated[
 Constraint = Annotated[
     str | None, typer.Option(help='Keep to where this holds, as in "a + b < 1".')
 ]
-BOUNDS_HELP = "Each input's range: a=0:1, a=0.1:10:log, or a=normal:MEAN:SD."
+BOUNDS_HELP = (
+    "Each input's range: a=0:1, a=0.1:10:log, a=1:6:integer, a=normal:MEAN:SD, or levels as in "
+    "a=old,new."
+)
+KINDS = ("log", "normal", "integer", "int")
 
 
 def load_emulator(path: Path) -> "be.Emulator":
@@ -112,19 +116,55 @@ def connected(address: str | None) -> Iterator[Any]:
 def read_bounds(texts: list[str] | None) -> dict[str, Any]:
     from scipy import stats
 
+    from bayesemu.data.cells import is_number, parse_number
+
     bounds: dict[str, Any] = {}
     for text in texts or []:
         name, _, value = (part.strip() for part in text.rpartition("="))
-        parts = value.replace(",", ":").split(":")
-        try:
-            first, second = (float(part) for part in parts if part not in ("log", "normal"))
-        except ValueError:
-            name = ""
-        if not name or name in bounds:
+        parts = [part.strip() for part in value.replace(",", ":").split(":")]
+        ends, kinds = (
+            [part for part in parts if part not in KINDS],
+            [part for part in parts if part in KINDS],
+        )
+        numbers = [parse_number(part) for part in ends]
+        if (
+            name
+            and name not in bounds
+            and all(parts)
+            and ":" not in value
+            and not any(map(is_number, parts))
+        ):
+            switches = [part.casefold() in ("true", "false") for part in parts]
+            bounds[name] = [part.casefold() == "true" for part in parts] if all(switches) else parts
+        elif (
+            name
+            and name not in bounds
+            and len(ends) == 2
+            and all(map(is_number, ends))
+            and len(kinds) < 2
+        ):
+            bounds[name] = stats.norm(*numbers) if kinds == ["normal"] else (*numbers, *kinds)
+        else:
             raise InputError(f"Cannot use the bounds {text!r}. {BOUNDS_HELP} Give each input once.")
-        ends = (first, second, "log") if "log" in parts else (first, second)
-        bounds[name] = stats.norm(first, second) if "normal" in parts else ends
     return bounds
+
+
+def read_limits(texts: list[str] | None) -> Any:
+    """LOW:HIGH for every output, or NAME=LOW:HIGH for one. An end may be left out."""
+    limits = {}
+    for text in texts or []:
+        name, _, value = text.rpartition("=")
+        try:
+            low, high = (float(part) if part.strip() else None for part in value.split(":"))
+        except ValueError:
+            raise InputError(
+                f"Cannot use the limits {text!r}. Write 0:1, or rain=0: for one output with no "
+                f"upper end."
+            ) from None
+        limits[name.strip()] = low, high
+    if "" in limits and len(limits) > 1:
+        raise InputError("Give --limits once for all outputs, or else name the output each time.")
+    return limits.get("", limits or None)
 
 
 def assignments(option: str, texts: list[str] | None) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from bayesemu.cli.arguments import (
     assignments,
     connected,
     load_emulator,
+    read_limits,
     read_runs,
 )
 from bayesemu.cli.flags import in_flags
@@ -28,7 +29,7 @@ from bayesemu.errors import check_choice, check_share, counted, listing
 
 MODEL_HELP = (
     "auto, adaptive-gp, local-gp, t-process, nugget-gp, series-gp, matrix-t, multivator, "
-    "kernel-mixture or field-pca."
+    "kernel-mixture, field-pca or multi-fidelity."
 )
 
 
@@ -76,6 +77,15 @@ def fit(
     transform: Annotated[
         str | None, typer.Option(help="log, for positive or skewed outputs.")
     ] = None,
+    categorical: Annotated[
+        str | None, typer.Option(help="Inputs whose numbers only label their levels, as in a,b.")
+    ] = None,
+    limits: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]LOW:HIGH", help="What an output cannot pass, as in 0:1 or rain=0:."
+        ),
+    ] = None,
     output_columns: OutputColumns = None,
     input_columns: InputColumns = None,
     key: Key = None,
@@ -108,7 +118,8 @@ def fit(
     if fix:
         settings["fixed"] = assignments("--fix", fix)
     options = _given(chains=chains, warmup=warmup, draws=draws, max_rounds=max_rounds)
-    options |= _given(target_accept=target_accept, starts=starts)
+    options |= _given(target_accept=target_accept, starts=starts, limits=read_limits(limits))
+    options |= _given(categorical=categorical and [name.strip() for name in categorical.split(",")])
     fitter = be.fit
     if model != "auto" or settings:  # A model of your own choice is sampled, unless you say.
         fitter, method = _model(model, settings, X, Y).fit, "nuts" if method == "auto" else method
@@ -153,7 +164,7 @@ def _model(name: str, settings: dict[str, Any], X: Any, Y: Any) -> "be.Model":
     from bayesemu.zoo import MODELS
 
     names = [
-        each for each in MODELS if each not in ("by-output", "custom", "stack")
+        each for each in MODELS if each not in ("by-output", "custom", "replicated", "stack")
     ]  # These take code.
     check_choice("model", name, ["auto", *names])
     model = by_shape(gather(X, Y))[0] if name == "auto" else MODELS[name]()
@@ -180,6 +191,9 @@ def predict(
     ] = None,
     level: Level = 0.95,
     noise: Annotated[bool, typer.Option(help="Include the nugget in the error bars.")] = True,
+    times: Annotated[
+        str | None, typer.Option(help="Predict series at these times, as in 2030.5,2040.")
+    ] = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Predict new runs, as a tidy table: run, the outputs' labels, mean, sd, lower and upper."""
@@ -193,7 +207,10 @@ def predict(
     fitted = load_emulator(emulator)
     with connected(scheduler) as executor:
         prediction = fitted.predict(
-            read_inputs_file(inputs, fitted.X.columns), noise=noise, executor=executor
+            read_inputs_file(inputs, fitted.X.columns),
+            noise=noise,
+            times=times and times.split(","),
+            executor=executor,
         )
     results = prediction.to_dataset(level)
     if output is not None and output.suffix.lower() in (".nc", ".nc4"):

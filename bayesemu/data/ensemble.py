@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data import arrays, long, netcdf, per_run, sheets
+from bayesemu.data import arrays, long, netcdf, per_run, replicates, sheets
 from bayesemu.data.cells import is_number
 from bayesemu.data.files import PathLike, check_readable, check_size
 from bayesemu.data.header import LEVELS
@@ -27,7 +27,7 @@ from bayesemu.data.keys import (
     are_consecutive,
 )
 from bayesemu.data.labels import as_numbers, matching
-from bayesemu.data.outputs import as_array, run_keys
+from bayesemu.data.outputs import TIME_NAMES, as_array, run_keys
 from bayesemu.data.tables import R_SUFFIXES, Sheet, read_sheet
 from bayesemu.errors import InputError, listing, noting_warnings, warn
 
@@ -132,6 +132,12 @@ def _read(first: Path, outputs: Any, choices: _Choices) -> tuple[pd.DataFrame, x
             choices, sheets=["", *(choices.sheets or ())]
         )  # It is the outputs' sheet.
     given = _source(first, "inputs", choices)
+    repeated = (
+        isinstance(given, Sheet)
+        and given.key is not None
+        and replicates.are_repeated(given.keys(False))
+    )
+    given = replicates.with_numbered_keys(given) if repeated else given
     count = len(given.body if isinstance(given, Sheet) else given)
     other = (
         given
@@ -140,8 +146,18 @@ def _read(first: Path, outputs: Any, choices: _Choices) -> tuple[pd.DataFrame, x
         if len(files) == 1
         else None
     )
+    if repeated and isinstance(other, Sheet) and not one_table and other.key is not None:
+        other = replicates.with_numbered_keys(other)
+        other = next(
+            (
+                other.without(at)
+                for at, name in enumerate(other.header)
+                if replicates.is_replicate(name)
+            ),
+            other,
+        )
     if isinstance(given, Sheet) and isinstance(other, Sheet) and not one_table:
-        if given == other:
+        if given == replace(other, of_inputs=True):
             raise _which_outputs(first)
         given, other = (given, other) if choices.key else by_shared_keys(given, other)
     if not isinstance(given, Sheet) and not isinstance(other, Sheet):
@@ -200,7 +216,10 @@ def _inputs(
     ]
     if not isinstance(given, Sheet):
         return as_table(given, 1)[0][wanted]
-    X = given.table(wanted)
+    X = given.table(wanted, [name for name in wanted if given.has_levels(given.header.index(name))])
+    seeds = [name for name in X if replicates.is_replicate(name) and not choices.inputs]
+    if seeds and X.shape[1] > len(seeds) and X.drop(columns=seeds).duplicated().any():
+        X = X.drop(columns=seeds)  # It only tells the replicates apart.
     if (
         given.key is None
         and not choices.inputs
@@ -216,6 +235,14 @@ def _inputs(
 
 def _outputs(given: Any, files: list[Path], keys: pd.Index, choices: _Choices) -> xr.DataArray:
     names = choices.outputs
+    if isinstance(given, Sheet):
+        tall = any(name.casefold() in (*TIME_NAMES, *long.OUTPUT_NAMES) for name in given.header)
+        if each := [
+            _outputs(one, files, keys, choices) for one in replicates.by_replicate(given, tall)
+        ]:
+            return xr.concat(
+                each, "replicate", join="outer", coords="minimal", compat="override"
+            ).transpose("run", ...)
     if len(files) > 1:
         given = per_run.read_files(files, keys, choices.variables or names)
         names = names if choices.variables else None
@@ -296,7 +323,12 @@ def read_inputs_file(path: PathLike, wanted: pd.Index) -> pd.DataFrame:
         found = [given.position(name) for name in wanted]
         given = given.keyed_by(None) if given.key in found else given
         names = [given.header[at] for at in found if at is not None]
-        return given.table(None if None in found else names)
+        words = [
+            given.header[at]
+            for at in found
+            if at is not None and not any(map(is_number, given.texts(at)))
+        ]
+        return given.table(None if None in found else names, words)
     table, named = as_table(given, len(wanted))
     return table if named else table.set_axis(range(table.shape[1]), axis=1)
 

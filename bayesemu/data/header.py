@@ -58,6 +58,17 @@ def sections(
     rows = _with_one_heading(rows) if timed else rows
     plain = [row for row in rows if not _is_comment(row)]
     numeric = [row for row in plain if _is_data(row)]
+    if not timed and 2 * len(numeric) < len(plain):  # Most of the inputs may be words.
+        numeric = [
+            row
+            for row in plain
+            if _is_data(row)
+            or (
+                len(row.cells) == len(plain[-1].cells)
+                and any(map(is_number, row.cells))
+                and not _has_heading(row)
+            )
+        ]
     if not numeric:
         raise InputError(f"{file} has no rows of numbers. It needs a header, then a row per run.")
     width = Counter(_extent(row) for row in numeric).most_common(1)[0][0]

@@ -1,7 +1,7 @@
 """The simulator's inputs, from NumPy, pandas or xarray."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.labels import as_numbers, as_pandas, check_unique, is_default, locate, positions
-from bayesemu.errors import InputError, counted, listing
+from bayesemu.data.levels import Levels, find_levels, to_levels, to_numbers
+from bayesemu.errors import InputError, check_choice, counted, listing
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class Inputs:
     names: tuple[str, ...]
     units: Mapping[str, str]
     named: bool  # False when the names were made up for an unlabelled array.
+    levels: Levels = field(default_factory=dict)  # Of those that are categorical.
+
+    @property
+    def categorical(self) -> np.ndarray:
+        return np.array([name in self.levels for name in self.names])
 
     def match(self, X: Any) -> tuple[np.ndarray, pd.Index]:
         """New points (points, inputs) in this order, and their run keys."""
@@ -40,13 +46,15 @@ class Inputs:
                 f"{counted(len(self.names), 'input')}: {listing(self.names, 40)}. "
                 "Give a row per run and a column per input."
             )
-        return _finite_values(table.set_axis(self.names, axis=1)), table.index
+        return _finite_values(
+            to_numbers(table.set_axis(self.names, axis=1), self.levels)
+        ), table.index
 
     def frame(self, x: np.ndarray, keys: pd.Index | None = None) -> pd.DataFrame:
         table = pd.DataFrame(x, index=keys, columns=list(self.names)).rename_axis("run")
         if self.units:
             table.attrs["units"] = dict(self.units)
-        return table
+        return to_levels(table, self.levels)
 
 
 def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
@@ -57,7 +65,24 @@ def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
     units = table.attrs.get("units")
     units = units if isinstance(units, Mapping) else {}
     known = {name: str(units[name]) for name in table.columns if units.get(name)}
-    return _finite_values(table), table.index, Inputs(tuple(table.columns), known, named)
+    levels = find_levels(table)
+    inputs = Inputs(tuple(table.columns), known, named, levels)
+    return _finite_values(to_numbers(table, levels)), table.index, inputs
+
+
+def with_categories(X: Any, categorical: Any) -> Any:
+    """With these inputs as pandas' categories."""
+    if categorical is None or not len(categorical):
+        return X
+    table, named = as_table(X, 1)
+    for name in [categorical] if isinstance(categorical, str) else categorical:
+        name = str(name) if named or isinstance(name, str) else f"x{name}"
+        check_choice("input in `categorical`", name, table.columns)
+        whole = table[name].dtype.kind == "f" and (table[name] % 1 == 0).all()
+        table = table.assign(
+            **{name: table[name].astype(int if whole else object).astype("category")}
+        )
+    return table if named else table.set_axis(range(table.shape[1]), axis=1)
 
 
 def as_table(X: Any, width: int) -> tuple[pd.DataFrame, bool]:
@@ -103,6 +128,8 @@ def _labelled_table(X: Any) -> pd.DataFrame | None:
             raise InputError(f"The columns of X do not form a table: {error}.") from None
     if isinstance(X, pd.Series):
         return X.to_frame()
+    if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "OU":
+        return pd.DataFrame(X, positions(len(X)))
     return X if isinstance(X, pd.DataFrame) else None
 
 

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.calendars import are_model_dates, in_days
+from bayesemu.data.calendars import are_model_dates
+from bayesemu.data.times import as_clock
 from bayesemu.errors import InputError, listing, warn
 
 # The name of the index that numbers the rows of data that came without run keys.
@@ -110,11 +111,7 @@ def time_axis(labels: pd.Index) -> tuple[np.ndarray, float]:
     Dates count in days since 1970. The unit is 1, unless a correlation per unit would round to 0
     or 1, as it would for a yearly series in seconds. Then it is the median step.
     """
-    if labels.dtype.kind in "mM":
-        microseconds = labels.to_numpy().astype(f"{labels.dtype.kind}8[us]").astype(np.int64)
-        times = microseconds / 86_400e6
-    else:
-        times = in_days(labels) if are_model_dates(labels) else labels.to_numpy(dtype=float)
+    times = as_clock(labels)
     if not np.isfinite(times).all() or labels.hasnans:
         raise InputError("A time in Y is missing or infinite. Label each column with its time.")
     step = float(np.median(np.diff(times)))

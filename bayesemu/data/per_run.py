@@ -13,6 +13,7 @@ from bayesemu.data.calendars import calendar_of, in_terms_of
 from bayesemu.data.keys import is_unkeyed, numbers_in
 from bayesemu.data.labels import locate
 from bayesemu.data.tables import read_sheet
+from bayesemu.data.times import as_clock
 from bayesemu.errors import InputError, counted
 from bayesemu.limits import check_size
 
@@ -29,10 +30,57 @@ def read_files(
 
     labels, first = _keys(files, keys), read(files[0])
     check_size(f"The {len(files):,} files", len(files) * first.size, "Cut them down first.")
-    values = [first.values, *(_like(first, read(file), file, files[0]) for file in files[1:])]
+    others = [*map(read, files[1:])]
+    if any(_has_own_times(first, each) for each in others):
+        times = np.unique(
+            np.concatenate(
+                [each["time"].values for each in (first, *others) if "time" in each.dims]
+            )
+        )
+        check_size(
+            f"The {len(files):,} files",
+            len(files) * first.size // len(first["time"]) * times.size,
+            "Give them the same times.",
+        )
+        others = [
+            each.reindex(time=times)
+            if _has_own_times(first, each) or each["time"].equals(first["time"])
+            else each
+            for each in others
+        ]
+        first = first.reindex(time=times)
+    values = [
+        first.values,
+        *(_like(first, each, file, files[0]) for each, file in zip(others, files[1:], strict=True)),
+    ]
     stacked = first.expand_dims(run=np.asarray(labels)).copy(data=np.stack(values))
     # Inputs without keys can only be meant in the order of the files' numbers.
     return stacked.sortby("run") if is_unkeyed(keys) else stacked
+
+
+def _has_own_times(first: xr.DataArray, array: xr.DataArray) -> bool:
+    """Whether it was saved at other times, on the same clock and over much the same span."""
+    if (
+        "time" not in first.indexes
+        or "time" not in array.indexes
+        or first["time"].equals(array["time"])
+    ):
+        return False
+    clocks = [
+        (
+            each["time"].dtype.kind in "iuf",
+            each["time"].attrs.get("units"),
+            calendar_of(each["time"]),
+        )
+        for each in (first, array)
+    ]
+    if clocks[0] != clocks[1] or not array.indexes["time"].is_unique:
+        return False
+    ours, theirs = as_clock(first["time"]), as_clock(array["time"])
+    return bool(
+        min(ours.max(), theirs.max()) - max(ours.min(), theirs.min())
+        > min(np.ptp(ours), np.ptp(theirs)) / 2
+    )
 
 
 def _like(first: xr.DataArray, array: xr.DataArray, file: Path, first_file: Path) -> np.ndarray:

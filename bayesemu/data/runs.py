@@ -13,6 +13,8 @@ from bayesemu.data.inputs import Inputs, read_inputs
 from bayesemu.data.keys import ABSENT, align, by_shared_column
 from bayesemu.data.labels import as_numbers, as_pandas
 from bayesemu.data.outputs import Layout, read_outputs
+from bayesemu.data.replicates import are_repeated, occurrences, with_repeated_keys
+from bayesemu.data.times import at_times, have_own_times, on_common_times
 from bayesemu.errors import InputError
 
 
@@ -26,6 +28,7 @@ class Runs:
     known_variance: np.ndarray | None = None  # Like y.
     # For a piece of a larger ensemble: each dimension split off, its labels, and the position.
     place: Mapping[str, tuple[pd.Index, int]] = field(default_factory=dict)
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # As in `by_output`.
 
     @property
     def count(self) -> int:
@@ -46,6 +49,13 @@ class Runs:
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return self.x.min(axis=0), self.x.max(axis=0)
+
+    def ends(self) -> np.ndarray:
+        """The limits (2, cells) of a whole ensemble."""
+        ends = np.outer([-np.inf, np.inf], np.ones(self.y.shape[1]))
+        for name, cells in self.layout.by_output().items() if self.limits else ():
+            ends[:, cells] = np.reshape(self.limits.get(name, (-np.inf, np.inf)), (2, 1))
+        return ends
 
     def take(self, rows: np.ndarray) -> "Runs":
         known = None if self.known_variance is None else self.known_variance[rows]
@@ -68,8 +78,20 @@ class Runs:
     def like(self, X: Any, Y: Any, known_variance: Any = None) -> "Runs":
         """Other runs of the same simulator, matched to these by name."""
         X, Y = by_shared_column(as_pandas(X), as_pandas(Y))
+        (Y, apart), time = with_repeated_keys(X, Y), self.layout.time
+        if (
+            isinstance(Y, xr.DataArray)
+            and {"run", time} <= {*Y.dims}
+            and time
+            and have_own_times(Y, time)
+        ):
+            wanted = self.layout.cells.get_index(time)
+            Y = Y if wanted.isin(Y.get_index(time)).all() else at_times(Y, time, wanted)
         (x, input_keys), (y, output_keys) = self.inputs.match(X), self.layout.match(Y)
-        return _joined(x, input_keys, y, output_keys, self.inputs, self.layout, known_variance)
+        runs = _joined(
+            x, input_keys, y, output_keys, self.inputs, self.layout, known_variance, apart
+        )
+        return replace(runs, limits=self.limits)
 
     def split(self, together: Sequence[str]) -> Iterator[tuple[np.ndarray, "Runs"]]:
         """Pieces that keep the dimensions `together`, with times in order, and their cells."""
@@ -100,11 +122,36 @@ class Runs:
 def gather(
     X: Any, Y: Any, *, series: bool = False, field: bool = False, known_variance: Any = None
 ) -> Runs:
-    X, Y = runs_first(*by_shared_column(as_pandas(X), as_pandas(Y)))
+    Y, apart = with_repeated_keys(X, as_pandas(Y))
+    X, Y = runs_first(*by_shared_column(as_pandas(X), Y))
     x, input_keys, inputs = read_inputs(X)
     x = np.where(np.ptp(x, axis=0) <= 1e-15 * np.abs(x[0]), x[0], x)  # Constant, but for rounding.
     y, output_keys, layout = read_outputs(Y, series, field)
-    return _joined(x, input_keys, y, output_keys, inputs, layout, known_variance)
+    if (
+        layout.time
+        and np.isnan(y).any()
+        and have_own_times(array := layout.label(y, output_keys), layout.time)
+    ):
+        y, _, layout = read_outputs(on_common_times(array, layout.time), series, field)
+    return _joined(x, input_keys, y, output_keys, inputs, layout, known_variance, apart)
+
+
+def _of_replicates(
+    input_keys: pd.Index, y: np.ndarray, output_keys: pd.Index
+) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    """Each replicate's row of the inputs, its row of the outputs, and its key."""
+    which, distinct = pd.factorize(output_keys)
+    order, keys = align(input_keys, distinct.rename(output_keys.name))
+    # Blanks only pad the runs that have fewer replicates, unless a run has nothing else.
+    filled = np.isfinite(y).any(axis=1)
+    kept = np.flatnonzero(filled | ((occurrences(which) == 0) & ~np.isin(which, which[filled])))
+    absent = np.flatnonzero(order == ABSENT)
+    rows = np.append(np.argsort(order)[absent.size :][which[kept]], absent)
+    rows, kept = np.sort(rows), np.append(kept, order[absent])[np.argsort(rows, kind="stable")]
+    numbered = [
+        f"{key}/{number + 1}" for key, number in zip(keys[rows], occurrences(rows), strict=True)
+    ]
+    return rows, kept, pd.Index(numbered, name="run")
 
 
 def _joined(
@@ -115,8 +162,15 @@ def _joined(
     inputs: Inputs,
     layout: Layout,
     known_variance: Any,
+    replicated: bool,
 ) -> Runs:
-    order, keys = align(input_keys, output_keys)
+    if input_keys.is_unique and (
+        replicated or (not output_keys.is_unique and are_repeated(output_keys) and len(y) > len(x))
+    ):
+        rows, order, keys = _of_replicates(input_keys, y, output_keys)
+        x = x[rows]
+    else:
+        order, keys = align(input_keys, output_keys)
     y = y[order]
     y[~np.isfinite(y) | (order == ABSENT)[:, None]] = np.nan  # A run with no row has crashed.
     known = None

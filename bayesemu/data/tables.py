@@ -15,6 +15,7 @@ from bayesemu.data.files import PathLike, check_readable, check_size
 from bayesemu.data.header import LEVELS, UNHEADED, sections
 from bayesemu.data.keys import MAYBE_RUN_NAME, NAMELESS, RUN_NAME, are_consecutive
 from bayesemu.data.labels import check_unique, locate, positions
+from bayesemu.data.levels import are_words
 from bayesemu.data.outputs import TIME_NAMES
 from bayesemu.data.sheets import parquet_rows, r_rows, workbook_rows
 from bayesemu.data.text import read_rows
@@ -37,6 +38,7 @@ class Sheet:
     units: list[str]
     body: list[Row]
     key: int | None = None
+    of_inputs: bool = False  # Then a column of words is an input, with levels.
 
     @property
     def named(self) -> bool:
@@ -45,12 +47,26 @@ class Sheet:
     def labels_of(self, column: int) -> pd.Index:
         return _labels(self.texts(column))
 
+    def without(self, column: int) -> "Sheet":
+        def rest(cells: list[str]) -> list[str]:
+            return cells[:column] + cells[column + 1 :]
+
+        body = [row._replace(cells=rest(row.cells)) for row in self.body]
+        key = self.key and self.key - (self.key > column)
+        return replace(self, header=rest(self.header), units=rest(self.units), body=body, key=key)
+
+    def has_levels(self, column: int) -> bool:
+        texts = self.texts(column)
+        return self.of_inputs and are_words(texts) and not all(map(is_value, texts))
+
     def key_columns(self) -> list[int]:
         """Those that could be the key by their names, the likeliest first."""
         names, ranks = [name.casefold() for name in self.header], {}
         for at, name in enumerate(names):
             if RUN_NAME.fullmatch(name):
                 ranks[at] = (1 - (name == "input_run_id"), not self.labels_of(at).is_unique)
+            elif self.has_levels(at):
+                continue
             elif MAYBE_RUN_NAME.fullmatch(name) and _are_names(self.texts(at)):
                 ranks[at] = (2 + (name == "index"), not self.labels_of(at).is_unique)
             elif name in NAMELESS:
@@ -59,6 +75,7 @@ class Sheet:
             not ranks
             and self.named
             and names[0] not in TIME_NAMES
+            and not self.has_levels(0)
             and not any(map(is_value, self.texts(0)))
         ):
             return [0]  # A first column of names can only label the runs.
@@ -144,10 +161,13 @@ class Sheet:
         """Of the columns of data."""
         return pd.Index([self.header[at] for at in self.columns])
 
-    def table(self, wanted: Collection[Any] | None = None) -> pd.DataFrame:
+    def table(
+        self, wanted: Collection[Any] | None = None, worded: Collection[Any] = ()
+    ) -> pd.DataFrame:
         """Numbers by run and column. Units, if the file has a row of them, are in `attrs`.
 
-        Columns that are not `wanted` are not read, and so may hold anything.
+        Columns that are not `wanted` are not read, and so may hold anything. Those that are
+        `worded` are kept as text.
         """
         header = self.header
         columns = (
@@ -157,7 +177,11 @@ class Sheet:
         )
         if not columns:
             raise InputError(f"{self.file} has no named column of numbers. Check its header.")
-        values = self.numbers(columns)
+        words = [at for at in columns if header[at] in worded]
+        values = np.zeros((len(self.body), len(columns)))
+        values[:, ~np.isin(columns, words)] = self.numbers(
+            [at for at in columns if at not in words]
+        )
         if FAILED in header:
             values[self.numbers([header.index(FAILED)])[:, 0] > 0] = np.nan
         if not self.named:
@@ -165,6 +189,8 @@ class Sheet:
         names = self.labels([header[at] for at in columns], columns)
         check_unique(pd.Index(names), f"column names in {self.file}")
         table = pd.DataFrame(values, self.keys(), names)
+        for at in words:
+            table[header[at]] = _words(self.texts(at))
         if all(LEVELS in name for name in names):
             table.columns = pd.MultiIndex.from_tuples([name.split(LEVELS) for name in names])
         elif self.units:
@@ -198,6 +224,7 @@ def read_sheet(
             else read_rows(file)
         )
         sheet = Sheet(file, *sections(file, rows, delimiter, role == "outputs", runs))
+    sheet = replace(sheet, of_inputs=role == "inputs")
     if "" in sheet.header[1:]:
         raise InputError(f"{file} has a column without a name. Check its header.")
     return (
@@ -207,6 +234,12 @@ def read_sheet(
 
 def read_table(path: PathLike) -> pd.DataFrame:
     return read_sheet(path).table()
+
+
+def _words(texts: list[str]) -> list[Any]:
+    switches = {"true": True, "false": False, "": None}
+    on_off = all(text.casefold() in switches for text in texts)
+    return [switches[text.casefold()] if on_off else text or None for text in texts]
 
 
 def _labels(texts: list[str]) -> pd.Index:

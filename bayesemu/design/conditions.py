@@ -16,6 +16,7 @@ _OPERATIONS: dict[type, Any] = {
     **{ast.Pow: np.power, ast.USub: np.negative, ast.Not: np.logical_not},
     **{ast.And: np.logical_and, ast.Or: np.logical_or},
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
+    **{ast.Eq: operator.eq, ast.NotEq: operator.ne},
 }
 
 
@@ -41,6 +42,8 @@ def _value(node: ast.expr, runs: pd.DataFrame) -> Any:
     match node:
         case ast.Constant(int() | float() as number):
             return float(number)
+        case ast.Constant(str() as level):
+            return level
         case ast.Name(name):
             check_choice("input in the constraint", name, runs.columns)
             return runs[name].to_numpy()

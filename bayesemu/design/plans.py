@@ -9,9 +9,10 @@ import pandas as pd
 from scipy.stats import qmc
 
 from bayesemu.design.annealing import anneal
+from bayesemu.design.discrete import Discrete
 from bayesemu.design.selection import most_informative
 from bayesemu.design.space import Bounds, Constraint, Range, Space, first_allowed
-from bayesemu.errors import InputError, check_choice, check_count
+from bayesemu.errors import InputError, check_choice, check_count, warn
 from bayesemu.limits import check_size
 
 MOST_RUNS, MOST_ANNEALED = 10**7, 5000
@@ -83,10 +84,15 @@ def grid(
         check_choice("input in `levels`", name, space.names)
     lines: list[np.ndarray] = []
     for name, margin in zip(space.names, space.margins, strict=True):
+        if isinstance(margin, Discrete) and margin.levels:  # Every category has its runs.
+            counts = {**counts, name: margin.values.size}
         check_count(f"The number of levels of {name}", counts.get(name), 1)
         _check(bounds, math.prod(line.size for line in lines) * counts[name], 0)
         steps, ends = np.arange(counts[name]), isinstance(margin, Range) and counts[name] > 1
         lines.append(steps / steps[-1] if ends else (steps + 0.5) / steps.size)
+        if isinstance(margin, Discrete):
+            spaced = np.rint(np.linspace(0, margin.values.size - 1, steps.size)).astype(int)
+            lines[-1] = margin.middles()[np.unique(spaced)] if steps.size > 1 else lines[-1]
     strides = np.cumprod([1, *(line.size for line in lines[::-1])])[::-1]
     rows = np.arange(strides[0])
     unit = np.column_stack(
@@ -109,7 +115,8 @@ def extend(
     """New runs to add to those of X, with keys that follow on.
 
     They fill the strata that X leaves empty, far from its runs, so that a Latin hypercube stays
-    one. Given an emulator, they are instead the runs that most reduce its variance.
+    one. Given an emulator, they are instead the runs that most reduce its variance, and they keep
+    away from where runs crash.
     """
     space = Space(bounds, constraint)
     existing = space.unit(X)
@@ -118,7 +125,8 @@ def extend(
         unit = _batch(space, existing, runs, generator, maximin=True)
     else:
         # Not on import, so that designs without an emulator need not wait for JAX.
-        from bayesemu.emulator.emulator import Emulator, posterior_of
+        from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of
+        from bayesemu.posterior.crashes import AVOIDED
         from bayesemu.runtime import float64
 
         if not isinstance(emulator, Emulator):
@@ -127,10 +135,18 @@ def extend(
             raise InputError(
                 f"An emulator can choose up to {CANDIDATES // 2} runs at once. Ask for fewer."
             )
-        unit = first_allowed(space.allows, qmc.Sobol(len(bounds), rng=generator), CANDIDATES)
         posterior = posterior_of(emulator)
+
+        def points(unit: np.ndarray) -> np.ndarray:
+            return posterior.runs.inputs.match(space.frame(unit))[0]
+
+        unit = first_allowed(space.allows, qmc.Sobol(len(bounds), rng=generator), CANDIDATES)
+        if (safe := ~crashes_of(emulator).beyond(points(unit), AVOIDED)).sum() < 2 * runs:
+            warn("Nearly all of this region is near runs that crashed, so new ones may too.")
+        else:
+            unit = unit[safe]
         with float64():
-            covariances = posterior.between_runs(posterior.runs.inputs.match(space.frame(unit))[0])
+            covariances = posterior.between_runs(points(unit))
         unit = unit[most_informative(covariances, runs)]
     keyed = isinstance(X, pd.DataFrame) and X.index.dtype.kind in "iu"
     return space.frame(unit, int(X.index.max()) + 1 if keyed else len(existing))
@@ -141,8 +157,15 @@ def _batch(
 ) -> np.ndarray:
     if space.constraint is not None:
         unit = first_allowed(space.allows, qmc.Sobol(len(space.names), rng=generator), runs)
-        return anneal(unit, existing, generator, space.allows) if maximin else unit
-    columns = [generator.permutation(_new_levels(column, runs)) for column in existing.T]
+        return anneal(space.snapped(unit), existing, generator, space.allows) if maximin else unit
+    spread = [
+        space.discrete[at].evening if at in space.discrete else _new_levels
+        for at in range(len(space.names))
+    ]
+    columns = [
+        generator.permutation(each(column, runs))
+        for each, column in zip(spread, existing.T, strict=True)
+    ]
     return anneal(np.column_stack(columns), existing, generator)
 
 

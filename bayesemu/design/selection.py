@@ -6,12 +6,20 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 
-def farthest(candidates: np.ndarray, existing: np.ndarray, count: int) -> list[int]:
-    """One at a time, the candidate farthest from all the runs so far."""
+def farthest(
+    candidates: np.ndarray, existing: np.ndarray, count: int, classes: np.ndarray
+) -> list[int]:
+    """One at a time, the candidate farthest from all the runs so far.
+
+    It is taken from those whose `classes` (candidates, categorical inputs) are least used.
+    """
     anchors = existing if len(existing) else candidates.mean(axis=0, keepdims=True)
     nearest, chosen = cdist(candidates, anchors).min(axis=1), list[int]()
     for _ in range(count):
-        chosen.append(int(nearest.argmax()))
+        uses = (classes[:, None] == classes[chosen]).sum(axis=(1, 2)) + count**2 * classes.size * (
+            nearest <= 0
+        )
+        chosen.append(int(np.where(uses == uses.min(), nearest, -np.inf).argmax()))
         distance = np.linalg.norm(candidates - candidates[chosen[-1]], axis=1)
         nearest = np.minimum(nearest, distance) if len(existing) or len(chosen) > 1 else distance
         nearest[chosen] = -1

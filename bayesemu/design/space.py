@@ -11,7 +11,9 @@ import pandas as pd
 from scipy import stats
 
 from bayesemu.data.inputs import Inputs
+from bayesemu.data.levels import to_levels
 from bayesemu.design.conditions import Condition
+from bayesemu.design.discrete import Discrete, discrete
 from bayesemu.errors import InputError
 
 Bounds = Mapping[str, Any]
@@ -87,6 +89,8 @@ def tabulated(margin: Any) -> Tabulated:
 
 
 def _margin(name: str, given: Any) -> Any:
+    if found := discrete(name, given):
+        return found
     if hasattr(given, "ppf") or hasattr(given, "log_prob"):
         margin = given if hasattr(given, "ppf") else FromNumPyro(given)
         try:
@@ -104,8 +108,8 @@ def _margin(name: str, given: Any) -> Any:
     log = len(ends) == 3 and str(ends[2]) == "log"
     if len(ends) != 2 + log or not all(isinstance(end, numbers.Real) for end in ends[:2]):
         raise InputError(
-            f'The bounds of {name} must be (low, high), (low, high, "log") or a distribution, '
-            f"not {given!r}."
+            f'The bounds of {name} must be (low, high), (low, high, "log"), '
+            f'(low, high, "integer"), a list of levels or a distribution, not {given!r}.'
         )
     low, high = float(ends[0]), float(ends[1])
     if not (np.isfinite([low, high]).all() and low < high):
@@ -143,6 +147,13 @@ class Space:
             for (name, given), varies in zip(bounds.items(), self.varies, strict=True)
         ]
         self.constraint = constraint
+        self.discrete = {
+            at: each for at, each in enumerate(self.margins) if isinstance(each, Discrete)
+        }
+        self.levels = {
+            self.names[at]: each.levels for at, each in self.discrete.items() if each.levels
+        }
+        self.varies[[at for at, each in self.discrete.items() if each.values.size == 1]] = False
 
     def values(self, unit: np.ndarray) -> np.ndarray:
         columns = [
@@ -153,10 +164,23 @@ class Space:
 
     def frame(self, unit: np.ndarray, first: int = 0) -> pd.DataFrame:
         keys = pd.RangeIndex(first, first + len(unit), name="run")
-        return pd.DataFrame(self.values(unit), keys, list(self.names), copy=False)
+        table = pd.DataFrame(self.values(unit), keys, list(self.names), copy=False)
+        whole = {
+            self.names[at]: int
+            for at, each in self.discrete.items()
+            if each.values.dtype.kind == "i"
+        }
+        return to_levels(table.astype(whole) if whole else table, self.levels)
+
+    def snapped(self, unit: np.ndarray) -> np.ndarray:
+        """With one place for each discrete value, so that distances are those between runs."""
+        unit = unit.copy()
+        for at, margin in self.discrete.items():
+            unit[:, at] = margin.middles()[margin.places(unit[:, at])]
+        return unit
 
     def unit(self, X: Any) -> np.ndarray:
-        x, _ = Inputs(self.names, {}, named=True).match(X)
+        x, _ = Inputs(self.names, {}, True, self.levels).match(X)
         return np.column_stack([each.cdf(at) for each, at in zip(self.margins, x.T, strict=True)])
 
     def allows(self, unit: np.ndarray) -> np.ndarray:

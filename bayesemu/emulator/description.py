@@ -25,6 +25,7 @@ from bayesemu.posterior.fitting import Draws, fit_density
 from bayesemu.posterior.logarithm import logged
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.screening import check_repeats
+from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup, for_users
 from bayesemu.process.parameters import Declaration, Parameter, resolve
 from bayesemu.process.priors import Prior, describe
@@ -65,7 +66,9 @@ class Description(ABC):
     def __post_init__(self) -> None:
         if self.transform is not None:
             check_choice("transform", self.transform, ["log"])
-        domains = cache(self._domains)  # Only if needed: a user's function must run for them.
+        domains = cache(
+            lambda: domains_of(self)
+        )  # Only if needed: a user's function must run for them.
         for option, clean in (("priors", clean_prior), ("fixed", clean_fixed)):
             given = getattr(self, option)
             given = {} if given is None else given
@@ -113,6 +116,18 @@ class Description(ABC):
     def _inner_models(self) -> Sequence["Description"]:
         return ()
 
+    def _learns_levels(self) -> bool:
+        """Whether its function has `over_levels`."""
+        return False
+
+    def _check_levels(self, runs: Runs) -> None:
+        many = [name for name, own in runs.inputs.levels.items() if len(own) > 2]
+        if many and not self._learns_levels():
+            raise InputError(
+                f"{self!r} would take the levels of {listing(many)} as evenly spaced numbers. Use "
+                f"the default fit, AdaptiveGP, TProcess, NuggetGP or SeriesGP."
+            )
+
     def _learns_shape(self) -> bool:
         """Whether it allows for errors whose size changes over the inputs."""
         return any(each._learns_shape() for each in self._inner_models())
@@ -137,7 +152,10 @@ class Description(ABC):
 
     def _bind(self, runs: Runs, setup: Setup | None = None) -> Setup:
         """The set-up, with the user's priors and fixed values in its density."""
+        self._check_levels(runs)
         setup = setup or self._set_up(runs)
+        if self._learns_levels():
+            setup = replace(setup, declarations=[*setup.declarations, *levels.declarations(runs)])
         parameters = tuple(self._resolve(each, runs) for each in setup.declarations)
         density = replace(setup.density, parameters=parameters)
         if user_code.pieces_of_code(self._options_tree()):
@@ -217,16 +235,16 @@ def _show(value: Any) -> str:
     return value.__name__ if callable(value) and hasattr(value, "__name__") else repr(value)
 
 
-def domains(model: Description) -> Mapping[str, Domain]:
+def domains_of(model: Description) -> Mapping[str, Domain]:
     """The model's parameters, and the values that each can take."""
-    return model._domains()
+    return {**model._domains(), **(levels.DOMAINS if model._learns_levels() else {})}
 
 
 def inheriting(model: Any, outer: Description) -> Any:
     """The model, with those of an outer one's settings that it has parameters for."""
     settings: dict[str, Any] = {
         option: dict(getattr(model, option))
-        | {name: each for name, each in getattr(outer, option).items() if name in model._domains()}
+        | {name: each for name, each in getattr(outer, option).items() if name in domains_of(model)}
         for option in ("priors", "fixed")
     }
     return replace(model, **settings, transform=outer.transform or model.transform)
@@ -267,3 +285,11 @@ def model_to_tree(model: Description) -> list[Any]:
 
 def model_from_tree(kind: Any, options: Mapping[str, Any]) -> Any:
     return (MODELS[kind] if isinstance(kind, str) else kind)._from_options(options)
+
+
+def model_for(model: Description, piece: Runs) -> Any:
+    return model._for(piece)
+
+
+def takes_known_variance(model: Description) -> bool:
+    return model._takes_known_variance

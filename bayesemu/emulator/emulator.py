@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,16 +14,20 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.files import PathLike
+from bayesemu.data.levels import are_whole
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import fitting, storage
 from bayesemu.emulator.advice import advise
+from bayesemu.emulator.other_times import AtOtherTimes, read_times
 from bayesemu.emulator.prediction import Prediction
 from bayesemu.errors import InputError, check_count, counted, listing, warn
 from bayesemu.inference.convergence import Convergence
 from bayesemu.inference.options import Candidate, Choice, FitOptions
 from bayesemu.limits import check_size
+from bayesemu.numerics.kronecker import find_grid
 from bayesemu.numerics.records import Array
 from bayesemu.posterior import export
+from bayesemu.posterior.crashes import Crashes
 from bayesemu.posterior.joined import Joined
 from bayesemu.runtime import float64, require_float64, using
 from bayesemu.validation import scoring
@@ -112,16 +116,39 @@ class Emulator:
         return self._posterior.convergence()
 
     @float64()
-    def predict(self, X: Any, *, noise: bool = True, executor: Any = None) -> Prediction:
-        """Predict the runs at inputs X. `noise=False` leaves out the nugget."""
+    def predict(
+        self, X: Any, *, noise: bool = True, times: Any = None, executor: Any = None
+    ) -> Prediction:
+        """Predict the runs at inputs X.
+
+        `noise=False` leaves out the nugget, or the noise of replicates. `times` predicts series at
+        those times, which may lie between the saved ones.
+        """
+        wanted = None if times is None else read_times(times, self._runs.layout)
         points, keys = self._points(X)
         check_size(
-            "This prediction", 2 * len(points) * self._posterior.width, "Predict in batches."
+            "This prediction",
+            2 * len(points) * (self._posterior.width + (0 if wanted is None else len(wanted))),
+            "Predict in batches.",
         )
         with using(executor):
-            return Prediction(
+            prediction = Prediction(
                 self._posterior, partial(self._moments, noise=noise), points, keys, noise
             )
+        return prediction if wanted is None else AtOtherTimes(prediction, self._runs, wanted)
+
+    def failure_probability(self, X: Any) -> xr.DataArray:
+        """The chance (run,) that a run at inputs X crashes, learned from those that did.
+
+        If the inputs do not explain the crashes, it is their share everywhere.
+        """
+        points, keys = self._runs.inputs.match(X)
+        chances = self._crashes.probability(points)
+        return xr.DataArray(chances, [keys.rename("run")], name="failure_probability")
+
+    @cached_property
+    def _crashes(self) -> Crashes:
+        return Crashes(self._runs, self._posterior.used)
 
     @float64()
     def covariance(self, X: Any, *, noise: bool = True) -> np.ndarray:
@@ -148,7 +175,8 @@ class Emulator:
     def as_jax(self, *, noise: bool = True) -> Callable[[Array], tuple[jax.Array, jax.Array]]:
         """A differentiable function from inputs to the mean and variance. It needs float64.
 
-        It takes an array (..., input) in the order of `emulator.X`'s columns.
+        It takes an array (..., input) in the order of `emulator.X`'s columns. A categorical input
+        is its level's number, from 0 in sorted order.
         """
         require_float64("as_jax")
         with jax.ensure_compile_time_eval():
@@ -242,6 +270,11 @@ class Emulator:
     def _points(self, X: Any) -> tuple[np.ndarray, pd.Index]:
         points, keys = self._runs.inputs.match(X)
         self._warn_outside(points)
+        if share := self._crashes.share_likely(points):
+            warn(
+                f"The simulator is likely to crash at {100 * share:.3g}% of these points, so those "
+                f"predictions have no runs behind them. `failure_probability` shows which."
+            )
         return points, keys
 
     def _warn_outside(self, points: np.ndarray) -> None:
@@ -249,6 +282,7 @@ class Emulator:
         margin = EXTRAPOLATION_MARGIN * (high - low) + 1e-9 * np.abs(high)
         outside = points < low - margin
         outside |= points > high + margin
+        outside &= ~self._runs.inputs.categorical
         if outside.any():
             ranges = [
                 f"{self._runs.inputs.names[at]} ({low[at]:.4g} to {high[at]:.4g})"
@@ -266,8 +300,35 @@ class Emulator:
         shape = [counted(used, "run"), counted(len(self._runs.inputs.names), "input"), *sizes]
         lines = [f"{self._model!r} fitted by {self.method} to {listing(shape)}", self.reason]
         return "\n".join(
-            filter(None, [*lines, *self._posterior.remarks(), str(self.convergence or "")])
+            filter(
+                None,
+                [
+                    *lines,
+                    *self._posterior.remarks(),
+                    *_of_inputs(self._runs),
+                    str(self.convergence or ""),
+                ],
+            )
         )
+
+
+def _of_inputs(runs: Runs) -> list[str]:
+    levels = [f"{name} ({', '.join(map(str, own))})" for name, own in runs.inputs.levels.items()]
+    whole = whole_inputs(runs)
+    return [f"Categorical: {listing(levels, 20)}."] * bool(levels) + [
+        f"Whole numbers, unless bounds say otherwise: {listing(whole, 20)}."
+    ] * bool(whole)
+
+
+def whole_inputs(runs: Runs) -> list[str]:
+    """A grid of continuous inputs may happen to lie on whole numbers, so it shows nothing."""
+    pairs = zip(runs.inputs.names, runs.x.T, strict=True)
+    names = [name for name, values in pairs if name not in runs.inputs.levels and are_whole(values)]
+    return names if names and find_grid(runs.x) is None else []
+
+
+def crashes_of(emulator: Emulator) -> Crashes:
+    return emulator._crashes
 
 
 def posterior_of(emulator: Emulator) -> Joined:

@@ -13,6 +13,7 @@ from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
 from bayesemu.inference.options import BY_USER, Choice, FitOptions
 from bayesemu.inference.progress import progress_bar
 from bayesemu.posterior.joined import Joined
+from bayesemu.posterior.limited import joined
 from bayesemu.posterior.logarithm import LogPosterior
 from bayesemu.posterior.posterior import Placed, Posterior
 from bayesemu.posterior.screening import screen, warn_without_skill
@@ -123,7 +124,7 @@ def _fit_pieces(model: Description, runs: Runs, options: FitOptions, whole: bool
     kept = remaining()
     for at in sorted(set(results) - set(kept)):
         warn(f"Could not fit {pieces[at][2].name}, which will be predicted as NaN. {results[at]}")
-    return Joined(
+    return joined(
         runs,
         [
             Placed(*piece[:2], results[at]) if at in kept else None
@@ -175,7 +176,7 @@ def restore(model: Description, runs: Runs, options: FitOptions, trees: Sequence
             tree and Placed(rows, cells, restore_piece(model, piece, options, tree))
             for (rows, cells, piece), tree in zip(split(model, runs), trees, strict=True)
         ]
-    return Joined(runs, pieces)
+    return joined(runs, pieces)
 
 
 def piece_densities(model: Description, piece: Runs) -> dict[str, Callable[[], None]]:

@@ -8,10 +8,13 @@ import numpy as np
 import xarray as xr
 from numpyro import handlers
 
+from bayesemu.data.inputs import with_categories
+from bayesemu.data.ranges import with_limits
 from bayesemu.emulator import fitting
 from bayesemu.emulator.description import Description
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.errors import (
+    InputError,
     check_choice,
     check_count,
     noting_warnings,
@@ -41,6 +44,8 @@ class Model(Description):
         method: str = "nuts",
         seed: int = 0,
         known_variance: Any = None,
+        categorical: Sequence[str] | None = None,
+        limits: Any = None,
         executor: Any = None,
         **options: Any,
     ) -> Emulator:
@@ -50,10 +55,14 @@ class Model(Description):
         variance, for the models that take one. The options are `chains`, `warmup`, `draws`,
         `max_rounds` and `target_accept` for NUTS, `starts` for the optimiser, and `progress`.
         Outputs or components that are fitted apart go to `executor`, if one is given.
+
+        `categorical` names the inputs whose numbers only label their levels. `limits` keeps
+        predictions within (low, high), with None for an open end. It may be a dict by output.
         """
         settings = read_options({"method": method, "seed": seed, **options}, self._methods)
         with using(executor):
-            return fitting.fit_emulator(self, self._gather(X, Y, known_variance), settings)
+            runs = self._gather(with_categories(X, categorical), Y, known_variance)
+            return fitting.fit_emulator(self, with_limits(runs, limits), settings)
 
     def numpyro_model(
         self, X: Any, Y: Any, *, known_variance: Any = None, divider: str = "/"
@@ -104,6 +113,11 @@ class Model(Description):
         )
         for cells, piece in runs.split(self._together(runs.layout)):
             model = self._for(piece)
+            if any(len(own) > 2 for own in runs.inputs.levels.values()):
+                raise InputError(
+                    "How alike levels are comes from runs. Draw from the prior with "
+                    "`numpyro_model`."
+                )
             drawn = model._simulate(Given(piece, {**model.fixed, **settings}, generator))
             runs.y[:, cells] = (np.exp(drawn) if model.transform else drawn).reshape(runs.count, -1)
         return runs.layout.label(runs.y, runs.keys)

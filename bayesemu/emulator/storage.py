@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesemu import __version__
@@ -29,7 +30,7 @@ from bayesemu.inference.options import Candidate, Choice, FitOptions
 from bayesemu.posterior.joined import Joined
 from bayesemu.runtime import float64
 
-# Version 2 added kernels, forcings and marks for users' code among the options. A file of version 1
+# Version 2 added kernels, forcings, levels, limits and marks for users' code. A file of version 1
 # has none of them, and needs no migration.
 FORMAT_VERSION = 2
 CODE_KEYS = ("model", "model_options")
@@ -52,6 +53,7 @@ def to_tree(
         "y": runs.y,
         "run": runs.keys,
         "known_variance": runs.known_variance,
+        "limits": [[name, np.array(ends)] for name, ends in runs.limits.items()],
         "inputs": asdict(runs.inputs),
         "layout": vars(runs.layout),
         "parts": posterior.to_tree(),
@@ -59,9 +61,12 @@ def to_tree(
 
 
 def from_tree(kind: str | type[Description], tree: Mapping[str, Any]) -> Any:
-    inputs = Inputs(**{**tree["inputs"], "names": tuple(tree["inputs"]["names"])})
+    given = tree["inputs"]
+    levels = {name: tuple(own) for name, own in given.get("levels", {}).items()}
+    inputs = Inputs(tuple(given["names"]), given["units"], given["named"], levels)
+    limits = {name: tuple(ends) for name, ends in tree.get("limits", ())}
     keys, layout = pd.Index(tree["run"]).infer_objects(), Layout(**tree["layout"])
-    runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"])
+    runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"], limits=limits)
     with float64():
         model, options = (
             model_from_tree(kind, tree["model_options"]),

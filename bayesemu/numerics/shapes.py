@@ -34,12 +34,15 @@ def _quantile(distribution: Distribution, probability: float, own: np.ndarray) -
     return np.asarray(at)
 
 
-def _crps(distribution: Distribution, actual: np.ndarray) -> np.ndarray:
-    """∫F² below the actual value and ∫(1 - F)² above it, by quadrature on each side."""
+def crps_by_quadrature(
+    distribution: Distribution, actual: np.ndarray, ends: Any = (-np.inf, np.inf)
+) -> np.ndarray:
+    """∫F² below the actual value and ∫(1 - F)² above it, as far as the `ends`."""
     mean, sd = distribution.moments()
     unit = np.where(sd > 0, sd, 1.0)
     split, total = np.arcsinh(2 * (actual - mean) / unit), np.zeros(mean.shape)
     for step, end in ((0, np.minimum(split, -_REACH)), (1, np.maximum(split, _REACH))):
+        end = np.clip(end, *(np.arcsinh(2 * (each - mean) / unit) for each in ends))
         for node, weight in zip(_NODES, _WEIGHTS, strict=True):
             v = (split + end + node * (split - end)) / 2
             gap = distribution.probability(mean + unit * np.sinh(v) / 2) - step
@@ -79,7 +82,7 @@ class SkewMixture(Mixture):
         return np.asarray(super().log_density_by_draw(actual) + self.skew.log_slope(actual))
 
     def crps(self, actual: np.ndarray) -> np.ndarray:
-        return _crps(self, actual)
+        return crps_by_quadrature(self, actual)
 
 
 def mixture_of(
@@ -181,7 +184,11 @@ class Stacked(Distribution):
         return np.asarray(np.logaddexp.reduce(each))
 
     def crps(self, actual: np.ndarray) -> np.ndarray:
-        return _crps(self, actual) if len(self.members) > 1 else self.members[0].crps(actual)
+        return (
+            crps_by_quadrature(self, actual)
+            if len(self.members) > 1
+            else self.members[0].crps(actual)
+        )
 
     def rescaled(self, change: Callable[[np.ndarray], np.ndarray]) -> Distribution:
         return Stacked([each.rescaled(change) for each in self.members], self.weights)

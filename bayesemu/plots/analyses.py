@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, TwoSlopeNorm
 
 from bayesemu.analysis.matching import Match, surveyed
+from bayesemu.analysis.switches import quantiles_for_sampling
 from bayesemu.data.outputs import Layout
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import ALERT, MAIN
@@ -24,6 +25,8 @@ def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
     grid, size = square_of_axes(ax, inputs), len(space.names)
     steps = np.linspace(0, 1, BINS + 1)
     edges = space.values(np.tile(steps.clip(1e-3, 1 - 1e-3)[:, None], size)).T
+    for at, margin in space.discrete.items():
+        edges[at] = quantiles_for_sampling(margin, steps)
     bins = np.minimum(unit * BINS, BINS - 1).astype(int)
     weight = match.fraction / max(len(kept), 1)
     depths = {

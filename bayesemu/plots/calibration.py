@@ -32,7 +32,15 @@ def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
     draws, ranges = group_of(data, "posterior"), group_of(data, "constant_data")["prior_range"]
     names = [str(name) for name in ranges["input"].values if without_slash(name) in draws]
     grid, columns = (
-        square_of_axes(ax, Inputs(tuple(names), {}, True)),
+        square_of_axes(
+            ax,
+            Inputs(
+                tuple(names),
+                {},
+                True,
+                {name: draws[without_slash(name)].attrs.get("levels", ()) for name in names},
+            ),
+        ),
         [draws[without_slash(name)].values.ravel() for name in names],
     )
     # The bins follow the draws, since a posterior may be a sliver of its prior.

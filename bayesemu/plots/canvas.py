@@ -146,3 +146,9 @@ def time_dimension(layout: Layout, where: Mapping[str, Any]) -> str:
 def thinned(count: int) -> np.ndarray:
     """As many of these marks as can usefully be drawn."""
     return np.sort(np.random.default_rng(0).permutation(count)[:MOST_MARKS])
+
+
+def label_levels(axis: Any, inputs: Inputs, name: str) -> None:
+    """The names of a categorical input's levels, at their numbers."""
+    if levels := inputs.levels.get(name):
+        axis.set_ticks(range(len(levels)), [text(str(each)) for each in levels])

@@ -68,6 +68,7 @@ def errors_by_input(validation: Validation, *, ax: Any = None, **where: Any) -> 
     colours = np.where(results["covered"].mean(cells.dims) < 0.5, ALERT, MAIN)
     for axes, name, column in zip(panels, runs.inputs.names, runs.x.T, strict=True):
         axes.scatter(column, sizes, 12, colours, linewidths=0)
+        canvas.label_levels(axes.xaxis, runs.inputs, name)
         axes.set_xlabel(canvas.input_label(runs.inputs, name))
         if cells.ndim:
             axes.axhline(1, color=NEUTRAL, linewidth=0.6, linestyle="--")

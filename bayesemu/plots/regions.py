@@ -81,8 +81,14 @@ def region_weights(
     values = weights.sel(region=region).values.reshape(SCAN_POINTS, -1).T.clip(0, 1)
     filled = axes.contourf(*lines, values, np.linspace(0, 1, 11), cmap="Oranges")
     axes.figure.colorbar(filled, ax=axes, label=f"weight of region {region}")
+    first, second = runs_of(emulator).x.T[emulator.X.columns.get_indexer([x, y])]
     axes.scatter(
-        emulator.X[x], emulator.X[y], 9, "white", edgecolors=canvas.NEUTRAL, linewidths=0.5
+        first,
+        second,
+        9,
+        "white",
+        edgecolors=canvas.NEUTRAL,
+        linewidths=0.5,
     )
     axes.set_ylabel(canvas.input_label(inputs, y))
     return axes

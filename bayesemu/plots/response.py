@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesemu.data.calendars import for_plots
+from bayesemu.data.levels import to_levels
 from bayesemu.data.runs import gather
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice
@@ -34,6 +35,7 @@ def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
         for axes, name, column in zip(panels, runs.inputs.names, runs.x.T, strict=True):
             axes.scatter(column, runs.y[:, cells.item()], 12, MAIN, linewidths=0)
             axes.set_xlabel(input_label(runs.inputs, name))
+            canvas.label_levels(axes.xaxis, runs.inputs, name)
     canvas.label_left(panels, output_label(cells))
     panels[0].set_title(canvas.place_label(cells, layout), loc="left")
     return panels
@@ -43,15 +45,20 @@ def sweep(
     emulator: Emulator, names: list[str], count: int, at: Mapping[str, float] | None
 ) -> tuple[pd.DataFrame, list[np.ndarray]]:
     """A grid over the named inputs, the last varying fastest, with the others held still."""
-    X, held = emulator.X, {} if at is None else dict(at)
+    runs, held = runs_of(emulator), {} if at is None else dict(at)
+    X = pd.DataFrame(runs.x, columns=list(runs.inputs.names))
     for name in [*names, *held]:
         check_choice("input", name, X.columns)
     if len(set(names)) < len(names):
         raise InputError(f"{names[0]!r} is given twice. Choose two different inputs.")
     lines = [np.linspace(X[name].min(), X[name].max(), count) for name in names]
     grid = [each.ravel() for each in np.meshgrid(*lines, indexing="ij")]
-    centre = ((X.min() + X.max()) / 2).to_dict()
-    return pd.DataFrame(centre | held | dict(zip(names, grid, strict=True))), lines
+    centre = ((X.min() + X.max()) / 2).to_dict() | {
+        name: X[name].mode()[0] for name in runs.inputs.levels
+    }
+    table = pd.DataFrame(centre | dict(zip(names, grid, strict=True)), None if names else [0])
+    held = {name: each for name, each in held.items() if name not in names}
+    return to_levels(table, runs.inputs.levels).assign(**held), lines
 
 
 def scan(
@@ -77,6 +84,7 @@ def scan(
         runs = runs_of(emulator)
         axes.scatter(runs.x[:, 0], runs.y[:, cells.item()], 12, "black", label="runs")
     axes.set(xlabel=input_label(runs_of(emulator).inputs, input), ylabel=output_label(cells))
+    canvas.label_levels(axes.xaxis, runs_of(emulator).inputs, input)
     axes.set_title(canvas.place_label(cells, layout))
     axes.legend(frameon=False, fontsize="small")
     return axes
@@ -101,7 +109,17 @@ def surface(
     axes = canvas.one_axes(ax, 5.6, 4.2)
     filled = axes.contourf(*lines, values.values.reshape(SURFACE_POINTS, -1).T, 14)
     axes.figure.colorbar(filled, ax=axes, label=output_label(cells, "sd of " * (show == "sd")))
-    axes.scatter(emulator.X[x], emulator.X[y], 9, "white", edgecolors=NEUTRAL, linewidths=0.5)
+    canvas.label_levels(axes.xaxis, inputs, x)
+    canvas.label_levels(axes.yaxis, inputs, y)
+    first, second = runs_of(emulator).x.T[[inputs.names.index(x), inputs.names.index(y)]]
+    axes.scatter(
+        first,
+        second,
+        9,
+        "white",
+        edgecolors=NEUTRAL,
+        linewidths=0.5,
+    )
     axes.set(xlabel=input_label(inputs, x), ylabel=input_label(inputs, y))
     axes.set_title(canvas.place_label(cells, layout))
     return axes

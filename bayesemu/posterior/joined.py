@@ -44,7 +44,7 @@ class Joined(Posterior):
             piece and (own := change(piece.posterior)) and piece._replace(posterior=own)
             for piece in self._attempted
         ]
-        return Joined(self.runs, [each or None for each in changed])
+        return type(self)(self.runs, [each or None for each in changed])
 
     def holding(self, cells: np.ndarray | None) -> Iterator[tuple[Posterior, Any, np.ndarray]]:
         """The pieces with any of these cells: which of their own, and their places among these."""
@@ -61,8 +61,18 @@ class Joined(Posterior):
     ) -> tuple[np.ndarray, np.ndarray]:
         mean, sd = np.full((2, len(points), self.width if cells is None else cells.size), np.nan)
         for posterior, own, places in self.holding(cells):
-            mean[:, places], sd[:, places] = posterior.moments(points, noise, own)
+            mean[:, places], sd[:, places] = self._piece_moments(posterior, points, noise, own)
         return mean, sd
+
+    def _piece_moments(
+        self, piece: Posterior, points: np.ndarray, noise: bool, cells: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return piece.moments(points, noise, cells)
+
+    def _piece_as_jax(
+        self, piece: Posterior, noise: bool, cells: np.ndarray | None, draws: int | None
+    ) -> Traced:
+        return piece.as_jax(noise, cells, draws)
 
     def as_jax(
         self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
@@ -70,7 +80,8 @@ class Joined(Posterior):
         posteriors, own, places = zip(*self.holding(cells), strict=True)
         wanted = np.arange(self.width if cells is None else cells.size)
         functions = [
-            each.as_jax(noise, at, draws) for each, at in zip(posteriors, own, strict=True)
+            self._piece_as_jax(each, noise, at, draws)
+            for each, at in zip(posteriors, own, strict=True)
         ]
         return Partial(_side_by_side, functions, pd.Index(np.hstack(places)).get_indexer(wanted))
 

@@ -42,6 +42,7 @@ class Regression(Prepared):
     constant: Array  # For each column, the part of its log likelihood that no parameter changes.
     treatment: str = static()
     proper: bool = static()  # Whether the trend's prior is.
+    levels: tuple[int, ...] = static()  # How many each input has, or 0 if it is a number.
 
     def unknown(self, regressors: Array) -> Array:
         return regressors[:, :0] if self.treatment == "known" else regressors
@@ -106,7 +107,11 @@ class Regression(Prepared):
 def usable_grid(runs: Runs, kernel: Kernel) -> Grid | None:
     """The runs' grid, if they fill one and their covariance is a Kronecker product over it."""
     even = runs.known_variance is None or not np.ptp(runs.known_variance)
-    return find_grid(runs.x) if even and is_product(kernel, runs.x.shape[1]) else None
+    return (
+        find_grid(runs.x)
+        if even and not runs.inputs.levels and is_product(kernel, runs.x.shape[1])
+        else None
+    )
 
 
 def largest_matrix(runs: Runs, grid: Grid | None) -> int:
@@ -200,6 +205,7 @@ def regression(
         constant=constants,
         treatment=trend.treatment,
         proper=trend.precision is not None,
+        levels=tuple(len(runs.inputs.levels.get(name, ())) for name in runs.inputs.names),
     )
 
 

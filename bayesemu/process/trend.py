@@ -125,6 +125,8 @@ def parse_terms(
     terms = Terms((), (*runs.inputs.names, *timed), runs.x, clock, None, trend)
     if isinstance(trend, str):
         every = range(len(terms.names))
+        # Over two levels have no order, so their numbers can be in no trend.
+        used = [at for at in every if len(runs.inputs.levels.get(terms.names[at], ())) < 3]
         if (count := math.comb(len(every) + DEGREES[trend], DEGREES[trend])) > MOST_TERMS:
             raise InputError(
                 f"A {trend} trend in {len(every)} variables has {count:,} terms, and the limit is "
@@ -134,7 +136,7 @@ def parse_terms(
             [
                 tuple(map(factors.count, every))
                 for degree in range(DEGREES[trend] + 1)
-                for factors in itertools.combinations_with_replacement(every, degree)
+                for factors in itertools.combinations_with_replacement(used, degree)
             ]
         )
     terms = _of_function(terms, trend, runs) if callable(trend) else _of_texts(terms, trend)

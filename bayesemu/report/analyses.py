@@ -7,6 +7,7 @@ import pandas as pd
 from bayesemu import plots
 from bayesemu.analysis.matching import Match
 from bayesemu.data.files import PathLike
+from bayesemu.data.levels import to_levels
 from bayesemu.plots.calibration import group_of, observed_outputs
 from bayesemu.plots.pairwise import MOST_INPUTS
 from bayesemu.report.figures import MOST_OUTPUTS, draw
@@ -21,26 +22,77 @@ def write(result: Any, path: PathLike, title: str) -> None:
 
 
 def _of_match(match: Match, path: PathLike, title: str) -> None:
-    left, ranges = not match.points.empty, match.points.agg(["min", "median", "max"]).T
-    ranges["least implausible"] = match.best.iloc[0]
+    numbers = match.points.select_dtypes("number")
+    left, ranges = (
+        not match.points.empty,
+        numbers.describe().loc[["min", "50%", "max"]].T.rename(columns={"50%": "median"})
+        if numbers.shape[1]
+        else pd.DataFrame(),
+    )
+    ranges["least implausible"] = match.best[numbers.columns].iloc[0]
+    levels = level_shares(match.points.drop(columns=numbers.columns))
     caption = "Below the diagonal, the share that is left. Above it, the least implausibility."
-    pictures = [draw(caption, plots.optical_depth, match)] if len(ranges) <= MOST_INPUTS else []
+    pictures = (
+        [draw(caption, plots.optical_depth, match)] if match.points.shape[1] <= MOST_INPUTS else []
+    )
     ruled_out = table_of(
         "The share that each would rule out by itself", match.ruled_out.head(20).to_frame()
     )
     sections = [
-        Section("What is left", [], [table_of("Inputs", ranges.rename_axis("input"))], pictures),
+        Section(
+            "What is left",
+            [],
+            [
+                table_of(*each)
+                for each in (("Inputs", ranges.rename_axis("input")), ("Levels", levels))
+                if len(each[1])
+            ],
+            pictures,
+        ),
         Section("Observations", [], [ruled_out], []),
     ]
     summary = "Inputs at which the simulator would miss the observations are ruled out"
     write_page(path, title, summary, left, str(match).splitlines(), [], sections)
 
 
-def quantiles_of(data: Any) -> pd.DataFrame:
-    """Of each input that was free."""
+def level_shares(table: pd.DataFrame) -> pd.DataFrame:
+    shares = {
+        f"{name}={level}": share
+        for name, column in table.items()
+        for level, share in column.value_counts(normalize=True).items()
+    }
+    return pd.Series(shares, name="share", dtype=float).rename_axis("level").to_frame()
+
+
+def draws_of(data: Any) -> pd.DataFrame:
+    """Of each input that was free, with levels by their names."""
     draws = group_of(data, "posterior")
     table = draws[[name for name in draws if draws[name].ndim == 2]].to_dataframe()
-    return table.describe([0.025, 0.5, 0.975]).T.drop(columns=["count", "min", "max"])
+    return to_levels(
+        table,
+        {
+            name: tuple(draws[name].attrs["levels"])
+            for name in table
+            if "levels" in draws[name].attrs
+        },
+    )
+
+
+def quantiles_of(data: Any) -> pd.DataFrame:
+    """And the probability of each level, as its mean."""
+    draws = draws_of(data)
+    numbers, shares = (
+        draws.select_dtypes("number"),
+        level_shares(draws.select_dtypes(exclude="number")),
+    )
+    found = (
+        [numbers.describe([0.025, 0.5, 0.975]).T.drop(columns=["count", "min", "max"])]
+        if numbers.shape[1]
+        else []
+    )
+    return pd.concat(
+        found + [shares.set_axis(["mean"], axis=1).rename_axis(None)] * bool(len(shares))
+    )
 
 
 def _of_calibration(data: Any, path: PathLike, title: str) -> None:

@@ -14,6 +14,7 @@ from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import quietly
 from bayesemu.plots.canvas import off_screen
 from bayesemu.plots.maps import map_dimensions
+from bayesemu.plots.response import sweep
 from bayesemu.validation.validation import Validation, scored_of
 
 MOST_OUTPUTS = 6
@@ -113,7 +114,7 @@ def of_response(emulator: Emulator, validation: Validation) -> list[Picture]:
         if len(names) > 1:
             pictures.append(draw(held, plots.surface, emulator, *names[:2], **where))
         if map_dimensions(runs_of(emulator).layout):
-            middle = emulator.predict(np.mean(runs_of(emulator).bounds(), axis=0)[None])
+            middle = emulator.predict(sweep(emulator, [], 1, None)[0])
             for show in ("mean", "sd"):
                 plot = partial(plots.prediction_map, show=show)
                 pictures.append(draw("With every input in mid range.", plot, middle, **where))

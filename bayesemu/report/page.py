@@ -56,7 +56,16 @@ def write_report(
 
 def _data(emulator: Emulator) -> Section:
     runs = runs_of(emulator)
-    inputs = emulator.X.agg(["min", "mean", "max"]).T.rename_axis("input")
+    inputs = (
+        pd.DataFrame(runs.x, columns=list(runs.inputs.names))
+        .agg(["min", "mean", "max"])
+        .T.rename_axis("input")
+    )
+    if runs.inputs.levels:
+        inputs[runs.inputs.categorical] = np.nan
+        inputs["levels"] = [
+            ", ".join(map(str, runs.inputs.levels.get(name, ()))) for name in inputs.index
+        ]
     inputs["units"] = [runs.inputs.units.get(name, "") for name in inputs.index]
     outputs = {}
     for name, cells in runs.layout.by_output().items():

@@ -24,6 +24,7 @@ def simulate(
     batch = max(SAMPLE_VALUES // (runs.count * cells.size), 1)
     for start in range(0, count, batch):
         draws = posterior.sample(runs.x, True, min(batch, count - start), generator)
+        draws = np.clip(draws, *runs.ends()[:, cells])
         if runs.known_variance is not None:
             sd = np.sqrt(np.nan_to_num(runs.known_variance[:, cells]))
             draws += sd * generator.standard_normal(draws.shape)

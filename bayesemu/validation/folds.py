@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.labels import positions
+from bayesemu.data.replicates import point_numbers
 from bayesemu.data.runs import Runs, align
 from bayesemu.errors import InputError, check_count
 
@@ -18,10 +19,11 @@ def assign_folds(runs: Runs, folds: int, groups: Any, seed: int) -> np.ndarray:
     check_count("folds", folds, 2)
     check_count("seed", seed, 0)
     usable = np.flatnonzero(np.isfinite(runs.y).any(axis=1))
-    if folds > usable.size:
-        raise InputError(f"{folds} folds are more than the {usable.size} runs. Ask for fewer.")
+    points = point_numbers(runs.x[usable])  # Replicates are left out together.
+    if folds > (count := points.max() + 1):
+        raise InputError(f"{folds} folds are more than the {count} runs. Ask for fewer.")
     assigned = np.zeros(runs.count, int)
-    assigned[usable] = np.random.default_rng(seed).permutation(usable.size) % folds
+    assigned[usable] = np.random.default_rng(seed).permutation(count)[points] % folds
     return assigned
 
 

@@ -12,7 +12,7 @@ from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.description import (
     check_known,
-    domains,
+    domains_of,
     inheriting,
     model_from_tree,
     model_to_tree,
@@ -65,7 +65,9 @@ class ByOutput(Model):
         return [*self.models.values()]
 
     def _domains(self) -> Mapping[str, Domain]:
-        return {name: each for one in self.models.values() for name, each in domains(one).items()}
+        return {
+            name: each for one in self.models.values() for name, each in domains_of(one).items()
+        }
 
     def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
         # The outputs have names of their own, so no model need say how to read the columns.

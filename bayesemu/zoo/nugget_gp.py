@@ -4,7 +4,7 @@ Volodina and Williamson (2020), sections 2.1 and 3.3.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -12,12 +12,14 @@ import numpyro
 import pandas as pd
 
 from bayesemu.data.runs import Runs
-from bayesemu.errors import InputError, listing
+from bayesemu.emulator.model import Model
+from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.trends import Basis
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.kriging import IntegratedNormal
+from bayesemu.process.levels import over_levels
 from bayesemu.process.parameters import Declaration, Priors, all_fixed, elements_for
 from bayesemu.process.priors import describe, log_normal
 from bayesemu.process.regression import (
@@ -38,6 +40,7 @@ from bayesemu.process.trend import (
     usable_terms,
 )
 from bayesemu.zoo import stationary
+from bayesemu.zoo.replicated import Replicated
 
 # For inputs on [-1, 1] and a standardised output, as in the paper.
 TREND_SD = 10.0
@@ -51,7 +54,7 @@ def nugget_gp(runs: Regression, priors: Priors, correlation: Family) -> None:
     lengthscale = priors.sample("lengthscale")
     variance = priors.sample("variance")
     noise_variance = priors.sample("noise_variance")
-    kernel = variance * correlation(lengthscale) + Nugget(noise_variance)
+    kernel = variance * over_levels(correlation(lengthscale), runs, priors) + Nugget(noise_variance)
     numpyro.sample("y", IntegratedNormal(kernel, runs), obs=runs.y)
 
 
@@ -62,10 +65,30 @@ class NuggetGP(stationary.StationaryModel):
     Its parameters are `lengthscale`, `variance` and `noise_variance`. The trend's coefficients,
     `beta`, may be fixed, or given a normal prior. Pass `known_variance` to `fit` if each run has
     noise of a known size besides. `kernel`, `power`, `trend` and `groups` are as in `TProcess`.
+
+    With `noise="varying"`, runs at the same inputs are replicates, and their noise changes over
+    the inputs, as in `Replicated`.
     """
+
+    noise: str = "constant"
 
     _name: ClassVar[str] = "nugget-gp"
     _takes_known_variance: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_choice("noise", self.noise, ["constant", "varying"])
+        super().__post_init__()
+
+    def _for(self, runs: Runs) -> Model:
+        if self.noise == "constant":
+            return self
+        return Replicated(replace(self, noise="constant", transform=None), transform=self.transform)
+
+    def _learns_levels(self) -> bool:
+        return True
+
+    def _learns_shape(self) -> bool:
+        return self.noise == "varying"
 
     def _domains(self) -> Mapping[str, Domain]:
         return {

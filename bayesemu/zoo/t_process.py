@@ -19,6 +19,7 @@ from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.trends import Basis
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.kriging import IntegratedT
+from bayesemu.process.levels import over_levels
 from bayesemu.process.parameters import Priors
 from bayesemu.process.regression import (
     Regression,
@@ -44,7 +45,7 @@ def t_process(runs: Regression, priors: Priors, correlation: Family) -> None:
     """y is multivariate t once the trend and the variance are integrated out."""
     lengthscale = priors.sample("lengthscale")
     nugget = priors.sample("nugget")
-    kernel = correlation(lengthscale) + Nugget(nugget)
+    kernel = over_levels(correlation(lengthscale), runs, priors) + Nugget(nugget)
     numpyro.sample("y", IntegratedT(kernel, runs), obs=runs.y)
 
 
@@ -109,6 +110,9 @@ class TProcess(stationary.StationaryModel):
             raise InputError(
                 f"nig must be a bayesemu.NIG(mean, precision, shape, scale), not {self.nig!r}."
             )
+
+    def _learns_levels(self) -> bool:
+        return True
 
     def _domains(self) -> Mapping[str, Domain]:
         return {"lengthscale": POSITIVE, "nugget": NOT_NEGATIVE}

@@ -176,3 +176,16 @@ def test_models_of_different_kinds_make_one_emulator(simulator, models, method, 
         y = emulator.Y.sel(output=name, drop=True)
         alone = model.fit(X, y, method="map").predict(NEW)
         np.testing.assert_allclose(loaded.predict(NEW).mean.sel(output=name), alone.mean, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_input_that_spans_decades_is_logged_with_few_runs():
+    bounds = {"k": (1e-4, 1, "log"), "s": (0, 1)}
+    X, new = be.design.latin_hypercube(bounds, 30), be.design.sobol(bounds, 64)
+    y, truth = (np.sin(1.2 * np.log10(each["k"])) + each["s"] for each in (X, new))
+    emulator = be.fit(X, y, method="map")
+    assert "span decades: k" in repr(emulator)
+    with warnings.catch_warnings(action="ignore"):
+        assert emulator.validate(new, truth).rmse < 0.002
+    indices = be.sensitivity(emulator, bounds, samples=1024, draws=2)["total"]
+    np.testing.assert_allclose(indices, [0.85, 0.15], atol=0.02)

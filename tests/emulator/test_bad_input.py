@@ -15,11 +15,14 @@ WIDE = pd.DataFrame(np.random.default_rng(0).random((20, 32)))
 
 MISTAKES = [
     (lambda: be.fit(X.values, Y.values[:-1]), "X has 24 runs and Y has 23. Give both"),
-    (lambda: be.fit(X, Y[:-1]), "only X has run 124"),
+    (lambda: be.fit(X[:-1], Y), "only Y has run 124"),
     (lambda: be.fit(X, Y.rename({101: 102})), "duplicate run keys in Y: 102"),
     (lambda: be.fit(X.mask(X.loc[105, "b"] == X), Y), "not finite in 'b', at run 105"),
     (lambda: be.fit(X.assign(a=np.inf), Y), "not finite in 'a'"),
-    (lambda: be.fit(X.assign(c="high"), Y), "Column 'c' of X must hold only real numbers"),
+    (
+        lambda: be.fit(X.assign(c=X["a"].map("{} m".format)), Y),
+        "Column 'c' of X must hold only real numbers",
+    ),
     (lambda: be.fit(X[["a", "a"]], Y), "duplicate input names: a"),
     (lambda: be.fit(np.zeros((24, 2, 2)), Y), r"X has shape \(24, 2, 2\)"),
     (lambda: be.fit(X[:0], Y[:0]), "X has no rows"),

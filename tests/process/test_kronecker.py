@@ -169,7 +169,7 @@ def test_a_grid_beyond_the_limit_of_dense_algebra(tmp_path):
 
     noise = np.random.default_rng(0).normal(0, 0.01, len(X) + len(new))
     y = simulator(X) + noise[: len(X)]
-    with pytest.raises(be.InputError, match=r'full grid may be larger.*"squared_exponential"'):
+    with pytest.raises(be.InputError, match=r'full grid may also be larger.*"squared_exponential"'):
         be.TProcess().fit(X, y)
     emulator = be.fit(X, y, method="map")
     assert "fill a grid" in emulator.reason

@@ -11,7 +11,7 @@ from scipy import stats
 import bayesemu as be
 from bayesemu.emulator.storage import FORMAT_VERSION
 from tests.analysis.test_matching import box
-from tests.cases import CASES, TIMES, Case, inputs, new_inputs, scalar, series
+from tests.cases import CASES, KINDS, TIMES, Case, fit_kind, inputs, new_inputs, scalar, series
 
 FORCING = {"heat": pd.Series(np.cos(TIMES), TIMES)}
 COMPOSED = 2 * be.kernels.Matern32(inputs="a") * be.kernels.Periodic(2.0, 9.0, inputs="b") + 0.5
@@ -37,12 +37,15 @@ def digest(emulator):
 
 
 if __name__ == "__main__":
-    for name, case in SAVED_CASES.items():
+    for name in [*SAVED_CASES, *KINDS]:
         path = Path(__file__).with_name(f"v{FORMAT_VERSION}-{name}.nc")
         if not path.exists():
             options = {"method": "laplace"} if name in BY_LAPLACE else {"chains": 2, "draws": 8}
             with warnings.catch_warnings(action="ignore"):  # Short chains keep the files small.
-                emulator = case.model.fit(inputs(), case.simulator(inputs()), **options)
+                if case := SAVED_CASES.get(name):
+                    emulator = case.model.fit(inputs(), case.simulator(inputs()), **options)
+                else:
+                    emulator = fit_kind(name, method="map")
             emulator.save(path)
             values = {key: np.asarray(each).tolist() for key, each in digest(emulator).items()}
             path.with_suffix(".json").write_text(json.dumps(values) + "\n")

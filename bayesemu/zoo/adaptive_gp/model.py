@@ -17,6 +17,7 @@ from bayesemu.kernels import Linear, Matern32, Matern52, Modulated, Nugget, Warp
 from bayesemu.kernels.family import Family
 from bayesemu.posterior.fitted import ProcessPosterior
 from bayesemu.process.density import Density, Setup
+from bayesemu.process.levels import over_levels
 from bayesemu.process.parameters import Declaration, Priors
 from bayesemu.process.priors import centred_normal, log_normal
 from bayesemu.process.regression import Regression, flat_regression
@@ -46,6 +47,7 @@ def adaptive_gp(runs: Any, priors: Priors, correlation: Family, shape: Shape) ->
     kernel = Warped(kernel, partial(shape.warped, priors.sample("warp")))
     kernel += Nugget(priors.sample("nugget"))
     kernel = Modulated(kernel, partial(shape.amplitude, priors.sample("variance_slope")))
+    kernel = over_levels(kernel, runs, priors)
     if isinstance(runs, VaryingRuns):  # A series, whose times share the kernel.
         numpyro.sample("y", VaryingSeries(kernel, priors.sample("rho"), runs), obs=runs.y)
     else:
@@ -97,6 +99,9 @@ class AdaptiveGP(stationary.StationaryModel):
             "rho": CORRELATION,
             **extras.get(self.extra, {}),
         }
+
+    def _learns_levels(self) -> bool:
+        return True
 
     def _learns_shape(self) -> bool:
         return True

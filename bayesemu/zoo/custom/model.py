@@ -84,6 +84,9 @@ class Custom(Model):
     def _survey(self, runs: Runs | None = None) -> Survey:
         return survey(self.function, runs.inputs.names if runs else None)
 
+    def _check_levels(self, runs: Runs) -> None:
+        """The user's kernel is given each level's number, as `Categorical` takes it."""
+
     def _domains(self) -> Mapping[str, Domain]:
         found = self._survey()
         # Deterministic sites are accepted, so that an emulator's `parameters` can be passed back.

@@ -17,7 +17,7 @@ from bayesemu.emulator import fitting
 from bayesemu.emulator.description import (
     MODELS,
     check_size_for,
-    domains,
+    domains_of,
     methods,
     model_from_tree,
     model_to_tree,
@@ -85,7 +85,7 @@ class FieldPCA(Model):
         return [self.model]
 
     def _domains(self) -> Mapping[str, Domain]:
-        return domains(self.model)
+        return domains_of(self.model)
 
     def _together(self, layout: Layout) -> tuple[str, ...]:
         """Outputs have their own units, so each is a field by itself, unless it is one value."""

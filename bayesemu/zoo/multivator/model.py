@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 import numpyro
 import pandas as pd
-from scipy.linalg import block_diag
 
 from bayesemu.data.labels import as_numbers
 from bayesemu.data.outputs import Layout
@@ -21,7 +20,6 @@ from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import Kernel, between
 from bayesemu.numerics import cross_covariance
 from bayesemu.numerics.cross_covariance import Roughness
-from bayesemu.numerics.gaussian import LOG_TWO_PI
 from bayesemu.numerics.trends import COLLINEAR
 from bayesemu.posterior.fitted import ProcessPosterior
 from bayesemu.posterior.fitting import fit_density
@@ -38,13 +36,13 @@ from bayesemu.process.parameters import (
     resolve,
 )
 from bayesemu.process.priors import Prior, log_normal
-from bayesemu.process.regression import least_squares
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
 from bayesemu.process.simulation import Given
-from bayesemu.process.trend import parse_terms, trend_of, usable_terms
+from bayesemu.process.trend import parse_terms, trend_of
 from bayesemu.zoo import stationary
 from bayesemu.zoo.multivator.emulator import MultivatorEmulator, MultivatorPosterior, output_pairs
 from bayesemu.zoo.multivator.process import CorrelatedOutputs, MultivatorRuns, output_covariance
+from bayesemu.zoo.multivator.runs import each_alone, multivator_runs
 from bayesemu.zoo.multivator.stages import first_stages
 from bayesemu.zoo.t_process import TProcess
 
@@ -151,68 +149,17 @@ class Multivator(stationary.StationaryModel):
         ]
         return cross_covariance.of_matrices(np.array(matrices))
 
-    def _alone(self, runs: Runs) -> list[Runs]:
-        """Each output with the runs that observed it."""
-        return [each.take(np.flatnonzero(np.isfinite(each.y))) for _, each in runs.split(())]
-
     def _set_up(self, runs: Runs) -> Setup:
-        names, alone, axes = output_names(runs), self._alone(runs), output_axes(runs)
-        bases, offsets, spreads, terms = [], [], [], list[str]()
-        for name, each in zip(names, alone, strict=True):
-            if not each.count:
-                raise InputError(f"No run has a value of {name}. Remove that output.")
-            trend = trend_of(self.trend, name, names)
-            own = usable_terms(each, parse_terms(trend, each))
-            bases.append(own.basis())
-            terms += [f"{name}: {term}" for term in own.labels()]
-            offset, spread = least_squares(bases[-1](each.x, np), each.y)
-            offsets.append(offset[:, 0])
-            spreads.append(spread[0])
-        varies, scale = np.array(spreads) > 0, np.where(spreads, spreads, 1.0)
-        trends = np.column_stack(
-            [basis(runs.x, np) @ at for basis, at in zip(bases, offsets, strict=True)]
+        names, axes = output_names(runs), output_axes(runs)
+        prepared, terms = multivator_runs(runs, self.trend, self._is_separable(runs))
+        prepared, scale = (
+            replace(prepared, fixed_roughness=self._fixed_roughness(runs)),
+            prepared.scale,
         )
-        residual = np.where(varies, (runs.y - trends) / scale, np.nan)
         if not {"output_cov", "correlation"} & set(self.fixed):
-            _check_copies(np.where(varies, runs.y, np.nan), names)
-
-        if exact := not varies.any():  # Any filler keeps the algebra finite, and is then ignored.
-            varies[0], residual[:, 0] = True, np.random.default_rng(0).normal(runs.y[:, 0] * 0)
-        seen, centre = np.isfinite(residual), np.mean(runs.bounds(), axis=0)
-        counts = seen.sum(axis=0)
-        filled = np.arange(counts.max()) < counts[:, None]
-        x, place = np.zeros((*filled.shape, centre.size)), np.full(seen.shape, -1)
-        x[filled], place.T[seen.T] = runs.x[np.nonzero(seen.T)[1]] - centre, np.arange(seen.sum())
-        blocks = [bases[at](alone[at].x, np) for at in np.flatnonzero(varies)]
-        constant = sum(
-            bases[at].log_volume()
-            - (counts[at] - len(offsets[at])) * (LOG_TWO_PI / 2 + np.log(scale[at]))
-            for at in np.flatnonzero(varies)
-        )
-        prepared = MultivatorRuns(
-            y=runs.y,
-            trends=trends,
-            jitter=np.zeros(()),
-            freedom=np.inf,
-            bases=tuple(bases),
-            offsets=tuple(offsets),
-            centre=centre,
-            x=x,
-            observed=None if filled.all() else np.flatnonzero(filled),
-            output_of=np.nonzero(seen.T)[0],
-            place=place,
-            run_of=np.nonzero(seen.T)[1],
-            regressors=block_diag(*blocks),
-            standard=residual.T[seen.T][:, None],
-            scale=scale,
-            fixed_roughness=self._fixed_roughness(runs),
-            constant=np.array(constant),
-            varies=tuple(varies.tolist()),
-            exact=exact,
-            separable=self._is_separable(runs) and bool(varies.all()),
-        )
+            _check_copies(np.where(prepared.counted(), runs.y, np.nan), names)
         integrated = {
-            "beta": {"term": pd.Index(terms)},
+            "beta": {"term": terms},
             "output_cov": output_axes(runs, twice=True),
         }
         median = VARIANCE_MEDIAN * scale**2
@@ -289,7 +236,7 @@ class Multivator(stationary.StationaryModel):
             options = replace(options, method="mle")
             held = first_stages(
                 self._scalar(),
-                self._alone(runs),
+                each_alone(runs),
                 self.roughness == "c",
                 setup.density.parameters,
                 options,

@@ -94,6 +94,9 @@ class CorrelatedOutputs(Process):
         kernel = partial(between, self.given[0](np.ones(())))
         return cross_covariance.between(kernel, self._roughness(), self._output_cov(), left, right)
 
+    def _at_one_point(self) -> Array:
+        return self._output_cov() * self._roughness().bound
+
     def _shared(self, points: Array) -> Array:
         """Correlations with the runs, if the outputs share them."""
         return between(self.given[0](self.given[1][0]), points, self.runs.x[0])
@@ -177,7 +180,7 @@ class CorrelatedOutputs(Process):
             jnp.einsum("jpn,kpn->pjk", *[each.reshape(len(unit), len(points), -1)] * 2)
             for each in (solved.whitener.whiten_rows(cross), solved.added(cross, regressors))
         )
-        own = self._output_cov() * self._roughness().bound + jnp.diag(noise * self._variances()[1])
+        own = self._at_one_point() + jnp.diag(noise * self._variances()[1])
         return mean, (own - explained + added) * unit[:, None] * unit
 
     def leave_one_out(self, solved: Conditional) -> tuple[Marginals, Array]:

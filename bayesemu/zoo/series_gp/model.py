@@ -17,6 +17,7 @@ from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.autoregression import colour
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.forcing import over_time
+from bayesemu.process.levels import over_levels
 from bayesemu.process.parameters import Declaration, Priors, all_fixed
 from bayesemu.process.priors import Prior
 from bayesemu.process.regression import TrendPrior, largest_matrix, least_squares, regression
@@ -48,7 +49,7 @@ def series_gp(runs: VaryingRuns, priors: Priors, correlation: Family) -> None:
     lengthscale = priors.sample("lengthscale")
     nugget = priors.sample("nugget")
     rho = priors.sample("rho")
-    kernel = correlation(lengthscale) + Nugget(nugget)
+    kernel = over_levels(correlation(lengthscale), runs, priors) + Nugget(nugget)
     numpyro.sample("y", VaryingSeries(kernel, rho, runs), obs=runs.y)
 
 
@@ -99,6 +100,9 @@ class SeriesGP(stationary.ForcedModel):
                 'With time_scale="varying" each time\'s variance is integrated out. Use '
                 'time_scale="constant" to give it a prior.'
             )
+
+    def _learns_levels(self) -> bool:
+        return self.time_scale != "constant"
 
     def _domains(self) -> Mapping[str, Domain]:
         variance = POSITIVE if self.time_scale == "constant" else NOT_NEGATIVE

@@ -12,7 +12,7 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator import fitting
 from bayesemu.emulator.description import (
     check_known,
-    domains,
+    domains_of,
     gather_for,
     inheriting,
     model_from_tree,
@@ -100,7 +100,7 @@ class Stack(Model):
         return self.models
 
     def _domains(self) -> Mapping[str, Domain]:
-        return {name: each for one in self.models for name, each in domains(one).items()}
+        return {name: each for one in self.models for name, each in domains_of(one).items()}
 
     def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
         each = [gather_for(model, X, Y, known_variance) for model in self.models]

@@ -1,0 +1,64 @@
+"""The discrete inputs of a calibration, which its likelihood sums over."""
+
+import math
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesemu.design.space import Space
+from bayesemu.errors import InputError, listing
+from bayesemu.numerics.records import Array, record
+
+MOST_COMBINATIONS = 128
+
+
+@record
+class Switches:
+    summed: Array  # Which of the inputs.
+    values: Array  # (combinations, inputs)
+    log_chances: Array
+
+    def points(self, x: Array, library: Any) -> Array:
+        """One point, at each combination."""
+        return library.where(self.summed, self.values, x)
+
+
+def switches_of(space: Space) -> Switches | None:
+    """Categories first. Whole numbers that would be too many are sampled, and then rounded."""
+    chosen: dict[int, Any] = {}
+    for at, margin in sorted(
+        space.discrete.items(), key=lambda each: (not each[1].levels, each[1].values.size)
+    ):
+        if math.prod(each.values.size for each in (*chosen.values(), margin)) <= MOST_COMBINATIONS:
+            chosen[at] = margin
+        elif margin.levels:
+            raise InputError(
+                f"The levels of {listing(space.levels)} have over {MOST_COMBINATIONS} "
+                f"combinations. Hold some still in `bounds`, or use history_match."
+            )
+    if not chosen:
+        return None
+    summed, combinations = (
+        np.isin(range(len(space.names)), [*chosen]),
+        [*product(*(each.values for each in chosen.values()))],
+    )
+    values = np.zeros((len(combinations), summed.size))
+    values[:, [*chosen]] = combinations
+    chances = [*product(*(each.chances for each in chosen.values()))]
+    return Switches(summed, values, np.log(chances).sum(axis=1))
+
+
+def quantiles_for_sampling(margin: Any, unit: np.ndarray) -> np.ndarray:
+    """Of a discrete input, spread evenly about each value, since a sampler needs a slope."""
+    edges = np.append(margin.values[0] - 0.5, margin.values + 0.5)
+    return np.asarray(np.interp(unit, np.append(0, np.cumsum(margin.chances)), edges))
+
+
+def as_drawn(numbers: np.ndarray, levels: tuple[Any, ...], dims: Any) -> xr.Variable:
+    """ArviZ needs numbers, so words are left to the attribute `levels`."""
+    places = numbers.astype(int)
+    if levels and isinstance(levels[0], str):
+        return xr.Variable(dims, places, {"levels": list(levels)})
+    return xr.Variable(dims, np.array(levels, float)[places] if levels else places)

@@ -1,0 +1,93 @@
+"""Inputs that take one of a few levels. Inside the package each is its level's number, from 0."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.data.cells import is_number
+from bayesemu.data.labels import locate, plain_spelling
+from bayesemu.errors import InputError, listing
+
+Levels = Mapping[str, tuple[Any, ...]]
+
+MOST_LEVELS = 50
+
+
+def in_order(values: Any, name: str) -> tuple[Any, ...]:
+    """Each level once, as plain data. Spellings that differ in case or spaces are one level."""
+    plain = [each.item() if isinstance(each, np.generic) else each for each in values]
+    found = [*{plain_spelling(each): each for each in plain[::-1]}.values()]
+    if len(found) > MOST_LEVELS:
+        raise InputError(
+            f"{name!r} has {len(found):,} levels, and the limit is {MOST_LEVELS}. Merge some, or "
+            f"leave it out."
+        )
+    numeric = all(isinstance(each, int | float) for each in found)
+    return tuple(sorted(found if numeric else map(str, found)))
+
+
+def are_words(values: Any) -> bool:
+    """Whether they are text that repeats. Labels that all differ are names or remarks."""
+    distinct = {*values}
+    return len(distinct) < len(values) and all(
+        isinstance(each, str) and not is_number(each) for each in distinct
+    )
+
+
+def find_levels(table: pd.DataFrame) -> Levels:
+    """Of the columns of text, of True and False, or of pandas' categories."""
+    found = {}
+    for name, column in table.items():
+        if column.dtype.kind in "iufcmM":
+            continue
+        seen = column.dropna()
+        if (
+            isinstance(column.dtype, pd.CategoricalDtype)
+            or pd.api.types.infer_dtype(seen) == "boolean"
+            or (pd.api.types.infer_dtype(seen) == "string" and are_words(seen))
+        ):
+            found[name] = in_order(seen.unique(), name)
+    return found
+
+
+def numbers_of(values: Any, levels: tuple[Any, ...], name: str) -> np.ndarray:
+    """Each value's place among the levels, or NaN if it is missing."""
+    which, distinct = pd.factorize(np.asarray(values, object))
+    if isinstance(levels[0], bool):
+        distinct = [bool(each) if each in (0, 1) else each for each in distinct]
+    known = pd.Index(levels, dtype=object)
+    places = np.array(
+        [locate(pd.Index([each], dtype=object), known)[0] for each in distinct[: 2 * MOST_LEVELS]]
+    )
+    if (places < 0).any() or len(places) < len(distinct):
+        unseen = [repr(each) for each, at in zip(distinct, places, strict=False) if at < 0]
+        raise InputError(
+            f"{name!r} has no level {listing(unseen)}. Its levels are "
+            f"{listing(map(repr, levels), MOST_LEVELS)}. Use one of those, or add runs at the new "
+            f"one."
+        )
+    return np.asarray(np.append(places, np.nan)[which])
+
+
+def to_numbers(table: pd.DataFrame, levels: Levels) -> pd.DataFrame:
+    own = {name: numbers_of(table[name], levels[name], name) for name in levels if name in table}
+    return table.assign(**own) if own else table
+
+
+def to_levels(table: pd.DataFrame, levels: Levels) -> pd.DataFrame:
+    """Levels that are numbers come back as categories, so that a later fit knows them."""
+    for name in [name for name in levels if name in table]:
+        numbers, own = np.rint(table[name].to_numpy()).astype(int), levels[name]
+        named = isinstance(own[0], bool | str)
+        table[name] = np.array(own)[numbers] if named else pd.Categorical.from_codes(numbers, own)
+    return table
+
+
+def are_whole(values: np.ndarray) -> bool:
+    """Whether an input is a count or a class: whole numbers that repeat, with hardly a gap."""
+    if (values != np.rint(values)).any():
+        return False
+    distinct = np.unique(values).size
+    return bool(1 < distinct <= len(values) / 2 and distinct > 0.75 * (np.ptp(values) + 1))

@@ -1,0 +1,84 @@
+"""Where the simulator crashes. Crashes that the inputs do not explain mark no region."""
+
+import math
+
+import numpy as np
+from scipy import special, stats
+
+from bayesemu.data.runs import Runs
+from bayesemu.numerics.classifier import Classifier, Form
+from bayesemu.runtime import blas_threads
+
+LEAST_CRASHES, MOST_CRASHED, MOST_FINISHED = 3, 100, 200  # The last two are learned from.
+FORMS = ((3, 0, 1), (30, 0, 1), (0, 2, 0.5), (0, 10, 0.5), (10, 10, 1.5))
+LEAST_GAIN = 3.0  # In log probability over one rate for all, besides the price of choosing inputs.
+LIKELY, AVOIDED = 0.5, 0.15  # Shares of the way from the lowest chance of a crash to certainty.
+CHUNK, MOST_CHECKED = 4096, 2000
+
+
+class Crashes:
+    def __init__(self, runs: Runs, finished: np.ndarray) -> None:
+        """`finished` are the rows that could be used."""
+        crashed = np.setdiff1d(np.arange(runs.count), finished)
+        self._rate, self._classifier = crashed.size / runs.count, None
+        self._inputs, self._ends = runs.inputs, runs.bounds()
+        if crashed.size < LEAST_CRASHES:
+            return
+        generator = np.random.default_rng(0)
+        some = [
+            generator.permutation(rows)[:most]
+            for rows, most in ((crashed, MOST_CRASHED), (finished, MOST_FINISHED))
+        ]
+        # The odds in the runs that are learned from are not those in all.
+        self._shift = np.log(crashed.size / some[0].size * some[1].size / finished.size)
+        points = self._features(runs.x[np.concatenate(some)])
+        with blas_threads(1):
+            self._classifier = _best(points, np.arange(len(points)) < some[0].size)
+        self._lowest = float(np.quantile(self.probability(runs.x[some[1]]), 0.25))
+
+    def _features(self, x: np.ndarray) -> np.ndarray:
+        low, high = self._ends
+        unit, columns = (x - low) / np.where(high > low, high - low, np.inf), []
+        for at, name in enumerate(self._inputs.names):
+            count = len(self._inputs.levels.get(name, ()))
+            columns.append(x[:, [at]] == np.arange(count) if count > 2 else unit[:, [at]])
+        return np.hstack(columns) - 0.5
+
+    def probability(self, x: np.ndarray) -> np.ndarray:
+        if self._classifier is None:
+            return np.full(len(x), self._rate)
+        each = [
+            self._classifier.probability(self._features(some))
+            for some in np.split(x, range(CHUNK, len(x), CHUNK))
+        ]
+        return np.asarray(special.expit(special.logit(np.concatenate(each)) + self._shift))
+
+    def beyond(self, x: np.ndarray, share: float) -> np.ndarray:
+        """Which points are in the region of crashes, drawn as widely as `share` says."""
+        if self._classifier is None:
+            return np.zeros(len(x), bool)
+        return self.probability(x) > self._lowest + share * (1 - self._lowest)
+
+    def share_likely(self, x: np.ndarray) -> float:
+        return (
+            float(self.beyond(x[:: len(x) // MOST_CHECKED + 1], LIKELY).mean()) if len(x) else 0.0
+        )
+
+
+def _best(points: np.ndarray, crashed: np.ndarray) -> Classifier | None:
+    size, count = points.shape[1], crashed.sum()
+    gaps = [
+        stats.ks_2samp(column[crashed], column[~crashed], method="asymp").statistic
+        for column in points.T
+    ]
+    leading = np.argsort(np.negative(gaps), kind="stable")
+    same_rate = np.log(
+        np.where(crashed, count - 0.5, len(points) - count - 0.5) / len(points)
+    ).sum()
+    best, most = None, same_rate + LEAST_GAIN
+    for used in sorted({min(each, size) for each in (1, 2, 4, size)}):
+        for form in FORMS:
+            own = Classifier(Form(leading[:used], *form), points, crashed)
+            if (score := own.score - np.log(float(math.comb(size, used)))) > most:
+                best, most = own, score
+    return best

@@ -1,0 +1,234 @@
+"""Versions of one simulator, each a multiple of the last plus a process of its own.
+
+Kennedy and O'Hagan (2000). All the values are jointly normal, so the designs need not be nested.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+from scipy.interpolate import RBFInterpolator
+
+from bayesemu.data.outputs import Layout
+from bayesemu.data.replicates import point_numbers
+from bayesemu.data.runs import Runs
+from bayesemu.errors import InputError, listing
+from bayesemu.kernels.family import Family
+from bayesemu.kernels.kernel import Kernel, between
+from bayesemu.numerics.records import Array
+from bayesemu.process.density import Density, Setup
+from bayesemu.process.outputs import output_axes, output_names
+from bayesemu.process.parameters import Declaration, Priors
+from bayesemu.process.priors import Prior, log_normal
+from bayesemu.process.process import Process
+from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain
+from bayesemu.process.simulation import Given
+from bayesemu.process.trend import Trend
+from bayesemu.zoo import stationary
+from bayesemu.zoo.multivator.process import CorrelatedOutputs, MultivatorRuns
+from bayesemu.zoo.multivator.runs import each_alone, multivator_runs
+
+VARIANCE_MEDIAN, VARIANCE_LOG_SD = 2.0, 3.0  # Times the variance about the trend.
+LINK_SD = 4.0  # Times the ratio of the levels' sds, which a few dear runs may get far wrong.
+MOST_INTERPOLATED, LEAST_OWN = 500, 0.05
+
+
+def multi_fidelity(runs: MultivatorRuns, priors: Priors, correlation: Family, order: Array) -> None:
+    """Each level is `link` times the one before it, plus a process of its own."""
+    lengthscale = priors.sample("lengthscale")
+    sd, link = jnp.sqrt(priors.sample("variance")), priors.sample("link")
+    levels = Levels(
+        correlation, lengthscale, loadings(sd, link, order), priors.sample("nugget"), runs
+    )
+    numpyro.sample("y", levels, obs=runs.y)
+
+
+def loadings(sd: Array, link: Array, order: Any) -> Array:
+    """(outputs, outputs): how much of each level's own process is in each level."""
+    own = jnp.diag(sd)[jnp.asarray(order)]
+    rows = [own[0]]
+    for at in range(1, len(own)):
+        rows.append(link[at - 1] * rows[-1] + own[at])
+    return jnp.stack(rows)[jnp.argsort(jnp.asarray(order))]
+
+
+class Levels(CorrelatedOutputs):
+    def __init__(
+        self,
+        correlation: Family,
+        lengthscale: Array,
+        loadings: Array,
+        nugget: Array,
+        runs: MultivatorRuns,
+    ) -> None:
+        Process.__init__(
+            self, runs, correlation, lengthscale, loadings @ loadings.T, nugget, loadings
+        )
+
+    def _between(self, left: Array, right: Array) -> Array:
+        correlation, lengthscale, *_, loadings = self.given
+        flat, scaled = (
+            [each.reshape(-1, each.shape[2]) for each in (left, right)],
+            loadings / self.runs.scale[:, None],
+        )
+        parts = [
+            jnp.outer(own.repeat(left.shape[1]), own.repeat(right.shape[1]))
+            * between(correlation(lengthscale[at]), *flat)
+            for at, own in enumerate(scaled.T)
+        ]
+        return sum(parts[1:], parts[0])
+
+    def _at_one_point(self) -> Array:
+        return self._output_cov()
+
+
+def _interpolated(cheap: Runs, x: np.ndarray) -> np.ndarray:
+    distinct = np.unique(point_numbers(cheap.x), return_index=True)[1]
+    cheap = cheap.take(distinct).at_most(MOST_INTERPOLATED, 0)
+    span, centre = stationary.input_spans(cheap), cheap.x.mean(axis=0)
+    options = {"kernel": "multiquadric", "epsilon": 2, "smoothing": 1e-8}
+    function = RBFInterpolator((cheap.x - centre) / span, cheap.y[:, 0], **options)
+    return np.asarray(function((x - centre) / span))
+
+
+def likeness(cheap: Runs, dear: Runs) -> float:
+    """The correlation of the dear values with the cheap ones, interpolated to their inputs."""
+    both = np.cov(_interpolated(cheap, dear.x), dear.y[:, 0]) + 1e-300 * np.eye(2)
+    return float(both[0, 1] / np.sqrt(both[0, 0]) / np.sqrt(both[1, 1]))
+
+
+def _link_guess(cheap: Runs, dear: Runs) -> tuple[float, float]:
+    """The slope, and the share of the dear variance that it leaves.
+
+    Levels often differ by a tilt, which would bias the slope and strand the search.
+    """
+    guessed, y = (each - each.mean() for each in (_interpolated(cheap, dear.x), dear.y[:, 0]))
+    tilts = (dear.x - dear.x.mean(axis=0)) / stationary.input_spans(dear) * guessed.std()
+    roomy = dear.count >= 2 * (tilts.shape[1] + 1)
+    slope = np.linalg.lstsq(np.column_stack([guessed, tilts] if roomy else [guessed]), y)[0][0]
+    return slope, LEAST_OWN + (y - slope * guessed).var() / (y.var() or 1.0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MultiFidelity(stationary.StationaryModel):
+    """An emulator of two or more versions of a simulator, in which the cheap ones inform the dear.
+
+    Y has a column for each level, blank where it was not run. The parameters are `link`, and the
+    `lengthscale`, `variance` and `nugget` of each level's own process.
+
+    Args:
+        levels: The columns, cheapest first. By default, in order of how many runs they have.
+        kernel: It, `trend` and `groups` are as in `TProcess`.
+
+    Example:
+        >>> emulator = be.MultiFidelity(levels=["coarse", "fine"]).fit(X, Y)
+        >>> emulator.predict(X_new).mean.sel(output="fine")
+    """
+
+    levels: Sequence[str] = ()
+    kernel: str | Kernel = "squared_exponential"
+    trend: Trend = "constant"
+
+    _name: ClassVar[str] = "multi-fidelity"
+    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 2.0, 1e-7, 4.0)
+
+    def __post_init__(self) -> None:
+        given = self.levels.split(",") if isinstance(self.levels, str) else self.levels
+        if not isinstance(given, list | tuple) or len(given) == 1:
+            raise InputError(
+                f"levels must name two or more columns of Y, cheapest first, such as "
+                f'["coarse", "fine"], not {self.levels!r}.'
+            )
+        object.__setattr__(self, "levels", tuple(str(each).strip() for each in given))
+        super().__post_init__()
+
+    def _domains(self) -> Mapping[str, Domain]:
+        return {
+            "lengthscale": POSITIVE,
+            "variance": NOT_NEGATIVE,
+            "link": REAL,
+            "nugget": NOT_NEGATIVE,
+        }
+
+    def _together(self, layout: Layout) -> tuple[str, ...]:
+        if layout.dims != ("output",) or layout.cells.size < 2:
+            raise InputError(
+                "MultiFidelity needs Y with a column for each of two or more levels, blank where "
+                "it was not run."
+            )
+        return layout.dims
+
+    def _usable(self, runs: Runs) -> np.ndarray:
+        return np.asarray(np.isfinite(runs.y).any(axis=1))
+
+    def _largest_matrix(self, runs: Runs) -> int:
+        return int(np.isfinite(runs.y).sum())
+
+    def _family(self, runs: Runs) -> Family:
+        if not (family := super()._family(runs)).is_radial:
+            raise InputError(
+                'MultiFidelity\'s kernel is one of the distance. Give a name, such as "matern52".'
+            )
+        return family
+
+    def _order(self, runs: Runs) -> np.ndarray:
+        names = output_names(runs)
+        if not self.levels:
+            return np.argsort(-np.isfinite(runs.y).sum(axis=0), kind="stable")
+        if sorted(self.levels) != sorted(names):
+            raise InputError(
+                f"`levels` has {listing(self.levels)}, but Y has {listing(names, 20)}. Name each "
+                f"column once."
+            )
+        return np.array([names.index(name) for name in self.levels])
+
+    def _links(self, runs: Runs) -> dict[str, pd.Index]:
+        return {"dearer": pd.Index(np.array(output_names(runs))[self._order(runs)[1:]])}
+
+    def _set_up(self, runs: Runs) -> Setup:
+        (prepared, terms), order = multivator_runs(runs, self.trend, False), self._order(runs)
+        alone, axes, single = each_alone(runs), output_axes(runs), self._lengthscale(runs)
+        assert single.ties is not None
+        ties = single.ties + np.arange(order.size)[:, None] * (single.ties.max() + 1)
+        guesses = [_link_guess(alone[one], alone[other]) for one, other in pairwise(order)]
+        (slopes, shares), scale = np.array(guesses).T, np.asarray(prepared.scale)
+        left = np.append(1, shares)[np.argsort(order)]
+        link = Prior(
+            {"loc": 0 * slopes, "scale": LINK_SD * scale[order[1:]] / scale[order[:-1]]},
+            "ScaledNormal",
+        )
+        return Setup(
+            Density(multi_fidelity, prepared, (self._family(runs), order)),
+            [
+                replace(single, axes={**axes, **single.axes}, ties=ties),
+                Declaration(
+                    "variance",
+                    log_normal(VARIANCE_MEDIAN * scale**2, VARIANCE_LOG_SD),
+                    left * scale**2,
+                    axes,
+                ),
+                Declaration("link", link, slopes, self._links(runs)),
+                replace(
+                    self._nugget(runs, floor=stationary.NUGGET_FLOOR * order.size),
+                    axes=axes,
+                    guess=1e-5,
+                ),
+            ],
+            {"beta": {"term": terms}, "output_cov": output_axes(runs, twice=True)},
+        )
+
+    def _simulate(self, given: Given) -> np.ndarray:
+        runs, axes = given.runs, output_axes(given.runs)
+        names, family = output_names(runs), self._family(runs)
+        sd, link = np.sqrt(given.value("variance", axes, 1)), given.value("link", self._links(runs))
+        mixing = np.asarray(loadings(sd, link, self._order(runs)))
+        own = np.column_stack(
+            [given.normal(given.matrix(given.kernel(family, axes, at))) for at in range(len(names))]
+        )
+        noise = np.sqrt(given.value("nugget", axes, 0) * (mixing**2).sum(axis=1))
+        return np.asarray(own @ mixing.T + noise * given.generator.standard_normal(own.shape))

@@ -1,0 +1,3 @@
+from bayesemu.zoo.replicated.model import Replicated
+
+__all__ = ["Replicated"]

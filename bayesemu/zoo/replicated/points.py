@@ -1,0 +1,48 @@
+"""Replicates as their means and their sums of squares, which is all that a likelihood needs."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.data.replicates import point_numbers
+from bayesemu.data.runs import Runs
+
+LEAST_REPLICATED, LEAST_SHARE = 5, 0.1  # Of the points, for a simulator to be taken as stochastic.
+
+
+class Points(NamedTuple):
+    means: Runs  # Each has the key of its first run.
+    of_run: np.ndarray
+    counts: np.ndarray  # (points, 1)
+    deviations: np.ndarray  # (runs, cells), from the means.
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(pd.DataFrame(values).groupby(self.of_run).sum())
+
+
+def points_of(runs: Runs) -> Points:
+    """A blank counts for nothing in a mean."""
+    of_run = point_numbers(runs.x)
+    firsts = np.unique(of_run, return_index=True)[1]
+    grouped = pd.DataFrame(runs.y).groupby(of_run)
+    # About one of the values, so that equal ones have exactly that mean.
+    means = np.asarray(
+        grouped.first() + (runs.y - grouped.transform("first")).groupby(of_run).mean()
+    )
+    return Points(
+        replace(runs.take(firsts), y=means),
+        of_run,
+        np.bincount(of_run)[:, None],
+        runs.y - means[of_run],
+    )
+
+
+def is_stochastic(runs: Runs) -> bool:
+    """Whether runs at the same inputs differ, at enough points to learn their noise."""
+    if point_numbers(runs.x).max() + LEAST_REPLICATED >= runs.count:
+        return False
+    points = points_of(runs)
+    differing = (points.sums(points.deviations**2) > 0).any(axis=1)
+    return bool(differing.sum() >= max(LEAST_REPLICATED, LEAST_SHARE * differing.size))
