@@ -84,8 +84,9 @@ def test_repeated_inputs(name, gap):
         if name == "stack" or "noise_variance" not in domains_of(model)
         else "noise_variance"
     )
-    with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
-        replace(model, fixed={noise: 0}).fit(x, different, method="map")
+    if name != "nugget-gp-varying":  # To that, they are replicates.
+        with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
+            replace(model, fixed={noise: 0}).fit(x, different, method="map")
     same = np.array(different)
     same[1] = same[0]
     assert_sound(fit(name, x, outputs(name).copy(data=same))[0])
@@ -253,7 +254,7 @@ def test_many_inputs_of_which_few_matter(method):
 def test_limits_are_refused_with_the_memory_needed(compilations):
     x = pd.DataFrame({"a": np.arange(20_000.0)})
     with pytest.raises(be.InputError, match="about 36 GB of memory, and the limit is 10,000"):
-        be.fit(x, np.sin(x["a"]))
+        be.TProcess().fit(x, np.sin(x["a"]))
     with pytest.raises(be.InputError, match="GB of memory"):
         be.fit(X, scalar(X), draws=10**9)
     assert compilations == []

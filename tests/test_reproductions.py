@@ -39,6 +39,11 @@ def matrix_t(row):
     assert min(row("median ratio")) > 3 and min(row("the hypercube wins")) >= 30
 
 
+def multi_fidelity(row):
+    assert row("link")[0] == approx(2, abs=0.3)
+    assert row("with the cheap runs")[0] < row("without them")[0] / 5
+
+
 def multivator(row):
     assert row("Section 5.1, mean:")[:3] == approx([8.68, 4.99, 3.64], abs=0.011)
     assert row("variance:")[:3] == approx([0.781, 0.570, 0.743], abs=0.0011)
@@ -49,6 +54,12 @@ def multivator(row):
 
 def nugget_gp(row):
     assert row("paper's priors")[RMSE] < 0.298 and row("paper's priors")[INTERVAL_SCORE] < 2.76
+
+
+def replicated(row):
+    varying, constant = row("NuggetGP(noise='varying')"), row("NuggetGP()")
+    assert varying[-2:] == approx([0.05, 0.5], rel=0.35)
+    assert varying[INTERVAL_SCORE] < constant[INTERVAL_SCORE]
 
 
 def series_gp(row):

@@ -47,6 +47,7 @@ from bayesemu.zoo.replicated.posterior import ReplicatedPosterior
 # Before any evidence, a linear trend is used when it leaves this many runs for each of its terms.
 RUNS_PER_TERM = 3
 MOST_APART = 40
+MOST_SAMPLED_LEVELS = 80  # Cheap runs. With few dear ones, Laplace's intervals are too narrow.
 LOCAL = "With so many runs, LocalGP takes the place of exact algebra."
 FIDELITIES = (
     "The outputs are alike, and some have far fewer runs, so they are taken for versions of one "
@@ -92,13 +93,13 @@ def fit(
     stochastic = isinstance(by_shape(runs)[0], TProcess | SeriesGP) and is_stochastic(runs)
     points = points_of(runs).means if stochastic else runs
     count, note = default.count_runs(points), ""
+    levels = () if stochastic else default.fidelities(runs)
     if method == "auto":
         asked = any(name in options for name in NUTS_OPTIONS)
-        sampled = asked or count <= MOST_SAMPLED
+        sampled = asked or count <= (MOST_SAMPLED_LEVELS if levels else MOST_SAMPLED)
         settings = replace(settings, method="nuts" if sampled else "laplace")
         note = " With so few runs, NUTS is cheap." * (sampled and not asked)
     with using(executor):
-        levels = () if stochastic else default.fidelities(runs)
         if settings.method == "laplace":
             note = ' Laplace\'s method stands in for NUTS, which method="nuts" runs in full.'
             if (
@@ -179,8 +180,6 @@ def choose(runs: Runs, options: FitOptions) -> tuple[Model, Choice]:
     if default.count_runs(runs) > MOST_ROWS and runs.known_variance is None:
         local = replace(model, model=LocalGP()) if isinstance(model, FieldPCA) else LocalGP()
         return local, Choice(f"{shape} {LOCAL}")
-    if runs.inputs.levels:  # The trials would take them for numbers.
-        return model, Choice(f"{shape} How alike the levels are is learned.")
     with noting_warnings(silent=True), blas_threads(1):  # The fit itself raises any warning.
         pieces = [piece for _, _, piece in fitting.split(model, runs)]
         for piece in pieces:

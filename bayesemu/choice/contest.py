@@ -51,6 +51,8 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
     cells = typical_cells(np.nan_to_num(runs.y), MOST_CELLS)
     if not cells.size:
         return Outcome(model, [])
+    if runs.inputs.levels:  # The trials would take them for numbers.
+        return _by_fits(model, runs, cells, positive, options) if rivals else Outcome(model, [])
     priors: StationaryModel = TProcess() if runs.y.shape[1] == 1 else SeriesGP()
     trials = Trials(priors, runs.of_cells(cells), options.seed)
     margin = MARGIN / (runs.count * trials.columns)
@@ -73,6 +75,23 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
             ):
                 winner = rival
     return Outcome(winner, entries)
+
+
+def _by_fits(
+    model: Model, runs: Runs, cells: np.ndarray, positive: bool, options: FitOptions
+) -> Outcome:
+    """The kernel and the transform, each judged by a fit of the model itself."""
+    transforms = (None, "log") if positive else (None,)
+    settings = [
+        Settings(kernel, "constant", each) for each in transforms for kernel in KERNELS[::-1]
+    ]
+    models = [configured(model, each) for each in settings]
+    scores, best = [_scores(each, runs, cells, options) for each in models], 0
+    for at, (density, rmse) in enumerate(scores):
+        if density > scores[best][0] + MARGIN / runs.count and rmse < MOST_ERROR * scores[best][1]:
+            best = at
+    entries = [Entry(each, score[0]) for each, score in zip(models, scores, strict=True)]
+    return Outcome(models[best], entries)
 
 
 def _search(

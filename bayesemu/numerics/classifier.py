@@ -37,7 +37,7 @@ class Form(NamedTuple):
 
 
 class Classifier:
-    """`score` is the summed log probability of each mark, given the others."""
+    """`score` is the log probability of the marks (their equations 3.73 and 3.74)."""
 
     def __init__(self, form: Form, points: np.ndarray, marked: np.ndarray) -> None:
         matrix, signs = form.between(points, points), 2.0 * marked - 1
@@ -57,7 +57,12 @@ class Classifier:
             whitened = linalg.solve_triangular(factor, root[:, None] * matrix, lower=True)
             variance = matrix.diagonal() - (whitened**2).sum(axis=0)
             mean = matrix @ pull - whitened.T @ (whitened @ pull)
-        self.form, self._points, self.score = form, points, float(special.log_ndtr(z).sum())
+        shrink = 1 + precision * spread
+        own = (centre**2 * precision - 2 * centre * pull - spread * pull**2) / shrink
+        terms = (
+            2 * special.log_ndtr(z) + np.log(shrink / factor.diagonal() ** 2) + own + pull * mean
+        )
+        self.form, self._points, self.score = form, points, float(terms.sum() / 2)
         self._whitener = linalg.solve_triangular(factor, np.diag(root), lower=True)
         self._weights = pull - self._whitener.T @ (whitened @ pull)
 

@@ -72,9 +72,7 @@ def _best(points: np.ndarray, crashed: np.ndarray) -> Classifier | None:
         for column in points.T
     ]
     leading = np.argsort(np.negative(gaps), kind="stable")
-    same_rate = np.log(
-        np.where(crashed, count - 0.5, len(points) - count - 0.5) / len(points)
-    ).sum()
+    same_rate = special.betaln(count + 1, len(points) - count + 1)
     best, most = None, same_rate + LEAST_GAIN
     for used in sorted({min(each, size) for each in (1, 2, 4, size)}):
         for form in FORMS:

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
+from scipy.spatial.distance import cdist
 
 from bayesemu.data.runs import Runs
 from bayesemu.kernels.kernel import Kernel
@@ -18,6 +20,7 @@ DOMAINS = {
     "level_offset": NOT_NEGATIVE,
 }
 POSITION_SD, GAIN_SD = 0.5, 0.7  # The first is a share of the positions' span.
+MOST_GUESSED, LENGTHSCALES, LEAST_GAIN = 200, (0.25, 0.5, 1.0, 2.0), 1.0
 
 
 def over_levels(kernel: Kernel, runs: Regression, priors: Priors) -> Kernel:
@@ -28,37 +31,43 @@ def over_levels(kernel: Kernel, runs: Regression, priors: Priors) -> Kernel:
     return OverLevels(kernel, position, gain, own, offset, runs.levels)
 
 
+def _log_likelihood(matrix: np.ndarray, y: np.ndarray) -> float:
+    """With the variance at its best, but for a constant."""
+    factor = np.linalg.cholesky(matrix + 1e-3 * np.eye(len(y)))
+    white = linalg.solve_triangular(factor, y, lower=True)
+    return float(-np.log(factor.diagonal()).sum() - len(y) * np.log(white @ white + 1e-300) / 2)
+
+
+def _signs(x: np.ndarray, at: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Flip levels for as long as that helps a plain process of the other inputs."""
+    squared, same = cdist(x, x, "sqeuclidean") / max(x.shape[1], 1), at.T @ at
+    smooth = [np.exp(-squared / (2 * each**2)) for each in LENGTHSCALES]
+
+    def score(signs: np.ndarray) -> float:
+        shared = np.outer(signs @ at, signs @ at) + 0.05 * same
+        return max(_log_likelihood(each * shared + same, y) for each in smooth)
+
+    signs = np.ones(len(at))
+    best = score(signs)
+    for level in [*range(len(at))] * 2:
+        flipped = np.where(np.arange(len(at)) == level, -signs, signs)
+        if (own := score(flipped)) > best + LEAST_GAIN:
+            signs, best = flipped, own
+    return signs * (np.sign(signs.sum()) or signs[0])
+
+
 def _guesses(runs: Runs, column: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Positions in the order of the levels' means, and gains by the sign of their responses."""
+    runs = runs.at_most(MOST_GUESSED, 0)
     centred = np.nan_to_num(runs.y - runs.y.mean(axis=0))
-    y = (
-        centred[:, 0]
-        if centred.shape[1] == 1
-        else np.linalg.svd(centred, full_matrices=False)[0][:, 0]
-    )
+    y = np.linalg.svd(centred, full_matrices=False)[0][:, 0]
+    y *= np.sign(y @ centred.sum(axis=1)) or 1
     x = runs.x[:, ~runs.inputs.categorical]
     x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300)
-    at = runs.x[:, column] == np.arange(count)[:, None]
-
-    def fitted(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            np.linalg.solve(terms.T @ terms + 0.1 * np.eye(terms.shape[1]), terms.T @ values)
-        )
-
-    means = fitted(np.hstack([at.T, x]), y)[:count]
-    position = (count - 1) * (means - means.min()) / max(np.ptp(means), 1e-300)
-    terms = np.hstack([x, x**2 - 1])
-    responses = np.array(
-        [
-            terms @ fitted(terms[rows] - terms[rows].mean(axis=0), y[rows])
-            if rows.sum() > 2
-            else 0 * y
-            for rows in at
-        ]
-    )
-    responses /= np.maximum(np.linalg.norm(responses, axis=1, keepdims=True), 1e-300)
-    gain = np.where(responses @ responses[at.sum(axis=1).argmax()] < -0.5, -1.0, 1.0)
-    return position, gain
+    at = (runs.x[:, column] == np.arange(count)[:, None]).astype(float)
+    terms = np.hstack([at.T, x])
+    means = np.linalg.solve(terms.T @ terms + 0.1 * np.eye(terms.shape[1]), terms.T @ y)[:count]
+    return (count - 1) * (means - means.min()) / max(np.ptp(means), 1e-300), _signs(x, at, y)
 
 
 def declarations(runs: Runs) -> list[Declaration]:

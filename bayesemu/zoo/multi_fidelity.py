@@ -86,6 +86,19 @@ class Levels(CorrelatedOutputs):
     def _at_one_point(self) -> Array:
         return self._output_cov()
 
+    def _noise_cov(self) -> Array:
+        """What is rough in a cheap level is carried up too, or the process would chase it."""
+        scaled = self.given[4] / self.runs.scale[:, None]
+        return (scaled * self.given[3]) @ scaled.T
+
+    def _variances(self) -> tuple[Array, Array]:
+        return jnp.diagonal(self._output_cov()), jnp.diagonal(self._noise_cov())
+
+    def _with_noise(self, matrix: Array, variances: Array) -> Array:
+        run, output, noise = self.runs.run_of, self.runs.output_of, self._noise_cov()
+        noise += jnp.diag(variances - jnp.diagonal(noise))  # Any jitter.
+        return matrix + (run[:, None] == run) * noise[output][:, output]
+
 
 def _interpolated(cheap: Runs, x: np.ndarray) -> np.ndarray:
     distinct = np.unique(point_numbers(cheap.x), return_index=True)[1]
@@ -135,7 +148,7 @@ class MultiFidelity(stationary.StationaryModel):
     trend: Trend = "constant"
 
     _name: ClassVar[str] = "multi-fidelity"
-    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 2.0, 1e-7, 4.0)
+    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-3, 4.0)
 
     def __post_init__(self) -> None:
         given = self.levels.split(",") if isinstance(self.levels, str) else self.levels
@@ -230,5 +243,5 @@ class MultiFidelity(stationary.StationaryModel):
         own = np.column_stack(
             [given.normal(given.matrix(given.kernel(family, axes, at))) for at in range(len(names))]
         )
-        noise = np.sqrt(given.value("nugget", axes, 0) * (mixing**2).sum(axis=1))
-        return np.asarray(own @ mixing.T + noise * given.generator.standard_normal(own.shape))
+        noise = np.sqrt(given.value("nugget", axes, 0)) * given.generator.standard_normal(own.shape)
+        return np.asarray((own + noise) @ mixing.T)

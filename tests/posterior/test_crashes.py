@@ -29,8 +29,9 @@ def test_the_classifier_matches_importance_sampling():
     latent = generator.multivariate_normal(np.zeros(11), form.between(points, points), 400_000)
     weights = stats.norm.cdf(latent[:, :8] * np.where(marked, 1, -1)).prod(axis=1)
     expected = weights @ stats.norm.cdf(latent[:, 8:]) / weights.sum()
-    found = Classifier(form, points[:8], marked).probability(points[8:])
-    np.testing.assert_allclose(found, expected, atol=0.02)
+    found = Classifier(form, points[:8], marked)
+    np.testing.assert_allclose(found.probability(points[8:]), expected, atol=0.02)
+    assert found.score == pytest.approx(np.log(weights.mean()), abs=0.05)
 
 
 def test_new_runs_keep_out_of_a_quarter_that_crashes():

@@ -46,4 +46,4 @@ def test_an_output_that_only_happens_to_be_positive_has_no_limit():
 def test_limits_that_the_runs_break_are_an_error(run):
     with pytest.raises(be.InputError, match="cover is outside its limits, 0 to 1, at run"):
         be.fit(X, (2 * X["a"]).rename("cover"), limits={"cover": (0, 1)})
-    assert "outside its limits" in run("fit x.csv y.csv --limits 0:1 -o e.nc", 1).err
+    assert "outside its limits" in run("fit x.csv y.csv --limits 0:1 -o e.nc", 2).err

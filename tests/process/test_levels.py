@@ -74,7 +74,7 @@ def test_a_level_that_acts_in_the_opposite_way_informs_the_others():
 
 
 def test_an_unseen_level_is_an_error(emulator):
-    with pytest.raises(be.InputError, match="no level 'spectral'. Its levels are 'bin', 'bulk'"):
+    with pytest.raises(be.InputError, match=r"no level 'spectral'\. Its levels are 'bin', 'bulk'"):
         emulator.predict({"a": 0.5, "scheme": "spectral"})
     with pytest.raises(be.InputError, match="evenly spaced numbers"):
         be.KernelMixture().fit(X, steps(X))

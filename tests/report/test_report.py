@@ -135,7 +135,7 @@ def test_the_commands(run, tmp_path):
     emulator = fitted("series-gp")
     emulator.save("e.nc")
     printed = run("validate e.nc --json loo.json").out
-    assert f"{emulator.loo().rmse:.4g}" in printed and str(emulator.loo().verdict()) in printed
+    assert f"{emulator.loo().rmse:.4g}" in printed and "No fault found" in printed
     assert json.loads((tmp_path / "loo.json").read_text())["crps"] == emulator.loo().crps
 
     NEW.to_csv("tx.csv")

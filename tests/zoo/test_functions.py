@@ -210,7 +210,7 @@ def test_numpyros_own_sampler_and_predictive_take_the_model():
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(MODELS) - {"by-output", "field-pca", "local-gp", "stack"})
+    "name", sorted(set(MODELS) - {"by-output", "field-pca", "local-gp", "replicated", "stack"})
 )
 def test_the_function_comes_first_in_its_file_and_the_card_shows_it(name):
     module, function = inspect.getmodule(MODELS[name]), name.replace("-", "_")

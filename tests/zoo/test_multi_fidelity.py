@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,12 +28,15 @@ def dense(levels):
     """Level by level, over the runs and then the new points."""
     x = np.vstack([X, NEW])
     own = [
-        variance * oracles.correlation(x, x, np.array(lengthscale), "squared_exponential")
+        variance
+        * (
+            oracles.correlation(x, x, np.array(lengthscale), "squared_exponential")
+            + 1e-4 * np.eye(len(x))
+        )
         for variance, lengthscale in zip(FIXED["variance"], FIXED["lengthscale"], strict=True)
     ]
     chain = np.kron(np.linalg.inv(np.eye(3) - np.diag(FIXED["link"], -1)), np.eye(len(x)))
-    matrix = (chain @ block_diag(*own) @ chain.T)[: levels * len(x), : levels * len(x)]
-    return matrix + 1e-4 * np.diag(matrix.diagonal())
+    return (chain @ block_diag(*own) @ chain.T)[: levels * len(x), : levels * len(x)]
 
 
 def drawn(levels, seed):
@@ -58,7 +63,9 @@ def test_likelihood_and_prediction_match_dense_algebra():
 def test_intervals_cover_draws_from_the_model():
     covered = []
     for Y, new in (drawn(2, seed) for seed in range(30)):
-        lower, upper = be.MultiFidelity().fit(X, Y, method="laplace").predict(NEW).interval()
+        with warnings.catch_warnings(action="ignore"):  # The chains are short.
+            emulator = be.MultiFidelity().fit(X, Y, chains=1, warmup=100, draws=100, max_rounds=1)
+        lower, upper = emulator.predict(NEW).interval()
         covered.append((lower.values < new.T) & (upper.values > new.T))
     np.testing.assert_allclose(np.mean(covered, axis=(0, 1)), 0.95, atol=0.04)
 

@@ -56,7 +56,10 @@ def test_intervals_cover_where_the_noise_is_low_and_where_it_is_high(model):
             lower, upper = emulator.predict(new, noise=noise).interval()
             found.append((lower.values < truth) & (truth < upper.values))
         ratios.append(emulator.predict(new, noise=False).sd.values / sd_of(new))
-    np.testing.assert_allclose(np.reshape(of_runs, (10, 2, -1)).mean(axis=(0, 2)), 0.95, atol=0.035)
+    halves = np.reshape(of_runs, (10, 2, -1)).mean(axis=(0, 2))
+    assert halves.mean() == pytest.approx(0.95, abs=0.02) and halves.min() > 0.915
+    if isinstance(model, be.NuggetGP):  # Only it is told which means are the more precise.
+        assert halves.max() < 0.985
     assert np.mean(of_means) > 0.9 and np.median(ratios) < 0.5
 
 
@@ -67,7 +70,7 @@ def test_validation_leaves_out_whole_points():
     model = be.Replicated(fixed={"lengthscale": [9.0, 2.0], "nugget": 0.01})
     for validate in (be.Emulator.loo, lambda emulator: emulator.cross_validate(4)):
         before, after = (validate(model.fit(X, each)).pointwise["mean"] for each in (y, moved))
-        assert after[0] == pytest.approx(before[0], abs=1e-9) and abs(after - before).max() > 0.1
+        assert abs(after[0] - before[0]) < 1e-9 and abs(after - before).max() > 0.1
 
 
 @pytest.mark.parametrize("layout", ["rows", "keys", "dimension", "index", "file"])

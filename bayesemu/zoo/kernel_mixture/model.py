@@ -92,6 +92,7 @@ class KernelMixture(NuggetGP):
             check_count('regions, unless it is "auto",', self.regions, 1)
             if int(self.regions) > MOST_REGIONS:
                 raise InputError(f"There can be up to {MOST_REGIONS} regions. Ask for fewer.")
+        check_choice("noise for a mixture", self.noise, ["constant"])
         check_choice("rule", self.rule, ["largest_drop", "lowest"])
         check_choice("mixing_method", self.mixing_method, ["nuts", "map"])
         if not isinstance(self.intercept, bool):
@@ -105,6 +106,9 @@ class KernelMixture(NuggetGP):
             )
         if "mixing" in self.priors:
             raise InputError("mixing has the paper's Normal(0, 5) prior. It can only be fixed.")
+
+    def _learns_levels(self) -> bool:
+        return False
 
     def _learns_shape(self) -> bool:
         return self.regions != 1

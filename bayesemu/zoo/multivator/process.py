@@ -105,6 +105,10 @@ class CorrelatedOutputs(Process):
         smooth = jnp.diagonal(self._output_cov())
         return smooth, smooth * self.given[3]
 
+    def _noise_cov(self) -> Array:
+        """Between the outputs of one run."""
+        return jnp.diag(self._variances()[1])
+
     def _covariance(self) -> Dense | Kronecker:
         runs, (smooth, noise) = self.runs, self._variances()
         noise += runs.jitter * smooth
@@ -113,7 +117,10 @@ class CorrelatedOutputs(Process):
         matrix = self._between(runs.x, runs.x)
         if runs.observed is not None:
             matrix = matrix[runs.observed][:, runs.observed]
-        return Dense(matrix + jnp.eye(len(matrix)) * noise[runs.output_of])
+        return Dense(self._with_noise(matrix, noise))
+
+    def _with_noise(self, matrix: Array, variances: Array) -> Array:
+        return matrix + jnp.eye(len(matrix)) * variances[self.runs.output_of]
 
     def _total(self, determinant: Array, quadratic: Array) -> Array:
         return (self.runs.constant - (determinant + quadratic[0]) / 2) * (not self.runs.exact)
@@ -167,7 +174,7 @@ class CorrelatedOutputs(Process):
         matrix = gaussian.tidy(
             self._between(tiled, tiled) + solved.covariance_change(cross, regressors)
         )
-        matrix += jnp.diag(jnp.repeat(noise * self._variances()[1], count))
+        matrix += jnp.kron(noise * self._noise_cov(), jnp.eye(count))
         unit = jnp.repeat(self.runs.unit, count)
         order = np.arange(mean.size).reshape(-1, count).T.ravel()  # Points first, then outputs.
         return mean, (matrix * jnp.outer(unit, unit))[order][:, order]
@@ -180,7 +187,7 @@ class CorrelatedOutputs(Process):
             jnp.einsum("jpn,kpn->pjk", *[each.reshape(len(unit), len(points), -1)] * 2)
             for each in (solved.whitener.whiten_rows(cross), solved.added(cross, regressors))
         )
-        own = self._at_one_point() + jnp.diag(noise * self._variances()[1])
+        own = self._at_one_point() + noise * self._noise_cov()
         return mean, (own - explained + added) * unit[:, None] * unit
 
     def leave_one_out(self, solved: Conditional) -> tuple[Marginals, Array]:

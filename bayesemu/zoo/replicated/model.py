@@ -35,6 +35,8 @@ from bayesemu.zoo.replicated.points import Points, points_of
 from bayesemu.zoo.replicated.posterior import ReplicatedPosterior
 from bayesemu.zoo.t_process import TProcess
 
+ROUNDING = 1e-26  # Of a square. A fit whose errors are less is exact.
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Replicated(Model):
@@ -102,7 +104,8 @@ class Replicated(Model):
                 FitOptions(method="map", progress=False)
             )
         mean, sd = first.moments(points.means.x, False)
-        return np.asarray((points.means.y - mean) ** 2 + sd**2)
+        squares = (points.means.y - mean) ** 2 + sd**2
+        return np.where(squares > ROUNDING * np.mean(points.means.y**2), squares, 0)
 
     def _with_noise(
         self, points: Points, variances: np.ndarray, tree: Any = None

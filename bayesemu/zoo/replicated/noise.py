@@ -18,7 +18,8 @@ from bayesemu.zoo.series_gp import SeriesGP
 from bayesemu.zoo.t_process import TProcess
 
 LEAST_POINTS, MOST_POINTS = 8, 500
-FLOOR = 0.1  # This quantile is added to each variance, since a few replicates may agree by chance.
+# A few replicates may agree by chance, so each variance gains this share of the last pass's fit.
+CUSHION, PASSES = 0.1, 3
 
 
 def _traced(of_logarithms: Traced | None, level: Array, points: Array) -> Array:
@@ -43,7 +44,8 @@ class Noise(NamedTuple):
         return Partial(_traced, inner, self.level if cells is None else self.level[cells])
 
     def to_tree(self) -> Any:
-        return self.of_logarithms and self.of_logarithms.to_tree()
+        fitted = self.of_logarithms
+        return fitted and {"logarithms": fitted.runs.y, "fit": fitted.to_tree()}
 
 
 def fit_noise(means: Runs, variances: np.ndarray, freedom: np.ndarray, tree: Any = None) -> Noise:
@@ -52,19 +54,22 @@ def fit_noise(means: Runs, variances: np.ndarray, freedom: np.ndarray, tree: Any
     rows = np.sort(np.random.default_rng(0).permutation(rows)[:MOST_POINTS])
     seen, shape, fitted = variances[rows], np.ones(variances.shape), None
     if rows.size >= LEAST_POINTS and seen.any():
-        floors = np.array(
-            [np.quantile(each[each > 0], FLOOR) if each.any() else 1.0 for each in seen.T]
-        )
-        logs = np.log1p(seen / floors)
-        runs = replace(means.take(rows), y=logs - logs.mean(axis=0), known_variance=None, place={})
         model = (SeriesGP if seen.shape[1] > 1 else TProcess)(trend="constant")
         options = FitOptions(method="map", starts=1, progress=False)
+        runs = replace(means.take(rows), known_variance=None, place={})
         with noting_warnings(silent=True):
-            fitted = (
-                fitting.restore_piece(model, runs, options, tree)
-                if tree
-                else fitting.prepare(model, runs)(options)
-            )
+            if tree:
+                runs = replace(runs, y=tree["logarithms"])
+                fitted = fitting.restore_piece(model, runs, options, tree["fit"])
+            else:
+                usual = [np.median(each[each > 0]) if each.any() else 1.0 for each in seen.T]
+                expected = np.array(usual)
+                for _ in range(PASSES):
+                    logs = np.log(seen + CUSHION * expected)
+                    centre = logs.mean(axis=0)
+                    fitted = fitting.prepare(model, replace(runs, y=logs - centre))(options)
+                    expected = np.exp(centre + fitted.moments(runs.x, False)[0])
+        assert fitted
         shape = np.exp(fitted.moments(means.x, False)[0])
         shape[rows] = np.exp(fitted.left_out_moments()[0])
     # A mean of logarithms is too low, so the level is set on the variances themselves.

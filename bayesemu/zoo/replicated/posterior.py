@@ -16,7 +16,7 @@ from bayesemu.numerics.records import Array
 from bayesemu.posterior.averaging import unit_diagonal
 from bayesemu.posterior.marginals import chunks
 from bayesemu.posterior.posterior import Block, Derived, Posterior, Traced, worst_pareto_k
-from bayesemu.zoo.replicated.noise import Noise
+from bayesemu.zoo.replicated.noise import MOST_POINTS, Noise
 from bayesemu.zoo.replicated.points import Points
 
 MOST_SHAPES = 256
@@ -24,10 +24,10 @@ LEAST_FREEDOM = 3.0
 
 
 def _traced(
-    smooth: Traced, rough: Traced, noise: Any, shares: Array, points: Array
+    smooth: Traced, rough: Traced, noise: Any, own: Array, noisy: Array, points: Array
 ) -> tuple[Array, Array]:
-    (mean, least), variance = smooth(points), noise(points)
-    return mean, jnp.maximum(rough(points)[1] - shares[0] * variance, least) + shares[1] * variance
+    mean, least = smooth(points)
+    return mean, least + own * jnp.maximum(rough(points)[1] - least, 0) + noisy * noise(points)
 
 
 class ReplicatedPosterior(Derived):
@@ -46,22 +46,32 @@ class ReplicatedPosterior(Derived):
         variances: np.ndarray,
     ) -> None:
         self.runs, self.inner, self._points, self._noise = runs, inner, points, noise
-        self._in_nugget, self._variances = (
-            0.0 if told else float(np.mean(1 / points.counts)),
-            variances,
-        )
+        self._told, self._variances = told, variances
         # The noise's own variance is an estimate, so intervals get the allowance of a t.
         spare = runs.count - points.means.count
         self._freedom = max(float(min(points.means.count - 1, spare or np.inf)), LEAST_FREEDOM)
 
+    def _nugget(self, points: np.ndarray, cells: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """After the means' mean and smooth variance."""
+        mean, smooth = self.inner.moments(points, False, cells)
+        rough = self.inner.moments(points, True, cells)[1]
+        return mean, smooth**2, np.maximum(rough**2 - smooth**2, 0)
+
+    @cached_property
+    def _own(self) -> np.ndarray:
+        """The share (cells,) of that nugget which is not the replicates' noise."""
+        if self._told:
+            return np.ones(self.width)
+        some = slice(None, None, self._points.means.count // MOST_POINTS + 1)
+        noise = (self._noise.left_out / self._points.counts)[some].sum(axis=0)
+        nugget = self._nugget(self._points.means.x[some], None)[2].sum(axis=0)
+        return np.asarray(1 - noise / np.maximum(nugget, noise + 1e-300))
+
     def _by_source(self, points: np.ndarray, cells: np.ndarray | None) -> tuple[np.ndarray, ...]:
         """The mean, its smooth variance, what each point's mean has besides, and the noise."""
-        (mean, smooth), variance = (
-            self.inner.moments(points, False, cells),
-            self._noise.at(points, cells),
-        )
-        rough = self.inner.moments(points, True, cells)[1] ** 2 - self._in_nugget * variance
-        return mean, smooth**2, np.maximum(rough - smooth**2, 0), variance
+        mean, smooth, nugget = self._nugget(points, cells)
+        own = self._own if cells is None else self._own[cells]
+        return mean, smooth, own * nugget, self._noise.at(points, cells)
 
     def moments(
         self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
@@ -73,9 +83,8 @@ class ReplicatedPosterior(Derived):
         self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
     ) -> Traced:
         both = (self.inner.as_jax(each, cells, draws) for each in (False, True))
-        return Partial(
-            _traced, *both, self._noise.as_jax(cells), np.array([self._in_nugget, noise])
-        )
+        own = self._own if cells is None else self._own[cells]
+        return Partial(_traced, *both, self._noise.as_jax(cells), own, np.array(float(noise)))
 
     def _student(self, mean: np.ndarray, sd: np.ndarray) -> Mixture:
         scale = sd / np.sqrt(variance_factor(self._freedom))
