@@ -51,6 +51,7 @@ _HOMES = {
     "design": ["design"],
     "kernels": ["kernels"],
     "plots": ["plots"],
+    "sklearn": ["sklearn"],  # Not in `__all__`, since `import *` must work without the extra.
     "report": ["write_report"],
     "analysis.calibration": ["calibrate"],
     "loading": ["load"],
@@ -77,8 +78,8 @@ _HOMES = {
         "MatrixT",
         "MultiFidelity",
         "Multivator",
-        "Replicated",
         "NuggetGP",
+        "Replicated",
         "SeriesGP",
         "Stack",
         "TProcess",

@@ -11,7 +11,7 @@ from tests.conftest import ROOT
 
 # Each may use those of earlier steps. Those within a step stand beside each other.
 STEPS = [
-    ["errors", "compiled_code"],
+    ["errors", "compiled_code", "display"],
     ["runtime", "limits"],
     ["numerics", "data"],
     ["kernels", "inference"],
@@ -22,7 +22,7 @@ STEPS = [
     ["design", "simulators"],
     ["zoo", "analysis"],
     ["choice", "loading", "plots"],
-    ["report"],
+    ["report", "sklearn"],
     ["cli"],
     ["__main__"],
 ]

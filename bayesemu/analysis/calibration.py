@@ -32,7 +32,6 @@ from bayesemu.process.priors import Prior, describe
 from bayesemu.process.settings import CORRELATION, POSITIVE, clean_prior
 from bayesemu.runtime import blas_threads, float64
 
-STARTS = 32
 LEAST_RIVAL = 0.02  # The share of a mode that is worth a warning.
 MOST_CORRELATED = 2000
 OPEN_SIDE = 1e6  # An open side of a record has this many times the variance of the runs.
@@ -47,6 +46,13 @@ def calibrate(
     discrepancy: str | None = None,
     priors: Mapping[str, Any] | None = None,
     seed: int = 0,
+    chains: int = 4,
+    warmup: int = 300,
+    draws: int = 1000,
+    target_accept: float = 0.9,
+    max_rounds: int = 3,
+    starts: int = 32,
+    progress: bool | None = None,
     **options: Any,
 ) -> Any:
     """ArviZ data with a posterior variable per input, and calibrated projections in `predictions`.
@@ -64,7 +70,9 @@ def calibrate(
     Example:
         >>> data = be.calibrate(emulator, be.Observations({2000: 0.6}, sd=0.05))
     """
-    settings = read_options({"seed": seed, "starts": STARTS, **options}, ("nuts",))
+    options |= {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
+    options |= {"target_accept": target_accept, "max_rounds": max_rounds, "progress": progress}
+    settings = read_options({"seed": seed, **options}, ("nuts",))
     if discrepancy is not None:
         check_choice("discrepancy", discrepancy, ["independent", "ar1"])
     bank = Bank(emulator)

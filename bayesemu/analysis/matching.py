@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.stats import qmc
 
 from bayesemu.analysis import match_file, subsets
 from bayesemu.analysis.bank import Bank, Emulators
@@ -20,6 +21,7 @@ from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
 from bayesemu.design.selection import farthest
 from bayesemu.design.space import Bounds, Constraint, Space
+from bayesemu.display import as_html
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_count, counted, listing, warn
 from bayesemu.inference.progress import progress_bar
@@ -176,6 +178,23 @@ class Match:
             f"{self.ruled_out.index[0]} rules out most: {self.ruled_out.iloc[0]:.1%} by itself."
         )
 
+    def _repr_html_(self) -> str:
+        return as_html(repr(self).splitlines(), what_is_left(self))
+
+
+def what_is_left(match: Match) -> pd.DataFrame:
+    """Each input's range, or each level's share."""
+    numbers, rows = match.points.select_dtypes("number"), {}
+    for name, column in match.points.items():
+        if name in numbers:
+            ends = column.quantile([0, 0.5, 1]).set_axis(["min", "median", "max"])
+            best = {"least implausible": match.best[name].item()}
+            rows[name] = {**ends, **best, "units": match._inputs.units.get(str(name), "")}
+        else:
+            shares = column.value_counts(normalize=True)
+            rows |= {f"{name}={level}": {"share": each} for level, each in shares.items()}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("input")
+
 
 def _score(region: Region, space: Space, unit: np.ndarray) -> np.ndarray:
     x = space.values(unit)
@@ -325,9 +344,14 @@ def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | Non
     return Match(region, space, survey, tree["kept"], tuple(tree["size"]), tree["best"])
 
 
-def surveyed(match: Match, most: int) -> tuple[Space, Inputs, np.ndarray, Particles]:
-    """For plots: the space, its inputs, the points that are left, and points with their scores."""
-    space, survey, some = match._space, match._survey.particles, match._kept[:most]
-    scores = match._region.implausibility(space.values(some)) if len(some) else np.zeros(0)
-    scored = Particles(np.vstack([survey.unit, some]), np.append(survey.scores, scores))
-    return space, match._inputs, match._kept, scored
+def surveyed(match: Match, count: int) -> tuple[Space, Inputs, np.ndarray, Particles]:
+    """For plots: the space, its inputs, `count` points or more that are left, and scored points."""
+    space, kept, generator = match._space, match._kept, np.random.default_rng(0)
+    score = partial(_score, match._region, space)
+    left = Particles(kept[:count], score(kept[:count]) if len(kept) else np.zeros(0))
+    if 0 < len(kept) < count:
+        left = subsets.replenish(left, score, match.cutoff, generator, count)
+        kept = left.unit
+    unit = qmc.Sobol(len(space.names), rng=generator).random(4 * count)
+    scored = Particles(np.vstack([unit, left.unit]), np.append(score(unit), left.scores))
+    return space, match._inputs, kept, scored

@@ -1,6 +1,6 @@
 """Choose a model for an ensemble, and fit it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from bayesemu.choice import contest, default
 from bayesemu.choice.contest import Outcome
 from bayesemu.data.inputs import with_categories
+from bayesemu.data.naming import renamed
 from bayesemu.data.ranges import with_limits
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator import fitting
@@ -64,6 +65,15 @@ def fit(
     known_variance: Any = None,
     categorical: Sequence[str] | None = None,
     limits: Any = None,
+    name: str | None = None,
+    units: str | Mapping[str, str] | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    target_accept: float | None = None,
+    max_rounds: int | None = None,
+    starts: int | None = None,
+    progress: bool | None = None,
     executor: Any = None,
     **options: Any,
 ) -> Emulator:
@@ -85,17 +95,26 @@ def fit(
     Example:
         >>> emulator = be.fit(X, Y)
     """
-    given = {"method": method, "seed": seed, **options}
-    settings = read_options(given, ("auto", *METHODS))
+    given = {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
+    options |= {
+        key: each
+        for key, each in (
+            given | {"target_accept": target_accept, "max_rounds": max_rounds}
+        ).items()
+        if each is not None
+    }
+    settings = read_options(
+        {"method": method, "seed": seed, "progress": progress, **options}, ("auto", *METHODS)
+    )
     runs = gather(with_categories(X, categorical), Y, known_variance=known_variance)
-    runs = with_limits(runs, limits, unasked=True)
+    runs = with_limits(renamed(runs, name, units), limits, unasked=True)
     # Of replicates, it is the means that a model is chosen for.
     stochastic = isinstance(by_shape(runs)[0], TProcess | SeriesGP) and is_stochastic(runs)
     points = points_of(runs).means if stochastic else runs
     count, note = default.count_runs(points), ""
     levels = () if stochastic else default.fidelities(runs)
     if method == "auto":
-        asked = any(name in options for name in NUTS_OPTIONS)
+        asked = any(each in options for each in NUTS_OPTIONS)
         sampled = asked or count <= (MOST_SAMPLED_LEVELS if levels else MOST_SAMPLED)
         settings = replace(settings, method="nuts" if sampled else "laplace")
         note = " With so few runs, NUTS is cheap." * (sampled and not asked)
@@ -107,8 +126,7 @@ def fit(
                 and known_variance is None
                 and not (levels or _is_large_grid(points))
             ):
-                starts = options.get("starts", 1)
-                return _fit_stack(runs, points, replace(settings, starts=starts), note)
+                return _fit_stack(runs, points, replace(settings, starts=starts or 1), note)
         model, choice = (
             (MultiFidelity(levels=levels), Choice(FIDELITIES))
             if levels

@@ -1,7 +1,7 @@
 """Arguments that several commands share."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -149,22 +149,24 @@ def read_bounds(texts: list[str] | None) -> dict[str, Any]:
     return bounds
 
 
-def read_limits(texts: list[str] | None) -> Any:
-    """LOW:HIGH for every output, or NAME=LOW:HIGH for one. An end may be left out."""
-    limits = {}
-    for text in texts or []:
-        name, _, value = text.rpartition("=")
-        try:
-            low, high = (float(part) if part.strip() else None for part in value.split(":"))
-        except ValueError:
-            raise InputError(
-                f"Cannot use the limits {text!r}. Write 0:1, or rain=0: for one output with no "
-                f"upper end."
-            ) from None
-        limits[name.strip()] = low, high
-    if "" in limits and len(limits) > 1:
-        raise InputError("Give --limits once for all outputs, or else name the output each time.")
-    return limits.get("", limits or None)
+def by_output(flag: str, texts: list[str] | None, read: Callable[[str], Any] = str.strip) -> Any:
+    """VALUE for every output, or NAME=VALUE for each."""
+    parts = [text.rpartition("=") for text in texts or []]
+    values = {name.strip(): read(value) for name, _, value in parts}
+    if "" in values and len(values) > 1:
+        raise InputError(f"Give {flag} once for all outputs, or else name the output each time.")
+    return values.get("", values or None)
+
+
+def read_ends(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (float(part) if part.strip() else None for part in text.split(":"))
+    except ValueError:
+        raise InputError(
+            f"Cannot use the limits {text!r}. Write 0:1, or rain=0: for one output with no "
+            f"upper end."
+        ) from None
+    return low, high
 
 
 def assignments(option: str, texts: list[str] | None) -> dict[str, Any]:

@@ -19,9 +19,10 @@ from bayesemu.cli.arguments import (
     SheetName,
     Variable,
     assignments,
+    by_output,
     connected,
     load_emulator,
-    read_limits,
+    read_ends,
     read_runs,
 )
 from bayesemu.cli.flags import in_flags
@@ -86,6 +87,11 @@ def fit(
             metavar="[NAME=]LOW:HIGH", help="What an output cannot pass, as in 0:1 or rain=0:."
         ),
     ] = None,
+    name: Annotated[str | None, typer.Option(help="What to call the output.")] = None,
+    units: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]UNITS", help="The outputs' units, as in K or rain=mm."),
+    ] = None,
     output_columns: OutputColumns = None,
     input_columns: InputColumns = None,
     key: Key = None,
@@ -118,9 +124,12 @@ def fit(
     if fix:
         settings["fixed"] = assignments("--fix", fix)
     options = _given(chains=chains, warmup=warmup, draws=draws, max_rounds=max_rounds)
-    options |= _given(target_accept=target_accept, starts=starts, limits=read_limits(limits))
-    options |= _given(categorical=categorical and [name.strip() for name in categorical.split(",")])
-    fitter = be.fit
+    options |= _given(
+        target_accept=target_accept, starts=starts, limits=by_output("--limits", limits, read_ends)
+    )
+    options |= _given(categorical=categorical and [each.strip() for each in categorical.split(",")])
+    options |= _given(name=name, units=by_output("--units", units))
+    fitter: Any = be.fit
     if model != "auto" or settings:  # A model of your own choice is sampled, unless you say.
         fitter, method = _model(model, settings, X, Y).fit, "nuts" if method == "auto" else method
     with connected(scheduler) as executor:

@@ -57,8 +57,8 @@ class Description(ABC):
             MODELS[cls._name] = cls
 
     def __new__(cls, *unnamed: Any, **options: Any) -> Self:
-        if unnamed:
-            raise InputError(f"Give {cls.__name__}'s options by name, as in kernel={unnamed[0]!r}.")
+        if extra := unnamed[sum(not each.kw_only for each in fields(cls)) :]:
+            raise InputError(f"Give {cls.__name__}'s options by name, as in kernel={extra[0]!r}.")
         for name in options:
             check_choice(f"{cls.__name__} option", name, [each.name for each in fields(cls)])
         return super().__new__(cls)
@@ -66,9 +66,8 @@ class Description(ABC):
     def __post_init__(self) -> None:
         if self.transform is not None:
             check_choice("transform", self.transform, ["log"])
-        domains = cache(
-            lambda: domains_of(self)
-        )  # Only if needed: a user's function must run for them.
+        # Only if needed: a user's function must run for them.
+        domains = cache(lambda: domains_of(self))
         for option, clean in (("priors", clean_prior), ("fixed", clean_fixed)):
             given = getattr(self, option)
             given = {} if given is None else given

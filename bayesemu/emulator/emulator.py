@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data import summary
 from bayesemu.data.files import PathLike
 from bayesemu.data.levels import are_whole
 from bayesemu.data.runs import Runs
+from bayesemu.display import as_html
 from bayesemu.emulator import fitting, storage
 from bayesemu.emulator.advice import advise
 from bayesemu.emulator.other_times import AtOtherTimes, read_times
@@ -310,6 +312,10 @@ class Emulator:
                 ],
             )
         )
+
+    def _repr_html_(self) -> str:
+        lines = [*repr(self).splitlines(), *(f"Warning: {each}" for each in self.warnings)]
+        return as_html(lines, summary.of_inputs(self._runs), summary.of_outputs(self._runs))
 
 
 def _of_inputs(runs: Runs) -> list[str]:

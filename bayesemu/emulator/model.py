@@ -9,6 +9,7 @@ import xarray as xr
 from numpyro import handlers
 
 from bayesemu.data.inputs import with_categories
+from bayesemu.data.naming import renamed
 from bayesemu.data.ranges import with_limits
 from bayesemu.emulator import fitting
 from bayesemu.emulator.description import Description
@@ -46,6 +47,15 @@ class Model(Description):
         known_variance: Any = None,
         categorical: Sequence[str] | None = None,
         limits: Any = None,
+        name: str | None = None,
+        units: str | Mapping[str, str] | None = None,
+        chains: int = 4,
+        warmup: int = 300,
+        draws: int = 1000,
+        target_accept: float = 0.9,
+        max_rounds: int = 3,
+        starts: int = 4,
+        progress: bool | None = None,
         executor: Any = None,
         **options: Any,
     ) -> Emulator:
@@ -59,10 +69,14 @@ class Model(Description):
         `categorical` names the inputs whose numbers only label their levels. `limits` keeps
         predictions within (low, high), with None for an open end. It may be a dict by output.
         """
+        options |= {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
+        options |= {"target_accept": target_accept, "max_rounds": max_rounds, "progress": progress}
         settings = read_options({"method": method, "seed": seed, **options}, self._methods)
         with using(executor):
             runs = self._gather(with_categories(X, categorical), Y, known_variance)
-            return fitting.fit_emulator(self, with_limits(runs, limits), settings)
+            return fitting.fit_emulator(
+                self, with_limits(renamed(runs, name, units), limits), settings
+            )
 
     def numpyro_model(
         self, X: Any, Y: Any, *, known_variance: Any = None, divider: str = "/"

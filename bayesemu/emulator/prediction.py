@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.naming import units_by_output
 from bayesemu.data.outputs import Layout
+from bayesemu.display import as_html, as_text
 from bayesemu.errors import check_share, counted
 from bayesemu.posterior.posterior import Posterior, tabulate
 from bayesemu.runtime import current_executor, float64, spread
 
 TASK_VALUES, LEAST_TASK = 2**17, 32
+MOST_SHOWN = 12
 
 
 class Prediction:
@@ -63,9 +66,29 @@ class Prediction:
         )
         return [self._layout.label(each, self._keys) for each in values]
 
-    def __repr__(self) -> str:
+    def _heading(self) -> str:
         sizes = ", ".join(counted(size, str(dim)) for dim, size in self.mean.sizes.items())
         return f"Prediction of {sizes}: see .mean, .sd and .interval()"
+
+    def _some_rows(self) -> pd.DataFrame:
+        """A few values from all over, without the intervals, which cost as much again."""
+        mean, units = self.mean, [*units_by_output(self._layout).values()]
+        places = np.linspace(0, mean.size - 1, min(mean.size, MOST_SHOWN)).astype(int)
+        at = dict(zip(mean.dims, np.unravel_index(places, mean.shape), strict=True))
+        index = pd.MultiIndex.from_arrays([mean.get_index(dim)[at[dim]] for dim in at], names=[*at])
+        values = {"mean": mean.values.flat[places], "sd": self.sd.values.flat[places]}
+        own = np.take(units, at.get("output", 0 * places))
+        return pd.DataFrame(values | ({"units": own} if any(units) else {}), index)
+
+    def _lines(self) -> list[str]:
+        some = f"Here are {MOST_SHOWN} of its {self.mean.size:,} values."
+        return [self._heading(), *[some] * (self.mean.size > MOST_SHOWN)]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._lines(), self._some_rows().to_string(float_format=as_text)])
+
+    def _repr_html_(self) -> str:
+        return as_html(self._lines(), self._some_rows())
 
 
 def layout_of(prediction: Prediction) -> Layout:

@@ -1,11 +1,13 @@
 """Plots of a history match and of a sensitivity analysis."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.colors import LinearSegmentedColormap
+from scipy.ndimage import gaussian_filter, zoom
 
 from bayesemu.analysis.matching import Match, surveyed
 from bayesemu.analysis.switches import quantiles_for_sampling
@@ -15,59 +17,60 @@ from bayesemu.plots.canvas import ALERT, MAIN
 from bayesemu.plots.pairwise import square_of_axes
 from bayesemu.runtime import float64
 
-BINS, MOST_SCORED = 20, 20_000
+BINS, COARSE_BINS, POINTS, BLUR = 100, 25, 8192, 0.6
+DEPTHS = LinearSegmentedColormap.from_list("depths", ["white", MAIN, "#00283f"])
+
+
+def _depth(kept: np.ndarray, fraction: float) -> np.ndarray:
+    """The share that is left in each bin of one or two inputs, blurred by Scott's rule."""
+    count, size = kept.shape
+    counts = np.histogramdd(kept, BINS, [(0, 1)] * size)[0]
+    blur = BLUR * BINS * kept.std(axis=0) * count ** (-1 / (4 + size)) if count else 0
+    return np.asarray(gaussian_filter(counts, blur) * fraction * BINS**size / max(count, 1))
+
+
+def _least(unit: np.ndarray, scores: np.ndarray, most: float) -> np.ndarray:
+    """Each bin's least score, smoothed. A bin's least is noisy unless it has many points."""
+    least = np.full((COARSE_BINS,) * 2, most)
+    np.minimum.at(
+        least, tuple(np.minimum(unit * COARSE_BINS, COARSE_BINS - 1).astype(int).T), scores
+    )
+    fine = zoom(least, BINS / COARSE_BINS, order=1, mode="nearest", grid_mode=True)
+    return np.asarray(gaussian_filter(fine, 0.6 * BINS / COARSE_BINS))
 
 
 @float64()
 def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
     """By pairs of inputs: below, the share that is left, and above, the least implausibility."""
-    space, inputs, kept, (unit, scores) = surveyed(match, MOST_SCORED)
+    space, inputs, kept, (unit, scores) = surveyed(match, POINTS)
     grid, size = square_of_axes(ax, inputs), len(space.names)
-    steps = np.linspace(0, 1, BINS + 1)
+    steps, most = np.linspace(0, 1, BINS + 1), 2 * match.cutoff
     edges = space.values(np.tile(steps.clip(1e-3, 1 - 1e-3)[:, None], size)).T
     for at, margin in space.discrete.items():
         edges[at] = quantiles_for_sampling(margin, steps)
-    bins = np.minimum(unit * BINS, BINS - 1).astype(int)
-    weight = match.fraction / max(len(kept), 1)
-    depths = {
-        (row, column): np.histogram2d(kept[:, row], kept[:, column], [steps] * 2)[0]
-        * weight
-        * BINS**2
-        for row in range(size)
-        for column in range(row)
-    }
+    pairs = [(row, column) for row in range(size) for column in range(row)]
+    depths = {pair: _depth(kept[:, pair], match.fraction) for pair in pairs}
     deepest = min(max([each.max() for each in depths.values()], default=1.0), 1.0) or 1.0
-    scales = Normalize(0, deepest), TwoSlopeNorm(match.cutoff, 0, 2 * match.cutoff)
     meshes = {}
     for (row, column), axes in np.ndenumerate(grid):
+        mesh = partial(axes.pcolormesh, edges[column], edges[row], rasterized=True)
         if row == column:
-            axes.stairs(
-                np.histogram(kept[:, row], steps)[0] * weight * BINS,
-                edges[row],
-                fill=True,
-                color=MAIN,
-                alpha=0.6,
+            middles = (edges[row, 1:] + edges[row, :-1]) / 2
+            axes.fill_between(
+                middles, _depth(kept[:, [row]], match.fraction), color=MAIN, alpha=0.6, lw=0
             )
-            axes.set_yticks([])
+            axes.set(yticks=[], ylim=(0, None))
         elif row > column:
-            depth = np.ma.masked_equal(depths[row, column], 0)
-            meshes["share that is left"] = axes.pcolormesh(
-                edges[column], edges[row], depth, norm=scales[0]
+            meshes["share that is left"] = mesh(
+                depths[row, column], vmin=0, vmax=deepest, cmap=DEPTHS
             )
         else:
-            least = np.full((BINS, BINS), np.inf)
-            np.minimum.at(least, (bins[:, row], bins[:, column]), scores)
-            meshes["least implausibility"] = axes.pcolormesh(
-                edges[column],
-                edges[row],
-                np.ma.masked_invalid(least),
-                norm=scales[1],
-                cmap="RdBu_r",
-            )
+            least = _least(unit[:, [row, column]], scores, most)
+            meshes["least implausibility"] = mesh(least, vmin=0, vmax=most, cmap="RdBu_r")
         if space.varies[column]:
             axes.set_xlim(edges[column, [0, -1]])
-    for (label, mesh), side in zip(meshes.items(), ("right", "bottom"), strict=False):
-        grid[0, 0].figure.colorbar(mesh, ax=grid, label=label, location=side, shrink=0.6, aspect=30)
+    for (label, each), side in zip(meshes.items(), ("right", "bottom"), strict=False):
+        grid[0, 0].figure.colorbar(each, ax=grid, label=label, location=side, shrink=0.6, aspect=30)
     return grid
 
 

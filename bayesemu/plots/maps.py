@@ -1,10 +1,12 @@
 """Maps of fields, of their predictions and of their errors."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bayesemu.data.outputs import Layout
 from bayesemu.data.pca import WeightedPCA, layout_of_components
@@ -32,6 +34,12 @@ def _select(field: xr.DataArray, layout: Layout, where: dict[str, Any]) -> tuple
     return field[positions].transpose(..., *dims), place
 
 
+def _degrees(sides: str, value: float, _: int) -> str:
+    """As in 60°W, and with no letter at 0° or 180°."""
+    turned = round((value + 180) % 360 - 180, 8)
+    return f"{abs(turned):g}°{sides[int(turned < 0)] * bool(turned % 180)}"
+
+
 def _draw(axes: Axes, field: xr.DataArray, label: str, centre: float | None = None) -> Axes:
     up, across = field.dims
     field = field.sortby([up, across])
@@ -42,12 +50,22 @@ def _draw(axes: Axes, field: xr.DataArray, label: str, centre: float | None = No
     if centre is not None:
         reach = max(float(np.abs(field - centre).max()), 1e-300)
         colours = {"cmap": "RdBu_r", "vmin": centre - reach, "vmax": centre + reach}
+    on_globe = (up, across) == (find_axis(field, "lat"), find_axis(field, "lon"))
+    if projected := on_globe and hasattr(axes, "coastlines"):
+        from cartopy import crs
+
+        colours["transform"] = crs.PlateCarree()
     mesh = axes.pcolormesh(
         positions, field[up], field, shading="nearest", rasterized=True, **colours
     )
     axes.set_facecolor("0.85")
-    axes.figure.colorbar(mesh, ax=axes, label=label)
-    axes.set(xlabel=canvas.axis_label(field[across]), ylabel=canvas.axis_label(field[up]))
+    axes.figure.colorbar(mesh, ax=axes, label=label, shrink=0.7 if projected else 1)
+    if not on_globe:
+        axes.set(xlabel=canvas.axis_label(field[across]), ylabel=canvas.axis_label(field[up]))
+    elif not projected:
+        for axis, sides in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 6, 10]))
+            axis.set_major_formatter(FuncFormatter(partial(_degrees, sides)))
     return axes
 
 

@@ -6,16 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtri
 
 from bayesemu.data.calendars import for_plots
 from bayesemu.data.levels import to_levels
+from bayesemu.data.pca import cell_weights
 from bayesemu.data.runs import gather
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
-from bayesemu.errors import InputError, check_choice
+from bayesemu.errors import InputError, check_choice, check_share, noting_warnings
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import MAIN, NEUTRAL, input_label, output_label
+from bayesemu.plots.maps import map_dimensions
 
 SCAN_POINTS, SURFACE_POINTS, MOST_TRACES = 64, 32, 20
+KNOTS, MOST_DRAWN = 7, 2**24
 
 
 def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
@@ -61,6 +66,22 @@ def sweep(
     return to_levels(table, runs.inputs.levels).assign(**held), lines
 
 
+def _mean_of_map(emulator: Emulator, points: pd.DataFrame, cells: np.ndarray, level: float) -> Any:
+    """Weighted by area. Cells err together, so its spread comes from joint draws."""
+    check_share("level", level)
+    with noting_warnings(silent=True):
+        weights = cell_weights("area", runs_of(emulator).layout)[cells]
+    mean = emulator.predict(points).mean.values.reshape(len(points), -1)[:, cells]
+    seen, knots = np.isfinite(mean[0]), np.linspace(0, len(points) - 1, KNOTS).astype(int)
+    cells, weights = cells[seen], weights[seen] / weights[seen].sum()
+    count = int(np.clip(MOST_DRAWN // (KNOTS * posterior_of(emulator).width), 30, 1000))
+    with noting_warnings(silent=True):
+        draws = emulator.sample(points.iloc[knots], count).values.reshape(count, KNOTS, -1)
+    sd = PchipInterpolator(knots, (draws[..., cells] @ weights).std(axis=0))(range(len(points)))
+    middle, reach = mean[:, seen] @ weights, ndtri((1 + level) / 2) * sd
+    return {"mean": middle, "lower": middle - reach, "upper": middle + reach}
+
+
 def scan(
     emulator: Emulator,
     input: str,
@@ -72,18 +93,26 @@ def scan(
 ) -> Axes:
     """The response to one input. The others are as in `at`, or else in mid range."""
     layout = runs_of(emulator).layout
-    positions = canvas.choose(layout, where, [])
+    across = [] if {*map_dimensions(layout)} & {*where} else map_dimensions(layout)
+    positions = canvas.choose(layout, where, across)
     points, (line,) = sweep(emulator, [input], SCAN_POINTS, at)
-    results, cells = emulator.predict(points).to_dataset(level)[positions], layout.cells[positions]
+    cells = layout.cells[positions]
+    if across:
+        results = _mean_of_map(emulator, points, cells.values.ravel(), level)
+    else:
+        results = emulator.predict(points).to_dataset(level)[positions]
     axes, label = canvas.one_axes(ax), f"{100 * level:g}% interval"
     axes.fill_between(
         line, results["lower"], results["upper"], color=MAIN, alpha=0.25, lw=0, label=label
     )
     axes.plot(line, results["mean"], color=MAIN, label="predicted")
-    if points.shape[1] == 1:
+    if points.shape[1] == 1 and not across:
         runs = runs_of(emulator)
         axes.scatter(runs.x[:, 0], runs.y[:, cells.item()], 12, "black", label="runs")
-    axes.set(xlabel=input_label(runs_of(emulator).inputs, input), ylabel=output_label(cells))
+    axes.set(
+        xlabel=input_label(runs_of(emulator).inputs, input),
+        ylabel=output_label(cells, "mean of " * bool(across)),
+    )
     canvas.label_levels(axes.xaxis, runs_of(emulator).inputs, input)
     axes.set_title(canvas.place_label(cells, layout))
     axes.legend(frameon=False, fontsize="small")

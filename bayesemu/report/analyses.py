@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from bayesemu import plots
-from bayesemu.analysis.matching import Match
+from bayesemu.analysis.matching import Match, what_is_left
 from bayesemu.data.files import PathLike
 from bayesemu.data.levels import to_levels
 from bayesemu.plots.calibration import group_of, observed_outputs
@@ -22,15 +22,6 @@ def write(result: Any, path: PathLike, title: str) -> None:
 
 
 def _of_match(match: Match, path: PathLike, title: str) -> None:
-    numbers = match.points.select_dtypes("number")
-    left, ranges = (
-        not match.points.empty,
-        numbers.describe().loc[["min", "50%", "max"]].T.rename(columns={"50%": "median"})
-        if numbers.shape[1]
-        else pd.DataFrame(),
-    )
-    ranges["least implausible"] = match.best[numbers.columns].iloc[0]
-    levels = level_shares(match.points.drop(columns=numbers.columns))
     caption = "Below the diagonal, the share that is left. Above it, the least implausibility."
     pictures = (
         [draw(caption, plots.optical_depth, match)] if match.points.shape[1] <= MOST_INPUTS else []
@@ -39,20 +30,11 @@ def _of_match(match: Match, path: PathLike, title: str) -> None:
         "The share that each would rule out by itself", match.ruled_out.head(20).to_frame()
     )
     sections = [
-        Section(
-            "What is left",
-            [],
-            [
-                table_of(*each)
-                for each in (("Inputs", ranges.rename_axis("input")), ("Levels", levels))
-                if len(each[1])
-            ],
-            pictures,
-        ),
+        Section("What is left", [], [table_of("Inputs", what_is_left(match))], pictures),
         Section("Observations", [], [ruled_out], []),
     ]
     summary = "Inputs at which the simulator would miss the observations are ruled out"
-    write_page(path, title, summary, left, str(match).splitlines(), [], sections)
+    write_page(path, title, summary, not match.points.empty, str(match).splitlines(), [], sections)
 
 
 def level_shares(table: pd.DataFrame) -> pd.DataFrame:

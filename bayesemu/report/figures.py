@@ -7,18 +7,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
 
 from bayesemu import plots
+from bayesemu.analysis.influence import influence
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import quietly
-from bayesemu.plots.canvas import off_screen
+from bayesemu.plots.canvas import off_screen, several_axes
 from bayesemu.plots.maps import map_dimensions
 from bayesemu.plots.response import sweep
 from bayesemu.validation.validation import Validation, scored_of
 
-MOST_OUTPUTS = 6
+MOST_OUTPUTS, MOST_SCANS, LEAST_SHARE = 6, 4, 0.01
 DOTS_PER_INCH = 110
+
+Kinds = list[tuple[str, Callable[..., Any]]]  # Captions and plots.
 
 
 class Picture(NamedTuple):
@@ -68,7 +71,7 @@ def of_model(emulator: Emulator) -> list[Picture]:
             )
     if posterior_of(emulator).optimism() and hasattr(emulator, "region_weights"):
         for where in _outputs(emulator):
-            names = _by_influence(emulator, where)[:2]
+            names = [*influence(emulator, where.get("output", "")).index[:2]]
             pictures += [
                 draw("The stationary fit's errors.", plots.errors_by_region, emulator, **where),
                 draw("The regions.", plots.region_weights, emulator, *names, **where),
@@ -80,9 +83,26 @@ def of_chains(emulator: Emulator) -> list[Picture]:
     return [draw("The chains, which should overlap and show no drift.", plots.trace, emulator)]
 
 
+def _pictures(emulator: Emulator, validation: Validation, kinds: Kinds) -> list[Picture]:
+    return [
+        draw(caption, plot, validation, **where)
+        for where in _outputs(emulator, validation)
+        for caption, plot in kinds
+    ]
+
+
+def of_fit(emulator: Emulator, validation: Validation) -> list[Picture]:
+    layout = runs_of(emulator).layout
+    kinds: Kinds = [("Points should lie near the line.", plots.predicted_vs_actual)]
+    if map_dimensions(layout):
+        kinds.append(("Where the errors are.", plots.error_map))
+    elif layout.time is not None:
+        kinds = [("Three runs, ranked by their RMSE.", plots.series)]
+    return _pictures(emulator, validation, kinds)
+
+
 def of_validation(emulator: Emulator, validation: Validation) -> list[Picture]:
-    kinds: list[tuple[str, Callable[..., Any]]] = [
-        ("Points should lie near the line.", plots.predicted_vs_actual),
+    kinds: Kinds = [
         ("A slope above the line's means that intervals are too narrow.", plots.qq),
         (
             "Errors should be as large at one end of an input as at the other.",
@@ -92,39 +112,41 @@ def of_validation(emulator: Emulator, validation: Validation) -> list[Picture]:
     if validation.kind == "test-set":
         kinds.append(("Uncorrelated errors, which should mostly lie inside.", plots.pivoted_errors))
     if map_dimensions(scored_of(validation).runs.layout):
-        kinds.append(("Where the errors are.", plots.error_map))
         sizes = partial(plots.error_map, show="rms_error")
         kinds.append(("Errors in predicted sds: red where intervals are too narrow.", sizes))
     if scored_of(validation).runs.layout.time is not None:
-        kinds.append(("Three runs, ranked by their RMSE.", plots.series))
         kinds.append(("Coverage over time.", plots.coverage_over_time))
-    return [
-        draw(caption, plot, validation, **where)
-        for where in _outputs(emulator, validation)
-        for caption, plot in kinds
-    ]
+    return _pictures(emulator, validation, kinds)
 
 
-def of_response(emulator: Emulator, validation: Validation) -> list[Picture]:
+def influences(emulator: Emulator, validation: Validation) -> dict[str, pd.Series]:
+    names = [where.get("output", "") for where in _outputs(emulator, validation)]
+    return {name: influence(emulator, name) for name in names}
+
+
+def leading(shares: pd.Series, most: int) -> pd.Series:
+    return shares[shares >= min(LEAST_SHARE, shares.max())].head(most)
+
+
+def _scans(emulator: Emulator, names: list[str], **where: Any) -> np.ndarray:
+    panels = several_axes(None, len(names))
+    for axes, name in zip(panels, names, strict=True):
+        plots.scan(emulator, name, ax=axes, **where)
+        if axes is not panels[0]:
+            axes.set(ylabel="", title="")
+            axes.get_legend().remove()
+    return np.asarray(panels)
+
+
+def of_response(emulator: Emulator, shares: dict[str, pd.Series]) -> list[Picture]:
     pictures = []
-    for where in _outputs(emulator, validation)[:3]:
-        names = _by_influence(emulator, where)
-        held = "Other inputs are in mid range."
-        pictures += [draw(held, plots.scan, emulator, name, **where) for name in names[:1]]
-        if len(names) > 1:
-            pictures.append(draw(held, plots.surface, emulator, *names[:2], **where))
+    for output, each in [*shares.items()][:3]:
+        where, names = {"output": output} if output else {}, [*leading(each, MOST_SCANS).index]
+        pictures.append(draw("Other inputs are in mid range.", _scans, emulator, names, **where))
         if map_dimensions(runs_of(emulator).layout):
-            middle = emulator.predict(sweep(emulator, [], 1, None)[0])
+            with quietly():
+                middle = emulator.predict(sweep(emulator, [], 1, None)[0])
             for show in ("mean", "sd"):
                 plot = partial(plots.prediction_map, show=show)
                 pictures.append(draw("With every input in mid range.", plot, middle, **where))
     return pictures
-
-
-def _by_influence(emulator: Emulator, where: dict[str, Any]) -> list[str]:
-    """The inputs that vary, by their rank correlation with the output."""
-    runs = runs_of(emulator)
-    y = np.ma.masked_invalid(runs.y[:, runs.layout.by_output()[where.get("output", "")]])
-    ranks = rankdata(runs.x, axis=0) - (runs.count + 1) / 2
-    strength = np.linalg.norm(ranks.T @ (y - y.mean(axis=0)).filled(0), axis=1)
-    return [runs.inputs.names[at] for at in np.argsort(-strength) if ranks[:, at].any()]

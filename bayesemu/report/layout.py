@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
-import numpy as np
 import pandas as pd
 
 from bayesemu import __version__
 from bayesemu.data.files import PathLike, replacing
+from bayesemu.display import as_text
 from bayesemu.report.figures import Picture
 
 MOST_ROWS = 120
@@ -26,18 +26,14 @@ class Section(NamedTuple):
     paragraphs: list[str]
     tables: list[Table]
     pictures: list[Picture]
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return "" if np.isnan(value) else f"{value:.{4 if not 0.999 < value < 1 else 7}g}"
-    return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    folded: bool = False
 
 
 def table_of(caption: str, frame: pd.DataFrame) -> Table:
+    frame = frame.loc[:, (frame.map(as_text) != "").any()]
     if len(frame) > MOST_ROWS:
         caption += f" (the first {MOST_ROWS} of {len(frame):,} rows)"
-    rows = [[_cell(each) for each in row] for row in frame.head(MOST_ROWS).itertuples()]
+    rows = [[as_text(each) for each in row] for row in frame.head(MOST_ROWS).itertuples()]
     return Table(caption, [str(frame.index.name or ""), *map(str, frame.columns)], rows)
 
 
@@ -49,11 +45,13 @@ def write_page(
     verdict: Sequence[str],
     warnings: Sequence[str],
     sections: Sequence[Section],
+    question: str = "Verdict",
 ) -> None:
     template = files("bayesemu.report").joinpath("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         title=title,
         summary=summary,
+        question=question,
         passed=passed,
         verdict=verdict,
         warnings=warnings,

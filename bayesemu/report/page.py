@@ -6,14 +6,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data import summary
 from bayesemu.data.files import PathLike, check_writable
+from bayesemu.data.naming import units_by_output
+from bayesemu.data.runs import Runs
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, quietly
 from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.report import analyses, figures
 from bayesemu.report.layout import Section, table_of, write_page
-from bayesemu.validation.validation import Validation, distances_of, scored_of
+from bayesemu.validation.validation import Validation, distances_of, scored_of, summary_of
 from bayesemu.validation.verdict import lines
+
+MOST_LINES, MOST_LEADING = 4, 6
 
 
 def write_report(
@@ -42,42 +47,73 @@ def write_report(
     validation = emulator.loo() if validation is None else validation
     if scored_of(validation).posterior is not posterior_of(emulator):
         raise InputError("The validation is of another emulator. Give one made by this emulator.")
-    verdict = validation.verdict()
+    verdict, shares = validation.verdict(), figures.influences(emulator, validation)
     sections = [
-        _data(emulator),
-        _model(emulator),
-        _convergence(emulator),
-        _checks(emulator, validation),
+        _skill(validation),
+        _leading(shares, runs_of(emulator)),
+        Section("How the output responds", [], [], figures.of_response(emulator, shares)),
+        Section("Predictions against the runs", [], [], figures.of_fit(emulator, validation)),
+        *(
+            each._replace(folded=True)
+            for each in (
+                _checks(emulator, validation),
+                _data(emulator),
+                _model(emulator),
+                _convergence(emulator),
+            )
+        ),
     ]
-    sections.append(Section("Response", [], [], figures.of_response(emulator, validation)))
-    summary = str(emulator).splitlines()[0]
-    write_page(path, title, summary, verdict.passed, lines(verdict), emulator.warnings, sections)
+    found = lines(verdict)
+    if len(found) > MOST_LINES:  # The first screen must still hold the other answers.
+        sections.insert(4, Section("The whole verdict", found, [], [], folded=True))
+        found = [
+            *found[: MOST_LINES - 1],
+            f"The whole verdict, below, has {len(found) - MOST_LINES + 1} more remarks.",
+        ]
+    heading, question = str(emulator).splitlines()[0], "Can I trust it?"
+    write_page(path, title, heading, verdict.passed, found, emulator.warnings, sections, question)
+
+
+def _skill(validation: Validation) -> Section:
+    scores = summary_of(validation)
+    caption = scored_of(validation).heading()
+    if len(scores) > figures.MOST_OUTPUTS:
+        caption += f": the {figures.MOST_OUTPUTS} least skilled of {len(scores)} outputs"
+        scores = scores.nsmallest(figures.MOST_OUTPUTS, "skill")
+    table = pd.DataFrame(
+        {
+            "skill": scores["skill"].map(lambda each: f"{np.floor(1e3 * each) / 1e3:.3f}"),
+            "typical error": scores["rmse"].map("{:.3g} ".format) + scores["units"],
+            f"inside the {100 * validation.level:g}% intervals": scores["coverage"].map(
+                "{:.1%}".format
+            ),
+        }
+    )
+    words = "Skill is 1 for a perfect emulator, and 0 for one no better than the mean of the runs."
+    return Section("How good is it?", [words], [table_of(caption, table)], [])
+
+
+def _leading(shares: dict[str, pd.Series], runs: Runs) -> Section:
+    rows = {
+        name or next(iter(units_by_output(runs.layout))): ", ".join(
+            f"{input} {min(share, 1):.0%}"
+            for input, share in figures.leading(each, MOST_LEADING).items()
+        )
+        for name, each in shares.items()
+    }
+    table = pd.Series(rows, name="leading inputs").rename_axis("output").to_frame()
+    words = (
+        "Each figure is roughly the share of the output's variance that the input has a hand in. "
+        "Inputs that act together both count it."
+    )
+    return Section("Which inputs matter?", [words], [table_of("", table)], [])
 
 
 def _data(emulator: Emulator) -> Section:
     runs = runs_of(emulator)
-    inputs = (
-        pd.DataFrame(runs.x, columns=list(runs.inputs.names))
-        .agg(["min", "mean", "max"])
-        .T.rename_axis("input")
-    )
-    if runs.inputs.levels:
-        inputs[runs.inputs.categorical] = np.nan
-        inputs["levels"] = [
-            ", ".join(map(str, runs.inputs.levels.get(name, ()))) for name in inputs.index
-        ]
-    inputs["units"] = [runs.inputs.units.get(name, "") for name in inputs.index]
-    outputs = {}
-    for name, cells in runs.layout.by_output().items():
-        values = np.ma.masked_invalid(runs.y[:, cells])
-        outputs[name or runs.layout.cells.name or "output"] = {
-            "runs": int(values.count(axis=1).astype(bool).sum()),
-            "values per run": cells.size,
-            **{each: float(getattr(values, each)()) for each in ("min", "mean", "max")},
-        }
     tables = [
-        table_of("Inputs", inputs),
-        table_of("Outputs", pd.DataFrame.from_dict(outputs, orient="index").rename_axis("output")),
+        table_of("Inputs", summary.of_inputs(runs)),
+        table_of("Outputs", summary.of_outputs(runs)),
     ]
     return Section("Data", [], tables, figures.of_data(emulator))
 
@@ -136,10 +172,9 @@ def _checks(emulator: Emulator, validation: Validation) -> Section:
     paragraphs = [
         f"{scored.heading()}, with {100 * validation.level:g}% intervals. RMSE, CRPS and the "
         "interval score are in the data's units, and lower is better. rms_error is the size of the "
-        "errors in predicted standard deviations, which should be near 1. Skill is 1 for a "
-        "perfect emulator, and 0 for the plain mean of the runs."
+        "errors in predicted standard deviations, which should be near 1."
     ]
-    tables = [table_of("Scores", scored.table())]
+    tables = [table_of("Scores", summary_of(validation))]
     if validation.kind == "test-set":
         caption = (
             "Mahalanobis distance and its reference interval (medians over any times or cells)"
@@ -151,4 +186,4 @@ def _checks(emulator: Emulator, validation: Validation) -> Section:
             how = "The draws of the parameters are reweighted."
             how = how if validation.pareto_k.any() else "The parameters are found without its fold."
         paragraphs.append(f"Each run is left out in closed form. {how}")
-    return Section("Validation", paragraphs, tables, figures.of_validation(emulator, validation))
+    return Section("More checks", paragraphs, tables, figures.of_validation(emulator, validation))

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.naming import units_by_output
+from bayesemu.display import as_html
 from bayesemu.errors import (
     InputError,
     check_count,
@@ -16,6 +18,8 @@ from bayesemu.runtime import float64
 from bayesemu.validation import diagnostics, verdict
 from bayesemu.validation.scoring import Scored
 from bayesemu.validation.verdict import Advice, Verdict
+
+MOST_SHOWN = 12
 
 
 class Validation:
@@ -105,12 +109,31 @@ class Validation:
         return self.diagnostics()
 
     def __repr__(self) -> str:
-        scores = (
-            f"{self._scored.heading()}: RMSE {self.rmse:.4g}, CRPS {self.crps:.4g}, interval score "
-            f"{self.interval_score:.4g}, coverage {self.coverage:.1%} of a nominal "
-            f"{100 * self.level:g}%, skill {self.skill:.3g}"
-        )
-        return "\n".join([scores, *self._scored.cautions()])
+        table, lines = summary_of(self), []
+        for name, row in table.head(MOST_SHOWN).iterrows():
+            units = f" {row['units']}".rstrip()
+            lines.append(
+                f"{name}: "
+                * (len(table) > 1)
+                + f"RMSE {row['rmse']:.4g}{units}, CRPS {row['crps']:.4g}{units}, interval score "
+                f"{row['interval_score']:.4g}{units}, coverage {row['coverage']:.1%} of a nominal "
+                f"{100 * self.level:g}%, skill {row['skill']:.3g}"
+            )
+        lines += [f'`scores("output")` has all {len(table)} outputs.'] * (len(table) > MOST_SHOWN)
+        heading = self._scored.heading() + (":\n" if len(table) > 1 else ": ")
+        return heading + "\n".join([*lines, *self._scored.cautions()])
+
+    def _repr_html_(self) -> str:
+        heading = f"{self._scored.heading()}, with {100 * self.level:g}% intervals"
+        return as_html([heading, *self._scored.cautions()], summary_of(self))
+
+
+def summary_of(validation: Validation) -> pd.DataFrame:
+    """A row for each output, since errors in different units must not be pooled."""
+    units = units_by_output(validation._runs.layout)
+    table = validation._scored.table().set_axis(pd.Index([*units], name="output"))
+    table = table.assign(units=units.values())
+    return table[["skill", "coverage", "rmse", "crps", "interval_score", "units", "rms_error"]]
 
 
 def scored_of(validation: Validation) -> Scored:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
+from bayesemu.display import as_html
 from bayesemu.errors import listing
 from bayesemu.validation import null_errors
 from bayesemu.validation.null_errors import Errors
@@ -50,6 +51,9 @@ class Verdict:
 
     def __repr__(self) -> str:
         return "\n".join(lines(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(lines(self))
 
 
 def lines(verdict: Verdict) -> list[str]:

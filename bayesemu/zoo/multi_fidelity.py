@@ -192,7 +192,7 @@ class MultiFidelity(stationary.StationaryModel):
     def _order(self, runs: Runs) -> np.ndarray:
         names = output_names(runs)
         if not self.levels:
-            return np.argsort(-np.isfinite(runs.y).sum(axis=0), kind="stable")
+            return np.lexsort((names, -np.isfinite(runs.y).sum(axis=0)))
         if sorted(self.levels) != sorted(names):
             raise InputError(
                 f"`levels` has {listing(self.levels)}, but Y has {listing(names, 20)}. Name each "

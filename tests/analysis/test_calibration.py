@@ -1,3 +1,4 @@
+import itertools
 import warnings
 
 import matplotlib.pyplot as plt
@@ -156,16 +157,17 @@ def test_the_groups_the_plots_and_the_report(linear, tmp_path):
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 def test_a_long_precise_series_holds_the_truth_of_held_out_runs(sicopolis):
     X, Y = sicopolis[0], sicopolis[1][:, ::5]
-    held, name, generator = X.index % 4 == 0, "flow_enhancement", np.random.default_rng(0)
-    emulator, ends = be.SeriesGP().fit(X[~held], Y[~held], method="map"), []
-    for key in X.index[held]:
+    held, generator = X.index % 4 == 0, np.random.default_rng(0)
+    emulator, ends = be.fit(X[~held], Y[~held]), []
+    for key, name in zip(X.index[held], itertools.cycle(X)):  # Each input is free in turn.
         observed = be.Observations(Y.sel(run=key) + generator.normal(0, 100, Y.shape[1]), sd=100)
-        bounds = dict(X.loc[key]) | {name: (1, 5)}
+        bounds = dict(X.loc[key]) | {name: (X[name].min(), X[name].max())}
         data = be.calibrate(emulator, observed, bounds, chains=2, warmup=100, draws=200, starts=8)
-        ends.append(np.quantile(data.posterior[name], [0.025, 0.975]) - X.loc[key, name])
+        errors = np.quantile(data.posterior[name], [0.025, 0.975]) - X.loc[key, name]
+        ends.append(errors / np.ptp(X[name]))
     low, high = np.transpose(ends)
-    print(((low < 0) & (high > 0)).sum(), np.mean(high - low))
-    assert ((low < 0) & (high > 0)).mean() >= 0.9 and np.mean(high - low) < 3.8 / 2
+    # The prior's own interval is 0.95 wide.
+    assert ((low < 0) & (high > 0)).mean() >= 0.9 and np.mean(high - low) < 0.6
 
 
 def test_mistakes(linear):

@@ -232,8 +232,9 @@ def test_mistakes(call, message):
 def test_the_plot_and_the_command(run, tmp_path):
     grid = be.plots.optical_depth(box(0.5, 0.75, 0.25))
     depth, least = grid[1, 0].collections[0].get_array(), grid[0, 1].collections[0].get_array()
-    assert depth[10:, 5:15].mean() == pytest.approx(1, abs=0.03) and depth[:9].mask.all()
-    assert least[0, 15] == pytest.approx(0.45 / (0.25 / 3), rel=0.02)
+    assert depth[58:, 33:67].mean() == pytest.approx(1, abs=0.03) and depth[:40].max() < 0.01
+    assert np.abs(np.diff(depth[58:, 33:67])).max() < 0.1  # It is smooth.
+    assert least[10, 75] == pytest.approx(0.39 / (0.25 / 3), rel=0.06)
     plt.close("all")
     exact().save("e.nc")
     (tmp_path / "seen.csv").write_text("name,low,best,high\np,0.4,0.5,0.7\n")

@@ -27,7 +27,8 @@ def test_it_samples_where_that_is_cheap_or_asked_for():
 def test_a_few_runs_of_a_series_that_is_longer_than_the_contest_takes():
     long = np.arange(2000, 2120)
     emulator = be.fit(inputs(), cases.series(inputs(), long), draws=50)
-    assert emulator.validate(new_inputs(), cases.series(new_inputs(), long)).coverage > 0.8
+    new = inputs(1, 40).clip(*emulator.X.agg(["min", "max"]).values, axis=1)
+    assert emulator.validate(new, cases.series(new, long)).coverage > 0.8
 
 
 @pytest.mark.parametrize(

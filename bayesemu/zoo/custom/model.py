@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 import numpyro
@@ -68,9 +68,6 @@ class Custom(Model):
     trend: Trend = "linear"
 
     _name: ClassVar[str] = "custom"
-
-    def __new__(cls, function: Any = None, *unnamed: Any, **options: Any) -> Self:
-        return super().__new__(cls, *unnamed, **options)
 
     def __post_init__(self) -> None:
         if not callable(self.function) or isinstance(self.function, Kernel):

@@ -55,9 +55,6 @@ class Replicated(Model):
 
     _name: ClassVar[str] = "replicated"
 
-    def __new__(cls, model: Any = None, *unnamed: Any, **options: Any) -> Self:
-        return super().__new__(cls, *unnamed, **options)
-
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model) or isinstance(self.model, Replicated):
             raise InputError(

@@ -59,9 +59,6 @@ class Stack(Model):
     _name: ClassVar[str] = "stack"
     _emulator: ClassVar[type[Emulator]] = StackEmulator
 
-    def __new__(cls, models: Any = None, *unnamed: Any, **options: Any) -> Self:
-        return super().__new__(cls, *unnamed, **options)
-
     def __post_init__(self) -> None:
         listed = isinstance(self.models, list | tuple) and self.models
         if not listed or any(

@@ -1,0 +1,49 @@
+"""What the outputs are called, and their units."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayesemu.data.outputs import Layout
+from bayesemu.data.runs import Runs
+from bayesemu.errors import InputError, check_choice, listing
+
+
+def units_by_output(layout: Layout) -> dict[str, str]:
+    """By the names that people are shown. Units that are not known are empty."""
+    cells = layout.cells
+    shared = str(cells.attrs.get("units", ""))
+    if "output" not in layout.dims:
+        return {str(cells.name or "output"): shared}
+    own = cells.coords.get("units")
+    names = [*layout.by_output()]
+    each = own.values if own is not None and own.dims == ("output",) else [shared] * len(names)
+    return dict(zip(names, map(str, each), strict=True))
+
+
+def renamed(runs: Runs, name: str | None, units: str | Mapping[str, str] | None) -> Runs:
+    if name is None and units is None:
+        return runs
+    texts = [*units.values()] if isinstance(units, Mapping) else [units]
+    if not all(each is None or isinstance(each, str) for each in (name, *texts)):
+        raise InputError('`name` and `units` are text, as in name="rain", units="mm".')
+    cells, several = runs.layout.cells, "output" in runs.layout.dims
+    if name is not None and several and cells.sizes["output"] > 1:
+        raise InputError(
+            f"Y's outputs have their names already: {listing(cells['output'].values)}. Leave "
+            "`name` out, or rename the columns."
+        )
+    if name is not None:
+        cells = cells.assign_coords(output=[name]) if several else cells.rename(name)
+    known = units_by_output(replace(runs.layout, cells=cells))
+    given = units if isinstance(units, Mapping) else dict.fromkeys(known if units else (), units)
+    for output, own in given.items():
+        check_choice("output in `units`", str(output), known)
+        known[str(output)] = str(own)
+    if given and several:
+        cells = cells.assign_coords(units=("output", np.array([*known.values()])))
+        cells.attrs = {key: each for key, each in cells.attrs.items() if key != "units"}
+    if given and len(alike := {*known.values()}) == 1:
+        cells = cells.assign_attrs(units=alike.pop())
+    return replace(runs, layout=replace(runs.layout, cells=cells))

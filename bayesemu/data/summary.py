@@ -1,0 +1,31 @@
+"""An ensemble's inputs and outputs, as tables for people."""
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.data.naming import units_by_output
+from bayesemu.data.runs import Runs
+
+
+def of_inputs(runs: Runs) -> pd.DataFrame:
+    inputs = runs.inputs
+    table = pd.DataFrame(runs.x, columns=list(inputs.names)).agg(["min", "mean", "max"]).T
+    if inputs.levels:
+        table[inputs.categorical] = np.nan
+        table["levels"] = [inputs.levels.get(name, ()) for name in inputs.names]
+    units = [inputs.units.get(name, "") for name in inputs.names]
+    return table.assign(units=units).rename_axis("input")
+
+
+def of_outputs(runs: Runs) -> pd.DataFrame:
+    rows, units = {}, units_by_output(runs.layout)
+    for name, cells in zip(units, runs.layout.by_output().values(), strict=True):
+        values = np.ma.masked_invalid(runs.y[:, cells])
+        seen = values.compressed() if values.count() else np.array([np.nan])
+        rows[name] = {
+            "runs": int(values.count(axis=1).astype(bool).sum()),
+            "values per run": cells.size,
+            **{each: float(getattr(seen, each)()) for each in ("min", "mean", "max")},
+            "units": units[name],
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("output")

@@ -1,0 +1,85 @@
+"""bayesemu as a scikit-learn regressor. It needs the `sklearn` extra."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesemu.choice.choice import fit
+from bayesemu.emulator.model import Model
+from bayesemu.errors import InputError
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "bayesemu.sklearn needs scikit-learn 1.6 or later: pip install 'bayesemu[sklearn]'."
+    ) from error
+
+__all__ = ["EmulatorRegressor"]
+
+
+class EmulatorRegressor(RegressorMixin, BaseEstimator):
+    """An emulator for pipelines, searches and cross-validation. Inputs and outputs are numbers.
+
+    Args:
+        model: Such as `TProcess()`. By default, `bayesemu.fit` chooses.
+        method: As in `bayesemu.fit`. With a `model`, "auto" is "laplace".
+        random_state: The seed. None is 0.
+
+    Attributes:
+        emulator_: The fitted `Emulator`, for intervals, validation and analyses.
+
+    Example:
+        >>> regressor = be.sklearn.EmulatorRegressor(be.TProcess()).fit(X, y)
+        >>> mean, sd = regressor.predict(X_new, return_std=True)
+    """
+
+    def __init__(
+        self, model: Model | None = None, *, method: str = "auto", random_state: Any = None
+    ) -> None:
+        self.model, self.method, self.random_state = model, method, random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the emulator.
+
+        Args:
+            X: The inputs (run, input).
+            y: The outputs (run,) or (run, output).
+
+        Returns:
+            This regressor.
+        """
+        if not isinstance(self.model, Model | None):
+            raise InputError(f"model must be None or one such as TProcess(), not {self.model!r}.")
+        x, y = validate_data(
+            self, X, y, dtype=float, multi_output=True, y_numeric=True, ensure_min_samples=2
+        )
+        table = pd.DataFrame(x, columns=getattr(self, "feature_names_in_", None))
+        state = self.random_state or 0
+        seed = state.randint(2**31) if isinstance(state, np.random.RandomState) else state
+        method = "laplace" if self.model and self.method == "auto" else self.method
+        fitter = self.model.fit if self.model else fit
+        self.emulator_ = fitter(table, np.asarray(y, float), method=method, seed=seed)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Predict new runs.
+
+        Args:
+            X: Their inputs.
+            return_std: Whether to give the standard deviations too.
+
+        Returns:
+            The means, shaped as y was, or the means and the standard deviations.
+        """
+        check_is_fitted(self)
+        prediction = self.emulator_.predict(validate_data(self, X, dtype=float, reset=False))
+        mean, sd = prediction.mean.values, prediction.sd.values
+        return (mean, sd) if return_std else mean
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
