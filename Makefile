@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest lint benchmarks
+.PHONY: demo test test-slow test-oldest lint docs benchmarks
 
 demo: $(VENV)/.has-core
 	$(BIN)/bayesemu demo
@@ -21,6 +21,11 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	rm -rf build/manual && mkdir -p build/manual
+	tar -c README.md docs models/*/README.md notebooks/*.ipynb | tar -x -C build/manual
+	$(BIN)/mkdocs build --strict
 
 benchmarks: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks

@@ -16,7 +16,14 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """The data, a file or an option cannot be used. The message gives cause and remedy."""
+    """The data, a file or an option cannot be used. The message gives cause and remedy.
+
+    Example:
+        >>> try:
+        ...     emulator.predict({"q10": 2.0})
+        ... except be.InputError as error:
+        ...     print(error)
+    """
 
 
 class Unfittable(InputError):
@@ -28,7 +35,12 @@ class TooLarge(InputError):
 
 
 class EmulatorWarning(UserWarning):
-    """There is a result, but something about it deserves a look."""
+    """There is a result, but something about it deserves a look.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", be.EmulatorWarning)
+    """
 
 
 _INSIDE = (str(Path(__file__).parent) + os.sep, "<frozen", contextlib.__file__, functools.__file__)

@@ -15,12 +15,16 @@ def load(path: PathLike, *, model: Any = None, constraint: Any = None) -> Any:
 
     Args:
         path: The saved file.
-        model: Needed only if it was fitted with code of your own: the function or the subclass, or
-            the whole model that was fitted. It is checked against the saved likelihood.
+        model: Needed only if it was fitted with code of your own: the function or the subclass,
+            or the whole model that was fitted. It is checked against the saved likelihood.
         constraint: Needed only for a match whose constraint was a function.
 
+    Returns:
+        The emulator or the match, as it was saved.
+
     Example:
-        >>> be.load("mine.nc", model=seasonal)
+        >>> emulator.save("warming.nc")
+        >>> be.load("warming.nc").predict(X_new)
     """
     tree, _ = read_tree(path, storage.FORMAT_VERSION)
     if "waves" not in tree:

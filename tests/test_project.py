@@ -1,18 +1,36 @@
 """The public names, and the code in the docs."""
 
+import doctest
+import inspect
 import re
 import runpy
+from pathlib import Path
 
+import jax
+import matplotlib.pyplot as plt
+import nbformat
 import pytest
 
 import bayesemu as be
+from bayesemu.cli.demo import TRUTH
+from bayesemu.zoo import MODELS
+from tests import notebooks
 from tests.conftest import ROOT
 
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
-    if "```python" in page.read_text()
+    if "```python" in page.read_text() and page.stem not in ("api", "tutorial")  # Tested below.
 ]
+
+
+def run_python_of(page):
+    """In the working folder. Returns its variables."""
+    Path("page.py").write_text(
+        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    )
+    with jax.enable_x64(False):
+        return runpy.run_path("page.py")
 
 
 def test_every_public_name_is_in_the_reference():
@@ -26,23 +44,94 @@ def test_every_public_name_is_in_the_reference():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
-    import jax
-
-    with jax.enable_x64(False):
-        assert "be" in runpy.run_path(str(script))
+    assert "be" in run_python_of(page)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run(path, tmp_path, monkeypatch):
-    import nbformat
-    from nbclient import NotebookClient
-
+@pytest.mark.parametrize("path", notebooks.NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkeypatch):
     for name in ("JUPYTER_RUNTIME_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(name, str(tmp_path))
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, resources={"metadata": {"path": str(path.parent)}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    stored = notebooks.pictures(nbformat.read(path, as_version=4))
+    assert 0 < stored == notebooks.pictures(notebooks.executed(path))
+    assert path.stat().st_size < 500_000
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+def test_the_tutorial(run, tmp_path, monkeypatch):
+    (tmp_path / "empty").mkdir()
+    monkeypatch.chdir(tmp_path / "empty")
+    page = ROOT / "docs/tutorial.md"
+    commands = re.findall(r"^\$ bayesemu (.*)", page.read_text(), re.MULTILINE)
+    printed = {command.split()[0]: run(command).out for command in commands}
+    assert len(printed) == 8 and "No fault found" in printed["validate"]
+    for name, truth in TRUTH.items():
+        *_, low, _, high = re.search(rf"{name} .*", printed["calibrate"])[0].split()
+        assert float(low) < truth < float(high)
+    assert {*re.findall(r"\(tutorial/(\w+\.png)", page.read_text())} == {
+        "series.png",
+        *(path.name for path in Path().glob("*.png")),
+    }
+    found = run_python_of(page)
+    actual = found["truth"].sel(output="temperature", time=2000).item()
+    assert found["low"] < actual < found["high"] < found["low"] + 0.2
+
+
+def public():
+    """Each function, class and method, by its name."""
+    found = {name: getattr(be, name) for name in [*be.__all__, "sklearn"]}
+    for name, module in [*found.items()]:
+        if inspect.ismodule(module):
+            found |= {f"{name}.{each}": getattr(module, each) for each in module.__all__}
+    found |= {model._emulator.__name__: model._emulator for model in MODELS.values()}
+    for name, kind in [*found.items()]:
+        for member in vars(kind) if inspect.isclass(kind) else ():
+            if not member.startswith("_") and inspect.isroutine(getattr(kind, member)):
+                found[f"{name}.{member}"] = getattr(kind, member)
+    return {name: each for name, each in found.items() if callable(each)}
+
+
+def undocumented(function):
+    """The arguments that its docstring lacks, and its result if that is lacking too."""
+    text, signature = inspect.getdoc(function) or "", inspect.signature(function)
+    listed = re.search(r"^Args:\n((?: .*\n?)*)", text, re.MULTILINE)
+    named = re.findall(r"^    \**(\w+): \S", listed[1] if listed else "", re.MULTILINE)
+    lacking = [
+        name for name in signature.parameters if name not in {"self", *named} and name[0] != "_"
+    ]
+    returns = not inspect.isclass(function) and signature.return_annotation not in (None, "None")
+    return lacking + ["Returns"] * (returns and "Returns:" not in text)
+
+
+def test_the_check_sees_an_undocumented_argument():
+    def function(a, b) -> int:
+        return a + b
+
+    function.__doc__ = "Words.\n\nArgs:\n    a: One.\n        b: is only mentioned."
+    assert undocumented(function) == ["b", "Returns"]
+
+
+def test_every_public_name_documents_its_arguments_and_has_an_example():
+    results = (be.Emulator, be.Prediction, be.Validation, be.Verdict, be.Match, Exception)
+    for name, each in public().items():
+        if not (inspect.isclass(each) and issubclass(each, results)):  # Users do not call those.
+            assert undocumented(each) == [], name
+        assert ">>> " in inspect.getdoc(each) or "EmulatorRegressor." in name, name
+    listed = re.findall(r"::: bayesemu\.(\w+)", (ROOT / "docs/api.md").read_text())
+    assert {*be.__all__} <= {*listed}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+def test_the_examples_in_docstrings_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_python_of(ROOT / "docs/api.md")
+    examples = {
+        "".join(one.source for one in doctest.DocTestParser().get_examples(inspect.getdoc(each)))
+        for each in public().values()
+    }
+    assert len(examples) > 100
+    for example in sorted(examples):
+        exec(example, dict(names))
+        plt.close("all")

@@ -9,6 +9,7 @@ from pytest import approx
 from tests.conftest import ROOT
 
 RMSE, INTERVAL_SCORE, COVERAGE = 0, 2, 3  # Columns of `scores`.
+PUBLISHED = ("field_pca", "multivator", "series_gp")  # These need data that is not ours.
 
 
 def adaptive_gp(row):
@@ -83,9 +84,10 @@ def t_process(row):
 @pytest.mark.parametrize(
     "script", sorted(ROOT.glob("models/*/reproduce.py")), ids=lambda path: path.parent.name
 )
-def test_figures(script, data, capsys, monkeypatch):
+def test_figures(script, request, capsys, monkeypatch):
+    if script.parent.name in PUBLISHED:
+        monkeypatch.setenv("BAYESEMU_DATA", str(request.getfixturevalue("data")))
     monkeypatch.setattr("sys.argv", [str(script), "--quick"])
-    monkeypatch.setenv("BAYESEMU_DATA", str(data))
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     print(printed)
@@ -97,3 +99,10 @@ def test_figures(script, data, capsys, monkeypatch):
 
     assert not re.search(r"\bnan\b", printed)
     globals()[script.parent.name](row)
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_a_script_without_its_data_says_where_that_is(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("BAYESEMU_DATA", str(tmp_path))
+    with pytest.raises(SystemExit, match=r"needs \w+/\w+\.csv .* on CRAN"):
+        runpy.run_path(str(ROOT / "models" / name / "reproduce.py"), run_name="__main__")

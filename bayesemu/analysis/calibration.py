@@ -55,7 +55,7 @@ def calibrate(
     progress: bool | None = None,
     **options: Any,
 ) -> Any:
-    """ArviZ data with a posterior variable per input, and calibrated projections in `predictions`.
+    """Find how probable each setting of the inputs is, given the observations.
 
     Args:
         emulator: One, or a list or a dict of them.
@@ -65,10 +65,21 @@ def calibrate(
             observations' own if they have one, and is otherwise estimated.
         priors: Those of `discrepancy_sd`, and of `rho`, the correlation over one step.
         seed: Of the chains.
-        options: Those of NUTS in `Model.fit`.
+        chains: The number of NUTS chains.
+        warmup: The tuning steps in each chain.
+        draws: The draws that each chain keeps.
+        target_accept: Raise it towards 1 against divergences.
+        max_rounds: The most rounds of draws, for chains that mix slowly.
+        starts: The starting points of the search for separate modes.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+        **options: There are no others. A mistyped one gets a suggestion.
+
+    Returns:
+        ArviZ data with a variable for each input in `posterior`, and the calibrated projections
+        in `predictions`.
 
     Example:
-        >>> data = be.calibrate(emulator, be.Observations({2000: 0.6}, sd=0.05))
+        >>> be.calibrate(emulator, observed, bounds, draws=200).posterior["sensitivity"].mean()
     """
     options |= {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
     options |= {"target_accept": target_accept, "max_rounds": max_rounds, "progress": progress}

@@ -27,9 +27,20 @@ def compare(
 ) -> pd.DataFrame:
     """A table of emulators, best first by `elpd`, the summed log density of left-out values.
 
-    `difference` is from the best, and each `_se` is a standard error over runs. `waic` is on the
-    deviance scale, where lower is better, and needs NUTS. Values are left out in closed form, or
-    by refitting on `folds` folds. If closed form flatters one emulator, all are refitted.
+    Args:
+        emulators: A list, or a dict by name, all fitted to the same runs.
+        folds: Refit on so many folds, in place of the closed form. If that flatters one
+            emulator, all are refitted anyway.
+        level: The share of outcomes that an interval should hold.
+        seed: Fixes the random numbers.
+
+    Returns:
+        A row for each emulator. `difference` is from the best, and each `_se` is a standard
+        error over runs. `waic` is on the deviance scale, where lower is better, and needs NUTS.
+
+    Example:
+        >>> plain = be.SeriesGP(trend="constant").fit(X, Y, method="map")
+        >>> be.compare({"linear": emulator, "constant": plain})
     """
     named = _named(emulators)
     if folds is None and any(posterior_of(each).optimism() for each in named.values()):

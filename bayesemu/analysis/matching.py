@@ -43,9 +43,16 @@ class Survey(NamedTuple):
 class Match:
     """What is not ruled out. `history_match` makes one.
 
-    `fraction` is the share of the candidates' distribution that is left, and `fraction_error` its
-    Monte Carlo standard error. `points` holds up to a million that are left. `ruled_out` is the
-    share that each observation of this wave would rule out alone, greatest first.
+    Attributes:
+        fraction: The share of the candidates' distribution that is left.
+        fraction_error: Its Monte Carlo standard error.
+        points: Up to a million that are left.
+        ruled_out: The share that each observation of this wave would rule out alone, greatest
+            first.
+        cutoff: The greatest implausibility that is kept.
+
+    Example:
+        >>> print(match.fraction, match.points.describe())
     """
 
     def __init__(
@@ -84,7 +91,17 @@ class Match:
 
     @float64()
     def implausibility(self, X: Any) -> xr.DataArray:
-        """(run,): the greatest over the waves. Up to the cutoff, a point is not ruled out."""
+        """How badly each point misses the observations, in its worst wave.
+
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+
+        Returns:
+            A number for each run. Up to the cutoff, it is not ruled out.
+
+        Example:
+            >>> match.implausibility(X_new)
+        """
         x, keys = self._inputs.match(X)
         return xr.DataArray(
             self._region.implausibility(x), [keys.rename("run")], name="implausibility"
@@ -92,19 +109,50 @@ class Match:
 
     @float64()
     def implausibilities(self, X: Any) -> xr.DataArray:
-        """(run, observation), for this wave."""
+        """How badly each point misses each of this wave's observations.
+
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+
+        Returns:
+            An array (run, observation).
+
+        Example:
+            >>> match.implausibilities(match.best)
+        """
         (x, keys), wave = self._inputs.match(X), self._region.waves[-1]
         coords = {"run": keys.rename("run"), "observation": wave.observed.labels}
         return xr.DataArray(wave.judged(x)[1], coords, name="implausibility")
 
     def allows(self, X: Any) -> xr.DataArray:
-        """(run,): whether every wave, and every constraint, leaves the point in."""
+        """Whether every wave, and every constraint, leaves each point in.
+
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+
+        Returns:
+            True or False for each run.
+
+        Example:
+            >>> match.allows(X_new)
+        """
         within = self.implausibility(X) <= self.cutoff
         return (within & self._region.permitted(self._inputs.match(X)[0])).rename("allowed")
 
     @float64()
     def next_design(self, runs: int, *, seed: int = 0) -> pd.DataFrame:
-        """New runs inside what is left, far from each other, the runs done and any crashes."""
+        """New runs inside what is left, far from each other, the runs done and any crashes.
+
+        Args:
+            runs: How many.
+            seed: Fixes the random numbers.
+
+        Returns:
+            Their inputs, with keys that follow on.
+
+        Example:
+            >>> match.next_design(10)
+        """
         check_count("runs", runs, 1)
         check_count("seed", seed, 0)
         if not len(self._kept):
@@ -142,6 +190,12 @@ class Match:
         """Write one file with every wave and its emulators, which `bayesemu.load` opens.
 
         A constraint that is a function must be given to `load` again.
+
+        Args:
+            path: The file.
+
+        Example:
+            >>> match.save("wave1.nc")
         """
         size, best = (self.fraction, self.fraction_error), self._best
         survey = [*self._survey.particles, self._survey.ruled_out]
@@ -252,15 +306,20 @@ def history_match(
         samples: The number of candidates.
         cutoff: The greatest implausibility to keep, by default 3.
         rank: 1 judges by the largest of the observations' implausibilities, 2 by the next.
-        multivariate: Whether to judge the observations together, so that 97.5% of truths are kept
-            however many there are. It is the default for over ten, without `cutoff` or `rank`.
-        constraint: Text such as "a < b", or a function from a DataFrame of runs to True or False.
+        multivariate: Whether to judge the observations together, so that 97.5% of truths are
+            kept however many there are. It is the default for over ten, without `cutoff` or
+            `rank`.
+        constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
+            False.
         previous: The last wave's match, whose exclusions stay and whose bounds are the default.
         seed: Of the candidates.
         executor: Any pool or Dask client to work on.
 
+    Returns:
+        What is left.
+
     Example:
-        >>> match = be.history_match(emulator, be.Observations({2000: 0.6}, sd=0.05))
+        >>> be.history_match(emulator, observed, bounds, samples=10_000)
     """
     unasked = cutoff is None and rank is None
     cutoff, rank = USUAL_CUTOFF if cutoff is None else cutoff, 1 if rank is None else rank

@@ -38,10 +38,19 @@ class Located(NamedTuple):
 class Observations:
     """Observed values, labelled like one run of Y or like any part of one. NaN is not observed.
 
-    Their error is given in one of three ways: `sd`, a `covariance` over the flattened values, or
-    the `low` and `high` ends of a record whose best estimate is `value`. An end may be infinite.
-    `discrepancy` is the variance of the simulator's own error. Each of these is one number, an
-    array like `value`, or labelled like it.
+    Give their error as `sd`, as `covariance`, or as `low` and `high`. Each argument but the
+    covariance is one number, an array like `value`, or labelled like it.
+
+    Args:
+        value: A number, a dict, a Series or a DataArray.
+        sd: Of independent errors.
+        covariance: Over the flattened values.
+        low: The lower end of a record whose best estimate is `value`. It may be infinite.
+        high: Its upper end.
+        discrepancy: The variance of the simulator's own error.
+
+    Example:
+        >>> be.Observations({1990: 0.45, 2000: 0.6}, sd=0.05)
     """
 
     def __init__(
@@ -90,14 +99,19 @@ class Observations:
         """From a table with a row for each observation, or from NetCDF.
 
         Args:
-            path: A table has the columns `value`, then `sd` or `low` and `high`, any `discrepancy`,
-                and labels such as `output`, `time`, `site`, `lat` or `lon`. NetCDF has a map, a
-                series or stations, and their standard error in a variable such as `tas_error`.
+            path: A table has the columns `value`, then `sd` or `low` and `high`, any
+                `discrepancy`, and labels such as `output`, `time`, `site`, `lat` or `lon`.
+                NetCDF has a map, a series or stations, and their standard error in a variable
+                such as `tas_error`.
             variable: The one that was observed, if a NetCDF file has several.
             sd: One error for all the values, in place of any in the file.
 
+        Returns:
+            The observations.
+
         Example:
-            >>> be.Observations.read("observed.nc", variable="tas", sd=0.5)
+            >>> Y_new[0].rename("warming").to_netcdf("observed.nc", engine="h5netcdf")
+            >>> be.Observations.read("observed.nc", sd=0.05)
         """
         if is_netcdf(file := check_readable(path)):
             value, error = read_field(file, variable)

@@ -54,8 +54,12 @@ def sensitivity(
         constraint: The runs that count, as in `history_match`.
         seed: Of the samples and the draws.
 
+    Returns:
+        The indices, each with its `_sd`.
+
     Example:
-        >>> be.sensitivity(emulator, groups={"ocean": ["diffusivity", "q10"]})["group_total"]
+        >>> groups = {"slow": ["diffusivity", "q10"]}
+        >>> be.sensitivity(emulator, bounds, samples=512, groups=groups)["group_total"]
     """
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)

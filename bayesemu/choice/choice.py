@@ -80,20 +80,37 @@ def fit(
     """Fit the emulator that suits the ensemble. `emulator.reason` says what was done.
 
     Args:
-        X: The inputs (run, input).
-        Y: The outputs (run, ...).
-        method: "auto" samples by NUTS where that is cheap, and otherwise is "laplace", which fits
-            a stack of models that learn the simulator's shape. The other methods of `Model.fit`
-            take the one model that best predicts runs that are left out. Any option of NUTS
-            implies "nuts".
+        X: The inputs (run, input): a table, a dict or an array.
+        Y: The outputs (run, ...): numbers, series or maps.
+        method: "auto" samples by NUTS where that is cheap, and otherwise is "laplace", which
+            fits a stack of models that learn the simulator's shape. The other methods of
+            `Model.fit` take the one model that best predicts runs that are left out. Any option
+            of NUTS implies "nuts".
+        seed: Fixes the random numbers.
+        known_variance: The variance of each run's own noise, for `NuggetGP`.
         categorical: The inputs whose numbers only label their levels. Text, True and False, and
             pandas' categories need no declaring.
-        limits: (low, high) with None for an open end, or a dict of those by output. Without them,
-            an output whose runs pile up against 0, 1 or 100 gets that limit. The other arguments
-            are those of `Model.fit`.
+        limits: What the outputs cannot pass: (low, high) with None for an open end, or a dict of
+            those by output. Without them, an output whose runs pile up against 0, 1 or 100 gets
+            that limit.
+        name: What plots and reports call the output.
+        units: The outputs' units, or a dict of them by output.
+        chains: The number of NUTS chains. This and the next four have the defaults of
+            `Model.fit`.
+        warmup: The tuning steps in each chain.
+        draws: The draws that each chain keeps.
+        target_accept: Raise it towards 1 against divergences.
+        max_rounds: The most rounds of draws, for chains that mix slowly.
+        starts: The starting points of the search for the mode. By default 4, or 1 in a stack.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+        executor: A pool or a Dask client to work on, in place of local threads.
+        **options: There are no others. A mistyped one gets a suggestion.
+
+    Returns:
+        The fitted emulator.
 
     Example:
-        >>> emulator = be.fit(X, Y)
+        >>> be.fit(X, y, method="map", name="warming", units="K")
     """
     given = {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
     options |= {

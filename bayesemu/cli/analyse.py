@@ -148,6 +148,9 @@ def calibrate(
     plot: Annotated[
         Path | None, typer.Option(help="A PNG of the posterior, by pairs of inputs.")
     ] = None,
+    projection: Annotated[
+        Path | None, typer.Option(help="A PNG of the calibrated output against the observations.")
+    ] = None,
     report: Report = None,
     variable: ObservedVariable = None,
     sd: Sd = None,
@@ -159,7 +162,7 @@ def calibrate(
     from bayesemu.inference.arviz_bridge import groups_of
     from bayesemu.report.analyses import draws_of, quantiles_of
 
-    bank = _load(emulators, [observed], [output, plot, report])
+    bank = _load(emulators, [observed], [output, plot, projection, report])
     records = be.Observations.read(observed, variable=variable, sd=sd)
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}
     data = be.calibrate(
@@ -175,6 +178,8 @@ def calibrate(
     show_table(quantiles)
     if plot is not None:
         _save_picture(plot, be.plots.posterior_pairs, data)
+    if projection is not None:
+        _save_picture(projection, be.plots.projections, data)
     if report is not None:
         be.write_report(data, report)
     if output is not None and output.suffix.lower() == ".csv":

@@ -156,7 +156,7 @@ def report(
     key: Key = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Write one HTML page: the data, the model, convergence, validation and the verdict."""
+    """Write one HTML page: whether to trust it, how good it is, and which inputs matter."""
     page = output or emulator.parent / f"{emulator.stem}.html"
     fitted, validation = _validation(
         (emulator, inputs, outputs, groups),

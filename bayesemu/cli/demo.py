@@ -77,7 +77,7 @@ def _write_files(folder: Path, X: Any, X_test: Any, seed: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
         write_csv(table, folder / name)
-    print(f"Wrote {listing(sorted(tables))} to {folder}")
+    print(f"Wrote {listing(folder / name for name in sorted(tables))}")
 
 
 def simulate(

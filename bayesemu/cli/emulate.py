@@ -117,7 +117,7 @@ def fit(
         run_dimension,
         sheet,
     )
-    print(_summary(X, Y), flush=True)
+    print(_summary(X, Y, name), flush=True)
     settings = assignments("--option", option) | _given(
         kernel=kernel, trend=_trend(trend), transform=transform
     )
@@ -138,9 +138,9 @@ def fit(
     print(f"{in_flags(emulator)}\nSaved to {output}")
 
 
-def _summary(X: Any, Y: Any) -> str:
+def _summary(X: Any, Y: Any, name: str | None) -> str:
     key = f"keyed by {X.attrs['key']}" if X.attrs["key"] else "in the order of their rows"
-    names = Y["output"].values if "output" in Y.dims else [Y.name or "one, with no name"]
+    names = Y["output"].values if "output" in Y.dims else [name or Y.name or "one, with no name"]
     over = " by ".join(
         f"{dim} ({size:,})" for dim, size in Y.sizes.items() if dim not in ("run", "output")
     )

@@ -61,8 +61,8 @@ def read_ensemble(
 
     Args:
         inputs: A table, NetCDF, or arrays. For several waves of runs, a list of them.
-        outputs: The same, or a list or a pattern of files, one for each run. Without it, `inputs`
-            holds both.
+        outputs: The same, or a list or a pattern of files, one for each run. Without it,
+            `inputs` holds both.
         output_columns: Names, or patterns such as "temp_*". Other columns are not read.
         input_columns: The same for the inputs.
         key: The column or variable that names each run, if that is not found unasked.
@@ -71,8 +71,13 @@ def read_ensemble(
         run_dimension: The NetCDF dimension that counts the runs.
         sheet: A workbook's sheet or an R data frame, or the names of two: inputs, then outputs.
 
+    Returns:
+        X as a DataFrame, and Y as a DataArray.
+
     Example:
-        >>> X, Y = be.read_ensemble("design.csv", "results.csv", output_columns="temp_*")
+        >>> X.to_csv("design.csv")
+        >>> Y.to_pandas().to_csv("results.csv")
+        >>> X, Y = be.read_ensemble("design.csv", "results.csv")
     """
     named = [
         [each] if isinstance(each, str) else [*each] if each else None

@@ -129,8 +129,12 @@ class Fitted(NamedTuple):
 class WeightedPCA:
     """Principal components of fields or long vectors, in which each cell counts by its weight.
 
-    `components` is a number, a share of the variance, or None for all. `weights` is "area", which
-    uses any latitudes and longitudes, or None, or an array. `fit` returns a fitted copy.
+    Args:
+        components: A number, a share of the variance, or None for all.
+        weights: "area", which uses any latitudes and longitudes, or None, or an array.
+
+    Example:
+        >>> be.WeightedPCA(2).fit(maps).explained_variance
     """
 
     components: int | float | None = None
@@ -143,6 +147,17 @@ class WeightedPCA:
         object.__setattr__(self, "weights", clean_weights(self.weights))
 
     def fit(self, Y: Any) -> "WeightedPCA":
+        """Find the components of these runs.
+
+        Args:
+            Y: The outputs (run, ...): numbers, series or maps.
+
+        Returns:
+            A fitted copy.
+
+        Example:
+            >>> pca = be.WeightedPCA(0.99).fit(maps)
+        """
         y, keys, layout = read_outputs(Y, series=False, field=True)
         if not (usable := finished_runs(y)).all():
             warn(
@@ -183,6 +198,7 @@ class WeightedPCA:
 
     @property
     def mean(self) -> xr.DataArray:
+        """The mean field."""
         return self._fitted.layout.cells.copy(data=self._shaped(self._fitted.mean))
 
     @property
@@ -195,7 +211,17 @@ class WeightedPCA:
         return values.reshape(self._fitted.layout.cells.shape).copy()
 
     def encode(self, Y: Any) -> xr.DataArray:
-        """The scores (run, component) of these runs."""
+        """The scores (run, component) of these runs.
+
+        Args:
+            Y: The outputs (run, ...): numbers, series or maps.
+
+        Returns:
+            The scores.
+
+        Example:
+            >>> field.pca().encode(maps)
+        """
         state = self._fitted
         y, keys = state.layout.match(Y)
         departures = np.where(np.isnan(state.mean), 0, y - state.mean)
@@ -203,7 +229,17 @@ class WeightedPCA:
         return xr.DataArray(scores, [keys.rename("run"), self._labels], name="score")
 
     def decode(self, scores: Any) -> xr.DataArray:
-        """The runs (run, ...) that have these scores (run, component)."""
+        """The runs (run, ...) that have these scores (run, component).
+
+        Args:
+            scores: An array or a table, with a column for each component.
+
+        Returns:
+            The fields.
+
+        Example:
+            >>> field.pca().decode(field.pca().encode(maps))
+        """
         state = self._fitted
         names = tuple(map(str, self._labels))
         values, keys = Inputs(names, {}, named=False).match(scores)

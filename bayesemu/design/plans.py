@@ -43,7 +43,23 @@ def latin_hypercube(
 ) -> pd.DataFrame:
     """One run in each of `runs` equally likely strata of every input, and all far apart.
 
-    A constraint may leave no true hypercube. Each input then follows its share of what is allowed.
+    A constraint may leave no true hypercube. Each input then follows its share of what is
+    allowed.
+
+    Args:
+        bounds: By input: (low, high), (low, high, "log"), (low, high, "integer"), a list of
+            levels, or a distribution.
+        runs: How many.
+        maximin: Whether to spread the runs. Without it, the hypercube is a random one.
+        constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
+            False.
+        seed: Fixes the random numbers.
+
+    Returns:
+        The inputs (run, input).
+
+    Example:
+        >>> be.design.latin_hypercube({"a": (0, 1), "scheme": ["old", "new"]}, 20)
     """
     space, generator = (
         Space(bounds, constraint),
@@ -57,7 +73,22 @@ def latin_hypercube(
 def sobol(
     bounds: Bounds, runs: int, *, constraint: Constraint | None = None, seed: int = 0
 ) -> pd.DataFrame:
-    """The start of a scrambled Sobol sequence, which is most even at a power of 2."""
+    """The start of a scrambled Sobol sequence, which is most even at a power of 2.
+
+    Args:
+        bounds: By input: (low, high), (low, high, "log"), (low, high, "integer"), a list of
+            levels, or a distribution.
+        runs: How many.
+        constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
+            False.
+        seed: Fixes the random numbers.
+
+    Returns:
+        The inputs (run, input).
+
+    Example:
+        >>> be.design.sobol(bounds, 32, constraint="q10 < sensitivity")
+    """
     space = Space(bounds, constraint)
     return space.frame(
         first_allowed(space.allows, qmc.Sobol(len(bounds), rng=_check(bounds, runs, seed)), runs)
@@ -67,7 +98,22 @@ def sobol(
 def halton(
     bounds: Bounds, runs: int, *, constraint: Constraint | None = None, seed: int = 0
 ) -> pd.DataFrame:
-    """The start of a scrambled Halton sequence."""
+    """The start of a scrambled Halton sequence.
+
+    Args:
+        bounds: By input: (low, high), (low, high, "log"), (low, high, "integer"), a list of
+            levels, or a distribution.
+        runs: How many.
+        constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
+            False.
+        seed: Fixes the random numbers.
+
+    Returns:
+        The inputs (run, input).
+
+    Example:
+        >>> be.design.halton(bounds, 30)
+    """
     space = Space(bounds, constraint)
     return space.frame(
         first_allowed(space.allows, qmc.Halton(len(bounds), rng=_check(bounds, runs, seed)), runs)
@@ -77,7 +123,21 @@ def halton(
 def grid(
     bounds: Bounds, levels: int | Mapping[str, int], *, constraint: Constraint | None = None
 ) -> pd.DataFrame:
-    """Every combination of evenly spaced levels, which for bounds include both ends."""
+    """Every combination of evenly spaced levels, which for bounds include both ends.
+
+    Args:
+        bounds: By input: (low, high), (low, high, "log"), (low, high, "integer"), a list of
+            levels, or a distribution.
+        levels: How many for each input, or a dict of that by input.
+        constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
+            False.
+
+    Returns:
+        The inputs (run, input).
+
+    Example:
+        >>> be.design.grid(bounds, 3)
+    """
     space = Space(bounds, constraint)
     counts = levels if isinstance(levels, Mapping) else dict.fromkeys(space.names, levels)
     for name in counts:
@@ -115,8 +175,24 @@ def extend(
     """New runs to add to those of X, with keys that follow on.
 
     They fill the strata that X leaves empty, far from its runs, so that a Latin hypercube stays
-    one. Given an emulator, they are instead the runs that most reduce its variance, and they keep
-    away from where runs crash.
+    one. Given an emulator, they are instead the runs that most reduce its variance, and they
+    keep away from where runs crash.
+
+    Args:
+        X: The inputs of the runs so far.
+        bounds: By input: (low, high), (low, high, "log"), (low, high, "integer"), a list of
+            levels, or a distribution.
+        runs: How many.
+        emulator: One that was fitted to them.
+        constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
+            False.
+        seed: Fixes the random numbers.
+
+    Returns:
+        The new runs' inputs.
+
+    Example:
+        >>> be.design.extend(X, bounds, 10, emulator=emulator)
     """
     space = Space(bounds, constraint)
     existing = space.unit(X)

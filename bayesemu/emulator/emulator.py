@@ -45,7 +45,11 @@ COVARIANCE_COPIES = 3  # That are held at once while one is formed.
 
 
 class Emulator:
-    """A model fitted to runs. `model.fit`, `bayesemu.fit` and `bayesemu.load` make one."""
+    """A model fitted to runs. `model.fit`, `bayesemu.fit` and `bayesemu.load` make one.
+
+    Example:
+        >>> print(emulator.model, emulator.parameters["lengthscale"].mean(["chain", "draw"]))
+    """
 
     def __init__(
         self,
@@ -60,10 +64,12 @@ class Emulator:
 
     @property
     def model(self) -> Model:
+        """The description that was fitted."""
         return self._model
 
     @property
     def method(self) -> str:
+        """How it was fitted, such as "nuts" or "laplace"."""
         return self._options.method
 
     @property
@@ -123,8 +129,17 @@ class Emulator:
     ) -> Prediction:
         """Predict the runs at inputs X.
 
-        `noise=False` leaves out the nugget, or the noise of replicates. `times` predicts series at
-        those times, which may lie between the saved ones.
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+            noise: Whether to include the nugget, or the noise of replicates.
+            times: For series, the times to predict at, which may lie between the saved ones.
+            executor: A pool or a Dask client to work on, in place of local threads.
+
+        Returns:
+            Its `mean`, `sd` and `interval`, labelled like Y.
+
+        Example:
+            >>> emulator.predict(X_new, times=[1999.5]).mean
         """
         wanted = None if times is None else read_times(times, self._runs.layout)
         points, keys = self._points(X)
@@ -143,6 +158,15 @@ class Emulator:
         """The chance (run,) that a run at inputs X crashes, learned from those that did.
 
         If the inputs do not explain the crashes, it is their share everywhere.
+
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+
+        Returns:
+            A chance for each run.
+
+        Example:
+            >>> emulator.failure_probability(X_new)
         """
         points, keys = self._runs.inputs.match(X)
         chances = self._crashes.probability(points)
@@ -154,7 +178,18 @@ class Emulator:
 
     @float64()
     def covariance(self, X: Any, *, noise: bool = True) -> np.ndarray:
-        """The covariance of `predict(X).mean`, flattened in C order."""
+        """The covariance of `predict(X).mean`, flattened in C order.
+
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+            noise: Whether to include the nugget, or the noise of replicates.
+
+        Returns:
+            A square matrix, in the outputs' units squared.
+
+        Example:
+            >>> emulator.covariance(X_new[:2])
+        """
         points, _ = self._points(X)
         size = len(points) * self._posterior.width
         remedy = "Ask for fewer runs, or use `sample` for joint draws."
@@ -165,7 +200,20 @@ class Emulator:
     def sample(
         self, X: Any, draws: int = 100, *, seed: int = 0, noise: bool = True
     ) -> xr.DataArray:
-        """Joint draws (draw, run, ...) of the runs at inputs X."""
+        """Joint draws (draw, run, ...) of the runs at inputs X.
+
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+            draws: How many.
+            seed: Fixes the random numbers.
+            noise: Whether to include the nugget, or the noise of replicates.
+
+        Returns:
+            Draws labelled like Y.
+
+        Example:
+            >>> emulator.sample(X_new, 100).mean("time").std("draw")
+        """
         check_count("draws", draws, 1)
         check_count("seed", seed, 0)
         points, keys = self._points(X)
@@ -177,8 +225,19 @@ class Emulator:
     def as_jax(self, *, noise: bool = True) -> Callable[[Array], tuple[jax.Array, jax.Array]]:
         """A differentiable function from inputs to the mean and variance. It needs float64.
 
-        It takes an array (..., input) in the order of `emulator.X`'s columns. A categorical input
-        is its level's number, from 0 in sorted order.
+        It takes an array (..., input) in the order of `emulator.X`'s columns. A categorical
+        input is its level's number, from 0 in sorted order.
+
+        Args:
+            noise: Whether to include the nugget, or the noise of replicates.
+
+        Returns:
+            The function, for `jax.jit` and `jax.grad`.
+
+        Example:
+            >>> import jax
+            >>> with jax.enable_x64(True):
+            ...     mean, variance = emulator.as_jax()(X_new.to_numpy())
         """
         require_float64("as_jax")
         with jax.ensure_compile_time_eval():
@@ -205,6 +264,15 @@ class Emulator:
         """Predict each run from all the others, in closed form.
 
         A point fit keeps its parameters, which have seen the run. NUTS draws are reweighted.
+
+        Args:
+            level: The share of outcomes that an interval should hold.
+
+        Returns:
+            The scores, and through them the verdict.
+
+        Example:
+            >>> emulator.loo().verdict()
         """
         return self._validation(scoring.leave_one_out(self._posterior, level))
 
@@ -212,7 +280,20 @@ class Emulator:
     def validate(
         self, X: Any, Y: Any, *, level: float = 0.95, known_variance: Any = None
     ) -> Validation:
-        """Score the predictions of runs that the emulator has not seen."""
+        """Score the predictions of runs that the emulator has not seen.
+
+        Args:
+            X: Those runs' inputs.
+            Y: Their outputs.
+            level: The share of outcomes that an interval should hold.
+            known_variance: The variance of each run's own noise, for `NuggetGP`.
+
+        Returns:
+            The scores, and through them the verdict.
+
+        Example:
+            >>> emulator.validate(X_new, Y_new).rmse
+        """
         runs = self._model._check_known(self._runs.like(X, Y, known_variance))
         self._warn_outside(runs.x)
         return self._validation(scoring.on_test_runs(self._posterior, runs, level))
@@ -229,7 +310,18 @@ class Emulator:
     ) -> Validation:
         """Fit again without each of `folds` random folds, and predict the runs left out.
 
-        `groups` gives each run's fold instead, as in leaving out one hypercube at a time.
+        Args:
+            folds: How many.
+            groups: Each run's fold instead, as in leaving out one hypercube at a time.
+            level: The share of outcomes that an interval should hold.
+            seed: Fixes the random numbers.
+            executor: A pool or a Dask client to work on, in place of local threads.
+
+        Returns:
+            The scores, and through them the verdict.
+
+        Example:
+            >>> emulator.cross_validate(2).coverage
         """
         assigned = assign_folds(self._runs, folds, groups, seed)
         refit = partial(
@@ -246,11 +338,24 @@ class Emulator:
 
         `log_likelihood` and `posterior_predictive` are of each run given the others, since an
         emulator reproduces the runs that it has seen.
+
+        Returns:
+            An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+        Example:
+            >>> emulator.to_arviz().posterior["lengthscale"]
         """
         return export.to_arviz(self._posterior, self._options.seed)
 
     def save(self, path: PathLike) -> None:
-        """Write one NetCDF file, which `bayesemu.load` opens in this and every later release."""
+        """Write one NetCDF file, which `bayesemu.load` opens in this and every later release.
+
+        Args:
+            path: The file.
+
+        Example:
+            >>> emulator.save("warming.nc")
+        """
         storage.write(path, self._to_tree(), self._posterior)
 
     def _validation(self, scored: scoring.Scored) -> Validation:

@@ -30,9 +30,14 @@ from bayesemu.runtime import float64, require_float64, using
 class Model(Description):
     """What every model offers. Make one of its subclasses, such as `TProcess`.
 
-    `priors` maps a parameter's name to a NumPyro distribution, and `fixed` to a value, both in
-    the data's own units. Either may instead be a mapping by input or output. `transform="log"`
-    models the logarithms of the outputs, and gives predictions in the outputs' own units.
+    Args:
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
+
+    Example:
+        >>> model = be.TProcess(fixed={"nugget": 1e-6}, transform="log")
     """
 
     _emulator: ClassVar[type[Emulator]] = Emulator
@@ -61,13 +66,33 @@ class Model(Description):
     ) -> Emulator:
         """Fit to inputs X (run, input) and outputs Y (run, ...).
 
-        `method` is "nuts", "laplace", "map", "mle" or "loo". `known_variance` is each run's noise
-        variance, for the models that take one. The options are `chains`, `warmup`, `draws`,
-        `max_rounds` and `target_accept` for NUTS, `starts` for the optimiser, and `progress`.
-        Outputs or components that are fitted apart go to `executor`, if one is given.
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+            Y: The outputs (run, ...): numbers, series or maps.
+            method: "nuts", "laplace", or a point fit: "map", "mle" or "loo".
+            seed: Fixes the random numbers.
+            known_variance: The variance of each run's own noise, for `NuggetGP`.
+            categorical: The inputs whose numbers only label their levels. Text, True and False,
+                and pandas' categories need no declaring.
+            limits: What the outputs cannot pass: (low, high) with None for an open end, or a
+                dict of those by output.
+            name: What plots and reports call the output.
+            units: The outputs' units, or a dict of them by output.
+            chains: The number of NUTS chains.
+            warmup: The tuning steps in each chain.
+            draws: The draws that each chain keeps.
+            target_accept: Raise it towards 1 against divergences.
+            max_rounds: The most rounds of draws, for chains that mix slowly.
+            starts: The starting points of the search for the mode.
+            progress: Whether to show a bar. By default, only in a terminal or a notebook.
+            executor: A pool or a Dask client to work on, in place of local threads.
+            **options: There are no others. A mistyped one gets a suggestion.
 
-        `categorical` names the inputs whose numbers only label their levels. `limits` keeps
-        predictions within (low, high), with None for an open end. It may be a dict by output.
+        Returns:
+            The fitted emulator.
+
+        Example:
+            >>> be.TProcess().fit(X, y, method="map", name="warming", units="K")
         """
         options |= {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
         options |= {"target_accept": target_accept, "max_rounds": max_rounds, "progress": progress}
@@ -83,9 +108,22 @@ class Model(Description):
     ) -> Callable[[], None]:
         """The NumPyro model that `fit` uses, with no arguments left. It needs float64.
 
-        Outputs that are fitted apart have their sites prefixed, as in "rain/lengthscale". ArviZ
-        cannot store a slash, so give it another `divider`, such as ".".
         The site "y" is all the runs together. Under NumPyro's `Predictive` it is drawn afresh.
+
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+            Y: The outputs (run, ...): numbers, series or maps.
+            known_variance: The variance of each run's own noise, for `NuggetGP`.
+            divider: Outputs that are fitted apart have their sites prefixed, as in
+                "rain/lengthscale". ArviZ cannot store a slash, so give it another, such as ".".
+
+        Returns:
+            A function for NumPyro's `MCMC`, `SVI` or `Predictive`.
+
+        Example:
+            >>> import jax
+            >>> with jax.enable_x64(True):
+            ...     function = be.TProcess().numpyro_model(X, y)
         """
         require_float64("numpyro_model")
         with noting_warnings():
@@ -110,8 +148,19 @@ class Model(Description):
     ) -> xr.DataArray:
         """Draw synthetic runs at inputs X from the prior, at `fixed` and these parameters.
 
-        `outputs` and `times` label the result. Unless given, `beta` and nuggets are 0, and
-        variances are 1. A point fit's `parameters` can be passed as they are.
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+            parameters: Values by name, or a point fit's `parameters`. Unless given, `beta` and
+                nuggets are 0, and variances are 1.
+            outputs: Names, for several outputs.
+            times: Labels, for series.
+            seed: Fixes the random numbers.
+
+        Returns:
+            The outputs (run, ...).
+
+        Example:
+            >>> be.TProcess().simulate(X, {"lengthscale": 3.0})
         """
         check_count("seed", seed, 0)
         domains, settings = (

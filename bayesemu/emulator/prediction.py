@@ -18,7 +18,15 @@ MOST_SHOWN = 12
 
 
 class Prediction:
-    """`mean` and `sd` are DataArrays (run, ...) with Y's labels. `Emulator.predict` makes one."""
+    """What `Emulator.predict` gives.
+
+    Attributes:
+        mean: The best guess (run, ...), with Y's labels.
+        sd: Its standard deviation.
+
+    Example:
+        >>> prediction = emulator.predict(X_new)
+    """
 
     def __init__(
         self,
@@ -41,18 +49,48 @@ class Prediction:
         self.sd: xr.DataArray = layout.label(sd, keys)
 
     def quantile(self, probability: float) -> xr.DataArray:
-        """The value that each output stays below with this probability."""
+        """The value that each output stays below with this probability.
+
+        Args:
+            probability: Between 0 and 1.
+
+        Returns:
+            An array like `mean`.
+
+        Example:
+            >>> median = emulator.predict(X_new).quantile(0.5)
+        """
         check_share("probability", probability, 0.5)
         return self._quantiles(probability)[0]
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
-        """The lower and upper ends of the central interval, from the exact quantiles."""
+        """The lower and upper ends of the central interval, from the exact quantiles.
+
+        Args:
+            level: The share of outcomes that an interval should hold.
+
+        Returns:
+            Two arrays like `mean`.
+
+        Example:
+            >>> lower, upper = emulator.predict(X_new).interval(0.9)
+        """
         check_share("level", level)
         lower, upper = self._quantiles((1 - level) / 2, (1 + level) / 2)
         return lower, upper
 
     def to_dataset(self, level: float = 0.95) -> xr.Dataset:
-        """`mean`, `sd`, `lower` and `upper` together. Its `to_dataframe` is a tidy table."""
+        """`mean`, `sd`, `lower` and `upper` together. Its `to_dataframe` is a tidy table.
+
+        Args:
+            level: The share of outcomes that an interval should hold.
+
+        Returns:
+            The four arrays.
+
+        Example:
+            >>> emulator.predict(X_new).to_dataset().to_dataframe()
+        """
         lower, upper = self.interval(level)
         variables = {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
         return xr.Dataset(variables, attrs={"level": level})

@@ -20,7 +20,11 @@ from bayesemu.runtime import float64
 
 
 class Kernel(ABC):
-    """What every kernel offers: `+`, `*`, scaling, and a call for its matrix."""
+    """What every kernel offers: `+`, `*`, scaling, and a call for its matrix.
+
+    Example:
+        >>> 2 * be.kernels.Matern52(1.0) + be.kernels.Nugget(0.01)
+    """
 
     __array_ufunc__ = None  # So that a NumPy number times a kernel is left to the kernel.
 
@@ -33,7 +37,7 @@ class Kernel(ABC):
                 is on its diagonal. A nugget never enters between two sets.
 
         Example:
-            >>> (Matern52(2.0) + Nugget(0.1))([[0.0], [1.0]])
+            >>> (be.kernels.Matern52(2.0) + be.kernels.Nugget(0.1))([[0.0], [1.0]])
         """
         if isinstance(X, jax.Array):
             left, names = X.reshape(len(X), -1), [f"x{at}" for at in range(X[0].size)]
@@ -234,7 +238,7 @@ class Nugget(Kernel):
         variance: Its size, on the scale of the kernels that it is added to.
 
     Example:
-        >>> Matern52(2.0) + Nugget(1e-4)
+        >>> be.kernels.Matern52(2.0) + be.kernels.Nugget(1e-4)
     """
 
     variance: Any

@@ -23,7 +23,7 @@ class Periodic(OfInputs):
         inputs: The names or positions of the inputs that it depends on. By default, all.
 
     Example:
-        >>> Periodic(1.0, period=365.0, inputs=["day"])
+        >>> be.kernels.Periodic(1.0, period=365.0, inputs=["day"])
     """
 
     lengthscale: Any
@@ -56,7 +56,7 @@ class Linear(OfInputs):
         inputs: The names or positions of the inputs that it depends on. By default, all.
 
     Example:
-        >>> Linear(10.0, centre=20.0, inputs=["a"]) * Matern52(0.5, inputs=["b"])
+        >>> be.kernels.Linear(10.0, centre=20.0, inputs=["a"])
     """
 
     lengthscale: Any = 1.0
@@ -87,7 +87,7 @@ class Categorical(OfInputs):
         inputs: The name or position of the one input.
 
     Example:
-        >>> Categorical(0.8, inputs=["scheme"]) * Matern52(2.0, inputs=["a"])
+        >>> be.kernels.Categorical(0.8, inputs=["scheme"]) * be.kernels.Matern52(2.0, inputs=["a"])
     """
 
     correlation: Any
@@ -131,7 +131,7 @@ class Function(OfInputs):
         inputs: The names or positions of the inputs in those vectors. By default, all.
 
     Example:
-        >>> Function(lambda p, q: 1 / (1 + ((p - q) ** 2).sum()), inputs=["a", "b"])
+        >>> be.kernels.Function(lambda p, q: 1 / (1 + ((p - q) ** 2).sum()), inputs=["a", "b"])
     """
 
     function: Callable[[Any, Any], Any] = static()

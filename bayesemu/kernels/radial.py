@@ -44,7 +44,7 @@ class SquaredExponential(Radial):
         inputs: The names or positions of the inputs that it depends on. By default, all.
 
     Example:
-        >>> SquaredExponential([2.0, 0.5], inputs=["a", "b"])
+        >>> be.kernels.SquaredExponential([2.0, 0.5], inputs=["a", "b"])
     """
 
     lengthscale: Any = None
@@ -58,7 +58,12 @@ class SquaredExponential(Radial):
 class Matern52(Radial):
     """(1 + √5 r + 5r²/3) exp(-√5 r), for outputs with two derivatives.
 
-    The arguments are those of `SquaredExponential`.
+    Args:
+        lengthscale: One number, one for each input, or a dict by input.
+        inputs: The names or positions of the inputs that it depends on. By default, all.
+
+    Example:
+        >>> be.kernels.Matern52([2.0, 0.5], inputs=["a", "b"])
     """
 
     lengthscale: Any = None
@@ -72,7 +77,12 @@ class Matern52(Radial):
 class Matern32(Radial):
     """(1 + √3 r) exp(-√3 r), for outputs with one derivative.
 
-    The arguments are those of `SquaredExponential`.
+    Args:
+        lengthscale: One number, one for each input, or a dict by input.
+        inputs: The names or positions of the inputs that it depends on. By default, all.
+
+    Example:
+        >>> be.kernels.Matern32([2.0, 0.5], inputs=["a", "b"])
     """
 
     lengthscale: Any = None
@@ -86,7 +96,12 @@ class Matern32(Radial):
 class Exponential(Radial):
     """exp(-r), for outputs that are continuous but have no slope.
 
-    The arguments are those of `SquaredExponential`.
+    Args:
+        lengthscale: One number, one for each input, or a dict by input.
+        inputs: The names or positions of the inputs that it depends on. By default, all.
+
+    Example:
+        >>> be.kernels.Exponential([2.0, 0.5], inputs=["a", "b"])
     """
 
     lengthscale: Any = None
@@ -106,7 +121,7 @@ class PowerExponential(Radial):
         inputs: As in `SquaredExponential`.
 
     Example:
-        >>> PowerExponential([2.0, 0.5], power=[2.0, 1.5])
+        >>> be.kernels.PowerExponential([2.0, 0.5], power=[2.0, 1.5])
     """
 
     lengthscale: Any = None

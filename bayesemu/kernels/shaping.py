@@ -26,7 +26,8 @@ class Warped(Wrapping):
         function: From an array (points, inputs) to one (points, coordinates), in `jax.numpy`.
 
     Example:
-        >>> Warped(Matern52(1.0), jnp.log)
+        >>> import jax.numpy as jnp
+        >>> be.kernels.Warped(be.kernels.Matern52(1.0), jnp.log)
     """
 
     kernel: Kernel
@@ -58,7 +59,7 @@ class Modulated(Wrapping):
         function: s, from an array (points, inputs) to a number for each point, in `jax.numpy`.
 
     Example:
-        >>> Modulated(Matern52(1.0), lambda x: jnp.exp(x[:, 0]))
+        >>> be.kernels.Modulated(be.kernels.Matern52(1.0), lambda x: 1 + x[:, 0] ** 2)
     """
 
     kernel: Kernel

@@ -41,7 +41,18 @@ def _least(unit: np.ndarray, scores: np.ndarray, most: float) -> np.ndarray:
 
 @float64()
 def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
-    """By pairs of inputs: below, the share that is left, and above, the least implausibility."""
+    """By pairs of inputs: below, the share that is left, and above, the least implausibility.
+
+    Args:
+        match: From `history_match`.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.optical_depth(match)
+    """
     space, inputs, kept, (unit, scores) = surveyed(match, POINTS)
     grid, size = square_of_axes(ax, inputs), len(space.names)
     steps, most = np.linspace(0, 1, BINS + 1), 2 * match.cutoff
@@ -83,7 +94,19 @@ def _one_value(result: xr.Dataset, where: dict[str, Any]) -> tuple[xr.Dataset, x
 
 
 def sobol_indices(result: xr.Dataset, *, ax: Axes | None = None, **where: Any) -> Axes:
-    """The first-order and total indices from `sensitivity`, with bars of two sds."""
+    """The first-order and total indices from `sensitivity`, with bars of two sds.
+
+    Args:
+        result: From `sensitivity`.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.sobol_indices(indices, time=2000)
+    """
     chosen, cells, place = _one_value(result, where)
     chosen = chosen.sortby("total")
     axes, rows = (
@@ -106,7 +129,19 @@ def sobol_indices(result: xr.Dataset, *, ax: Axes | None = None, **where: Any) -
 
 
 def main_effects(result: xr.Dataset, *, ax: Any = None, **where: Any) -> np.ndarray:
-    """The main effects from `sensitivity`, a panel each, with bands of two sds."""
+    """The main effects from `sensitivity`, a panel each, with bands of two sds.
+
+    Args:
+        result: From `sensitivity`.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.main_effects(indices)
+    """
     chosen, cells, place = _one_value(result, where)
     panels = canvas.several_axes(ax, chosen.sizes["input"])
     for at, axes in enumerate(panels):

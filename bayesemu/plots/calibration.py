@@ -28,7 +28,18 @@ def group_of(data: Any, name: str) -> xr.Dataset:
 
 
 def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
-    """Each input's posterior, and each pair's regions of 50% and 95%, over the priors' ranges."""
+    """Each input's posterior, and each pair's regions of 50% and 95%, over the priors' ranges.
+
+    Args:
+        data: From `calibrate`.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.posterior_pairs(data)
+    """
     draws, ranges = group_of(data, "posterior"), group_of(data, "constant_data")["prior_range"]
     names = [str(name) for name in ranges["input"].values if without_slash(name) in draws]
     grid, columns = (
@@ -76,7 +87,16 @@ def observed_outputs(data: Any) -> list[str]:
 def projections(data: Any, *, output: str | None = None, ax: Axes | None = None) -> Axes:
     """The calibrated output against the observations: over time, or else value by value.
 
-    `output` names one that was observed. By default it is the first.
+    Args:
+        data: From `calibrate`.
+        output: One that was observed. By default, the first.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.projections(data)
     """
     known, outputs = group_of(data, "constant_data"), observed_outputs(data)
     check_choice("output", output := output or outputs[0], outputs)

@@ -39,7 +39,19 @@ def _error_label(cells: xr.DataArray, kind: str) -> str:
 
 
 def predicted_vs_actual(validation: Validation, *, ax: Axes | None = None, **where: Any) -> Axes:
-    """Predictions with their intervals against the simulator's values."""
+    """Predictions with their intervals against the simulator's values.
+
+    Args:
+        validation: From `loo`, `validate` or `cross_validate`.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.predicted_vs_actual(validation)
+    """
     results, cells, place = _selected(validation, where)
     flat = {name: values.values.ravel() for name, values in results.items()}
     shown = np.flatnonzero(np.isfinite(flat["covered"]))
@@ -60,7 +72,19 @@ def predicted_vs_actual(validation: Validation, *, ax: Axes | None = None, **whe
 
 
 def errors_by_input(validation: Validation, *, ax: Any = None, **where: Any) -> np.ndarray:
-    """Standardised errors against each input, a panel each. Several cells give their RMS."""
+    """Standardised errors against each input, a panel each. Several cells give their RMS.
+
+    Args:
+        validation: From `loo`, `validate` or `cross_validate`.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.errors_by_input(validation)
+    """
     results, cells, place = _selected(validation, where)
     errors, runs = results["error"], scored_of(validation).runs
     panels = canvas.several_axes(ax, len(runs.inputs.names))
@@ -84,6 +108,17 @@ def qq(validation: Validation, *, ax: Axes | None = None, **where: Any) -> Axes:
 
     A test set gives its pivoted Cholesky errors, which are uncorrelated. Other validations give
     the normal scores of their own errors.
+
+    Args:
+        validation: From `loo`, `validate` or `cross_validate`.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.qq(validation)
     """
     results, cells, place = _selected(validation, where)
     if validation.kind == "test-set":
@@ -106,7 +141,19 @@ def qq(validation: Validation, *, ax: Axes | None = None, **where: Any) -> Axes:
 def pivoted_errors(validation: Validation, *, ax: Axes | None = None, **where: Any) -> Axes:
     """A test set's pivoted Cholesky errors, in order.
 
-    Large errors on the left point to the variance, and on the right to lengthscales or the nugget.
+    Large errors on the left point to the variance, and on the right to lengthscales or the
+    nugget.
+
+    Args:
+        validation: From `loo`, `validate` or `cross_validate`.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.pivoted_errors(validation)
     """
     layout = scored_of(validation).runs.layout
     positions = canvas.choose(layout, where, [])
@@ -120,7 +167,19 @@ def pivoted_errors(validation: Validation, *, ax: Axes | None = None, **where: A
 
 
 def series(validation: Validation, *, ax: Any = None, **where: Any) -> np.ndarray:
-    """The worst, the lower quartile and the median run by RMSE, each with its band."""
+    """The worst, the lower quartile and the median run by RMSE, each with its band.
+
+    Args:
+        validation: From `loo`, `validate` or `cross_validate`.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.series(validation)
+    """
     time = canvas.time_dimension(scored_of(validation).runs.layout, where)
     results, cells, _ = _selected(validation, where, [time])
     results = results.sortby(time)
@@ -152,7 +211,19 @@ def series(validation: Validation, *, ax: Any = None, **where: Any) -> np.ndarra
 
 
 def coverage_over_time(validation: Validation, *, ax: Axes | None = None, **where: Any) -> Axes:
-    """The share of runs inside their intervals at each time."""
+    """The share of runs inside their intervals at each time.
+
+    Args:
+        validation: From `loo`, `validate` or `cross_validate`.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.coverage_over_time(validation)
+    """
     time = canvas.time_dimension(scored_of(validation).runs.layout, where)
     results, cells, place = _selected(validation, where)
     covered = results["covered"].sortby(time)

@@ -77,7 +77,21 @@ def prediction_map(
     ax: Axes | None = None,
     **where: Any,
 ) -> Axes:
-    """The "mean" or the "sd" of one predicted run: the first, unless its key is given."""
+    """The "mean" or the "sd" of one predicted run: the first, unless its key is given.
+
+    Args:
+        prediction: Of maps.
+        show: "mean" or "sd".
+        run: Its key.
+        ax: The matplotlib or cartopy axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.prediction_map(field.predict(X_new), show="sd")
+    """
     check_choice("value of show", show, ["mean", "sd"])
     keys = [str(key) for key in prediction.mean["run"].values]
     check_choice("run", keys[0] if run is None else str(run), keys)
@@ -91,7 +105,20 @@ def prediction_map(
 def error_map(
     validation: Validation, *, show: str = "rmse", ax: Axes | None = None, **where: Any
 ) -> Axes:
-    """Any of the validation's scores in each cell, such as "rmse", "coverage" or "rms_error"."""
+    """Any of the validation's scores in each cell, such as "rmse", "coverage" or "rms_error".
+
+    Args:
+        validation: From `loo`, `validate` or `cross_validate`.
+        show: The score's name.
+        ax: The matplotlib or cartopy axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.error_map(field.loo())
+    """
     layout = scored_of(validation).runs.layout
     scores = validation.scores(layout.dims)
     check_choice("value of show", show, scores)
@@ -105,7 +132,20 @@ def error_map(
 
 
 def components(pca: WeightedPCA, count: int = 4, *, ax: Any = None, **where: Any) -> np.ndarray:
-    """The first patterns, each times the sd of its scores. Take them from `emulator.pca()`."""
+    """The first patterns, each times the sd of its scores. Take them from `emulator.pca()`.
+
+    Args:
+        pca: The fitted components.
+        count: How many.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.components(field.pca(), 2)
+    """
     check_count("count", count, 1)
     if not isinstance(pca, WeightedPCA):
         raise InputError("components takes a fitted WeightedPCA, such as `emulator.pca()`.")

@@ -36,7 +36,19 @@ def square_of_axes(ax: Any, inputs: Inputs) -> np.ndarray:
 
 
 def pairs(X: Any, new: Any = None, *, ax: Any = None) -> np.ndarray:
-    """A design, by each pair of inputs and each alone. `new` runs have another colour."""
+    """A design, by each pair of inputs and each alone. `new` runs have another colour.
+
+    Args:
+        X: The inputs (run, input): a table, a dict or an array.
+        new: The inputs of further runs.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.pairs(X, X_new)
+    """
     x, _, inputs = read_inputs(X)
     batches = [x] if new is None else [x, inputs.match(new)[0]]
     grid, colours = square_of_axes(ax, inputs), [MAIN, ALERT][: len(batches)]

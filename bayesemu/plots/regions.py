@@ -28,7 +28,19 @@ def _mixture(emulator: Emulator) -> MixtureEmulator:
 def errors_by_region(
     emulator: Emulator, *, output: str | None = None, ax: Any = None
 ) -> np.ndarray:
-    """The stationary fit's errors against each input, coloured by their heaviest region."""
+    """The stationary fit's errors against each input, coloured by their heaviest region.
+
+    Args:
+        emulator: A fitted `KernelMixture`.
+        output: Its name, if there are several.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.errors_by_region(mixture)
+    """
     mixture = learned_regions(_mixture(emulator), output)
     assert mixture.history is not None
     inputs, heaviest = mixture.runs.inputs, mixture.weights(mixture.runs.x).argmax(axis=1)
@@ -56,7 +68,23 @@ def region_weights(
     ax: Axes | None = None,
     **where: Any,
 ) -> Axes:
-    """Each region's weight over one input, or one region's over two: by default the roughest."""
+    """Each region's weight over one input, or one region's over two: by default the roughest.
+
+    Args:
+        emulator: A fitted `KernelMixture`.
+        x: The input that runs across.
+        y: Any input that runs up.
+        region: Its number, from 1.
+        at: Values for the other inputs, which are otherwise in mid range.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.region_weights(mixture, "sensitivity", "aerosol_scale")
+    """
     names, inputs = [x] if y is None else [x, y], runs_of(emulator).inputs
     points, lines = sweep(emulator, names, SCAN_POINTS, at)
     weights = _mixture(emulator).region_weights(points)[

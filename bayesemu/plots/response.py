@@ -24,7 +24,20 @@ KNOTS, MOST_DRAWN = 7, 2**24
 
 
 def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
-    """The runs: their series in one panel, or else one value against each input."""
+    """The runs: their series in one panel, or else one value against each input.
+
+    Args:
+        X: The inputs (run, input): a table, a dict or an array.
+        Y: The outputs (run, ...): numbers, series or maps.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.ensemble(X, Y)
+    """
     runs = gather(X, Y)
     layout, time = runs.layout, runs.layout.time
     whole = [time] if time is not None and time not in where else []
@@ -91,7 +104,22 @@ def scan(
     ax: Axes | None = None,
     **where: Any,
 ) -> Axes:
-    """The response to one input. The others are as in `at`, or else in mid range."""
+    """The response to one input. Of a map it is the mean by area, unless you choose a cell.
+
+    Args:
+        emulator: A fitted emulator.
+        input: Its name.
+        at: Values for the other inputs, which are otherwise in mid range.
+        level: The share of outcomes that an interval should hold.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.scan(emulator, "sensitivity", at={"q10": 2.0})
+    """
     layout = runs_of(emulator).layout
     across = [] if {*map_dimensions(layout)} & {*where} else map_dimensions(layout)
     positions = canvas.choose(layout, where, across)
@@ -129,7 +157,23 @@ def surface(
     ax: Axes | None = None,
     **where: Any,
 ) -> Axes:
-    """The predicted "mean" or "sd" over two inputs, with the runs as dots."""
+    """The predicted "mean" or "sd" over two inputs, with the runs as dots.
+
+    Args:
+        emulator: A fitted emulator.
+        x: The input that runs across.
+        y: The one that runs up.
+        at: Values for the other inputs, which are otherwise in mid range.
+        show: "mean" or "sd".
+        ax: The matplotlib axes to draw on. By default, a new figure.
+        **where: Labels to show, such as output="rain" or time=2100.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> be.plots.surface(emulator, "sensitivity", "aerosol_scale")
+    """
     check_choice("value of show", show, ["mean", "sd"])
     layout, inputs = runs_of(emulator).layout, runs_of(emulator).inputs
     positions = canvas.choose(layout, where, [])
@@ -155,7 +199,18 @@ def surface(
 
 
 def trace(emulator: Emulator, *, ax: Any = None) -> np.ndarray:
-    """The chains of each sampled parameter, or of the first twenty."""
+    """The chains of each sampled parameter, or of the first twenty.
+
+    Args:
+        emulator: One that was fitted by NUTS.
+        ax: Matplotlib axes, one for each panel. By default, a new figure.
+
+    Returns:
+        The axes, one for each panel.
+
+    Example:
+        >>> be.plots.trace(be.TProcess().fit(X, y, draws=200))
+    """
     chains = posterior_of(emulator).chains()
     if not chains:
         raise InputError('Nothing was sampled, so there are no chains. Fit with method="nuts".')

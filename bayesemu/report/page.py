@@ -28,7 +28,7 @@ def write_report(
     validation: Validation | None = None,
     title: str = "Emulator report",
 ) -> None:
-    """Write a page with the data, the model, its convergence, a validation and the verdict.
+    """Write one HTML page: whether to trust an emulator, how good it is, and which inputs matter.
 
     Args:
         emulator: An emulator. For a `Match`, or the result of `calibrate`, the page is of that.

@@ -30,6 +30,15 @@ def climate(X: Any) -> xr.DataArray:
     An energy balance with a diffusive ocean and a simple carbon cycle. Its inputs and their
     ranges, `CLIMATE_BOUNDS`, are Urban and Fricker's (2010). Its forcing is idealised, so its
     output is no reconstruction of the real climate.
+
+    Args:
+        X: The four inputs of each run.
+
+    Returns:
+        The three series, with their units.
+
+    Example:
+        >>> be.simulators.climate(X).sel(output="co2", time=2000)
     """
     x, keys = Inputs(tuple(CLIMATE_BOUNDS), {}, named=True).match(X)
     if (x[:, [0, 2]] <= 0).any() or (x[:, 1] < 0).any():

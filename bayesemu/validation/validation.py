@@ -25,9 +25,18 @@ MOST_SHOWN = 12
 class Validation:
     """Scores in the data's units, and the predictions behind them.
 
-    `pointwise` holds, for each value of Y: `actual`, `mean`, `sd`, `lower`, `upper`, `error`,
-    `covered`, `crps`, `interval_score`, `probability` and `log_density`. `kind` is
-    "leave-one-out", "test-set" or "refitted". `pareto_k` is None unless draws were reweighted.
+    `rmse`, `crps` and `interval_score` are over all values. If the outputs differ in their
+    units, read them from `scores("output")`.
+
+    Attributes:
+        pointwise: For each value of Y: `actual`, `mean`, `sd`, `lower`, `upper`, `error`,
+            `covered`, `crps`, `interval_score`, `probability` and `log_density`.
+        kind: "leave-one-out", "test-set" or "refitted".
+        level: Of the intervals.
+        pareto_k: For each run, or None unless draws were reweighted.
+
+    Example:
+        >>> print(validation.skill, validation.coverage)
     """
 
     def __init__(self, scored: Scored, advice: Advice) -> None:
@@ -48,14 +57,17 @@ class Validation:
 
     @property
     def rmse(self) -> float:
+        """The root of the mean squared error."""
         return float(self.scores()["rmse"])
 
     @property
     def crps(self) -> float:
+        """The continuous ranked probability score, which is like a mean absolute error."""
         return float(self.scores()["crps"])
 
     @property
     def interval_score(self) -> float:
+        """The mean width of the intervals, plus a penalty for each miss."""
         return float(self.scores()["interval_score"])
 
     @property
@@ -74,7 +86,14 @@ class Validation:
     def scores(self, by: str | Sequence[str] = ()) -> xr.Dataset:
         """The five scores, and the errors' root mean square, for each label of these dimensions.
 
-        `by` may name "run" and Y's own dimensions, as in "output", "time" or ("lat", "lon").
+        Args:
+            by: "run" or any of Y's own dimensions, as in "output", "time" or ("lat", "lon").
+
+        Returns:
+            `rmse`, `crps`, `interval_score`, `coverage`, `skill` and `rms_error`.
+
+        Example:
+            >>> validation.scores("time")["rmse"]
         """
         return self._scored.scores(by)
 
@@ -82,9 +101,16 @@ class Validation:
     def diagnostics(self, *, seed: int = 0) -> xr.Dataset:
         """Bastos and O'Hagan's diagnostics of a test set, for each output, time or cell.
 
-        `mahalanobis` comes with its `expected` value, the `lower` and `upper` ends of its central
-        interval, and the `probability` of a smaller one. `pivoted_error` (pivot, ...) holds the
-        pivoted Cholesky errors, and `pivot_run` the position of the run behind each.
+        Args:
+            seed: Fixes the random numbers.
+
+        Returns:
+            `mahalanobis`, with its `expected` value, the `lower` and `upper` ends of its central
+            interval, and the `probability` of a smaller one. `pivoted_error` (pivot, ...) holds
+            the pivoted Cholesky errors, and `pivot_run` the position of the run behind each.
+
+        Example:
+            >>> validation.diagnostics()["mahalanobis"]
         """
         check_count("seed", seed, 0)
         if self.kind != "test-set":
@@ -98,7 +124,15 @@ class Validation:
     def verdict(self, *, significance: float = 0.05, seed: int = 0) -> Verdict:
         """What the errors say, and what to do next.
 
-        An emulator whose model is right fails with a probability of about `significance`.
+        Args:
+            significance: About how often an emulator whose model is right fails.
+            seed: Fixes the random numbers.
+
+        Returns:
+            Whether it `passed`, and in words why not.
+
+        Example:
+            >>> print(validation.verdict())
         """
         check_share("significance", significance, 0.05)
         check_count("seed", seed, 0)
@@ -117,7 +151,7 @@ class Validation:
                 * (len(table) > 1)
                 + f"RMSE {row['rmse']:.4g}{units}, CRPS {row['crps']:.4g}{units}, interval score "
                 f"{row['interval_score']:.4g}{units}, coverage {row['coverage']:.1%} of a nominal "
-                f"{100 * self.level:g}%, skill {row['skill']:.3g}"
+                f"{100 * self.level:g}%, skill {row['skill']:.4g}"
             )
         lines += [f'`scores("output")` has all {len(table)} outputs.'] * (len(table) > MOST_SHOWN)
         heading = self._scored.heading() + (":\n" if len(table) > 1 else ": ")

@@ -39,7 +39,16 @@ class Advice(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """`findings` are the checks that failed. `notes` are cautions, and faults that do no harm."""
+    """Whether the error bars can be trusted. `Validation.verdict` makes one.
+
+    Attributes:
+        findings: The checks that failed, each with its `problem`, `output` and `message`.
+        notes: Cautions, and faults that do no harm.
+        significance: As it was asked for.
+
+    Example:
+        >>> validation.verdict().passed
+    """
 
     findings: tuple[Finding, ...]
     notes: tuple[str, ...]
@@ -47,6 +56,7 @@ class Verdict:
 
     @property
     def passed(self) -> bool:
+        """Whether no check failed."""
         return not self.findings
 
     def __repr__(self) -> str:

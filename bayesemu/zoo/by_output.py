@@ -33,9 +33,16 @@ def _where_present(setting: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ByOutput(Model):
-    """Fits each output by itself, with its model in `models`, a dict by the outputs' names.
+    """Fits each output by itself, with a model of its own.
 
-    `priors`, `fixed` and `transform` are passed on to the models.
+    Args:
+        models: A model for each output, by the output's name.
+        priors: Passed on to the models.
+        fixed: The same.
+        transform: The same.
+
+    Example:
+        >>> be.ByOutput(models={"rain": be.TProcess(transform="log"), "heat": be.NuggetGP()})
     """
 
     models: Mapping[str, Model] = field(default_factory=dict)

@@ -136,11 +136,20 @@ class MultiFidelity(stationary.StationaryModel):
 
     Args:
         levels: The columns, cheapest first. By default, in order of how many runs they have.
-        kernel: It, `trend` and `groups` are as in `TProcess`.
+        kernel: A name, such as "matern52".
+        trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+            dict by output.
+        groups: Lists of inputs that share a lengthscale, or "all".
+        power: That of the "power_exponential" kernel.
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
 
     Example:
-        >>> emulator = be.MultiFidelity(levels=["coarse", "fine"]).fit(X, Y)
-        >>> emulator.predict(X_new).mean.sel(output="fine")
+        >>> fine = (1.1 * y).where(y["run"] < 8).to_series()
+        >>> both = fine.to_frame("fine").assign(coarse=y)
+        >>> be.MultiFidelity(levels=["coarse", "fine"]).fit(X, both, method="map")
     """
 
     levels: Sequence[str] = ()

@@ -64,10 +64,23 @@ class NuggetGP(stationary.StationaryModel):
 
     Its parameters are `lengthscale`, `variance` and `noise_variance`. The trend's coefficients,
     `beta`, may be fixed, or given a normal prior. Pass `known_variance` to `fit` if each run has
-    noise of a known size besides. `kernel`, `power`, `trend` and `groups` are as in `TProcess`.
+    noise of a known size besides.
 
-    With `noise="varying"`, runs at the same inputs are replicates, and their noise changes over
-    the inputs, as in `Replicated`.
+    Args:
+        noise: With "varying", runs at the same inputs are replicates, and their noise changes
+            over the inputs, as in `Replicated`.
+        kernel: A name such as "matern52" or "squared_exponential", or one made from `kernels`.
+        trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+            dict by output.
+        groups: Lists of inputs that share a lengthscale, or "all".
+        power: That of the "power_exponential" kernel.
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
+
+    Example:
+        >>> model = be.NuggetGP(fixed={"noise_variance": 0.01})
     """
 
     noise: str = "constant"

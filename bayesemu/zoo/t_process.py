@@ -54,7 +54,15 @@ class NIG:
     """A normal inverse gamma prior, in the data's units.
 
     variance ~ InverseGamma(shape, scale), and beta ~ Normal(mean, variance / precision).
-    `mean` is a number or one per term of the trend. So is `precision`, or it is a matrix.
+
+    Args:
+        mean: One number, or one for each term of the trend.
+        precision: The same, or a matrix.
+        shape: Half the number of runs that the prior is worth.
+        scale: Half their sum of squares.
+
+    Example:
+        >>> be.TProcess(nig=be.NIG(mean=0.0, precision=0.01, shape=2.0, scale=1.0))
     """
 
     mean: Any
@@ -87,14 +95,21 @@ class NIG:
 class TProcess(stationary.StationaryModel):
     """An emulator of scalar outputs. Its parameters are `lengthscale` and `nugget`.
 
-    Options, besides `priors` and `fixed`:
+    Args:
+        best_terms: Keep an intercept and only this many of the trend's terms, chosen by R².
+        nig: A proper `NIG` prior on the trend and the variance, in place of 1 / variance.
+        kernel: A name such as "matern52" or "squared_exponential", or one made from `kernels`.
+        trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+            dict by output.
+        groups: Lists of inputs that share a lengthscale, or "all".
+        power: That of the "power_exponential" kernel.
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
 
-    - `kernel`: a name, or one made from `kernels`. `power` is for "power_exponential".
-    - `trend`: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
-      dict by output.
-    - `groups`: lists of inputs that share a lengthscale, or "all".
-    - `best_terms`: keep an intercept and only this many of the trend's terms, chosen by R².
-    - `nig`: a proper `NIG` prior on the trend and the variance, in place of 1 / variance.
+    Example:
+        >>> be.TProcess(trend="constant").fit(X, y, method="map")
     """
 
     best_terms: int | None = None

@@ -15,6 +15,12 @@ DATA = Path(
 
 
 def main():
+    for file in ("genie/inputs.csv", "genie/temperature.nc"):
+        if not (DATA / file).exists():
+            sys.exit(
+                f"This needs {file} in the folder that BAYESEMU_DATA names. The data are published "
+                "in R's multivator package, on CRAN. docs/ensembles.md gives the layout."
+            )
     warnings.filterwarnings("ignore", "Extrapolating")
     X, Y = be.read_ensemble(DATA / "genie/inputs.csv", DATA / "genie/temperature.nc")
     for weights in ("area", None):

@@ -1,6 +1,5 @@
 """The wavy function, and a five-input one. `--quick` uses one design, and point fits."""
 
-import os
 import sys
 import warnings
 from pathlib import Path
@@ -11,9 +10,7 @@ import pandas as pd
 
 import bayesemu as be
 
-DATA = Path(
-    os.environ.get("BAYESEMU_DATA", Path(__file__).resolve().parents[3] / "shared" / "data")
-)
+DESIGNS = Path(__file__).parents[1] / "kernel_mixture" / "wavy_designs.csv"
 QUICK = "--quick" in sys.argv
 METHOD = "map" if QUICK else "nuts"
 GRID = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
@@ -31,7 +28,7 @@ def five_inputs(X):
 
 
 def two_inputs():
-    designs, rows, chosen = pd.read_csv(DATA / "wavy_designs.csv", index_col="design"), {}, []
+    designs, rows, chosen = pd.read_csv(DESIGNS, index_col="design"), {}, []
     for number in range(1 if QUICK else 10):
         x = designs.loc[number].to_numpy()
         for name, regions in {"one region": 1, "mixture": "auto"}.items():

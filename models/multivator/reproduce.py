@@ -80,6 +80,12 @@ def genie(entry):
 
 
 if __name__ == "__main__":
+    for file in ("toy3/outputs.csv", "genie/pc_scores.csv", "reference.json"):
+        if not (DATA / file).exists():
+            sys.exit(
+                f"This needs {file} in the folder that BAYESEMU_DATA names. The data are published "
+                "in R's multivator package, on CRAN. docs/ensembles.md gives the layout."
+            )
     warnings.simplefilter("ignore", be.EmulatorWarning)
     reference = json.loads((DATA / "reference.json").read_text())["multivator"]
     genie(reference["genie_pc_scores"])

@@ -1,6 +1,5 @@
 """The paper's stationary emulator of the wavy function. `--quick` uses two designs, not ten."""
 
-import os
 import sys
 import warnings
 from pathlib import Path
@@ -11,9 +10,7 @@ import pandas as pd
 
 import bayesemu as be
 
-DATA = Path(
-    os.environ.get("BAYESEMU_DATA", Path(__file__).resolve().parents[3] / "shared" / "data")
-)
+DESIGNS = Path(__file__).parents[1] / "kernel_mixture" / "wavy_designs.csv"
 GRID = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
 
 
@@ -35,7 +32,7 @@ def paper_model(y):
 
 def main():
     warnings.simplefilter("ignore", be.EmulatorWarning)
-    designs = pd.read_csv(DATA / "wavy_designs.csv", index_col="design")
+    designs = pd.read_csv(DESIGNS, index_col="design")
     rows = {}
     for number in range(2 if "--quick" in sys.argv else 10):
         x = designs.loc[number].to_numpy()

@@ -51,6 +51,12 @@ def in_paper_terms(emulator):
 
 
 def main():
+    for file in ("sicopolis/outputs.csv", "korea/outputs.csv"):
+        if not (DATA / file).exists():
+            sys.exit(
+                f"This needs {file} in the folder that BAYESEMU_DATA names. The data are published "
+                "in R's stilt package, on CRAN. docs/ensembles.md gives the layout."
+            )
     warnings.filterwarnings("ignore", "Extrapolating")
     for name, (options, published) in FITS.items():
         X, Y = ensemble(name)

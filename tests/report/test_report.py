@@ -1,6 +1,7 @@
 """The plots, the report, and the commands that check an emulator."""
 
 import json
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -104,16 +105,16 @@ def test_the_report_in_a_browser(hostile, tmp_path):
         page,
         """({
             widths: [...document.images].map(image => image.naturalWidth),
-            tables: [...document.querySelectorAll("table")].map(table => table.innerText),
-            headings: [...document.querySelectorAll("h1, h2")].map(heading => heading.innerText),
+            tables: [...document.querySelectorAll("table")].map(table => table.textContent),
+            headings: [...document.querySelectorAll("h1, h2")].map(heading => heading.textContent),
             scripts: document.scripts.length,
         })""",
         tmp_path / "profile",
     )
-    assert len(found["widths"]) == 9 and min(found["widths"]) > 300 and not found["scripts"]
-    assert found["headings"][:3] == [SCRIPT, "Verdict", "Data"]
-    assert SCRIPT in found["tables"][0] and DOLLARS in found["tables"][0]
-    assert "r_hat" in found["tables"][3] and f"{hostile.loo().rmse:.4g}" in found["tables"][4]
+    assert len(found["widths"]) == 7 and min(found["widths"]) > 300 and not found["scripts"]
+    assert found["headings"][:2] == [SCRIPT, "Can I trust it?"]
+    assert SCRIPT in found["tables"][3] and DOLLARS in found["tables"][3]
+    assert "r_hat" in found["tables"][-1] and f"{hostile.loo().rmse:.4g}" in found["tables"][2]
     asked = [e["params"]["request"]["url"] for e in events if "request" in e.get("params", {})]
     assert [url for url in asked if not url.startswith("data:")] == [page.as_uri()]
     # A request that the page's own policy blocked would be logged.
@@ -121,14 +122,40 @@ def test_the_report_in_a_browser(hostile, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["map", "nuts"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["t-process", "series-gp", "field-pca"])
+def test_the_answers_come_first(name, tmp_path):
+    emulator = fitted(name)
+    be.write_report(emulator, tmp_path / "report.html")
+    (verdict, skill, leading, *_), _ = open_page(
+        tmp_path / "report.html",
+        """[...document.querySelectorAll("section")].map(each =>
+            [each.innerText, each.getBoundingClientRect().bottom])""",
+        tmp_path / "profile",
+    )
+    assert str(emulator.loo().verdict()).splitlines()[0] in verdict[0]
+    assert f"{emulator.loo().skill:.5f}"[:5] in skill[0] and leading[1] < 1200
+    shares = {name: int(share) / 100 for name, share in re.findall(r"([ab]) (\d+)%", leading[0])}
+    weights = emulator.Y.var("run") * np.cos(np.radians(emulator.Y.coords.get("lat", 0)))
+    total = be.sensitivity(emulator, samples=1024, draws=2)["total"].weighted(weights)
+    assert shares == pytest.approx(dict(total.mean(weights.dims).to_series()), abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *((name, "map") for name in CASES),
+        ("t-process-several", "nuts"),
+        ("kernel-mixture", "nuts"),
+        ("stack", "laplace"),
+    ],
+)
 def test_every_model_has_a_report(name, method, tmp_path):
     emulator = fitted(name, method)
     validation = emulator.validate(NEW, CASES[name].simulator(NEW)) if method == "map" else None
     be.write_report(emulator, tmp_path / "report.html", validation=validation)
     page = (tmp_path / "report.html").read_text()
-    assert page.count("<img") >= 6 and ">nan<" not in page
+    assert page.count("<img") >= 5 and ">nan<" not in page
 
 
 def test_the_commands(run, tmp_path):

@@ -64,15 +64,24 @@ class AdaptivePosterior(ProcessPosterior):
 class AdaptiveGP(stationary.StationaryModel):
     """An emulator of scalar outputs or series that learns the simulator's shape.
 
-    Each departure from a stationary process is shrunk towards none, and `fixed` can switch it off.
+    Each departure from a stationary process is shrunk towards none, and `fixed` can switch it
+    off.
 
     Args:
-        extra: A further kernel. "ridge" is a function of one learned direction in the inputs, and
-            "additive" is a sum of functions of one input each.
-        kernel: That of the broader scale. It, `trend` and `groups` are as in `TProcess`.
+        extra: A further kernel. "ridge" is a function of one learned direction in the inputs,
+            and "additive" is a sum of functions of one input each.
+        kernel: That of the broader scale, by name.
+        trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+            dict by output.
+        groups: Lists of inputs that share a lengthscale, or "all".
+        power: That of the "power_exponential" kernel.
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
 
     Example:
-        >>> emulator = be.AdaptiveGP().fit(X, y, method="laplace")
+        >>> model = be.AdaptiveGP(extra="additive")
     """
 
     trend: Trend = "constant"

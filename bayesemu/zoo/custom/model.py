@@ -58,10 +58,11 @@ class Custom(Model):
         transform: "log" models the logarithms of the outputs.
 
     Example:
+        >>> import numpyro, numpyro.distributions as dist
         >>> def smooth():
-        ...     lengthscale = numpyro.sample("lengthscale", dist.LogNormal(0.0, 1.0))
+        ...     lengthscale = numpyro.sample("lengthscale", dist.LogNormal(1.0, 1.0))
         ...     return be.kernels.Matern52(lengthscale) + be.kernels.Nugget(1e-6)
-        >>> emulator = be.Custom(smooth).fit(X, y)
+        >>> be.Custom(smooth).fit(X, y, method="map")
     """
 
     function: Callable[[], Kernel] = field(kw_only=False)

@@ -21,6 +21,12 @@ from bayesemu.zoo.field_pca.posterior import FieldPosterior
 
 
 class FieldEmulator(Emulator):
+    """What `FieldPCA` gives: an `Emulator` that also has its components.
+
+    Example:
+        >>> field.pca().explained_variance
+    """
+
     @property
     def _fields(self) -> list[FieldPosterior]:
         return [cast(FieldPosterior, piece.posterior.plain) for piece in self._posterior.pieces]
@@ -32,7 +38,17 @@ class FieldEmulator(Emulator):
         return self._fields[0] if output is None else named[output]
 
     def pca(self, output: str | None = None) -> WeightedPCA:
-        """The fitted components. Name the output if there are several."""
+        """The fitted components. Name the output if there are several.
+
+        Args:
+            output: Its name, if there are several.
+
+        Returns:
+            The components.
+
+        Example:
+            >>> field.pca().patterns
+        """
         field = self._field(output)
         if field.at_sites:
             raise InputError(
@@ -41,7 +57,17 @@ class FieldEmulator(Emulator):
         return field.components()
 
     def scores(self, output: str | None = None) -> Emulator:
-        """The emulator of the components' scores."""
+        """The emulator of the components' scores.
+
+        Args:
+            output: Its name, if there are several.
+
+        Returns:
+            One with an output for each component.
+
+        Example:
+            >>> field.scores().loo()
+        """
         field = self._field(output)
         return fitting.emulator_of(field.model, field.inner, self._options)
 
@@ -54,6 +80,17 @@ class FieldEmulator(Emulator):
         """An emulator of one site, or of several along a `site` dimension, with these names.
 
         A site takes the mean of the unmasked among its four neighbours, by inverse distance.
+
+        Args:
+            lat: In degrees north: one number, or one for each site.
+            lon: In degrees east.
+            names: Of the sites.
+
+        Returns:
+            An emulator of those sites alone.
+
+        Example:
+            >>> field.at(50.0, 10.0).predict(X_new)
         """
         cells, runs = self._runs.layout.cells, self._runs
         axes = find_axis(cells, "lat"), find_axis(cells, "lon")

@@ -47,12 +47,18 @@ CHECKED_CELLS = 2048
 class FieldPCA(Model):
     """An emulator of a map, or of any long vector, per run.
 
-    - `components`: a number, a share of the variance, or "auto" to choose by leave-one-out.
-    - `model`: emulates the scores, each by itself or, like `Multivator`, jointly. `priors` and
-      `fixed` are passed on to it, and may be mappings by component.
-    - `weights`: "area" uses any latitudes and longitudes. Otherwise None, or an array.
-    - `pool`: whether to centre each component's lengthscales on those of the whole field.
-    - `correct`: whether to widen intervals that leave-one-out finds too narrow.
+    Args:
+        components: A number, a share of the variance, or "auto" to choose by leave-one-out.
+        model: Emulates the scores, each by itself or, like `Multivator`, jointly.
+        weights: "area" uses any latitudes and longitudes. Otherwise None, or an array.
+        pool: Whether to centre each component's lengthscales on those of the whole field.
+        correct: Whether to widen intervals that leave-one-out finds too narrow.
+        priors: Passed on to `model`. Each may be a dict by component.
+        fixed: The same.
+        transform: "log" models the logarithms of the outputs.
+
+    Example:
+        >>> be.FieldPCA(components=2).fit(X, maps, method="map")
     """
 
     components: int | float | str = "auto"

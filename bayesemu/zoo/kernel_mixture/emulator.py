@@ -16,6 +16,12 @@ from bayesemu.zoo.kernel_mixture.process import MixturePosterior
 
 
 class MixtureEmulator(Emulator):
+    """What `KernelMixture` gives: an `Emulator` that also has its regions.
+
+    Example:
+        >>> mixture.parameters["lengthscale"]
+    """
+
     @property
     def _mixtures(self) -> list[MixturePosterior]:
         return [cast(MixturePosterior, piece.posterior.plain) for piece in self._posterior.pieces]
@@ -28,7 +34,17 @@ class MixtureEmulator(Emulator):
 
     @float64()
     def region_weights(self, X: Any) -> xr.DataArray:
-        """(run, ..., region), summing to 1. Region 1 had the smallest errors."""
+        """(run, ..., region), summing to 1. Region 1 had the smallest errors.
+
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+
+        Returns:
+            The weights.
+
+        Example:
+            >>> mixture.region_weights(X_new)
+        """
         points, keys = self._points(X)
         each = []
         for mixture in self._mixtures:
@@ -40,7 +56,17 @@ class MixtureEmulator(Emulator):
 
     @float64()
     def stages(self, output: str | None = None) -> dict[str, Any]:
-        """ArviZ data of the "stationary" fit, the mixture of its "errors", and the "final" fit."""
+        """ArviZ data of the "stationary" fit, the mixture of its "errors", and the "final" fit.
+
+        Args:
+            output: Its name, if there are several.
+
+        Returns:
+            A dict by those names.
+
+        Example:
+            >>> mixture.stages()["final"]
+        """
         final = learned_regions(self, output)
         assert final.history is not None
         first = final.history.stationary

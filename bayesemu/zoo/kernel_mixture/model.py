@@ -65,15 +65,29 @@ def kernel_mixture(runs: BlendedRuns, priors: Priors, correlation: Family) -> No
 class KernelMixture(NuggetGP):
     """An emulator of a scalar output whose roughness changes over the inputs.
 
-    It has `NuggetGP`'s options, and its parameters for each region. Further options:
+    It has `NuggetGP`'s parameters for each region. Fixing `mixing`, the softmax's coefficients
+    (region, term), skips the search for regions.
 
-    - `regions`: a number, or "auto" to choose by WAIC. `rule` is "largest_drop" or "lowest".
-    - `mixing_terms`: the softmax's terms, written as a trend, in inputs scaled to [-1, 1].
-    - `intercept`: without one, as in the paper, every boundary passes through the centre.
-      "auto" keeps it only if it lowers WAIC, and is otherwise 0.
-    - `mixing_method`: "nuts", or "map" for a given number of regions.
+    Args:
+        noise: Only "constant".
+        regions: A number, or "auto" to choose by WAIC.
+        rule: For that choice: "largest_drop" or "lowest".
+        mixing_terms: The softmax's terms, written as a trend, in inputs scaled to [-1, 1].
+        intercept: Without one, as in the paper, every boundary passes through the centre. "auto"
+            keeps it only if it lowers WAIC.
+        mixing_method: "nuts", or "map" for a given number of regions.
+        kernel: A name such as "matern52" or "squared_exponential", or one made from `kernels`.
+        trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+            dict by output.
+        groups: Lists of inputs that share a lengthscale, or "all".
+        power: That of the "power_exponential" kernel.
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
 
-    Fixing `mixing`, the softmax's coefficients (region, term), skips the search for regions.
+    Example:
+        >>> model = be.KernelMixture(regions=2)
     """
 
     regions: int | str = "auto"

@@ -31,15 +31,25 @@ class LocalGP(AdaptiveGP):
     """`AdaptiveGP` for thousands to millions of runs, each of which depends on its neighbours.
 
     Args:
-        neighbours: A prediction rests on so many nearest runs, besides the anchors. The likelihood
-            takes blocks of twice as many, each given twice as many earlier runs.
-        anchors: The number of runs from all over that every prediction rests on. By default it is
-            all of up to 2,048 runs, and fewer of more.
-        tuning_runs: Of more than 700 runs, about so many fit the parameters. None is all, but for
-            those that are reserved to set the error bars.
+        extra: As in `AdaptiveGP`.
+        neighbours: A prediction rests on so many nearest runs, besides the anchors. The
+            likelihood takes blocks of twice as many, each given twice as many earlier runs.
+        anchors: The number of runs from all over that every prediction rests on. By default it
+            is all of up to 2,048 runs, and fewer of more.
+        tuning_runs: Of more than 700 runs, about so many fit the parameters. None is all, but
+            for those that are reserved to set the error bars.
+        kernel: That of the broader scale, by name.
+        trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+            dict by output.
+        groups: Lists of inputs that share a lengthscale, or "all".
+        power: That of the "power_exponential" kernel.
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
 
     Example:
-        >>> emulator = be.LocalGP().fit(X, y, method="laplace")
+        >>> model = be.LocalGP(neighbours=32)
     """
 
     neighbours: int = 64

@@ -55,8 +55,22 @@ class MatrixT(stationary.ForcedModel):
 
     Its parameters are `lengthscale` and `nugget`, and for series `time_lengthscale` and
     `time_nugget`. The trend and `output_cov` are integrated out, unless the latter is fixed. A
-    named trend other than "constant" is multiplied by (1, time), and by any `forcing`: a dict of
-    known series by name. `kernel`, `power` and `groups` are as in `TProcess`.
+    named trend other than "constant" is multiplied by (1, time), and by any forcing.
+
+    Args:
+        forcing: Known series by name, which the trend uses as it does time.
+        kernel: A name such as "matern52" or "squared_exponential", or one made from `kernels`.
+        trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+            dict by output.
+        groups: Lists of inputs that share a lengthscale, or "all".
+        power: That of the "power_exponential" kernel.
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
+
+    Example:
+        >>> model = be.MatrixT(kernel="squared_exponential")
     """
 
     _name: ClassVar[str] = "matrix-t"

@@ -39,6 +39,12 @@ class MultivatorPosterior(ProcessPosterior):
 
 
 class MultivatorEmulator(Emulator):
+    """What `Multivator` gives: an `Emulator` of correlated outputs.
+
+    Example:
+        >>> be.Multivator().fit(X, Y[:, -2:].to_pandas().add_prefix("in "), method="map")
+    """
+
     @property
     def correlation_bound(self) -> xr.DataArray:
         """(chain, draw, pair): the most that two outputs of this roughness can correlate.

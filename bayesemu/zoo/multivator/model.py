@@ -62,13 +62,26 @@ def multivator(runs: MultivatorRuns, priors: Priors, correlation: Family) -> Non
 class Multivator(stationary.StationaryModel):
     """A non-separable emulator of several outputs. A blank in Y means not observed there.
 
-    Its parameters are `lengthscale` (output, input), `nugget` (output) and `output_cov`, which is
-    made of `variance` (output) and `correlation` (pair). `method="staged"` is the paper's fit.
+    Its parameters are `lengthscale` (output, input), `nugget` (output) and `output_cov`, which
+    is made of `variance` (output) and `correlation` (pair). `method="staged"` is the paper's
+    fit.
 
-    - `roughness`: "a" for one lengthscale per output, "b" for one per output and input, "c" for
-      one per input that outputs share, or a dict of each output's fixed B in exp(-ΔᵀBΔ).
-    - `concentration`: that of the LKJ prior on the correlations. 1 is flat.
-    - `kernel`, `power`, `trend` and `groups` are as in `TProcess`.
+    Args:
+        roughness: "a" for one lengthscale per output, "b" for one per output and input, "c" for
+            one per input that outputs share, or a dict of each output's fixed B in exp(-ΔᵀBΔ).
+        concentration: That of the LKJ prior on the correlations. 1 is flat.
+        kernel: A name such as "matern52" or "squared_exponential", or one made from `kernels`.
+        trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+            dict by output.
+        groups: Lists of inputs that share a lengthscale, or "all".
+        power: That of the "power_exponential" kernel.
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
+
+    Example:
+        >>> model = be.Multivator(roughness="a")
     """
 
     kernel: str | Kernel = "squared_exponential"

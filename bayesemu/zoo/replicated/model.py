@@ -44,11 +44,12 @@ class Replicated(Model):
 
     Args:
         model: Emulates the mean of the runs that share their inputs, as numbers or as series.
-            `priors` and `fixed` are passed on to it.
+        priors: Passed on to `model`.
+        fixed: The same.
+        transform: "log" models the logarithms of the outputs.
 
     Example:
-        >>> emulator = be.Replicated(be.AdaptiveGP()).fit(X, y, method="laplace")
-        >>> emulator.predict(X_new, noise=False)  # Of the simulator's mean.
+        >>> model = be.Replicated(be.AdaptiveGP())
     """
 
     model: Model = field(default_factory=TProcess, kw_only=False)

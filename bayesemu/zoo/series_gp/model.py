@@ -67,13 +67,26 @@ def constant_series_gp(runs: ConstantRuns, priors: Priors, correlation: Family) 
 class SeriesGP(stationary.ForcedModel):
     """An emulator of one time series per run.
 
-    Its parameters are `lengthscale`, `nugget`, `rho`, `variance` and `beta`. Options:
+    Its parameters are `lengthscale`, `nugget`, `rho`, `variance` and `beta`. Terms of the trend
+    may use "time".
 
-    - `time_scale`: "varying" gives each time its own variance and trend. "constant" is stilt's
-      model, with one variance, one trend in the inputs and time, and AR(1) errors.
-    - `beta`: "integrate" the trend out, "profile" it, or fix it at least squares with "ols".
-    - `forcing`: known series by name, for the constant model's trend to use as it does time.
-    - `kernel`, `power`, `trend` and `groups` are as in `TProcess`. Terms may use "time".
+    Args:
+        forcing: Known series by name, for the constant model's trend to use as it does time.
+        time_scale: "varying" gives each time its own variance and trend. "constant" is stilt's
+            model, with one variance, one trend in the inputs and time, and AR(1) errors.
+        beta: "integrate" the trend out, "profile" it, or fix it at least squares with "ols".
+        kernel: A name such as "matern52" or "squared_exponential", or one made from `kernels`.
+        trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
+            dict by output.
+        groups: Lists of inputs that share a lengthscale, or "all".
+        power: That of the "power_exponential" kernel.
+        priors: NumPyro distributions by parameter, in the data's units. Each may be a dict by
+            input or output.
+        fixed: Values by parameter, given in the same way.
+        transform: "log" models the logarithms of the outputs.
+
+    Example:
+        >>> be.SeriesGP().fit(X, Y, method="map")
     """
 
     time_scale: str = "varying"

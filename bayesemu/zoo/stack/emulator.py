@@ -15,6 +15,12 @@ from bayesemu.posterior.stacked import StackedPosterior
 
 
 class StackEmulator(Emulator):
+    """What `Stack` gives: an `Emulator` that also has its members and their weights.
+
+    Example:
+        >>> be.Stack([be.TProcess(), be.NuggetGP()]).fit(X, y, method="map").members
+    """
+
     @property
     def _stacks(self) -> list[StackedPosterior]:
         return [cast(StackedPosterior, piece.posterior) for piece in self._posterior.pieces]

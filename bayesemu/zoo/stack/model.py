@@ -46,11 +46,12 @@ class Stack(Model):
         models: The members. One that cannot be fitted to an output is left out for it.
         folds: Each member's parameters are found again without each of this many folds. Those
             runs then set its weight, and the width of its error bars.
-        priors: These, `fixed` and `transform` are passed on to the members.
+        priors: Passed on to the members.
+        fixed: The same.
+        transform: The same.
 
     Example:
-        >>> emulator = be.Stack([be.TProcess(), be.AdaptiveGP()]).fit(X, y, method="laplace")
-        >>> emulator.weights
+        >>> be.Stack([be.TProcess(), be.NuggetGP()]).fit(X, y, method="map").weights
     """
 
     models: Sequence[Model] = field(default=(), kw_only=False)
