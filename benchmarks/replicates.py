@@ -16,7 +16,7 @@ REPLICATES = 10
 def of_ato(copies: int = 1, split: int = 0) -> Problem:
     """Every fourth point is held out. More copies are drawn about each point's mean and sd."""
     X, Y = ensemble("ato")
-    held = (np.arange(len(X)) // REPLICATES + 1) % 4 == split
+    held = np.arange(len(X)) // REPLICATES % 4 == split
     if copies == 1:
         return Problem(X[~held], Y[~held], X[held], Y[held], True)
     y = Y[~held].values.reshape(-1, REPLICATES, 1)

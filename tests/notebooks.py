@@ -10,6 +10,7 @@ NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
 # Small pictures keep the files light, and a warning need not say where the package is installed.
 SETTINGS = """
 import warnings
+warnings.filterwarnings("ignore", "IProgress not found")
 warnings.formatwarning = lambda message, *rest: f"Warning: {message}\\n"
 %config InlineBackend.rc = {"figure.dpi": 64}
 """

@@ -89,7 +89,11 @@ def public():
         for member in vars(kind) if inspect.isclass(kind) else ():
             if not member.startswith("_") and inspect.isroutine(getattr(kind, member)):
                 found[f"{name}.{member}"] = getattr(kind, member)
-    return {name: each for name, each in found.items() if callable(each)}
+    return {
+        name: each
+        for name, each in found.items()
+        if callable(each) and not name.endswith("_request")
+    }  # scikit-learn adds those.
 
 
 def undocumented(function):

@@ -169,10 +169,9 @@ class Match:
             warn("Nearly all that is left is near runs that crashed, so new ones may too.")
         else:
             pool = pool[safe]
-        pool, done = (
-            space.snapped(pool),
-            pd.concat([each.X for each in bank.emulators]).drop_duplicates(),
-        )
+        pool, done = space.snapped(pool), pd.concat([each.X for each in bank.emulators])
+        first = int(done.index.max()) + 1 if done.index.dtype.kind in "iu" else 0
+        done = done.drop_duplicates()
         existing = np.zeros((0, pool.shape[1]))
         if set(self._space.names) <= set(done) and len(done := done.dropna()):
             existing = (
@@ -182,7 +181,6 @@ class Match:
             )
         # Distances count in the region's own extent, or its narrow sides would be neglected.
         scale = self._space.varies / np.maximum(pool.std(axis=0), 1e-12)
-        first = int(done.index.max()) + 1 if done.index.dtype.kind in "iu" and len(done) else 0
         classes = pool[:, [space.names.index(name) for name in space.levels]]
         return space.frame(pool[farthest(pool * scale, existing * scale, runs, classes)], first)
 
@@ -404,11 +402,11 @@ def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | Non
 
 
 def surveyed(match: Match, count: int) -> tuple[Space, Inputs, np.ndarray, Particles]:
-    """For plots: the space, its inputs, `count` points or more that are left, and scored points."""
+    """For plots: the space, its inputs, about `count` points or more that are left, and scores."""
     space, kept, generator = match._space, match._kept, np.random.default_rng(0)
     score = partial(_score, match._region, space)
     left = Particles(kept[:count], score(kept[:count]) if len(kept) else np.zeros(0))
-    if 0 < len(kept) < count:
+    if 0 < len(kept) < count / 2:
         left = subsets.replenish(left, score, match.cutoff, generator, count)
         kept = left.unit
     unit = qmc.Sobol(len(space.names), rng=generator).random(4 * count)

@@ -17,7 +17,7 @@ from bayesemu.plots.canvas import ALERT, MAIN
 from bayesemu.plots.pairwise import square_of_axes
 from bayesemu.runtime import float64
 
-BINS, COARSE_BINS, POINTS, BLUR = 100, 25, 8192, 0.6
+BINS, COARSE_BINS, POINTS, BLUR = 100, 25, 8192, 0.9
 DEPTHS = LinearSegmentedColormap.from_list("depths", ["white", MAIN, "#00283f"])
 
 

@@ -90,6 +90,8 @@ def test_each_layout_of_replicates_gives_one_mean(layout, tmp_path):
     }[layout]()
     emulator, new = be.fit(*given, method="map"), new_inputs()
     assert "replicates at 24 points" in repr(emulator) and len(emulator.X) == 3 * RUNS
+    match = be.history_match(emulator, be.Observations(0.0, sd=0.2), samples=2048)
+    assert not {*match.next_design(4).index} & {*emulator.X.index}
     prediction = emulator.predict(new)
     np.testing.assert_allclose(prediction.mean.squeeze(), mean_of(new), atol=0.2)
     np.testing.assert_allclose(np.log(prediction.sd.squeeze() / sd_of(new)), 0, atol=0.8)
