@@ -111,7 +111,8 @@ def sensitivity(
         else {}
     )
     coords |= {"group": list(groups)} if groups else {}
-    return xr.Dataset(variables, coords, {"samples": samples})
+    named = {"output": str(shape.name)} if shape.name else {}
+    return xr.Dataset(variables, coords, {"samples": samples, **named})
 
 
 def _levels() -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data import arrays, long, netcdf, per_run, replicates, sheets
-from bayesemu.data.cells import is_number
+from bayesemu.data.cells import is_number, is_value
 from bayesemu.data.files import PathLike, check_readable, check_size
 from bayesemu.data.header import LEVELS
 from bayesemu.data.inputs import as_table
@@ -32,6 +33,7 @@ from bayesemu.data.tables import R_SUFFIXES, Sheet, read_sheet
 from bayesemu.errors import InputError, listing, noting_warnings, warn
 
 Names = str | Sequence[str] | None
+REMARKS = re.compile(r"(note|remark|comment)s?|status|description")
 LEAST_COUNTED = 8  # Runs, for a column 1, 2, 3 to look like their numbers.
 
 
@@ -203,6 +205,15 @@ def _names(given: Any) -> pd.Index:
     return given.names() if isinstance(given, Sheet) else as_table(given, 1)[0].columns
 
 
+def _is_remarks(given: Any, name: str) -> bool:
+    """Words under such a heading tell of a run, and must not become its levels."""
+    return (
+        isinstance(given, Sheet)
+        and bool(REMARKS.fullmatch(name.casefold()))
+        and not all(map(is_value, given.texts(given.header.index(name))))
+    )
+
+
 def _inputs(
     given: Any, file: Path, choices: _Choices, one_table: bool, one_file: bool
 ) -> pd.DataFrame:
@@ -217,7 +228,7 @@ def _inputs(
     wanted = [
         name
         for name in (matching(names, choices.inputs, file) if choices.inputs else names)
-        if name not in outputs
+        if name not in outputs and (choices.inputs or not _is_remarks(given, name))
     ]
     if not isinstance(given, Sheet):
         return as_table(given, 1)[0][wanted]

@@ -1,5 +1,6 @@
 """Find the header, the units and the data among a file's rows."""
 
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -75,6 +76,8 @@ def sections(
     first = next(row for row in numeric if 2 * _extent(row) > width or _is_bare_data(row))
     above = [row for row in plain if row.line < first.line]
     header_row, units = _find_header(above, width)
+    if units is not None and _is_a_run(units, numeric):
+        units = None
     if header_row is None:
         header_row = _commented_header(rows, first, width, delimiter)
     bare = (
@@ -155,6 +158,15 @@ def _is_units(row: Row) -> bool:
     # A dash is a missing value, but where the run's key should be too it means "no unit".
     words = sum(not is_value(cell) for cell in cells) + (set(row.cells) - {""} == {"-"})
     return words > 0 and all(not is_number(cell) or cell == "1" for cell in cells)
+
+
+def _is_a_run(row: Row, data: list[Row]) -> bool:
+    """Whether what looks like units has a spreadsheet's error, or a word that the runs have too."""
+    return any(
+        re.fullmatch(r"#[A-Z/0]+[!?]", cell)
+        or (not is_value(cell) and any(other.cells[at : at + 1] == [cell] for other in data))
+        for at, cell in enumerate(row.cells)
+    )
 
 
 def _is_footnote(row: Row, width: int) -> bool:

@@ -86,7 +86,7 @@ def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
 
 
 def _one_value(result: xr.Dataset, where: dict[str, Any]) -> tuple[xr.Dataset, xr.DataArray, str]:
-    cells = result["first"].isel(input=0, drop=True).rename(None)
+    cells = result["first"].isel(input=0, drop=True).rename(result.attrs.get("output"))
     layout = Layout(cells, "time" if "time" in cells.dims else None, named=True)
     positions = canvas.choose(layout, where, [])
     result = result.drop_dims(["pair", "group"], errors="ignore")

@@ -30,6 +30,12 @@ def screen(runs: Runs) -> None:
     for name, values in (("X", runs.x), ("Y", runs.y)):
         _warn_of_fills(name, values, runs)
     _warn_of_codes(runs)
+    for name, levels in runs.inputs.levels.items():
+        counts = np.bincount(runs.x[:, runs.inputs.names.index(name)].astype(int))
+        if lone := [
+            repr(level) for level, count in zip(levels, counts, strict=False) if count == 1
+        ]:
+            warn(f"Only one run has {name} at {listing(lone)}. Check the spelling, or add runs.")
     warn_of_constants(runs)
 
 

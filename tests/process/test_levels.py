@@ -119,3 +119,17 @@ def test_levels_go_through_the_command_line(run):
     assert "scheme (bin, bulk, mixed)" in run("fit x.csv y.csv --method map -o e.nc").out
     run("predict e.nc x.csv -o p.csv")
     np.testing.assert_allclose(pd.read_csv("p.csv")["mean"], pd.read_csv("y.csv")["q"], atol=0.02)
+
+
+def test_slips_in_a_table_of_levels_are_not_silent(tmp_path):
+    table = X.assign(on=X.index % 2 == 0, q=steps(X), status="ok").set_axis(X.index + 1)
+    table.loc[5, "scheme"] += "."
+    table.to_csv(tmp_path / "runs.csv")
+    x, y = be.read_ensemble(tmp_path / "runs.csv", output_columns="q")
+    assert [*x] == ["a", "scheme", "on"] and x.attrs["unused"] == ["status"]
+    with pytest.raises(be.EmulatorWarning, match=r"Only one run has scheme at '\w+\.'"):
+        be.TProcess().fit(x, y)
+    # A first run that is nearly all words is no row of units.
+    table.astype(object).assign(q=1, a=["#DIV/0!", *X["a"][1:]]).to_csv(tmp_path / "runs.csv")
+    with pytest.raises(be.InputError, match="line 2, column 'a'"):
+        be.read_ensemble(tmp_path / "runs.csv", output_columns="q")
