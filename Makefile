@@ -12,7 +12,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist load -m slow
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m slow
 
 test-oldest: .venv-oldest/.has-oldest
 	.venv-oldest/bin/python -m pytest -n 2 -m "not slow" tests/data tests/cli

@@ -119,6 +119,10 @@ class Description(ABC):
         """Whether its function has `over_levels`."""
         return False
 
+    def _takes_levels(self) -> bool:
+        inner = self._inner_models()
+        return all(each._takes_levels() for each in inner) if inner else self._learns_levels()
+
     def _check_levels(self, runs: Runs) -> None:
         many = [name for name, own in runs.inputs.levels.items() if len(own) > 2]
         if many and not self._learns_levels():

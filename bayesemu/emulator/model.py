@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpyro import handlers
 
-from bayesemu.data.inputs import with_categories
+from bayesemu.data.inputs import with_categories, without_categories
 from bayesemu.data.naming import renamed
 from bayesemu.data.ranges import with_limits
 from bayesemu.emulator import fitting
@@ -98,7 +98,7 @@ class Model(Description):
         options |= {"target_accept": target_accept, "max_rounds": max_rounds, "progress": progress}
         settings = read_options({"method": method, "seed": seed, **options}, self._methods)
         with using(executor):
-            runs = self._gather(with_categories(X, categorical), Y, known_variance)
+            runs = self._gather(with_categories(self._as_taken(X), categorical), Y, known_variance)
             return fitting.fit_emulator(
                 self, with_limits(renamed(runs, name, units), limits), settings
             )
@@ -127,7 +127,7 @@ class Model(Description):
         """
         require_float64("numpyro_model")
         with noting_warnings():
-            densities = fitting.densities(self, self._gather(X, Y, known_variance))
+            densities = fitting.densities(self, self._gather(self._as_taken(X), Y, known_variance))
 
         def model() -> None:
             require_float64("The NumPyro model")
@@ -171,7 +171,7 @@ class Model(Description):
             check_choice(f"{type(self).__name__} parameter", name, domains)
             settings[name] = clean_fixed(name, setting, domains[name])
         runs, generator = (
-            blank_runs(X, outputs, times, self._needs_time),
+            blank_runs(without_categories(X), outputs, times, self._needs_time),
             np.random.default_rng(seed),
         )
         for cells, piece in runs.split(self._together(runs.layout)):
@@ -184,3 +184,6 @@ class Model(Description):
             drawn = model._simulate(Given(piece, {**model.fixed, **settings}, generator))
             runs.y[:, cells] = (np.exp(drawn) if model.transform else drawn).reshape(runs.count, -1)
         return runs.layout.label(runs.y, runs.keys)
+
+    def _as_taken(self, X: Any) -> Any:
+        return X if self._takes_levels() else without_categories(X)

@@ -12,7 +12,8 @@ from scipy import stats
 import bayesemu as be
 from bayesemu.inference.arviz_bridge import import_arviz
 from tests.analysis.conftest import SLOPES, TIMES
-from tests.cases import CASES, fitted, inputs, new_inputs
+from tests.cases import fitted, inputs, new_inputs
+from tests.test_contract import ROWS
 
 pytestmark = pytest.mark.xdist_group("calibration")
 PRIOR = {"a": dist.Normal(1.0, 0.5), "b": stats.norm(0, 1)}
@@ -221,7 +222,7 @@ def test_intervals_cover_the_true_inputs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ROWS)
 def test_every_model_calibrates_and_has_indices(name):
     emulator, truth = fitted(name), new_inputs()[1:2]
     observed = be.Observations(emulator.predict(truth).mean, sd=0.3)

@@ -7,6 +7,7 @@ from scipy import stats
 
 import bayesemu as be
 from tests import oracles
+from tests.cases import inputs, several, with_levels
 
 pytestmark = [
     pytest.mark.xdist_group("levels"),
@@ -78,6 +79,15 @@ def test_an_unseen_level_is_an_error(emulator):
         emulator.predict({"a": 0.5, "scheme": "spectral"})
     with pytest.raises(be.InputError, match="evenly spaced numbers"):
         be.KernelMixture().fit(X, steps(X))
+
+
+def test_a_model_without_levels_takes_numbered_categories_as_numbers():
+    x = with_levels(inputs())
+    Y, model = several(x.astype(float)), be.MatrixT()
+    means = [
+        model.fit(each, Y, method="map").predict([20, 0.1]).mean for each in (x, x.astype(float))
+    ]
+    np.testing.assert_array_equal(*means)
 
 
 def test_designs_give_each_level_its_share():

@@ -21,6 +21,7 @@ from bayesemu.zoo.kernel_mixture import error_mixture
 from benchmarks.functions import FUNCTIONS, wavy
 from tests import helpers, oracles
 from tests.cases import RUNS, inputs, new_inputs, scalar
+from tests.conftest import ROOT
 
 pytestmark = [
     pytest.mark.xdist_group("kernel-mixture"),
@@ -241,8 +242,11 @@ def test_mistakes(options, message, compilations):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 class TestStatistically:
-    def test_the_wavy_designs(self, data):
-        designs, rows = pd.read_csv(data / "wavy_designs.csv", index_col="design"), []
+    def test_the_wavy_designs(self):
+        designs, rows = (
+            pd.read_csv(ROOT / "models/kernel_mixture/wavy_designs.csv", index_col="design"),
+            [],
+        )
         grid = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
         for _, design in designs.groupby("design"):
             fits = (
