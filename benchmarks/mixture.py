@@ -1,18 +1,21 @@
 """KernelMixture's whole pipeline on the wavy function, against one stationary fit."""
 
 import warnings
+from pathlib import Path
 
 import jax
 import pandas as pd
 
 import bayesemu as be
 from benchmarks.functions import wavy
-from benchmarks.measure import DATA, median_times, report
+from benchmarks.measure import median_times, report
+
+DESIGNS = Path(__file__).parents[1] / "models/kernel_mixture/wavy_designs.csv"
 
 
 def main() -> None:
     warnings.simplefilter("ignore", be.EmulatorWarning)
-    designs = pd.read_csv(DATA / "wavy_designs.csv", index_col="design")
+    designs = pd.read_csv(DESIGNS, index_col="design")
     first, second = (designs.loc[number].to_numpy() for number in (0, 1))
     plain, whole = median_times(
         lambda: be.NuggetGP().fit(first, wavy(first)),

@@ -20,7 +20,8 @@ DOMAINS = {
     "level_offset": NOT_NEGATIVE,
 }
 POSITION_SD, GAIN_SD = 0.5, 0.7  # The first is a share of the positions' span.
-MOST_GUESSED, LENGTHSCALES, LEAST_GAIN = 200, (0.25, 0.5, 1.0, 2.0), 1.0
+MOST_GUESSED, LENGTHSCALES, NUGGETS = 120, (0.25, 0.5, 1.0, 2.0), (1e-3, 0.1)
+LEAST_GAIN = 4.0  # In log likelihood, to take a level as opposed. A wrong sign is hard to undo.
 
 
 def over_levels(kernel: Kernel, runs: Regression, priors: Priors) -> Kernel:
@@ -33,19 +34,20 @@ def over_levels(kernel: Kernel, runs: Regression, priors: Priors) -> Kernel:
 
 def _log_likelihood(matrix: np.ndarray, y: np.ndarray) -> float:
     """With the variance at its best, but for a constant."""
-    factor = np.linalg.cholesky(matrix + 1e-3 * np.eye(len(y)))
+    factor = np.linalg.cholesky(matrix)
     white = linalg.solve_triangular(factor, y, lower=True)
     return float(-np.log(factor.diagonal()).sum() - len(y) * np.log(white @ white + 1e-300) / 2)
 
 
-def _signs(x: np.ndarray, at: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _signs(x: np.ndarray, at: np.ndarray, offsets: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Flip levels for as long as that helps a plain process of the other inputs."""
     squared, same = cdist(x, x, "sqeuclidean") / max(x.shape[1], 1), at.T @ at
     smooth = [np.exp(-squared / (2 * each**2)) for each in LENGTHSCALES]
 
     def score(signs: np.ndarray) -> float:
         shared = np.outer(signs @ at, signs @ at) + 0.05 * same
-        return max(_log_likelihood(each * shared + same, y) for each in smooth)
+        noises = [each * np.eye(len(y)) + offsets for each in NUGGETS]
+        return max(_log_likelihood(each * shared + more, y) for each in smooth for more in noises)
 
     signs = np.ones(len(at))
     best = score(signs)
@@ -67,7 +69,9 @@ def _guesses(runs: Runs, column: int, count: int) -> tuple[np.ndarray, np.ndarra
     at = (runs.x[:, column] == np.arange(count)[:, None]).astype(float)
     terms = np.hstack([at.T, x])
     means = np.linalg.solve(terms.T @ terms + 0.1 * np.eye(terms.shape[1]), terms.T @ y)[:count]
-    return (count - 1) * (means - means.min()) / max(np.ptp(means), 1e-300), _signs(x, at, y)
+    classes = runs.x[:, runs.inputs.categorical]
+    signs = _signs(x, at, (classes[:, None] == classes).sum(axis=2), y)
+    return (count - 1) * (means - means.min()) / max(np.ptp(means), 1e-300), signs
 
 
 def declarations(runs: Runs) -> list[Declaration]:

@@ -10,6 +10,7 @@ from bayesemu.emulator.advice import advise
 from benchmarks.functions import wavy
 from tests import oracles
 from tests.cases import RUNS, TIMES, inputs
+from tests.conftest import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 X, NEW = inputs(), inputs(7, 30)
@@ -147,8 +148,11 @@ def test_false_alarms_come_at_the_stated_rate(kind, shape):
 
 
 @pytest.mark.slow
-def test_the_wavy_function_is_found_nonstationary(data):
-    designs, flagged = pd.read_csv(data / "wavy_designs.csv", index_col="design"), []
+def test_the_wavy_function_is_found_nonstationary():
+    designs, flagged = (
+        pd.read_csv(ROOT / "models/kernel_mixture/wavy_designs.csv", index_col="design"),
+        [],
+    )
     grid = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
     for _, design in designs.groupby("design"):
         emulator = be.TProcess().fit(design.values, wavy(design.values), draws=250)
