@@ -18,7 +18,7 @@ from typing import Any
 class InputError(ValueError):
     """The data, a file or an option cannot be used. The message gives cause and remedy.
 
-    Example:
+    Examples:
         >>> try:
         ...     emulator.predict({"q10": 2.0})
         ... except be.InputError as error:
@@ -37,7 +37,7 @@ class TooLarge(InputError):
 class EmulatorWarning(UserWarning):
     """There is a result, but something about it deserves a look.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> warnings.simplefilter("ignore", be.EmulatorWarning)
     """

@@ -22,7 +22,7 @@ def load(path: PathLike, *, model: Any = None, constraint: Any = None) -> Any:
     Returns:
         The emulator or the match, as it was saved.
 
-    Example:
+    Examples:
         >>> emulator.save("warming.nc")
         >>> be.load("warming.nc").predict(X_new)
     """

@@ -31,7 +31,7 @@ class EmulatorRegressor(RegressorMixin, BaseEstimator):
     Attributes:
         emulator_: The fitted `Emulator`, for intervals, validation and analyses.
 
-    Example:
+    Examples:
         >>> regressor = be.sklearn.EmulatorRegressor(be.TProcess()).fit(X, y)
         >>> mean, sd = regressor.predict(X_new, return_std=True)
     """

@@ -78,7 +78,7 @@ def calibrate(
         ArviZ data with a variable for each input in `posterior`, and the calibrated projections
         in `predictions`.
 
-    Example:
+    Examples:
         >>> be.calibrate(emulator, observed, bounds, draws=200).posterior["sensitivity"].mean()
     """
     options |= {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}

@@ -38,7 +38,7 @@ def compare(
         A row for each emulator. `difference` is from the best, and each `_se` is a standard
         error over runs. `waic` is on the deviance scale, where lower is better, and needs NUTS.
 
-    Example:
+    Examples:
         >>> plain = be.SeriesGP(trend="constant").fit(X, Y, method="map")
         >>> be.compare({"linear": emulator, "constant": plain})
     """

@@ -51,7 +51,7 @@ class Match:
             first.
         cutoff: The greatest implausibility that is kept.
 
-    Example:
+    Examples:
         >>> print(match.fraction, match.points.describe())
     """
 
@@ -99,7 +99,7 @@ class Match:
         Returns:
             A number for each run. Up to the cutoff, it is not ruled out.
 
-        Example:
+        Examples:
             >>> match.implausibility(X_new)
         """
         x, keys = self._inputs.match(X)
@@ -117,7 +117,7 @@ class Match:
         Returns:
             An array (run, observation).
 
-        Example:
+        Examples:
             >>> match.implausibilities(match.best)
         """
         (x, keys), wave = self._inputs.match(X), self._region.waves[-1]
@@ -133,7 +133,7 @@ class Match:
         Returns:
             True or False for each run.
 
-        Example:
+        Examples:
             >>> match.allows(X_new)
         """
         within = self.implausibility(X) <= self.cutoff
@@ -150,7 +150,7 @@ class Match:
         Returns:
             Their inputs, with keys that follow on.
 
-        Example:
+        Examples:
             >>> match.next_design(10)
         """
         check_count("runs", runs, 1)
@@ -192,7 +192,7 @@ class Match:
         Args:
             path: The file.
 
-        Example:
+        Examples:
             >>> match.save("wave1.nc")
         """
         size, best = (self.fraction, self.fraction_error), self._best
@@ -316,7 +316,7 @@ def history_match(
     Returns:
         What is left.
 
-    Example:
+    Examples:
         >>> be.history_match(emulator, observed, bounds, samples=10_000)
     """
     unasked = cutoff is None and rank is None

@@ -49,7 +49,7 @@ class Observations:
         high: Its upper end.
         discrepancy: The variance of the simulator's own error.
 
-    Example:
+    Examples:
         >>> be.Observations({1990: 0.45, 2000: 0.6}, sd=0.05)
     """
 
@@ -109,7 +109,7 @@ class Observations:
         Returns:
             The observations.
 
-        Example:
+        Examples:
             >>> Y_new[0].rename("warming").to_netcdf("observed.nc", engine="h5netcdf")
             >>> be.Observations.read("observed.nc", sd=0.05)
         """

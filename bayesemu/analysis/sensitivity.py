@@ -57,7 +57,7 @@ def sensitivity(
     Returns:
         The indices, each with its `_sd`.
 
-    Example:
+    Examples:
         >>> groups = {"slow": ["diffusivity", "q10"]}
         >>> be.sensitivity(emulator, bounds, samples=512, groups=groups)["group_total"]
     """

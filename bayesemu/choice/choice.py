@@ -109,7 +109,7 @@ def fit(
     Returns:
         The fitted emulator.
 
-    Example:
+    Examples:
         >>> be.fit(X, y, method="map", name="warming", units="K")
     """
     given = {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}

@@ -76,7 +76,7 @@ def read_ensemble(
     Returns:
         X as a DataFrame, and Y as a DataArray.
 
-    Example:
+    Examples:
         >>> X.to_csv("design.csv")
         >>> Y.to_pandas().to_csv("results.csv")
         >>> X, Y = be.read_ensemble("design.csv", "results.csv")

@@ -133,7 +133,7 @@ class WeightedPCA:
         components: A number, a share of the variance, or None for all.
         weights: "area", which uses any latitudes and longitudes, or None, or an array.
 
-    Example:
+    Examples:
         >>> be.WeightedPCA(2).fit(maps).explained_variance
     """
 
@@ -155,7 +155,7 @@ class WeightedPCA:
         Returns:
             A fitted copy.
 
-        Example:
+        Examples:
             >>> pca = be.WeightedPCA(0.99).fit(maps)
         """
         y, keys, layout = read_outputs(Y, series=False, field=True)
@@ -219,7 +219,7 @@ class WeightedPCA:
         Returns:
             The scores.
 
-        Example:
+        Examples:
             >>> field.pca().encode(maps)
         """
         state = self._fitted
@@ -237,7 +237,7 @@ class WeightedPCA:
         Returns:
             The fields.
 
-        Example:
+        Examples:
             >>> field.pca().decode(field.pca().encode(maps))
         """
         state = self._fitted

@@ -58,7 +58,7 @@ def latin_hypercube(
     Returns:
         The inputs (run, input).
 
-    Example:
+    Examples:
         >>> be.design.latin_hypercube({"a": (0, 1), "scheme": ["old", "new"]}, 20)
     """
     space, generator = (
@@ -86,7 +86,7 @@ def sobol(
     Returns:
         The inputs (run, input).
 
-    Example:
+    Examples:
         >>> be.design.sobol(bounds, 32, constraint="q10 < sensitivity")
     """
     space = Space(bounds, constraint)
@@ -111,7 +111,7 @@ def halton(
     Returns:
         The inputs (run, input).
 
-    Example:
+    Examples:
         >>> be.design.halton(bounds, 30)
     """
     space = Space(bounds, constraint)
@@ -135,7 +135,7 @@ def grid(
     Returns:
         The inputs (run, input).
 
-    Example:
+    Examples:
         >>> be.design.grid(bounds, 3)
     """
     space = Space(bounds, constraint)
@@ -191,7 +191,7 @@ def extend(
     Returns:
         The new runs' inputs.
 
-    Example:
+    Examples:
         >>> be.design.extend(X, bounds, 10, emulator=emulator)
     """
     space = Space(bounds, constraint)

@@ -47,7 +47,7 @@ COVARIANCE_COPIES = 3  # That are held at once while one is formed.
 class Emulator:
     """A model fitted to runs. `model.fit`, `bayesemu.fit` and `bayesemu.load` make one.
 
-    Example:
+    Examples:
         >>> print(emulator.model, emulator.parameters["lengthscale"].mean(["chain", "draw"]))
     """
 
@@ -138,7 +138,7 @@ class Emulator:
         Returns:
             Its `mean`, `sd` and `interval`, labelled like Y.
 
-        Example:
+        Examples:
             >>> emulator.predict(X_new, times=[1999.5]).mean
         """
         wanted = None if times is None else read_times(times, self._runs.layout)
@@ -165,7 +165,7 @@ class Emulator:
         Returns:
             A chance for each run.
 
-        Example:
+        Examples:
             >>> emulator.failure_probability(X_new)
         """
         points, keys = self._runs.inputs.match(X)
@@ -187,7 +187,7 @@ class Emulator:
         Returns:
             A square matrix, in the outputs' units squared.
 
-        Example:
+        Examples:
             >>> emulator.covariance(X_new[:2])
         """
         points, _ = self._points(X)
@@ -211,7 +211,7 @@ class Emulator:
         Returns:
             Draws labelled like Y.
 
-        Example:
+        Examples:
             >>> emulator.sample(X_new, 100).mean("time").std("draw")
         """
         check_count("draws", draws, 1)
@@ -234,7 +234,7 @@ class Emulator:
         Returns:
             The function, for `jax.jit` and `jax.grad`.
 
-        Example:
+        Examples:
             >>> import jax
             >>> with jax.enable_x64(True):
             ...     mean, variance = emulator.as_jax()(X_new.to_numpy())
@@ -271,7 +271,7 @@ class Emulator:
         Returns:
             The scores, and through them the verdict.
 
-        Example:
+        Examples:
             >>> emulator.loo().verdict()
         """
         return self._validation(scoring.leave_one_out(self._posterior, level))
@@ -291,7 +291,7 @@ class Emulator:
         Returns:
             The scores, and through them the verdict.
 
-        Example:
+        Examples:
             >>> emulator.validate(X_new, Y_new).rmse
         """
         runs = self._model._check_known(self._runs.like(X, Y, known_variance))
@@ -320,7 +320,7 @@ class Emulator:
         Returns:
             The scores, and through them the verdict.
 
-        Example:
+        Examples:
             >>> emulator.cross_validate(2).coverage
         """
         assigned = assign_folds(self._runs, folds, groups, seed)
@@ -342,7 +342,7 @@ class Emulator:
         Returns:
             An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
-        Example:
+        Examples:
             >>> emulator.to_arviz().posterior["lengthscale"]
         """
         return export.to_arviz(self._posterior, self._options.seed)
@@ -353,7 +353,7 @@ class Emulator:
         Args:
             path: The file.
 
-        Example:
+        Examples:
             >>> emulator.save("warming.nc")
         """
         storage.write(path, self._to_tree(), self._posterior)

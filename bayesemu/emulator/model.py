@@ -36,7 +36,7 @@ class Model(Description):
         fixed: Values by parameter, given in the same way.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> model = be.TProcess(fixed={"nugget": 1e-6}, transform="log")
     """
 
@@ -91,7 +91,7 @@ class Model(Description):
         Returns:
             The fitted emulator.
 
-        Example:
+        Examples:
             >>> be.TProcess().fit(X, y, method="map", name="warming", units="K")
         """
         options |= {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
@@ -120,7 +120,7 @@ class Model(Description):
         Returns:
             A function for NumPyro's `MCMC`, `SVI` or `Predictive`.
 
-        Example:
+        Examples:
             >>> import jax
             >>> with jax.enable_x64(True):
             ...     function = be.TProcess().numpyro_model(X, y)
@@ -159,7 +159,7 @@ class Model(Description):
         Returns:
             The outputs (run, ...).
 
-        Example:
+        Examples:
             >>> be.TProcess().simulate(X, {"lengthscale": 3.0})
         """
         check_count("seed", seed, 0)

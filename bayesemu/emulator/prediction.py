@@ -24,7 +24,7 @@ class Prediction:
         mean: The best guess (run, ...), with Y's labels.
         sd: Its standard deviation.
 
-    Example:
+    Examples:
         >>> prediction = emulator.predict(X_new)
     """
 
@@ -57,7 +57,7 @@ class Prediction:
         Returns:
             An array like `mean`.
 
-        Example:
+        Examples:
             >>> median = emulator.predict(X_new).quantile(0.5)
         """
         check_share("probability", probability, 0.5)
@@ -72,7 +72,7 @@ class Prediction:
         Returns:
             Two arrays like `mean`.
 
-        Example:
+        Examples:
             >>> lower, upper = emulator.predict(X_new).interval(0.9)
         """
         check_share("level", level)
@@ -88,7 +88,7 @@ class Prediction:
         Returns:
             The four arrays.
 
-        Example:
+        Examples:
             >>> emulator.predict(X_new).to_dataset().to_dataframe()
         """
         lower, upper = self.interval(level)

@@ -22,7 +22,7 @@ from bayesemu.runtime import float64
 class Kernel(ABC):
     """What every kernel offers: `+`, `*`, scaling, and a call for its matrix.
 
-    Example:
+    Examples:
         >>> 2 * be.kernels.Matern52(1.0) + be.kernels.Nugget(0.01)
     """
 
@@ -36,7 +36,7 @@ class Kernel(ABC):
             other: More points. Without them the result is that of X with itself, and any `Nugget`
                 is on its diagonal. A nugget never enters between two sets.
 
-        Example:
+        Examples:
             >>> (be.kernels.Matern52(2.0) + be.kernels.Nugget(0.1))([[0.0], [1.0]])
         """
         if isinstance(X, jax.Array):
@@ -237,7 +237,7 @@ class Nugget(Kernel):
     Args:
         variance: Its size, on the scale of the kernels that it is added to.
 
-    Example:
+    Examples:
         >>> be.kernels.Matern52(2.0) + be.kernels.Nugget(1e-4)
     """
 

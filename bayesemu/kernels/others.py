@@ -22,7 +22,7 @@ class Periodic(OfInputs):
         period: In the inputs' units. Both may be one number, or one for each input.
         inputs: The names or positions of the inputs that it depends on. By default, all.
 
-    Example:
+    Examples:
         >>> be.kernels.Periodic(1.0, period=365.0, inputs=["day"])
     """
 
@@ -55,7 +55,7 @@ class Linear(OfInputs):
         centre: Both may be one number, or one for each input.
         inputs: The names or positions of the inputs that it depends on. By default, all.
 
-    Example:
+    Examples:
         >>> be.kernels.Linear(10.0, centre=20.0, inputs=["a"])
     """
 
@@ -86,7 +86,7 @@ class Categorical(OfInputs):
             which are then numbered from 0. Its entries may be negative.
         inputs: The name or position of the one input.
 
-    Example:
+    Examples:
         >>> be.kernels.Categorical(0.8, inputs=["scheme"]) * be.kernels.Matern52(2.0, inputs=["a"])
     """
 
@@ -130,7 +130,7 @@ class Function(OfInputs):
             values from around it. Its gradient must be finite where the points are equal.
         inputs: The names or positions of the inputs in those vectors. By default, all.
 
-    Example:
+    Examples:
         >>> be.kernels.Function(lambda p, q: 1 / (1 + ((p - q) ** 2).sum()), inputs=["a", "b"])
     """
 

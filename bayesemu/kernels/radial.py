@@ -43,7 +43,7 @@ class SquaredExponential(Radial):
             option, leave it out for the model to learn.
         inputs: The names or positions of the inputs that it depends on. By default, all.
 
-    Example:
+    Examples:
         >>> be.kernels.SquaredExponential([2.0, 0.5], inputs=["a", "b"])
     """
 
@@ -62,7 +62,7 @@ class Matern52(Radial):
         lengthscale: One number, one for each input, or a dict by input.
         inputs: The names or positions of the inputs that it depends on. By default, all.
 
-    Example:
+    Examples:
         >>> be.kernels.Matern52([2.0, 0.5], inputs=["a", "b"])
     """
 
@@ -81,7 +81,7 @@ class Matern32(Radial):
         lengthscale: One number, one for each input, or a dict by input.
         inputs: The names or positions of the inputs that it depends on. By default, all.
 
-    Example:
+    Examples:
         >>> be.kernels.Matern32([2.0, 0.5], inputs=["a", "b"])
     """
 
@@ -100,7 +100,7 @@ class Exponential(Radial):
         lengthscale: One number, one for each input, or a dict by input.
         inputs: The names or positions of the inputs that it depends on. By default, all.
 
-    Example:
+    Examples:
         >>> be.kernels.Exponential([2.0, 0.5], inputs=["a", "b"])
     """
 
@@ -120,7 +120,7 @@ class PowerExponential(Radial):
         power: Above 0 and at most 2. One number, one for each input, or a dict by input.
         inputs: As in `SquaredExponential`.
 
-    Example:
+    Examples:
         >>> be.kernels.PowerExponential([2.0, 0.5], power=[2.0, 1.5])
     """
 

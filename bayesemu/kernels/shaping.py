@@ -25,7 +25,7 @@ class Warped(Wrapping):
         kernel: Of the new coordinates. They keep the inputs' names if they are as many.
         function: From an array (points, inputs) to one (points, coordinates), in `jax.numpy`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> be.kernels.Warped(be.kernels.Matern52(1.0), jnp.log)
     """
@@ -58,7 +58,7 @@ class Modulated(Wrapping):
         kernel: Any noise in it is scaled too.
         function: s, from an array (points, inputs) to a number for each point, in `jax.numpy`.
 
-    Example:
+    Examples:
         >>> be.kernels.Modulated(be.kernels.Matern52(1.0), lambda x: 1 + x[:, 0] ** 2)
     """
 

@@ -50,7 +50,7 @@ def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.optical_depth(match)
     """
     space, inputs, kept, (unit, scores) = surveyed(match, POINTS)
@@ -104,7 +104,7 @@ def sobol_indices(result: xr.Dataset, *, ax: Axes | None = None, **where: Any) -
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.sobol_indices(indices, time=2000)
     """
     chosen, cells, place = _one_value(result, where)
@@ -139,7 +139,7 @@ def main_effects(result: xr.Dataset, *, ax: Any = None, **where: Any) -> np.ndar
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.main_effects(indices)
     """
     chosen, cells, place = _one_value(result, where)

@@ -37,7 +37,7 @@ def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.posterior_pairs(data)
     """
     draws, ranges = group_of(data, "posterior"), group_of(data, "constant_data")["prior_range"]
@@ -95,7 +95,7 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.projections(data)
     """
     known, outputs = group_of(data, "constant_data"), observed_outputs(data)

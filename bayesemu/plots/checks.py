@@ -49,7 +49,7 @@ def predicted_vs_actual(validation: Validation, *, ax: Axes | None = None, **whe
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.predicted_vs_actual(validation)
     """
     results, cells, place = _selected(validation, where)
@@ -82,7 +82,7 @@ def errors_by_input(validation: Validation, *, ax: Any = None, **where: Any) -> 
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.errors_by_input(validation)
     """
     results, cells, place = _selected(validation, where)
@@ -117,7 +117,7 @@ def qq(validation: Validation, *, ax: Axes | None = None, **where: Any) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.qq(validation)
     """
     results, cells, place = _selected(validation, where)
@@ -152,7 +152,7 @@ def pivoted_errors(validation: Validation, *, ax: Axes | None = None, **where: A
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.pivoted_errors(validation)
     """
     layout = scored_of(validation).runs.layout
@@ -177,7 +177,7 @@ def series(validation: Validation, *, ax: Any = None, **where: Any) -> np.ndarra
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.series(validation)
     """
     time = canvas.time_dimension(scored_of(validation).runs.layout, where)
@@ -221,7 +221,7 @@ def coverage_over_time(validation: Validation, *, ax: Axes | None = None, **wher
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.coverage_over_time(validation)
     """
     time = canvas.time_dimension(scored_of(validation).runs.layout, where)

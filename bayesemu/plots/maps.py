@@ -89,7 +89,7 @@ def prediction_map(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.prediction_map(field.predict(X_new), show="sd")
     """
     check_choice("value of show", show, ["mean", "sd"])
@@ -116,7 +116,7 @@ def error_map(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.error_map(field.loo())
     """
     layout = scored_of(validation).runs.layout
@@ -143,7 +143,7 @@ def components(pca: WeightedPCA, count: int = 4, *, ax: Any = None, **where: Any
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.components(field.pca(), 2)
     """
     check_count("count", count, 1)

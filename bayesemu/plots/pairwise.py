@@ -46,7 +46,7 @@ def pairs(X: Any, new: Any = None, *, ax: Any = None) -> np.ndarray:
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.pairs(X, X_new)
     """
     x, _, inputs = read_inputs(X)

@@ -38,7 +38,7 @@ def errors_by_region(
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.errors_by_region(mixture)
     """
     mixture = learned_regions(_mixture(emulator), output)
@@ -82,7 +82,7 @@ def region_weights(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.region_weights(mixture, "sensitivity", "aerosol_scale")
     """
     names, inputs = [x] if y is None else [x, y], runs_of(emulator).inputs

@@ -35,7 +35,7 @@ def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.ensemble(X, Y)
     """
     runs = gather(X, Y)
@@ -117,7 +117,7 @@ def scan(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.scan(emulator, "sensitivity", at={"q10": 2.0})
     """
     layout = runs_of(emulator).layout
@@ -171,7 +171,7 @@ def surface(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> be.plots.surface(emulator, "sensitivity", "aerosol_scale")
     """
     check_choice("value of show", show, ["mean", "sd"])
@@ -208,7 +208,7 @@ def trace(emulator: Emulator, *, ax: Any = None) -> np.ndarray:
     Returns:
         The axes, one for each panel.
 
-    Example:
+    Examples:
         >>> be.plots.trace(be.TProcess().fit(X, y, draws=200))
     """
     chains = posterior_of(emulator).chains()

@@ -36,7 +36,7 @@ def write_report(
         validation: One made by this emulator. By default it is leave-one-out.
         title: Of the page.
 
-    Example:
+    Examples:
         >>> be.write_report(emulator, "report.html")
     """
     check_writable(path)

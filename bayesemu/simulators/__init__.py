@@ -37,7 +37,7 @@ def climate(X: Any) -> xr.DataArray:
     Returns:
         The three series, with their units.
 
-    Example:
+    Examples:
         >>> be.simulators.climate(X).sel(output="co2", time=2000)
     """
     x, keys = Inputs(tuple(CLIMATE_BOUNDS), {}, named=True).match(X)

@@ -35,7 +35,7 @@ class Validation:
         level: Of the intervals.
         pareto_k: For each run, or None unless draws were reweighted.
 
-    Example:
+    Examples:
         >>> print(validation.skill, validation.coverage)
     """
 
@@ -92,7 +92,7 @@ class Validation:
         Returns:
             `rmse`, `crps`, `interval_score`, `coverage`, `skill` and `rms_error`.
 
-        Example:
+        Examples:
             >>> validation.scores("time")["rmse"]
         """
         return self._scored.scores(by)
@@ -109,7 +109,7 @@ class Validation:
             interval, and the `probability` of a smaller one. `pivoted_error` (pivot, ...) holds
             the pivoted Cholesky errors, and `pivot_run` the position of the run behind each.
 
-        Example:
+        Examples:
             >>> validation.diagnostics()["mahalanobis"]
         """
         check_count("seed", seed, 0)
@@ -131,7 +131,7 @@ class Validation:
         Returns:
             Whether it `passed`, and in words why not.
 
-        Example:
+        Examples:
             >>> print(validation.verdict())
         """
         check_share("significance", significance, 0.05)

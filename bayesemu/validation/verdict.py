@@ -46,7 +46,7 @@ class Verdict:
         notes: Cautions, and faults that do no harm.
         significance: As it was asked for.
 
-    Example:
+    Examples:
         >>> validation.verdict().passed
     """
 

@@ -41,7 +41,7 @@ class ByOutput(Model):
         fixed: The same.
         transform: The same.
 
-    Example:
+    Examples:
         >>> be.ByOutput(models={"rain": be.TProcess(transform="log"), "heat": be.NuggetGP()})
     """
 

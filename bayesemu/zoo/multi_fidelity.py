@@ -146,7 +146,7 @@ class MultiFidelity(stationary.StationaryModel):
         fixed: Values by parameter, given in the same way.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> fine = (1.1 * y).where(y["run"] < 8).to_series()
         >>> both = fine.to_frame("fine").assign(coarse=y)
         >>> be.MultiFidelity(levels=["coarse", "fine"]).fit(X, both, method="map")

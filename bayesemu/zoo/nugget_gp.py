@@ -79,7 +79,7 @@ class NuggetGP(stationary.StationaryModel):
         fixed: Values by parameter, given in the same way.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> model = be.NuggetGP(fixed={"noise_variance": 0.01})
     """
 

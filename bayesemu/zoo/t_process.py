@@ -61,7 +61,7 @@ class NIG:
         shape: Half the number of runs that the prior is worth.
         scale: Half their sum of squares.
 
-    Example:
+    Examples:
         >>> be.TProcess(nig=be.NIG(mean=0.0, precision=0.01, shape=2.0, scale=1.0))
     """
 
@@ -108,7 +108,7 @@ class TProcess(stationary.StationaryModel):
         fixed: Values by parameter, given in the same way.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> be.TProcess(trend="constant").fit(X, y, method="map")
     """
 

@@ -80,7 +80,7 @@ class AdaptiveGP(stationary.StationaryModel):
         fixed: Values by parameter, given in the same way.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> model = be.AdaptiveGP(extra="additive")
     """
 

@@ -57,7 +57,7 @@ class Custom(Model):
         fixed: Values for whole sites, by name.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> import numpyro, numpyro.distributions as dist
         >>> def smooth():
         ...     lengthscale = numpyro.sample("lengthscale", dist.LogNormal(1.0, 1.0))

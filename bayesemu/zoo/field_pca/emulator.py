@@ -23,7 +23,7 @@ from bayesemu.zoo.field_pca.posterior import FieldPosterior
 class FieldEmulator(Emulator):
     """What `FieldPCA` gives: an `Emulator` that also has its components.
 
-    Example:
+    Examples:
         >>> field.pca().explained_variance
     """
 
@@ -46,7 +46,7 @@ class FieldEmulator(Emulator):
         Returns:
             The components.
 
-        Example:
+        Examples:
             >>> field.pca().patterns
         """
         field = self._field(output)
@@ -65,7 +65,7 @@ class FieldEmulator(Emulator):
         Returns:
             One with an output for each component.
 
-        Example:
+        Examples:
             >>> field.scores().loo()
         """
         field = self._field(output)
@@ -89,7 +89,7 @@ class FieldEmulator(Emulator):
         Returns:
             An emulator of those sites alone.
 
-        Example:
+        Examples:
             >>> field.at(50.0, 10.0).predict(X_new)
         """
         cells, runs = self._runs.layout.cells, self._runs

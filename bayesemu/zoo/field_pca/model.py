@@ -57,7 +57,7 @@ class FieldPCA(Model):
         fixed: The same.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> be.FieldPCA(components=2).fit(X, maps, method="map")
     """
 

@@ -18,7 +18,7 @@ from bayesemu.zoo.kernel_mixture.process import MixturePosterior
 class MixtureEmulator(Emulator):
     """What `KernelMixture` gives: an `Emulator` that also has its regions.
 
-    Example:
+    Examples:
         >>> mixture.parameters["lengthscale"]
     """
 
@@ -42,7 +42,7 @@ class MixtureEmulator(Emulator):
         Returns:
             The weights.
 
-        Example:
+        Examples:
             >>> mixture.region_weights(X_new)
         """
         points, keys = self._points(X)
@@ -64,7 +64,7 @@ class MixtureEmulator(Emulator):
         Returns:
             A dict by those names.
 
-        Example:
+        Examples:
             >>> mixture.stages()["final"]
         """
         final = learned_regions(self, output)

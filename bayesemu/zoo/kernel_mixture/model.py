@@ -86,7 +86,7 @@ class KernelMixture(NuggetGP):
         fixed: Values by parameter, given in the same way.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> model = be.KernelMixture(regions=2)
     """
 

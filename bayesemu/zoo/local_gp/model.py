@@ -48,7 +48,7 @@ class LocalGP(AdaptiveGP):
         fixed: Values by parameter, given in the same way.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> model = be.LocalGP(neighbours=32)
     """
 

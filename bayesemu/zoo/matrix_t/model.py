@@ -69,7 +69,7 @@ class MatrixT(stationary.ForcedModel):
         fixed: Values by parameter, given in the same way.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> model = be.MatrixT(kernel="squared_exponential")
     """
 

@@ -41,7 +41,7 @@ class MultivatorPosterior(ProcessPosterior):
 class MultivatorEmulator(Emulator):
     """What `Multivator` gives: an `Emulator` of correlated outputs.
 
-    Example:
+    Examples:
         >>> be.Multivator().fit(X, Y[:, -2:].to_pandas().add_prefix("in "), method="map")
     """
 

@@ -48,7 +48,7 @@ class Replicated(Model):
         fixed: The same.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> model = be.Replicated(be.AdaptiveGP())
     """
 

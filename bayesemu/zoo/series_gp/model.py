@@ -85,7 +85,7 @@ class SeriesGP(stationary.ForcedModel):
         fixed: Values by parameter, given in the same way.
         transform: "log" models the logarithms of the outputs.
 
-    Example:
+    Examples:
         >>> be.SeriesGP().fit(X, Y, method="map")
     """
 

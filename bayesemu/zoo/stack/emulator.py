@@ -17,7 +17,7 @@ from bayesemu.posterior.stacked import StackedPosterior
 class StackEmulator(Emulator):
     """What `Stack` gives: an `Emulator` that also has its members and their weights.
 
-    Example:
+    Examples:
         >>> be.Stack([be.TProcess(), be.NuggetGP()]).fit(X, y, method="map").members
     """
 

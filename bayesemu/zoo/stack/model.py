@@ -50,7 +50,7 @@ class Stack(Model):
         fixed: The same.
         transform: The same.
 
-    Example:
+    Examples:
         >>> be.Stack([be.TProcess(), be.NuggetGP()]).fit(X, y, method="map").weights
     """
 
