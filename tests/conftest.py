@@ -12,6 +12,7 @@ from bayesemu.cli import main
 from tests.cases import inputs, new_inputs, series
 
 ROOT = Path(__file__).parents[1]
+WAVY_DESIGNS = ROOT / "models/kernel_mixture/wavy_designs.csv"
 DATA = Path(os.environ.get("BAYESEMU_DATA", ROOT.parent / "shared" / "data"))
 
 matplotlib.use("Agg")

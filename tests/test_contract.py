@@ -82,10 +82,10 @@ def test_covariance_agrees_with_sd_and_with_samples(emulator):
     np.testing.assert_allclose(np.sqrt(np.diag(covariance)), sd, rtol=1e-6)
     assert np.linalg.eigvalsh(covariance / np.outer(sd, sd)).min() > -1e-8
 
-    draws = emulator.sample(X, draws=20_000, seed=1)
+    draws = emulator.sample(X, draws=100_000, seed=1)
     assert draws.dims == ("draw", *prediction.mean.dims)
     flat = draws.values.reshape(len(draws), -1)
-    # Standard errors are 0.007 for means and about 0.011 for covariances.
+    # Standard errors are 0.003 for means, and up to 0.012 for the variances of heavy tails.
     np.testing.assert_allclose((flat.mean(0) - prediction.mean.values.ravel()) / sd, 0, atol=0.03)
     np.testing.assert_allclose((np.cov(flat.T) - covariance) / np.outer(sd, sd), 0, atol=0.06)
     lower, upper = prediction.interval(0.8)

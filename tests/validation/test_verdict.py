@@ -10,7 +10,7 @@ from bayesemu.emulator.advice import advise
 from benchmarks.functions import wavy
 from tests import oracles
 from tests.cases import RUNS, TIMES, inputs
-from tests.conftest import ROOT
+from tests.conftest import WAVY_DESIGNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 X, NEW = inputs(), inputs(7, 30)
@@ -150,7 +150,7 @@ def test_false_alarms_come_at_the_stated_rate(kind, shape):
 @pytest.mark.slow
 def test_the_wavy_function_is_found_nonstationary():
     designs, flagged = (
-        pd.read_csv(ROOT / "models/kernel_mixture/wavy_designs.csv", index_col="design"),
+        pd.read_csv(WAVY_DESIGNS, index_col="design"),
         [],
     )
     grid = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40

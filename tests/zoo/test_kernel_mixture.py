@@ -21,7 +21,7 @@ from bayesemu.zoo.kernel_mixture import error_mixture
 from benchmarks.functions import FUNCTIONS, wavy
 from tests import helpers, oracles
 from tests.cases import RUNS, inputs, new_inputs, scalar
-from tests.conftest import ROOT
+from tests.conftest import WAVY_DESIGNS
 
 pytestmark = [
     pytest.mark.xdist_group("kernel-mixture"),
@@ -244,7 +244,7 @@ def test_mistakes(options, message, compilations):
 class TestStatistically:
     def test_the_wavy_designs(self):
         designs, rows = (
-            pd.read_csv(ROOT / "models/kernel_mixture/wavy_designs.csv", index_col="design"),
+            pd.read_csv(WAVY_DESIGNS, index_col="design"),
             [],
         )
         grid = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40

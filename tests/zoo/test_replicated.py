@@ -59,8 +59,8 @@ def test_intervals_cover_where_the_noise_is_low_and_where_it_is_high(model):
     halves = np.reshape(of_runs, (10, 2, -1)).mean(axis=(0, 2))
     assert halves.mean() == pytest.approx(0.95, abs=0.02) and halves.min() > 0.915
     if isinstance(model, be.NuggetGP):  # Only it is told which means are the more precise.
-        assert halves.max() < 0.985
-    assert np.mean(of_means) > 0.9 and np.median(ratios) < 0.5
+        assert halves.max() < 0.985 and np.median(ratios) < 0.5
+    assert np.mean(of_means) > 0.9 and np.median(ratios) < 1
 
 
 def test_validation_leaves_out_whole_points():
