@@ -67,10 +67,13 @@ def test_intervals_cover(name, method, seeds, least):
     # AdaptiveGP's card warns against a point fit of so many parameters, which covers 79% here.
     if name in ("adaptive-gp", "local-gp"):
         method, least = "laplace", 0.8
+    # With so few runs, these two may have their mode at no noise, as docs/fitting.md warns.
+    elif method == "laplace" and name in ("nugget-gp", "kernel-mixture"):
+        method = "nuts"
     for seed in range(seeds):
         X, new = inputs(seed), inputs(100 + seed, 32)
         with warnings.catch_warnings(action="ignore"):
-            emulator = case.model.fit(X, case.simulator(X), method=method)
+            emulator = case.model.fit(X, case.simulator(X), method=method, draws=500)
             covered.append(emulator.validate(new, case.simulator(new)).coverage)
     assert least < np.mean(covered) < 0.995
 

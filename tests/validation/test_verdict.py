@@ -51,7 +51,7 @@ def test_a_bias_an_outlier_and_a_pattern_are_named():
 def test_skill_is_against_the_mean_of_the_training_runs():
     validation = known().validate(NEW, Y[RUNS:])
     expected = 1 - validation.rmse**2 / np.mean((Y[RUNS:] - Y[:RUNS].mean()) ** 2)
-    assert validation.skill == pytest.approx(expected) and f"skill {expected:.3g}" in repr(
+    assert validation.skill == pytest.approx(expected) and f"skill {expected:.4g}" in repr(
         validation
     )
 
