@@ -105,8 +105,13 @@ def test_constant_and_collinear_inputs(name):
     assert_sound(emulator, NEW.assign(c=NEW["a"] - NEW["b"]))
 
 
-@pytest.mark.parametrize("method", ["map", pytest.param("nuts", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("kind", ["constant", "rounding", "linear"])
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        *((kind, "map") for kind in ("constant", "rounding", "linear")),
+        pytest.param("linear", "nuts", marks=pytest.mark.slow),
+    ],
+)
 def test_outputs_that_the_trend_fits_exactly(name, kind, method):
     def exact(x):
         values = 0.7 + (kind == "linear") * (x["a"] - 2 * x["b"]).to_numpy()

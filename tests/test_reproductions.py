@@ -18,7 +18,9 @@ def adaptive_gp(row):
 
 
 def custom(row):
-    assert row("Custom(seasonal)")[RMSE] < 0.03 and row("TProcess()")[RMSE] == approx(0.53, abs=0.1)
+    assert row("Custom(function=seasonal)")[RMSE] < 0.03 and row("TProcess()")[RMSE] == approx(
+        0.53, abs=0.1
+    )
 
 
 def field_pca(row):
@@ -97,7 +99,7 @@ def test_figures(script, request, capsys, monkeypatch):
         rest = re.findall(rf"{re.escape(label)}[ [(]*(-?\d.*)", printed)[occurrence]
         return [float(each) for each in re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", rest)]
 
-    assert not re.search(r"\bnan\b", printed)
+    assert not re.search(r"\bnan\b|\.\.\.", printed)  # Nor may pandas cut a table short.
     globals()[script.parent.name](row)
 
 

@@ -21,7 +21,9 @@ def main():
         for model in (be.AdaptiveGP(), be.TProcess())
     }
     print("From 60 runs by Laplace's method, tested on 500")
-    print(pd.DataFrame({name: each.to_pandas() for name, each in rows.items()}).T.round(3))
+    print(
+        pd.DataFrame({name: each.to_pandas() for name, each in rows.items()}).T.round(3).to_string()
+    )
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def main():
         for model in (be.Custom(seasonal), be.TProcess())
     }
     print("A seasonal output over 1,700 days, from 40 runs, tested on 256")
-    print(pd.DataFrame(rows).T.round(3))
+    print(pd.DataFrame(rows).T.round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def main():
             "coverage": scores.coverage,
         }
     print("\nEvery fourth run held out, over the spread of the others")
-    print(pd.DataFrame(rows).T.round(3))
+    print(pd.DataFrame(rows).T.round(3).to_string())
 
 
 if __name__ == "__main__":

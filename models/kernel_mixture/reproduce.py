@@ -36,7 +36,7 @@ def two_inputs():
             rows[name, number] = emulator.validate(GRID, wavy(GRID)).scores().to_pandas()[SCORES]
         chosen.append(emulator.parameters.sizes["region"])
     print("Section 4.1, the mean over designs. Regions chosen:", *chosen)
-    print(pd.DataFrame(rows).T.groupby(level=0).mean().round(3))
+    print(pd.DataFrame(rows).T.groupby(level=0).mean().round(3).to_string())
     print("The paper, on its own design: 2.76 and 0.298 for one region, 1.52 and 0.278 for two")
 
 

@@ -19,7 +19,7 @@ def main():
         emulator = be.LocalGP().fit(*runs(count, 0), method="laplace", starts=1)
         rows[count] = emulator.validate(*runs(2000, 1)).scores().to_pandas()
     print("By Laplace's method, tested on 2,000 new runs")
-    print(pd.DataFrame(rows).T.rename_axis("runs").round(4))
+    print(pd.DataFrame(rows).T.rename_axis("runs").round(4).to_string())
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def main():
                 model.fit(x, wavy(x)).validate(GRID, wavy(GRID)).scores().to_pandas()
             )
     print("The wavy function from 24 runs: the mean over designs")
-    print(pd.DataFrame(rows).T.groupby(level=0).mean().round(3))
+    print(pd.DataFrame(rows).T.groupby(level=0).mean().round(3).to_string())
     print("The paper, on its own design and test set: RMSE 0.298, interval score 2.76")
 
 

@@ -20,7 +20,7 @@ def main():
         for model in (*members, be.Stack(members))
     }
     print("From 40 runs by Laplace's method, tested on 256")
-    print(pd.DataFrame(rows).T.round(4))
+    print(pd.DataFrame(rows).T.round(4).to_string())
 
 
 if __name__ == "__main__":

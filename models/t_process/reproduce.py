@@ -38,7 +38,7 @@ def main():
         for name, (model, method) in fits.items()
     }
     print("Warming in 2000 (K), from 32 runs, tested on 100")
-    print(pd.DataFrame(rows).T.round(4))
+    print(pd.DataFrame(rows).T.round(4).to_string())
 
 
 if __name__ == "__main__":

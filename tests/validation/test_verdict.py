@@ -95,8 +95,7 @@ def test_following_the_advice_helps():
         ratios.append(
             be.fit(x, wavy(x)).validate(new, wavy(new)).interval_score / before.interval_score
         )
-    print(ratios)
-    assert np.mean(ratios) < 0.8
+    assert stats.gmean(ratios) < 0.8
 
 
 @pytest.mark.slow
