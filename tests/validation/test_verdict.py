@@ -148,15 +148,13 @@ def test_false_alarms_come_at_the_stated_rate(kind, shape):
 
 @pytest.mark.slow
 def test_the_wavy_function_is_found_nonstationary():
-    designs, flagged = (
-        pd.read_csv(WAVY_DESIGNS, index_col="design"),
-        [],
-    )
+    designs, flagged = pd.read_csv(WAVY_DESIGNS, index_col="design"), []
     grid = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
     for _, design in designs.groupby("design"):
         emulator = be.TProcess().fit(design.values, wavy(design.values), draws=250)
         checks = emulator.loo(), emulator.validate(grid, wavy(grid))
-        flagged.append(["nonstationary" in problems(each) for each in checks])
+        # Where even the largest errors lie inside their intervals, it is a note and no finding.
+        flagged.append(["error bars do not follow" in str(each.verdict()) for each in checks])
     left_out, tested = np.sum(flagged, axis=0)
     print(f"designs flagged by leave-one-out: {left_out}, and by a test set: {tested}")
     assert tested > 5
