@@ -48,7 +48,7 @@ from bayesemu.zoo.replicated.posterior import ReplicatedPosterior
 # Before any evidence, a linear trend is used when it leaves this many runs for each of its terms.
 RUNS_PER_TERM = 3
 MOST_APART = 40
-MOST_SAMPLED_LEVELS = 80  # Cheap runs. With few dear ones, Laplace's intervals are too narrow.
+MOST_CHEAP_SAMPLED = 80  # With few dear runs, Laplace's intervals are too narrow.
 LOCAL = "With so many runs, LocalGP takes the place of exact algebra."
 FIDELITIES = (
     "The outputs are alike, and some have far fewer runs, so they are taken for versions of one "
@@ -112,14 +112,9 @@ def fit(
     Examples:
         >>> be.fit(X, y, method="map", name="warming", units="K")
     """
-    given = {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
-    options |= {
-        key: each
-        for key, each in (
-            given | {"target_accept": target_accept, "max_rounds": max_rounds}
-        ).items()
-        if each is not None
-    }
+    given: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
+    given |= {"target_accept": target_accept, "max_rounds": max_rounds}
+    options |= {key: each for key, each in given.items() if each is not None}
     settings = read_options(
         {"method": method, "seed": seed, "progress": progress, **options}, ("auto", *METHODS)
     )
@@ -132,7 +127,7 @@ def fit(
     levels = () if stochastic else default.fidelities(runs)
     if method == "auto":
         asked = any(each in options for each in NUTS_OPTIONS)
-        sampled = asked or count <= (MOST_SAMPLED_LEVELS if levels else MOST_SAMPLED)
+        sampled = asked or count <= (MOST_CHEAP_SAMPLED if levels else MOST_SAMPLED)
         settings = replace(settings, method="nuts" if sampled else "laplace")
         note = " With so few runs, NUTS is cheap." * (sampled and not asked)
     with using(executor):

@@ -23,6 +23,7 @@ MOST_CELLS = 48
 MARGIN = 1.0  # In log density over all the runs. A smaller gain is no reason to change.
 MOST_ERROR = 1.2  # Nor is any gain, if it raises the RMSE by more than this factor.
 UNEVEN = 0.02  # The mixture is tried if errors this uneven are rarer than this by chance.
+STATIONARY = {"warp": 0, "variance_slope": 0, "fine_share": 0, "fine_scale": 1, "fine_stretch": 1}
 
 
 class Entry(NamedTuple):
@@ -119,7 +120,9 @@ def _rivals(
     model: Model, runs: Runs, best: Settings, result: Result, options: FitOptions
 ) -> list[Model]:
     if isinstance(model, TProcess | SeriesGP) and spans_decades(runs.x).any():
-        return [AdaptiveGP(kernel=best.kernel, transform=best.transform)]  # It logs those inputs.
+        # Only for its logarithms of those inputs. Its other parts would make the chains mix badly.
+        fixed = STATIONARY | ({"skew": 0} if isinstance(model, TProcess) else {})
+        return [AdaptiveGP(kernel=best.kernel, transform=best.transform, fixed=fixed)]
     if isinstance(model, SeriesGP):
         return [configured(FieldPCA(), best)]
     if isinstance(model, TProcess) and _chance_of_unevenness(runs.x, result.errors[:, 0]) < UNEVEN:

@@ -183,7 +183,7 @@ def test_an_input_that_spans_decades_is_logged_with_few_runs():
     bounds = {"k": (1e-4, 1, "log"), "s": (0, 1)}
     X, new = be.design.latin_hypercube(bounds, 30), be.design.sobol(bounds, 64)
     y, truth = (np.sin(1.2 * np.log10(each["k"])) + each["s"] for each in (X, new))
-    emulator = be.fit(X, y, method="map")
+    emulator = be.fit(X, y)
     assert "span decades: k" in repr(emulator)
     with warnings.catch_warnings(action="ignore"):
         assert emulator.validate(new, truth).rmse < 0.002

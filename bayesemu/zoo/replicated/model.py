@@ -63,6 +63,12 @@ class Replicated(Model):
             )
         super().__post_init__()
 
+    def __getattr__(self, name: str) -> Any:
+        """Options such as `kernel` are those of the means' model."""
+        if name.startswith("_") or "model" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self.model, name)
+
     def _for(self, runs: Runs) -> Model:
         return replace(self, model=model_for(self.model, runs))
 
