@@ -42,18 +42,10 @@ def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
     """
     draws, ranges = group_of(data, "posterior"), group_of(data, "constant_data")["prior_range"]
     names = [str(name) for name in ranges["input"].values if without_slash(name) in draws]
-    grid, columns = (
-        square_of_axes(
-            ax,
-            Inputs(
-                tuple(names),
-                {},
-                True,
-                {name: draws[without_slash(name)].attrs.get("levels", ()) for name in names},
-            ),
-        ),
-        [draws[without_slash(name)].values.ravel() for name in names],
-    )
+    own = [draws[without_slash(name)] for name in names]
+    named = {name: each.attrs.get("levels", ()) for name, each in zip(names, own, strict=True)}
+    grid = square_of_axes(ax, Inputs(tuple(names), {}, True, named))
+    columns = [_spread(each.values.ravel()) for each in own]
     # The bins follow the draws, since a posterior may be a sliver of its prior.
     edges = [np.linspace(each.min(), each.max() + 1e-300, BINS + 1) for each in columns]
     for (row, column), axes in np.ndenumerate(grid):
@@ -73,6 +65,12 @@ def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
             axes.set_ylim(_reach(ranges.sel(input=names[row]), columns[row]))
         axes.set_xlim(_reach(ranges.sel(input=names[column]), columns[column]))
     return grid
+
+
+def _spread(draws: np.ndarray) -> np.ndarray:
+    """Whole numbers and levels get some width, or they would not show."""
+    whole = (draws % 1 == 0).all()
+    return np.asarray(draws + whole * np.random.default_rng(0).uniform(-0.4, 0.4, draws.size))
 
 
 def _reach(prior: xr.DataArray, draws: np.ndarray) -> tuple[float, float]:

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesemu as be
+from bayesemu.plots.canvas import off_screen
 from tests import oracles
 from tests.cases import inputs, several, with_levels
 
@@ -115,7 +116,12 @@ def test_indices_and_next_runs_keep_to_the_levels(emulator, as_numbers):
 @pytest.mark.slow
 def test_calibration_sums_over_the_levels(emulator):
     """Two levels reach 2.1: "bin" well inside the range of a, and "mixed" at 0.95."""
-    found = be.calibrate(emulator, be.Observations(2.1, sd=0.1), {"a": (0, 1)}).posterior
+    data = be.calibrate(emulator, be.Observations(2.1, sd=0.1), {"a": (0, 1)})
+    found = data.posterior
+    with off_screen():
+        assert be.plots.posterior_pairs(data)[1, 1].get_xlim() == pytest.approx(
+            (-0.4, 2.4), abs=0.02
+        )
     reach = np.diff(stats.norm.cdf(np.add.outer([1.5, 0, 0.2], [0, 2]), 2.1, 0.1)).ravel()
     assert found["scheme"].attrs["levels"] == BOUNDS["scheme"]
     shares = [(found["scheme"] == at).mean() for at in range(3)]
