@@ -19,6 +19,7 @@ from bayesemu.analysis.reduction import FEW_VALUES, reduce
 from bayesemu.analysis.subsets import Particles
 from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
+from bayesemu.data.summary import level_shares
 from bayesemu.design.selection import farthest
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.display import as_html
@@ -243,8 +244,8 @@ def what_is_left(match: Match) -> pd.DataFrame:
             best = {"least implausible": match.best[name].item()}
             rows[name] = {**ends, **best, "units": match._inputs.units.get(str(name), "")}
         else:
-            shares = column.value_counts(normalize=True)
-            rows |= {f"{name}={level}": {"share": each} for level, each in shares.items()}
+            shares = level_shares(column.to_frame())
+            rows |= {level: {"share": each} for level, each in shares.items()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("input")
 
 

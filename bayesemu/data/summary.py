@@ -29,3 +29,13 @@ def of_outputs(runs: Runs) -> pd.DataFrame:
             "units": units[name],
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("output")
+
+
+def level_shares(table: pd.DataFrame) -> pd.Series:
+    """Of every column, labelled as in "scheme=old"."""
+    shares = {
+        f"{name}={level}": share
+        for name, column in table.items()
+        for level, share in column.value_counts(normalize=True).items()
+    }
+    return pd.Series(shares, dtype=float)

@@ -8,6 +8,7 @@ from bayesemu import plots
 from bayesemu.analysis.matching import Match, what_is_left
 from bayesemu.data.files import PathLike
 from bayesemu.data.levels import to_levels
+from bayesemu.data.summary import level_shares
 from bayesemu.plots.calibration import group_of, observed_outputs
 from bayesemu.plots.pairwise import MOST_INPUTS
 from bayesemu.report.figures import MOST_OUTPUTS, draw
@@ -37,15 +38,6 @@ def _of_match(match: Match, path: PathLike, title: str) -> None:
     write_page(path, title, summary, not match.points.empty, str(match).splitlines(), [], sections)
 
 
-def level_shares(table: pd.DataFrame) -> pd.DataFrame:
-    shares = {
-        f"{name}={level}": share
-        for name, column in table.items()
-        for level, share in column.value_counts(normalize=True).items()
-    }
-    return pd.Series(shares, name="share", dtype=float).rename_axis("level").to_frame()
-
-
 def draws_of(data: Any) -> pd.DataFrame:
     """Of each input that was free, with levels by their names."""
     draws = group_of(data, "posterior")
@@ -72,9 +64,7 @@ def quantiles_of(data: Any) -> pd.DataFrame:
         if numbers.shape[1]
         else []
     )
-    return pd.concat(
-        found + [shares.set_axis(["mean"], axis=1).rename_axis(None)] * bool(len(shares))
-    )
+    return pd.concat(found + [shares.to_frame("mean")] * bool(len(shares)))
 
 
 def _of_calibration(data: Any, path: PathLike, title: str) -> None:
