@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from bayesemu.analysis.bank import Bank, Emulators
 from bayesemu.analysis.implausibility import USUAL_CUTOFF, Region, Wave
 from bayesemu.analysis.observations import Observations, located
 from bayesemu.analysis.reduction import FEW_VALUES, reduce
+from bayesemu.analysis.sifting import Sifted, Survey, scores_of, sift
 from bayesemu.analysis.subsets import Particles
 from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
@@ -25,20 +26,11 @@ from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.display import as_html
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_count, counted, listing, warn
-from bayesemu.inference.progress import progress_bar
 from bayesemu.posterior.crashes import AVOIDED
-from bayesemu.runtime import blas_threads, float64, spread, using
+from bayesemu.runtime import blas_threads, float64, using
 
-CHUNK, CHUNKS_AT_ONCE = 2**16, 32
 MOST_SAMPLES = 10**10
-MOST_KEPT, FEW, POOL = 10**6, 30, 20_000
-
-
-class Survey(NamedTuple):
-    """The first candidates, which are judged against every observation."""
-
-    particles: Particles
-    ruled_out: np.ndarray
+POOL = 20_000
 
 
 class Match:
@@ -56,22 +48,9 @@ class Match:
         >>> print(match.fraction, match.points.describe())
     """
 
-    def __init__(
-        self,
-        region: Region,
-        space: Space,
-        survey: Survey,
-        kept: np.ndarray,
-        size: tuple[float, float],
-        best: np.ndarray,
-    ) -> None:
-        self._region, self._space, self._survey, self._kept, self._best = (
-            region,
-            space,
-            survey,
-            kept,
-            best,
-        )
+    def __init__(self, region: Region, space: Space, sifted: Sifted) -> None:
+        self._region, self._space = region, space
+        self._survey, self._kept, size, self._best = sifted
         units = {
             name: unit
             for each in region.waves[-1].bank.emulators
@@ -80,9 +59,9 @@ class Match:
         self._inputs = Inputs(space.names, units, True, space.levels)
         self.fraction, self.fraction_error = size
         self.cutoff = region.cutoff
-        self.points: pd.DataFrame = space.frame(kept)
+        self.points: pd.DataFrame = space.frame(self._kept)
         labels = pd.Index(region.waves[-1].observed.labels, name="observation")
-        shares = pd.Series(survey.ruled_out, labels, name="ruled_out")
+        shares = pd.Series(self._survey.ruled_out, labels, name="ruled_out")
         self.ruled_out: pd.Series = shares.sort_values(ascending=False, kind="stable")
 
     @property
@@ -161,7 +140,7 @@ class Match:
         generator = np.random.default_rng(seed)
         pool = generator.permutation(self._kept)[: max(POOL, 10 * runs)]
         if len(pool) < (wanted := max(subsets.PARTICLES // 2, 10 * runs)):
-            score = partial(_score, self._region, self._space)
+            score = partial(scores_of, self._region, self._space)
             pool = subsets.replenish(
                 Particles(pool, score(pool)), score, self.cutoff, generator, 2 * wanted
             ).unit
@@ -249,37 +228,6 @@ def what_is_left(match: Match) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("input")
 
 
-def _score(region: Region, space: Space, unit: np.ndarray) -> np.ndarray:
-    x = space.values(unit)
-    return np.where(region.permitted(x), region.implausibility(x), np.inf)
-
-
-def _candidates(space: Space, seed: int, samples: int, chunk: int) -> np.ndarray:
-    """Each chunk has its own stream, so that it does not matter who works on it."""
-    count = min(CHUNK, samples - chunk * CHUNK)
-    return np.random.default_rng([seed, chunk]).random((count, len(space.names)))
-
-
-def _sift(
-    region: Region, space: Space, order: list[int], seed: int, samples: int, chunk: int
-) -> np.ndarray:
-    unit = _candidates(space, seed, samples, chunk)
-    return unit[region.survivors(space.values(unit), order)]
-
-
-def _survey(region: Region, space: Space, unit: np.ndarray) -> Survey:
-    wave, x = region.waves[-1], space.values(unit)
-    combined, strikes = [], np.zeros(wave.observed.value.size)
-    for batch in wave.batches(x):
-        own, each = wave.judged(batch)
-        combined.append(own)
-        strikes += (each > wave.cutoff).sum(axis=0)
-    scores = np.where(
-        region.permitted(x), region.implausibility(x, np.concatenate(combined)), np.inf
-    )
-    return Survey(Particles(unit, scores), strikes / len(x))
-
-
 @float64()
 def history_match(
     emulator: Emulators,
@@ -329,8 +277,7 @@ def history_match(
     if samples > MOST_SAMPLES:
         raise InputError(
             f"{samples:,} candidates would take days, and the limit is {MOST_SAMPLES:,}. Ask for "
-            f"fewer: "
-            "a region that they miss is searched for anyway."
+            "fewer: a region that they miss is searched for anyway."
         )
     if previous is not None and not isinstance(previous, Match):
         raise InputError("previous must be the result of an earlier history_match.")
@@ -351,46 +298,12 @@ def history_match(
         wave = replace(wave, multivariate=True, reduction=reduction)
     region = Region(space.names, (*(replace(each, names=space.names) for each in earlier), wave))
 
-    bar = progress_bar("Matching", (samples - 1) // CHUNK, None if samples > 4 * CHUNK else False)
-    with blas_threads(1), using(executor), bar as advance:
-        survey = _survey(region, space, _candidates(space, seed, samples, 0))
-        kept = [survey.particles.within(region.cutoff).unit]
-        count, chunks = len(kept[0]), range(1, -(-samples // CHUNK))
-        sift = partial(_sift, region, space, wave.strictest_first(survey.ruled_out), seed, samples)
-        for start in range(0, len(chunks), CHUNKS_AT_ONCE):
-            for unit in spread(sift, chunks[start : start + CHUNKS_AT_ONCE], compiled=True):
-                kept.append(unit[: max(MOST_KEPT - count, 0)].copy())
-                count += len(unit)
-                advance(1)
-        points, particles = np.concatenate(kept), survey.particles
-        size = count / samples, float(np.sqrt(count * (1 - count / samples))) / samples
-        if not count and not np.isfinite(particles.scores).any():
-            raise InputError(
-                "The constraint allows none of the candidates. Loosen it, or narrow the bounds."
-            )
-        if count < min(FEW, samples / 100) and np.isfinite(particles.scores).any():
-            generator = np.random.default_rng([seed, 0, 1])
-            particles, *searched = subsets.descend(
-                particles, partial(_score, region, space), region.cutoff, generator
-            )
-            if searched[0] > 0:
-                points, size = (
-                    np.unique(particles.within(region.cutoff).unit, axis=0),
-                    (searched[0], searched[1]),
-                )
-                points = generator.permutation(points)
-    best = particles.unit[particles.scores.argmin()]
-    match = Match(
-        region,
-        space,
-        survey,
-        points,
-        size,
-        best if np.isfinite(particles.scores).any() else points[0],
-    )
-    if not len(points):
+    with blas_threads(1), using(executor):
+        sifted = sift(region, space, samples, seed)
+    match = Match(region, space, sifted)
+    if not len(sifted.kept):
         warn(match._conflict())
-    bank.warn_of_crashes(space.values(points), space.names, "what is left")
+    bank.warn_of_crashes(space.values(sifted.kept), space.names, "what is left")
     return match
 
 
@@ -399,13 +312,13 @@ def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | Non
     region, space = match_file.read(path, tree, constraint)
     unit, scores, ruled_out = tree["survey"]
     survey = Survey(Particles(unit, scores), ruled_out)
-    return Match(region, space, survey, tree["kept"], tuple(tree["size"]), tree["best"])
+    return Match(region, space, Sifted(survey, tree["kept"], tuple(tree["size"]), tree["best"]))
 
 
 def surveyed(match: Match, count: int) -> tuple[Space, Inputs, np.ndarray, Particles]:
     """For plots: the space, its inputs, about `count` points or more that are left, and scores."""
     space, kept, generator = match._space, match._kept, np.random.default_rng(0)
-    score = partial(_score, match._region, space)
+    score = partial(scores_of, match._region, space)
     left = Particles(kept[:count], score(kept[:count]) if len(kept) else np.zeros(0))
     if 0 < len(kept) < count / 2:
         left = subsets.replenish(left, score, match.cutoff, generator, count)
