@@ -67,7 +67,9 @@ class Linear(OfInputs):
         return (self._chosen(points) - jnp.asarray(self.centre)) / jnp.asarray(self.lengthscale)
 
     def _between(self, left: Array, right: Array) -> Array:
-        return self._scaled(left) @ self._scaled(right).T
+        # Without the spare row, a sum of kernels is compiled to write over this product in place,
+        # and that loop gets no vector instructions: predictions take twice as long.
+        return (jnp.pad(self._scaled(left), ((0, 1), (0, 0))) @ self._scaled(right).T)[:-1]
 
     def _variances(self, points: Array) -> tuple[Array, Array]:
         return (self._scaled(points) ** 2).sum(axis=1), jnp.zeros(len(points))
