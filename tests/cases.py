@@ -11,6 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+import pytest
 import xarray as xr
 from scipy.stats import qmc
 
@@ -106,6 +107,18 @@ CASES = {
     "nugget-gp-varying": Case(be.NuggetGP(noise="varying"), scalar, one_stage=False),
     "multi-fidelity": Case(be.MultiFidelity(trend="linear"), several),
 }
+# Each changes one option of another row, so the dearest checks leave it out.
+VARIANTS = ("t-process-several", "t-process-log", "series-gp-constant", "matrix-t")
+VARIANTS += ("multivator-separable", "field-pca-joint", "nugget-gp-varying")
+MAIN = [name for name in CASES if name not in VARIANTS]
+# `make test` samples these, and leaves the others' chains to the slow tests.
+SAMPLED_QUICKLY = ("t-process", "series-gp", "field-pca")
+
+
+def row(name, *others, slow=False):
+    """A model's tests go to one worker, where they share its fits and its compiled code."""
+    marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * slow]
+    return pytest.param(name, *others, marks=marks)
 
 
 def with_levels(X):
@@ -147,6 +160,11 @@ def fitted(name, method="map"):
     X, case = inputs(), CASES[name]
     options = {"draws": 500, "target_accept": 0.95} if method == "nuts" else {}
     return case.model.fit(X, case.simulator(X), method=method, **options)
+
+
+@cache
+def exported(name, method="nuts"):
+    return fitted(name, method).to_arviz()
 
 
 def point(emulator):

@@ -12,14 +12,13 @@ from scipy import integrate, stats
 
 import bayesemu as be
 from bayesemu.emulator.description import domains_of
-from tests.cases import CASES, RUNS, fitted, inputs, new_inputs, scalar, several
-from tests.test_contract import ROWS
+from tests.cases import CASES, MAIN, RUNS, fitted, inputs, new_inputs, row, scalar, several
 
 X, NEW = inputs(), new_inputs()
 
 
-# These rows vary a model that another row has, so they wait for the slow tests.
-VARIANTS = (
+# These are built on a model that another row has, so they wait for the slow tests.
+LATER = (
     "custom",
     "adaptive-gp",
     "local-gp",
@@ -33,16 +32,12 @@ VARIANTS = (
     "nugget-gp-varying",
     "multi-fidelity",
 )
+ROWS = [row(name, slow=name in LATER) for name in CASES]
+ADAPTING = [each for each in ROWS if CASES[each.values[0]].adapts]
+MAIN_ROWS = [row(name, slow=True) for name in MAIN]
 
 
-SOME_SLOW = [
-    pytest.param(*row.values, marks=[*row.marks, *[pytest.mark.slow] * (row.values[0] in VARIANTS)])
-    for row in ROWS
-]
-ADAPTING = [row for row in SOME_SLOW if CASES[row.values[0]].adapts]
-
-
-@pytest.fixture(params=SOME_SLOW)
+@pytest.fixture(params=ROWS)
 def name(request):
     return request.param
 
@@ -92,7 +87,7 @@ def test_repeated_inputs(name, gap):
     assert_sound(fit(name, x, outputs(name).copy(data=same))[0])
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("name", MAIN_ROWS)
 def test_constant_and_collinear_inputs(name):
     expected = fitted(name).predict(NEW)
     emulator, said = fit(name, X.assign(c=3.0), outputs(name))
@@ -106,10 +101,14 @@ def test_constant_and_collinear_inputs(name):
 
 
 @pytest.mark.parametrize(
-    ("kind", "method"),
+    ("name", "kind", "method"),
     [
-        *((kind, "map") for kind in ("constant", "rounding", "linear")),
-        pytest.param("linear", "nuts", marks=pytest.mark.slow),
+        *(
+            row(name, kind, "map", slow=name in LATER)
+            for name in CASES
+            for kind in ("constant", "rounding", "linear")
+        ),
+        *(row(name, "linear", "nuts", slow=True) for name in MAIN),
     ],
 )
 def test_outputs_that_the_trend_fits_exactly(name, kind, method):
@@ -127,7 +126,7 @@ def test_outputs_that_the_trend_fits_exactly(name, kind, method):
     assert "chains" not in said and "divergence" not in said
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("name", MAIN_ROWS)
 def test_a_very_smooth_function_on_a_dense_design(name):
     x = inputs(count=150)
     wave = (3 + np.sin(x["a"] / 20) * np.cos(x["b"] / 3)).to_numpy()

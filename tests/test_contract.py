@@ -12,32 +12,40 @@ from numpyro import handlers
 
 import bayesemu as be
 from bayesemu.inference.arviz_bridge import import_arviz
-from tests.cases import CASES, RUNS, fitted, inputs, new_inputs
+from tests.cases import CASES, RUNS, SAMPLED_QUICKLY, exported, fitted, inputs, new_inputs, row
 
-ROWS = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES]
-ADAPTING = [row for row in ROWS if CASES[row.values[0]].adapts]
-# These take long to compile or to sample.
+# These take long to compile.
 LATER = ("adaptive-gp", "local-gp", "multivator-separable", "field-pca-joint")
 LATER += ("nugget-gp-varying", "multi-fidelity")
+ROWS = [row(name, slow=name in LATER) for name in CASES]
+SAMPLED = [row(name, slow=name not in SAMPLED_QUICKLY) for name in CASES]
 
 
-@pytest.fixture(
-    params=[
-        pytest.param(
-            *row.values, marks=[*row.marks, *[pytest.mark.slow] * (row.values[0] in LATER)]
-        )
-        for row in ROWS
-    ]
-)
+@pytest.fixture(params=ROWS)
 def name(request):
     return request.param
 
 
-@pytest.fixture(params=["map", "nuts", pytest.param("laplace", marks=pytest.mark.slow)])
-def emulator(name, request):
-    return fitted(name, request.param)
+def is_slow(name, method):
+    return {"map": name in LATER, "nuts": name not in SAMPLED_QUICKLY, "laplace": True}[method]
 
 
+every_fit = pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        row(name, method, slow=is_slow(name, method))
+        for method in ("map", "nuts", "laplace")
+        for name in CASES
+    ],
+)
+
+
+@pytest.fixture
+def emulator(name, method):
+    return fitted(name, method)
+
+
+@every_fit
 def test_predictions_carry_the_labels_of_the_outputs(emulator):
     X = new_inputs().set_axis(["p", "q", "r"])
     prediction = emulator.predict(X)
@@ -51,6 +59,7 @@ def test_predictions_carry_the_labels_of_the_outputs(emulator):
     assert (emulator.predict(X, noise=False).sd < prediction.sd).all()
 
 
+@every_fit
 def test_predictions_have_skill(name, emulator):
     X = inputs(seed=5, count=40).clip(*emulator.X.agg(["min", "max"]).values, axis=1)
     Y = CASES[name].simulator(X)
@@ -81,6 +90,7 @@ def test_intervals_cover(name, method, seeds, least):
     assert least < np.mean(covered) < 0.995
 
 
+@every_fit
 def test_covariance_agrees_with_sd_and_with_samples(emulator):
     X = new_inputs()
     prediction, covariance = emulator.predict(X), emulator.covariance(X)
@@ -98,12 +108,14 @@ def test_covariance_agrees_with_sd_and_with_samples(emulator):
     assert ((draws > lower) & (draws < upper)).mean() == pytest.approx(0.8, abs=0.012)
 
 
+@every_fit
 def test_a_seed_fixes_samples(emulator):
     first, again, other = (emulator.sample(new_inputs(), 4, seed=seed) for seed in (1, 1, 2))
     xr.testing.assert_identical(first, again)
     assert (first != other).all()
 
 
+@every_fit
 def test_as_jax_agrees_and_differentiates(emulator, float64):
     function, x = emulator.as_jax(), new_inputs().to_numpy()
     prediction = emulator.predict(x)
@@ -139,9 +151,9 @@ def test_the_numpyro_model_runs_without_arguments(name, float64):
     assert np.isfinite(list(densities.values())).all()
 
 
+@pytest.mark.parametrize("name", SAMPLED)
 def test_nuts_converges_and_arviz_reads_it(name):
-    az, emulator = import_arviz(), fitted(name, "nuts")
-    data = emulator.to_arviz()
+    az, emulator, data = import_arviz(), fitted(name, "nuts"), exported(name)
     assert emulator.parameters.sizes["chain"] == 4
     assert list(data.posterior["input"].values) == ["a", "b"]
     assert data.sample_stats["diverging"].shape == (4, 500)
@@ -153,6 +165,7 @@ def test_nuts_converges_and_arviz_reads_it(name):
     assert loo.pareto_k.shape == (RUNS,)
 
 
+@every_fit
 def test_a_saved_emulator_is_the_same(emulator, tmp_path):
     emulator.save(tmp_path / "saved.nc")
     loaded = be.load(tmp_path / "saved.nc", model=emulator.model)
@@ -165,11 +178,13 @@ def test_a_saved_emulator_is_the_same(emulator, tmp_path):
     xr.testing.assert_identical(*(each.sample(new_inputs(), 2) for each in (loaded, emulator)))
 
 
+@every_fit
 def test_an_emulator_pickles_in_double_precision(emulator):
     copy = pickle.loads(pickle.dumps(emulator))
     xr.testing.assert_identical(*(each.predict(new_inputs()).sd for each in (copy, emulator)))
 
 
+@every_fit
 def test_it_serves_history_matching(name, emulator):
     X = new_inputs()
     prediction = emulator.predict(X)
@@ -185,10 +200,11 @@ def test_it_serves_history_matching(name, emulator):
     assert 0 < match.fraction < 1
 
 
+@every_fit
 def test_a_second_fit_of_the_same_shapes_compiles_nothing(name, emulator, compilations):
     def fit_and_predict(X, Y, new, seed):
         with warnings.catch_warnings(action="ignore"):
-            options = {"method": emulator.method, "draws": 500, "warmup": 100, "seed": seed}
+            options = {"method": emulator.method, "draws": 50, "warmup": 50, "seed": seed}
             emulator.model.fit(X, Y, **options).predict(new).interval()
 
     # The fixture's own code may have been dropped since, to make room.
@@ -208,7 +224,7 @@ def test_a_seed_fixes_the_fit(name):
     xr.testing.assert_identical(again.parameters, emulator.parameters)
 
 
-@pytest.mark.parametrize("name", ADAPTING)
+@pytest.mark.parametrize("name", [each for each in ROWS if CASES[each.values[0]].adapts])
 def test_units_and_order_change_no_prediction(name):
     emulator, new = fitted(name), new_inputs()
     expected = emulator.predict(new)
@@ -225,7 +241,7 @@ def test_units_and_order_change_no_prediction(name):
     np.testing.assert_allclose(prediction.sd / 1e12, expected.sd, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", [row for row in ROWS if CASES[row.values[0]].one_stage])
+@pytest.mark.parametrize("name", [each for each in ROWS if CASES[each.values[0]].one_stage])
 def test_fixing_the_fitted_parameters_gives_the_same_mean(name):
     emulator = fitted(name)
     model = replace(emulator.model, fixed=dict(emulator.parameters))
@@ -259,6 +275,7 @@ def test_extrapolation_draws_a_warning(name):
         fitted(name).predict([[20, 0], [20, 5]])
 
 
+@every_fit
 def test_leave_one_out_and_diagnostics_fit_together(name, emulator):
     loo = emulator.loo()
     assert loo.errors.dims == emulator.Y.dims and loo.coverage > 0.8

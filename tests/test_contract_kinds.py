@@ -24,8 +24,9 @@ def emulator(request):
     return fit_kind(request.param[0], method=request.param[1])
 
 
-test_a_saved_emulator_is_the_same = contract.test_a_saved_emulator_is_the_same
-test_an_emulator_pickles = contract.test_an_emulator_pickles_in_double_precision
+def test_it_saves_and_pickles(emulator, tmp_path):
+    contract.test_a_saved_emulator_is_the_same(emulator, tmp_path)
+    contract.test_an_emulator_pickles_in_double_precision(emulator)
 
 
 def test_moments_covariances_samples_and_jax_agree(emulator, float64):

@@ -23,7 +23,7 @@ def call(*command, folder):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_runs_once_installed(source, tmp_path):
+def test_it_runs_once_installed(source, tmp_path):
     copy = tmp_path / "source"
     shutil.copytree(
         ROOT / "bayesemu", copy / "bayesemu", ignore=shutil.ignore_patterns("__pycache__")
@@ -49,6 +49,9 @@ def test_the_demo_runs_once_installed(source, tmp_path):
     where = call(python, "-c", "import bayesemu; print(bayesemu.__file__)", folder=tmp_path)
     assert Path(where.strip()).is_relative_to(site)
 
+    if source == "git":  # pip made the same wheel of it.
+        assert "demo" in call(tmp_path / "new/bin/bayesemu", "--help", folder=tmp_path)
+        return
     printed = call(tmp_path / "new/bin/bayesemu", "demo", folder=tmp_path)
     assert "No fault found" in printed and "RMSE" in printed
     assert (tmp_path / "bayesemu-demo.png").read_bytes().startswith(b"\x89PNG")

@@ -12,8 +12,7 @@ from scipy import stats
 import bayesemu as be
 from bayesemu.inference.arviz_bridge import import_arviz
 from tests.analysis.conftest import SLOPES, TIMES
-from tests.cases import fitted, inputs, new_inputs
-from tests.test_contract import ROWS
+from tests.cases import inputs
 
 pytestmark = pytest.mark.xdist_group("calibration")
 PRIOR = {"a": dist.Normal(1.0, 0.5), "b": stats.norm(0, 1)}
@@ -219,22 +218,6 @@ def test_intervals_cover_the_true_inputs():
     print(np.mean(covered))
     assert stats.binomtest(sum(covered), 100, 0.95, "less").pvalue > 0.01
     assert np.mean(widths) < 19 / 4  # The prior's is 19.
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ROWS)
-def test_every_model_calibrates_and_has_indices(name):
-    emulator, truth = fitted(name), new_inputs()[1:2]
-    observed = be.Observations(emulator.predict(truth).mean, sd=0.3)
-    with warnings.catch_warnings(action="ignore"):
-        data = be.calibrate(emulator, observed, {"b": 0.5, "a": (18, 28)}, chains=2, draws=200)
-    assert data.posterior["a"].quantile(0.01) < 20 < data.posterior["a"].quantile(0.99)
-    assert data.posterior["a"].std() < 1.5  # The prior's is 2.9.
-    result = be.sensitivity(emulator, samples=1024, draws=4)
-    assert result["total"].dims == ("input", *emulator.Y.dims[1:])
-    assert (result["total"].sum("input") > 0.95).all() and (result["first_sd"] > 0).all()
-    new = be.design.extend(emulator.X, {"a": (10, 30), "b": (-1, 2)}, 2, emulator=emulator)
-    assert len(new.drop_duplicates()) == 2
 
 
 def test_the_commands(run, linear, tmp_path):

@@ -79,5 +79,5 @@ def test_the_defaults_converge_with_many_inputs(data):
     X, Y = be.read_ensemble(data / "genie/inputs.csv", data / "genie/temperature.nc")
     mean = Y.weighted(np.cos(np.radians(Y["lat"]))).mean(("lat", "lon"))
     emulator = be.TProcess().fit(X, mean)
-    r_hat = import_arviz().rhat(emulator.to_arviz())
+    r_hat = import_arviz().rhat(emulator.parameters)
     assert r_hat["lengthscale"].max() < 1.01 and r_hat["nugget"] < 1.01 and not emulator.warnings

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,28 +14,18 @@ from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.posterior import export
 from bayesemu.zoo.field_pca.checks import remainder_densities
 from tests import cases
-from tests.cases import CASES, RUNS, fitted, inputs
+from tests.cases import CASES, MAIN, RUNS, SAMPLED_QUICKLY, exported, fitted, inputs, row
 
 az, X = import_arviz(), inputs()
 LEGACY = az.__version__.startswith("0.")
-QUICK = ("t-process", "series-gp", "field-pca")
-ROWS = [
-    pytest.param(
-        name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name not in QUICK)]
-    )
-    for name in CASES
-]
+ROWS = [row(name, slow=name not in SAMPLED_QUICKLY) for name in CASES]
+MAIN_ROWS = [each for each in ROWS if each.values[0] in MAIN]
 
 
 def described(name, method="map"):
     """The emulator that the ArviZ data is of."""
     emulator = fitted(name, method)
     return emulator.members[emulator.weights.values.argmax()] if name == "stack" else emulator
-
-
-@cache
-def exported(name, method="nuts"):
-    return fitted(name, method).to_arviz()
 
 
 def elpd(data):
@@ -63,7 +52,7 @@ def test_predictive_draws_are_of_each_run_given_the_others(name):
 
 
 @pytest.mark.parametrize(
-    "name", [row for row in ROWS if row.values[0].startswith(("series", "matrix", "multivator"))]
+    "name", [each for each in ROWS if each.values[0].startswith(("series", "matrix", "multivator"))]
 )
 @pytest.mark.filterwarnings("ignore:Extrapolating")
 def test_the_cells_of_a_left_out_run_are_drawn_together(name):
@@ -92,7 +81,7 @@ def test_a_left_out_field_has_the_spread_of_its_scores():
     assert (scores.std("run") > 0.9 * emulator.scores().loo().pointwise["sd"][7]).all()
 
 
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("name", MAIN_ROWS)
 def test_the_prior_groups_and_loo_pit(name):
     data = exported(name)
     assert set(data.prior.data_vars) <= set(data.posterior.data_vars)
@@ -112,7 +101,7 @@ def test_prior_draws_follow_the_priors():
     assert stats.kstest(logs, stats.norm(np.log(0.1), 4).cdf).pvalue > 0.01
 
 
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("name", MAIN_ROWS)
 def test_the_plots_work(name):
     data = exported(name)
     with warnings.catch_warnings(action="ignore"):

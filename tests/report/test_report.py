@@ -9,7 +9,7 @@ import pytest
 from matplotlib.text import Text
 
 import bayesemu as be
-from tests.cases import CASES, fitted, inputs, series
+from tests.cases import fitted, inputs, series
 from tests.report.browser import open_page
 
 pytestmark = pytest.mark.xdist_group("series-gp")
@@ -138,24 +138,6 @@ def test_the_answers_come_first(name, tmp_path):
     weights = emulator.Y.var("run") * np.cos(np.radians(emulator.Y.coords.get("lat", 0)))
     total = be.sensitivity(emulator, samples=1024, draws=2)["total"].weighted(weights)
     assert shares == pytest.approx(dict(total.mean(weights.dims).to_series()), abs=0.15)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "method"),
-    [
-        *((name, "map") for name in CASES),
-        ("t-process-several", "nuts"),
-        ("kernel-mixture", "nuts"),
-        ("stack", "laplace"),
-    ],
-)
-def test_every_model_has_a_report(name, method, tmp_path):
-    emulator = fitted(name, method)
-    validation = emulator.validate(NEW, CASES[name].simulator(NEW)) if method == "map" else None
-    be.write_report(emulator, tmp_path / "report.html", validation=validation)
-    page = (tmp_path / "report.html").read_text()
-    assert page.count("<img") >= 5 and ">nan<" not in page
 
 
 def test_the_commands(run, tmp_path):

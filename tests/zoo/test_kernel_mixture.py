@@ -239,6 +239,9 @@ def test_mistakes(options, message, compilations):
     assert compilations == []
 
 
+SHORT = {"chains": 2, "warmup": 150, "draws": 200}  # Averages of scores need no long chains.
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 class TestStatistically:
@@ -250,7 +253,7 @@ class TestStatistically:
         grid = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
         for _, design in designs.groupby("design"):
             fits = (
-                be.KernelMixture(regions=each).fit(design.values, wavy(design.values))
+                be.KernelMixture(regions=each).fit(design.values, wavy(design.values), **SHORT)
                 for each in ("auto", 1)
             )
             ours, plain = (each.validate(grid, wavy(grid)) for each in fits)
@@ -263,7 +266,7 @@ class TestStatistically:
         parameters, counts = {"lengthscale": [8, 1.5], "noise_variance": 1e-4}, []
         for seed in range(12):
             y = be.NuggetGP().simulate(inputs(seed), parameters, seed=seed)
-            emulator = be.KernelMixture().fit(inputs(seed), y, draws=250)
+            emulator = be.KernelMixture().fit(inputs(seed), y, **SHORT)
             counts.append(emulator.parameters.sizes["region"])
         print(counts)
         assert counts.count(1) > 6
@@ -276,7 +279,7 @@ class TestStatistically:
         for seed in range(3):
             x = be.design.latin_hypercube(cube, 60, seed=seed).values
             fits = (
-                be.KernelMixture(regions=each).fit(x, function.mean(x), chains=2, draws=250)
+                be.KernelMixture(regions=each).fit(x, function.mean(x), **SHORT)
                 for each in ("auto", 1)
             )
             ours, plain = (each.validate(test, function.mean(test)) for each in fits)
@@ -292,9 +295,7 @@ class TestStatistically:
             + (x["a"] > 0.75) * np.sin(60 * (x["a"] - 0.75)) * np.cos(9 * x["b"])
         )
         line = np.linspace(0, 1, 101)
-        weights = (
-            be.KernelMixture().fit(x, y, chains=2, draws=250).region_weights({"a": line, "b": 0.5})
-        )
+        weights = be.KernelMixture().fit(x, y, **SHORT).region_weights({"a": line, "b": 0.5})
         boundary = line[(weights.sel(region=1).values > 0.5).sum()]
         print(boundary)
         assert boundary == pytest.approx(0.75, abs=0.12)

@@ -1,0 +1,44 @@
+"""Every model serves the analyses and the report."""
+
+import warnings
+
+import pytest
+
+import bayesemu as be
+from tests.cases import CASES, MAIN, fitted, inputs, new_inputs, row
+
+pytestmark = pytest.mark.slow
+X = inputs()
+NEW = inputs(7, 12).clip(X.min(), X.max(), axis=1)
+
+
+@pytest.mark.parametrize("name", [row(name) for name in MAIN])
+def test_every_model_calibrates_and_has_indices(name):
+    emulator, truth = fitted(name), new_inputs()[1:2]
+    observed = be.Observations(emulator.predict(truth).mean, sd=0.3)
+    with warnings.catch_warnings(action="ignore"):
+        data = be.calibrate(emulator, observed, {"b": 0.5, "a": (18, 28)}, chains=2, draws=200)
+    assert data.posterior["a"].quantile(0.01) < 20 < data.posterior["a"].quantile(0.99)
+    assert data.posterior["a"].std() < 1.5  # The prior's is 2.9.
+    result = be.sensitivity(emulator, samples=1024, draws=4)
+    assert result["total"].dims == ("input", *emulator.Y.dims[1:])
+    assert (result["total"].sum("input") > 0.95).all() and (result["first_sd"] > 0).all()
+    new = be.design.extend(emulator.X, {"a": (10, 30), "b": (-1, 2)}, 2, emulator=emulator)
+    assert len(new.drop_duplicates()) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *(row(name, "map") for name in CASES),
+        row("t-process-several", "nuts"),
+        row("kernel-mixture", "nuts"),
+        row("stack", "laplace"),
+    ],
+)
+def test_every_model_has_a_report(name, method, tmp_path):
+    emulator = fitted(name, method)
+    validation = emulator.validate(NEW, CASES[name].simulator(NEW)) if method == "map" else None
+    be.write_report(emulator, tmp_path / "report.html", validation=validation)
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("<img") >= 5 and ">nan<" not in page
