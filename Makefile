@@ -11,8 +11,9 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
 
+# Two workers fill two cores, so the libraries' own threads would only spin.
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadgroup -m slow
+	OPENBLAS_NUM_THREADS=1 PJRT_NPROC=1 $(BIN)/python -m pytest -n 2 --dist loadgroup -m slow
 
 test-oldest: .venv-oldest/.has-oldest
 	.venv-oldest/bin/python -m pytest -n 2 -m "not slow" tests/data tests/cli

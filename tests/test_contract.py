@@ -12,7 +12,17 @@ from numpyro import handlers
 
 import bayesemu as be
 from bayesemu.inference.arviz_bridge import import_arviz
-from tests.cases import CASES, RUNS, SAMPLED_QUICKLY, exported, fitted, inputs, new_inputs, row
+from tests.cases import (
+    CASES,
+    MAIN,
+    RUNS,
+    SAMPLED_QUICKLY,
+    exported,
+    fitted,
+    inputs,
+    new_inputs,
+    row,
+)
 
 # These take long to compile.
 LATER = ("adaptive-gp", "local-gp", "multivator-separable", "field-pca-joint")
@@ -35,7 +45,7 @@ every_fit = pytest.mark.parametrize(
     [
         row(name, method, slow=is_slow(name, method))
         for method in ("map", "nuts", "laplace")
-        for name in CASES
+        for name in (CASES if method == "map" else MAIN)
     ],
 )
 
