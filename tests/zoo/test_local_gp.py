@@ -128,12 +128,10 @@ def test_intervals_cover_draws_from_the_model():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-@pytest.mark.parametrize(
-    ("simulator", "method"), [(cases.scalar, "auto"), (cases.series, "auto"), (cases.field, "map")]
-)
-def test_the_default_fit_of_many_runs_keeps_the_whole_contract(simulator, method, tmp_path):
+@pytest.mark.parametrize("simulator", [cases.scalar, cases.series, cases.field])
+def test_the_default_fit_of_many_runs_keeps_the_whole_contract(simulator, tmp_path):
     x, new = inputs(count=MANY), inputs(1, 500)
-    fitted = be.fit(x, simulator(x), method=method)
+    fitted = be.fit(x, simulator(x))
     fitted.save(tmp_path / "saved.nc")
     emulator = be.load(tmp_path / "saved.nc")
     assert "LocalGP takes the place of exact algebra" in emulator.reason
