@@ -2,8 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Compiling every module on installing takes minutes. Python compiles the few that are used.
+INSTALL := -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-oldest lint docs benchmarks
+.PHONY: demo test test-slow test-oldest test-newer lint docs benchmarks
 
 demo: $(VENV)/.has-core
 	$(BIN)/bayesemu demo
@@ -17,6 +20,15 @@ test-slow: $(VENV)/.has-test
 
 test-oldest: .venv-oldest/.has-oldest
 	.venv-oldest/bin/python -m pytest -n 2 -m "not slow" tests/data tests/cli
+
+# The tests that lean most on JAX and ArviZ, and a fit of each model. Give a PYTHON of 3.12 or later.
+test-newer: .venv-newer/.has-newer
+	.venv-newer/bin/python -m pytest -n 2 --dist loadgroup -k "not slow or have_skill and map" \
+		tests/inference tests/posterior tests/report tests/cli tests/data/test_netcdf.py \
+		tests/data/test_tables.py tests/emulator/test_storage.py \
+		tests/analysis/test_calibration.py::test_a_linear_simulator_has_its_closed_form \
+		tests/test_contract.py::test_predictions_have_skill \
+		tests/test_contract.py::test_nuts_converges_and_arviz_reads_it
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -35,15 +47,20 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python $(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
 	touch $@
 
 .venv-oldest/.has-oldest: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/oldest.py > .venv-oldest/bounds.txt
-	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable ".[test]"
+	.venv-oldest/bin/python $(INSTALL) --constraint .venv-oldest/bounds.txt --editable ".[test]"
+	touch $@
+
+.venv-newer/.has-newer: pyproject.toml
+	$(PYTHON) -m venv .venv-newer
+	.venv-newer/bin/python $(INSTALL) --editable ".[test]"
 	touch $@

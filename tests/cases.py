@@ -111,14 +111,20 @@ CASES = {
 VARIANTS = ("t-process-several", "t-process-log", "series-gp-constant", "matrix-t")
 VARIANTS += ("multivator-separable", "field-pca-joint", "nugget-gp-varying")
 MAIN = [name for name in CASES if name not in VARIANTS]
-# `make test` samples these, and leaves the others' chains to the slow tests.
-SAMPLED_QUICKLY = ("t-process", "series-gp", "field-pca")
+# `make test` takes these through the contract, and samples the first three. The rest are slow.
+QUICK = ("t-process", "series-gp", "field-pca", "nugget-gp", "matrix-t-series", "multivator")
 
 
 def row(name, *others, slow=False):
     """A model's tests go to one worker, where they share its fits and its compiled code."""
-    marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * slow]
-    return pytest.param(name, *others, marks=marks)
+    slow = slow or name not in QUICK
+    return pytest.param(
+        name, *others, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * slow]
+    )
+
+
+def sampled_row(name, *others):
+    return row(name, *others, slow=name not in QUICK[:3])
 
 
 def with_levels(X):

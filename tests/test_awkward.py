@@ -12,29 +12,11 @@ from scipy import integrate, stats
 
 import bayesemu as be
 from bayesemu.emulator.description import domains_of
-from tests.cases import CASES, MAIN, RUNS, fitted, inputs, new_inputs, row, scalar, several
+from tests.cases import CASES, MAIN, QUICK, RUNS, fitted, inputs, new_inputs, row, scalar, several
 
 X, NEW = inputs(), new_inputs()
-
-
-# These are built on a model that another row has, so they wait for the slow tests.
-LATER = (
-    "custom",
-    "adaptive-gp",
-    "local-gp",
-    "stack",
-    "multivator-separable",
-    "t-process-several",
-    "t-process-log",
-    "matrix-t",
-    "field-pca-joint",
-    "by-output",
-    "nugget-gp-varying",
-    "multi-fidelity",
-)
-ROWS = [row(name, slow=name in LATER) for name in CASES]
+ROWS = [row(name) for name in CASES]
 ADAPTING = [each for each in ROWS if CASES[each.values[0]].adapts]
-MAIN_ROWS = [row(name, slow=True) for name in MAIN]
 
 
 @pytest.fixture(params=ROWS)
@@ -87,7 +69,8 @@ def test_repeated_inputs(name, gap):
     assert_sound(fit(name, x, outputs(name).copy(data=same))[0])
 
 
-@pytest.mark.parametrize("name", MAIN_ROWS)
+# A third input compiles everything again, and the other models build their trends as these do.
+@pytest.mark.parametrize("name", [row(name, slow=True) for name in QUICK])
 def test_constant_and_collinear_inputs(name):
     expected = fitted(name).predict(NEW)
     emulator, said = fit(name, X.assign(c=3.0), outputs(name))
@@ -103,12 +86,8 @@ def test_constant_and_collinear_inputs(name):
 @pytest.mark.parametrize(
     ("name", "kind", "method"),
     [
-        *(
-            row(name, kind, "map", slow=name in LATER)
-            for name in CASES
-            for kind in ("constant", "rounding", "linear")
-        ),
-        *(row(name, "linear", "nuts", slow=True) for name in MAIN),
+        *(row(name, kind, "map") for name in CASES for kind in ("constant", "rounding", "linear")),
+        *(row(name, "linear", "nuts", slow=True) for name in QUICK),
     ],
 )
 def test_outputs_that_the_trend_fits_exactly(name, kind, method):
@@ -126,7 +105,7 @@ def test_outputs_that_the_trend_fits_exactly(name, kind, method):
     assert "chains" not in said and "divergence" not in said
 
 
-@pytest.mark.parametrize("name", MAIN_ROWS)
+@pytest.mark.parametrize("name", [row(name, slow=True) for name in MAIN])
 def test_a_very_smooth_function_on_a_dense_design(name):
     x = inputs(count=150)
     wave = (3 + np.sin(x["a"] / 20) * np.cos(x["b"] / 3)).to_numpy()

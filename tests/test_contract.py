@@ -16,38 +16,24 @@ from tests.cases import (
     CASES,
     MAIN,
     RUNS,
-    SAMPLED_QUICKLY,
     exported,
     fitted,
     inputs,
     new_inputs,
     row,
+    sampled_row,
 )
 
-# These take long to compile.
-LATER = ("adaptive-gp", "local-gp", "multivator-separable", "field-pca-joint")
-LATER += ("nugget-gp-varying", "multi-fidelity")
-ROWS = [row(name, slow=name in LATER) for name in CASES]
-SAMPLED = [row(name, slow=name not in SAMPLED_QUICKLY) for name in CASES]
+ROWS = [row(name) for name in CASES]
+POINT_FITS = [row(name, "map") for name in CASES]
+LAPLACE_FITS = [row(name, "laplace", slow=True) for name in MAIN]
+SAMPLED_FITS = [sampled_row(name, "nuts") for name in MAIN]
+every_fit = pytest.mark.parametrize(("name", "method"), POINT_FITS + SAMPLED_FITS + LAPLACE_FITS)
 
 
 @pytest.fixture(params=ROWS)
 def name(request):
     return request.param
-
-
-def is_slow(name, method):
-    return {"map": name in LATER, "nuts": name not in SAMPLED_QUICKLY, "laplace": True}[method]
-
-
-every_fit = pytest.mark.parametrize(
-    ("name", "method"),
-    [
-        row(name, method, slow=is_slow(name, method))
-        for method in ("map", "nuts", "laplace")
-        for name in (CASES if method == "map" else MAIN)
-    ],
-)
 
 
 @pytest.fixture
@@ -76,20 +62,23 @@ def test_predictions_have_skill(name, emulator):
     assert emulator.validate(X, Y).rmse < 0.25 * np.sqrt(np.var(np.asarray(Y), axis=0).mean())
 
 
+# AdaptiveGP's card warns against a point fit of so many parameters, which covers 79% here.
+SHAPED = ("adaptive-gp", "local-gp")
+
+
 @pytest.mark.parametrize(
-    ("method", "seeds", "least"),
-    [("map", 6, 0.8), pytest.param("laplace", 12, 0.87, marks=pytest.mark.slow)],
+    ("name", "method"), [each for each in POINT_FITS if each.values[0] not in SHAPED] + LAPLACE_FITS
 )
-def test_intervals_cover(name, method, seeds, least):
+def test_intervals_cover(name, method):
     """Over several ensembles, since any one of 24 runs may hide its noise."""
     case, covered = CASES[name], []
-    # AdaptiveGP's card warns against a point fit of so many parameters, which covers 79% here.
-    if name in ("adaptive-gp", "local-gp"):
-        method, least = "laplace", 0.8
+    seeds, least = (6, 0.8) if method == "map" else (12, 0.87)
+    if name in SHAPED:
+        least = 0.8
     # With so few runs, its mode may miss the noise, as docs/fitting.md warns.
     elif method == "laplace" and name == "nugget-gp":
         method = "nuts"
-    # Its card warns of noisy outputs. test_the_wavy_designs holds it to 92% where it belongs.
+    # Its card warns of noisy outputs. Its reproduction is checked where it belongs.
     elif name == "kernel-mixture":
         least = 0.8
     for seed in range(seeds):
@@ -126,15 +115,28 @@ def test_a_seed_fixes_samples(emulator):
 
 
 @every_fit
-def test_as_jax_agrees_and_differentiates(emulator, float64):
+def test_as_jax_agrees(emulator, float64):
     function, x = emulator.as_jax(), new_inputs().to_numpy()
     prediction = emulator.predict(x)
     mean, variance = function(x)
     np.testing.assert_allclose(mean, prediction.mean, rtol=1e-8)
     np.testing.assert_allclose(variance, prediction.sd**2, rtol=1e-6)
 
-    slope = jax.jit(jax.grad(lambda at: sum(each.sum() for each in function(at))))(x[1])
-    shifted = [emulator.predict(x[1] + step * np.eye(2)) for step in (1e-4, -1e-4)]
+
+# The models share the code that averages over draws, and that adds Laplace's uncertainty.
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *POINT_FITS,
+        sampled_row("series-gp", "nuts"),
+        row("stack", "laplace"),
+        row("adaptive-gp", "laplace"),
+    ],
+)
+def test_as_jax_differentiates(emulator, float64):
+    function, x = emulator.as_jax(), new_inputs().to_numpy()[1]
+    slope = jax.jit(jax.grad(lambda at: sum(each.sum() for each in function(at))))(x)
+    shifted = [emulator.predict(x + step * np.eye(2)) for step in (1e-4, -1e-4)]
     above, below = ((each.mean + each.sd**2).values.reshape(2, -1).sum(axis=1) for each in shifted)
     np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-4)
 
@@ -161,7 +163,7 @@ def test_the_numpyro_model_runs_without_arguments(name, float64):
     assert np.isfinite(list(densities.values())).all()
 
 
-@pytest.mark.parametrize("name", SAMPLED)
+@pytest.mark.parametrize("name", [sampled_row(name) for name in MAIN])
 def test_nuts_converges_and_arviz_reads_it(name):
     az, emulator, data = import_arviz(), fitted(name, "nuts"), exported(name)
     assert emulator.parameters.sizes["chain"] == 4
@@ -262,7 +264,10 @@ def test_fixing_the_fitted_parameters_gives_the_same_mean(name):
     )
 
 
-@pytest.mark.parametrize("method", ["mle", pytest.param("loo", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [*(row(name, "mle") for name in CASES), *(row(name, "loo", slow=True) for name in MAIN)],
+)
 def test_other_point_fits_work(name, method):
     emulator = fitted(name, method)
     assert emulator.loo().rmse < 2 * fitted(name).loo().rmse

@@ -30,8 +30,8 @@ def test_every_model_calibrates_and_has_indices(name):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        *(row(name, "map") for name in CASES),
-        row("t-process-several", "nuts"),
+        *(row(name, "map") for name in (*MAIN, "t-process-log")),
+        row("by-output", "nuts"),
         row("kernel-mixture", "nuts"),
         row("stack", "laplace"),
     ],
@@ -42,3 +42,4 @@ def test_every_model_has_a_report(name, method, tmp_path):
     be.write_report(emulator, tmp_path / "report.html", validation=validation)
     page = (tmp_path / "report.html").read_text()
     assert page.count("<img") >= 5 and ">nan<" not in page
+    assert name != "custom" or "Custom(function=own_kernel)" in page

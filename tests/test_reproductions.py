@@ -30,6 +30,7 @@ def field_pca(row):
 
 def kernel_mixture(row):
     assert row("mixture")[0] < 1.52 and row("mixture")[1] < 0.278  # The paper's.
+    assert row("mixture")[0] < row("one region")[0] and row("mixture")[2] > 0.88
     assert sum(row("mixture", 1)) < sum(row("one region", 1))
 
 

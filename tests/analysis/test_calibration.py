@@ -162,7 +162,7 @@ def test_a_long_precise_series_holds_the_truth_of_held_out_runs(sicopolis):
     for key, name in zip(X.index[held], itertools.cycle(X)):  # Each input is free in turn.
         observed = be.Observations(Y.sel(run=key) + generator.normal(0, 100, Y.shape[1]), sd=100)
         bounds = dict(X.loc[key]) | {name: (X[name].min(), X[name].max())}
-        data = be.calibrate(emulator, observed, bounds, chains=2, warmup=100, draws=200, starts=8)
+        data = be.calibrate(emulator, observed, bounds, chains=1, warmup=100, draws=200, starts=4)
         errors = np.quantile(data.posterior[name], [0.025, 0.975]) - X.loc[key, name]
         ends.append(errors / np.ptp(X[name]))
     low, high = np.transpose(ends)

@@ -59,8 +59,9 @@ def test_all_that_could_be_read_from_a_sampled_fit_still_can_be(simulator, tmp_p
         assert len(az.summary(data, var_names="nugget")) and az.loo(data).se > 0
     assert not data.sample_stats["diverging"].any() and be.plots.trace(emulator).size
     assert np.isfinite(emulator.sample(new_inputs(), 2)).all()
-    be.write_report(emulator, tmp_path / "report.html")
-    assert "R-hat" not in (tmp_path / "report.html").read_text()
+    if simulator is scalar:
+        be.write_report(emulator, tmp_path / "report.html")
+        assert "R-hat" not in (tmp_path / "report.html").read_text()
 
 
 def collapsing(generator):

@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, Predictive
 from scipy import special, stats
 from threadpoolctl import threadpool_info
 
@@ -97,13 +97,10 @@ def test_a_seed_fixes_the_chains():
 
 @pytest.mark.slow
 def test_numpyro_own_sampler_finds_the_same_posterior(float64):
-    mcmc = MCMC(
-        NUTS(be.TProcess().numpyro_model(X, Y)),
-        num_warmup=500,
-        num_samples=3000,
-        progress_bar=False,
-    )
+    model = be.TProcess().numpyro_model(X, Y)
+    mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=3000, progress_bar=False)
     mcmc.run(jax.random.key(0))
+    assert np.isfinite(Predictive(model, mcmc.get_samples())(jax.random.key(1))["y"]).all()
     theirs, ours = (
         np.log(mcmc.get_samples()["lengthscale"]),
         np.log(fitted("t-process", "nuts").parameters["lengthscale"]),

@@ -14,11 +14,11 @@ from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.posterior import export
 from bayesemu.zoo.field_pca.checks import remainder_densities
 from tests import cases
-from tests.cases import CASES, MAIN, RUNS, SAMPLED_QUICKLY, exported, fitted, inputs, row
+from tests.cases import CASES, MAIN, RUNS, exported, fitted, inputs, sampled_row
 
 az, X = import_arviz(), inputs()
 LEGACY = az.__version__.startswith("0.")
-ROWS = [row(name, slow=name not in SAMPLED_QUICKLY) for name in CASES]
+ROWS = [sampled_row(name) for name in CASES]
 MAIN_ROWS = [each for each in ROWS if each.values[0] in MAIN]
 
 

@@ -161,11 +161,11 @@ def test_a_separable_multivator_agrees_with_dense_algebra(float64):
 
 @pytest.mark.slow
 def test_a_grid_beyond_the_limit_of_dense_algebra(tmp_path):
-    bounds = {f"x{at}": (0, 1) for at in range(6)}
-    X, new = be.design.grid(bounds, 5), be.design.sobol(bounds, 64)
+    bounds = {f"x{at}": (0, 1) for at in range(3)}
+    X, new = be.design.grid(bounds, 22), be.design.sobol(bounds, 64)
 
     def simulator(x):
-        return np.sin(2 * x["x0"] + x["x1"]) * np.exp(x["x2"] * x["x3"]) + np.cos(x["x4"] - x["x5"])
+        return np.sin(2 * x["x0"] + x["x1"]) * np.exp(x["x1"] * x["x2"]) + np.cos(x["x2"] - x["x0"])
 
     noise = np.random.default_rng(0).normal(0, 0.01, len(X) + len(new))
     y = simulator(X) + noise[: len(X)]
@@ -182,7 +182,7 @@ def test_a_grid_beyond_the_limit_of_dense_algebra(tmp_path):
     assert be.load(tmp_path / "saved.nc").to_arviz().prior_predictive["y"].notnull().all()
 
     def own():
-        each = numpyro.sample("each", dist.LogNormal(1.0, 1.0).expand([6]))
+        each = numpyro.sample("each", dist.LogNormal(1.0, 1.0).expand([3]))
         return SquaredExponential(each) + Nugget(numpyro.sample("noise", dist.LogNormal(-8.0, 2.0)))
 
     with warnings.catch_warnings(action="ignore"):

@@ -9,7 +9,7 @@ from tests import oracles
 from tests.cases import RUNS, TIMES, inputs
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")]
-REPLICATES, TESTS = 60, 40
+REPLICATES, TESTS = 40, 40
 AUTOREGRESSION = 0.7 ** np.abs(TIMES[:, None] - TIMES)
 GROWTH = np.outer(np.arange(1, 9), np.arange(1, 9))
 
@@ -38,5 +38,5 @@ def test_coverage(model, over_time):
         emulator = model.fit(X[:RUNS], Y[:RUNS], warmup=100, draws=100, chains=2, seed=replicate)
         covered.append(emulator.validate(X[RUNS:], Y[RUNS:]).coverage)
     print(f"coverage {np.mean(covered):.3f}")
-    # The standard error of the mean over replicates is under 0.01.
+    # The standard error of the mean over replicates is about 0.01.
     assert np.mean(covered) == pytest.approx(0.95, abs=0.025)

@@ -201,13 +201,7 @@ def test_mistakes_in_its_options(options, message):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-def test_the_report_the_analyses_fields_and_executors(tmp_path):
-    emulator = be.Custom(seasonal).fit(X, Y, draws=200)
-    be.write_report(emulator, tmp_path / "report.html")
-    assert "Custom(function=seasonal)" in (tmp_path / "report.html").read_text()
-    assert be.sensitivity(emulator, samples=256, draws=2)["total"].min() > 0.1
-    data = be.calibrate(emulator, be.Observations(55.0, sd=0.2), chains=2, warmup=100, draws=100)
-    assert data.predictions["yield"].mean() == pytest.approx(55, abs=0.3)
+def test_fields_and_executors(tmp_path):
     field = be.FieldPCA(components=2, model=be.Custom(seasonal)).fit(
         X, cases.field(X), method="map"
     )

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer import Predictive
 from scipy import special, stats
 
 import bayesemu as be
@@ -195,18 +195,6 @@ def test_blanks_stay_blank():
     site = sites(model, Y)["y"]
     np.testing.assert_array_equal(np.isnan(site["fn"].sample(jax.random.key(0))), Y.isna())
     assert site["fn"].log_prob(Y.to_numpy()) == pytest.approx(model.fit(X, Y).log_likelihood)
-
-
-@pytest.mark.slow
-def test_numpyros_own_sampler_and_predictive_take_the_model():
-    ours = cases.fitted("t-process", "nuts")
-    model = ours.model.numpyro_model(ours.X, ours.Y)
-    sampler = MCMC(NUTS(model), num_warmup=400, num_samples=1500, progress_bar=False)
-    sampler.run(jax.random.key(0))
-    draws = sampler.get_samples()
-    expected = np.log(ours.parameters["lengthscale"]).mean(("chain", "draw"))
-    np.testing.assert_allclose(np.log(draws["lengthscale"]).mean(axis=0), expected, atol=0.1)
-    assert np.isfinite(Predictive(model, draws)(jax.random.key(1))["y"]).all()
 
 
 @pytest.mark.parametrize(

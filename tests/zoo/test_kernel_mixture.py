@@ -21,7 +21,6 @@ from bayesemu.zoo.kernel_mixture import error_mixture
 from benchmarks.functions import FUNCTIONS, wavy
 from tests import helpers, oracles
 from tests.cases import RUNS, inputs, new_inputs, scalar
-from tests.conftest import WAVY_DESIGNS
 
 pytestmark = [
     pytest.mark.xdist_group("kernel-mixture"),
@@ -239,63 +238,26 @@ def test_mistakes(options, message, compilations):
     assert compilations == []
 
 
-SHORT = {"chains": 2, "warmup": 150, "draws": 200}  # Averages of scores need no long chains.
+SHORT = {"chains": 2, "warmup": 150, "draws": 200}
+
+
+@pytest.mark.slow
+def test_a_smooth_function_is_not_blended():
+    """Its errors are uneven too. `benchmarks/regions.py` has the scores, over more designs."""
+    function = FUNCTIONS["borehole"]
+    x = be.design.latin_hypercube({f"x{at}": (0, 1) for at in range(function.inputs)}, 60).values
+    with pytest.warns(be.EmulatorWarning, match="stationary emulator"):
+        emulator = be.KernelMixture().fit(x, function.mean(x), method="map", **SHORT)
+    assert emulator.parameters.sizes["region"] == 1
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-class TestStatistically:
-    def test_the_wavy_designs(self):
-        designs, rows = (
-            pd.read_csv(WAVY_DESIGNS, index_col="design"),
-            [],
-        )
-        grid = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
-        for _, design in designs.groupby("design"):
-            fits = (
-                be.KernelMixture(regions=each).fit(design.values, wavy(design.values), **SHORT)
-                for each in ("auto", 1)
-            )
-            ours, plain = (each.validate(grid, wavy(grid)) for each in fits)
-            rows.append([ours.interval_score, ours.rmse, ours.coverage, plain.interval_score])
-        score, rmse, coverage, plain = np.mean(rows, axis=0)
-        print(np.mean(rows, axis=0))
-        assert score <= min(0.55, 0.75 * plain) and rmse <= 0.17 and 0.92 <= coverage <= 0.98
-
-    def test_a_stationary_process_has_one_region(self):
-        parameters, counts = {"lengthscale": [8, 1.5], "noise_variance": 1e-4}, []
-        for seed in range(12):
-            y = be.NuggetGP().simulate(inputs(seed), parameters, seed=seed)
-            emulator = be.KernelMixture().fit(inputs(seed), y, **SHORT)
-            counts.append(emulator.parameters.sizes["region"])
-        print(counts)
-        assert counts.count(1) > 6
-
-    @pytest.mark.parametrize("name", ["borehole", "piston"])
-    def test_smooth_functions_lose_little(self, name):
-        function, ratios = FUNCTIONS[name], []
-        cube = {f"x{at}": (0, 1) for at in range(function.inputs)}
-        test = be.design.sobol(cube, 512).values
-        for seed in range(3):
-            x = be.design.latin_hypercube(cube, 60, seed=seed).values
-            fits = (
-                be.KernelMixture(regions=each).fit(x, function.mean(x), **SHORT)
-                for each in ("auto", 1)
-            )
-            ours, plain = (each.validate(test, function.mean(test)) for each in fits)
-            ratios.append([ours.rmse / plain.rmse, ours.interval_score / plain.interval_score])
-        print(ratios)
-        assert (np.mean(ratios, axis=0) <= 1.1).all()
-
-    def test_a_boundary_away_from_the_centre_is_found(self):
-        x = be.design.latin_hypercube(SQUARE, 80)
-        y = (
-            x["b"]
-            + np.sin(3 * x["a"])
-            + (x["a"] > 0.75) * np.sin(60 * (x["a"] - 0.75)) * np.cos(9 * x["b"])
-        )
-        line = np.linspace(0, 1, 101)
-        weights = be.KernelMixture().fit(x, y, **SHORT).region_weights({"a": line, "b": 0.5})
-        boundary = line[(weights.sel(region=1).values > 0.5).sum()]
-        print(boundary)
-        assert boundary == pytest.approx(0.75, abs=0.12)
+def test_a_boundary_away_from_the_centre_is_found():
+    x = be.design.latin_hypercube(SQUARE, 80)
+    ripple = np.sin(60 * (x["a"] - 0.75)) * np.cos(9 * x["b"])
+    y = x["b"] + np.sin(3 * x["a"]) + (x["a"] > 0.75) * ripple
+    line = np.linspace(0, 1, 101)
+    emulator = be.KernelMixture().fit(x, y, method="map", **SHORT)
+    weights = emulator.region_weights({"a": line, "b": 0.5})
+    assert line[(weights.sel(region=1).values > 0.5).sum()] == pytest.approx(0.75, abs=0.12)

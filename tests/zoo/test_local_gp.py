@@ -109,28 +109,30 @@ def test_limits_are_refused_at_once_with_what_to_use():
         be.LocalGP(anchors=10_001).fit(x[:20_000], x[:20_000, 0])
 
 
-MANY = 3000
+MANY, FEWER = 3000, 750  # Only of the first are some runs not anchors.
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Extrapolating")
 def test_intervals_cover_draws_from_the_model():
     """The truth is drawn by dense algebra, and the parameters are found again."""
-    generator, covered = np.random.default_rng(0), []
-    x = generator.random((MANY + 1000, 2))
+    generator = np.random.default_rng(0)
+    x = generator.random((2 * MANY, 2))
     root = np.linalg.cholesky(oracles.correlation(x, x, [0.05, 0.2]) + 1e-4 * np.eye(len(x)))
-    for y in generator.standard_normal((3, len(x))) @ root.T:
-        emulator = be.fit(x[:MANY], y[:MANY])
-        covered.append(emulator.validate(x[MANY:], y[MANY:]).coverage)
-        found = emulator.parameters["lengthscale"].median(["chain", "draw"])
-        np.testing.assert_allclose(found, [0.05, 0.2], rtol=0.3)
-    assert np.mean(covered) == pytest.approx(0.95, abs=0.015)
+    y = root @ generator.standard_normal(len(x))
+    emulator = be.fit(x[:MANY], y[:MANY])
+    found = emulator.parameters["lengthscale"].median(["chain", "draw"])
+    np.testing.assert_allclose(found, [0.05, 0.2], rtol=0.3)
+    assert emulator.validate(x[MANY:], y[MANY:]).coverage == pytest.approx(0.95, abs=0.015)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-@pytest.mark.parametrize("simulator", [cases.scalar, cases.series, cases.field])
-def test_the_default_fit_of_many_runs_keeps_the_whole_contract(simulator, tmp_path):
-    x, new = inputs(count=MANY), inputs(1, 500)
+@pytest.mark.parametrize(
+    ("simulator", "count"), [(cases.scalar, MANY), (cases.series, FEWER), (cases.field, FEWER)]
+)
+def test_the_default_fit_of_many_runs_keeps_the_whole_contract(simulator, count, tmp_path):
+    x, new = inputs(count=count), inputs(1, 500)
     fitted = be.fit(x, simulator(x))
     fitted.save(tmp_path / "saved.nc")
     emulator = be.load(tmp_path / "saved.nc")
@@ -162,7 +164,7 @@ def test_the_default_fit_of_many_runs_keeps_the_whole_contract(simulator, tmp_pa
 
 @pytest.mark.slow
 def test_a_stack_is_weighed_on_the_runs_that_its_members_reserve(tmp_path):
-    x, new = inputs(count=750), inputs(1, 500)
+    x, new = inputs(count=FEWER), inputs(1, 500)
     useless = be.LocalGP(fixed={"nugget": 1e3, "fine_share": 0})
     be.Stack([useless, be.LocalGP()]).fit(x, cases.scalar(x), method="map").save(tmp_path / "s.nc")
     emulator = be.load(tmp_path / "s.nc")

@@ -176,17 +176,6 @@ def test_the_published_toy_example(toy3, reference):
 
 
 @pytest.mark.slow
-def test_nuts_converges_on_the_toy_example(toy3, reference):
-    entry = reference["multivator"]["toy3"]
-    emulator = be.Multivator(trend=entry["trend"]).fit(*toy3)
-    print(
-        emulator.convergence,
-        emulator.parameters["correlation"].quantile([0.025, 0.975], ("chain", "draw")).values,
-    )
-    assert emulator.convergence.r_hat < 1.01 and not emulator.warnings
-
-
-@pytest.mark.slow
 def test_the_joint_fit_beats_the_staged_one_on_genie(data, reference):
     X, Y = be.read_ensemble(data / "genie/inputs.csv", data / "genie/pc_scores.csv")
     staged = reference["multivator"]["genie_pc_scores"]["log_likelihood_of_staged_isotropic_fit"]

@@ -1,0 +1,21 @@
+"""Whether the default chains converge on two published ensembles where they mix slowly."""
+
+import json
+
+import numpy as np
+
+import bayesemu as be
+from benchmarks.measure import DATA, ensemble, report
+
+
+def main() -> None:
+    X, Y = ensemble("genie", "temperature.nc")
+    mean = Y.weighted(np.cos(np.radians(Y["lat"]))).mean(("lat", "lon"))
+    trend = json.loads((DATA / "reference.json").read_text())["multivator"]["toy3"]["trend"]
+    for name, model, runs in (
+        ("GENIE's mean temperature", be.TProcess(), (X, mean)),
+        ("toy3", be.Multivator(trend=trend), ensemble("toy3")),
+    ):
+        emulator = model.fit(*runs)
+        report(f"{name}, highest R-hat less 1", emulator.convergence.r_hat - 1, "under 0.01")
+        report(f"{name}, warnings", len(emulator.warnings), "0")
