@@ -16,7 +16,7 @@ test: $(VENV)/.has-test
 
 # Two workers fill two cores, so the libraries' own threads would only spin.
 test-slow: $(VENV)/.has-test
-	OPENBLAS_NUM_THREADS=1 PJRT_NPROC=1 $(BIN)/python -m pytest -n 2 --dist loadgroup -m slow
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist loadgroup --core-each -m slow
 
 test-oldest: .venv-oldest/.has-oldest
 	.venv-oldest/bin/python -m pytest -n 2 -m "not slow" tests/data tests/cli
@@ -28,7 +28,7 @@ test-newer: .venv-newer/.has-newer
 		tests/data/test_tables.py tests/emulator/test_storage.py \
 		tests/analysis/test_calibration.py::test_a_linear_simulator_has_its_closed_form \
 		tests/test_contract.py::test_predictions_have_skill \
-		tests/test_contract.py::test_nuts_converges_and_arviz_reads_it
+		tests/test_contract.py::test_arviz_reads_the_chains
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

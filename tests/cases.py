@@ -113,6 +113,8 @@ VARIANTS += ("multivator-separable", "field-pca-joint", "nugget-gp-varying")
 MAIN = [name for name in CASES if name not in VARIANTS]
 # `make test` takes these through the contract, and samples the first three. The rest are slow.
 QUICK = ("t-process", "series-gp", "field-pca", "nugget-gp", "matrix-t-series", "multivator")
+# Each holds its draws in a way of its own. Of the others' chains, only the main checks are made.
+SAMPLED = (*QUICK[:3], "stack", "kernel-mixture", "adaptive-gp")
 
 
 def row(name, *others, slow=False):

@@ -25,6 +25,18 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 jax.config.update("jax_disable_most_optimizations", True)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--core-each", action="store_true", help="Keep each worker to one core.")
+
+
+def pytest_configure(config):
+    """Where the workers fill the cores, the threads of a small fit only get in each other's way."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and config.getoption("--core-each") and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+
+
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():

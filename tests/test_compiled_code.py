@@ -21,6 +21,7 @@ print((max(fit(runs) for runs in range(12, 20)) - first) / (second - first))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not compiled_code.share_of_maps(), reason="this system has no limit on maps")
 def test_fits_of_many_shapes_do_not_use_up_the_memory_maps():
     printed = subprocess.run([sys.executable, "-c", MANY_SHAPES], capture_output=True, check=True)

@@ -16,6 +16,7 @@ from tests.cases import (
     CASES,
     MAIN,
     RUNS,
+    SAMPLED,
     exported,
     fitted,
     inputs,
@@ -27,7 +28,7 @@ from tests.cases import (
 ROWS = [row(name) for name in CASES]
 POINT_FITS = [row(name, "map") for name in CASES]
 LAPLACE_FITS = [row(name, "laplace", slow=True) for name in MAIN]
-SAMPLED_FITS = [sampled_row(name, "nuts") for name in MAIN]
+SAMPLED_FITS = [sampled_row(name, "nuts") for name in SAMPLED]
 every_fit = pytest.mark.parametrize(("name", "method"), POINT_FITS + SAMPLED_FITS + LAPLACE_FITS)
 
 
@@ -55,7 +56,9 @@ def test_predictions_carry_the_labels_of_the_outputs(emulator):
     assert (emulator.predict(X, noise=False).sd < prediction.sd).all()
 
 
-@every_fit
+@pytest.mark.parametrize(
+    ("name", "method"), POINT_FITS + [sampled_row(name, "nuts") for name in MAIN] + LAPLACE_FITS
+)
 def test_predictions_have_skill(name, emulator):
     X = inputs(seed=5, count=40).clip(*emulator.X.agg(["min", "max"]).values, axis=1)
     Y = CASES[name].simulator(X)
@@ -164,9 +167,18 @@ def test_the_numpyro_model_runs_without_arguments(name, float64):
 
 
 @pytest.mark.parametrize("name", [sampled_row(name) for name in MAIN])
-def test_nuts_converges_and_arviz_reads_it(name):
+def test_nuts_converges(name):
+    parameters = fitted(name, "nuts").parameters
+    assert parameters.sizes["chain"] == 4
+    with warnings.catch_warnings(action="ignore"):  # A fixed parameter has no R-hat.
+        r_hat = import_arviz().rhat(parameters)
+    assert r_hat["lengthscale"].notnull().any()
+    assert r_hat.max().to_dataarray().max().round(2) <= 1.01  # As `az.summary` gives it.
+
+
+@pytest.mark.parametrize("name", [sampled_row(name) for name in SAMPLED])
+def test_arviz_reads_the_chains(name):
     az, emulator, data = import_arviz(), fitted(name, "nuts"), exported(name)
-    assert emulator.parameters.sizes["chain"] == 4
     assert list(data.posterior["input"].values) == ["a", "b"]
     assert data.sample_stats["diverging"].shape == (4, 500)
     assert data.log_likelihood["y"].dims == ("chain", "draw", "run")

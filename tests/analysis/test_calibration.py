@@ -43,6 +43,7 @@ def test_a_linear_simulator_has_its_closed_form(linear):
     np.testing.assert_allclose(projections, kept @ SLOPES.T, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_autoregressive_discrepancy_against_quadrature(linear):
     data = be.calibrate(
         linear,
@@ -70,6 +71,7 @@ def test_an_autoregressive_discrepancy_against_quadrature(linear):
     assert data.posterior["discrepancy_sd"].mean() == pytest.approx(weights @ sds, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_emulators_uncertainty_and_a_lopsided_record_against_quadrature():
     x = np.array([0.0, 0.3, 1.0])
     fixed = {"lengthscale": 0.4, "variance": 0.1, "noise_variance": 0, "beta": [0, 1]}
@@ -90,6 +92,7 @@ def parabola():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bounds", "share"), [(None, 0.5), ({"a": stats.beta(2, 1)}, 0.2 / 0.6)])
 def test_each_mode_has_its_share(parabola, bounds, share):
     """The roots have the same slope, so their shares are in the ratio of the prior."""
@@ -104,7 +107,8 @@ def test_an_observation_out_of_reach_draws_a_warning(parabola):
     assert any("the best fit misses a by 100 sds" in str(each.message) for each in caught)
 
 
-@pytest.mark.parametrize("stacked", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("stacked", [False, True])
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 def test_both_analyses_use_the_distribution_of_a_logarithm(stacked):
     x, grid = inputs(), pd.DataFrame({"a": np.linspace(10, 30, 2000), "b": 0.5})

@@ -108,6 +108,7 @@ def test_the_first_saved_match_still_opens():
     )
 
 
+@pytest.mark.slow
 def test_many_values_keep_the_truth_at_the_stated_rate_and_a_cutoff_means_what_it_did():
     X, times = be.design.grid(SQUARE, 3), np.arange(400)
     slopes = np.array([np.cos(times / 40), np.sin(times / 40)])
@@ -283,6 +284,7 @@ def assert_same_as_threads(results):
         np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_thread_pool_gives_the_same():
     with ThreadPoolExecutor(1) as pool:
         assert_same_as_threads(work(pool))

@@ -17,6 +17,7 @@ pytestmark = [
 X = inputs(count=40)
 
 
+@pytest.mark.slow
 def test_it_samples_where_that_is_cheap_or_asked_for():
     few = be.fit(inputs(), scalar(inputs()))
     assert few.method == "nuts" and "NUTS is cheap" in few.reason and few.convergence.from_chains

@@ -30,6 +30,7 @@ X = inputs()
 Y = scalar(X)
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_quadrature():
     priors = {"lengthscale": dist.Gamma(4.0, 0.25), "nugget": dist.LogNormal(-5.0, 1.5)}
     wide, new = X * [1, 8], new_inputs() * [1, 8]

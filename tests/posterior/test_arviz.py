@@ -14,12 +14,12 @@ from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.posterior import export
 from bayesemu.zoo.field_pca.checks import remainder_densities
 from tests import cases
-from tests.cases import CASES, MAIN, RUNS, exported, fitted, inputs, sampled_row
+from tests.cases import CASES, RUNS, SAMPLED, exported, fitted, inputs, sampled_row
 
 az, X = import_arviz(), inputs()
 LEGACY = az.__version__.startswith("0.")
 ROWS = [sampled_row(name) for name in CASES]
-MAIN_ROWS = [each for each in ROWS if each.values[0] in MAIN]
+SAMPLED_ROWS = [sampled_row(name) for name in SAMPLED]
 
 
 def described(name, method="map"):
@@ -81,14 +81,18 @@ def test_a_left_out_field_has_the_spread_of_its_scores():
     assert (scores.std("run") > 0.9 * emulator.scores().loo().pointwise["sd"][7]).all()
 
 
-@pytest.mark.parametrize("name", MAIN_ROWS)
-def test_the_prior_groups_and_loo_pit(name):
-    data = exported(name)
+@pytest.mark.parametrize("name", ROWS)
+def test_the_prior_groups(name):
+    data = exported(name, "nuts" if name in SAMPLED else "map")
     assert set(data.prior.data_vars) <= set(data.posterior.data_vars)
     assert data.prior["lengthscale"].dims == data.posterior["lengthscale"].dims
     assert data.prior_predictive["y"].shape == (1, 500, *data.observed_data["y"].shape)
     assert np.isfinite(data.prior_predictive["y"]).all()
-    cell, one = first_cell(data)
+
+
+@pytest.mark.parametrize("name", SAMPLED_ROWS)
+def test_loo_pit_agrees_with_our_own(name):
+    cell, one = first_cell(exported(name))
     with warnings.catch_warnings(action="ignore"):
         found = az.loo_pit(one, y="y") if LEGACY else az.loo_pit(one)["y"]
     exact = described(name, "nuts").loo().pointwise["probability"].isel(cell)
@@ -101,7 +105,7 @@ def test_prior_draws_follow_the_priors():
     assert stats.kstest(logs, stats.norm(np.log(0.1), 4).cdf).pvalue > 0.01
 
 
-@pytest.mark.parametrize("name", MAIN_ROWS)
+@pytest.mark.parametrize("name", SAMPLED_ROWS)
 def test_the_plots_work(name):
     data = exported(name)
     with warnings.catch_warnings(action="ignore"):

@@ -52,6 +52,7 @@ def test_a_prediction_among_the_crashes_says_so():
         emulator.predict({"a": 0.9, "b": 0.9})
 
 
+@pytest.mark.slow
 def test_crashes_at_random_fence_off_nothing():
     def at_random(X):
         return np.random.default_rng(int(1e6 * X["a"].iloc[0])).permutation(30) < 8

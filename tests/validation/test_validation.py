@@ -69,6 +69,7 @@ def test_missing_and_repeated_test_runs_are_passed_over():
     assert np.isfinite(validation.scores("output").to_dataarray()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [be.TProcess(fixed=FIXED), None], ids=["t", "normal"])
 def test_the_mahalanobis_distance_follows_its_reference(model):
     known = {"lengthscale": [8, 1.5], "variance": 1, "noise_variance": 0.01, "beta": 0}

@@ -111,6 +111,7 @@ def rough_corner():
     return be.KernelMixture().fit(x, wavy(x.values), method="map")
 
 
+@pytest.mark.slow
 def test_the_stages_and_their_waic(tmp_path):
     emulator, az = rough_corner(), import_arviz()
     stages, table = emulator.stages(), emulator.waic
@@ -133,6 +134,7 @@ def test_the_stages_and_their_waic(tmp_path):
     np.testing.assert_array_equal(loaded.stages()["errors"].posterior["mixing"], mixture["mixing"])
 
 
+@pytest.mark.slow
 def test_waic_agrees_with_arviz():
     az, x = import_arviz(), rough_corner().X
     if not hasattr(az, "waic"):
@@ -163,6 +165,7 @@ def test_the_two_rules_and_the_search_beyond_four(monkeypatch, float64):
     assert regions.count == 5 and list(tried["regions"]) == [1, 2, 3, 4, 5, 6]
 
 
+@pytest.mark.slow
 def test_one_region_falls_back_and_says_so():
     y = be.NuggetGP().simulate(X, {"lengthscale": [8, 1.5], "noise_variance": 0.01})
     with pytest.warns(be.EmulatorWarning, match="one region, so the stationary emulator"):
@@ -206,6 +209,7 @@ def test_settings_by_input_and_by_region():
     np.testing.assert_allclose(emulator.region_weights({"a": centre, "b": [0, 1]}), 0.5)
 
 
+@pytest.mark.slow
 def test_plots_and_the_command(run):
     emulator = rough_corner()
     along, weight = be.plots.region_weights(emulator, "a", at={"b": 0.3}).lines[1].get_data()

@@ -86,6 +86,7 @@ def test_one_output_is_the_t_process():
         np.testing.assert_allclose(*(each(one)["upper"] for one in (ours, theirs)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_output_covariance_is_inverse_wishart():
     priors = {"nugget": dist.Uniform(0.02, 0.020001)}
     model = be.MatrixT(
