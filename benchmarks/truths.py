@@ -1,8 +1,8 @@
 """Whether calibration and matching hold the inputs of held-out runs of three real ensembles.
 
 There are thousands of posteriors, so each is `calibrate`'s own density, summed over a grid for one
-free input, and over a Sobol sequence for all. A slow test checks the sampler against the same
-truths.
+free input, and over a Sobol sequence for all. A slow test does the same for one free input of
+SICOPOLIS.
 """
 
 import warnings

@@ -16,9 +16,9 @@ warnings.formatwarning = lambda message, *rest: f"Warning: {message}\\n"
 """
 
 
-def executed(path):
+def executed(path, first=""):
     notebook = nbformat.read(path, as_version=4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(SETTINGS))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(SETTINGS + first))
     resources = {"metadata": {"path": str(path.parent)}}
     NotebookClient(notebook, resources=resources, record_timing=False).execute()
     del notebook.cells[0]

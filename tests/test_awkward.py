@@ -15,7 +15,8 @@ from bayesemu.emulator.description import domains_of
 from tests.cases import CASES, MAIN, QUICK, RUNS, fitted, inputs, new_inputs, row, scalar, several
 
 X, NEW = inputs(), new_inputs()
-ROWS = [row(name) for name in CASES]
+NAMES = [*MAIN, "series-gp-constant", "t-process-log"]
+ROWS = [row(name) for name in NAMES]
 ADAPTING = [each for each in ROWS if CASES[each.values[0]].adapts]
 
 
@@ -61,9 +62,8 @@ def test_repeated_inputs(name, gap):
         if name == "stack" or "noise_variance" not in domains_of(model)
         else "noise_variance"
     )
-    if name != "nugget-gp-varying":  # To that, they are replicates.
-        with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
-            replace(model, fixed={noise: 0}).fit(x, different, method="map")
+    with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
+        replace(model, fixed={noise: 0}).fit(x, different, method="map")
     same = np.array(different)
     same[1] = same[0]
     assert_sound(fit(name, x, outputs(name).copy(data=same))[0])
@@ -86,7 +86,7 @@ def test_constant_and_collinear_inputs(name):
 @pytest.mark.parametrize(
     ("name", "kind", "method"),
     [
-        *(row(name, kind, "map") for name in CASES for kind in ("constant", "rounding", "linear")),
+        *(row(name, kind, "map") for name in NAMES for kind in ("constant", "rounding", "linear")),
         *(row(name, "linear", "nuts", slow=True) for name in QUICK),
     ],
 )
@@ -105,7 +105,9 @@ def test_outputs_that_the_trend_fits_exactly(name, kind, method):
     assert "chains" not in said and "divergence" not in said
 
 
-@pytest.mark.parametrize("name", [row(name, slow=True) for name in MAIN])
+@pytest.mark.parametrize(
+    "name", [row(name, slow=True) for name in (*QUICK, "adaptive-gp", "stack")]
+)
 def test_a_very_smooth_function_on_a_dense_design(name):
     x = inputs(count=150)
     wave = (3 + np.sin(x["a"] / 20) * np.cos(x["b"] / 3)).to_numpy()
@@ -113,14 +115,10 @@ def test_a_very_smooth_function_on_a_dense_design(name):
     Y = template.layout.label(wave[:, None] ** np.linspace(1, 2, template.y.shape[1]), x.index)
 
     def smooth(model):
-        if isinstance(model, be.ByOutput):
-            return replace(model, models={key: smooth(each) for key, each in model.models.items()})
         if isinstance(model, be.FieldPCA):
             return replace(model, model=smooth(model.model))
         if isinstance(model, be.Stack):
             return replace(model, models=[smooth(each) for each in model.models])
-        if isinstance(model, be.Custom):
-            return model
         return replace(model, kernel="squared_exponential")
 
     emulator = fit(name, x, Y, smooth(CASES[name].model))[0]

@@ -130,7 +130,7 @@ def test_as_jax_agrees(emulator, float64):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        *POINT_FITS,
+        *(row(name, "map") for name in (*MAIN, "series-gp-constant", "t-process-log")),
         sampled_row("series-gp", "nuts"),
         row("stack", "laplace"),
         row("adaptive-gp", "laplace"),
@@ -278,7 +278,7 @@ def test_fixing_the_fitted_parameters_gives_the_same_mean(name):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*(row(name, "mle") for name in CASES), *(row(name, "loo", slow=True) for name in MAIN)],
+    [row(name, method, slow=method == "loo") for method in ("mle", "loo") for name in MAIN],
 )
 def test_other_point_fits_work(name, method):
     emulator = fitted(name, method)

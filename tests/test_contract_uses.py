@@ -5,21 +5,30 @@ import warnings
 import pytest
 
 import bayesemu as be
-from tests.cases import CASES, MAIN, fitted, inputs, new_inputs, row
+from tests.cases import CASES, MAIN, fitted, inputs, new_inputs, row, scalar
 
 pytestmark = pytest.mark.slow
 X = inputs()
 NEW = inputs(7, 12).clip(X.min(), X.max(), axis=1)
 
 
-@pytest.mark.parametrize("name", [row(name) for name in MAIN])
-def test_every_model_calibrates_and_has_indices(name):
+# Calibration sees a scalar's emulator only through `as_jax`, which the contract checks for each.
+@pytest.mark.parametrize(
+    "name",
+    [row(name) for name in MAIN if CASES[name].simulator is not scalar or name == "local-gp"],
+)
+def test_every_kind_of_output_calibrates(name):
     emulator, truth = fitted(name), new_inputs()[1:2]
     observed = be.Observations(emulator.predict(truth).mean, sd=0.3)
     with warnings.catch_warnings(action="ignore"):
         data = be.calibrate(emulator, observed, {"b": 0.5, "a": (18, 28)}, chains=2, draws=200)
     assert data.posterior["a"].quantile(0.01) < 20 < data.posterior["a"].quantile(0.99)
     assert data.posterior["a"].std() < 1.5  # The prior's is 2.9.
+
+
+@pytest.mark.parametrize("name", [row(name) for name in MAIN])
+def test_every_model_has_indices_and_next_runs(name):
+    emulator = fitted(name)
     result = be.sensitivity(emulator, samples=1024, draws=4)
     assert result["total"].dims == ("input", *emulator.Y.dims[1:])
     assert (result["total"].sum("input") > 0.95).all() and (result["first_sd"] > 0).all()

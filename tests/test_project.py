@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import runpy
+from functools import partialmethod
 from pathlib import Path
 
 import jax
@@ -13,6 +14,7 @@ import pytest
 
 import bayesemu as be
 from bayesemu.cli.demo import TRUTH
+from bayesemu.inference.options import FitOptions
 from bayesemu.zoo import MODELS
 from tests import notebooks
 from tests.conftest import ROOT
@@ -22,6 +24,18 @@ PAGES = [
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
     if "```python" in page.read_text() and page.stem not in ("api", "tutorial")  # Tested below.
 ]
+# Code that only has to run needs no long chains.
+SHORT = {"chains": 2, "warmup": 100, "draws": 100}
+SHORTEN = f"""
+from functools import partialmethod
+from bayesemu.inference.options import FitOptions
+FitOptions.__init__ = partialmethod(FitOptions.__init__, **{SHORT})
+"""
+
+
+@pytest.fixture
+def short_chains(monkeypatch):
+    monkeypatch.setattr(FitOptions, "__init__", partialmethod(FitOptions.__init__, **SHORT))
 
 
 def run_python_of(page):
@@ -42,7 +56,7 @@ def test_every_public_name_is_in_the_reference():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+def test_code_in_the_docs_runs(page, short_chains, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "be" in run_python_of(page)
 
@@ -53,7 +67,7 @@ def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkey
     for name in ("JUPYTER_RUNTIME_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(name, str(tmp_path))
     stored = notebooks.pictures(nbformat.read(path, as_version=4))
-    assert 0 < stored == notebooks.pictures(notebooks.executed(path))
+    assert 0 < stored == notebooks.pictures(notebooks.executed(path, SHORTEN))
     assert path.stat().st_size < 500_000
 
 
@@ -128,7 +142,7 @@ def test_every_public_name_documents_its_arguments_and_has_an_example():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-def test_the_examples_in_docstrings_run(tmp_path, monkeypatch):
+def test_the_examples_in_docstrings_run(short_chains, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_python_of(ROOT / "docs/api.md")
     examples = {

@@ -51,7 +51,7 @@ def multi_fidelity(row):
 def multivator(row):
     assert row("Section 5.1, mean:")[:3] == approx([8.68, 4.99, 3.64], abs=0.011)
     assert row("variance:")[:3] == approx([0.781, 0.570, 0.743], abs=0.0011)
-    assert row("option a, mle:")[0] == approx(446.23, abs=0.02)
+    assert row("option a, mle:")[0] == approx(446.23, abs=0.02)  # R's staged fit has 445.33.
     alone, joint = row("mean ")
     assert joint < alone
 

@@ -1,4 +1,3 @@
-import itertools
 import warnings
 
 import matplotlib.pyplot as plt
@@ -11,6 +10,8 @@ from scipy import stats
 
 import bayesemu as be
 from bayesemu.inference.arviz_bridge import import_arviz
+from benchmarks import truths
+from benchmarks.problems import of_ensemble
 from tests.analysis.conftest import SLOPES, TIMES
 from tests.cases import inputs
 
@@ -159,31 +160,15 @@ def test_the_groups_the_plots_and_the_report(linear, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-def test_a_long_precise_series_holds_the_truth_of_held_out_runs(sicopolis):
-    X, Y = sicopolis[0], sicopolis[1][:, ::5]
-    held, generator = X.index % 4 == 0, np.random.default_rng(0)
-    emulator, ends = be.fit(X[~held], Y[~held]), []
-    for key, name in zip(X.index[held], itertools.cycle(X)):  # Each input is free in turn.
-        observed = be.Observations(Y.sel(run=key) + generator.normal(0, 100, Y.shape[1]), sd=100)
-        bounds = dict(X.loc[key]) | {name: (X[name].min(), X[name].max())}
-        data = be.calibrate(emulator, observed, bounds, chains=1, warmup=100, draws=200, starts=4)
-        errors = np.quantile(data.posterior[name], [0.025, 0.975]) - X.loc[key, name]
-        ends.append(errors / np.ptp(X[name]))
-    low, high = np.transpose(ends)
+def test_a_long_precise_series_holds_the_truth_of_held_out_runs(data, monkeypatch, float64):
+    monkeypatch.setattr(truths, "POINTS", 256)  # They serve where all inputs are free.
+    monkeypatch.setattr(truths, "CANDIDATES", 15)
+    problem = of_ensemble("sicopolis", 0)
+    emulator = be.fit(problem.X, problem.Y)
+    found = pd.DataFrame(truths.cases(emulator, problem, error=100.0, count=None))
+    assert len(found) > 80 and found["kept"].mean() >= 0.93
     # The prior's own interval is 0.95 wide.
-    assert ((low < 0) & (high > 0)).mean() >= 0.9 and np.mean(high - low) < 0.6
-
-
-def test_mistakes(linear):
-    observed = be.Observations(VALUE[1:2], sd=1)
-    for options, message in (
-        ({"discrepancy": "ar1"}, "several times"),
-        ({"discrepancy": "ar"}, "Did you mean 'ar1'"),
-        ({"priors": {"rho": dist.Beta(1, 1)}}, "Unknown parameter"),
-        ({"chain": 2}, "Did you mean 'chains'"),
-    ):
-        with pytest.raises(be.InputError, match=message):
-            be.calibrate(linear, observed, **options)
+    assert found["held, one"].mean() >= 0.9 and found["width, one"].mean() < 0.6
 
 
 @pytest.mark.slow

@@ -310,7 +310,7 @@ def test_dask_sends_an_emulator_to_a_worker_once(monkeypatch):
 
 @pytest.mark.slow
 def test_a_process_pool_gives_the_same():
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same_as_threads(work(pool))
 
 

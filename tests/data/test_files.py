@@ -235,4 +235,4 @@ def test_jules_as_it_is(data, run):
     assert "Left out 24 runs" in printed.err and "year" in printed.err
     run(f"predict j.nc {data}/jules/inputs.csv -o p.csv")
     table = pd.read_csv("p.csv")
-    assert table["output"].nunique() == 2 and np.isfinite(table.iloc[:, 2:]).all(axis=None)
+    assert table["output"].nunique() == 3 and np.isfinite(table.iloc[:, 2:]).all(axis=None)

@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import numpy as np
 import pandas as pd
@@ -156,10 +154,6 @@ def test_the_default_fit_of_many_runs_keeps_the_whole_contract(simulator, count,
     parts = np.array([np.var(4 * np.sin(a / 4)), np.var(3 * b**2)])
     indices = be.sensitivity(emulator, samples=512, draws=2)["first"]
     np.testing.assert_allclose(indices, parts / parts.sum(), atol=0.03)
-    with warnings.catch_warnings(action="ignore"):
-        short = {"chains": 2, "warmup": 50, "draws": 50, "starts": 2}
-        found = be.calibrate(emulator, observed, {"a": 20.0, "b": (0, 2)}, **short).posterior["b"]
-    assert found.quantile(0.01) < NEW["b"][1] < found.quantile(0.99) and found.std() < 0.2
 
 
 @pytest.mark.slow

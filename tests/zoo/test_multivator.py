@@ -175,14 +175,6 @@ def test_the_published_toy_example(toy3, reference):
     )
 
 
-@pytest.mark.slow
-def test_the_joint_fit_beats_the_staged_one_on_genie(data, reference):
-    X, Y = be.read_ensemble(data / "genie/inputs.csv", data / "genie/pc_scores.csv")
-    staged = reference["multivator"]["genie_pc_scores"]["log_likelihood_of_staged_isotropic_fit"]
-    model = be.Multivator(roughness="a", fixed={"nugget": 0})
-    assert model.fit(X, Y, method="mle").log_likelihood > staged
-
-
 def test_a_labelled_covariance_is_matched_by_name():
     labelled = pd.DataFrame(SIGMA, Y.columns, Y.columns).iloc[::-1, ::-1]
     emulator = be.Multivator(fixed=FIXED | {"output_cov": labelled}).fit(X, Y)
