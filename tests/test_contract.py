@@ -81,7 +81,7 @@ def test_intervals_cover(name, method):
     # With so few runs, its mode may miss the noise, as docs/fitting.md warns.
     elif method == "laplace" and name == "nugget-gp":
         method = "nuts"
-    # Its card warns of noisy outputs. Its reproduction is checked where it belongs.
+    # Its card warns of noisy outputs. Its reproduction's test checks a function with none.
     elif name == "kernel-mixture":
         least = 0.8
     for seed in range(seeds):
