@@ -15,7 +15,11 @@ NEW = inputs(7, 12).clip(X.min(), X.max(), axis=1)
 # Calibration sees a scalar's emulator only through `as_jax`, which the contract checks for each.
 @pytest.mark.parametrize(
     "name",
-    [row(name) for name in MAIN if CASES[name].simulator is not scalar or name == "local-gp"],
+    [
+        row(name)
+        for name in MAIN
+        if CASES[name].simulator is not scalar or name in ("custom", "local-gp")
+    ],
 )
 def test_every_kind_of_output_calibrates(name):
     emulator, truth = fitted(name), new_inputs()[1:2]

@@ -171,6 +171,18 @@ def test_a_long_precise_series_holds_the_truth_of_held_out_runs(data, monkeypatc
     assert found["held, one"].mean() >= 0.9 and found["width, one"].mean() < 0.6
 
 
+def test_mistakes(linear):
+    observed = be.Observations(VALUE[1:2], sd=1)
+    for options, message in (
+        ({"discrepancy": "ar1"}, "several times"),
+        ({"discrepancy": "ar"}, "Did you mean 'ar1'"),
+        ({"priors": {"rho": dist.Beta(1, 1)}}, "Unknown parameter"),
+        ({"chain": 2}, "Did you mean 'chains'"),
+    ):
+        with pytest.raises(be.InputError, match=message):
+            be.calibrate(linear, observed, **options)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 def test_intervals_cover_the_true_inputs():

@@ -227,12 +227,10 @@ def test_damaged_files(name, content, tmp_path):
 
 @pytest.mark.slow
 def test_jules_as_it_is(data, run):
-    """Its 31 outputs are alike, and the scoreboard fits them all."""
-    quick = (
-        "--model t-process --method map --starts 1 --output-columns nbp_lnd_sum,year,lai_lnd_mean"
-    )
+    quick = "--model t-process --method map --starts 1"
     printed = run(f"fit {data}/jules/inputs.csv {data}/jules/outputs.csv -o j.nc {quick}")
+    print(printed.err)
     assert "Left out 24 runs" in printed.err and "year" in printed.err
     run(f"predict j.nc {data}/jules/inputs.csv -o p.csv")
     table = pd.read_csv("p.csv")
-    assert table["output"].nunique() == 3 and np.isfinite(table.iloc[:, 2:]).all(axis=None)
+    assert table["output"].nunique() == 31 and np.isfinite(table.iloc[:, 2:]).all(axis=None)
