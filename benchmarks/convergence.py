@@ -2,18 +2,14 @@
 
 import json
 
-import numpy as np
-
 import bayesemu as be
-from benchmarks.measure import DATA, ensemble, report
+from benchmarks.measure import DATA, ensemble, genie_mean_temperature, report
 
 
 def main() -> None:
-    X, Y = ensemble("genie", "temperature.nc")
-    mean = Y.weighted(np.cos(np.radians(Y["lat"]))).mean(("lat", "lon"))
     trend = json.loads((DATA / "reference.json").read_text())["multivator"]["toy3"]["trend"]
     for name, model, runs in (
-        ("GENIE's mean temperature", be.TProcess(), (X, mean)),
+        ("GENIE's mean temperature", be.TProcess(), genie_mean_temperature()),
         ("toy3", be.Multivator(trend=trend), ensemble("toy3")),
     ):
         emulator = model.fit(*runs)

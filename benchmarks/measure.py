@@ -23,6 +23,11 @@ def ensemble(name: str, outputs: str = "outputs.csv") -> tuple[Any, Any]:
     return be.read_ensemble(DATA / name / "inputs.csv", DATA / name / outputs)
 
 
+def genie_mean_temperature() -> tuple[Any, Any]:
+    X, Y = ensemble("genie", "temperature.nc")
+    return X, Y.weighted(np.cos(np.radians(Y["lat"]))).mean(("lat", "lon"))
+
+
 def held_out_scores(fit: Callable[[Any, Any], Any], X: Any, Y: Any) -> dict[str, float]:
     """Scores of every fourth run, over the spread of the others' outputs."""
     held = X.index % 4 == 0

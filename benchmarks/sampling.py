@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import bayesemu as be
-from benchmarks.measure import ensemble, in_new_process, report, timed
+from benchmarks.measure import ensemble, genie_mean_temperature, in_new_process, report, timed
 
 # Traces nest, so their times cannot be summed. They stay in, which is under a second.
 COMPILING = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
@@ -105,7 +105,6 @@ def main() -> None:
     X, Y = ensemble("sicopolis")
     print("SICOPOLIS's last year")
     compare(X.to_numpy(), Y.values[:, -1], ("at least 20", "at least 60"))
-    X, Y = ensemble("genie", "temperature.nc")
+    X, mean = genie_mean_temperature()
     print("GENIE's mean temperature")
-    mean = Y.weighted(np.cos(np.radians(Y["lat"]))).mean(("lat", "lon"))
     compare(X.to_numpy(), mean.values, ("none", "at least 20"))

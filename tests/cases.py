@@ -111,6 +111,8 @@ CASES = {
 VARIANTS = ("t-process-several", "t-process-log", "series-gp-constant", "matrix-t")
 VARIANTS += ("multivator-separable", "field-pca-joint", "nugget-gp-varying")
 MAIN = [name for name in CASES if name not in VARIANTS]
+# With the two variants whose algebra is their own.
+DISTINCT = (*MAIN, "series-gp-constant", "t-process-log")
 # `make test` takes these through the contract, and samples the first three. The rest are slow.
 QUICK = ("t-process", "series-gp", "field-pca", "nugget-gp", "matrix-t-series", "multivator")
 # Each holds its draws in a way of its own. Of the others' chains, only the main checks are made.

@@ -12,11 +12,21 @@ from scipy import integrate, stats
 
 import bayesemu as be
 from bayesemu.emulator.description import domains_of
-from tests.cases import CASES, MAIN, QUICK, RUNS, fitted, inputs, new_inputs, row, scalar, several
+from tests.cases import (
+    CASES,
+    DISTINCT,
+    QUICK,
+    RUNS,
+    fitted,
+    inputs,
+    new_inputs,
+    row,
+    scalar,
+    several,
+)
 
 X, NEW = inputs(), new_inputs()
-NAMES = [*MAIN, "series-gp-constant", "t-process-log"]
-ROWS = [row(name) for name in NAMES]
+ROWS = [row(name) for name in DISTINCT]
 ADAPTING = [each for each in ROWS if CASES[each.values[0]].adapts]
 
 
@@ -86,7 +96,11 @@ def test_constant_and_collinear_inputs(name):
 @pytest.mark.parametrize(
     ("name", "kind", "method"),
     [
-        *(row(name, kind, "map") for name in NAMES for kind in ("constant", "rounding", "linear")),
+        *(
+            row(name, kind, "map")
+            for name in DISTINCT
+            for kind in ("constant", "rounding", "linear")
+        ),
         *(row(name, "linear", "nuts", slow=True) for name in QUICK),
     ],
 )

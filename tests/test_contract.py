@@ -14,6 +14,7 @@ import bayesemu as be
 from bayesemu.inference.arviz_bridge import import_arviz
 from tests.cases import (
     CASES,
+    DISTINCT,
     MAIN,
     RUNS,
     SAMPLED,
@@ -130,7 +131,7 @@ def test_as_jax_agrees(emulator, float64):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        *(row(name, "map") for name in (*MAIN, "series-gp-constant", "t-process-log")),
+        *(row(name, "map") for name in DISTINCT),
         sampled_row("series-gp", "nuts"),
         row("stack", "laplace"),
         row("adaptive-gp", "laplace"),
