@@ -3,10 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Compiling every module on installing takes minutes. Python compiles the few that are used.
-INSTALL := -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
+# Takes an environment and what to put in it. Give the path of uv as UV, and it is much quicker.
+# pip takes over if uv fails, as it may behind a mirror that only pip's settings name.
+install = $(if $(UV),$(UV) pip install --quiet --python $(1)/bin/python $(2) ||) \
+	$(1)/bin/python -m pip install --quiet --no-compile $(2)
 
-.PHONY: demo test test-slow test-oldest test-newer lint docs benchmarks
+.PHONY: demo test test-slow test-exhaustive test-oldest test-newer lint docs benchmarks
 
 demo: $(VENV)/.has-core
 	$(BIN)/bayesemu demo
@@ -15,15 +18,20 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
 
 # Two workers fill two cores, so the libraries' own threads would only spin.
+LONG_TESTS := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist loadgroup --core-each
+
 test-slow: $(VENV)/.has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist loadgroup --core-each -m slow
+	$(LONG_TESTS) -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.has-test
+	$(LONG_TESTS) -m exhaustive
 
 test-oldest: .venv-oldest/.has-oldest
-	.venv-oldest/bin/python -m pytest -n 2 -m "not slow" tests/data tests/cli
+	.venv-oldest/bin/python -m pytest -m "not slow" tests/data tests/cli
 
 # The tests that lean most on JAX and ArviZ, and a fit of each model. Give a PYTHON of 3.12 or later.
 test-newer: .venv-newer/.has-newer
-	.venv-newer/bin/python -m pytest -n 2 --dist loadgroup -k "not slow or have_skill and map" \
+	.venv-newer/bin/python -m pytest -k "not slow or have_skill and map" \
 		tests/inference tests/posterior tests/report tests/cli tests/data/test_netcdf.py \
 		tests/data/test_tables.py tests/emulator/test_storage.py \
 		tests/analysis/test_calibration.py::test_a_linear_simulator_has_its_closed_form \
@@ -47,20 +55,20 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-core: pyproject.toml | $(BIN)/python
-	$(BIN)/python $(INSTALL) --editable .
+	$(call install,$(VENV),--editable .)
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python $(INSTALL) --editable ".[$*]"
+	$(call install,$(VENV),--editable ".[$*]")
 	touch $@
 
 .venv-oldest/.has-oldest: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/oldest.py > .venv-oldest/bounds.txt
-	.venv-oldest/bin/python $(INSTALL) --constraint .venv-oldest/bounds.txt --editable ".[test]"
+	$(call install,.venv-oldest,--constraint .venv-oldest/bounds.txt --editable ".[test]")
 	touch $@
 
 .venv-newer/.has-newer: pyproject.toml
 	$(PYTHON) -m venv .venv-newer
-	.venv-newer/bin/python $(INSTALL) --editable ".[test]"
+	$(call install,.venv-newer,--editable ".[test]")
 	touch $@

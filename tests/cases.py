@@ -119,16 +119,20 @@ QUICK = ("t-process", "series-gp", "field-pca", "nugget-gp", "matrix-t-series", 
 SAMPLED = (*QUICK[:3], "stack", "kernel-mixture", "adaptive-gp")
 
 
-def row(name, *others, slow=False):
+def further(*values):
+    """One more case of a test that `.ci/run` has on others. Never a check of coverage."""
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.exhaustive])
+
+
+def row(name, *others, slow=False, exhaustive=False):
     """A model's tests go to one worker, where they share its fits and its compiled code."""
-    slow = slow or name not in QUICK
-    return pytest.param(
-        name, *others, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * slow]
-    )
+    marks = [pytest.mark.xdist_group(name)]
+    marks += [pytest.mark.slow] * (slow or exhaustive or name not in QUICK)
+    return pytest.param(name, *others, marks=marks + [pytest.mark.exhaustive] * exhaustive)
 
 
-def sampled_row(name, *others):
-    return row(name, *others, slow=name not in QUICK[:3])
+def sampled_row(name, *others, exhaustive=False):
+    return row(name, *others, slow=name not in QUICK[:3], exhaustive=exhaustive)
 
 
 def with_levels(X):

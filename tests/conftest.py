@@ -23,6 +23,8 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 # The package sets its own level where speed matters. What the tests compile runs only once.
 jax.config.update("jax_disable_most_optimizations", True)
+# The setting is part of the key, so that without it a child process would compile everything again.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 
 
 def pytest_addoption(parser):

@@ -18,6 +18,7 @@ from tests.cases import (
     QUICK,
     RUNS,
     fitted,
+    further,
     inputs,
     new_inputs,
     row,
@@ -80,7 +81,9 @@ def test_repeated_inputs(name, gap):
 
 
 # A third input compiles everything again, and the other models build their trends as these do.
-@pytest.mark.parametrize("name", [row(name, slow=True) for name in QUICK])
+@pytest.mark.parametrize(
+    "name", [row(name, slow=True, exhaustive=name not in QUICK[:2]) for name in QUICK]
+)
 def test_constant_and_collinear_inputs(name):
     expected = fitted(name).predict(NEW)
     emulator, said = fit(name, X.assign(c=3.0), outputs(name))
@@ -101,7 +104,7 @@ def test_constant_and_collinear_inputs(name):
             for name in DISTINCT
             for kind in ("constant", "rounding", "linear")
         ),
-        *(row(name, "linear", "nuts", slow=True) for name in QUICK),
+        *(row(name, "linear", "nuts", slow=True, exhaustive=name != "t-process") for name in QUICK),
     ],
 )
 def test_outputs_that_the_trend_fits_exactly(name, kind, method):
@@ -120,7 +123,11 @@ def test_outputs_that_the_trend_fits_exactly(name, kind, method):
 
 
 @pytest.mark.parametrize(
-    "name", [row(name, slow=True) for name in (*QUICK, "adaptive-gp", "stack")]
+    "name",
+    [
+        row(name, slow=True, exhaustive=name not in QUICK[:2])
+        for name in (*QUICK, "adaptive-gp", "stack")
+    ],
 )
 def test_a_very_smooth_function_on_a_dense_design(name):
     x = inputs(count=150)
@@ -227,7 +234,7 @@ def test_a_series_that_stops_halfway_is_left_out():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["map", "nuts"])
+@pytest.mark.parametrize("method", ["map", further("nuts")])
 def test_many_inputs_of_which_few_matter(method):
     generator = np.random.default_rng(0)
     x, new = generator.random((80, 20)), generator.uniform(0.1, 0.9, (100, 20))

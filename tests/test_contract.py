@@ -16,6 +16,7 @@ from tests.cases import (
     CASES,
     DISTINCT,
     MAIN,
+    QUICK,
     RUNS,
     SAMPLED,
     exported,
@@ -29,8 +30,16 @@ from tests.cases import (
 ROWS = [row(name) for name in CASES]
 POINT_FITS = [row(name, "map") for name in CASES]
 LAPLACE_FITS = [row(name, "laplace", slow=True) for name in MAIN]
+IN_DEFAULT_FIT = ("t-process", "series-gp", "field-pca", "adaptive-gp", "local-gp", "stack")
 SAMPLED_FITS = [sampled_row(name, "nuts") for name in SAMPLED]
-every_fit = pytest.mark.parametrize(("name", "method"), POINT_FITS + SAMPLED_FITS + LAPLACE_FITS)
+every_fit = pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *POINT_FITS,
+        *SAMPLED_FITS,
+        *(row(name, "laplace", slow=True, exhaustive=name not in IN_DEFAULT_FIT) for name in MAIN),
+    ],
+)
 
 
 @pytest.fixture(params=ROWS)
@@ -134,7 +143,7 @@ def test_as_jax_agrees(emulator, float64):
         *(row(name, "map") for name in DISTINCT),
         sampled_row("series-gp", "nuts"),
         row("stack", "laplace"),
-        row("adaptive-gp", "laplace"),
+        row("adaptive-gp", "laplace", exhaustive=True),
     ],
 )
 def test_as_jax_differentiates(emulator, float64):
@@ -153,6 +162,7 @@ def test_jax_entry_points_ask_for_float64(name):
         emulator.model.numpyro_model(emulator.X, emulator.Y)
 
 
+@pytest.mark.parametrize("name", [row(name, exhaustive=name not in DISTINCT) for name in CASES])
 def test_the_numpyro_model_runs_without_arguments(name, float64):
     emulator = fitted(name)
     model = emulator.model.numpyro_model(emulator.X, emulator.Y)
@@ -279,7 +289,10 @@ def test_fixing_the_fitted_parameters_gives_the_same_mean(name):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [row(name, method, slow=method == "loo") for method in ("mle", "loo") for name in MAIN],
+    [
+        *(row(name, "mle") for name in MAIN),
+        *(row(name, "loo", slow=True, exhaustive=name not in QUICK[:2]) for name in MAIN),
+    ],
 )
 def test_other_point_fits_work(name, method):
     emulator = fitted(name, method)

@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 import bayesemu as be
-from tests.cases import CASES, MAIN, fitted, inputs, new_inputs, row, scalar
+from tests.cases import CASES, MAIN, SAMPLED, fitted, inputs, new_inputs, row, scalar
 
 pytestmark = pytest.mark.slow
 X = inputs()
@@ -16,7 +16,7 @@ NEW = inputs(7, 12).clip(X.min(), X.max(), axis=1)
 @pytest.mark.parametrize(
     "name",
     [
-        row(name)
+        row(name, exhaustive=name not in ("series-gp", "field-pca", "multivator", "local-gp"))
         for name in MAIN
         if CASES[name].simulator is not scalar or name in ("custom", "local-gp")
     ],
@@ -30,7 +30,7 @@ def test_every_kind_of_output_calibrates(name):
     assert data.posterior["a"].std() < 1.5  # The prior's is 2.9.
 
 
-@pytest.mark.parametrize("name", [row(name) for name in MAIN])
+@pytest.mark.parametrize("name", [row(name, exhaustive=name not in SAMPLED) for name in MAIN])
 def test_every_model_has_indices_and_next_runs(name):
     emulator = fitted(name)
     result = be.sensitivity(emulator, samples=1024, draws=4)
@@ -40,12 +40,16 @@ def test_every_model_has_indices_and_next_runs(name):
     assert len(new.drop_duplicates()) == 2
 
 
+# `report/test_report.py` has those of a scalar, a series and a map.
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        *(row(name, "map") for name in (*MAIN, "t-process-log")),
-        row("by-output", "nuts"),
-        row("kernel-mixture", "nuts"),
+        *(
+            row(name, "map", exhaustive=name not in ("multivator", "kernel-mixture", "custom"))
+            for name in (*MAIN, "t-process-log")
+        ),
+        row("by-output", "nuts", exhaustive=True),
+        row("kernel-mixture", "nuts", exhaustive=True),
         row("stack", "laplace"),
     ],
 )

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.cases import further
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.slow
@@ -22,7 +23,7 @@ def call(*command, folder):
     return result.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", further("git")])
 def test_it_runs_once_installed(source, tmp_path):
     copy = tmp_path / "source"
     shutil.copytree(

@@ -17,6 +17,7 @@ from bayesemu.cli.demo import TRUTH
 from bayesemu.inference.options import FitOptions
 from bayesemu.zoo import MODELS
 from tests import notebooks
+from tests.cases import further
 from tests.conftest import ROOT
 
 PAGES = [
@@ -24,6 +25,7 @@ PAGES = [
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
     if "```python" in page.read_text() and page.stem not in ("api", "tutorial")  # Tested below.
 ]
+QUICKEST_NOTEBOOKS = ("ice_sheets", "orbital_maps")
 # Code that only has to run needs no long chains.
 SHORT = {"chains": 2, "warmup": 100, "draws": 100}
 SHORTEN = f"""
@@ -61,14 +63,23 @@ def test_code_in_the_docs_runs(page, short_chains, tmp_path, monkeypatch):
     assert "be" in run_python_of(page)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("path", notebooks.NOTEBOOKS, ids=lambda path: path.stem)
-def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkeypatch):
+def test_notebooks_are_stored_light_and_with_their_pictures(path):
+    assert notebooks.pictures(nbformat.read(path, as_version=4)) > 0
+    assert path.stat().st_size < 500_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path",
+    [path if path.stem in QUICKEST_NOTEBOOKS else further(path) for path in notebooks.NOTEBOOKS],
+    ids=lambda path: path.stem,
+)
+def test_notebooks_run_and_draw_their_pictures(path, tmp_path, monkeypatch):
     for name in ("JUPYTER_RUNTIME_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(name, str(tmp_path))
     stored = notebooks.pictures(nbformat.read(path, as_version=4))
-    assert 0 < stored == notebooks.pictures(notebooks.executed(path, SHORTEN))
-    assert path.stat().st_size < 500_000
+    assert notebooks.pictures(notebooks.executed(path, SHORTEN)) == stored
 
 
 @pytest.mark.slow

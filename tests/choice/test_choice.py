@@ -152,7 +152,7 @@ def test_the_mixture_pays_schwarz_price_for_its_further_parameters():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["map", "nuts"])
+@pytest.mark.parametrize("method", ["map", cases.further("nuts")])
 @pytest.mark.parametrize(
     ("simulator", "models"),
     [

@@ -32,16 +32,8 @@ def test_a_few_runs_of_a_series_that_is_longer_than_the_contest_takes():
     assert emulator.validate(new, cases.series(new, long)).coverage > 0.8
 
 
-@pytest.mark.parametrize(
-    "simulator",
-    [
-        scalar,
-        *(
-            pytest.param(each, marks=pytest.mark.slow)
-            for each in (cases.several, cases.series, cases.field)
-        ),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("simulator", [scalar, cases.several, cases.series, cases.field])
 def test_all_that_could_be_read_from_a_sampled_fit_still_can_be(simulator, tmp_path):
     be.fit(X, simulator(X)).save(tmp_path / "saved.nc")
     emulator, az = be.load(tmp_path / "saved.nc"), import_arviz()

@@ -45,6 +45,7 @@ def test_a_repeated_longitude_and_lazy_coordinates():
     np.testing.assert_array_equal(be.TProcess(fixed=FIXED).fit(X, lazy).Y, Y[:, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_slash_in_a_name(run, tmp_path, float64):
     be.TProcess(fixed=FIXED).fit(X.rename(columns={"b": "dT/dt"}), scalar(X)).save("e.nc")
     (tmp_path / "seen.csv").write_text("value,sd\n52,0.5\n")

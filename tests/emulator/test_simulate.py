@@ -45,6 +45,7 @@ ROWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROWS)
 def test_moments(name):
     model, parameters, labels, mean, covariance = ROWS[name]

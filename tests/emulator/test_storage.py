@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -53,6 +54,7 @@ def test_the_file_is_netcdf_with_a_version(path):
         np.testing.assert_array_equal(dataset["x"], X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -72,11 +74,12 @@ def test_priors_are_saved(make, tmp_path):
     emulator.save(tmp_path / "saved.nc")
     loaded = be.load(tmp_path / "saved.nc").model
     assert loaded == emulator.model
-    np.testing.assert_allclose(
-        loaded.priors["lengthscale"].log_prob(3.0) * 2,
-        make().log_prob(np.full(2, 3.0)).sum(),
-        rtol=1e-6,
-    )
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(
+            loaded.priors["lengthscale"].log_prob(3.0) * 2,
+            make().log_prob(np.full(2, 3.0)).sum(),
+            rtol=1e-6,
+        )
 
 
 def test_awkward_labels_are_saved(tmp_path):

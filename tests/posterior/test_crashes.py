@@ -34,6 +34,7 @@ def test_the_classifier_matches_importance_sampling():
     assert found.score == pytest.approx(np.log(weights.mean()), abs=0.05)
 
 
+@pytest.mark.slow
 def test_new_runs_keep_out_of_a_quarter_that_crashes():
     extended, waves = [], []
     for emulator in map(fit, range(5)):

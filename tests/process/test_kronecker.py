@@ -49,12 +49,14 @@ def prepared(emulator):
 
 def results(emulator, new):
     loo = emulator.loo()
+    with jax.enable_x64(True):  # As the verdict does.
+        errors = posterior_of(emulator).pieces[0].posterior.error_correlation(np.arange(3, 12))
     return {
         "likelihood": emulator.log_likelihood,
         "prediction": emulator.predict(new).to_dataset().to_dataarray(),
         "covariance": emulator.covariance(new),
         "left out": loo.pointwise[["mean", "sd", "log_density"]].to_dataarray(),
-        "errors": posterior_of(emulator).pieces[0].posterior.error_correlation(np.arange(3, 12)),
+        "errors": errors,
     }
 
 
@@ -140,6 +142,7 @@ def test_only_a_whole_grid_with_even_noise_takes_the_route():
     assert prepared(model.fit(GRID, Y, known_variance=NOISE**2)).grid is None
 
 
+@pytest.mark.slow
 def test_a_separable_multivator_agrees_with_dense_algebra(float64):
     X = inputs()
     outputs = several(X).assign(third=np.cos(X["b"]) * X["a"])

@@ -75,6 +75,7 @@ def test_names_may_be_awkward():
     np.testing.assert_allclose(terms.over_runs[:, 2:], np.column_stack([np.log(a), np.exp(b)])[:-3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [be.NuggetGP(), be.MatrixT(), be.Multivator(), be.SeriesGP()])
 def test_every_model_takes_them(model):
     def exact(x):

@@ -162,6 +162,7 @@ def test_draws_of_a_fields_scores_have_them_too():
     assert_moments(sites(model, Y)["component 2/y"]["fn"], mean, variance * NOISY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", PARAMETERS)
 def test_the_density_is_the_fits_own_at_these_runs_and_at_others(row):
     model, Y = bound(row)

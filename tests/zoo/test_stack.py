@@ -87,7 +87,7 @@ def test_error_bars_that_are_too_narrow_are_widened():
     ("models", "simulator"),
     [
         ([be.SeriesGP(), be.FieldPCA(components=3)], cases.series),
-        ([be.MatrixT(), be.Multivator()], cases.several),
+        cases.further([be.MatrixT(), be.Multivator()], cases.several),
         ([be.TProcess(), be.AdaptiveGP()], cases.several),
     ],
 )
