@@ -113,7 +113,7 @@ VARIANTS += ("multivator-separable", "field-pca-joint", "nugget-gp-varying")
 MAIN = [name for name in CASES if name not in VARIANTS]
 # With the two variants whose algebra is their own.
 DISTINCT = (*MAIN, "series-gp-constant", "t-process-log")
-# `make test` takes these through the contract, and samples the first three. The rest are slow.
+# `make test` takes these through the contract, and samples the first. The rest are slow.
 QUICK = ("t-process", "series-gp", "field-pca", "nugget-gp", "matrix-t-series", "multivator")
 # Each holds its draws in a way of its own. Of the others' chains, only the main checks are made.
 SAMPLED = (*QUICK[:3], "stack", "kernel-mixture", "adaptive-gp")
@@ -132,7 +132,7 @@ def row(name, *others, slow=False, exhaustive=False):
 
 
 def sampled_row(name, *others, exhaustive=False):
-    return row(name, *others, slow=name not in QUICK[:3], exhaustive=exhaustive)
+    return row(name, *others, slow=name != QUICK[0], exhaustive=exhaustive)
 
 
 def with_levels(X):

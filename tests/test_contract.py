@@ -79,6 +79,7 @@ def test_predictions_have_skill(name, emulator):
 SHAPED = ("adaptive-gp", "local-gp")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"), [each for each in POINT_FITS if each.values[0] not in SHAPED] + LAPLACE_FITS
 )
@@ -137,6 +138,7 @@ def test_as_jax_agrees(emulator, float64):
 
 
 # The models share the code that averages over draws, and that adds Laplace's uncertainty.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -162,6 +164,7 @@ def test_jax_entry_points_ask_for_float64(name):
         emulator.model.numpyro_model(emulator.X, emulator.Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [row(name, exhaustive=name not in DISTINCT) for name in CASES])
 def test_the_numpyro_model_runs_without_arguments(name, float64):
     emulator = fitted(name)

@@ -9,15 +9,12 @@ import bayesemu as be
 from tests import test_contract as contract
 from tests.cases import KINDS, fit_kind, new_inputs
 
-pytestmark = pytest.mark.xdist_group("kinds")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("kinds")]
 
 
 @pytest.fixture(
     scope="module",
-    params=[
-        *((name, "map") for name in KINDS),
-        *(pytest.param((name, "laplace"), marks=pytest.mark.slow) for name in KINDS),
-    ],
+    params=[(name, method) for method in ("map", "laplace") for name in KINDS],
     ids="-".join,
 )
 def emulator(request):
@@ -47,7 +44,6 @@ def test_it_validates_and_arviz_reads_it(emulator):
     assert emulator.to_arviz().log_likelihood["y"].sizes["run"] == len(emulator.X)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_it_has_a_report(name, tmp_path):
     with warnings.catch_warnings(action="ignore", category=be.EmulatorWarning):

@@ -102,6 +102,7 @@ def test_each_mode_has_its_share(parabola, bounds, share):
     assert (data.posterior["a"] < 0.3).mean() == pytest.approx(share, abs=0.04)
 
 
+@pytest.mark.slow
 def test_an_observation_out_of_reach_draws_a_warning(parabola):
     with warnings.catch_warnings(record=True, action="always") as caught:
         be.calibrate(parabola, be.Observations(1.49, sd=0.01))

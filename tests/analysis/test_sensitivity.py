@@ -48,6 +48,7 @@ def exact(X):
     return model.fit(X, 3 * X["a"] * X["b"] + X["c"])
 
 
+@pytest.mark.slow
 def test_pairs_and_groups(run):
     emulator = exact(be.design.latin_hypercube(CUBE, 64))
     result = be.sensitivity(

@@ -152,6 +152,7 @@ def composed(points):
     return slope + 0.5 * oracles.correlation(b, b, 1.5, "matern32")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["t-process", "series-gp", "series-gp-constant", "matrix-t"])
 def test_a_model_takes_a_composed_kernel(name, tmp_path):
     """Without a trend, each of these has the kriging mean, and a variance in proportion."""
@@ -186,6 +187,7 @@ def test_a_kernel_without_lengthscales_is_the_same_as_its_name():
     np.testing.assert_allclose(emulator.predict(NEW).sd, named.predict(NEW).sd, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_components_of_a_field_take_one_too():
     product = kernels.SquaredExponential(inputs="b") * kernels.SquaredExponential(inputs="a")
     own, named = (

@@ -101,6 +101,7 @@ def test_designs_give_each_level_its_share():
     assert be.design.sobol({"on": stats.bernoulli(0.25)}, 8)["on"].sum() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_numbers", [False, True])
 def test_indices_and_next_runs_keep_to_the_levels(emulator, as_numbers):
     if as_numbers:  # Nothing is declared.
@@ -128,6 +129,7 @@ def test_calibration_sums_over_the_levels(emulator):
     np.testing.assert_allclose(shares, reach / reach.sum(), atol=0.06)
 
 
+@pytest.mark.slow
 def test_levels_go_through_the_command_line(run):
     run("design a=0:1 scheme=bin,bulk,mixed layers=1:3:int on=true,false --runs 30 -o x.csv")
     x = pd.read_csv("x.csv", index_col=0)

@@ -79,6 +79,7 @@ def test_the_mahalanobis_distance_follows_its_reference(model):
     assert stats.kstest(shares, "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_under_nuts_the_reference_is_simulated():
     """With the variance sampled under nearly 1/σ², it must come out as the t process's F."""
     priors = {"variance": dist.InverseGamma(0.001, 0.001)}

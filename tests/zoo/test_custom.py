@@ -31,6 +31,7 @@ def seasonal():
     return Matern52(lengthscale, inputs=["b"]) * repeating + variance * bump + Nugget(1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["map", "mle", "loo"])
 def test_written_as_custom_a_t_process_is_the_same(method):
     priors = {

@@ -145,6 +145,7 @@ def assert_moments(process, mean, covariance):
     np.testing.assert_allclose((np.cov(flat.T) - covariance) / np.outer(sd, sd), 0, atol=0.035)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", PARAMETERS)
 def test_draws_of_y_have_the_moments_of_the_dense_oracle(row):
     model, Y = bound(row)
@@ -154,6 +155,7 @@ def test_draws_of_y_have_the_moments_of_the_dense_oracle(row):
     assert_moments(site["fn"], *ROWS[row][2]())
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("field-pca")
 def test_draws_of_a_fields_scores_have_them_too():
     model, Y = be.FieldPCA(components=2, fixed=SHARED), cases.field(X)
@@ -175,6 +177,7 @@ def test_the_density_is_the_fits_own_at_these_runs_and_at_others(row):
         assert changed == pytest.approx(model.fit(X, other).log_likelihood, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("t-process")
 def test_predictive_draws_y_afresh_and_in_the_datas_units():
     Y = cases.scalar(X)
@@ -189,6 +192,7 @@ def test_predictive_draws_y_afresh_and_in_the_datas_units():
         assert site["fn"].log_prob(value) == pytest.approx(model.fit(X, Y).log_likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("multivator")
 def test_blanks_stay_blank():
     model, Y = bound("multivator")

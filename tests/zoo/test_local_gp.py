@@ -49,6 +49,7 @@ def test_with_every_run_as_a_neighbour_it_is_exact(anchors, series):
     np.testing.assert_allclose(*(one[:, :: one.shape[1] // 3] for one in each), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_exact_likelihood(float64):
     each = []
     for model in (be.LocalGP(neighbours=24), be.AdaptiveGP()):
@@ -73,6 +74,7 @@ def vecchia_covariance(emulator):
     return np.linalg.inv(precision)
 
 
+@pytest.mark.slow
 def test_with_few_neighbours_the_likelihood_and_the_draws_are_those_of_the_blocks(sparse, float64):
     expected = vecchia_covariance(sparse)
     assert np.abs(expected - dense(None)[:24, :24]).max() > 0.01

@@ -70,6 +70,7 @@ def test_intervals_cover_draws_from_the_model():
     np.testing.assert_allclose(np.mean(covered, axis=(0, 1)), 0.95, atol=0.04)
 
 
+@pytest.mark.slow
 def test_the_default_fit_finds_versions_of_a_simulator():
     Y, new = drawn(2, 0)
     emulator = be.fit(X, Y[["middle", "coarse"]], method="map")

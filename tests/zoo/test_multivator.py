@@ -114,6 +114,7 @@ def test_the_papers_options_tie_lengthscales(roughness, axis):
     assert joint.log_likelihood > staged.log_likelihood
 
 
+@pytest.mark.slow
 def test_the_stages_begin_with_separate_t_processes():
     staged = point(fitted("multivator", "staged"))
     alone = be.TProcess(kernel="squared_exponential").fit(X, several(X), method="mle")

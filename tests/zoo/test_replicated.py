@@ -43,6 +43,7 @@ def test_likelihood_and_prediction_are_those_of_all_the_runs():
     np.testing.assert_allclose(emulator.covariance(new), covariance, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [be.NuggetGP(noise="varying"), be.Replicated()], ids=repr)
 def test_intervals_cover_where_the_noise_is_low_and_where_it_is_high(model):
     of_runs, of_means, ratios = [], [], []

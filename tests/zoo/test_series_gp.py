@@ -68,6 +68,7 @@ def test_the_constant_model_against_dense_algebra(beta, times):
     np.testing.assert_allclose(emulator.covariance(NEW), covariance, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [TIMES, UNEVEN], ids=["even", "uneven"])
 @pytest.mark.parametrize("known", [{}, {"beta": [3, 0.1, 1, 0.01, 0]}], ids=["integrated", "known"])
 def test_the_constant_model_leaves_out_whole_runs(known, times):
