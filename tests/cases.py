@@ -120,7 +120,7 @@ SAMPLED = (*QUICK[:3], "stack", "kernel-mixture", "adaptive-gp")
 
 
 def further(*values):
-    """One more case of a test that `.ci/run` has on others. Never a check of coverage."""
+    """One more case of a test that `.ci/run` has on others. Never a test of coverage."""
     return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.exhaustive])
 
 

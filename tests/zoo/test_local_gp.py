@@ -129,8 +129,7 @@ def test_intervals_cover_draws_from_the_model():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 @pytest.mark.parametrize(
-    ("simulator", "count"),
-    [(cases.scalar, MANY), (cases.series, FEWER), cases.further(cases.field, FEWER)],
+    ("simulator", "count"), [(cases.scalar, MANY), (cases.series, FEWER), (cases.field, FEWER)]
 )
 def test_the_default_fit_of_many_runs_keeps_the_whole_contract(simulator, count, tmp_path):
     x, new = inputs(count=count), inputs(1, 500)
