@@ -45,6 +45,7 @@ def _results():
         "a mixture's emulator": cases.fitted("kernel-mixture"),
         "a field's emulator": cases.fitted("field-pca"),
         "a multivator's emulator": cases.fitted("multivator"),
+        "a stack's emulator": cases.fitted("stack"),
         "a prediction": emulator.predict(cases.new_inputs()),
         "a validation": loo,
         "a verdict": loo.verdict(),
