@@ -9,29 +9,26 @@ unexport PYTHONDONTWRITEBYTECODE
 install = $(if $(UV),$(UV) pip install --quiet --python $(1)/bin/python $(2) ||) \
 	$(1)/bin/python -m pip install --quiet --no-compile $(2)
 
-.PHONY: demo test test-slow test-exhaustive test-oldest test-newer lint docs benchmarks
+.PHONY: demo test test-slow test-oldest test-newer lint docs benchmarks
 
 demo: $(VENV)/.has-core
 	$(BIN)/bayesemu demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow" --durations=15
 
 # Two workers fill two cores, so the libraries' own threads would only spin.
-LONG_TESTS := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist loadgroup --core-each
+LONG_TESTS := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist loadgroup --core-each --durations=40
 
 test-slow: $(VENV)/.has-test
-	$(LONG_TESTS) -m "slow and not exhaustive"
-
-test-exhaustive: $(VENV)/.has-test
-	$(LONG_TESTS) -m exhaustive
+	$(LONG_TESTS) -m slow
 
 test-oldest: .venv-oldest/.has-oldest
 	.venv-oldest/bin/python -m pytest -m "not slow" tests/data tests/cli
 
 # The tests that lean most on JAX and ArviZ, and a fit of each model. Give a PYTHON of 3.12 or later.
 test-newer: .venv-newer/.has-newer
-	.venv-newer/bin/python -m pytest -m "not exhaustive" \
+	.venv-newer/bin/python -m pytest \
 		-k "not slow or have_skill and map or priors_are_saved or arviz and (series-gp or field-pca)" \
 		tests/inference tests/posterior tests/report tests/cli tests/data/test_netcdf.py \
 		tests/data/test_tables.py tests/emulator/test_storage.py \

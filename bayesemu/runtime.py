@@ -104,13 +104,19 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
             stop.set()
 
 
+def first_alone(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map in threads, once the first item has compiled for the others."""
+    tasks = list(items)
+    return in_threads(function, tasks[:1]) + in_threads(function, tasks[1:])
+
+
 def current_executor() -> Any:
     return _executor.get()
 
 
 @contextmanager
 def using(executor: Any) -> Iterator[None]:
-    """Inside the block, `spread` sends its tasks to this executor, if it is not None."""
+    """Inside the block, `distribute` sends its tasks to this executor, if it is not None."""
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise InputError(
             "executor must be from concurrent.futures, or a dask.distributed.Client, not "
@@ -141,14 +147,13 @@ def _on_workers(client: Any, function: Any) -> Any:
     return sent[function]
 
 
-def spread(
+def distribute(
     function: Callable[[Item], Result], items: Iterable[Item], compiled: bool = False
 ) -> list[Result]:
     """Map in order, on the executor in use or else in threads. For one, all must pickle."""
     tasks, executor = list(items), _executor.get()
-    if executor is None:  # The first compiles for the others.
-        alone = 0 if compiled else 1
-        return in_threads(function, tasks[:alone]) + in_threads(function, tasks[alone:])
+    if executor is None:
+        return (in_threads if compiled else first_alone)(function, tasks)
     if hasattr(executor, "get_executor"):  # Dask's own view of a Client as an executor.
         function, executor = _on_workers(executor, function), executor.get_executor(pure=False)
     futures = [executor.submit(_as_worker, function, task) for task in tasks]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 import bayesemu as be
+from bayesemu.emulator.fitting import bind
 from bayesemu.process.density import condition
 from benchmarks.measure import in_new_process, median_times, report, timed
 
@@ -30,7 +31,7 @@ def main() -> None:
     values = {"lengthscale": np.ptp(X.values, axis=0), "nugget": 1e-3}
     values |= {"time_lengthscale": 20.0, "time_nugget": 1e-3}
     with jax.enable_x64(True):
-        density = jax.device_put(model._density(model._gather(X, Y, None)))
+        density = jax.device_put(bind(model, model._gather(X, Y, None)).density())
         likelihood = jax.jit(lambda density, values: density.at(values).log_prob(density.runs.y))
         (ours,) = median_times(lambda: float(likelihood(density, values)), repeats=21)
         state = condition(density, values).solved

@@ -58,10 +58,10 @@ def gradients_of(model: Any, X: Any, Y: Any, count: int = 1) -> Callable[[], obj
     """A function that evaluates a fit's density and its gradient so many times, in float64."""
     import jax
 
+    from bayesemu.emulator.fitting import bind
     from bayesemu.inference.optimise import evaluate
-    from bayesemu.posterior.fitting import target_of
 
-    target, position = target_of(model._density(model._gather(X, Y, None)))
+    target, position = bind(model, model._gather(X, Y, None)).density().target()
     target = jax.device_put(target)
     assert np.isfinite(evaluate(target, position)[0])
     return lambda: [evaluate(target, position) for _ in range(count)]

@@ -17,8 +17,8 @@ from scipy import special
 from scipy.stats import qmc
 
 import bayesemu as be
-from bayesemu.analysis.bank import Bank
 from bayesemu.analysis.calibration import model_of
+from bayesemu.analysis.emulator_set import EmulatorSet
 from bayesemu.analysis.implausibility import USUAL_CUTOFF, Wave
 from bayesemu.analysis.observations import located
 from bayesemu.analysis.predicted import in_order, predictor
@@ -39,16 +39,19 @@ def _interval(values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
 
 
 def cases(emulator: Any, problem: Problem, error: float, count: int | None) -> Iterator[dict]:
-    bank, generator = Bank(emulator), np.random.default_rng(0)
-    space, truths = bank.space(None), problem.new_Y.values.reshape(len(problem.new_Y), -1)
+    emulator_set, generator = EmulatorSet(emulator), np.random.default_rng(0)
+    space, truths = emulator_set.space(None), problem.new_Y.values.reshape(len(problem.new_Y), -1)
     size = truths.shape[1]
     cells = (
         np.arange(size) if count is None else ((np.arange(count) + 0.7) * size / count).astype(int)
     )
     given = np.full(size, np.nan)
     given[cells] = truths[0, cells]
-    seen = located(be.Observations(given, sd=error), bank)
-    model, (source,) = model_of(bank, seen, space, None, {}), bank.sources(seen.places)
+    seen = located(be.Observations(given, sd=error), emulator_set)
+    model, (source,) = (
+        model_of(emulator_set, seen, space, None, {}),
+        emulator_set.sources(seen.places),
+    )
     reduction, predict = model.reduction, predictor(source, seen, space.names)
 
     def reduced(unit: np.ndarray) -> list[np.ndarray]:
@@ -64,9 +67,7 @@ def cases(emulator: Any, problem: Problem, error: float, count: int | None) -> I
 
     def log_likelihood(mean: np.ndarray, own: np.ndarray, value: np.ndarray) -> np.ndarray:
         gap = mean - (reduction.projection @ value)[: reduction.count]
-        return special.logsumexp(
-            LOG_WEIGHTS[:, None] - sum(small.by_factor(gap, own, np)) / 2, axis=0
-        )
+        return special.logsumexp(LOG_WEIGHTS[:, None] - sum(small.by_factor(gap, own)) / 2, axis=0)
 
     free, everywhere = (
         np.flatnonzero(space.varies),
@@ -79,7 +80,7 @@ def cases(emulator: Any, problem: Problem, error: float, count: int | None) -> I
         value = y[cells] + generator.normal(0, error, cells.size)
         many = cells.size > FEW_VALUES
         wave = Wave(
-            bank,
+            emulator_set,
             seen._replace(value=value),
             USUAL_CUTOFF,
             1,

@@ -113,26 +113,29 @@ VARIANTS += ("multivator-separable", "field-pca-joint", "nugget-gp-varying")
 MAIN = [name for name in CASES if name not in VARIANTS]
 # With the two variants whose algebra is their own.
 DISTINCT = (*MAIN, "series-gp-constant", "t-process-log")
-# `make test` takes these through the contract, and samples the first. The rest are slow.
-QUICK = ("t-process", "series-gp", "field-pca", "nugget-gp", "matrix-t-series", "multivator")
+# `make test` takes these through the contract. The rest are slow.
+QUICK = ("t-process", "series-gp", "field-pca", "adaptive-gp", "stack")
 # Each holds its draws in a way of its own. Of the others' chains, only the main checks are made.
-SAMPLED = (*QUICK[:3], "stack", "kernel-mixture", "adaptive-gp")
+SAMPLED = (*QUICK, "kernel-mixture")
 
 
-def further(*values):
-    """One more case of a test that `.ci/run` has on others. Never a test of coverage."""
-    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.exhaustive])
-
-
-def row(name, *others, slow=False, exhaustive=False):
+def row(name, *others, slow=False, marks=()):
     """A model's tests go to one worker, where they share its fits and its compiled code."""
-    marks = [pytest.mark.xdist_group(name)]
-    marks += [pytest.mark.slow] * (slow or exhaustive or name not in QUICK)
-    return pytest.param(name, *others, marks=marks + [pytest.mark.exhaustive] * exhaustive)
+    marks = [pytest.mark.xdist_group(name), *marks]
+    if slow or name not in QUICK:
+        marks.append(pytest.mark.slow)
+    return pytest.param(name, *others, marks=marks)
 
 
-def sampled_row(name, *others, exhaustive=False):
-    return row(name, *others, slow=name != QUICK[0], exhaustive=exhaustive)
+def sampled_row(name, *others):
+    return row(name, *others, slow=name != "t-process")
+
+
+def short_of(goal, measured):
+    """Marks a test of a goal that is not met yet."""
+    return pytest.mark.xfail(
+        reason=f"{measured}, against {goal}", strict=True, raises=AssertionError
+    )
 
 
 def with_levels(X):

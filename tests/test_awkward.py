@@ -11,14 +11,11 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import bayesemu as be
-from bayesemu.emulator.description import domains_of
 from tests.cases import (
     CASES,
     DISTINCT,
-    QUICK,
     RUNS,
     fitted,
-    further,
     inputs,
     new_inputs,
     row,
@@ -27,6 +24,8 @@ from tests.cases import (
 )
 
 X, NEW = inputs(), new_inputs()
+# One model for each way of preparing the runs.
+PREPARING = ("t-process", "series-gp", "nugget-gp", "matrix-t-series", "multivator", "field-pca")
 ROWS = [row(name) for name in DISTINCT]
 ADAPTING = [each for each in ROWS if CASES[each.values[0]].adapts]
 
@@ -70,7 +69,7 @@ def test_repeated_inputs(name, gap):
     assert_sound(fit(name, x, different)[0])
     noise = (
         "nugget"
-        if name == "stack" or "noise_variance" not in domains_of(model)
+        if name == "stack" or "noise_variance" not in model._domains()
         else "noise_variance"
     )
     with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
@@ -81,9 +80,7 @@ def test_repeated_inputs(name, gap):
 
 
 # A third input compiles everything again, and the other models build their trends as these do.
-@pytest.mark.parametrize(
-    "name", [row(name, slow=True, exhaustive=name not in QUICK[:2]) for name in QUICK]
-)
+@pytest.mark.parametrize("name", [row(name, slow=True) for name in PREPARING])
 def test_constant_and_collinear_inputs(name):
     expected = fitted(name).predict(NEW)
     emulator, said = fit(name, X.assign(c=3.0), outputs(name))
@@ -104,7 +101,7 @@ def test_constant_and_collinear_inputs(name):
             for name in DISTINCT
             for kind in ("constant", "rounding", "linear")
         ),
-        *(row(name, "linear", "nuts", slow=True, exhaustive=name != "t-process") for name in QUICK),
+        *(row(name, "linear", "nuts", slow=True) for name in PREPARING),
     ],
 )
 def test_outputs_that_the_trend_fits_exactly(name, kind, method):
@@ -124,10 +121,7 @@ def test_outputs_that_the_trend_fits_exactly(name, kind, method):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        row(name, slow=True, exhaustive=name not in QUICK[:2])
-        for name in (*QUICK, "adaptive-gp", "stack")
-    ],
+    [row(name, slow=True) for name in (*PREPARING, "adaptive-gp", "stack")],
 )
 def test_a_very_smooth_function_on_a_dense_design(name):
     x = inputs(count=150)
@@ -234,7 +228,7 @@ def test_a_series_that_stops_halfway_is_left_out():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["map", further("nuts")])
+@pytest.mark.parametrize("method", ["map", "nuts"])
 def test_many_inputs_of_which_few_matter(method):
     generator = np.random.default_rng(0)
     x, new = generator.random((80, 20)), generator.uniform(0.1, 0.9, (100, 20))
@@ -251,6 +245,20 @@ def test_many_inputs_of_which_few_matter(method):
     assert (
         "next to no skill" in fit(None, x, generator.normal(size=80), be.TProcess(), **options)[1]
     )
+
+
+@pytest.mark.slow
+def test_laplace_warns_of_no_skill_as_a_point_fit_does():
+    """Both tune a lengthscale for each input to the runs, which makes noise look predictable."""
+    model, warned = be.TProcess(trend="constant"), []
+    for seed in range(10):
+        generator = np.random.default_rng(seed)
+        x, y = generator.random((40, 10)), generator.normal(size=40)
+        warned.append(
+            ["no skill" in fit(None, x, y, model, method=each)[1] for each in ("map", "laplace")]
+        )
+    by_map, by_laplace = np.sum(warned, axis=0)
+    assert by_map >= 8 and by_laplace >= 8
 
 
 def test_limits_are_refused_with_the_memory_needed(compilations):

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from dataclasses import FrozenInstanceError, replace
+from functools import cache
 
 import jax
 import numpy as np
@@ -11,12 +12,13 @@ import xarray as xr
 from numpyro import handlers
 
 import bayesemu as be
+from bayesemu.emulator.emulator import posterior_of
 from bayesemu.inference.arviz_bridge import import_arviz
+from bayesemu.posterior.posterior import moments
 from tests.cases import (
     CASES,
     DISTINCT,
     MAIN,
-    QUICK,
     RUNS,
     SAMPLED,
     exported,
@@ -25,19 +27,19 @@ from tests.cases import (
     new_inputs,
     row,
     sampled_row,
+    short_of,
 )
 
 ROWS = [row(name) for name in CASES]
 POINT_FITS = [row(name, "map") for name in CASES]
 LAPLACE_FITS = [row(name, "laplace", slow=True) for name in MAIN]
-IN_DEFAULT_FIT = ("t-process", "series-gp", "field-pca", "adaptive-gp", "local-gp", "stack")
-SAMPLED_FITS = [sampled_row(name, "nuts") for name in SAMPLED]
+# `solvers/test_methods.py` has every method. Draws add more only with many cells, or with a skew.
 every_fit = pytest.mark.parametrize(
     ("name", "method"),
     [
         *POINT_FITS,
-        *SAMPLED_FITS,
-        *(row(name, "laplace", slow=True, exhaustive=name not in IN_DEFAULT_FIT) for name in MAIN),
+        *(row(name, "nuts", slow=True) for name in ("series-gp", "adaptive-gp")),
+        *(row(name, "laplace", slow=name == "series-gp") for name in ("series-gp", "adaptive-gp")),
     ],
 )
 
@@ -75,32 +77,44 @@ def test_predictions_have_skill(name, emulator):
     assert emulator.validate(X, Y).rmse < 0.25 * np.sqrt(np.var(np.asarray(Y), axis=0).mean())
 
 
-# AdaptiveGP's card warns against a point fit of so many parameters, which covers 79% here.
-SHAPED = ("adaptive-gp", "local-gp")
+# These fits of 24 noisy runs are overconfident, as their cards and docs/fitting.md warn.
+FLOORS = {"map": 0.8, "laplace": 0.87, "nuts": 0.87}
+SHORT = {}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "method"), [each for each in POINT_FITS if each.values[0] not in SHAPED] + LAPLACE_FITS
-)
-def test_intervals_cover(name, method):
-    """Over several ensembles, since any one of 24 runs may hide its noise."""
+@cache
+def coverage(name, method):
+    """Of 95% intervals, over several ensembles, since any one of 24 runs may hide its noise."""
     case, covered = CASES[name], []
-    seeds, least = (6, 0.8) if method == "map" else (12, 0.87)
-    if name in SHAPED:
-        least = 0.8
-    # With so few runs, its mode may miss the noise, as docs/fitting.md warns.
-    elif method == "laplace" and name == "nugget-gp":
-        method = "nuts"
-    # Its card warns of noisy outputs. Its reproduction's test checks a function with none.
-    elif name == "kernel-mixture":
-        least = 0.8
-    for seed in range(seeds):
+    for seed in range(6 if method == "map" else 12):
         X, new = inputs(seed), inputs(100 + seed, 32)
         with warnings.catch_warnings(action="ignore"):
             emulator = case.model.fit(X, case.simulator(X), method=method, draws=500)
             covered.append(emulator.validate(new, case.simulator(new)).coverage)
-    assert least < np.mean(covered) < 0.995
+    return np.mean(covered)
+
+
+def coverage_row(name, method):
+    measured = SHORT.get((name, method))
+    return row(name, method, marks=[short_of(FLOORS[method], measured)] if measured else [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *(coverage_row(*each.values) for each in POINT_FITS + LAPLACE_FITS),
+        coverage_row("nugget-gp", "nuts"),
+    ],
+)
+def test_intervals_cover(name, method):
+    assert FLOORS[method] < coverage(name, method) < 0.995
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [row(name) for name, method in SHORT if method == "laplace"])
+def test_the_overconfident_fits_by_laplace_get_no_worse(name):
+    assert coverage(name, "laplace") > 0.8
 
 
 @every_fit
@@ -144,8 +158,7 @@ def test_as_jax_agrees(emulator, float64):
     [
         *(row(name, "map") for name in DISTINCT),
         sampled_row("series-gp", "nuts"),
-        row("stack", "laplace"),
-        row("adaptive-gp", "laplace", exhaustive=True),
+        row("adaptive-gp", "laplace"),
     ],
 )
 def test_as_jax_differentiates(emulator, float64):
@@ -165,7 +178,7 @@ def test_jax_entry_points_ask_for_float64(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [row(name, exhaustive=name not in DISTINCT) for name in CASES])
+@pytest.mark.parametrize("name", ROWS)
 def test_the_numpyro_model_runs_without_arguments(name, float64):
     emulator = fitted(name)
     model = emulator.model.numpyro_model(emulator.X, emulator.Y)
@@ -223,19 +236,12 @@ def test_an_emulator_pickles_in_double_precision(emulator):
 
 
 @every_fit
-def test_it_serves_history_matching(name, emulator):
-    X = new_inputs()
-    prediction = emulator.predict(X)
-    value = CASES[name].model._gather(X, CASES[name].simulator(X), None).y[1]
-    value[: value.size // 2] = np.nan
-    match = be.history_match(emulator, be.Observations(value, sd=0.5), samples=2048)
-    mean, sd = (each.values.reshape(3, -1) for each in (prediction.mean, prediction.sd))
-    expected = np.nanmax(np.abs(mean - value) / np.sqrt(sd**2 + 0.25), axis=1)
-    if emulator.model.transform or name == "stack":  # Those are judged by their own distributions.
-        assert (match.allows(X) == (expected < 3)).all()
-    else:
-        np.testing.assert_allclose(match.implausibility(X), expected, rtol=1e-7)
-    assert 0 < match.fraction < 1
+def test_some_cells_are_predicted_as_they_are_among_all(emulator, float64):
+    """Analyses ask only for the cells that were observed."""
+    posterior, x = posterior_of(emulator), new_inputs().to_numpy()
+    cells = np.arange(posterior.runs.width)[::-3]
+    whole = np.array(moments(posterior, x, True))
+    np.testing.assert_allclose(moments(posterior, x, True, cells), whole[..., cells], rtol=1e-7)
 
 
 @every_fit
@@ -290,11 +296,12 @@ def test_fixing_the_fitted_parameters_gives_the_same_mean(name):
     )
 
 
+# The objective of "loo" differentiates leave-one-out, which these processes have of their own.
 @pytest.mark.parametrize(
     ("name", "method"),
     [
         *(row(name, "mle") for name in MAIN),
-        *(row(name, "loo", slow=True, exhaustive=name not in QUICK[:2]) for name in MAIN),
+        *(row(name, "loo", slow=True) for name in ("series-gp", "matrix-t-series", "multivator")),
     ],
 )
 def test_other_point_fits_work(name, method):

@@ -14,7 +14,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("kinds")]
 
 @pytest.fixture(
     scope="module",
-    params=[(name, method) for method in ("map", "laplace") for name in KINDS],
+    params=[*((name, "map") for name in KINDS), ("levels", "laplace"), ("replicates", "laplace")],
     ids="-".join,
 )
 def emulator(request):

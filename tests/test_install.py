@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pytest
 
-from tests.cases import further
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.slow
@@ -23,7 +22,7 @@ def call(*command, folder):
     return result.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", further("git")])
+@pytest.mark.parametrize("source", ["wheel", "git"])
 def test_it_runs_once_installed(source, tmp_path):
     copy = tmp_path / "source"
     shutil.copytree(

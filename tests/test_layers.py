@@ -11,10 +11,11 @@ from tests.conftest import ROOT
 
 # Each may use those of earlier steps. Those within a step stand beside each other.
 STEPS = [
-    ["errors", "compiled_code", "display"],
+    ["errors", "compiled_code", "display", "rules"],
     ["runtime", "limits"],
     ["numerics", "data"],
-    ["kernels", "inference"],
+    ["kernels", "inference", "distributions"],
+    ["solvers"],
     ["process"],
     ["posterior"],
     ["validation"],

@@ -17,7 +17,6 @@ from bayesemu.cli.demo import TRUTH
 from bayesemu.inference.options import FitOptions
 from bayesemu.zoo import MODELS
 from tests import notebooks
-from tests.cases import further
 from tests.conftest import ROOT
 
 PAGES = [
@@ -25,7 +24,6 @@ PAGES = [
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
     if "```python" in page.read_text() and page.stem not in ("api", "tutorial")  # Tested below.
 ]
-QUICKEST_NOTEBOOKS = ("ice_sheets", "orbital_maps")
 # Code that only has to run needs no long chains.
 SHORT = {"chains": 2, "warmup": 100, "draws": 100}
 SHORTEN = f"""
@@ -72,7 +70,7 @@ def test_notebooks_are_stored_light_and_with_their_pictures(path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
-    [path if path.stem in QUICKEST_NOTEBOOKS else further(path) for path in notebooks.NOTEBOOKS],
+    notebooks.NOTEBOOKS,
     ids=lambda path: path.stem,
 )
 def test_notebooks_run_and_draw_their_pictures(path, tmp_path, monkeypatch):

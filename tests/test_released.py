@@ -13,7 +13,7 @@ RELEASES = {
 }
 # `be.fit` samples only where that is cheap. All that could be read from its fits still can be.
 # A match of many values no longer rules out the truth. A cutoff or a rank means what it did.
-NEW_DEFAULTS = {
+SINCE_A48D2A4 = {
     "fit": ["method has another default"],
     "history_match": ["cutoff has another default", "rank has another default"],
 }
@@ -58,7 +58,9 @@ def test_names_and_arguments_remain(release):
     pinned, now = RELEASES[release]["names"], interface.names()
     assert [name for name in pinned if name not in now] == []
     found = {name: breaks(before, now[name]) for name, before in pinned.items()}
-    assert {name: each for name, each in found.items() if each} == NEW_DEFAULTS
+    assert {name: each for name, each in found.items() if each} == (
+        SINCE_A48D2A4 if release == "a48d2a4" else {}
+    )
 
 
 @pytest.mark.parametrize("release", RELEASES)

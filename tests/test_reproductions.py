@@ -74,7 +74,7 @@ def series_gp(row):
 
 def stack(row):
     members = [row(name)[INTERVAL_SCORE] for name in ("TProcess() ", "AdaptiveGP() ")]
-    assert row("])")[INTERVAL_SCORE] < max(members) and row("])")[COVERAGE] > 0.88
+    assert row("])")[INTERVAL_SCORE] <= min(members) and row("])")[COVERAGE] > 0.88
 
 
 def t_process(row):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.analysis.bank import Bank
 from bayesemu.analysis.calibration_model import CalibrationModel
+from bayesemu.analysis.emulator_set import EmulatorSet
 from bayesemu.analysis.observations import Located
 from bayesemu.analysis.predicted import in_order, predictor
 from bayesemu.compiled_code import compiled_plainly
@@ -44,7 +44,7 @@ def _warn_of_misfit(misses: np.ndarray, labels: list[str]) -> None:
 
 
 def of_observations(
-    bank: Bank,
+    emulator_set: EmulatorSet,
     seen: Located,
     space: Space,
     model: CalibrationModel,
@@ -56,7 +56,7 @@ def of_observations(
     kept = _thinned(x.shape[1], min(MOST_VALUES // (len(x) * seen.value.size), x.shape[1]))
     points = x[:, kept].reshape(-1, x.shape[2])
     flat = {name: drawn[name][:, kept].reshape(len(points), -1) for name in model.priors}
-    predictors = [predictor(each, seen, space.names) for each in bank.sources(seen.places)]
+    predictors = [predictor(each, seen, space.names) for each in emulator_set.sources(seen.places)]
     normals = [one(points) for one in predictors]
     discrepancy, (mean, variance) = model.discrepancy_at(flat), in_order(normals, model.order)
     sd = np.sqrt(variance + discrepancy + np.where(mean > seen.value, model.above, model.below))
@@ -82,11 +82,11 @@ def of_observations(
     }
 
 
-def constants(bank: Bank, seen: Located, space: Space) -> xr.Dataset:
+def constants(emulator_set: EmulatorSet, seen: Located, space: Space) -> xr.Dataset:
     """What plots need: each observation's sd and place, and the range of each input's prior."""
     variables, outputs, steps = [], [], np.full(seen.value.size, np.nan)
     for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
-        layout = runs_of(bank.emulators[owner]).layout
+        layout = runs_of(emulator_set.emulators[owner]).layout
         place = dict(
             zip(
                 layout.dims,
@@ -94,7 +94,7 @@ def constants(bank: Bank, seen: Located, space: Space) -> xr.Dataset:
                 strict=True,
             )
         )
-        variables.append(_variable_names(bank)[owner])
+        variables.append(_variable_names(emulator_set)[owner])
         outputs.append(
             str(layout.cells.get_index("output")[place["output"][0]]) if "output" in place else ""
         )
@@ -110,39 +110,41 @@ def constants(bank: Bank, seen: Located, space: Space) -> xr.Dataset:
     )
 
 
-def _variable_names(bank: Bank) -> list[str]:
+def _variable_names(emulator_set: EmulatorSet) -> list[str]:
     """Each differs from the others, and from every dimension."""
     taken = {
         name
-        for each in bank.emulators
+        for each in emulator_set.emulators
         for name in (*runs_of(each).layout.dims, *runs_of(each).layout.cells.coords)
     }
     return [
-        f"{name}_{at}" if name in (*bank.names[:at], *taken) else name
-        for at, name in enumerate(bank.names)
+        f"{name}_{at}" if name in (*emulator_set.names[:at], *taken) else name
+        for at, name in enumerate(emulator_set.names)
     ]
 
 
 def _apart(posterior: Posterior, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """One draw at each point. Each has its own, or all would share one error of the emulator."""
-    values = np.full((len(points), posterior.width), np.nan)
+    values = np.full((len(points), posterior.runs.width), np.nan)
     for start in range(0, len(points), PROJECTED_AT_ONCE):
         rows = np.arange(start, start + PROJECTED_AT_ONCE) % len(points)
-        draws = posterior.sample(points[rows], True, 4, generator)
+        draws = posterior.joint(points[rows], True).sample(4, generator)
         values[rows] = draws[np.arange(rows.size) % 4, np.arange(rows.size)]
     return values
 
 
-def projections(bank: Bank, space: Space, x: np.ndarray, seed: int) -> xr.Dataset:
+def projections(emulator_set: EmulatorSet, space: Space, x: np.ndarray, seed: int) -> xr.Dataset:
     """Every output at evenly spaced draws of the inputs, with the emulator's own error."""
-    room = PROJECTED_VALUES // (len(x) * sum(posterior_of(each).width for each in bank.emulators))
+    room = PROJECTED_VALUES // (
+        len(x) * sum(runs_of(each).width for each in emulator_set.emulators)
+    )
     kept = _thinned(x.shape[1], min(room, MOST_PROJECTIONS))
     points, generator, variables = (
         x[:, kept].reshape(-1, x.shape[2]),
         np.random.default_rng(seed),
         dict[str, xr.DataArray](),
     )
-    for name, emulator in zip(_variable_names(bank), bank.emulators, strict=True):
+    for name, emulator in zip(_variable_names(emulator_set), emulator_set.emulators, strict=True):
         own = points[:, [space.names.index(each) for each in runs_of(emulator).inputs.names]]
         values = _apart(posterior_of(emulator), own, generator)
         labelled = runs_of(emulator).layout.label(
@@ -150,6 +152,6 @@ def projections(bank: Bank, space: Space, x: np.ndarray, seed: int) -> xr.Datase
         )
         labelled = labelled.rename(run="draw").assign_coords(chain=np.arange(len(x)))
         own_coords = [each for each in labelled.coords if each not in labelled.dims]
-        variables[name] = labelled.drop_vars(own_coords if len(bank.names) > 1 else [])
+        variables[name] = labelled.drop_vars(own_coords if len(emulator_set.names) > 1 else [])
     named = [each.rename(name).to_dataset() for name, each in variables.items()]
     return xr.merge(named, join="outer", compat="no_conflicts")

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
-from bayesemu.analysis.bank import Bank, Emulators, Source
 from bayesemu.analysis.calibrated import constants, of_observations, projections
-from bayesemu.analysis.calibration_model import CalibrationModel, Unsettled
+from bayesemu.analysis.calibration_model import CalibrationModel, UnknownDiscrepancy
+from bayesemu.analysis.emulator_set import Emulators, EmulatorSet, Source
 from bayesemu.analysis.observations import Located, Observations, located
 from bayesemu.analysis.predicted import order_of, predictor
 from bayesemu.analysis.reduction import FEW_VALUES, record_variance, reduce
@@ -86,23 +86,27 @@ def calibrate(
     settings = read_options({"seed": seed, **options}, ("nuts",))
     if discrepancy is not None:
         check_choice("discrepancy", discrepancy, ["independent", "ar1"])
-    bank = Bank(emulator)
-    seen, space = located(observed, bank), bank.space(bounds)
-    model = model_of(bank, seen, space, discrepancy, priors or {})
+    emulator_set = EmulatorSet(emulator)
+    seen, space = located(observed, emulator_set), emulator_set.space(bounds)
+    model = model_of(emulator_set, seen, space, discrepancy, priors or {})
     if clash := {*model.priors, *SAMPLES, "series"} & set(space.names):
         raise InputError(f"An input is named {clash.pop()!r}, which the results use. Rename it.")
     with noting_warnings() as notes, blas_threads(1):
-        found = _results(bank, seen, space, model, settings)
+        found = _results(emulator_set, seen, space, model, settings)
     found["posterior"].attrs["warnings"] = "\n".join(notes)
     return arviz_bridge.inference_data(found)
 
 
 def _results(
-    bank: Bank, seen: Located, space: Space, model: CalibrationModel, options: FitOptions
+    emulator_set: EmulatorSet,
+    seen: Located,
+    space: Space,
+    model: CalibrationModel,
+    options: FitOptions,
 ) -> dict[str, xr.Dataset]:
     (drawn, statistics), groups, seed = (
         _sample(model, options),
-        _series(bank, seen)[0],
+        _series(emulator_set, seen)[0],
         options.seed,
     )
 
@@ -116,7 +120,7 @@ def _results(
         x[..., at] = margin.values[
             np.searchsorted(margin.values + 0.5, x[..., at]).clip(max=margin.values.size - 1)
         ]
-    bank.warn_of_crashes(x.reshape(-1, x.shape[2]), space.names, "the posterior")
+    emulator_set.warn_of_crashes(x.reshape(-1, x.shape[2]), space.names, "the posterior")
     chains = {name: x[..., at] for at, name in enumerate(space.names) if space.varies[at]}
     coords = dict(zip(SAMPLES, map(np.arange, x.shape[:2]), strict=True))
     result = xr.Dataset({name: (SAMPLES, each) for name, each in chains.items()}, coords)
@@ -142,9 +146,9 @@ def _results(
         "sample_stats": xr.Dataset(
             {name: (SAMPLES, each) for name, each in statistics.items()}, coords
         ),
-        **of_observations(bank, seen, space, model, x, drawn, seed),
-        "constant_data": constants(bank, seen, space),
-        "predictions": projections(bank, space, x, seed),
+        **of_observations(emulator_set, seen, space, model, x, drawn, seed),
+        "constant_data": constants(emulator_set, seen, space),
+        "predictions": projections(emulator_set, space, x, seed),
     }
 
 
@@ -166,11 +170,11 @@ def _with_switches(
     )
 
 
-def _series(bank: Bank, seen: Located) -> tuple[pd.Categorical, np.ndarray]:
+def _series(emulator_set: EmulatorSet, seen: Located) -> tuple[pd.Categorical, np.ndarray]:
     """The output or series of each observation, and its time, or NaN."""
     names, times = [], np.full(seen.value.size, np.nan)
     for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
-        layout = runs_of(bank.emulators[owner]).layout
+        layout = runs_of(emulator_set.emulators[owner]).layout
         place = dict(
             zip(
                 layout.dims,
@@ -183,7 +187,7 @@ def _series(bank: Bank, seen: Located) -> tuple[pd.Categorical, np.ndarray]:
             for dim in ("output", "site")
             if dim in place
         ]
-        names.append(", ".join(words if "output" in place else [bank.names[owner], *words]))
+        names.append(", ".join(words if "output" in place else [emulator_set.names[owner], *words]))
         if layout.time is not None and layout.cells.sizes[layout.time] > 1:
             times[at] = (
                 time_axis(layout.cells.get_index(layout.time))[0][place[layout.time]] @ shares
@@ -202,12 +206,16 @@ def _together(sources: list[Source], seen: Located, in_time: np.ndarray) -> np.n
 
 
 def model_of(
-    bank: Bank, seen: Located, space: Space, discrepancy: str | None, given: Mapping[str, Any]
+    emulator_set: EmulatorSet,
+    seen: Located,
+    space: Space,
+    discrepancy: str | None,
+    given: Mapping[str, Any],
 ) -> CalibrationModel:
     sources, count, (groups, times) = (
-        bank.sources(seen.places),
+        emulator_set.sources(seen.places),
         seen.value.size,
-        _series(bank, seen),
+        _series(emulator_set, seen),
     )
     if count > MOST_CORRELATED and discrepancy == "ar1":
         raise InputError(
@@ -246,15 +254,15 @@ def model_of(
         for side in (seen.below, seen.above)
     )
     together = _together(sources, seen, np.isfinite(times) & (lags is not None))
-    reduction, unsettled = None, None
+    reduction, unknown_discrepancy = None, None
     if together.any():
-        reduction, spare = reduce(sources, seen, space.names, together)
+        reduction, trailing = reduce(sources, seen, space.names, together)
         if priors:
             record = _in_directions(
-                seen, together, np.vstack([reduction.projection, spare.projection]), floor
+                seen, together, np.vstack([reduction.projection, trailing.projection]), floor
             )
-            unsettled = Unsettled(
-                spare, record, None if lags is None else lags[np.ix_(together, together)]
+            unknown_discrepancy = UnknownDiscrepancy(
+                trailing, record, None if lags is None else lags[np.ix_(together, together)]
             )
     return CalibrationModel(
         quantiles=np.array(
@@ -274,7 +282,7 @@ def model_of(
         group=codes,
         alone=None if together.all() else 1.0 - together,
         reduction=reduction,
-        unsettled=unsettled,
+        unknown_discrepancy=unknown_discrepancy,
         priors=priors,
         switches=switches_of(space),
     )

@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
 
-from bayesemu.analysis.predicted import Normals, Predictor, in_order
-from bayesemu.analysis.reduction import Reduction, Spare
+from bayesemu.analysis.predicted import Normals, ValuePredictor, in_order
+from bayesemu.analysis.reduction import Reduction, TrailingComponents
 from bayesemu.analysis.switches import Switches
 from bayesemu.analysis.trials import FACTORS, LOG_WEIGHTS
 from bayesemu.design.space import KNOTS
@@ -31,18 +31,18 @@ def log_densities(normals: Normals, value: Any, below: Any, above: Any, more: An
 
 
 @record
-class Unsettled:
+class UnknownDiscrepancy:
     """What the components' likelihood needs when the discrepancy is estimated."""
 
-    spare: Spare
-    record: Array  # Its covariance, in the components and then the spare directions.
+    trailing: TrailingComponents
+    record: Array  # Its covariance, in the components and then the trailing ones.
     lags: Array | None  # In steps, between the values.
 
 
 @record
 class CalibrationModel:
     quantiles: Array  # (inputs, knots). Each input is a standard normal, mapped through them.
-    predictors: tuple[Predictor, ...]
+    predictors: tuple[ValuePredictor, ...]
     places: tuple[Array, ...]  # Each predictor's, among the observations.
     order: Array
     below: Array  # The record's variance on each side.
@@ -51,7 +51,7 @@ class CalibrationModel:
     group: Array  # The series or output that each observation belongs to.
     alone: Array | None  # 1 for those that count each by itself.
     reduction: Reduction | None  # Of the others.
-    unsettled: Unsettled | None
+    unknown_discrepancy: UnknownDiscrepancy | None
     priors: dict[str, Prior]
     switches: Switches | None
 
@@ -66,12 +66,12 @@ class CalibrationModel:
 
         def at(point: Array) -> Array:
             return self.log_likelihood(
-                [predict(point[None], jnp) for predict in self.predictors], drawn
+                [predict.traced(point[None]) for predict in self.predictors], drawn
             )[0]
 
         if self.switches is None:
             return at(x)[None]
-        return jax.lax.map(at, self.switches.points(x, jnp)) + self.switches.log_chances
+        return jax.lax.map(at, self.switches.points(x)) + self.switches.log_chances
 
     def discrepancy_at(self, drawn: dict[str, Any]) -> Array:
         return (
@@ -94,38 +94,40 @@ class CalibrationModel:
             total += self.each_by_itself(normals, discrepancy) @ self.alone
         if self.reduction is None:
             return total
-        mean, variance = in_order(normals, self.order, jnp)
-        if self.unsettled is None:
+        mean, variance = in_order(normals, self.order)
+        if self.unknown_discrepancy is None:
             gap, own = self.reduction.misfit(mean, variance)
-            squares, log_determinants = self.reduction.by_factor(gap, own, jnp)
+            squares, log_determinants = self.reduction.by_factor(gap, own)
             misfits = squares + log_determinants
         else:
-            misfits = self._unsettled_misfits(mean, variance, discrepancy, drawn.get("rho"))[
+            misfits = self._misfits_with_discrepancy(mean, variance, discrepancy, drawn.get("rho"))[
                 :, None
             ]
         return total + logsumexp(LOG_WEIGHTS[:, None] - misfits / 2, axis=0)
 
-    def _unsettled_misfits(
+    def _misfits_with_discrepancy(
         self, mean: Array, variance: Array, discrepancy: Array, rho: Any
     ) -> Array:
-        assert self.reduction and self.unsettled
-        spare, used = self.unsettled.spare, self.reduction.used
+        assert self.reduction and self.unknown_discrepancy
+        trailing, used = self.unknown_discrepancy.trailing, self.reduction.used
         gap, own = (each[0] for each in self.reduction.misfit(mean, variance))
-        gaps, group = jnp.concatenate([gap, spare.gap]), self.group[used]
-        roots = jnp.vstack([self.reduction.projection, spare.projection]) * jnp.sqrt(
+        gaps, group = jnp.concatenate([gap, trailing.gap]), self.group[used]
+        roots = jnp.vstack([self.reduction.projection, trailing.projection]) * jnp.sqrt(
             discrepancy[used]
         )
         lagged = roots
-        if self.unsettled.lags is not None:
-            lagged = roots @ ((group[:, None] == group) * rho[group] ** self.unsettled.lags)
-        settled = self.unsettled.record + lagged @ roots.T
+        if self.unknown_discrepancy.lags is not None:
+            lagged = roots @ (
+                (group[:, None] == group) * rho[group] ** self.unknown_discrepancy.lags
+            )
+        settled = self.unknown_discrepancy.record + lagged @ roots.T
 
         def misfit(factor: Array) -> Array:
-            total = settled + block_diag(jnp.diag(factor * own), spare.covariance)
+            total = settled + block_diag(jnp.diag(factor * own), trailing.covariance)
             inverse, log_determinant = gaussian.invert(total * (1 + 1e-9 * np.eye(len(total))))
             return gaps @ inverse @ gaps + log_determinant
 
         return (
             self.reduction.power * jax.lax.map(misfit, FACTORS)
-            + self.reduction.pardon(own[None], jnp)[:, 0]
+            + self.reduction.determinant_correction(own[None])[:, 0]
         )

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesemu.data.labels import locate
+from bayesemu.distributions.mixture import waic_terms
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
-from bayesemu.errors import InputError, warn
-from bayesemu.numerics.mixture import waic_terms
-from bayesemu.posterior.posterior import Block, tabulate
+from bayesemu.errors import InputError, listing, warn
 from bayesemu.runtime import float64
 from bayesemu.validation.folds import assign_folds
 
@@ -43,7 +42,7 @@ def compare(
         >>> be.compare({"linear": emulator, "constant": plain})
     """
     named = _named(emulators)
-    if folds is None and any(posterior_of(each).optimism() for each in named.values()):
+    if folds is None and any(posterior_of(each).notes().optimism for each in named.values()):
         folds = min(
             FAIR_FOLDS, *(len(posterior_of(each).pieces[0].rows) for each in named.values())
         )
@@ -83,12 +82,25 @@ def compare(
             "pareto_k": np.nan if check.pareto_k is None else float(check.pareto_k.max()),
             "validation": check.kind,
         }
-    if reference is None and len({each.convergence is None for each in named.values()}) > 1:
-        warn(
-            "Leave-one-out keeps a point fit's parameters, which flatters it beside a fit by NUTS. "
-            "Pass `folds` to refit them all."
-        )
+    if reference is None:
+        _warn_of_tuning(named)
     return pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
+
+
+def _warn_of_tuning(emulators: Mapping[Any, Emulator]) -> None:
+    tuned = [name for name, each in emulators.items() if posterior_of(each).notes().tuned]
+    fair = [
+        each
+        for name, each in emulators.items()
+        if name not in tuned and posterior_of(each).estimates.elements(free=True)
+    ]
+    if tuned and fair:
+        sampled = any(each.method == "nuts" for each in fair)
+        other = "a fit by NUTS" if sampled else "one that is scored on runs held out"
+        warn(
+            f"Leave-one-out keeps the parameters that {listing(tuned)} tuned to all the runs, "
+            f"which flatters it beside {other}. Pass `folds` to refit them all."
+        )
 
 
 def _total(name: str, by_run: np.ndarray) -> dict[str, float]:
@@ -129,11 +141,10 @@ def _order(name: Any, emulator: Emulator, first: Emulator) -> tuple[np.ndarray, 
 def _waic(emulator: Emulator) -> np.ndarray:
     """Each value's share of the expected log density, by WAIC, given the other runs."""
     runs = runs_of(emulator)
-
-    def terms(block: Block) -> np.ndarray | float:
-        actual = np.nan_to_num(runs.y[np.ix_(block.rows, block.cells)])
-        by_draw = block.mixture.log_density_by_draw(actual)
-        return waic_terms(by_draw) if len(by_draw) > 1 else np.nan
-
-    blocks = posterior_of(emulator).leave_one_out() if emulator.convergence else []
-    return np.asarray(tabulate(blocks, (1, *runs.y.shape), terms)[0])
+    terms = np.full(runs.y.shape, np.nan)
+    for rows, cells, posterior in posterior_of(emulator).pieces:
+        predicted = posterior.leave_one_out().distribution
+        by_draw = predicted.log_density_by_draw(np.nan_to_num(posterior.runs.y))
+        if len(by_draw) > 1:
+            terms[np.ix_(rows, cells)] = waic_terms(by_draw)
+    return terms

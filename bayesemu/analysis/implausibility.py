@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from bayesemu.analysis.bank import Bank, Source
+from bayesemu.analysis.emulator_set import EmulatorSet, Source
 from bayesemu.analysis.observations import Located
-from bayesemu.analysis.predicted import Normals, Predictor, in_order, order_of, predictor
+from bayesemu.analysis.predicted import Normals, ValuePredictor, in_order, order_of, predictor
 from bayesemu.analysis.reduction import Reduction
 from bayesemu.analysis.trials import LOG_WEIGHTS
 from bayesemu.data.levels import to_levels
@@ -45,7 +45,7 @@ def each_implausibility(normals: Normals, observed: Located, places: np.ndarray)
 def _of_components(reduction: Reduction, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The normal's quantile at the chance of so large a misfit (Wilson and Hilferty 1931)."""
     gap, own = reduction.misfit(mean, variance)
-    squares, spread = reduction.by_factor(gap, own, np)[0], 2 / (9 * reduction.count)
+    squares, spread = reduction.by_factor(gap, own)[0], 2 / (9 * reduction.count)
     distances = (np.cbrt(squares / reduction.count) - 1 + spread) / np.sqrt(spread)
     beyond = special.logsumexp(LOG_WEIGHTS[:, None] + special.log_ndtr(-distances), axis=0)
     return np.asarray(np.abs(special.ndtri_exp(beyond - np.log(2))))
@@ -53,7 +53,7 @@ def _of_components(reduction: Reduction, mean: np.ndarray, variance: np.ndarray)
 
 @dataclass(frozen=True)
 class Wave:
-    bank: Bank
+    emulator_set: EmulatorSet
     observed: Located
     cutoff: float
     rank: int
@@ -67,10 +67,10 @@ class Wave:
 
     @cached_property
     def sources(self) -> list[Source]:
-        return self.bank.sources(self.observed.places)
+        return self.emulator_set.sources(self.observed.places)
 
     @cached_property
-    def _predictors(self) -> list[Predictor]:
+    def _predictors(self) -> list[ValuePredictor]:
         return [predictor(source, self.observed, self.names) for source in self.sources]
 
     def _of_source(self, at: int, x: np.ndarray) -> np.ndarray:
@@ -143,7 +143,9 @@ class Region:
         allowed = np.ones(len(x), bool)
         for wave in self.waves:
             if wave.constraint is not None:
-                runs = to_levels(pd.DataFrame(x, columns=list(self.names)), wave.bank.levels)
+                runs = to_levels(
+                    pd.DataFrame(x, columns=list(self.names)), wave.emulator_set.levels
+                )
                 allowed &= check_constraint(wave.constraint, runs)
         return allowed
 

@@ -6,6 +6,7 @@ import pandas as pd
 from bayesemu.data.pca import cell_weights
 from bayesemu.emulator.emulator import Emulator, posterior_of
 from bayesemu.errors import noting_warnings
+from bayesemu.posterior.posterior import moments
 from bayesemu.runtime import float64
 
 POINTS, MOST_CELLS = 256, 200
@@ -28,7 +29,7 @@ def influence(emulator: Emulator, output: str) -> pd.Series:
     rows = np.resize(generator.permutation(posterior.used), POINTS)
     own, other = runs.x[rows], runs.x[generator.permutation(rows)]
     swaps = [np.where(taken, other, own) for taken in np.eye(own.shape[1], dtype=bool)]
-    means = np.nan_to_num(posterior.moments(np.vstack([own, *swaps]), False, cells)[0])
+    means = np.nan_to_num(moments(posterior, np.vstack([own, *swaps]), False, cells)[0])
     plain, *swapped = means.reshape(len(swaps) + 1, POINTS, cells.size)
     changes = [((each - plain) ** 2).mean(axis=0) @ weights / 2 for each in swapped]
     shares = np.divide(changes, plain.var(axis=0) @ weights or np.inf)

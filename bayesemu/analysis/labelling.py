@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.analysis.bank import Bank
+from bayesemu.analysis.emulator_set import EmulatorSet
 from bayesemu.data.calendars import are_model_dates, as_dates, in_days, on_axis
 from bayesemu.data.labels import as_numbers, as_times, is_default, locate
 from bayesemu.data.outputs import Layout
@@ -76,13 +76,15 @@ class _Between(NamedTuple):
     share: np.ndarray
 
 
-def cells_of(labels: pd.DataFrame, bank: Bank, owner: int) -> tuple[np.ndarray, np.ndarray]:
+def cells_of(
+    labels: pd.DataFrame, emulator_set: EmulatorSet, owner: int
+) -> tuple[np.ndarray, np.ndarray]:
     """For each row of labels, the cells of one emulator around it, or -1, and their shares."""
-    layout = runs_of(bank.emulators[owner]).layout
-    axes, single = layout.axes(layout.dims), len(bank.emulators) == 1
+    layout = runs_of(emulator_set.emulators[owner]).layout
+    axes, single = layout.axes(layout.dims), len(emulator_set.emulators) == 1
     blank = np.zeros(len(labels), int)
     positions = {dim: _Between(blank - (len(each) > 1), blank, blank) for dim, each in axes.items()}
-    wrong, own = np.zeros(len(labels), bool), pd.Index([bank.names[owner]])
+    wrong, own = np.zeros(len(labels), bool), pd.Index([emulator_set.names[owner]])
     aliases = {"time": layout.time, "year": layout.time, "date": layout.time}
     aliases |= {name: find_axis(layout.cells, kind) for name, kind in PLACES.items()}
     kinds = {aliases[kind]: kind for kind in ("time", "lat", "lon") if aliases[kind]}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesemu import __version__
-from bayesemu.analysis.bank import Bank, Places
+from bayesemu.analysis.emulator_set import EmulatorSet, Places
 from bayesemu.analysis.implausibility import Region, Wave
 from bayesemu.analysis.observations import Located
 from bayesemu.analysis.reduction import Reduction
@@ -21,7 +21,7 @@ from bayesemu.errors import InputError
 
 
 def _wave_tree(wave: Wave) -> dict[str, Any]:
-    emulators = [tree_of(each) for each in wave.bank.emulators]
+    emulators = [tree_of(each) for each in wave.emulator_set.emulators]
     if user_code.pieces_of_code([each[key] for each in emulators for key in storage.CODE_KEYS]):
         raise InputError(
             "An emulator of this match has code of your own, and a file holds no code. Save the "
@@ -29,7 +29,7 @@ def _wave_tree(wave: Wave) -> dict[str, Any]:
         )
     return {
         "emulators": emulators,
-        "names": wave.bank.names,
+        "names": wave.emulator_set.names,
         "observed": list(wave.observed),
         "cutoff": wave.cutoff,
         "rank": wave.rank,
@@ -77,11 +77,13 @@ def read(
         )
     names, waves = tuple(tree["names"]), []
     for each in tree["waves"]:
-        bank = Bank([storage.from_tree(one["model"], one) for one in each["emulators"]])
-        bank.names, (places, *rest) = each["names"], each["observed"]
+        emulator_set = EmulatorSet(
+            [storage.from_tree(one["model"], one) for one in each["emulators"]]
+        )
+        emulator_set.names, (places, *rest) = each["names"], each["observed"]
         own = constraint if each["constraint"] is True else each["constraint"]
         reduction = each["reduction"] and Reduction(**each["reduction"])
         settings = each["cutoff"], each["rank"], own, names, each["multivariate"], reduction
-        waves.append(Wave(bank, Located(Places(*places), *rest), *settings))
+        waves.append(Wave(emulator_set, Located(Places(*places), *rest), *settings))
     bounds = dict(zip(names, map(_bounds, tree["bounds"]), strict=True))
     return Region(names, tuple(waves)), Space(bounds, waves[-1].constraint, held=True)

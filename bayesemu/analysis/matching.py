@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.stats import qmc
 
 from bayesemu.analysis import match_file, subsets
-from bayesemu.analysis.bank import Bank, Emulators
+from bayesemu.analysis.emulator_set import Emulators, EmulatorSet
 from bayesemu.analysis.implausibility import USUAL_CUTOFF, Region, Wave
 from bayesemu.analysis.observations import Observations, located
 from bayesemu.analysis.reduction import FEW_VALUES, reduce
@@ -53,7 +53,7 @@ class Match:
         self._survey, self._kept, size, self._best = sifted
         units = {
             name: unit
-            for each in region.waves[-1].bank.emulators
+            for each in region.waves[-1].emulator_set.emulators
             for name, unit in runs_of(each).inputs.units.items()
         }
         self._inputs = Inputs(space.names, units, True, space.levels)
@@ -144,12 +144,14 @@ class Match:
             pool = subsets.replenish(
                 Particles(pool, score(pool)), score, self.cutoff, generator, 2 * wanted
             ).unit
-        space, bank = self._space, self._region.waves[-1].bank
-        if (safe := ~bank.near_crashes(space.values(pool), space.names, AVOIDED)).sum() < runs:
+        space, emulator_set = self._space, self._region.waves[-1].emulator_set
+        if (
+            safe := ~emulator_set.near_crashes(space.values(pool), space.names, AVOIDED)
+        ).sum() < runs:
             warn("Nearly all that is left is near runs that crashed, so new ones may too.")
         else:
             pool = pool[safe]
-        pool, done = space.snapped(pool), pd.concat([each.X for each in bank.emulators])
+        pool, done = space.snapped(pool), pd.concat([each.X for each in emulator_set.emulators])
         first = int(done.index.max()) + 1 if done.index.dtype.kind in "iu" else 0
         done = done.drop_duplicates()
         existing = np.zeros((0, pool.shape[1]))
@@ -283,15 +285,17 @@ def history_match(
         raise InputError("previous must be the result of an earlier history_match.")
     if multivariate and rank > 1:
         raise InputError("The multivariate implausibility has no rank. Give one or the other.")
-    bank = Bank(emulator)
-    seen = located(observed, bank)
+    emulator_set = EmulatorSet(emulator)
+    seen = located(observed, emulator_set)
     if rank > seen.value.size:
         raise InputError(f"rank is {rank}, but there are only {seen.value.size} observations.")
     earlier = () if previous is None else previous._region.waves
-    every = Bank([*(each for one in earlier for each in one.bank.emulators), *bank.emulators])
+    every = EmulatorSet(
+        [*(each for one in earlier for each in one.emulator_set.emulators), *emulator_set.emulators]
+    )
     given = bounds if previous is None else previous._space.bounds | dict(bounds or {})
     space = every.space(given, constraint, trusted=previous is not None)
-    wave = Wave(bank, seen, float(cutoff), rank, constraint, space.names)
+    wave = Wave(emulator_set, seen, float(cutoff), rank, constraint, space.names)
     if multivariate or (multivariate is None and unasked and seen.value.size > FEW_VALUES):
         closed = np.isfinite(seen.below + seen.above)
         reduction = reduce(wave.sources, seen, space.names, closed)[0] if closed.any() else None
@@ -303,7 +307,7 @@ def history_match(
     match = Match(region, space, sifted)
     if not len(sifted.kept):
         warn(match._conflict())
-    bank.warn_of_crashes(space.values(sifted.kept), space.names, "what is left")
+    emulator_set.warn_of_crashes(space.values(sifted.kept), space.names, "what is left")
     return match
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.analysis.bank import Bank, Places
+from bayesemu.analysis.emulator_set import EmulatorSet, Places
 from bayesemu.analysis.labelling import ANY, MOST_CORNERS, cells_of, flatten
 from bayesemu.data.files import PathLike, check_readable
 from bayesemu.data.labels import as_numbers, is_default
 from bayesemu.data.netcdf import is_netcdf
 from bayesemu.data.records import read_field, read_records
-from bayesemu.emulator.emulator import posterior_of
+from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, counted, listing, warn
 
 LEAST_OF_MAP = 10
@@ -199,8 +199,8 @@ class Observations:
             )
         return matrix
 
-    def _places(self, bank: Bank) -> Places:
-        sizes, count = [posterior_of(each).width for each in bank.emulators], self._value.size
+    def _places(self, emulator_set: EmulatorSet) -> Places:
+        sizes, count = [runs_of(each).width for each in emulator_set.emulators], self._value.size
         if self._labels is None or (
             sum(sizes) == count == 1 and ANY not in self._labels and "output" not in self._labels
         ):
@@ -215,7 +215,7 @@ class Observations:
             np.full(count, -1), *(np.zeros((count, MOST_CORNERS), kind) for kind in (int, float))
         )
         for at in range(len(sizes)):
-            cells, shares = cells_of(self._labels, bank, at)
+            cells, shares = cells_of(self._labels, emulator_set, at)
             found = cells[:, 0] >= 0
             self._refuse(
                 found & (places.owners >= 0),
@@ -229,14 +229,14 @@ class Observations:
             )
         return places
 
-    def _locate(self, bank: Bank) -> Located:
-        places = self._places(bank)
+    def _locate(self, emulator_set: EmulatorSet) -> Located:
+        places = self._places(emulator_set)
         self._refuse(
             places.owners < 0,
             "An observation matches no output",
-            f"The emulated values have {bank.extent()}.",
+            f"The emulated values have {emulator_set.extent()}.",
         )
-        places = bank.without_masked(places)
+        places = emulator_set.without_masked(places)
         seen = self._seen & places.shares.any(axis=1)
         # An observed map seldom has just the simulator's coasts.
         if seen.sum() >= LEAST_OF_MAP and (lost := np.flatnonzero(self._seen & ~seen)).size:
@@ -251,7 +251,7 @@ class Observations:
                 "Leave out what is masked or was not fitted.",
             )
         labels = [
-            bank.label(places.owners[at], places.cells[at, 0])
+            emulator_set.label(places.owners[at], places.cells[at, 0])
             if places.shares[at, 0] == 1
             else self._name(at)
             for at in np.flatnonzero(seen)
@@ -266,7 +266,7 @@ class Observations:
         return f"Observations of {listing(map(self._name, np.flatnonzero(self._seen)))}"
 
 
-def located(observations: Any, bank: Bank) -> Located:
+def located(observations: Any, emulator_set: EmulatorSet) -> Located:
     if not isinstance(observations, Observations):
         raise InputError("Wrap what was observed in bayesemu.Observations(value, sd=...).")
-    return observations._locate(bank)
+    return observations._locate(emulator_set)

@@ -1,20 +1,21 @@
 """An emulator's prediction of observed values, as normals that are right near those values.
 
-A normal with the moments of a log-normal has so large an sd that nothing is too high for it. So the
-exponential is replaced by its tangent, at the point where the prediction and the record meet.
+A normal with the moments of a log-normal has so large an sd that nothing is too high for it. So a
+transform is replaced by its tangent, at the point where the prediction and the record meet.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesemu.analysis.bank import Source, between_corners
+from bayesemu.analysis.emulator_set import Source, between_corners
 from bayesemu.analysis.observations import Located
-from bayesemu.numerics.records import Array, record, static
-from bayesemu.numerics.shapes import raised
-from bayesemu.posterior.posterior import Posterior
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.transform import Identity, Transform
+from bayesemu.numerics.records import Array, namespace, record
+from bayesemu.posterior.predictor import Predictor, Request
 
 EMULATOR_DRAWS = 16  # Of its parameters, inside a sampler.
 
@@ -38,83 +39,96 @@ class Normals(NamedTuple):
 
 
 @record
-class Predictor:
-    """For one source. Its functions give a mean and a variance, in NumPy or else in JAX."""
+class ValuePredictor:
+    """It predicts the values of one source, in NumPy or else in JAX."""
 
-    functions: tuple[Callable[[Any], tuple[Array, Array]], ...]
-    weights: Array
+    of_cells: Predictor
     columns: Array
     corners: Array
     shares: Array
     value: Array
     error: Array  # The variance of the record and the discrepancy.
-    of_logarithms: tuple[bool, ...] = static()
 
-    def _tangent(self, mean: Array, variance: Array, library: Any) -> tuple[Any, Any, Any]:
-        level = library.maximum(self.value, library.sqrt(self.error)) + 1e-150
-        pull = variance / (variance + self.error / level**2 + 1e-300)
-        meeting = mean + pull * (library.log(level) - mean)
-        slope = raised(meeting, library)
-        return slope * (1 + mean - meeting), slope**2 * variance, raised(mean, library)
+    def _tangent(self, mean: Array, variance: Array, transform: Transform) -> tuple[Any, Any, Any]:
+        if isinstance(transform, Identity):
+            return mean, variance, mean
+        xp = namespace(mean)
+        least = transform.lowest + xp.sqrt(self.error)
+        record = transform.to_latent(xp.maximum(self.value, least) + 1e-150)
+        gain = variance / (variance + self.error / transform.slope(record) ** 2 + 1e-300)
+        meeting = mean + gain * (record - mean)
+        slope = transform.slope(meeting)
+        tangent = transform.to_output(meeting) + slope * (mean - meeting)
+        return tangent, slope**2 * variance, transform.to_output(mean)
 
-    def _of_parts(self, x: Array, library: Any) -> Iterator[tuple[Array, Array, bool]]:
+    def _of_parts(self, predicted: Distribution) -> Iterator[tuple[Array, Array, Transform]]:
         mix = partial(between_corners, corners=self.corners, shares=self.shares)
-        for function, of_logarithms in zip(self.functions, self.of_logarithms, strict=True):
-            mean, variance = function(x[:, self.columns])
+        for part in predicted.parts():
+            mean, variance = part.latent.moments()
             if self.corners.shape[1] == 1:
-                yield mix(mean), mix(variance), of_logarithms
+                yield mix(mean), mix(variance), part.transform
             else:  # Neighbouring cells err together.
-                yield mix(mean), mix(library.sqrt(variance + 1e-300)) ** 2, of_logarithms
+                sd = namespace(variance).sqrt(variance + 1e-300)
+                yield mix(mean), mix(sd) ** 2, part.transform
 
-    def __call__(self, x: Array, library: Any = np) -> Normals:
-        each = [
-            self._tangent(mean, variance, library) if of_logarithms else (mean, variance, mean)
-            for mean, variance, of_logarithms in self._of_parts(x, library)
-        ]
-        mean, variance, middle = (library.stack(parts) for parts in zip(*each, strict=True))
-        return Normals(self.weights[:, None, None], mean, variance, middle)
+    def traced(self, x: Array) -> Normals:
+        return self._normals(self.of_cells(x[:, self.columns]))
+
+    def _normals(self, predicted: Distribution) -> Normals:
+        each = [self._tangent(*part) for part in self._of_parts(predicted)]
+        xp = namespace(*each[0])
+        weights = xp.asarray([part.weight for part in predicted.parts()])
+        return Normals(weights[:, None, None], *map(xp.stack, zip(*each, strict=True)))
+
+    def __call__(self, x: np.ndarray) -> Normals:
+        weights = []
+
+        def measure(rows: slice, predicted: Distribution) -> Any:
+            normals = self._normals(predicted)
+            weights.append(normals.weights)
+            return np.concatenate(normals[1:])
+
+        table = self.of_cells.tabulate(x[:, self.columns], measure)
+        return Normals(weights[0], *np.split(table, 3))
 
     def drawn(self, x: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """One draw of each value by itself, at each point."""
-        each = []
-        for mean, variance, of_logarithms in self._of_parts(x, np):
-            values = generator.normal(mean, np.sqrt(variance))
-            each.append(raised(values) if of_logarithms else values)
-        chosen = generator.choice(len(each), len(x), p=self.weights / self.weights.sum())
-        return np.asarray(np.array(each)[chosen, np.arange(len(x))])
-
-
-def _moments(posterior: Posterior, cells: np.ndarray, x: np.ndarray) -> tuple[Array, Array]:
-    mean, sd = posterior.moments(x, True, cells)
-    return mean, sd**2
+        """Draw each value by itself, at each point."""
+        draws = []
+        for rows in self.of_cells.chunks(len(x)):  # In order, since they share the generator.
+            predicted = self.of_cells(x[rows][:, self.columns])
+            each = np.array(
+                [
+                    transform.to_output(generator.normal(mean, np.sqrt(variance)))
+                    for mean, variance, transform in self._of_parts(predicted)
+                ]
+            )
+            weights = np.array([part.weight for part in predicted.parts()])
+            chosen: Any = generator.choice(len(each), each.shape[1], p=weights / weights.sum())
+            draws.append(each[chosen, np.arange(chosen.size)])
+        return np.concatenate(draws)
 
 
 def predictor(
     source: Source, observed: Located, names: Sequence[str], traced: bool = False
-) -> Predictor:
-    parts, places = source.posterior.parts(), source.places
+) -> ValuePredictor:
+    places = source.places
+    request = Request(True, source.cells, traced, EMULATOR_DRAWS if traced else None)
     nearer_side = np.minimum(observed.below, observed.above)[places]
-    return Predictor(
-        functions=tuple(
-            part.posterior.as_jax(True, source.cells, EMULATOR_DRAWS)
-            if traced
-            else partial(_moments, part.posterior, source.cells)
-            for part in parts
-        ),
-        weights=np.array([part.weight for part in parts]),
+    return ValuePredictor(
+        of_cells=source.posterior.marginal(request),
         columns=np.array(source.columns(names)),
         corners=source.corners,
         shares=source.shares,
         value=observed.value[places],
         error=np.nan_to_num(nearer_side, posinf=1e150) + observed.discrepancy[places],
-        of_logarithms=tuple(part.of_logarithms for part in parts),
     )
 
 
-def in_order(each: Sequence[Normals], order: Array, library: Any = np) -> tuple[Any, Any]:
+def in_order(each: Sequence[Normals], order: Array) -> tuple[Any, Any]:
     """The pooled mean and variance (points, values). `order` places each among the sources'."""
     means, variances = zip(*(one.pooled() for one in each), strict=True)
-    return library.hstack(means)[:, order], library.hstack(variances)[:, order]
+    xp = namespace(*means)
+    return xp.hstack(means)[:, order], xp.hstack(variances)[:, order]
 
 
 def order_of(sources: Sequence[Source]) -> np.ndarray:

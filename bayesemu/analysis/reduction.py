@@ -15,17 +15,18 @@ import pandas as pd
 from scipy import linalg
 
 from bayesemu.analysis import trials
-from bayesemu.analysis.bank import Source
+from bayesemu.analysis.emulator_set import Source
 from bayesemu.analysis.observations import Located
 from bayesemu.analysis.trials import FACTORS
-from bayesemu.numerics.records import Array, record
+from bayesemu.numerics.records import Array, namespace, record
+from bayesemu.posterior.posterior import moments
 
 FEW_VALUES = 10  # Each of so few can be judged by itself, and 3 sds lose under 3% of truths.
 COUNTS = (1, 2, 3, 4, 6, 8, 12, 18)  # Of components, that are tried.
 MOST_RUNS = 256
 STEP = 0.02  # Of each input's range, for slopes.
 LEAST_SIGNAL = 1e-6  # A direction's variance over the runs, beside the errors'.
-MOST_SPARE = 40
+MOST_TRAILING = 40
 
 
 @record
@@ -48,23 +49,23 @@ class Reduction:
         size = variance[:, self.used] @ self.sizes
         return (mean[:, self.used] - self.value) @ self.projection.T, size[:, None] * self.share
 
-    def by_factor(self, gap: Array, own: Array, library: Any) -> tuple[Any, Any]:
+    def by_factor(self, gap: Array, own: Array) -> tuple[Any, Any]:
         """From a misfit: the sum of squares and the log determinant (factors, points), tempered."""
         total = FACTORS[:, None, None] * own + (1 + 1e-12 - self.share)
-        squares, logs = (gap**2 / total).sum(axis=-1), library.log(total).sum(axis=-1)
-        return self.power * squares, self.power * logs + self.pardon(own, library)
+        squares, logs = (gap**2 / total).sum(axis=-1), namespace(own).log(total).sum(axis=-1)
+        return self.power * squares, self.power * logs + self.determinant_correction(own)
 
-    def pardon(self, own: Array, library: Any) -> Any:
-        """To add to the log determinant, so that the size of the errors counts in one direction.
+    def determinant_correction(self, own: Array) -> Any:
+        """Correct the log determinant, so that the size of the errors counts in one direction.
 
         Counted in all, it would rule out a gap in the design merely for being uncertain.
         """
         rest, factors = 1 + 1e-12 - self.share, FACTORS[:, None, None]
-        growth = library.log((factors * own + rest) / (factors * self.share + rest))
+        growth = namespace(own).log((factors * own + rest) / (factors * self.share + rest))
         return growth.max(axis=-1) - self.power * growth.sum(axis=-1)
 
 
-class Spare(NamedTuple):
+class TrailingComponents(NamedTuple):
     """Further directions, which say how large a discrepancy is but nothing of the inputs."""
 
     projection: Array
@@ -96,11 +97,12 @@ def _rows(source: Source, keys: pd.Index) -> np.ndarray:
 
 def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> _LeftOut:
     posterior, rows = source.posterior, _rows(source, keys)
-    mean, sd = source.of_values(posterior.left_out_moments()[:, rows][..., source.cells])
+    mean, variance = posterior.leave_one_out().distribution.moments()
+    mean, sd = source.of_values(np.array([mean, np.sqrt(variance)])[:, rows][..., source.cells])
     x, (low, high) = posterior.runs.x[rows], posterior.runs.bounds()
     steps = STEP * np.where(x < (low + high) / 2, 1, -1)[:, :, None] * np.diag(high - low)
     points = np.concatenate([x[:, None], x[:, None] + steps], axis=1)
-    moved = posterior.moments(points.reshape(-1, x.shape[1]), False, source.cells)[0]
+    moved = moments(posterior, points.reshape(-1, x.shape[1]), False, source.cells)[0]
     moved = source.of_values(moved).reshape(*points.shape[:2], -1)
     slopes = np.zeros((len(rows), len(names), source.places.size))
     slopes[:, source.columns(names)] = (moved[:, 1:] - moved[:, :1]) / np.where(
@@ -127,7 +129,7 @@ def _gathered(sources: Sequence[Source], names: Sequence[str], used: np.ndarray)
 
 def reduce(
     sources: Sequence[Source], observed: Located, names: Sequence[str], used: np.ndarray
-) -> tuple[Reduction, Spare]:
+) -> tuple[Reduction, TrailingComponents]:
     """Of the observations that the mask `used` marks."""
     left, value = _gathered(sources, names, used), observed.value[used]
     record = record_variance(observed, used)
@@ -155,11 +157,11 @@ def reduce(
         else linalg.solve_triangular(root, (departures / unit).T, lower=True).T
     )
     _, strengths, directions = np.linalg.svd(
-        white, full_matrices=unit.size <= COUNTS[-1] + MOST_SPARE
+        white, full_matrices=unit.size <= COUNTS[-1] + MOST_TRAILING
     )
     if beside is not None:
         directions = linalg.solve_triangular(root, directions.T, lower=True, trans="T").T
-    directions = directions[: COUNTS[-1] + MOST_SPARE] / unit
+    directions = directions[: COUNTS[-1] + MOST_TRAILING] / unit
     of_noise = directions * noise @ directions.T
     of_noise += 0 if beside is None else directions @ beside @ directions.T
 
@@ -174,9 +176,9 @@ def reduce(
     share, rotation = linalg.eigh(
         of_errors, (of_errors + of_noise[:count, :count]) * (1 + 1e-12 * np.eye(count))
     )
-    padding, spare = (0, min(COUNTS[-1], unit.size) - count), directions[count:][:MOST_SPARE]
+    padding, trailing = (0, min(COUNTS[-1], unit.size) - count), directions[count:][:MOST_TRAILING]
     projection = np.pad(rotation.T @ directions[:count], (padding, (0, 0)))
-    of_runs = departures @ spare.T
+    of_runs = departures @ trailing.T
     return (
         Reduction(
             np.flatnonzero(used),
@@ -186,5 +188,7 @@ def reduce(
             sizes,
             np.array(power),
         ),
-        Spare(spare, spare @ (left.y.mean(axis=0) - value), of_runs.T @ of_runs / len(of_runs)),
+        TrailingComponents(
+            trailing, trailing @ (left.y.mean(axis=0) - value), of_runs.T @ of_runs / len(of_runs)
+        ),
     )

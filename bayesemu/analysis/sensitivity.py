@@ -11,11 +11,12 @@ import xarray as xr
 from scipy import stats
 
 from bayesemu.analysis import sobol
-from bayesemu.analysis.bank import Bank, Emulators
+from bayesemu.analysis.emulator_set import Emulators, EmulatorSet
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice, check_count, listing, warn
 from bayesemu.limits import check_size
+from bayesemu.posterior.posterior import moments
 from bayesemu.runtime import float64
 
 VALUES = 2**25  # Predicted values held at once.
@@ -63,10 +64,10 @@ def sensitivity(
     """
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
-    bank = Bank(emulator)
+    emulator_set = EmulatorSet(emulator)
     space, cells = (
-        bank.space(bounds, constraint),
-        sum(posterior_of(each).width for each in bank.emulators),
+        emulator_set.space(bounds, constraint),
+        sum(runs_of(each).width for each in emulator_set.emulators),
     )
     size, couples = len(space.names), [*combinations(np.flatnonzero(space.varies), 2)] * pairs
     sets = _sets(space, couples, groups or {})
@@ -78,19 +79,19 @@ def sensitivity(
     check_size("This analysis", 3 * samples * blocks * cells, "Lower `samples`, or use `at`.")
     if not space.varies.any():
         raise InputError("Every input is held at one value. Give some of them bounds.")
-    _warn_of_other_runs(bank, space, bounds or {})
+    _warn_of_other_runs(emulator_set, space, bounds or {})
     generator = np.random.default_rng(seed)
     design = sobol.design(space, sets, samples, generator)
     split = partial(_by_kind, size, couples, bool(groups))
-    each = [_analyse(one, space, design, split, draws, generator) for one in bank.emulators]
+    each = [_analyse(one, space, design, split, draws, generator) for one in emulator_set.emulators]
     results = {name: np.concatenate([one[name] for one in each], axis=-1) for name in each[0]}
 
-    shape: Any = runs_of(bank.emulators[0]).layout.cells
+    shape: Any = runs_of(emulator_set.emulators[0]).layout.cells
     if len(each) > 1:
         labels = [
-            bank.label(at, cell)
-            for at, one in enumerate(bank.emulators)
-            for cell in range(posterior_of(one).width)
+            emulator_set.label(at, cell)
+            for at, one in enumerate(emulator_set.emulators)
+            for cell in range(runs_of(one).width)
         ]
         shape = xr.DataArray(np.zeros(cells), {"output": labels})
     shape = shape.rename(
@@ -142,9 +143,9 @@ def _by_kind(
     return found | ({"group_first": first[end:], "group_total": total[end:]} if grouped else {})
 
 
-def _warn_of_other_runs(bank: Bank, space: Space, bounds: Bounds) -> None:
+def _warn_of_other_runs(emulator_set: EmulatorSet, space: Space, bounds: Bounds) -> None:
     """The distribution that the indices assume may not be the one that is meant."""
-    for emulator in bank.emulators:
+    for emulator in emulator_set.emulators:
         runs = runs_of(emulator)
         X = pd.DataFrame(runs.x, columns=list(runs.inputs.names))
         X = X[
@@ -205,15 +206,15 @@ def _analyse(
     columns = [space.names.index(name) for name in runs_of(emulator).inputs.names]
 
     def mean(unit: np.ndarray) -> np.ndarray:
-        return np.asarray(posterior.moments(space.values(unit)[:, columns], False)[0])
+        return moments(posterior, space.values(unit)[:, columns], False)[0]
 
     def drawn(unit: np.ndarray) -> Iterator[np.ndarray]:
         batch, points = (
-            max(VALUES // (len(unit) * posterior.width), 1),
+            max(VALUES // (len(unit) * posterior.runs.width), 1),
             space.values(unit)[:, columns],
         )
         for start in range(0, draws, batch):
-            yield from posterior.sample(points, False, min(batch, draws - start), generator)
+            yield from posterior.joint(points, False).sample(min(batch, draws - start), generator)
 
     # Joint draws are affordable at only some of the points. Their spread about the mean's own
     # result at those points stands for the spread at all.

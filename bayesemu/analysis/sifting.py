@@ -11,7 +11,7 @@ from bayesemu.analysis.subsets import Particles
 from bayesemu.design.space import Space
 from bayesemu.errors import InputError
 from bayesemu.inference.progress import progress_bar
-from bayesemu.runtime import spread
+from bayesemu.runtime import distribute
 
 CHUNK, CHUNKS_AT_ONCE = 2**16, 32
 MOST_KEPT, FEW = 10**6, 30
@@ -74,7 +74,7 @@ def sift(region: Region, space: Space, samples: int, seed: int) -> Sifted:
         order = region.waves[-1].strictest_first(survey.ruled_out)
         of_chunk = partial(_survivors, region, space, order, seed, samples)
         for start in range(0, len(chunks), CHUNKS_AT_ONCE):
-            for unit in spread(of_chunk, chunks[start : start + CHUNKS_AT_ONCE], compiled=True):
+            for unit in distribute(of_chunk, chunks[start : start + CHUNKS_AT_ONCE], compiled=True):
                 kept.append(unit[: max(MOST_KEPT - count, 0)].copy())
                 count += len(unit)
                 advance(1)

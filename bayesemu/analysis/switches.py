@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesemu.design.space import Space
 from bayesemu.errors import InputError, listing
-from bayesemu.numerics.records import Array, record
+from bayesemu.numerics.records import Array, namespace, record
 
 MOST_COMBINATIONS = 128
 
@@ -20,9 +20,9 @@ class Switches:
     values: Array  # (combinations, inputs)
     log_chances: Array
 
-    def points(self, x: Array, library: Any) -> Array:
+    def points(self, x: Array) -> Array:
         """One point, at each combination."""
-        return library.where(self.summed, self.values, x)
+        return namespace(x, self.values).where(self.summed, self.values, x)
 
 
 def switches_of(space: Space) -> Switches | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesemu import rules
 from bayesemu.choice import contest, default
 from bayesemu.choice.contest import Outcome
 from bayesemu.data.inputs import with_categories
@@ -13,7 +14,6 @@ from bayesemu.data.naming import renamed
 from bayesemu.data.ranges import with_limits
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator import fitting
-from bayesemu.emulator.advice import MOST_SAMPLED
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.model import Model
 from bayesemu.errors import counted, noting_warnings
@@ -28,9 +28,9 @@ from bayesemu.inference.options import (
 from bayesemu.inference.progress import progress_bar
 from bayesemu.limits import MOST_ROWS, check_fit
 from bayesemu.numerics.kronecker import find_grid
-from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior
-from bayesemu.runtime import blas_threads, float64, in_threads, using
+from bayesemu.posterior.tree import find
+from bayesemu.runtime import blas_threads, first_alone, float64, using
 from bayesemu.zoo import (
     ByOutput,
     FieldPCA,
@@ -41,14 +41,8 @@ from bayesemu.zoo import (
     SeriesGP,
     TProcess,
 )
-from bayesemu.zoo.field_pca.posterior import FieldPosterior
 from bayesemu.zoo.replicated.points import is_stochastic, points_of
-from bayesemu.zoo.replicated.posterior import ReplicatedPosterior
 
-# Before any evidence, a linear trend is used when it leaves this many runs for each of its terms.
-RUNS_PER_TERM = 3
-MOST_APART = 40
-MOST_CHEAP_SAMPLED = 80  # With few dear runs, Laplace's intervals are too narrow.
 LOCAL = "With so many runs, LocalGP takes the place of exact algebra."
 FIDELITIES = (
     "The outputs are alike, and some have far fewer runs, so they are taken for versions of one "
@@ -127,14 +121,17 @@ def fit(
     levels = () if stochastic else default.fidelities(runs)
     if method == "auto":
         asked = any(each in options for each in NUTS_OPTIONS)
-        sampled = asked or count <= (MOST_CHEAP_SAMPLED if levels else MOST_SAMPLED)
+        sampled = asked or count <= (
+            rules.MOST_FIDELITIES_SAMPLED if levels else rules.MOST_SAMPLED
+        )
         settings = replace(settings, method="nuts" if sampled else "laplace")
-        note = " With so few runs, NUTS is cheap." * (sampled and not asked)
+        if sampled and not asked:
+            note = " With so few runs, NUTS is cheap."
     with using(executor):
         if settings.method == "laplace":
             note = ' Laplace\'s method stands in for NUTS, which method="nuts" runs in full.'
             if (
-                count > MOST_SAMPLED
+                count > rules.MOST_SAMPLED
                 and known_variance is None
                 and not (levels or _is_large_grid(points))
             ):
@@ -157,28 +154,19 @@ def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emul
     posterior, notes = fitting.fit_checked(model, runs, options)
     candidates = tuple(
         Candidate(stack.runs.name, name, float(score), bool(weight))
-        for piece in posterior.pieces
-        for stack in _stacks(piece.posterior)
+        for stack in find(posterior, StackedPosterior).values()
         for name, weight, score in zip(stack.names, stack.weights, stack.scores, strict=True)
     )
     words = [shape]
-    if default.count_runs(points) > default.MOST_EXACT:
+    if default.count_runs(points) > rules.MOST_EXACT:
         words.append(LOCAL)
     if candidates:
         words.append(
-            "Models were weighed, and their error bars set, on runs that did not tune them."
+            "Models were weighed, and their error bars set, on runs that did not tune them "
+            "(stacking and recalibration, by cross-validation)."
         )
     reason = " ".join(words) + note
     return fitting.emulator_of(model, posterior, options, Choice(reason, candidates), notes)
-
-
-def _stacks(posterior: Posterior) -> list[StackedPosterior]:
-    within = (
-        posterior.inner
-        if isinstance(posterior, FieldPosterior | ReplicatedPosterior)
-        else posterior
-    ).pieces
-    return [each.posterior for each in within if isinstance(each.posterior, StackedPosterior)]
 
 
 def _is_large_grid(runs: Runs) -> bool:
@@ -190,10 +178,14 @@ def by_shape(runs: Runs) -> tuple[Model, str]:
     layout, inputs = runs.layout, len(runs.inputs.names)
     others = [dim for dim in layout.dims if dim not in (layout.time, "output")]
     usable = default.count_runs(runs)
-    trend = "linear" if usable >= max(RUNS_PER_TERM * (inputs + 1), 8) else "constant"
+    trend = (
+        "linear"
+        if usable >= max(rules.RUNS_PER_DEFAULT_TERM * (inputs + 1), rules.LEAST_FOR_LINEAR_TREND)
+        else "constant"
+    )
     if runs.known_variance is not None:
         return NuggetGP(trend=trend), "The runs have known noise."
-    if others and (layout.cells.ndim > 1 or layout.cells.size > MOST_APART):
+    if others and (layout.cells.ndim > 1 or layout.cells.size > rules.MOST_CELLS_APART):
         return FieldPCA(model=TProcess(trend=trend)), "Each run is a field."
     if layout.time is not None and layout.cells.sizes[layout.time] > 1:
         return SeriesGP(trend=trend), "Each run is a time series."
@@ -242,7 +234,7 @@ def _hold_contests(model: Model, pieces: list[Runs], options: FitOptions) -> lis
             advance(1)
             return outcome
 
-        return [hold(pieces[0]), *in_threads(hold, pieces[1:])]  # The first compiles for the rest.
+        return first_alone(hold, pieces)
 
 
 def _pooled(runs: Runs, pieces: list[Runs]) -> Runs:

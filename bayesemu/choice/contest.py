@@ -1,4 +1,4 @@
-"""The contest between models for one output, judged by leave-one-out density."""
+"""The contest between models for one output: a greedy search by leave-one-out elpd."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from bayesemu import rules
 from bayesemu.choice.trials import KERNELS, Result, Settings, Trials
 from bayesemu.data.pca import typical_cells
 from bayesemu.data.runs import Runs
@@ -14,15 +15,9 @@ from bayesemu.emulator.model import Model
 from bayesemu.errors import Unfittable
 from bayesemu.inference.options import FitOptions
 from bayesemu.zoo import AdaptiveGP, FieldPCA, KernelMixture, SeriesGP, TProcess
-from bayesemu.zoo.adaptive_gp.parts import spans_decades
+from bayesemu.zoo.adaptive_gp.shape import spans_decades
 from bayesemu.zoo.stationary import StationaryModel
 
-LEAST_RUNS = 8
-MOST_RUNS, MOST_RUNS_PER_INPUT = 200, 10  # The larger of the two is screened.
-MOST_CELLS = 48
-MARGIN = 1.0  # In log density over all the runs. A smaller gain is no reason to change.
-MOST_ERROR = 1.2  # Nor is any gain, if it raises the RMSE by more than this factor.
-UNEVEN = 0.02  # The mixture is tried if errors this uneven are rarer than this by chance.
 STATIONARY = {"warp": 0, "variance_slope": 0, "fine_share": 0, "fine_scale": 1, "fine_stretch": 1}
 
 
@@ -46,17 +41,20 @@ def configured(model: Model, settings: Settings) -> Model:
 def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome:
     """The best settings of `model`, or with `rivals` any other kind of model that beats them."""
     positive = bool(np.nanmin(runs.y, initial=1) > 0) and runs.known_variance is None
-    runs = runs.at_most(max(MOST_RUNS, MOST_RUNS_PER_INPUT * runs.x.shape[1]), options.seed)
-    if runs.count < LEAST_RUNS or not np.ptp(runs.x, axis=0).any():
+    runs = runs.at_most(
+        max(rules.MOST_CONTEST_RUNS, rules.MOST_CONTEST_RUNS_PER_INPUT * runs.x.shape[1]),
+        options.seed,
+    )
+    if runs.count < rules.LEAST_CONTEST_RUNS or not np.ptp(runs.x, axis=0).any():
         return Outcome(model, [])
-    cells = typical_cells(np.nan_to_num(runs.y), MOST_CELLS)
+    cells = typical_cells(np.nan_to_num(runs.y), rules.MOST_JUDGED_CELLS)
     if not cells.size:
         return Outcome(model, [])
     if runs.inputs.levels:  # The trials would take them for numbers.
         return _by_fits(model, runs, cells, positive, options) if rivals else Outcome(model, [])
     priors: StationaryModel = TProcess() if runs.y.shape[1] == 1 else SeriesGP()
     trials = Trials(priors, runs.of_cells(cells), options.seed)
-    margin = MARGIN / (runs.count * trials.columns)
+    margin = rules.CONTEST_MARGIN / (runs.count * trials.columns)
     scalar = model.model if isinstance(model, FieldPCA) else model
     assert isinstance(scalar, StationaryModel)
     # One cell starts from the simplest trend. Cells that share a kernel need trends of their own.
@@ -72,7 +70,7 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
             entries.append(Entry(rival, density))
             if (
                 density > results[best].log_density + margin
-                and rmse < MOST_ERROR * results[best].rmse
+                and rmse < rules.MOST_ERROR * results[best].rmse
             ):
                 winner = rival
     return Outcome(winner, entries)
@@ -89,7 +87,10 @@ def _by_fits(
     models = [configured(model, each) for each in settings]
     scores, best = [_scores(each, runs, cells, options) for each in models], 0
     for at, (density, rmse) in enumerate(scores):
-        if density > scores[best][0] + MARGIN / runs.count and rmse < MOST_ERROR * scores[best][1]:
+        if (
+            density > scores[best][0] + rules.CONTEST_MARGIN / runs.count
+            and rmse < rules.MOST_ERROR * scores[best][1]
+        ):
             best = at
     entries = [Entry(each, score[0]) for each, score in zip(models, scores, strict=True)]
     return Outcome(models[best], entries)
@@ -110,7 +111,7 @@ def _search(
             if other not in results and leading != np.inf:
                 results[other] = trials.run(other)
                 # A density can be good where the mean is wild, as a logarithm's is near 0.
-                sound = not results[other].rmse > MOST_ERROR * results[best].rmse
+                sound = not results[other].rmse > rules.MOST_ERROR * results[best].rmse
                 if sound and results[other].log_density > np.fmax(leading, -np.inf) + margin:
                     best = other
     return best, results
@@ -125,7 +126,10 @@ def _rivals(
         return [AdaptiveGP(kernel=best.kernel, transform=best.transform, fixed=fixed)]
     if isinstance(model, SeriesGP):
         return [configured(FieldPCA(), best)]
-    if isinstance(model, TProcess) and _chance_of_unevenness(runs.x, result.errors[:, 0]) < UNEVEN:
+    if (
+        isinstance(model, TProcess)
+        and _chance_of_unevenness(runs.x, result.errors[:, 0]) < rules.UNEVEN_P_VALUE
+    ):
         method = "nuts" if options.method == "nuts" else "map"
         # With a smoother kernel, a region of few runs is too sure of itself.
         rough = best._replace(kernel="matern52")
@@ -148,17 +152,17 @@ def _scores(
     model: Model, runs: Runs, cells: np.ndarray, options: FitOptions
 ) -> tuple[float, float]:
     """As a trial's, from a point fit of the model itself."""
-    price = 0.0
+    penalty = 0.0
     if isinstance(model, KernelMixture):
-        # Its regions are learned from the errors that score it, so it pays Schwarz's price for a
-        # second kernel and the weights. At Akaike's, it wins by overfitting many inputs.
-        price = (2 * runs.x.shape[1] + 3) * np.log(runs.count) / 2 / runs.count
+        # Its regions are learned from the errors that score it, so it gets the BIC penalty for a
+        # second kernel and the weights. Under AIC's, it wins by overfitting many inputs.
+        penalty = (2 * runs.x.shape[1] + 3) * np.log(runs.count) / 2 / runs.count
         model = replace(model, mixing_method="map")
-    quick = replace(options, method="map", starts=2, progress=False)
+    quick = replace(options, method="map", starts=rules.CONTEST_STARTS, progress=False)
     try:
-        (block,) = fit_inside(model, replace(runs, place={}), quick).leave_one_out()
+        predicted, _ = fit_inside(model, replace(runs, place={}), quick).leave_one_out()
     except Unfittable:
         return np.nan, np.nan
-    errors = (block.mixture.moments()[0] - runs.y)[:, cells]
-    densities = block.mixture.log_density(runs.y)
-    return float(np.mean(densities[..., cells])) - price, float(np.sqrt(np.mean(errors**2)))
+    errors = (predicted.moments()[0] - runs.y)[:, cells]
+    densities = predicted.log_density(runs.y)
+    return float(np.mean(densities[..., cells])) - penalty, float(np.sqrt(np.mean(errors**2)))

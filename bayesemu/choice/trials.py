@@ -10,27 +10,26 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bayesemu import rules
 from bayesemu.data.runs import Runs
+from bayesemu.emulator.binding import latent_runs, transform_of
 from bayesemu.inference.optimise import minimise
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.radial import Radial
 from bayesemu.numerics import profiles
 from bayesemu.numerics.records import Array, record, static
-from bayesemu.numerics.shapes import log_normal_moments
-from bayesemu.posterior.fitting import draws_at, target_of
-from bayesemu.posterior.logarithm import logged
+from bayesemu.posterior.fit import Draws
 from bayesemu.process.density import Density, Values, leave_one_out
 from bayesemu.process.parameters import Priors
 from bayesemu.process.regression import Regression, flat_regression
 from bayesemu.process.trend import SPARE_RUNS, parse_terms, usable_terms
+from bayesemu.solvers.solver import DENSE
 from bayesemu.zoo.series_gp.varying import effective_columns
 from bayesemu.zoo.stationary import StationaryModel, default_parameters
 from bayesemu.zoo.t_process import t_process
 
 KERNELS = ("squared_exponential", "matern52")
 TRENDS = ("constant", "linear", "quadratic")
-RUNS_PER_TERM = 2
-STARTS = 2
 
 
 class Settings(NamedTuple):
@@ -57,15 +56,19 @@ class _Either(Radial):
         return jax.lax.switch(self.which, [getattr(profiles, name) for name in KERNELS], squared)
 
 
-def _trial(runs: Regression, priors: Priors, correlation: Family, freedom: Any) -> None:
-    t_process(replace(runs, freedom=freedom), priors, correlation)
+def _trial(runs: Regression, priors: Priors, correlation: Family, df: Any) -> None:
+    t_process(replace(runs, df=df), priors, correlation)
 
 
 def roomy_trends(runs: Runs) -> list[str]:
     """The trends that leave enough runs for each of their terms."""
     inputs = int(np.count_nonzero(np.ptp(runs.x, axis=0)))
     terms = dict(zip(TRENDS, (0, inputs + 1, (inputs + 1) * (inputs + 2) // 2), strict=True))
-    return [name for name in TRENDS if runs.count >= RUNS_PER_TERM * terms[name] + SPARE_RUNS]
+    return [
+        name
+        for name in TRENDS
+        if runs.count >= rules.RUNS_PER_TRIED_TERM * terms[name] + SPARE_RUNS
+    ]
 
 
 class Trials:
@@ -81,19 +84,20 @@ class Trials:
         self.columns = effective_columns(runs.y - runs.y.mean(axis=0), runs.count - 1)
 
     def run(self, settings: Settings) -> Result:
-        runs = logged(self._runs) if settings.transform else self._runs
-        plain = flat_regression(runs, self._bases[settings.trend], None)
+        runs = latent_runs(settings.transform, self._runs)
+        transform = transform_of(settings)
+        plain = flat_regression(runs, self._bases[settings.trend], DENSE)
         if not plain.scale.all():  # The trend is exact, for all cells or for some.
             return Result(np.nan if plain.scale.any() else np.inf, np.zeros(runs.y.shape))
         family = Family(_Either(np.array(KERNELS.index(settings.kernel))))
-        options = family, np.array(plain.freedom)
+        options = family, np.array(plain.df)
         density = Density(_trial, self._padded(plain), options, self._parameters)
         if (values := self._mode(density)) is None:
             return Result(np.nan, np.zeros(runs.y.shape))
         (mean, squared), by_run = jax.device_get(leave_one_out(density.without_priors(), values))
-        total = by_run.sum() - (runs.y.sum() if settings.transform else 0)
+        total = by_run.sum() + transform.log_jacobian(self._runs.y).sum()
         with np.errstate(all="ignore"):  # A run that alone fixes a term cannot be left out.
-            predicted = log_normal_moments(mean, squared)[0] if settings.transform else mean
+            predicted = transform.moments(mean, squared)[0]
             rmse = float(np.sqrt(np.mean((predicted - self._runs.y) ** 2)))
             return Result(float(total / runs.y.size), (runs.y - mean) / np.sqrt(squared), rmse)
 
@@ -105,7 +109,7 @@ class Trials:
         return replace(
             plain,
             y=standard,
-            freedom=np.inf,  # `_trial` puts the true one in its place.
+            df=np.inf,  # `_trial` puts the true one in its place.
             basis=basis,
             regressors=np.pad(plain.regressors, ((0, 0), (0, more))),
             offset=np.pad(plain.offset, ((0, more), (0, 0))),
@@ -115,8 +119,10 @@ class Trials:
         )
 
     def _mode(self, density: Density) -> Values | None:
-        target, guess = target_of(density)
-        optima = minimise(target, guess, STARTS, np.random.default_rng(self._seed), polish=False)
+        target, guess = density.target()
+        optima = minimise(
+            target, guess, rules.CONTEST_STARTS, np.random.default_rng(self._seed), polish=False
+        )
         if not optima:
             return None
-        return draws_at(density, target, optima[0].position[None, None]).at(0)
+        return Draws.of_positions(density, target, optima[0].position[None, None]).at(0)

@@ -98,7 +98,9 @@ def match(
     """Rule out the inputs at which the simulator would miss the observations."""
     from bayesemu.data.export import write_csv
 
-    bank = _load(emulators, [observed, *filter(None, [previous])], [output, plot, save, report])
+    emulator_set = _load(
+        emulators, [observed, *filter(None, [previous])], [output, plot, save, report]
+    )
     records, earlier = (
         be.Observations.read(observed, variable=variable, sd=sd),
         None if previous is None else be.load(previous),
@@ -109,7 +111,7 @@ def match(
         )
     with connected(scheduler) as executor:
         found = be.history_match(
-            bank,
+            emulator_set,
             records,
             read_bounds(bounds),
             samples=samples,
@@ -162,11 +164,11 @@ def calibrate(
     from bayesemu.inference.arviz_bridge import groups_of
     from bayesemu.report.analyses import draws_of, quantiles_of
 
-    bank = _load(emulators, [observed], [output, plot, projection, report])
+    emulator_set = _load(emulators, [observed], [output, plot, projection, report])
     records = be.Observations.read(observed, variable=variable, sd=sd)
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}
     data = be.calibrate(
-        bank, records, read_bounds(bounds), discrepancy=discrepancy, seed=seed, **options
+        emulator_set, records, read_bounds(bounds), discrepancy=discrepancy, seed=seed, **options
     )
     groups, quantiles = groups_of(data), quantiles_of(data)
     posterior = groups["posterior"]
@@ -219,9 +221,11 @@ def sensitivity(
         name: [each.strip() for each in str(text).split(",")]
         for name, text in assignments("--group", group).items()
     }
-    bank = _load(emulators, [], [output, plot])
+    emulator_set = _load(emulators, [], [output, plot])
     options: dict[str, Any] = {"pairs": pairs, "groups": groups, "constraint": constraint}
-    result = be.sensitivity(bank, read_bounds(bounds), samples=samples, seed=seed, **options)
+    result = be.sensitivity(
+        emulator_set, read_bounds(bounds), samples=samples, seed=seed, **options
+    )
     indices = result[["first", "first_sd", "total", "total_sd"]].reset_coords(drop=True)
     if others := [str(dim) for dim in indices.dims if dim not in ("input", "output")]:
         print(f"The mean over {' and '.join(others)}")

@@ -102,10 +102,12 @@ def read_ensemble(
             )
     for fill in np.ravel(as_numbers(fill_values, "fill_values")):
         # A fill value may have passed through single precision.
-        X, Y = (
-            X.mask(np.isclose(X, fill, rtol=2e-7, atol=0)),
-            Y.where(~np.isclose(Y, fill, rtol=2e-7, atol=0)),
+        numbers = X.select_dtypes("number")
+        filled = pd.DataFrame(
+            np.isclose(numbers, fill, rtol=2e-7, atol=0), X.index, numbers.columns
         )
+        X = X.mask(filled.reindex(columns=X.columns, fill_value=False))
+        Y = Y.where(~np.isclose(Y, fill, rtol=2e-7, atol=0))
     return X, Y
 
 

@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bayesemu import rules
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, check_choice, listing
-
-# A limit shows in runs that pile up against it: so large a share, within this share of the range.
-PILE, NEAR, LEAST_PILE = 0.1, 0.02, 3
 
 
 def _ends(given: Any) -> tuple[float, float]:
@@ -33,10 +31,10 @@ def _shown_by(y: np.ndarray) -> tuple[float, float]:
     values = y[np.isfinite(y)]
     if not values.size or values.min() < 0 or not np.ptp(values):
         return -np.inf, np.inf
-    least = max(LEAST_PILE * y.shape[1], PILE * values.size)
+    least = max(rules.LEAST_PILE * y.shape[1], rules.PILE_SHARE * values.size)
 
     def piles_at(end: float) -> bool:
-        near = (np.abs(values - end) <= NEAR * np.ptp(values)).sum()
+        near = (np.abs(values - end) <= rules.PILE_WIDTH * np.ptp(values)).sum()
         # Values that were scaled to [0, 1] touch each end once, and that is no limit.
         return bool(near >= least and (values == end).sum() != 1)
 
@@ -48,22 +46,15 @@ def with_limits(runs: Runs, given: Any, unasked: bool = False) -> Runs:
     """If `unasked`, an output that has none given gets those that its runs show."""
     outputs, limits = runs.layout.by_output(), {}
     names = {str(name or runs.layout.cells.name or "y"): name for name in outputs}
-    given = (
-        {}
-        if given is None
-        else given
-        if isinstance(given, Mapping)
-        else dict.fromkeys(names, given)
-    )
+    if not isinstance(given, Mapping):
+        given = {} if given is None else dict.fromkeys(names, given)
     if "" in outputs and runs.layout.cells.name is None and len(given) == 1:
         names = {str(next(iter(given))): ""}
     for name, ends in given.items():
         check_choice("output in `limits`", str(name), names)
         low, high = limits[names[str(name)]] = _ends(ends)
-        y, rounding = (
-            runs.y[:, outputs[names[str(name)]]],
-            1e-6 * np.nanstd(runs.y[:, outputs[names[str(name)]]]),
-        )
+        y = runs.y[:, outputs[names[str(name)]]]
+        rounding = 1e-6 * np.nanstd(y)
         if (outside := ((y < low - rounding) | (y > high + rounding)).any(axis=1)).any():
             raise InputError(
                 f"{name} is outside its limits, {low:g} to {high:g}, at run "

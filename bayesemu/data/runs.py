@@ -35,6 +35,11 @@ class Runs:
         return len(self.x)
 
     @property
+    def width(self) -> int:
+        """The number of cells."""
+        return self.y.shape[1]
+
+    @property
     def name(self) -> str:
         """Which output this piece is, or "" for a whole ensemble."""
         return ", ".join(

@@ -203,6 +203,7 @@ def extend(
         # Not on import, so that designs without an emulator need not wait for JAX.
         from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of
         from bayesemu.posterior.crashes import AVOIDED
+        from bayesemu.posterior.joined import between_runs
         from bayesemu.runtime import float64
 
         if not isinstance(emulator, Emulator):
@@ -222,7 +223,7 @@ def extend(
         else:
             unit = unit[safe]
         with float64():
-            covariances = posterior.between_runs(points(unit))
+            covariances = between_runs(posterior, points(unit))
         unit = unit[most_informative(covariances, runs)]
     keyed = isinstance(X, pd.DataFrame) and X.index.dtype.kind in "iu"
     return space.frame(unit, int(X.index.max()) + 1 if keyed else len(existing))

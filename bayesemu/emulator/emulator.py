@@ -31,6 +31,8 @@ from bayesemu.numerics.records import Array
 from bayesemu.posterior import export
 from bayesemu.posterior.crashes import Crashes
 from bayesemu.posterior.joined import Joined
+from bayesemu.posterior.posterior import moments
+from bayesemu.posterior.predictor import Request
 from bayesemu.runtime import float64, require_float64, using
 from bayesemu.validation import scoring
 from bayesemu.validation.folds import assign_folds
@@ -101,7 +103,7 @@ class Emulator:
     @float64()
     def parameters(self) -> xr.Dataset:
         """Draws (chain, draw, ...) in the data's units. A point fit has one."""
-        return self._posterior.parameters().copy(deep=True)
+        return self._posterior.estimates.parameters().copy(deep=True)
 
     @property
     @float64()
@@ -112,7 +114,7 @@ class Emulator:
     @property
     def priors(self) -> dict[str, str]:
         """Each parameter's prior or fixed value, in words."""
-        return self._posterior.priors()
+        return self._posterior.estimates.priors()
 
     @property
     def convergence(self) -> Convergence | None:
@@ -121,7 +123,7 @@ class Emulator:
         Under Laplace's method `from_chains` is false, and the figures only say that draws are
         independent. A point fit has None.
         """
-        return self._posterior.convergence()
+        return self._posterior.estimates.convergence()
 
     @float64()
     def predict(
@@ -145,7 +147,7 @@ class Emulator:
         points, keys = self._points(X)
         check_size(
             "This prediction",
-            2 * len(points) * (self._posterior.width + (0 if wanted is None else len(wanted))),
+            2 * len(points) * (self._runs.width + (0 if wanted is None else len(wanted))),
             "Predict in batches.",
         )
         with using(executor):
@@ -191,10 +193,10 @@ class Emulator:
             >>> emulator.covariance(X_new[:2])
         """
         points, _ = self._points(X)
-        size = len(points) * self._posterior.width
+        size = len(points) * self._runs.width
         remedy = "Ask for fewer runs, or use `sample` for joint draws."
         check_size(f"A covariance over {size:,} values", COVARIANCE_COPIES * size**2, remedy)
-        return self._posterior.covariance(points, noise)
+        return self._posterior.joint(points, noise).covariance()
 
     @float64()
     def sample(
@@ -217,9 +219,9 @@ class Emulator:
         check_count("draws", draws, 1)
         check_count("seed", seed, 0)
         points, keys = self._points(X)
-        size = len(points) * (draws * self._posterior.width + 2 * len(points))
+        size = len(points) * (draws * self._runs.width + 2 * len(points))
         check_size("This sample", size, "Ask for fewer runs or draws.")
-        values = self._posterior.sample(points, noise, draws, np.random.default_rng(seed))
+        values = self._posterior.joint(points, noise).sample(draws, np.random.default_rng(seed))
         return self._runs.layout.label(values, keys, "draw")
 
     def as_jax(self, *, noise: bool = True) -> Callable[[Array], tuple[jax.Array, jax.Array]]:
@@ -241,7 +243,7 @@ class Emulator:
         """
         require_float64("as_jax")
         with jax.ensure_compile_time_eval():
-            function = self._posterior.as_jax(noise)
+            predictor = self._posterior.marginal(Request(noise, traced=True))
         names, shape = self._runs.inputs.names, self._runs.layout.cells.shape
 
         @jax.jit
@@ -253,7 +255,7 @@ class Emulator:
                     f"The inputs have shape {x.shape}, but the last axis must hold "
                     f"{listing(names, 40)}."
                 )
-            both = function(x.reshape(-1, len(names)))
+            both = predictor(x.reshape(-1, len(names))).moments()
             mean, variance = (jnp.reshape(each, x.shape[:-1] + shape) for each in both)
             return mean, variance
 
@@ -367,12 +369,12 @@ class Emulator:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """As a saved file's plain data, since JAX would unpickle arrays in single precision."""
+        """Pickle a saved file's plain data, since JAX would restore arrays in single precision."""
         return storage.from_tree, (type(self._model), self._to_tree())
 
     def _moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        """As a method of the emulator, which can travel to an executor."""
-        return self._posterior.moments(points, noise)
+        """This is a method so that the emulator, which pickles small, goes to an executor."""
+        return moments(self._posterior, points, noise)
 
     def _points(self, X: Any) -> tuple[np.ndarray, pd.Index]:
         points, keys = self._runs.inputs.match(X)
@@ -406,17 +408,8 @@ class Emulator:
         sizes = [counted(size, str(dim)) for dim, size in self._runs.layout.cells.sizes.items()]
         shape = [counted(used, "run"), counted(len(self._runs.inputs.names), "input"), *sizes]
         lines = [f"{self._model!r} fitted by {self.method} to {listing(shape)}", self.reason]
-        return "\n".join(
-            filter(
-                None,
-                [
-                    *lines,
-                    *self._posterior.remarks(),
-                    *_of_inputs(self._runs),
-                    str(self.convergence or ""),
-                ],
-            )
-        )
+        lines += [*self._posterior.notes().remarks, *_of_inputs(self._runs)]
+        return "\n".join(filter(None, [*lines, str(self.convergence or "")]))
 
     def _repr_html_(self) -> str:
         lines = [*repr(self).splitlines(), *(f"Warning: {each}" for each in self.warnings)]
@@ -425,10 +418,10 @@ class Emulator:
 
 def _of_inputs(runs: Runs) -> list[str]:
     levels = [f"{name} ({', '.join(map(str, own))})" for name, own in runs.inputs.levels.items()]
-    whole = whole_inputs(runs)
-    return [f"Categorical: {listing(levels, 20)}."] * bool(levels) + [
-        f"Whole numbers, unless bounds say otherwise: {listing(whole, 20)}."
-    ] * bool(whole)
+    lines = [f"Categorical: {listing(levels, 20)}."] if levels else []
+    if whole := whole_inputs(runs):
+        lines.append(f"Whole numbers, unless bounds say otherwise: {listing(whole, 20)}.")
+    return lines
 
 
 def whole_inputs(runs: Runs) -> list[str]:

@@ -2,33 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.description import Description
+from bayesemu.emulator.binding import Binding, Densities, TransformedBinding, latent_runs
+from bayesemu.emulator.description import Description, walk
 from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
 from bayesemu.inference.options import BY_USER, Choice, FitOptions
 from bayesemu.inference.progress import progress_bar
-from bayesemu.posterior.joined import Joined
-from bayesemu.posterior.limited import joined
-from bayesemu.posterior.logarithm import LogPosterior
-from bayesemu.posterior.posterior import Placed, Posterior
+from bayesemu.posterior.joined import Joined, Piece
 from bayesemu.posterior.screening import screen, warn_without_skill
-from bayesemu.runtime import blas_for, current_executor, float64, in_threads, spread
-
-
-def usable(model: Description, piece: Runs) -> np.ndarray:
-    return model._for(piece)._usable(piece)
+from bayesemu.runtime import blas_for, current_executor, distribute, first_alone, float64
 
 
 def split(model: Description, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
-    """The rows, the cells and the usable runs of each piece that is fitted by itself."""
+    """Return the rows, the cells and the usable runs of each piece that is fitted by itself."""
     pieces = []
     for cells, piece in runs.split(model._together(runs.layout)):
-        rows = np.flatnonzero(usable(model, piece))
+        rows = np.flatnonzero(model._for(piece)._usable(piece))
         pieces.append((rows, cells, piece if rows.size == runs.count else piece.take(rows)))
     lost = [np.setdiff1d(np.arange(runs.count), rows) for rows, _, _ in pieces if rows.size]
     if (dropped := np.unique(np.concatenate([[], *lost])).astype(int)).size:
@@ -42,7 +36,7 @@ def split(model: Description, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, 
 
 
 def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
-    """The result or the failure, and the warnings, which the caller raises in a fixed order."""
+    """Return the result or the failure, and the warnings for the caller to raise in order."""
     with noting_warnings(silent=True) as notes:
         try:
             return step(*arguments), notes
@@ -50,29 +44,29 @@ def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]
             return error, notes
 
 
-def prepare(model: Description, runs: Runs) -> Callable[[FitOptions], Posterior]:
-    """Check one piece now, and return the slow step that fits it."""
+def bind(model: Description, runs: Runs) -> Binding:
+    model = model._for(runs)
+    binding = model._binding(model, latent_runs(model.transform, runs))
+    return TransformedBinding(model, runs, binding) if model.transform else binding
+
+
+def prepare(model: Description, runs: Runs) -> Binding:
+    """Bind one piece, and check that it can be fitted."""
     if not runs.count:
         raise Unfittable(
             f"No run has finite values of {runs.name or 'all the outputs'}. Remove what is missing "
             "in every run."
         )
-    model = model._for(runs)
-    model._check_size(runs)
-    fit = model._prepare(model._modelled(runs))
-    return (lambda options: LogPosterior(runs, fit(options))) if model.transform else fit
-
-
-def restore_piece(model: Description, runs: Runs, options: FitOptions, tree: Any) -> Posterior:
-    model = model._for(runs)
-    posterior = model._restore(model._modelled(runs), options, tree)
-    return LogPosterior(runs, posterior) if model.transform else posterior
+    model._for(runs)._check_size(runs)
+    binding = bind(model, runs)
+    binding.check()
+    return binding
 
 
 def _fit_elsewhere(model: Description, options: FitOptions, runs: Runs) -> tuple[Any, list[str]]:
-    """As plain data, since compiled code cannot travel."""
+    """Return the fit as plain data, since compiled code cannot travel."""
     with blas_for(runs.count):
-        return _attempt(lambda: prepare(model, runs)(options).to_tree())
+        return _attempt(lambda: prepare(model, runs).fit(options).to_tree())
 
 
 def _fit_pieces(model: Description, runs: Runs, options: FitOptions, whole: bool) -> Joined:
@@ -97,57 +91,53 @@ def _fit_pieces(model: Description, runs: Runs, options: FitOptions, whole: bool
         keep(at, *_attempt(prepare, model, piece))
     ready, quiet = remaining(), replace(options, progress=False)
     if len(ready) == 1:
-        keep(ready[0], *_attempt(results[ready[0]], options))
+        keep(ready[0], *_attempt(results[ready[0]].fit, options))
     elif current_executor() is not None:
-        trees = spread(partial(_fit_elsewhere, model, quiet), [pieces[at][2] for at in ready])
+        trees = distribute(partial(_fit_elsewhere, model, quiet), [pieces[at][2] for at in ready])
         for at, (tree, notes) in zip(ready, trees, strict=True):
-            failed = isinstance(tree, Unfittable)
-            keep(
-                at,
-                tree if failed else _attempt(restore_piece, model, pieces[at][2], options, tree)[0],
-                notes,
-            )
+            if isinstance(tree, Unfittable):
+                keep(at, tree, notes)
+            else:
+                keep(at, _attempt(results[at].restore, options, tree)[0], notes)
     else:
         label = f"Fitting {counted(len(ready), next(iter(pieces[0][2].place)))}"
         with progress_bar(label, len(ready), options.progress) as advance:
 
             def fit(at: int) -> tuple[Any, list[str]]:
-                result = _attempt(results[at], quiet)
+                result = _attempt(results[at].fit, quiet)
                 advance(1)
                 return result
 
-            # The first compiles for the others. Its chains or starts use the cores meanwhile.
-            fitted = [fit(ready[0]), *in_threads(fit, ready[1:])]
+            fitted = first_alone(fit, ready)  # The first's chains or starts use the cores.
         for at, result in zip(ready, fitted, strict=True):
             keep(at, *result)
 
     kept = remaining()
     for at in sorted(set(results) - set(kept)):
         warn(f"Could not fit {pieces[at][2].name}, which will be predicted as NaN. {results[at]}")
-    return joined(
+    return Joined(
         runs,
-        [
-            Placed(*piece[:2], results[at]) if at in kept else None
-            for at, piece in enumerate(pieces)
-        ],
+        [Piece(*piece[:2], results[at]) if at in kept else None for at, piece in enumerate(pieces)],
     )
 
 
 @float64()
 def fit_checked(model: Description, runs: Runs, options: FitOptions) -> tuple[Joined, list[str]]:
-    """A fit with every check of the runs and the chains, and the warnings that they raised."""
+    """Fit with every check of the runs and the chains, and return the warnings too."""
     with noting_warnings() as notes, blas_for(runs.count):
         screen(runs)
         posterior = _fit_pieces(model, runs, options, whole=False)
         warn_without_skill(posterior)
-        if (convergence := posterior.convergence()) and (found := convergence.complaints()):
+        if (convergence := posterior.estimates.convergence()) and (
+            found := convergence.complaints()
+        ):
             warn(" ".join(found))
     return posterior, notes
 
 
 @float64()
 def fit_inside(model: Description, runs: Runs, options: FitOptions) -> Joined:
-    """A fit within another, which needs every piece, and checks the runs and chains itself."""
+    """Fit within another fit, which needs every piece, and makes the checks itself."""
     with blas_for(runs.count):
         return _fit_pieces(model, runs, options, whole=True)
 
@@ -166,27 +156,33 @@ def emulator_of(
     choice: Choice = BY_USER,
     notes: Sequence[str] = (),
 ) -> Any:
-    return model._emulator(model, posterior, options, choice, notes)
+    classes = tuple(dict.fromkeys(each._emulator for each in walk(model)))
+    return _with_all_extras(classes)(model, posterior, options, choice, notes)
+
+
+@cache
+def _with_all_extras(classes: tuple[type, ...]) -> type:
+    """An emulator has the extras of every model within its own."""
+    bases = [one for one in classes if not any(one in other.__mro__[1:] for other in classes)]
+    if len(bases) == 1:
+        return bases[0]
+    return type(bases[0].__name__, tuple(bases), {"__doc__": bases[0].__doc__})
 
 
 def restore(model: Description, runs: Runs, options: FitOptions, trees: Sequence[Any]) -> Joined:
-    """From the plain data of each piece. One that was not fitted has None."""
+    """Rebuild it from the plain data of each piece. One that was not fitted has None."""
     with noting_warnings(silent=True):
         pieces = [
-            tree and Placed(rows, cells, restore_piece(model, piece, options, tree))
+            tree and Piece(rows, cells, bind(model, piece).restore(options, tree))
             for (rows, cells, piece), tree in zip(split(model, runs), trees, strict=True)
         ]
-    return joined(runs, pieces)
+    return Joined(runs, pieces)
 
 
-def piece_densities(model: Description, piece: Runs) -> dict[str, Callable[[], None]]:
-    return model._for(piece)._densities(piece)
-
-
-def densities(model: Description, runs: Runs) -> dict[str, Callable[[], None]]:
-    """The NumPyro model of each piece, by its name."""
+def densities(model: Description, runs: Runs) -> Densities:
+    """Return the NumPyro model of each piece, by its name."""
     return {
         name: density
         for _, _, piece in split(model, runs)
-        for name, density in piece_densities(model, piece).items()
+        for name, density in bind(model, piece).densities().items()
     }

@@ -12,6 +12,7 @@ from bayesemu.data.inputs import with_categories, without_categories
 from bayesemu.data.naming import renamed
 from bayesemu.data.ranges import with_limits
 from bayesemu.emulator import fitting
+from bayesemu.emulator.binding import transform_of
 from bayesemu.emulator.description import Description
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.errors import (
@@ -41,6 +42,8 @@ class Model(Description):
     """
 
     _emulator: ClassVar[type[Emulator]] = Emulator
+    # Why it cannot `simulate`, unless it overrides `_simulate`.
+    _needs_runs: ClassVar[str] = "This model's prior depends on runs. Use `numpyro_model`."
 
     def fit(
         self,
@@ -163,10 +166,8 @@ class Model(Description):
             >>> be.TProcess().simulate(X, {"lengthscale": 3.0})
         """
         check_count("seed", seed, 0)
-        domains, settings = (
-            {"variance": POSITIVE, "beta": REAL, **self._domains()},
-            dict(self.fixed),
-        )
+        domains = {"variance": POSITIVE, "beta": REAL, **self._domains()}
+        settings = dict(self.fixed)
         for name, setting in ({} if parameters is None else parameters).items():
             check_choice(f"{type(self).__name__} parameter", name, domains)
             settings[name] = clean_fixed(name, setting, domains[name])
@@ -182,8 +183,12 @@ class Model(Description):
                     "`numpyro_model`."
                 )
             drawn = model._simulate(Given(piece, {**model.fixed, **settings}, generator))
-            runs.y[:, cells] = (np.exp(drawn) if model.transform else drawn).reshape(runs.count, -1)
+            runs.y[:, cells] = transform_of(model).to_output(drawn).reshape(runs.count, -1)
         return runs.layout.label(runs.y, runs.keys)
+
+    def _simulate(self, given: Given) -> np.ndarray:
+        """Draw a piece's runs from the prior."""
+        raise InputError(self._needs_runs)
 
     def _as_taken(self, X: Any) -> Any:
         return X if self._takes_levels() else without_categories(X)

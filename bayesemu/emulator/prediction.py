@@ -10,8 +10,9 @@ from bayesemu.data.naming import units_by_output
 from bayesemu.data.outputs import Layout
 from bayesemu.display import as_html, as_text
 from bayesemu.errors import check_share, counted
-from bayesemu.posterior.posterior import Posterior, tabulate
-from bayesemu.runtime import current_executor, float64, spread
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.predictor import Request
+from bayesemu.runtime import current_executor, distribute, float64
 
 TASK_VALUES, LEAST_TASK = 2**17, 32
 MOST_SHOWN = 12
@@ -40,13 +41,13 @@ class Prediction:
         self._layout, self._posterior = layout, posterior
         self._points, self._keys, self._noise = points, keys, noise
         if current_executor() is None:
-            mean, sd = moments(points)
+            mean, variance = moments(points)
         else:
             size = max(TASK_VALUES // layout.cells.size, LEAST_TASK)
-            each = spread(moments, np.split(points, range(size, len(points), size)))
-            mean, sd = (np.concatenate(both) for both in zip(*each, strict=True))
+            each = distribute(moments, np.split(points, range(size, len(points), size)))
+            mean, variance = (np.concatenate(both) for both in zip(*each, strict=True))
         self.mean: xr.DataArray = layout.label(mean, keys)
-        self.sd: xr.DataArray = layout.label(sd, keys)
+        self.sd: xr.DataArray = layout.label(np.sqrt(variance, out=variance), keys)
 
     def quantile(self, probability: float) -> xr.DataArray:
         """The value that each output stays below with this probability.
@@ -97,10 +98,8 @@ class Prediction:
 
     @float64()
     def _quantiles(self, *probabilities: float) -> list[xr.DataArray]:
-        values = tabulate(
-            self._posterior.mixtures(self._points, self._noise),
-            (len(probabilities), len(self._points), self._posterior.width),
-            lambda block: [block.mixture.quantile(each) for each in probabilities],
+        values = self._posterior.marginal(Request(self._noise)).tabulate(
+            self._points, lambda rows, predicted: [*map(predicted.quantile, probabilities)]
         )
         return [self._layout.label(each, self._keys) for each in values]
 
@@ -119,8 +118,9 @@ class Prediction:
         return pd.DataFrame(values | ({"units": own} if any(units) else {}), index)
 
     def _lines(self) -> list[str]:
-        some = f"Here are {MOST_SHOWN} of its {self.mean.size:,} values."
-        return [self._heading(), *[some] * (self.mean.size > MOST_SHOWN)]
+        if self.mean.size <= MOST_SHOWN:
+            return [self._heading()]
+        return [self._heading(), f"Here are {MOST_SHOWN} of its {self.mean.size:,} values."]
 
     def __repr__(self) -> str:
         return "\n".join([*self._lines(), self._some_rows().to_string(float_format=as_text)])

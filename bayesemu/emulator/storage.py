@@ -1,7 +1,7 @@
-"""Saved emulators: the model's options, the runs, and the draws of each piece.
+"""Saved emulators: the model's options, the runs, the draws, and what rules of thumb decided.
 
-Everything else is computed again on loading. A change to what a model makes of the same options
-and runs therefore needs a new format version, with a migration here.
+Everything else is computed again on loading. A change to what a model makes of those therefore
+needs a new format version.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,9 +30,10 @@ from bayesemu.inference.options import Candidate, Choice, FitOptions
 from bayesemu.posterior.joined import Joined
 from bayesemu.runtime import float64
 
-# Version 2 added kernels, forcings, levels, limits and marks for users' code. A file of version 1
-# has none of them, and needs no migration.
-FORMAT_VERSION = 2
+# Version 2 added kernels, forcings, levels, limits and marks for users' code. Version 3 added what
+# rules of thumb decided, which for older files `format_2.py` decides again. Each version only adds
+# keys, so no file needs a migration.
+FORMAT_VERSION = 3
 CODE_KEYS = ("model", "model_options")
 LIKELIHOOD_ROUNDING = 0.01  # Machines differ this much over a nearly singular matrix.
 
@@ -89,7 +90,7 @@ def write(path: PathLike, tree: dict[str, Any], posterior: Joined) -> None:
 
 
 def opened(path: PathLike, tree: dict[str, Any], given: Any) -> Any:
-    """From what a saved file holds, and any code that the user has given."""
+    """Make the emulator from what a saved file holds, and any code that the user has given."""
     if isinstance(tree.get("model"), str) and tree["model"] not in MODELS:
         raise InputError(
             f"{path} holds a {tree.get('model')!r} model, which this bayesemu lacks. It was "

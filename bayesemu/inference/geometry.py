@@ -6,14 +6,13 @@ its long side. Unbent, the wall would set the step size and the long side the nu
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from bayesemu.inference.optimise import evaluate
 from bayesemu.inference.target import Target
-from bayesemu.numerics.records import Array
+from bayesemu.numerics.records import Array, namespace
 from bayesemu.runtime import in_threads
 
 SKEWS = (0.0, *np.outer([0.2, 0.4, 0.55, 0.7, 0.8], [1, -1]).ravel())
@@ -21,29 +20,29 @@ KNEES = (0.1, 0.3, 0.5, 0.7, 0.9)  # Quantiles of the draws.
 SKEW_PRICE = 20.0  # Over the number of draws, and times the squared skew. Few draws bend little.
 
 
-class Bend(NamedTuple):
+class Reparameterisation(NamedTuple):
     """For each element, a hyperbola whose slope goes from 1 - skew to 1 + skew about the knee."""
 
     knee: Array
     width: Array
     skew: Array
 
-    def __call__(self, straight: Array, library: Any = jnp) -> tuple[Array, Array]:
+    def __call__(self, straight: Array) -> tuple[Array, Array]:
         """The position, and each element's slope."""
         offset = straight - self.knee
-        radius = library.sqrt(offset**2 + self.width**2)
+        radius = namespace(offset).sqrt(offset**2 + self.width**2)
         return straight + self.skew * (radius - self.width), 1 + self.skew * offset / radius
 
     def straighten(self, position: Array, gradient: Array) -> tuple[Array, Array, Array]:
         """The point before bending, the potential's gradient there, and each element's slope."""
         shifted, rest = position - self.knee + self.skew * self.width, 1 - self.skew**2
         offset = (shifted - self.skew * np.sqrt(shifted**2 + rest * self.width**2)) / rest
-        slope = self(self.knee + offset, np)[1]
+        slope = self(self.knee + offset)[1]
         return self.knee + offset, gradient * slope - self._curvature(offset) / slope, slope
 
     def restore(self, straight: Array, gradient: Array) -> tuple[Array, Array, Array]:
         """The inverse of `straighten`."""
-        position, slope = self(straight, np)
+        position, slope = self(straight)
         return position, (gradient + self._curvature(straight - self.knee) / slope) / slope, slope
 
     def _curvature(self, offset: Array) -> Array:
@@ -51,8 +50,8 @@ class Bend(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    bend: Bend
-    root: np.ndarray
+    bend: Reparameterisation
+    root: np.ndarray  # The square root of the inverse mass matrix.
 
 
 def _power(matrix: np.ndarray, exponent: float, least: float = 0.0) -> np.ndarray:
@@ -73,7 +72,7 @@ def _hessian(target: Target, mode: np.ndarray, units: np.ndarray) -> np.ndarray:
 
 def at_mode(target: Target, mode: np.ndarray) -> Geometry:
     root = _power(_hessian(target, mode, np.ones(mode.size)), -0.5, least=0.5)
-    return Geometry(Bend(mode, np.ones(mode.size), np.zeros(mode.size)), root)
+    return Geometry(Reparameterisation(mode, np.ones(mode.size), np.zeros(mode.size)), root)
 
 
 def normal_root(target: Target, mode: np.ndarray) -> np.ndarray:
@@ -93,11 +92,11 @@ def normal_root(target: Target, mode: np.ndarray) -> np.ndarray:
     )
 
 
-def best_bend(positions: np.ndarray, gradients: np.ndarray) -> Bend:
+def best_reparameterisation(positions: np.ndarray, gradients: np.ndarray) -> Reparameterisation:
     """The least product of the variances of draws and gradients, which is 1 only for a normal."""
     width = np.maximum(positions.std(axis=0), 1e-12)
     bends = [
-        Bend(knee, width, np.full(width.size, skew))
+        Reparameterisation(knee, width, np.full(width.size, skew))
         for skew, knee in itertools.product(SKEWS, np.quantile(positions, KNEES, axis=0))
     ]
     costs = []
@@ -105,7 +104,9 @@ def best_bend(positions: np.ndarray, gradients: np.ndarray) -> Bend:
         straight, slopes, _ = bend.straighten(positions, gradients)
         product = straight.var(axis=0) * (slopes**2).mean(axis=0)
         costs.append(product * (1 + SKEW_PRICE / len(positions) * bend.skew**2))
-    return Bend(*np.array(bends)[np.argmin(costs, axis=0), :, np.arange(width.size)].T)
+    return Reparameterisation(
+        *np.array(bends)[np.argmin(costs, axis=0), :, np.arange(width.size)].T
+    )
 
 
 def refine(geometry: Geometry, positions: np.ndarray, gradients: np.ndarray) -> Geometry:
@@ -114,7 +115,7 @@ def refine(geometry: Geometry, positions: np.ndarray, gradients: np.ndarray) -> 
     For a normal posterior their sampling errors cancel, so that few draws are needed. Where the
     posterior has a steep side, the gradients shorten the steps towards it.
     """
-    bend = best_bend(positions, gradients)
+    bend = best_reparameterisation(positions, gradients)
     old_slopes = geometry.bend.straighten(positions, gradients)[2]
     straight, pulls, slopes = bend.straighten(positions, gradients)
     root = np.mean(old_slopes / slopes, axis=0)[:, None] * geometry.root

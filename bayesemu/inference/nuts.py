@@ -18,7 +18,7 @@ from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
 from bayesemu.compiled_code import compiled
-from bayesemu.inference.geometry import Bend, at_mode, refine
+from bayesemu.inference.geometry import Reparameterisation, at_mode, refine
 from bayesemu.inference.optimise import Optimum, evaluate
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
@@ -50,7 +50,7 @@ class _State(NamedTuple):
 
 
 class _Tuning(NamedTuple):
-    bend: Bend
+    bend: Reparameterisation
     root: Array
     inverse_root: Array
     acceptance: Array

@@ -6,13 +6,13 @@ squared exponential, and every other kernel here is a mixture of those, so it is
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesemu.numerics.records import Array
+from bayesemu.numerics.records import Array, namespace
 
 
 class Roughness(NamedTuple):
@@ -22,11 +22,12 @@ class Roughness(NamedTuple):
     stretch: Array  # What multiplies the inputs: a vector, or for full matrices a matrix.
 
 
-def of_lengthscales(lengthscale: Array, library: Any = jnp) -> Roughness:
+def of_lengthscales(lengthscale: Array) -> Roughness:
     """From (..., outputs, inputs)."""
     left, right = lengthscale[..., :, None, :], lengthscale[..., None, :, :]
-    mean = library.sqrt((left**2 + right**2) / 2)
-    return Roughness(library.exp(library.log(left * right / mean**2).sum(axis=-1) / 2), 1 / mean)
+    xp = namespace(lengthscale)
+    mean = xp.sqrt((left**2 + right**2) / 2)
+    return Roughness(xp.exp(xp.log(left * right / mean**2).sum(axis=-1) / 2), 1 / mean)
 
 
 def of_matrices(matrices: np.ndarray) -> Roughness:

@@ -276,17 +276,17 @@ def _terms_backward(
 _terms.defvjp(_terms_forward, _terms_backward)
 
 
-def is_normal(freedom: Any) -> bool:
+def is_normal(df: Any) -> bool:
     """Degrees of freedom that are an argument of compiled code are finite."""
-    return isinstance(freedom, float) and np.isinf(freedom)
+    return isinstance(df, float) and np.isinf(df)
 
 
-def log_student(error: Array, squared_scale: Array, freedom: float) -> Array:
+def log_student(error: Array, squared_scale: Array, df: float) -> Array:
     """The log density of a centred t distribution, which is normal at infinite freedom."""
-    if is_normal(freedom):
+    if is_normal(df):
         return -(LOG_TWO_PI + jnp.log(squared_scale) + error**2 / squared_scale) / 2
-    constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - jnp.log(freedom * np.pi) / 2
-    tail = (freedom + 1) / 2 * jnp.log1p(error**2 / (freedom * squared_scale))
+    constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * np.pi) / 2
+    tail = (df + 1) / 2 * jnp.log1p(error**2 / (df * squared_scale))
     return constant - jnp.log(squared_scale) / 2 - tail
 
 
@@ -314,3 +314,9 @@ def with_variances(covariance: Array, variances: Array) -> Array:
     own, variances = jnp.diagonal(covariance), jnp.maximum(variances, 0)
     ratio = jnp.sqrt(variances / jnp.maximum(own, 1e-3 * variances + 1e-300))
     return add_diagonal(covariance * ratio * ratio[:, None], variances - own * ratio**2)
+
+
+def unit_diagonal(covariance: np.ndarray) -> np.ndarray:
+    """Scale each matrix on the last two axes to correlations."""
+    scale = np.sqrt(np.maximum(np.diagonal(covariance, 0, -2, -1), np.finfo(float).tiny))
+    return np.asarray(covariance / scale[..., None] / scale[..., None, :])

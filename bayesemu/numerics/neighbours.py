@@ -12,9 +12,8 @@ from bayesemu.numerics.records import Array, record, static
 from bayesemu.runtime import stop_if_cancelled
 
 NOBODY = -1  # Pads a list of rows.
-GROWTH = 4  # Of the number of runs, from one level of blocks to the next.
 
-Metric = Callable[..., Array]  # From points and a library to coordinates. It is a pytree.
+Metric = Callable[[Array], Array]  # From points to coordinates. It is a pytree.
 
 
 @record
@@ -25,12 +24,13 @@ class Neighbourhoods:
     blocks: Array
     scored: Array  # Those of the blocks that the likelihood is over.
     # For predictions.
-    anchors: Array
+    inducing: Array
     metric: Metric
     coordinates: Array
     left_out: Array  # A run to leave out, and then its nearest runs.
     own: int = static()  # Runs in a block.
-    nearest: int = static()  # Runs besides the anchors, for one prediction.
+    nearest: int = static()  # Runs besides the inducing points, for one prediction.
+    of_points: Array | None = None  # The nearest runs of the points in hand, if NumPy found them.
 
     def scored_rows(self) -> np.ndarray:
         rows = np.asarray(self.blocks)[np.asarray(self.scored), -self.own :]
@@ -44,7 +44,7 @@ class Neighbourhoods:
             self,
             blocks=np.where(rows == NOBODY, NOBODY, np.arange(rows.size).reshape(rows.shape)),
             scored=np.arange(len(rows)),
-            anchors=np.zeros(0, int),
+            inducing=np.zeros(0, int),
             coordinates=self.coordinates[:0],
             left_out=np.zeros((0, 1), int),
             nearest=0,
@@ -53,11 +53,11 @@ class Neighbourhoods:
 
 
 class Finder:
-    """The nearest runs that are not anchors."""
+    """The nearest runs that are not inducing points."""
 
     def __init__(self, near: Neighbourhoods) -> None:
         self._near, self._coordinates = near, np.asarray(near.coordinates)
-        self._rows = np.setdiff1d(np.arange(len(self._coordinates)), near.anchors)
+        self._rows = np.setdiff1d(np.arange(len(self._coordinates)), near.inducing)
         self._tree = KDTree(self._coordinates[self._rows], leafsize=32)
 
     def _query(self, coordinates: np.ndarray, count: int) -> np.ndarray:
@@ -67,7 +67,7 @@ class Finder:
         return np.append(self._rows, NOBODY)[found]
 
     def of_points(self, points: np.ndarray) -> np.ndarray:
-        return self._query(np.asarray(self._near.metric(points, np)), self._near.nearest)
+        return self._query(np.asarray(self._near.metric(points)), self._near.nearest)
 
     def of_runs(self, rows: np.ndarray) -> np.ndarray:
         """As `Neighbourhoods.left_out`."""
@@ -88,23 +88,23 @@ def _clusters(coordinates: np.ndarray, rows: np.ndarray, size: int) -> Iterator[
         yield from _clusters(coordinates, half, size)
 
 
-def _levels(count: int, size: int) -> list[int]:
+def _scales(count: int, size: int, growth: int) -> list[int]:
     ends = [0, min(size, count)]
     while ends[-1] < count:
-        ends.append(min(ends[-1] * (2 if len(ends) == 2 else GROWTH), count))
+        ends.append(min(ends[-1] * (2 if len(ends) == 2 else growth), count))
     return ends
 
 
 def make_blocks(
-    coordinates: np.ndarray, order: np.ndarray, tuning: int, own: int, neighbours: int
+    coordinates: np.ndarray, order: np.ndarray, tuning: int, own: int, neighbours: int, growth: int
 ) -> np.ndarray:
-    """Compact blocks in levels from coarse to fine, each after its nearest earlier runs.
+    """Make compact blocks from coarse to fine, each after its nearest earlier runs.
 
     `order` is a random one. Its first `tuning` runs are in blocks before all the others.
     """
     generator, blocks = np.random.default_rng(0), list[np.ndarray]()
     rank = np.full(len(order), len(order))  # Of each run's block.
-    ends = sorted({*_levels(tuning, own), len(order)})
+    ends = sorted({*_scales(tuning, own, growth), len(order)})
     for start, end in pairwise(ends):
         clusters = [*_clusters(coordinates, order[start:end], own)]
         tree = KDTree(coordinates[order[:end]], leafsize=32)

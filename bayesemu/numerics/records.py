@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 # Records are built from NumPy arrays, and hold JAX arrays once inside compiled code.
@@ -35,3 +36,15 @@ def record(cls: Class) -> Class:
     # which was compiled for one kernel may be run for another.
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls
+
+
+def namespace(*arrays: Any) -> Any:
+    """Choose `jax.numpy` if any array is JAX's, so that one formula serves in both libraries."""
+    return jnp if any(isinstance(each, jax.Array) for each in arrays) else np
+
+
+class Recomputed:
+    """A dataclass that pickles without its caches, which JAX would restore in single precision."""
+
+    def __getstate__(self: Any) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from bayesemu.numerics.records import Array, record, static
+from bayesemu.numerics.records import Array, namespace, record, static
 
 Term = tuple[int, ...]  # The power of each variable in one monomial.
 
@@ -24,19 +23,20 @@ class Basis:
     centre: Array
     scale: Array
     terms: tuple[Term, ...] = static()
-    # From points and a library to the variables x. Without it, they are the points' first columns.
-    variables: Callable[[Array, Any], Any] | None = static(default=None)
+    # From points to the variables x. Without it, they are the points' first columns.
+    variables: Callable[[Array], Any] | None = static(default=None)
 
-    def __call__(self, x: Array, library: Any = jnp) -> Any:
-        """Regressors (points, terms). Pass `numpy` as the library outside compiled code."""
-        x = x[:, : len(self.centre)] if self.variables is None else self.variables(x, library)
+    def __call__(self, x: Array) -> Any:
+        """Return the regressors (points, terms)."""
+        xp = namespace(x, self.centre)
+        x = x[:, : len(self.centre)] if self.variables is None else self.variables(x)
         scaled = (x - self.centre) / self.scale
-        ones = library.ones(x.shape[0])
+        ones = xp.ones(x.shape[0])
         columns = [
             math.prod((scaled[:, k] ** power for k, power in enumerate(term) if power), start=ones)
             for term in self.terms
         ]
-        return library.stack(columns, axis=1) if columns else library.zeros((x.shape[0], 0))
+        return xp.stack(columns, axis=1) if columns else xp.zeros((x.shape[0], 0))
 
     def split(self, count: int) -> tuple["Basis", "Basis"]:
         """Each term's factor in the first variables, and in the rest, which are given."""

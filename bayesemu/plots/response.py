@@ -87,7 +87,7 @@ def _mean_of_map(emulator: Emulator, points: pd.DataFrame, cells: np.ndarray, le
     mean = emulator.predict(points).mean.values.reshape(len(points), -1)[:, cells]
     seen, knots = np.isfinite(mean[0]), np.linspace(0, len(points) - 1, KNOTS).astype(int)
     cells, weights = cells[seen], weights[seen] / weights[seen].sum()
-    count = int(np.clip(MOST_DRAWN // (KNOTS * posterior_of(emulator).width), 30, 1000))
+    count = int(np.clip(MOST_DRAWN // (KNOTS * runs_of(emulator).width), 30, 1000))
     with noting_warnings(silent=True):
         draws = emulator.sample(points.iloc[knots], count).values.reshape(count, KNOTS, -1)
     sd = PchipInterpolator(knots, (draws[..., cells] @ weights).std(axis=0))(range(len(points)))
@@ -211,8 +211,8 @@ def trace(emulator: Emulator, *, ax: Any = None) -> np.ndarray:
     Examples:
         >>> be.plots.trace(be.TProcess().fit(X, y, draws=200))
     """
-    chains = posterior_of(emulator).chains()
-    if not chains:
+    chains = posterior_of(emulator).estimates.elements(free=True)
+    if emulator.convergence is None:
         raise InputError('Nothing was sampled, so there are no chains. Fit with method="nuts".')
     panels = canvas.several_axes(ax, min(len(chains), MOST_TRACES), share=False, most=4)
     for axes, (name, values) in zip(panels, chains.items(), strict=False):

@@ -15,7 +15,7 @@ MOST_WORK = 2e10  # Draws times runs cubed, since each draw from the prior is a 
 
 
 def to_arviz(posterior: Joined, seed: int) -> Any:
-    groups, runs = posterior.inference_groups(), posterior.runs.take(posterior.used)
+    groups, runs = posterior.estimates.groups(), posterior.runs.take(posterior.used)
     draws, inputs = groups["posterior"], list(runs.inputs.names)
     generator = np.random.default_rng([seed, 4])
     try:

@@ -1,251 +1,226 @@
 """Independent posteriors of some cells each, as one posterior of them all."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
 
-from bayesemu.data.runs import Runs
-from bayesemu.inference.arviz_bridge import SAMPLES
-from bayesemu.inference.convergence import Convergence, worst
-from bayesemu.numerics.records import Array
-from bayesemu.posterior.posterior import Block, Placed, Posterior, Traced
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.patchwork import Patchwork
+from bayesemu.posterior.estimates import Estimates, JoinedEstimates, by_subject, join
+from bayesemu.posterior.mapped import within_limits
+from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior, moments
+from bayesemu.posterior.predictor import Predictor, Request
 
 
-def _side_by_side(functions: list[Traced], order: Array, points: Array) -> tuple[Array, Array]:
-    each = [function(points) for function in functions]
-    blank = jnp.full((len(points), 1), jnp.nan)
-    mean, variance = (jnp.hstack([*both, blank])[:, order] for both in zip(*each, strict=True))
-    return mean, variance
+class Piece(NamedTuple):
+    """A posterior, and where it lies in a larger ensemble."""
+
+    rows: np.ndarray
+    cells: np.ndarray
+    posterior: Posterior
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Joined(Posterior):
-    """Cells that no piece has are predicted as NaN."""
+    """It keeps within the outputs' limits, and predicts NaN for cells that no piece has."""
 
-    def __init__(self, runs: Runs, pieces: Sequence[Placed | None]) -> None:
-        self.runs, self._attempted = runs, list(pieces)
+    attempted: Sequence[Piece | None]
+
+    @classmethod
+    def of_one(cls, posterior: Posterior) -> "Joined":
+        runs = replace(posterior.runs, limits={})
+        return cls(runs, [Piece(np.arange(runs.count), np.arange(runs.width), posterior)])
 
     @property
-    def pieces(self) -> list[Placed]:
-        return [piece for piece in self._attempted if piece is not None]
-
-    @property
-    def _each(self) -> list[Posterior]:
-        return [piece.posterior for piece in self.pieces]
-
-    def mapped(self, change: Callable[[Posterior], Posterior | None]) -> "Joined":
-        """With another posterior in the place of each piece, or with none."""
-        changed = [
-            piece and (own := change(piece.posterior)) and piece._replace(posterior=own)
-            for piece in self._attempted
-        ]
-        return type(self)(self.runs, [each or None for each in changed])
-
-    def holding(self, cells: np.ndarray | None) -> Iterator[tuple[Posterior, Any, np.ndarray]]:
-        """The pieces with any of these cells: which of their own, and their places among these."""
-        for _, own, posterior in self.pieces:
-            if cells is None:
-                yield posterior, None, own
-                continue
-            within = pd.Index(own).get_indexer(cells)
-            if (places := np.flatnonzero(within >= 0)).size:
-                yield posterior, within[places], places
-
-    def moments(
-        self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        mean, sd = np.full((2, len(points), self.width if cells is None else cells.size), np.nan)
-        for posterior, own, places in self.holding(cells):
-            mean[:, places], sd[:, places] = self._piece_moments(posterior, points, noise, own)
-        return mean, sd
-
-    def _piece_moments(
-        self, piece: Posterior, points: np.ndarray, noise: bool, cells: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return piece.moments(points, noise, cells)
-
-    def _piece_as_jax(
-        self, piece: Posterior, noise: bool, cells: np.ndarray | None, draws: int | None
-    ) -> Traced:
-        return piece.as_jax(noise, cells, draws)
-
-    def as_jax(
-        self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
-    ) -> Traced:
-        posteriors, own, places = zip(*self.holding(cells), strict=True)
-        wanted = np.arange(self.width if cells is None else cells.size)
-        functions = [
-            self._piece_as_jax(each, noise, at, draws)
-            for each, at in zip(posteriors, own, strict=True)
-        ]
-        return Partial(_side_by_side, functions, pd.Index(np.hstack(places)).get_indexer(wanted))
-
-    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Block]:
-        for _, cells, posterior in self.pieces:
-            for block in posterior.mixtures(points, noise):
-                yield block._replace(cells=cells[block.cells])
-
-    def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
-        if np.array_equal(self.pieces[0].cells, np.arange(self.width)):
-            return self.pieces[0].posterior.covariance(points, noise)
-        total = np.zeros((len(points) * self.width,) * 2)
-        for _, cells, posterior in self.pieces:
-            places = (self.width * np.arange(len(points))[:, None] + cells).ravel()
-            total[np.ix_(places, places)] = posterior.covariance(points, noise)
-        return total
-
-    def sample(
-        self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
-    ) -> np.ndarray:
-        values = np.full((count, len(points), self.width), np.nan)
-        for _, cells, posterior in self.pieces:
-            values[..., cells] = posterior.sample(points, noise, count, generator)
-        return values
-
-    def between_runs(self, points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each piece's covariance between the points and its noise. Outputs weigh equally."""
-        variance = np.ma.masked_invalid(self.runs.y).var(axis=0).filled(0)
-        weights = np.zeros(self.width)
-        for cells in self.runs.layout.by_output().values():
-            weights[cells] = 1 / variance[cells].sum() if variance[cells].any() else 1
-        each = []
-        for _, cells, posterior in self.pieces:
-            noisy, smooth = (posterior.moments(points, noise)[1] ** 2 for noise in (True, False))
-            noise = np.nan_to_num(np.maximum(noisy - smooth, 0)) @ weights[cells]
-            each.append((posterior.pooled_covariance(points, weights[cells]), noise))
-        return each
-
-    def leave_one_out(self) -> list[Block]:
-        return [
-            block._replace(rows=rows[block.rows], cells=cells[block.cells])
-            for rows, cells, posterior in self.pieces
-            for block in posterior.leave_one_out()
-        ]
+    def pieces(self) -> list[Piece]:
+        """Those that were fitted, without their limits."""
+        return [piece for piece in self.attempted if piece is not None]
 
     @property
     def used(self) -> np.ndarray:
         """The rows that any piece was fitted to."""
         return np.unique(np.concatenate([piece.rows for piece in self.pieces]))
 
-    def log_likelihood(self) -> float:
-        return sum(each.log_likelihood() for each in self._each)
+    @cached_property
+    def _limited(self) -> list[Piece]:
+        ends = self.runs.ends()
+        return [
+            Piece(rows, cells, within_limits(posterior, ends[:, cells]))
+            for rows, cells, posterior in self.pieces
+        ]
 
-    def parameters(self) -> xr.Dataset:
-        return join([each.parameters() for each in self._each], self.pieces)
-
-    def priors(self) -> dict[str, str]:
-        return self._by_subject([each.priors() for each in self._each])
-
-    def elements(self) -> dict[str, np.ndarray]:
-        return self._by_subject([each.elements() for each in self._each])
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        return self._by_subject([each.tables() for each in self._each])
-
-    def _by_subject(self, found: list[dict[str, Any]]) -> dict[str, Any]:
-        return {
-            name + each.runs.subject: value
-            for each, own in zip(self._each, found, strict=True)
-            for name, value in own.items()
-        }
-
-    def chains(self) -> dict[str, np.ndarray]:
-        return {name: values for each in self._each for name, values in each.chains().items()}
-
-    def convergence(self) -> Convergence | None:
-        return self._convergence
+    @property
+    def _posteriors(self) -> list[Posterior]:
+        return [piece.posterior for piece in self._limited]
 
     @cached_property
-    def _convergence(self) -> Convergence | None:
-        return worst(each.convergence() for each in self._each)
+    def estimates(self) -> Estimates:
+        return JoinedEstimates([(each.runs, each.estimates) for each in self._posteriors])
 
-    def remarks(self) -> list[str]:
-        return [*dict.fromkeys(remark for each in self._each for remark in each.remarks())]
+    def mapped(self, change: Callable[[Posterior], Posterior | None]) -> "Joined":
+        """Put another posterior in the place of each piece, or none."""
 
-    def optimism(self) -> str:
-        return max(each.optimism() for each in self._each)
+        def changed(piece: Piece) -> Piece | None:
+            posterior = change(piece.posterior)
+            return None if posterior is None else piece._replace(posterior=posterior)
 
-    def is_tuned(self) -> bool:
-        return any(each.is_tuned() for each in self._each)
+        return replace(self, attempted=[piece and changed(piece) for piece in self.attempted])
 
-    def inference_groups(self) -> dict[str, xr.Dataset]:
-        groups = [each.inference_groups() for each in self._each]
-        statistics = [each["sample_stats"] for each in groups if each["sample_stats"]]
-        return {
-            "posterior": join([each["posterior"] for each in groups], self.pieces),
-            "sample_stats": _as_one_sampler(statistics) if statistics else xr.Dataset(),
-        }
+    def marginal(self, request: Request) -> Predictor:
+        wanted = request.pick(np.arange(self.runs.width))
+        predictors = []
+        columns = []
+        for _, cells, posterior in self._limited:
+            if request.cells is None:
+                predictors.append(posterior.marginal(request))
+                columns.append(cells)
+                continue
+            within = pd.Index(cells).get_indexer(wanted)
+            if (within >= 0).any():
+                predictors.append(posterior.marginal(request._replace(cells=within[within >= 0])))
+                columns.append(np.flatnonzero(within >= 0))
+        if len(columns) == 1 and np.array_equal(columns[0], np.arange(wanted.size)):
+            return predictors[0]
+        size = wanted.size + sum(predictor.size for predictor in predictors)
+        return Predictor(Partial(_side_by_side, predictors, columns, wanted), size)
 
-    def _placed(self, draws: Sequence[np.ndarray]) -> np.ndarray:
-        """Each piece's draws of its runs, as draws of all."""
-        values = np.full((len(draws[0]), *self.runs.y.shape), np.nan)
-        for (rows, cells, _), own in zip(self.pieces, draws, strict=True):
-            values[:, rows[:, None], cells] = own
-        return values
+    def joint(self, points: np.ndarray, noise: bool) -> Joint:
+        joints = [(cells, posterior.joint(points, noise)) for _, cells, posterior in self._limited]
+        return _JoinedJoint(joints, len(points), self.runs.width)
+
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        each = [posterior.leave_one_out(quick) for posterior in self._posteriors]
+        worst = np.full(self.runs.count, np.nan)
+        for piece, (_, pareto_k) in zip(self.pieces, each, strict=True):
+            if pareto_k is not None:
+                worst[piece.rows] = np.fmax(worst[piece.rows], pareto_k)
+        places = [(rows[:, None], cells) for rows, cells, _ in self.pieces]
+        patches = [left_out.distribution for left_out in each]
+        whole = Patchwork(patches, places, (self.runs.count, self.runs.width))
+        return LeftOut(whole, None if np.isnan(worst).all() else worst)
+
+    def error_correlation(self, rows: np.ndarray) -> np.ndarray:
+        """Average over the pieces. A run that a piece lacks counts there as independent."""
+        total = np.zeros((rows.size, rows.size))
+        for piece in self.pieces:
+            had = np.flatnonzero(np.isin(rows, piece.rows))
+            within = np.searchsorted(piece.rows, rows[had])
+            total[np.ix_(had, had)] += piece.posterior.error_correlation(within) - np.eye(had.size)
+        return total / len(self.pieces) + np.eye(rows.size)
 
     def left_out_draws(
         self, predicted: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        found = [each.left_out_draws(predicted, generator) for each in self._each]
-        total = np.zeros((max(len(densities) for densities, _ in found), self.runs.count))
-        for piece, (densities, _) in zip(self.pieces, found, strict=True):
+        each = [posterior.left_out_draws(predicted, generator) for posterior in self._posteriors]
+        total = np.zeros((max(len(densities) for densities, _ in each), self.runs.count))
+        for piece, (densities, _) in zip(self.pieces, each, strict=True):
             total[:, piece.rows] += densities
-        return total, self._placed([draws for _, draws in found])
+        return total, self._placed([draws for _, draws in each])
 
     def prior_draws(
         self, count: int, predicted: int, generator: np.random.Generator
     ) -> tuple[xr.Dataset, np.ndarray]:
-        found = [each.prior_draws(count, predicted, generator) for each in self._each]
-        parameters, draws = zip(*found, strict=True)
-        return join(parameters, self.pieces), self._placed(draws)
+        each = [
+            posterior.prior_draws(count, predicted, generator) for posterior in self._posteriors
+        ]
+        parameters, draws = zip(*each, strict=True)
+        return join(parameters, [one.runs for one in self._posteriors]), self._placed(draws)
+
+    def _placed(self, draws: Sequence[np.ndarray]) -> np.ndarray:
+        values = np.full((len(draws[0]), *self.runs.y.shape), np.nan)
+        for (rows, cells, _), drawn in zip(self.pieces, draws, strict=True):
+            values[:, rows[:, None], cells] = drawn
+        return values
+
+    def log_likelihood(self) -> float:
+        return sum(posterior.log_likelihood() for posterior in self._posteriors)
+
+    def counted(self) -> np.ndarray:
+        counted = np.zeros(self.runs.width, bool)
+        for _, cells, posterior in self.pieces:
+            counted[cells] = posterior.counted()
+        return counted
+
+    def widened(self, factor: float) -> Posterior:
+        return self.mapped(lambda posterior: posterior.widened(factor))
+
+    def notes(self) -> Notes:
+        each = [posterior.notes() for posterior in self._posteriors]
+        remarks = [*dict.fromkeys(remark for notes in each for remark in notes.remarks)]
+        if self.runs.limits:
+            limits = "; ".join(_in_words(name, *ends) for name, ends in self.runs.limits.items())
+            remarks.append(f"Predictions keep within limits: {limits}.")
+        pairs = zip(self._posteriors, each, strict=True)
+        tables = by_subject((posterior.runs, notes.tables) for posterior, notes in pairs)
+        tuned = any(notes.tuned for notes in each)
+        return Notes(tuple(remarks), tables, tuned, max(notes.optimism for notes in each))
 
     def to_tree(self) -> list[Any]:
-        return [piece and piece.posterior.to_tree() for piece in self._attempted]
+        return [piece and piece.posterior.to_tree() for piece in self.attempted]
 
 
-def join(datasets: Sequence[xr.Dataset], pieces: Sequence[Placed]) -> xr.Dataset:
-    """One dataset for each piece, as one. What a piece lacks, such as a term, is NaN."""
-    places = [piece.posterior.runs.place for piece in pieces]
-    if not places[0]:
-        return datasets[0]
-    placed = [
-        dataset.expand_dims({dim: labels[[at]].to_numpy() for dim, (labels, at) in place.items()})
-        for dataset, place in zip(_same_draws(datasets), places, strict=True)
-    ]
-    if len(places[0]) == 1:
-        whole = xr.concat(
-            placed, next(iter(places[0])), join="outer", coords="minimal", compat="override"
-        )
-    else:
-        whole = xr.merge(placed, join="outer", compat="no_conflicts")
-    # An outer join sorts labels, so they are put back in the order in which they first appear.
-    order = {
-        dim: list(dict.fromkeys(label for each in placed for label in each.indexes.get(dim, ())))
-        for dim in whole.indexes
-        if dim not in SAMPLES
-    }
-    return whole.reindex(order).transpose(*SAMPLES, ..., missing_dims="ignore")
+def between_runs(whole: Joined, points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each piece's covariance between the points, and its noise. Outputs weigh equally."""
+    variance = np.ma.masked_invalid(whole.runs.y).var(axis=0).filled(0)
+    weights = np.zeros(whole.runs.width)
+    for cells in whole.runs.layout.by_output().values():
+        weights[cells] = 1 / variance[cells].sum() if variance[cells].any() else 1
+    each = []
+    for _, cells, posterior in whole.pieces:
+        noisy, smooth = (moments(posterior, points, noise)[1] for noise in (True, False))
+        noise = np.nan_to_num(np.maximum(noisy - smooth, 0)) @ weights[cells]
+        each.append((posterior.joint(points, False).pooled(weights[cells]), noise))
+    return each
 
 
-def _same_draws(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
-    """A piece with nothing to sample has one draw, which stands for all."""
-    most = max(datasets, key=lambda dataset: dataset.sizes.get("draw", 0))
-    return [
-        dataset.reindex({dim: most[dim] for dim in SAMPLES}, method="nearest")
-        if 0 < dataset.sizes.get("draw", 0) < most.sizes.get("draw", 0)
-        else dataset
-        for dataset in datasets
-    ]
+def _side_by_side(predictors: Any, columns: Any, wanted: Any, points: Any) -> Distribution:
+    places = [(np.arange(len(points))[:, None], cells) for cells in columns]
+    patches = [predictor(points) for predictor in predictors]
+    return Patchwork(patches, places, (len(points), len(wanted)))
 
 
-def _as_one_sampler(statistics: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Independent samplers seen as one, because ArviZ expects each statistic by chain and draw."""
-    stacked = xr.concat(statistics, "part")
-    totals = stacked[["lp", "energy", "n_steps"]].sum("part")
-    worst = stacked[["diverging", "tree_depth"]].max("part")
-    return totals.assign(worst).assign(stacked[["acceptance_rate", "step_size"]].min("part"))
+def _in_words(output: str, low: float, high: float) -> str:
+    span = f"from {low:g} to {high:g}"
+    if high == np.inf:
+        span = f"at least {low:g}"
+    elif low == -np.inf:
+        span = f"at most {high:g}"
+    return f"{span} for {output}" if output else span
+
+
+@dataclass(frozen=True)
+class _JoinedJoint(Joint):
+    joints: list[tuple[np.ndarray, Joint]]  # With their cells.
+    points: int
+    width: int
+
+    def covariance(self) -> np.ndarray:
+        cells, first = self.joints[0]
+        if np.array_equal(cells, np.arange(self.width)):
+            return first.covariance()
+        total = np.zeros((self.points * self.width,) * 2)
+        for cells, joint in self.joints:
+            places = (self.width * np.arange(self.points)[:, None] + cells).ravel()
+            total[np.ix_(places, places)] = joint.covariance()
+        return total
+
+    def by_cell(self) -> np.ndarray:
+        total = np.zeros((self.width, self.points, self.points))
+        for cells, joint in self.joints:
+            total[cells] = joint.by_cell()
+        return total
+
+    def pooled(self, weights: np.ndarray) -> np.ndarray:
+        return np.asarray(sum(joint.pooled(weights[cells]) for cells, joint in self.joints))
+
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        values = np.full((count, self.points, self.width), np.nan)
+        for cells, joint in self.joints:
+            values[..., cells] = joint.sample(count, generator)
+        return values

@@ -1,5 +1,7 @@
 """Marginal predictions from a process's conditioned states, a chunk of points at a time."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,22 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesemu.compiled_code import compiled, compiled_plainly
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.student import StudentT, variance_factor
+from bayesemu.distributions.student_mixture import by_draw, over_draws
+from bayesemu.distributions.transform import Transform
 from bayesemu.errors import InputError
-from bayesemu.numerics.mixture import Mixture, variance_factor
 from bayesemu.numerics.records import Array
-from bayesemu.numerics.shapes import mixture_of
-from bayesemu.numerics.skew import Skew
+from bayesemu.posterior.predictor import power_of_two_below
 from bayesemu.process.density import Density, State, Values
 from bayesemu.process.process import Marginals, Prepared
 
 CACHE_VALUES = 2**16  # Points x runs in one block: few enough to stay in the processor's cache.
-MOST_POINTS = 2**14  # In one call to compiled code.
 FEW_POINTS = 2**10
-MIXTURE_VALUES = 2**22  # Draws x points x cells held at once.
 
 
 class Shifts(NamedTuple):
-    """Under Laplace's method: states a small step from the mode, and the factor on differences."""
+    """The delta method's states, a small step from the mode, and its factor on differences."""
 
     states: Any  # A list, or stacked.
     gain: Array
@@ -38,8 +40,14 @@ class Conditioned(NamedTuple):
     shifts: Shifts | None
     cells: Array | None  # Which to pick, if the process gives more than are wanted.
 
-    def of_cells(self, cells: np.ndarray) -> "Conditioned":
+    def narrowed(self, cells: np.ndarray | None, draws: int | None) -> "Conditioned":
+        """Keep only what these cells need, at no more than so many draws."""
+        if draws is not None:
+            thinned = self.states[:: -(-len(self.states) // draws)]
+            return self._replace(states=thinned).narrowed(cells, None)
         runs = self.density.runs
+        if cells is None or np.array_equal(cells, np.arange(math.prod(runs.y.shape[1:]))):
+            return self
         if (first := runs.restrict(self.states[0].solved, cells)) is None:
             return self._replace(cells=cells)
 
@@ -54,19 +62,17 @@ class Conditioned(NamedTuple):
         return jax.device_put(Conditioned(density, narrow(self.states), shifts, None))
 
     def stacked(self) -> "Conditioned":
-        shifts = self.shifts and self.shifts._replace(states=_stack(self.shifts.states))
-        return self._replace(states=_stack(self.states), shifts=shifts)
+        shifts = self.shifts and self.shifts._replace(states=stack_draws(self.shifts.states))
+        return jax.device_put(self._replace(states=stack_draws(self.states), shifts=shifts))
+
+    def mixture(self, latent: Marginals, df: float) -> Distribution:
+        runs = self.density.runs
+        transform = by_draw([runs.transform(state.values) for state in self.states])
+        return over_draws(StudentT(*latent, df), transform)
 
 
-def _stack(states: list[State]) -> Any:
-    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *states))
-
-
-def relocated(own: Skew | None, other: Skew | None, location: Array, library: Any = jnp) -> Any:
-    """A latent value, as another skew has the same output."""
-    if own is None or other is None:
-        return location
-    return other.to_latent(own.to_output(location, library), library)
+def stack_draws(each: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
 
 def _chosen(
@@ -80,7 +86,9 @@ def _shifted(
     density: Density, mode: Values, state: State, cells: Array | None, points: Array
 ) -> Array:
     location = density.at(state.values).location(state.solved, points)
-    location = relocated(density.runs.skew(state.values), density.runs.skew(mode), location)
+    # The transform has parameters too, so both locations must be under the mode's.
+    outputs = density.runs.transform(state.values).to_output(location)
+    location = density.runs.transform(mode).to_latent(outputs)
     return location if cells is None else location[:, cells]
 
 
@@ -100,7 +108,7 @@ def _locations(
 
 
 def _loadings(given: Conditioned, location: Array, points: Array) -> Array:
-    """(directions, points, cells), whose squares the uncertainty of the parameters adds."""
+    """Return (directions, points, cells), whose squares the uncertainty of the parameters adds."""
     if given.shifts is None:
         return jnp.zeros((0, *location.shape))
     mode = jax.tree.map(lambda leaf: leaf[0], given.states.values)
@@ -108,33 +116,36 @@ def _loadings(given: Conditioned, location: Array, points: Array) -> Array:
     return given.shifts.gain * (jax.lax.map(each, given.shifts.states) - location)
 
 
-def moments(given: Conditioned, noise: Array, points: Array) -> tuple[Array, Array]:
-    runs, draws = given.density.runs, len(jax.tree.leaves(given.states)[0])
-    known = runs.features(points)
+def traced(given: Conditioned, noise: Array, points: Array) -> Distribution:
+    """Predict within compiled code."""
+    runs = given.density.runs
+    features = runs.features(points)
 
-    def of_draw(state: State) -> tuple[Array, Array]:
-        mean, squared = _chosen(given.density, state, given.cells, known, noise)
-        variance = variance_factor(runs.freedom) * squared + (
-            _loadings(given, mean, known) ** 2
-        ).sum(0)
-        skew = runs.skew(state.values)
-        return (mean, variance) if skew is None else skew.moments(mean, variance, jnp)
+    def of_draw(state: State) -> tuple[StudentT, Transform]:
+        location, squared_scale = _chosen(given.density, state, given.cells, features, noise)
+        added = (_loadings(given, location, features) ** 2).sum(axis=0) / variance_factor(runs.df)
+        transform = jax.tree.map(lambda leaf: leaf.reshape(1, 1), runs.transform(state.values))
+        return StudentT(location, squared_scale + added, runs.df), transform
 
     # All draws at once for a few points, as a sampler has. Otherwise memory comes first.
-    batch = draws if len(points) <= 8 else None
-    means, variances = jax.lax.map(of_draw, given.states, batch_size=batch)
-    return means.mean(0), variances.mean(0) + means.var(0)
+    batch = len(jax.tree.leaves(given.states)[0]) if len(points) <= 8 else None
+    return over_draws(*jax.lax.map(of_draw, given.states, batch_size=batch))
 
 
 @jax.jit
-def between_cells(given: Conditioned, noise: Array, points: Array) -> tuple[Array, Array]:
-    means, within = jax.lax.map(
-        lambda state: given.density.at(state.values).between_cells(state.solved, points, noise),
-        given.states,
-    )
+def between_cells(
+    given: Conditioned, widening: Array, noise: Array, points: Array
+) -> tuple[Array, Array]:
+    """Return the mean and the covariance (points, cells, cells), for a process of a few outputs."""
+
+    def of_draw(state: State) -> tuple[Array, Array]:
+        return given.density.at(state.values).between_cells(state.solved, points, noise)
+
+    means, within = jax.lax.map(of_draw, given.states)
     mean = means.mean(axis=0)
-    roots = jnp.concatenate([(means - mean) / np.sqrt(len(means)), _loadings(given, mean, points)])
-    return mean, within.mean(axis=0) + jnp.einsum("dpj,dpk->pjk", roots, roots)
+    gaps = (means - mean) / np.sqrt(len(means))
+    roots = jnp.concatenate([gaps, widening * _loadings(given, mean, points)])
+    return mean, widening**2 * within.mean(axis=0) + jnp.einsum("dpj,dpk->pjk", roots, roots)
 
 
 _features = compiled_plainly(lambda runs, points: runs.features(points))
@@ -146,12 +157,8 @@ def features(density: Density, points: np.ndarray) -> np.ndarray:
     return np.asarray(_features(density.runs, points))
 
 
-def _power_of_two_below(limit: int) -> int:
-    return 1 << (limit.bit_length() - 1)
-
-
 def check_finite(means: np.ndarray, points: np.ndarray) -> None:
-    """Of means (..., points, cells)."""
+    """The means are (..., points, cells)."""
     if not np.isfinite(means).all():
         first = ", ".join(f"{at:g}" for at in points[np.argwhere(~np.isfinite(means))[0, -2]])
         raise InputError(
@@ -160,61 +167,46 @@ def check_finite(means: np.ndarray, points: np.ndarray) -> None:
         )
 
 
-def chunks(count: int, values: int) -> list[slice]:
-    """Consecutive rows, when each has so many values over its draws and cells."""
-    size = _power_of_two_below(min(MOST_POINTS, max(MIXTURE_VALUES // values, 4)))
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
-
-
-def _blocks(density: Density, points: np.ndarray) -> np.ndarray:
-    # Padding to one of a few sizes keeps new numbers of points from compiling again.
+def padded(points: np.ndarray) -> np.ndarray:
+    """Pad to one of a few sizes, so that new numbers of points seldom compile again."""
     count = len(points)
     size = next(size for size in (4, 32, 2 ** (count - 1).bit_length()) if size >= count)
-    padded = points if size == count else np.pad(points, ((0, size - count), (0, 0)), "edge")
-    block = min(size, _power_of_two_below(max(CACHE_VALUES // len(density.runs.y), 128)))
-    return features(density, padded).reshape(size // block, block, -1)
+    return points if size == count else np.pad(points, ((0, size - count), (0, 0)), "edge")
 
 
-def _work(given: Conditioned, points: np.ndarray) -> float:
+def in_blocks(density: Density, points: np.ndarray) -> np.ndarray:
+    block = min(len(points), power_of_two_below(max(CACHE_VALUES // len(density.runs.y), 128)))
+    return features(density, points).reshape(len(points) // block, block, -1)
+
+
+def _work(given: Conditioned, count: int) -> float:
     """Many points at once are likely to be one chunk of many."""
-    many = len(points) > FEW_POINTS
-    return np.inf if many else len(given.states) * len(points) * given.density.runs.work
+    return np.inf if count > FEW_POINTS else len(given.states) * count * given.density.runs.work
 
 
 def _unpadded(blocks: Array, count: int) -> np.ndarray:
     return np.asarray(blocks).reshape(-1, blocks.shape[-1])[:count]
 
 
-def loadings(given: Conditioned, location: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """As `_loadings`, outside compiled code."""
-    if given.shifts is None:
-        return np.zeros((0, *location.shape))
-    blocks, mode = _blocks(given.density, points), given.states[0].values
+def loadings(given: Conditioned, blocks: np.ndarray, location: Any) -> np.ndarray:
+    """Return the `_loadings` outside compiled code."""
+    assert given.shifts
+    locate = _locations.for_work(_work(given, len(location)))
+    mode = given.states[0].values
     each = [
-        _locations.for_work(_work(given, points))(given.density, mode, one, given.cells, blocks)
-        for one in given.shifts.states
+        locate(given.density, mode, state, given.cells, blocks) for state in given.shifts.states
     ]
-    return np.asarray(
-        float(given.shifts.gain) * ([_unpadded(one, len(points)) for one in each] - location)
-    )
+    moved = np.array([_unpadded(one, len(location)) for one in each])
+    return float(given.shifts.gain) * (moved - location)
 
 
-def mixture(given: Conditioned, points: np.ndarray, noise: bool) -> Mixture:
-    density, runs, blocks = given.density, given.density.runs, _blocks(given.density, points)
-    each = [
-        _marginals.for_work(_work(given, points))(
-            density, one, given.cells, blocks, np.array(float(noise))
-        )
-        for one in given.states
-    ]
-    location, squared = (
-        np.stack([_unpadded(part, len(points)) for part in parts])
-        for parts in zip(*each, strict=True)
-    )
+def of_draws(given: Conditioned, blocks: np.ndarray, points: np.ndarray, noise: bool) -> Marginals:
+    predict = _marginals.for_work(_work(given, len(points)))
+    switch = np.array(float(noise))
+    each = [predict(given.density, state, given.cells, blocks, switch) for state in given.states]
+    location, squared_scale = stack_draws(jax.tree.map(partial(_unpadded, count=len(points)), each))
     check_finite(location, points)
     if given.shifts is not None:
-        squared += (loadings(given, location[0], points) ** 2).sum(axis=0) / variance_factor(
-            runs.freedom
-        )
-    skews = [runs.skew(state.values) for state in given.states]
-    return mixture_of(location, np.sqrt(squared), runs.freedom, np.array(1 / len(each)), skews)
+        added = (loadings(given, blocks, location[0]) ** 2).sum(axis=0)
+        squared_scale += added / variance_factor(given.density.runs.df)
+    return Marginals(location, squared_scale)

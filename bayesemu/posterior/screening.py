@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, listing, warn
-from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.joined import Joined
 from bayesemu.process.parameters import Parameter
 from bayesemu.process.regression import ROUNDING
 
@@ -103,7 +103,7 @@ def check_repeats(runs: Runs, parameters: Sequence[Parameter]) -> None:
     for parameter in parameters:
         if parameter.name not in ("nugget", "noise_variance"):
             continue
-        exact = np.ravel(~parameter.free() & (parameter.assemble({}, (), np) == 0))
+        exact = np.ravel(~parameter.free() & (parameter.assemble({}, ()) == 0))
         if not exact.any():
             continue
         y = runs.y[:, exact] if exact.size == runs.y.shape[1] else runs.y
@@ -120,21 +120,27 @@ def check_repeats(runs: Runs, parameters: Sequence[Parameter]) -> None:
                 )
 
 
-def warn_without_skill(posterior: Posterior) -> None:
+def warn_without_skill(posterior: Joined) -> None:
     """With many inputs and few runs, the inputs that matter may not have been found."""
     runs = posterior.runs
     inputs, poor = int(np.count_nonzero(np.ptp(runs.x, axis=0))), []
     if inputs < MANY_INPUTS or runs.count >= FEW_RUNS_PER_INPUT * inputs:
         return
-    for piece in posterior.pieces:
-        plain = piece.posterior.plain
-        errors, y = plain.rough_errors(), np.ma.masked_invalid(plain.runs.y)
-        spread = y.var(axis=0).sum()
-        exact = spread <= (1e-13 * np.abs(y).max()) ** 2
-        # A point fit has tuned a lengthscale for each input to these runs. Akaike's price is paid.
-        optimism = 1.0 if plain.chains() else np.exp(2 * inputs / len(y))
-        if not exact and optimism * np.nansum(errors**2) / len(y) > NO_SKILL**2 * spread:
-            poor.append(plain.runs.name)
+    for _, _, piece in posterior.pieces:
+        predicted = piece.leave_one_out(quick=True).distribution
+        y = piece.runs.y
+        if len(parts := predicted.parts()) == 1:  # It is judged on the scale that it was fitted on.
+            predicted = parts[0].latent
+            y = parts[0].transform.to_latent(y)
+        squares = np.nansum((y - predicted.moments()[0]) ** 2) / len(y)
+        variance = np.ma.masked_invalid(y).var(axis=0).sum()
+        exact = variance <= (1e-13 * np.nanmax(np.abs(y))) ** 2
+        if (
+            piece.notes().tuned
+        ):  # It has tuned a lengthscale for each input, so it gets the AIC penalty.
+            squares *= np.exp(2 * inputs / len(y))
+        if not exact and squares > NO_SKILL**2 * variance:
+            poor.append(piece.runs.name)
     if poor:
         warn(
             f"The emulator has next to no skill{f' for {listing(poor)}' if poor[0] else ''}: runs "

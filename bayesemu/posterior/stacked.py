@@ -1,173 +1,159 @@
 """A weighted mixture of posteriors of the same cells."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax.tree_util import Partial
 
-from bayesemu.data.runs import Runs
-from bayesemu.numerics.mixture import Distribution
-from bayesemu.numerics.records import Array
-from bayesemu.numerics.shapes import Stacked, distribution_to_tree, mixed_moments
-from bayesemu.posterior.posterior import Block, Derived, Part, Posterior, Traced
-
-
-def _mixed(weights: Array, members: list[Traced], points: Array) -> tuple[Array, Array]:
-    return mixed_moments(weights, [member(points) for member in members])
-
-
-def _mixed_cells(weights: Array, members: list[Traced], points: Array) -> tuple[Array, Array]:
-    means, within = (
-        jnp.stack(both) for both in zip(*(each(points) for each in members), strict=True)
-    )
-    gaps = means - (mean := jnp.tensordot(weights, means, 1))
-    return mean, jnp.tensordot(weights, within + gaps[..., None] * gaps[..., None, :], 1)
+from bayesemu.distributions.distribution import Distribution, Transformed, transformed
+from bayesemu.distributions.mixture import Stacked
+from bayesemu.distributions.skew import Skew
+from bayesemu.distributions.student import StudentT
+from bayesemu.distributions.student_mixture import over_draws
+from bayesemu.distributions.transform import IDENTITY, Transform
+from bayesemu.posterior.estimates import Estimates
+from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior, moments
+from bayesemu.posterior.predictor import Predictor, Request, combined
 
 
-class StackedPosterior(Derived):
-    """Its parameters are those of its heaviest member. Members that were dropped are None."""
+@dataclass(frozen=True, eq=False, repr=False)
+class StackedPosterior(Posterior):
+    """Its parameters are those of its heaviest member."""
 
-    def __init__(
-        self,
-        runs: Runs,
-        members: Sequence[Posterior | None],
-        weights: np.ndarray,
-        held_out: Sequence[Distribution | None],
-        scores: np.ndarray,
-        names: Sequence[str],
-    ) -> None:
-        self.runs, self.members, self.weights, self.scores = runs, members, weights, scores
-        self._held_out, self.names = held_out, names
-        self._kept = [each for each in members if each is not None]
-        self._shares = weights[weights > 0]
-        self.inner = self._kept[self._shares.argmax()]
+    members: Sequence[Posterior]  # Those that have any weight.
+    held_out: Sequence[Distribution]  # Each of those on its folds, unless it reserved runs instead.
+    # For every model that was tried:
+    weights: np.ndarray
+    scores: np.ndarray  # The mean log density of a run held out.
+    names: Sequence[str]
 
-    def parts(self) -> list[Part]:
-        return [
-            part._replace(weight=share * part.weight)
-            for share, member in zip(self._shares, self._kept, strict=True)
-            for part in member.parts()
-        ]
+    @property
+    def shares(self) -> np.ndarray:
+        return self.weights[self.weights > 0]
 
-    def moments(
-        self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        each = [member.moments(points, noise, cells) for member in self._kept]
-        mean, variance = mixed_moments(self._shares, [(mean, sd**2) for mean, sd in each])
-        return mean, np.sqrt(variance)
+    @property
+    def _heaviest(self) -> Posterior:
+        return self.members[int(self.shares.argmax())]
 
-    def as_jax(
-        self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
-    ) -> Traced:
-        return Partial(
-            _mixed, self._shares, [each.as_jax(noise, cells, draws) for each in self._kept]
-        )
+    @property
+    def estimates(self) -> Estimates:
+        return self._heaviest.estimates
 
-    def between_cells(self, noise: bool) -> Traced:
-        return Partial(
-            _mixed_cells, self._shares, [each.between_cells(noise) for each in self._kept]
-        )
+    def marginal(self, request: Request) -> Predictor:
+        return combined(Stacked, [member.marginal(request) for member in self.members], self.shares)
 
-    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Block]:
-        # Members have chunks of their own sizes. The least serves for all.
-        first = [next(each.mixtures(points, noise)) for each in self._kept]
-        size = min(block.rows.size for block in first)
-        if size == len(points):
-            yield first[0]._replace(mixture=Stacked([each.mixture for each in first], self._shares))
-            return
-        for rows in np.split(np.arange(len(points)), range(size, len(points), size)):
-            each = [next(member.mixtures(points[rows], noise)).mixture for member in self._kept]
-            yield Block(rows, np.arange(self.width), Stacked(each, self._shares))
+    def joint(self, points: np.ndarray, noise: bool) -> Joint:
+        return _StackedJoint(self, points, noise)
 
-    def _gaps(self, points: np.ndarray, noise: bool) -> np.ndarray:
-        """(members, points, cells): each mean less that of all, times the root of its weight."""
-        means = np.nan_to_num([each.moments(points, noise)[0] for each in self._kept])
-        means -= means[0].copy()
-        return np.asarray(
-            (means - np.tensordot(self._shares, means, 1)) * np.sqrt(self._shares)[:, None, None]
-        )
-
-    def _average(self, each: Iterator[np.ndarray]) -> np.ndarray:
-        return np.asarray(sum(share * one for share, one in zip(self._shares, each, strict=True)))
-
-    def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
-        gaps = self._gaps(points, noise).reshape(len(self._kept), -1)
-        return self._average(each.covariance(points, noise) for each in self._kept) + gaps.T @ gaps
-
-    def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
-        gaps = self._gaps(points, True)
-        within = self._average(each.covariance_by_cell(points) for each in self._kept)
-        return np.asarray(within + np.einsum("mpc,mqc->cpq", gaps, gaps))
-
-    def pooled_covariance(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self._average(each.pooled_covariance(points, weights) for each in self._kept)
-
-    def sample(
-        self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
-    ) -> np.ndarray:
-        chosen = generator.choice(len(self._kept), count, p=self._shares)
-        values = np.empty((count, len(points), self.width))
-        for at, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
-            values[chosen == at] = self._kept[at].sample(points, noise, repeats, generator)
-        return values
-
-    def leave_one_out(self) -> list[Block]:
-        """From the folds, or else from members that one run hardly tunes. Nothing is reweighted."""
-        each = [one for one in self._held_out if one is not None]
-        each = each or [member.leave_one_out()[0].mixture for member in self._kept]
-        mixture = Stacked(each, self._shares)
-        return [
-            Block(
-                np.arange(self.runs.count),
-                np.arange(self.width),
-                mixture,
-                np.zeros(self.runs.count),
-            )
-        ]
-
-    def is_tuned(self) -> bool:
-        return False
-
-    def optimism(self) -> str:
-        return ""
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        """Use the folds, or else members that one run hardly tunes. Nothing is reweighted."""
+        each = self.held_out or [member.leave_one_out(quick)[0] for member in self.members]
+        return LeftOut(Stacked([*each], self.shares), np.zeros(self.runs.count))
 
     def error_correlation(self, rows: np.ndarray) -> np.ndarray:
-        return self._average(each.error_correlation(rows) for each in self._kept)
-
-    def counted(self) -> np.ndarray:
-        return self.inner.counted()
-
-    def log_likelihood(self) -> float:
-        return self.inner.log_likelihood()
+        return _average(self.shares, (member.error_correlation(rows) for member in self.members))
 
     def left_out_draws(
         self, predicted: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self.inner.left_out_draws(predicted, generator)
+        return self._heaviest.left_out_draws(predicted, generator)
 
     def prior_draws(
         self, count: int, predicted: int, generator: np.random.Generator
     ) -> tuple[xr.Dataset, np.ndarray]:
-        return self.inner.prior_draws(count, predicted, generator)
+        return self._heaviest.prior_draws(count, predicted, generator)
 
-    def remarks(self) -> list[str]:
-        return [*dict.fromkeys(remark for each in self._kept for remark in each.remarks())]
+    def log_likelihood(self) -> float:
+        return self._heaviest.log_likelihood()
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        table = pd.DataFrame(
-            {"weight": self.weights, "log_density": self.scores},
-            pd.Index(self.names, name="model"),
-        )
-        return {"Members of the stack": table} | self.inner.tables()
+    def counted(self) -> np.ndarray:
+        return self._heaviest.counted()
+
+    def widened(self, factor: float) -> Posterior:
+        members = [member.widened(factor) for member in self.members]
+        return replace(self, members=members, held_out=[d.widened(factor) for d in self.held_out])
+
+    def notes(self) -> Notes:
+        remarks = dict.fromkeys(line for member in self.members for line in member.notes().remarks)
+        tables = {"Members of the stack": self._table, **self._heaviest.notes().tables}
+        return Notes(tuple(remarks), tables)
+
+    def _table(self) -> pd.DataFrame:
+        columns = {"weight": self.weights, "log_density": self.scores}
+        return pd.DataFrame(columns, pd.Index(self.names, name="model"))
 
     def to_tree(self) -> dict[str, Any]:
+        def by_model(trees: Iterable[Any]) -> list[Any]:
+            remaining = iter(trees)
+            return [next(remaining, None) if weight else None for weight in self.weights]
+
         return {
-            "members": [each and each.to_tree() for each in self.members],
-            "held_out": [each and distribution_to_tree(each) for each in self._held_out],
+            "members": by_model(member.to_tree() for member in self.members),
+            "held_out": by_model(map(_held_out_tree, self.held_out)),
             "weights": self.weights,
             "scores": self.scores,
         }
+
+
+def _average(weights: np.ndarray, each: Iterable[np.ndarray]) -> np.ndarray:
+    return np.asarray(sum(weight * one for weight, one in zip(weights, each, strict=True)))
+
+
+class _StackedJoint(Joint):
+    def __init__(self, stack: StackedPosterior, points: np.ndarray, noise: bool) -> None:
+        self._stack = stack
+        self._points = points
+        self._noise = noise
+        self._joints = [member.joint(points, noise) for member in stack.members]
+
+    def _gaps(self) -> np.ndarray:
+        """Return each member's mean less that of all, times the root of its weight."""
+        shares = self._stack.shares
+        each = [moments(member, self._points, self._noise)[0] for member in self._stack.members]
+        means = np.nan_to_num(each) - np.nan_to_num(each[0])
+        return (means - np.tensordot(shares, means, 1)) * np.sqrt(shares)[:, None, None]
+
+    def covariance(self) -> np.ndarray:
+        gaps = self._gaps().reshape(len(self._joints), -1)
+        within = _average(self._stack.shares, (joint.covariance() for joint in self._joints))
+        return within + gaps.T @ gaps
+
+    def by_cell(self) -> np.ndarray:
+        gaps = self._gaps()
+        within = _average(self._stack.shares, (joint.by_cell() for joint in self._joints))
+        return within + np.einsum("mpc,mqc->cpq", gaps, gaps)
+
+    def pooled(self, weights: np.ndarray) -> np.ndarray:
+        return _average(self._stack.shares, (joint.pooled(weights) for joint in self._joints))
+
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        chosen = generator.choice(len(self._joints), count, p=self._stack.shares)
+        values = np.empty((count, len(self._points), self._stack.runs.width))
+        for member, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
+            values[chosen == member] = self._joints[member].sample(repeats, generator)
+        return values
+
+
+def _held_out_tree(distribution: Distribution) -> dict[str, Any]:
+    """Leave out the model's own transform, which its options name."""
+    mixture: Any = distribution.parts()[0].latent
+    (part,) = mixture.components.parts()
+    tree = {
+        "location": part.latent.location,
+        "scale": np.sqrt(part.latent.squared_scale),
+        "freedom": part.latent.df,
+        "weight": mixture.weights,
+    }
+    if isinstance(mixture.components, Transformed):
+        tree["skew"] = [*vars(part.transform).values()]
+    return tree
+
+
+def held_out_from_tree(tree: dict[str, Any], transform: Transform) -> Distribution:
+    tree = tree.get("of_logarithms", tree)  # As format 2 marked them.
+    latent = StudentT(tree["location"], tree["scale"] ** 2, tree["freedom"])
+    skew = Skew(*tree["skew"]) if "skew" in tree else IDENTITY
+    return transformed(over_draws(latent, skew, tree["weight"]), transform)

@@ -11,9 +11,10 @@ import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
 from bayesemu.compiled_code import compiled, compiled_plainly
-from bayesemu.inference.target import trace_alone
+from bayesemu.distributions.transform import Identity, Transform
+from bayesemu.inference.target import Target, posterior, trace_alone
 from bayesemu.numerics.records import Array, record, static
-from bayesemu.process.parameters import Declaration, Parameter, Priors
+from bayesemu.process.parameters import Declaration, Parameter, Priors, free_sites
 from bayesemu.process.process import Marginals, Prepared, Process, Summary
 from bayesemu.process.settings import Axes
 
@@ -39,7 +40,7 @@ class _RewritingY(Messenger):
 
 def _by_leaving_out(site: dict[str, Any]) -> None:
     process = site["fn"]
-    total = process.runs.temper * process.leave_one_out(process.condition())[1].sum()
+    total = process.runs.likelihood_power * process.leave_one_out(process.condition())[1].sum()
     site.update(fn=dist.Unit(total), value=jnp.zeros(0))
 
 
@@ -62,18 +63,25 @@ class Density:
         return trace_alone(lambda: self.function(self.runs, Priors((), values), *self.options))
 
     def at(self, values: Values) -> Process:
-        """The distribution that the function gives y, at these values."""
+        """Return the distribution that the function gives y, at these values."""
         return self._trace(values)["y"]["fn"]
 
     def derived(self, values: Values) -> dict[str, Array]:
         sites = self._trace(values).items()
         return {name: site["value"] for name, site in sites if site["type"] == "deterministic"}
 
+    def target(self) -> tuple[Target, np.ndarray]:
+        """Return the log posterior of the unconstrained parameters, and where searches start."""
+        guesses = {site.name: site.value for site in free_sites(self.parameters)}
+        target, guess = posterior(self, guesses)
+        work = len(self.runs.y) * max(self.runs.work, self.runs.y[0].size)
+        return replace(target, work=work), guess
+
     def with_jitter(self, jitter: float) -> "Density":
         return replace(self, runs=self.runs.with_jitter(jitter))
 
     def without_priors(self) -> "Density":
-        """All that `at` needs, so that models whose priors differ share compiled code."""
+        """Keep only what `at` needs, so that models whose priors differ share compiled code."""
         return replace(self, parameters=(), left_out=False)
 
 
@@ -90,7 +98,7 @@ def leave_one_out(density: Density, values: Values) -> tuple[Marginals, Array]:
 
 @compiled_plainly
 def summarise(density: Density, state: State, cells: Array) -> tuple[Summary, dict[str, Array]]:
-    """And the function's deterministic sites."""
+    """Return the summary and the function's deterministic sites."""
     return density.at(state.values).summarise(state.solved, cells), density.derived(state.values)
 
 
@@ -99,38 +107,45 @@ class Setup:
     """What a model makes of some runs."""
 
     density: Density
-    declarations: list[Declaration]
     integrated: Mapping[str, Axes] = field(default_factory=dict)  # What `recover` returns.
     shown: tuple[str, ...] = ()  # Those of them that count among the parameters.
     derived: Mapping[str, Axes] = field(default_factory=dict)  # The deterministic sites.
+    remarks: tuple[str, ...] = ()
+    decided: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # By rules of thumb, for files to keep.
+    declarations: Mapping[str, Declaration] = field(default_factory=dict)  # From the model's table.
 
 
-class _Exponentiated(dist.Distribution):
-    """The outputs, when a process is of their logarithms."""
+class _OfOutputs(dist.Distribution):
+    """The distribution of the outputs, when a process is of their latent values."""
 
-    pytree_data_fields = ("process", "observed")
+    pytree_data_fields = ("process", "transform", "observed")
 
-    def __init__(self, process: Process) -> None:
-        self.process, self.observed = process, np.exp(process.runs.y)
+    def __init__(self, process: Process, transform: Transform) -> None:
+        self.process = process
+        self.transform = transform
+        self.observed = transform.to_output(process.runs.y)
         super().__init__(event_shape=process.event_shape, validate_args=False)
 
     @property
     def support(self) -> dist.constraints.Constraint:
-        return dist.constraints.independent(dist.constraints.positive, len(self.event_shape))
+        above = dist.constraints.greater_than(self.transform.lowest)
+        return dist.constraints.independent(above, len(self.event_shape))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return jnp.exp(self.process.sample(key, sample_shape))
+        return self.transform.to_output(self.process.sample(key, sample_shape))
 
     def log_prob(self, value: Array) -> Array:
         runs = self.process.runs
-        logs = runs.y if value is self.observed else jnp.log(value)
+        latent = runs.y if value is self.observed else self.transform.to_latent(jnp.asarray(value))
         counted = np.isfinite(runs.y) & runs.counted().reshape(runs.y.shape[1:])
-        jacobian = jnp.where(counted, logs, 0).sum(axis=tuple(range(-counted.ndim, 0)))
-        return self.process.log_prob(logs) - jacobian
+        jacobian = jnp.where(counted, self.transform.log_jacobian(value), 0)
+        return self.process.log_prob(latent) + jacobian.sum(axis=tuple(range(-counted.ndim, 0)))
 
 
-def for_users(density: Density, logarithms: bool) -> Callable[[], None]:
-    """With y in the data's own units, and drawn afresh under NumPyro's `Predictive`."""
+def for_users(density: Density, transform: Transform) -> Callable[[], None]:
+    """Put y in the data's own units, and draw it afresh under NumPyro's `Predictive`."""
 
     def model() -> None:
         # `Predictive` switches densities off in this way. It would hand an observed site back as
@@ -138,8 +153,8 @@ def for_users(density: Density, logarithms: bool) -> Callable[[], None]:
         predicting = numpyro.get_mask() is False
 
         def change(site: dict[str, Any]) -> None:
-            if logarithms:
-                site["fn"] = _Exponentiated(site["fn"])
+            if not isinstance(transform, Identity):
+                site["fn"] = _OfOutputs(site["fn"], transform)
                 site["value"] = site["fn"].observed
             if predicting:
                 site.update(value=None, is_observed=False)

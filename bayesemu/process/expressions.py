@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesemu.errors import InputError, check_choice
+from bayesemu.numerics.records import namespace
 
 # ("name", position), ("number", value), (function, argument) or (operator, left, right).
 Expression = tuple[Any, ...]
@@ -109,12 +110,12 @@ def mentioned(expression: Expression) -> set[int]:
     return set().union(*map(mentioned, parts))
 
 
-def evaluate(expression: Expression, columns: Any, library: Any) -> Any:
+def evaluate(expression: Expression, columns: Any) -> Any:
     kind, *parts = expression
     if kind in ("name", "number"):
         return columns[:, parts[0]] if kind == "name" else np.float64(parts[0])
-    function = _OPERATIONS.get(kind) or getattr(library, kind)
-    return function(*(evaluate(each, columns, library) for each in parts))
+    function = _OPERATIONS.get(kind) or getattr(namespace(columns), kind)
+    return function(*(evaluate(each, columns) for each in parts))
 
 
 def wording(expression: Expression, names: Sequence[str], within: str = "*") -> str:

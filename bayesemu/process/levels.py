@@ -1,5 +1,8 @@
 """The parameters that a model gains when some of its inputs are categorical."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import linalg
@@ -8,17 +11,11 @@ from scipy.spatial.distance import cdist
 from bayesemu.data.runs import Runs
 from bayesemu.kernels.kernel import Kernel
 from bayesemu.kernels.levels import OverLevels
-from bayesemu.process.parameters import Declaration, Priors
+from bayesemu.process.parameters import Declaration, Facts, Priors, Row
 from bayesemu.process.priors import Prior, log_normal
 from bayesemu.process.regression import Regression
 from bayesemu.process.settings import NOT_NEGATIVE, REAL
 
-DOMAINS = {
-    "level_position": REAL,
-    "level_gain": REAL,
-    "level_own": NOT_NEGATIVE,
-    "level_offset": NOT_NEGATIVE,
-}
 POSITION_SD, GAIN_SD = 0.5, 0.7  # The first is a share of the positions' span.
 MOST_GUESSED, LENGTHSCALES, NUGGETS = 120, (0.25, 0.5, 1.0, 2.0), (1e-3, 0.1)
 LEAST_GAIN = 4.0  # In log likelihood, to take a level as opposed. A wrong sign is hard to undo.
@@ -28,7 +25,7 @@ def over_levels(kernel: Kernel, runs: Regression, priors: Priors) -> Kernel:
     """The kernel as it is, if no input is categorical."""
     if not any(runs.levels):
         return kernel
-    position, gain, own, offset = map(priors.sample, DOMAINS)
+    position, gain, own, offset = map(priors.sample, PARAMETERS)
     return OverLevels(kernel, position, gain, own, offset, runs.levels)
 
 
@@ -74,34 +71,36 @@ def _guesses(runs: Runs, column: int, count: int) -> tuple[np.ndarray, np.ndarra
     return (count - 1) * (means - means.min()) / max(np.ptp(means), 1e-300), signs
 
 
-def declarations(runs: Runs) -> list[Declaration]:
-    levels = {
-        name: runs.inputs.levels[name] for name in runs.inputs.names if name in runs.inputs.levels
-    }
-    if not levels:
-        return []
-    counts = [*map(len, levels.values())]
+def _levels(runs: Runs) -> dict[str, tuple[Any, ...]]:
+    levels = runs.inputs.levels
+    return {name: levels[name] for name in runs.inputs.names if name in levels}
+
+
+def _for_each_level(facts: Facts, of_gains: bool) -> Declaration | None:
+    """Mirrored positions or gains give the same kernel. Priors about the guesses pick one."""
+    runs = facts.runs
+    if not (levels := _levels(runs)):
+        return None
     each = [_guesses(runs, runs.inputs.names.index(name), len(own)) for name, own in levels.items()]
-    position, gain = (np.concatenate(both) for both in zip(*each, strict=True))
-    by_level = {
-        "category": pd.Index([f"{name}={one}" for name, own in levels.items() for one in own])
-    }
-    by_input = {"categorical": pd.Index([*levels])}
-    # Mirrored positions or gains give the same kernel. Priors about the guesses pick one of each.
-    spans = np.repeat(np.maximum(np.array(counts) - 1, 1), counts)
-    return [
-        Declaration(
-            "level_position",
-            Prior({"loc": position, "scale": POSITION_SD * spans}, "ScaledNormal"),
-            position,
-            by_level,
-        ),
-        Declaration(
-            "level_gain",
-            Prior({"loc": gain, "scale": GAIN_SD + 0 * gain}, "ScaledNormal"),
-            gain,
-            by_level,
-        ),
-        Declaration("level_own", log_normal(0.01, 3.0), 0.01, by_input),
-        Declaration("level_offset", log_normal(0.1, 3.0), 0.1, by_input),
-    ]
+    positions, gains = map(np.concatenate, zip(*each, strict=True))
+    counts = np.array([*map(len, levels.values())])
+    guess = gains if of_gains else positions
+    spans = np.repeat(np.maximum(counts - 1, 1), counts)
+    sd = np.full(guess.size, GAIN_SD) if of_gains else POSITION_SD * spans
+    labels = pd.Index([f"{name}={level}" for name, own in levels.items() for level in own])
+    prior = Prior({"loc": guess, "scale": sd}, "ScaledNormal")
+    return Declaration(prior, guess, {"category": labels})
+
+
+def _for_each_input(facts: Facts, median: float) -> Declaration | None:
+    if not (levels := _levels(facts.runs)):
+        return None
+    return Declaration(log_normal(median, 3.0), median, {"categorical": pd.Index([*levels])})
+
+
+PARAMETERS = {
+    "level_position": Row(REAL, partial(_for_each_level, of_gains=False)),
+    "level_gain": Row(REAL, partial(_for_each_level, of_gains=True)),
+    "level_own": Row(NOT_NEGATIVE, partial(_for_each_input, median=0.01)),
+    "level_offset": Row(NOT_NEGATIVE, partial(_for_each_input, median=0.1)),
+}

@@ -1,8 +1,8 @@
 """A model's parameters, each element of which is fixed or has a prior, as NumPyro sites."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ import pandas as pd
 
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError
-from bayesemu.numerics.records import Array, record, static
+from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.process.priors import Prior
-from bayesemu.process.settings import Axes, spread
+from bayesemu.process.settings import Axes, Domain, broadcast_setting
 
 ENDLESS = 1e100
 
@@ -23,12 +23,35 @@ ENDLESS = 1e100
 class Declaration:
     """What a model says about one parameter, having seen the data."""
 
-    name: str
     default: Prior | float  # A number is a default fixed value.
     guess: Any  # Where searches start.
     axes: Axes = field(default_factory=dict)
     ties: np.ndarray | None = None  # Elements with the same number here share one value.
     aside: np.ndarray | None = None  # Lengthscales that by default are too long to have any effect.
+
+
+class Facts(NamedTuple):
+    """What a parameter's default may depend on."""
+
+    model: Any
+    runs: Runs
+    prepared: Any
+    options: tuple[Any, ...]  # Those of the model's NumPyro function.
+
+    @property
+    def by_input(self) -> Axes:
+        return {"input": pd.Index(self.runs.inputs.names)}
+
+
+class Row(NamedTuple):
+    """One row in a model's table of parameters."""
+
+    domain: Domain  # The values that users may give it, which are checked before any runs are seen.
+    # Its default, or None if it is not sampled for these runs.
+    declare: Callable[[Facts], Declaration | None] = lambda facts: None
+
+
+Table = Mapping[str, Row]
 
 
 @record
@@ -52,23 +75,25 @@ class Parameter:
             for site in self.sites
             if site.prior is not None
         }
-        value = self.assemble(drawn, (), jnp)
+        value = jnp.asarray(self.assemble(drawn, ()))
         return value if self.name in drawn or not drawn else numpyro.deterministic(self.name, value)
 
-    def assemble(self, drawn: Mapping[str, Array], leading: tuple[int, ...], library: Any) -> Any:
-        """The whole parameter, from values of its free sites that have `leading` dimensions."""
+    def assemble(self, drawn: Mapping[str, Array], leading: tuple[int, ...]) -> Any:
+        """Build the whole parameter from values of its free sites that have `leading` axes."""
+        given = [drawn.get(site.name, site.value) for site in self.sites]
+        xp = namespace(*given)
         values = [
-            library.broadcast_to(drawn.get(site.name, site.value), leading + site.value.shape)
-            for site in self.sites
+            xp.broadcast_to(value, leading + site.value.shape)
+            for site, value in zip(self.sites, given, strict=True)
         ]
-        return values[0] if self.order is None else library.concatenate(values, -1)[..., self.order]
+        return values[0] if self.order is None else xp.concatenate(values, -1)[..., self.order]
 
     def free(self) -> np.ndarray:
         """Which elements are not fixed."""
         marks = {
             site.name: np.full(site.value.shape, site.prior is not None) for site in self.sites
         }
-        return np.asarray(self.assemble(marks, (), np))
+        return np.asarray(self.assemble(marks, ()))
 
     def wording(self) -> np.ndarray:
         """Each element's prior or fixed value, in words."""
@@ -84,16 +109,16 @@ class Parameter:
             )
             for site in self.sites
         }
-        return np.asarray(self.assemble(texts, (), np))
+        return np.asarray(self.assemble(texts, ()))
 
 
 @record
 class Correlations(Parameter):
     """The entries above the diagonal of one site, which is a whole correlation matrix."""
 
-    def assemble(self, drawn: Mapping[str, Array], leading: tuple[int, ...], library: Any) -> Any:
+    def assemble(self, drawn: Mapping[str, Array], leading: tuple[int, ...]) -> Any:
         rows, columns = np.triu_indices(len(self.sites[0].value), 1)
-        return super().assemble(drawn, leading, library)[..., rows, columns]
+        return super().assemble(drawn, leading)[..., rows, columns]
 
     def wording(self) -> np.ndarray:
         prior = self.sites[0].prior
@@ -127,14 +152,14 @@ def free_sites(parameters: Sequence[Parameter]) -> list[Site]:
 def elements_for(runs: Runs, name: str, setting: Any, axes: Axes) -> np.ndarray:
     """A setting spread over the axes, for the piece of the ensemble that `runs` is."""
     outer = {dim: labels for dim, (labels, _) in runs.place.items()}
-    if not isinstance(setting, Mapping) and _rank(setting) <= len(axes):
-        return spread(name, setting, axes)
+    if not isinstance(setting, Mapping) and len(_shape(setting)) <= len(axes):
+        return broadcast_setting(name, setting, axes)
     place: Any = (*(position for _, position in runs.place.values()), ...)
-    return spread(name, setting, outer | dict(axes))[place]
+    return broadcast_setting(name, setting, outer | dict(axes))[place]
 
 
-def _rank(setting: Any) -> int:
-    return len(setting.batch_shape) if hasattr(setting, "batch_shape") else np.ndim(setting)
+def _shape(setting: Any) -> tuple[int, ...]:
+    return setting.batch_shape if hasattr(setting, "batch_shape") else np.shape(setting)
 
 
 def all_fixed(runs: Runs, name: str, setting: Any, axes: Axes) -> np.ndarray:
@@ -145,14 +170,13 @@ def all_fixed(runs: Runs, name: str, setting: Any, axes: Axes) -> np.ndarray:
     return elements.astype(float)
 
 
-def resolve(declaration: Declaration, runs: Runs, fixed: Any, prior: Any) -> Parameter:
+def resolve(name: str, declaration: Declaration, runs: Runs, fixed: Any, prior: Any) -> Parameter:
     """Combine the user's settings for one parameter with the model's default."""
-    name = declaration.name
-    defaults = spread(name, declaration.default, declaration.axes)
+    defaults = broadcast_setting(name, declaration.default, declaration.axes)
     if declaration.aside is not None:
         defaults[..., declaration.aside] = ENDLESS
     ties = np.arange(defaults.size) if declaration.ties is None else declaration.ties.ravel()
-    given = [_given(declaration, runs, setting).ravel() for setting in (fixed, prior)]
+    given = [_given(name, declaration, runs, setting).ravel() for setting in (fixed, prior)]
     guess = np.broadcast_to(declaration.guess, defaults.shape).ravel()
 
     families: dict[Any, list[tuple[int, Any]]] = {}
@@ -183,16 +207,14 @@ def resolve(declaration: Declaration, runs: Runs, fixed: Any, prior: Any) -> Par
     return Parameter(tuple(sites), None if whole else order, name)
 
 
-def _given(declaration: Declaration, runs: Runs, setting: Any) -> np.ndarray:
+def _given(name: str, declaration: Declaration, runs: Runs, setting: Any) -> np.ndarray:
     """The user's setting for each element. A plain list may also have one entry for each group."""
     ties = declaration.ties
     if ties is not None and ties.ndim == 1 and not isinstance(setting, Mapping):
         groups = ties.max() + 1
-        if (setting.batch_shape if hasattr(setting, "batch_shape") else np.shape(setting)) == (
-            groups,
-        ):
-            return spread(declaration.name, setting, {"group": pd.RangeIndex(groups)})[ties]
-    return elements_for(runs, declaration.name, setting, declaration.axes)
+        if _shape(setting) == (groups,):
+            return broadcast_setting(name, setting, {"group": pd.RangeIndex(groups)})[ties]
+    return elements_for(runs, name, setting, declaration.axes)
 
 
 def _stack(elements: Sequence[Any], shape: tuple[int, ...]) -> Any:

@@ -81,6 +81,15 @@ class Prior:
         arguments = {name: cls.from_tree(value) for name, value in tree["arguments"].items()}
         return cls(arguments, tree["family"])
 
+    def to_numbers(self) -> list[Any]:
+        """Write a default prior without arrays, each of which would be a variable of a file."""
+        arguments = {name: np.asarray(value).tolist() for name, value in self.arguments.items()}
+        return [self.family, arguments, self.given]
+
+    @classmethod
+    def from_numbers(cls, family: str, arguments: Mapping[str, Any], given: Any) -> "Prior":
+        return cls({name: np.array(value) for name, value in arguments.items()}, family, (*given,))
+
     def __repr__(self) -> str:
         given = self.arguments
         if self.family in ("FlooredLogNormal", "InnovationLogNormal"):

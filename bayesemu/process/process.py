@@ -1,7 +1,7 @@
 """The mathematics that a model must supply. All else is built on it, for every model."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import ABC, ABCMeta, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -12,8 +12,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.numerics.records import Array, record, static
-from bayesemu.numerics.skew import Skew
 
 
 class Marginals(NamedTuple):
@@ -23,7 +23,7 @@ class Marginals(NamedTuple):
     squared_scale: Array
 
 
-class Joint(NamedTuple):
+class Factored(NamedTuple):
     """A covariance over (points, cells) in C order: a sum of Kronecker products, plus FFᵀ."""
 
     between_points: list[np.ndarray]
@@ -45,22 +45,22 @@ class Prepared(ABC):
 
     y: Array  # In the data's units, with an axis for each of Y's dimensions.
     jitter: Array  # Added to each run's variance, as a share of it.
-    freedom: float = static()  # Of predictions. Infinite if they are normal.
+    df: float = static()  # Of predictions. Infinite if they are normal.
 
     @abstractmethod
     def observing(self, y: Array) -> Self:
-        """With other outputs, standardised in the same way. It is pure JAX."""
+        """Take other outputs, standardised in the same way. It is pure JAX."""
 
     @abstractmethod
     def counted(self) -> np.ndarray:
-        """Which cells the density is over. The others follow from the trend, or from these."""
+        """Mark the cells that the density is over. The others are known, given these."""
 
     def restrict(self, solved: Any, cells: np.ndarray) -> tuple[Self, Any] | None:
-        """For the marginals of these cells alone, if that saves work."""
+        """Narrow both to the marginals of these cells alone, if that saves work."""
         return None
 
     def features(self, points: Array) -> Array:
-        """What a process takes as points."""
+        """Return what the process takes as points."""
         return points
 
     @property
@@ -69,38 +69,36 @@ class Prepared(ABC):
         return len(self.y)
 
     @property
-    def left_out_freedom(self) -> float:
-        return self.freedom - 1
+    def left_out_df(self) -> float:
+        return self.df - 1
 
     @property
-    def temper(self) -> Array | float:
-        """The power to which the fit raises each run's density."""
+    def likelihood_power(self) -> Array | float:
+        """The power to which a composite likelihood raises each run's density."""
         return 1.0
 
-    def skew(self, values: Mapping[str, Array]) -> Skew | None:
-        """If it has one, a process predicts latent values, which this turns into outputs."""
-        return None
-
-    def holding_out(self, held: np.ndarray) -> Self | None:
-        """With these runs out of the likelihood and the same shapes, so that nothing compiles."""
-        return None
-
-    def widened(self, factor: float) -> Self | None:
-        return self if factor == 1 else None
+    def transform(self, values: Mapping[str, Array]) -> Transform:
+        """A process predicts latent values, which this turns into outputs."""
+        return IDENTITY
 
     def for_means(self, solved: Any) -> Any:
-        """Without what only variances need."""
+        """Drop what only variances need."""
         return solved
 
     def with_jitter(self, jitter: float) -> Self:
         return replace(self, jitter=np.array(jitter))
 
 
-class Process(dist.Distribution):
+class _Abstract(type(dist.Distribution), ABCMeta):  # type: ignore[misc]
+    """NumPyro's distributions have a metaclass of their own."""
+
+
+class Process(dist.Distribution, metaclass=_Abstract):
     """The distribution of the runs at one value of the parameters, and its algebra.
 
     `solved` is whatever `condition` returns. Points are (points, inputs) in the data's units, and
     `noise` is 1 or 0. The methods down to `summarise` are pure JAX, and the rest are NumPy.
+    A process of a few outputs together also has `between_cells`, for their covariance at a point.
     """
 
     pytree_data_fields = ("runs", "given")
@@ -127,61 +125,57 @@ class Process(dist.Distribution):
         count = math.prod(sample_shape)
         return self.draw(key, count).reshape(*sample_shape, *self.event_shape)
 
-    def log_density(self, runs: Any) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def log_density(self, runs: Any) -> Array: ...
 
+    @abstractmethod
     def draw(self, key: Array, count: int) -> Array:
-        """Runs (count, runs, cells) from the prior.
+        """Draw runs (count, runs, cells) from the prior.
 
         What has an improper prior is held at its estimate by least squares.
         """
-        raise NotImplementedError
 
+    @abstractmethod
     def condition(self) -> Any:
         """Factor once, for all the predictions at these parameters."""
-        raise NotImplementedError
 
-    def marginals(self, solved: Any, points: Array, noise: Array) -> Marginals:
-        raise NotImplementedError
+    @abstractmethod
+    def marginals(self, solved: Any, points: Array, noise: Array) -> Marginals: ...
 
     def location(self, solved: Any, points: Array) -> Array:
         return self.marginals(solved, points, np.zeros(())).location
 
+    @abstractmethod
     def joint(self, solved: Any, points: Array, noise: Array) -> tuple[Array, ...]:
-        """The mean, and then whatever else `covariance` and `predictive_draws` need."""
-        raise NotImplementedError
+        """Return the mean, and then whatever else `covariance` and `predictive_errors` need."""
 
-    def between_cells(self, solved: Any, points: Array, noise: Array) -> tuple[Array, Array]:
-        """For models of a few outputs together: the mean, and their covariance at each point."""
-        raise NotImplementedError
-
+    @abstractmethod
     def leave_one_out(self, solved: Any) -> tuple[Marginals, Array]:
-        """Each run given the others: its cells' marginals, and the whole run's log density."""
-        raise NotImplementedError
+        """Return each run's marginals given the others, and the whole run's log density."""
 
+    @abstractmethod
     def summarise(self, solved: Any, cells: Array) -> Summary:
         """Quantities that vary by cell are reported only at `cells`."""
-        raise NotImplementedError
 
+    @abstractmethod
     def recover(self, integrated: Any, generator: np.random.Generator | None) -> dict[str, Any]:
-        """Draws of what was integrated out, or without a generator their posterior means.
+        """Draw what was integrated out, or without a generator return its posterior mean.
 
         `integrated` is stacked over draws, and so are the results.
         """
-        raise NotImplementedError
 
+    @abstractmethod
     def precision_between_runs(self, solved: Any, rows: np.ndarray) -> np.ndarray:
         """Scaled to a unit diagonal, it is the correlation of these runs' leave-one-out errors."""
-        raise NotImplementedError
 
-    def covariance(self, solved: Any, joint: tuple[np.ndarray, ...]) -> Joint:
-        raise NotImplementedError
+    @abstractmethod
+    def covariance(self, solved: Any, joint: tuple[np.ndarray, ...]) -> Factored: ...
 
-    def predictive_draws(
+    @abstractmethod
+    def predictive_errors(
         self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator
     ) -> np.ndarray:
-        """(count, points, cells)"""
-        raise NotImplementedError
+        """Draw departures (count, points, cells) from the mean."""
 
     def correlate_cells(
         self, solved: Any, white: np.ndarray, generator: np.random.Generator

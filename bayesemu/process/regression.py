@@ -9,25 +9,21 @@ from scipy.special import gammaln
 
 from bayesemu.data.runs import Runs
 from bayesemu.kernels.kernel import Kernel
-from bayesemu.kernels.product import is_product
-from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional, Triangle
-from bayesemu.numerics.kronecker import Grid, find_grid
-from bayesemu.numerics.neighbours import Neighbourhoods
+from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
 from bayesemu.process.process import Prepared
+from bayesemu.solvers.solver import Solver, System
 
 # Residuals this small beside the values themselves are rounding, so that the trend is exact.
 ROUNDING = 2e-14
-FEW_LOCAL_RUNS = 256
 SILENCING = 1e14  # A run with this much noise says nothing.
 
 
 @record
 class Regression(Prepared):
     x: Array
-    grid: Grid | None  # Only if the kernel is a product over the inputs.
-    near: Neighbourhoods | None  # Only if runs are conditioned on their neighbours alone.
+    solver: Solver
     basis: Basis
     regressors: Array
     standard: Array  # (y - regressors @ offset) / scale
@@ -36,7 +32,6 @@ class Regression(Prepared):
     weights: Array  # How much each column counts for in the likelihood.
     known_variance: Array
     held: Array  # 1 for a run that is held out of the fit, and otherwise 0.
-    widening: Array  # Of error bars.
     precision: Array
     prior_sum: Array  # Twice the scale of the inverse gamma prior.
     constant: Array  # For each column, the part of its log likelihood that no parameter changes.
@@ -47,14 +42,9 @@ class Regression(Prepared):
     def unknown(self, regressors: Array) -> Array:
         return regressors[:, :0] if self.treatment == "known" else regressors
 
-    def least_squares_of(self, standard: Array) -> tuple[Array, Array, Array, bool]:
-        """The problem, as the solvers take it."""
-        return (
-            self.unknown(self.regressors),
-            standard,
-            self.precision,
-            self.treatment == "integrate",
-        )
+    def system(self, kernel: Kernel) -> System:
+        trend = self.unknown(self.regressors), self.precision, self.treatment == "integrate"
+        return System(kernel, self.x, self.jitter, self.known_variance, self.held, *trend)
 
     def observing(self, y: Array) -> Self:
         residual = y.reshape(self.standard.shape) - self.regressors @ self.offset
@@ -64,37 +54,23 @@ class Regression(Prepared):
     def counted(self) -> np.ndarray:
         return np.asarray(self.scale) > 0
 
-    def holding_out(self, held: np.ndarray) -> Self | None:
+    def holding_out(self, held: np.ndarray) -> Self:
+        """Take these runs out of the likelihood but keep the shapes, so that nothing compiles."""
         noise = self.known_variance + SILENCING * held
-        return (
-            None
-            if self.grid or self.near
-            else replace(self, held=held.astype(float), known_variance=noise)
-        )
+        return replace(self, held=held.astype(float), known_variance=noise)
 
     def taking(self, rows: np.ndarray) -> Self:
-        """These runs, standardised as before, for a likelihood up to a constant."""
+        """Keep these runs, standardised as before, for a likelihood up to a constant."""
         names = "y", "x", "regressors", "standard", "known_variance", "held"
         taken = {name: getattr(self, name)[rows] for name in names}
-        return replace(self, **taken, freedom=self.freedom + len(rows) - len(self.y))
+        return replace(self, **taken, df=self.df + len(rows) - len(self.y))
 
     @property
     def work(self) -> float:
-        return np.inf if self.near and len(self.y) > FEW_LOCAL_RUNS else len(self.y)
-
-    @property
-    def left_out_rows(self) -> Any:
-        return self.near.left_out[:, 0] if self.near else slice(None)
-
-    def widened(self, factor: float) -> Self:
-        return replace(self, widening=np.array(factor))
+        return self.solver.work(len(self.y))
 
     def for_means(self, solved: Conditional) -> Conditional:
-        return (
-            solved
-            if self.grid or self.near
-            else solved._replace(whitener=Triangle(np.zeros((0, 0))))
-        )
+        return self.solver.for_means(solved)
 
     def restrict(self, solved: Conditional, cells: np.ndarray) -> tuple[Self, Conditional]:
         def pick(owner: Any, *names: str) -> dict[str, Any]:
@@ -102,20 +78,6 @@ class Regression(Prepared):
 
         narrowed = replace(self, **pick(self, "offset", "scale", "standard", "constant", "weights"))
         return narrowed, solved._replace(**pick(solved, "coefficients", "weights", "quadratic"))
-
-
-def usable_grid(runs: Runs, kernel: Kernel) -> Grid | None:
-    """The runs' grid, if they fill one and their covariance is a Kronecker product over it."""
-    even = runs.known_variance is None or not np.ptp(runs.known_variance)
-    return (
-        find_grid(runs.x)
-        if even and not runs.inputs.levels and is_product(kernel, runs.x.shape[1])
-        else None
-    )
-
-
-def largest_matrix(runs: Runs, grid: Grid | None) -> int:
-    return runs.count if grid is None else max(len(each) for each in grid.levels)
 
 
 def shaped(runs: Runs) -> np.ndarray:
@@ -139,9 +101,9 @@ def least_squares(regressors: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np
     intercept &= np.cumsum(intercept) == 1
     shift = y[0] * intercept.any()
     coefficients = np.linalg.pinv(regressors) @ (y - shift)
-    spread = root_mean_square(y - shift - regressors @ coefficients)
-    exact = spread <= ROUNDING * np.abs(y).max(axis=0)
-    return coefficients + np.outer(intercept, shift), np.where(exact, 0.0, spread)
+    sd = root_mean_square(y - shift - regressors @ coefficients)
+    exact = sd <= ROUNDING * np.abs(y).max(axis=0)
+    return coefficients + np.outer(intercept, shift), np.where(exact, 0.0, sd)
 
 
 def root_mean_square(columns: np.ndarray) -> np.ndarray:
@@ -154,14 +116,14 @@ def regression(
     trend: TrendPrior,
     scale: np.ndarray,
     inverse_gamma: tuple[float, float] | None,
-    grid: Grid | None,
+    solver: Solver,
 ) -> Regression:
     """From data in their own units.
 
     `inverse_gamma` is the shape and scale of the prior on the variance, with (0, 0) for 1/σ².
     Without it, `scale` squared times the covariance is the whole variance.
     """
-    regressors, y = basis(runs.x, np), runs.y
+    regressors, y = basis(runs.x), runs.y
     count, terms = regressors.shape
     unknown = 0 if trend.treatment == "known" else terms
     divisor = np.where(scale > 0, scale, 1.0)
@@ -175,11 +137,11 @@ def regression(
     elif trend.treatment == "integrate":
         counted, constant = count - terms, basis.log_volume()
     constants = constant - counted * (LOG_TWO_PI / 2 + np.log(divisor))
-    freedom, prior_sum = np.inf, np.zeros(())
+    df, prior_sum = np.inf, np.zeros(())
     if inverse_gamma is not None:
         shape, prior_scale = inverse_gamma
-        freedom, prior_sum = 2 * shape + counted, np.array(2 * prior_scale / divisor[0] ** 2)
-        constants += gammaln(freedom / 2)
+        df, prior_sum = 2 * shape + counted, np.array(2 * prior_scale / divisor[0] ** 2)
+        constants += gammaln(df / 2)
         if shape > 0:
             constants += shape * np.log(prior_sum / 2) - gammaln(shape)
 
@@ -187,10 +149,9 @@ def regression(
     return Regression(
         y=shaped(runs),
         jitter=np.zeros(()),
-        freedom=float(freedom),
+        df=float(df),
         x=runs.x,
-        grid=grid,
-        near=None,
+        solver=solver,
         basis=basis,
         regressors=regressors,
         standard=residual,
@@ -199,7 +160,6 @@ def regression(
         weights=(scale > 0).astype(float),
         known_variance=known / divisor[0] ** 2,
         held=np.zeros(count),
-        widening=np.ones(()),
         precision=np.zeros((unknown, unknown)) if trend.precision is None else trend.precision,
         prior_sum=prior_sum,
         constant=constants,
@@ -209,7 +169,7 @@ def regression(
     )
 
 
-def flat_regression(runs: Runs, basis: Basis, grid: Grid | None) -> Regression:
+def flat_regression(runs: Runs, basis: Basis, solver: Solver) -> Regression:
     """Under a flat prior on the trend, and 1/σ² on each column's variance."""
-    coefficients, scale = least_squares(basis(runs.x, np), runs.y)
-    return regression(runs, basis, TrendPrior(coefficients), scale, (0.0, 0.0), grid)
+    coefficients, scale = least_squares(basis(runs.x), runs.y)
+    return regression(runs, basis, TrendPrior(coefficients), scale, (0.0, 0.0), solver)

@@ -86,7 +86,7 @@ def clean_prior(name: str, setting: Any, domain: Domain) -> Any:
     return map_setting(clean, setting)
 
 
-def spread(name: str, setting: Any, axes: Axes) -> np.ndarray:
+def broadcast_setting(name: str, setting: Any, axes: Axes) -> np.ndarray:
     """An object array over the axes: a number or a scalar `Prior` where given, else None."""
     shape = tuple(len(labels) for labels in axes.values())
     elements = np.full(shape, None, dtype=object)
@@ -95,7 +95,7 @@ def spread(name: str, setting: Any, axes: Axes) -> np.ndarray:
             dim, position = _find_label(name, label, axes)
             rest = {other: labels for other, labels in axes.items() if other != dim}
             chosen = tuple(position if other == dim else slice(None) for other in axes)
-            elements[chosen] = spread(name, each, rest)[()]
+            elements[chosen] = broadcast_setting(name, each, rest)[()]
     elif isinstance(setting, Prior) or hasattr(setting, "log_prob"):
         prior = setting if isinstance(setting, Prior) else describe(setting, name)
         leaves, structure = jax.tree.flatten(prior)

@@ -113,7 +113,7 @@ class Terms:
     def factors(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         """Each regressor's factor over the runs, and its factor over time."""
         of_inputs, of_time = basis.split(self.width)
-        return replace(of_inputs, variables=None)(self.over_runs, np), of_time(self.over_time, np)
+        return replace(of_inputs, variables=None)(self.over_runs), of_time(self.over_time)
 
 
 def parse_terms(
@@ -154,7 +154,7 @@ def parse_terms(
 def _of_function(plain: Terms, function: Callable[[Any], Any], runs: Runs) -> Terms:
     variables = OfFunction(function, runs.inputs.names)
     names = (*variables.labels(runs), *plain.names[plain.width :])
-    values = variables(runs.x, np)
+    values = variables(runs.x)
     powers = np.eye(len(names), dtype=int)
     # A constant column is the intercept, and not a variable that fails to vary.
     powers[np.flatnonzero((np.ptp(values, axis=0) == 0) & (values[0] != 0))] = 0
@@ -192,8 +192,8 @@ def _of_texts(plain: Terms, texts: Sequence[str]) -> Terms:
         plain,
         powers=powers,
         names=tuple(expressions.wording(each, names) for each in order),
-        over_runs=derived(plain.over_runs, np),
-        over_time=Derived(len(names), tuple(of_time))(padded, np)[:, plain.width :],
+        over_runs=derived(plain.over_runs),
+        over_time=Derived(len(names), tuple(of_time))(padded)[:, plain.width :],
         variables=derived if of_inputs else None,
     )
 
@@ -234,7 +234,7 @@ def choose_terms(runs: Runs, terms: Terms, size: int) -> Terms:
         )
     # Not centred: a subset of centred monomials would be a different trend.
     reach = np.abs(terms.over_runs).max(axis=0)
-    regressors = Basis(0 * reach, np.where(reach > 0, reach, 1.0), candidates)(terms.over_runs, np)
+    regressors = Basis(0 * reach, np.where(reach > 0, reach, 1.0), candidates)(terms.over_runs)
     chosen = best_subset(regressors, runs.y[:, 0], size)
     return replace(terms, trend=()).having([(0,) * terms.width, *(candidates[at] for at in chosen)])
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, check_choice, only_jax
-from bayesemu.numerics.records import Array
+from bayesemu.numerics.records import Array, namespace
 from bayesemu.process.expressions import Expression, evaluate
 
 
@@ -21,10 +21,10 @@ class Derived:
     count: int
     expressions: tuple[Expression, ...]
 
-    def __call__(self, points: Array, library: Any) -> Any:
+    def __call__(self, points: Array) -> Any:
         with np.errstate(all="ignore"):  # Those who ask check that the values are finite.
-            more = [evaluate(each, points, library) for each in self.expressions]
-        return library.column_stack([points[:, : self.count], *more])
+            more = [evaluate(each, points) for each in self.expressions]
+        return namespace(points).column_stack([points[:, : self.count], *more])
 
 
 class Columns:
@@ -89,8 +89,8 @@ class OfFunction:
             raise wrong
         return labelled
 
-    def __call__(self, points: Array, library: Any) -> Any:
-        return library.stack([*self.labelled(points).values()], axis=1)
+    def __call__(self, points: Array) -> Any:
+        return namespace(points).stack([*self.labelled(points).values()], axis=1)
 
     def labels(self, runs: Runs) -> tuple[str, ...]:
         found: list[str] = []

@@ -16,7 +16,10 @@ from bayesemu.errors import quietly
 from bayesemu.plots.canvas import off_screen, several_axes
 from bayesemu.plots.maps import map_dimensions
 from bayesemu.plots.response import sweep
+from bayesemu.posterior.tree import find
 from bayesemu.validation.validation import Validation, scored_of
+from bayesemu.zoo.field_pca.posterior import FieldPosterior
+from bayesemu.zoo.kernel_mixture.process import MixturePosterior
 
 MOST_OUTPUTS, MOST_SCANS, LEAST_SHARE = 6, 4, 0.01
 DOTS_PER_INCH = 110
@@ -63,15 +66,15 @@ def of_data(emulator: Emulator) -> list[Picture]:
 
 def of_model(emulator: Emulator) -> list[Picture]:
     pictures = []
-    if hasattr(emulator, "pca") and map_dimensions(runs_of(emulator).layout):
-        for where in _outputs(emulator):
-            pca = emulator.pca(where.get("output"))
-            pictures.append(
-                draw(f"The first components {where.get('output', '')}", plots.components, pca)
-            )
-    if posterior_of(emulator).optimism() and hasattr(emulator, "region_weights"):
-        for where in _outputs(emulator):
-            names = [*influence(emulator, where.get("output", "")).index[:2]]
+    fields = find(posterior_of(emulator), FieldPosterior)
+    mixtures = find(posterior_of(emulator), MixturePosterior)
+    for where in _outputs(emulator):
+        output = where.get("output", "")
+        if output in fields and map_dimensions(runs_of(emulator).layout):
+            pca = fields[output].components()
+            pictures.append(draw(f"The first components {output}", plots.components, pca))
+        if output in mixtures and mixtures[output].notes().optimism:
+            names = [*influence(emulator, output).index[:2]]
             pictures += [
                 draw("The stationary fit's errors.", plots.errors_by_region, emulator, **where),
                 draw("The regions.", plots.region_weights, emulator, *names, **where),

@@ -121,29 +121,28 @@ def _data(emulator: Emulator) -> Section:
 def _model(emulator: Emulator) -> Section:
     priors = pd.Series(emulator.priors, name="prior").rename_axis("parameter").to_frame()
     tables = [table_of("Priors, in the data's units", priors)]
-    tables += [
-        table_of(caption, frame) for caption, frame in posterior_of(emulator).tables().items()
-    ]
+    notes = posterior_of(emulator).notes()
+    frames = {caption: make() for caption, make in notes.tables.items()}
+    tables += [table_of(caption, frame) for caption, frame in frames.items() if len(frame)]
     if len(emulator.candidates):
         caption = "Models tried, with the mean log density of a run that is left out"
         tables.append(table_of(caption, emulator.candidates.set_index("model")))
     paragraphs = [
         f"{emulator.model!r}, fitted by {emulator.method}.",
         emulator.reason,
-        *posterior_of(emulator).remarks(),
+        *notes.remarks,
     ]
     return Section("Model and priors", paragraphs, tables, figures.of_model(emulator))
 
 
 def _convergence(emulator: Emulator) -> Section:
+    estimates = posterior_of(emulator).estimates
     if emulator.convergence is None:
-        fitted = {
-            name: float(each.ravel()[0]) for name, each in posterior_of(emulator).elements().items()
-        }
+        fitted = {name: float(each.ravel()[0]) for name, each in estimates.elements().items()}
         table = pd.Series(fitted, name="value").rename_axis("parameter").to_frame()
         words = "This is a point fit: it has no chains, and ignores its parameters' uncertainty."
         return Section("Convergence", [words], [table_of("Fitted parameters", table)], [])
-    chains = posterior_of(emulator).chains()
+    chains = estimates.elements(free=True)
     draws = xr.Dataset({"p": (("chain", "draw", "parameter"), np.stack([*chains.values()], -1))})
     az, values = import_arviz(), draws["p"].values
     index = pd.Index(list(chains), name="parameter")
@@ -182,7 +181,7 @@ def _checks(emulator: Emulator, validation: Validation) -> Section:
         tables.append(table_of(caption, distances_of(validation)))
     elif validation.kind == "leave-one-out":
         how = "The parameters are not fitted again, so they have seen it."
-        if validation.pareto_k is not None and not scored.posterior.is_tuned():
+        if validation.pareto_k is not None and not scored.posterior.notes().tuned:
             how = "The draws of the parameters are reweighted."
             how = how if validation.pareto_k.any() else "The parameters are found without its fold."
         paragraphs.append(f"Each run is left out in closed form. {how}")

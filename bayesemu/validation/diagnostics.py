@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from bayesemu.data.runs import Runs
 from bayesemu.limits import check_size
-from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.posterior import Joint
 from bayesemu.validation.scoring import Scored
 
 SIMULATIONS = 2000
@@ -18,12 +18,12 @@ LEAST_PIVOT = 1e-11
 
 
 def simulate(
-    posterior: Posterior, cells: np.ndarray, runs: Runs, count: int, generator: np.random.Generator
+    joint: Joint, cells: np.ndarray, runs: Runs, count: int, generator: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Batches (draws, runs, cells) of what these cells of the runs could be, by the model."""
     batch = max(SAMPLE_VALUES // (runs.count * cells.size), 1)
     for start in range(0, count, batch):
-        draws = posterior.sample(runs.x, True, min(batch, count - start), generator)
+        draws = joint.sample(min(batch, count - start), generator)
         draws = np.clip(draws, *runs.ends()[:, cells])
         if runs.known_variance is not None:
             sd = np.sqrt(np.nan_to_num(runs.known_variance[:, cells]))
@@ -53,7 +53,8 @@ def joint_diagnostics(scored: Scored, generator: np.random.Generator) -> xr.Data
     pivoted, pivot_run = np.full(runs.y.shape, np.nan), np.full(runs.y.shape, -1)
     summary = np.full((5, runs.y.shape[1]), np.nan)
     for piece in scored.posterior.pieces:
-        covariances = piece.posterior.covariance_by_cell(runs.x)
+        joint = piece.posterior.joint(runs.x, True)
+        covariances = joint.by_cell()
         whiteners, ranks = np.zeros_like(covariances), np.zeros(piece.cells.size, int)
         for at, cell in enumerate(piece.cells):
             error = runs.y[:, cell] - mean[:, cell]
@@ -65,12 +66,12 @@ def joint_diagnostics(scored: Scored, generator: np.random.Generator) -> xr.Data
             pivot_run[: rows.size, cell] = rows
 
         distance = np.nansum(pivoted[:, piece.cells] ** 2, axis=0)
-        if (reference := _exact_reference(piece.posterior, np.maximum(ranks, 1))) is not None:
+        if (reference := _exact_reference(joint.df, np.maximum(ranks, 1))) is not None:
             figures = reference.ppf(tail), reference.isf(tail), reference.cdf(distance)
         else:
             errors = (
                 np.nan_to_num(draws - mean[:, piece.cells]).T.copy()
-                for draws in simulate(piece.posterior, piece.cells, runs, SIMULATIONS, generator)
+                for draws in simulate(joint, piece.cells, runs, SIMULATIONS, generator)
             )
             drawn = np.hstack([((whiteners @ each) ** 2).sum(axis=1) for each in errors]).T
             lower, upper = np.quantile(drawn, [tail, 1 - tail], axis=0)
@@ -86,11 +87,10 @@ def joint_diagnostics(scored: Scored, generator: np.random.Generator) -> xr.Data
     return xr.Dataset(result | {"pivoted_error": label(pivoted), "pivot_run": label(pivot_run)})
 
 
-def _exact_reference(posterior: Posterior, count: np.ndarray) -> stats.rv_continuous | None:
+def _exact_reference(df: float | None, count: np.ndarray) -> stats.rv_continuous | None:
     """Chi-squared for normal predictions, and a scaled F for t. Mixtures have no closed form."""
-    freedom = posterior.exact_freedom()
-    if freedom is None:
+    if df is None:
         return None
-    if np.isinf(freedom):
+    if np.isinf(df):
         return stats.chi2(count)
-    return stats.f(count, freedom, scale=count * (freedom - 2) / freedom)
+    return stats.f(count, df, scale=count * (df - 2) / df)

@@ -48,9 +48,9 @@ def of_test_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Er
     count = int(np.clip(MOST_VALUES // runs.y.size, LEAST_SIMULATIONS, SIMULATIONS))
     total = np.zeros((2, 1 + count, runs.count, len(outputs)))
     for piece in scored.posterior.pieces:
+        joint = piece.posterior.joint(runs.x, True)
         drawn = [
-            sums(each, piece.cells)
-            for each in simulate(piece.posterior, piece.cells, runs, count, generator)
+            sums(each, piece.cells) for each in simulate(joint, piece.cells, runs, count, generator)
         ]
         total += np.concatenate([sums(runs.y[None, :, piece.cells], piece.cells), *drawn], axis=1)
     result = {}

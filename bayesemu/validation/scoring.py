@@ -1,6 +1,6 @@
 """Scores of single predictions against the values that they were to predict."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.runs import Runs
+from bayesemu.distributions.distribution import Distribution
 from bayesemu.errors import (
     InputError,
     check_choice,
@@ -18,20 +19,21 @@ from bayesemu.errors import (
     noting_warnings,
     warn,
 )
-from bayesemu.posterior.posterior import Block, Posterior, tabulate, worst_pareto_k
-from bayesemu.runtime import spread
+from bayesemu.posterior.joined import Joined
+from bayesemu.posterior.predictor import Request
+from bayesemu.runtime import distribute
 
 HIGHEST_PARETO_K = 0.7
 QUANTITIES = ("mean", "sd", "lower", "upper", "crps", "probability", "log_density")
 
-Refit = Callable[[Runs], tuple[Posterior, list[str]]]  # A fit, and its warnings.
+Refit = Callable[[Runs], tuple[Joined, list[str]]]  # A fit, and its warnings.
 
 
 @dataclass(frozen=True)
 class Scored:
     """A posterior's predictions of some runs, as `Validation` describes them."""
 
-    posterior: Posterior
+    posterior: Joined
     runs: Runs
     pointwise: xr.Dataset
     level: float
@@ -67,8 +69,9 @@ class Scored:
 
     def cautions(self) -> list[str]:
         """Reasons to doubt these scores themselves."""
-        cautions = [self.posterior.optimism()] if self.kind == "leave-one-out" else []
-        if self.kind == "leave-one-out" and self.posterior.is_tuned():
+        notes = self.posterior.notes()
+        cautions = [notes.optimism] if self.kind == "leave-one-out" else []
+        if self.kind == "leave-one-out" and notes.tuned:
             cautions.append(
                 "The parameters were tuned to the runs that are scored here, so new runs may be "
                 "covered far less. `cross_validate`, or --folds, fits them without those runs."
@@ -93,37 +96,39 @@ class Scored:
         return self.scores().expand_dims(output=[name]).to_dataframe()
 
 
-def on_test_runs(posterior: Posterior, runs: Runs, level: float) -> Scored:
+def on_test_runs(posterior: Joined, runs: Runs, level: float) -> Scored:
     check_share("level", level)
     pointwise = _pointwise(runs, _score_unseen(posterior, runs, level), level)
     return Scored(posterior, runs, pointwise, level, "test-set")
 
 
-def leave_one_out(posterior: Posterior, level: float) -> Scored:
+def leave_one_out(posterior: Joined, level: float) -> Scored:
     check_share("level", level)
-    runs, blocks = posterior.runs, posterior.leave_one_out()
-    for block in blocks:
-        if block.mixture.freedom <= 2:
-            raise InputError(
-                f"With one of {block.rows.size} runs left out, too few remain for this trend. "
-                "Use a simpler trend, or add runs."
-            )
-    table = _score(blocks, runs, level)
+    runs = posterior.runs
+    predicted, worst = posterior.leave_one_out()
+    if predicted.least_df() <= 2:
+        fewest = min(piece.rows.size for piece in posterior.pieces)
+        raise InputError(
+            f"With one of {fewest} runs left out, too few remain for this trend. Use a simpler "
+            "trend, or add runs."
+        )
+    table = np.array(_score(predicted, runs.y, level))
     table[:, np.isnan(runs.y)] = np.nan
-    pointwise, pareto_k = _pointwise(runs, table, level), None
-    if (worst := worst_pareto_k(blocks, runs.count)) is not None:
+    pointwise = _pointwise(runs, table, level)
+    pareto_k = None
+    if worst is not None:
         pareto_k = xr.DataArray(worst, {"run": pointwise["run"]}, name="pareto_k")
     return Scored(posterior, runs, pointwise, level, "leave-one-out", pareto_k)
 
 
 def by_refitting(
-    posterior: Posterior, refit: Refit, known: Sequence[str], folds: np.ndarray, level: float
+    posterior: Joined, refit: Refit, known: Sequence[str], folds: np.ndarray, level: float
 ) -> Scored:
     """Warnings that are `known` from the first fit are not raised again."""
     check_share("level", level)
     runs, held_out = posterior.runs, [folds == fold for fold in np.unique(folds)]
     table, troubles = np.full((len(QUANTITIES), *runs.y.shape), np.nan), []
-    results = spread(partial(_score_fold, refit, runs, level), held_out)
+    results = distribute(partial(_score_fold, refit, runs, level), held_out)
     for rows, (scores, notes) in zip(held_out, results, strict=True):
         table[:, rows] = scores
         troubles += [note for note in notes if note not in known][:1]
@@ -144,36 +149,28 @@ def _score_fold(
     return _score_unseen(posterior, runs.take(np.flatnonzero(held_out)), level), notes
 
 
-def _score(blocks: Iterable[Block], runs: Runs, level: float) -> np.ndarray:
-    """(quantity, runs, cells)"""
-
-    def measure(block: Block) -> tuple[np.ndarray, ...]:
-        mixture, seen = block.mixture, runs.y[np.ix_(block.rows, block.cells)]
-        mean, sd = mixture.moments()
-        seen = np.where(np.isnan(seen), mean, seen)
-        ends = mixture.quantile((1 - level) / 2), mixture.quantile((1 + level) / 2)
-        fits = mixture.crps(seen), mixture.probability(seen), mixture.log_density(seen)
-        return mean, sd, *ends, *fits
-
-    return tabulate(blocks, (len(QUANTITIES), *runs.y.shape), measure)
+def _score(predicted: Distribution, actual: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+    """Return each of the QUANTITIES."""
+    mean, variance = predicted.moments()
+    seen = np.where(np.isnan(actual), mean, actual)
+    ends = predicted.quantile((1 - level) / 2), predicted.quantile((1 + level) / 2)
+    fits = predicted.crps(seen), predicted.cdf(seen), predicted.log_density(seen)
+    return mean, np.sqrt(variance), *ends, *fits
 
 
-def _score_unseen(posterior: Posterior, runs: Runs, level: float) -> np.ndarray:
-    def noisier(block: Block) -> Block:
-        if runs.known_variance is None:
-            return block
-        known = np.nan_to_num(runs.known_variance[np.ix_(block.rows, block.cells)])
-        return block._replace(
-            mixture=block.mixture.rescaled(lambda scale: np.sqrt(scale**2 + known))
-        )
+def _score_unseen(posterior: Joined, runs: Runs, level: float) -> np.ndarray:
+    def measure(rows: slice, predicted: Distribution) -> tuple[np.ndarray, ...]:
+        if runs.known_variance is not None:
+            predicted = predicted.widened(1.0, added=np.nan_to_num(runs.known_variance[rows]))
+        return _score(predicted, runs.y[rows], level)
 
-    return _score(map(noisier, posterior.mixtures(runs.x, True)), runs, level)
+    return posterior.marginal(Request(noise=True)).tabulate(runs.x, measure)
 
 
 def _pointwise(runs: Runs, table: np.ndarray, level: float) -> xr.Dataset:
     """The table with Y's labels, and the scores that follow from it."""
     values = dict(zip(QUANTITIES, table, strict=True))
-    actual, spread = runs.y, np.where(values["sd"] > 0, values["sd"], np.nan)
+    actual, sd = runs.y, np.where(values["sd"] > 0, values["sd"], np.nan)
     scored = np.isfinite(actual) & np.isfinite(values["mean"])
     if not scored.any():
         raise InputError("Y has no finite values to validate against. Give some finished runs.")
@@ -181,11 +178,11 @@ def _pointwise(runs: Runs, table: np.ndarray, level: float) -> xr.Dataset:
     # An exact prediction has an interval of no width, and rounding must not count as a miss.
     rounding = 1e-13 * np.abs(np.where(scored, actual, 0)).max(axis=0)
     scores = {
-        "error": (actual - values["mean"]) / spread,
-        "covered": miss <= np.where(np.isnan(spread), rounding, 0),
+        "error": (actual - values["mean"]) / sd,
+        "covered": miss <= np.where(np.isnan(sd), rounding, 0),
         "interval_score": values["upper"] - values["lower"] + 2 / (1 - level) * miss,
         "crps": values["crps"],
-        **{name: values[name] + 0 * spread for name in ("probability", "log_density")},
+        **{name: values[name] + 0 * sd for name in ("probability", "log_density")},
     }
     values |= {"actual": actual} | {
         name: np.where(scored, each, np.nan) for name, each in scores.items()

@@ -14,13 +14,12 @@ from scipy.stats import rankdata
 
 from bayesemu.display import as_html
 from bayesemu.errors import listing
+from bayesemu.posterior.screening import NO_SKILL
 from bayesemu.validation import null_errors
 from bayesemu.validation.null_errors import Errors
 from bayesemu.validation.scoring import Scored
 
 LEAST_RUNS_FOR_PATTERNS = 8
-# Errors with this share of the runs' own spread mean that the inputs explain next to nothing.
-NO_SKILL = 0.95
 # In predicted sds: the errors' root mean square, their mean, and the largest.
 HARMLESS_SIZE, HARMLESS_LEAN, HARMLESS_OUTLIER = 1.15, 0.3, 2.5
 HARMLESS_SHORTFALL = 0.02  # Of the coverage.
@@ -126,12 +125,14 @@ def _checks(scored: Scored, output: str, errors: Errors, advice: Advice) -> Iter
         f"{100 * scored.level:g}% interval"
     )
     squares = errors.size**2 + 1e-300
-    spread = np.log(squares.mean(axis=1))
-    ratio = f"errors are {np.exp(spread[0] / 2):.2g} times the predicted size"
+    log_size = np.log(squares.mean(axis=1))
+    ratio = f"errors are {np.exp(log_size[0] / 2):.2g} times the predicted size"
     holds = covered >= scored.level - HARMLESS_SHORTFALL
-    remedy = "" if holds and np.exp(spread[0] / 2) < HARMLESS_SIZE else advice.narrow
-    yield _Check(spread, "narrow", f"intervals are too narrow: {inside}, and {ratio}.", remedy)
-    yield _Check(-spread, "wide", f"intervals are wider than they need be: {inside}, and {ratio}.")
+    remedy = "" if holds and np.exp(log_size[0] / 2) < HARMLESS_SIZE else advice.narrow
+    yield _Check(log_size, "narrow", f"intervals are too narrow: {inside}, and {ratio}.", remedy)
+    yield _Check(
+        -log_size, "wide", f"intervals are wider than they need be: {inside}, and {ratio}."
+    )
     if errors.rows.size < LEAST_RUNS_FOR_PATTERNS:
         return
     if errors.lean is not None:
@@ -143,7 +144,7 @@ def _checks(scored: Scored, output: str, errors: Errors, advice: Advice) -> Iter
     worst = runs.keys[errors.rows[errors.size[0].argmax()]]
     remedy = f"Check that it ran properly. If it did, {advice.uneven}."
     yield _Check(
-        np.log(squares.max(axis=1)) - spread,
+        np.log(squares.max(axis=1)) - log_size,
         "outlier",
         f"run {worst} is missed by far more than the others.",
         remedy if errors.size[0].max() > HARMLESS_OUTLIER else "",
@@ -183,11 +184,11 @@ def _patterns(
 def _without_skill(scored: Scored) -> Iterator[str]:
     runs, poor = scored.runs, []
     errors = np.ma.masked_invalid(runs.y - scored.flat("mean"))
-    spread = np.ma.masked_invalid(scored.posterior.runs.y).var(axis=0).filled(0)
+    variance = np.ma.masked_invalid(scored.posterior.runs.y).var(axis=0).filled(0)
     squares = (errors**2).mean(axis=0).filled(0)
     live = np.isfinite(scored.flat("error")).any(axis=0)
     for output, cells in runs.layout.by_output().items():
-        if squares[cells] @ live[cells] > NO_SKILL**2 * spread[cells].sum() > 0:
+        if squares[cells] @ live[cells] > NO_SKILL**2 * variance[cells].sum() > 0:
             poor.append(output)
     if poor:
         yield (

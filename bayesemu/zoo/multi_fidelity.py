@@ -3,10 +3,10 @@
 Kennedy and O'Hagan (2000). All the values are jointly normal, so the designs need not be nested.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,33 +23,33 @@ from bayesemu.kernels.kernel import Kernel, between
 from bayesemu.numerics.records import Array
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.outputs import output_axes, output_names
-from bayesemu.process.parameters import Declaration, Priors
+from bayesemu.process.parameters import Declaration, Facts, Priors, Row, Table
 from bayesemu.process.priors import Prior, log_normal
-from bayesemu.process.process import Process
-from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain
+from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import Trend
 from bayesemu.zoo import stationary
+from bayesemu.zoo.multivator.model import by_output, nugget_by_output
 from bayesemu.zoo.multivator.process import CorrelatedOutputs, MultivatorRuns
 from bayesemu.zoo.multivator.runs import each_alone, multivator_runs
 
 VARIANCE_MEDIAN, VARIANCE_LOG_SD = 2.0, 3.0  # Times the variance about the trend.
-LINK_SD = 4.0  # Times the ratio of the levels' sds, which a few dear runs may get far wrong.
+LINK_SD = (
+    4.0  # Times the ratio of the levels' sds, which a few high-fidelity runs may get far wrong.
+)
 MOST_INTERPOLATED, LEAST_OWN = 500, 0.05
 
 
 def multi_fidelity(runs: MultivatorRuns, priors: Priors, correlation: Family, order: Array) -> None:
-    """Each level is `link` times the one before it, plus a process of its own."""
+    """Each fidelity is `link`, which is the paper's ρ, times the last plus a process of its own."""
     lengthscale = priors.sample("lengthscale")
-    sd, link = jnp.sqrt(priors.sample("variance")), priors.sample("link")
-    levels = Levels(
-        correlation, lengthscale, loadings(sd, link, order), priors.sample("nugget"), runs
-    )
-    numpyro.sample("y", levels, obs=runs.y)
+    mixing = loadings(jnp.sqrt(priors.sample("variance")), priors.sample("link"), order)
+    values = _Values(correlation, lengthscale, mixing @ mixing.T, priors.sample("nugget"), mixing)
+    numpyro.sample("y", Fidelities(values, runs), obs=runs.y)
 
 
 def loadings(sd: Array, link: Array, order: Any) -> Array:
-    """(outputs, outputs): how much of each level's own process is in each level."""
+    """Return how much (outputs, outputs) of each fidelity's own process is in each fidelity."""
     own = jnp.diag(sd)[jnp.asarray(order)]
     rows = [own[0]]
     for at in range(1, len(own)):
@@ -57,21 +57,17 @@ def loadings(sd: Array, link: Array, order: Any) -> Array:
     return jnp.stack(rows)[jnp.argsort(jnp.asarray(order))]
 
 
-class Levels(CorrelatedOutputs):
-    def __init__(
-        self,
-        correlation: Family,
-        lengthscale: Array,
-        loadings: Array,
-        nugget: Array,
-        runs: MultivatorRuns,
-    ) -> None:
-        Process.__init__(
-            self, runs, correlation, lengthscale, loadings @ loadings.T, nugget, loadings
-        )
+class _Values(NamedTuple):
+    correlation: Family
+    lengthscale: Array
+    output_cov: Array
+    nugget: Array
+    loadings: Array
 
+
+class Fidelities(CorrelatedOutputs):
     def _between(self, left: Array, right: Array) -> Array:
-        correlation, lengthscale, *_, loadings = self.given
+        correlation, lengthscale, *_, loadings = self.values
         flat, scaled = (
             [each.reshape(-1, each.shape[2]) for each in (left, right)],
             loadings / self.runs.scale[:, None],
@@ -87,9 +83,9 @@ class Levels(CorrelatedOutputs):
         return self._output_cov()
 
     def _noise_cov(self) -> Array:
-        """What is rough in a cheap level is carried up too, or the process would chase it."""
-        scaled = self.given[4] / self.runs.scale[:, None]
-        return (scaled * self.given[3]) @ scaled.T
+        """What is rough in a low fidelity is carried up too, or the process would chase it."""
+        scaled = self.values.loadings / self.runs.scale[:, None]
+        return (scaled * self.values.nugget) @ scaled.T
 
     def _variances(self) -> tuple[Array, Array]:
         return jnp.diagonal(self._output_cov()), jnp.diagonal(self._noise_cov())
@@ -100,31 +96,62 @@ class Levels(CorrelatedOutputs):
         return matrix + (run[:, None] == run) * noise[output][:, output]
 
 
-def _interpolated(cheap: Runs, x: np.ndarray) -> np.ndarray:
-    distinct = np.unique(point_numbers(cheap.x), return_index=True)[1]
-    cheap = cheap.take(distinct).at_most(MOST_INTERPOLATED, 0)
-    span, centre = stationary.input_spans(cheap), cheap.x.mean(axis=0)
+def _interpolated(low: Runs, x: np.ndarray) -> np.ndarray:
+    distinct = np.unique(point_numbers(low.x), return_index=True)[1]
+    low = low.take(distinct).at_most(MOST_INTERPOLATED, 0)
+    span, centre = stationary.input_spans(low), low.x.mean(axis=0)
     options = {"kernel": "multiquadric", "epsilon": 2, "smoothing": 1e-8}
-    function = RBFInterpolator((cheap.x - centre) / span, cheap.y[:, 0], **options)
+    function = RBFInterpolator((low.x - centre) / span, low.y[:, 0], **options)
     return np.asarray(function((x - centre) / span))
 
 
-def likeness(cheap: Runs, dear: Runs) -> float:
-    """The correlation of the dear values with the cheap ones, interpolated to their inputs."""
-    both = np.cov(_interpolated(cheap, dear.x), dear.y[:, 0]) + 1e-300 * np.eye(2)
+def correlation_between(low: Runs, high: Runs) -> float:
+    """Correlate the high-fidelity values with the low ones, interpolated to their inputs."""
+    both = np.cov(_interpolated(low, high.x), high.y[:, 0]) + 1e-300 * np.eye(2)
     return float(both[0, 1] / np.sqrt(both[0, 0]) / np.sqrt(both[1, 1]))
 
 
-def _link_guess(cheap: Runs, dear: Runs) -> tuple[float, float]:
-    """The slope, and the share of the dear variance that it leaves.
+def _link_guess(low: Runs, high: Runs) -> tuple[float, float]:
+    """Return the slope, and the share of the high fidelity's variance that it leaves.
 
     Levels often differ by a tilt, which would bias the slope and strand the search.
     """
-    guessed, y = (each - each.mean() for each in (_interpolated(cheap, dear.x), dear.y[:, 0]))
-    tilts = (dear.x - dear.x.mean(axis=0)) / stationary.input_spans(dear) * guessed.std()
-    roomy = dear.count >= 2 * (tilts.shape[1] + 1)
+    guessed, y = (each - each.mean() for each in (_interpolated(low, high.x), high.y[:, 0]))
+    tilts = (high.x - high.x.mean(axis=0)) / stationary.input_spans(high) * guessed.std()
+    roomy = high.count >= 2 * (tilts.shape[1] + 1)
     slope = np.linalg.lstsq(np.column_stack([guessed, tilts] if roomy else [guessed]), y)[0][0]
     return slope, LEAST_OWN + (y - slope * guessed).var() / (y.var() or 1.0)
+
+
+def _link_guesses(facts: Facts) -> np.ndarray:
+    alone = each_alone(facts.runs)
+    return np.transpose([_link_guess(alone[a], alone[b]) for a, b in pairwise(facts.options[1])])
+
+
+def _variance(facts: Facts) -> Declaration:
+    variance = facts.prepared.scale**2
+    own_share = np.append(1, _link_guesses(facts)[1])[np.argsort(facts.options[1])]
+    prior = log_normal(VARIANCE_MEDIAN * variance, VARIANCE_LOG_SD)
+    return Declaration(prior, own_share * variance, output_axes(facts.runs))
+
+
+def _link(facts: Facts) -> Declaration:
+    slopes = _link_guesses(facts)[0]
+    sd = facts.prepared.scale[facts.options[1]]
+    prior = Prior({"loc": 0 * slopes, "scale": LINK_SD * sd[1:] / sd[:-1]}, "ScaledNormal")
+    return Declaration(prior, slopes, facts.model._links(facts.runs))
+
+
+def _lengthscale(facts: Facts) -> Declaration:
+    return by_output(facts.model._lengthscale(facts.runs), facts.runs)
+
+
+PARAMETERS = {
+    "lengthscale": Row(POSITIVE, _lengthscale),
+    "variance": Row(NOT_NEGATIVE, _variance),
+    "link": Row(REAL, _link),
+    "nugget": Row(NOT_NEGATIVE, lambda facts: replace(nugget_by_output(facts), guess=1e-5)),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -169,13 +196,8 @@ class MultiFidelity(stationary.StationaryModel):
         object.__setattr__(self, "levels", tuple(str(each).strip() for each in given))
         super().__post_init__()
 
-    def _domains(self) -> Mapping[str, Domain]:
-        return {
-            "lengthscale": POSITIVE,
-            "variance": NOT_NEGATIVE,
-            "link": REAL,
-            "nugget": NOT_NEGATIVE,
-        }
+    def _table(self) -> Table:
+        return PARAMETERS
 
     def _together(self, layout: Layout) -> tuple[str, ...]:
         if layout.dims != ("output",) or layout.cells.size < 2:
@@ -213,35 +235,10 @@ class MultiFidelity(stationary.StationaryModel):
         return {"dearer": pd.Index(np.array(output_names(runs))[self._order(runs)[1:]])}
 
     def _set_up(self, runs: Runs) -> Setup:
-        (prepared, terms), order = multivator_runs(runs, self.trend, False), self._order(runs)
-        alone, axes, single = each_alone(runs), output_axes(runs), self._lengthscale(runs)
-        assert single.ties is not None
-        ties = single.ties + np.arange(order.size)[:, None] * (single.ties.max() + 1)
-        guesses = [_link_guess(alone[one], alone[other]) for one, other in pairwise(order)]
-        (slopes, shares), scale = np.array(guesses).T, np.asarray(prepared.scale)
-        left = np.append(1, shares)[np.argsort(order)]
-        link = Prior(
-            {"loc": 0 * slopes, "scale": LINK_SD * scale[order[1:]] / scale[order[:-1]]},
-            "ScaledNormal",
-        )
+        prepared, terms = multivator_runs(runs, self.trend, False)
+        density = Density(multi_fidelity, prepared, (self._family(runs), self._order(runs)))
         return Setup(
-            Density(multi_fidelity, prepared, (self._family(runs), order)),
-            [
-                replace(single, axes={**axes, **single.axes}, ties=ties),
-                Declaration(
-                    "variance",
-                    log_normal(VARIANCE_MEDIAN * scale**2, VARIANCE_LOG_SD),
-                    left * scale**2,
-                    axes,
-                ),
-                Declaration("link", link, slopes, self._links(runs)),
-                replace(
-                    self._nugget(runs, floor=stationary.NUGGET_FLOOR * order.size),
-                    axes=axes,
-                    guess=1e-5,
-                ),
-            ],
-            {"beta": {"term": terms}, "output_cov": output_axes(runs, twice=True)},
+            density, {"beta": {"term": terms}, "output_cov": output_axes(runs, twice=True)}
         )
 
     def _simulate(self, given: Given) -> np.ndarray:

@@ -17,20 +17,28 @@ from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.trends import Basis
+from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.kriging import IntegratedNormal
 from bayesemu.process.levels import over_levels
-from bayesemu.process.parameters import Declaration, Priors, all_fixed, elements_for
+from bayesemu.process.parameters import (
+    Declaration,
+    Facts,
+    Priors,
+    Row,
+    Table,
+    all_fixed,
+    elements_for,
+)
 from bayesemu.process.priors import describe, log_normal
 from bayesemu.process.regression import (
     Regression,
     TrendPrior,
-    largest_matrix,
     least_squares,
     regression,
     root_mean_square,
 )
-from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
+from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, square_matrix
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import (
     SPARE_RUNS,
@@ -39,6 +47,7 @@ from bayesemu.process.trend import (
     parse_terms,
     usable_terms,
 )
+from bayesemu.solvers.solver import Solver
 from bayesemu.zoo import stationary
 from bayesemu.zoo.replicated import Replicated
 
@@ -56,6 +65,28 @@ def nugget_gp(runs: Regression, priors: Priors, correlation: Family) -> None:
     noise_variance = priors.sample("noise_variance")
     kernel = variance * over_levels(correlation(lengthscale), runs, priors) + Nugget(noise_variance)
     numpyro.sample("y", IntegratedNormal(kernel, runs), obs=runs.y)
+
+
+def _unit(facts: Facts) -> float:
+    """Return the variance about the trend, or 1 if the trend is exact."""
+    return facts.prepared.scale[0] ** 2 or 1.0
+
+
+def _variance(facts: Facts) -> Declaration:
+    median = VARIANCE_MEDIAN * _unit(facts)
+    return Declaration(log_normal(median, VARIANCE_LOG_SD), median)
+
+
+def _noise_variance(facts: Facts) -> Declaration:
+    return facts.model._nugget(facts.runs, _unit(facts), NOISE_FLOOR)
+
+
+PARAMETERS = {
+    "lengthscale": stationary.PARAMETERS["lengthscale"],
+    "variance": Row(POSITIVE, _variance),
+    "noise_variance": Row(NOT_NEGATIVE, _noise_variance),
+    "beta": Row(REAL),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -97,22 +128,15 @@ class NuggetGP(stationary.StationaryModel):
             return self
         return Replicated(replace(self, noise="constant", transform=None), transform=self.transform)
 
-    def _learns_levels(self) -> bool:
-        return True
-
+    @property
     def _learns_shape(self) -> bool:
         return self.noise == "varying"
 
-    def _domains(self) -> Mapping[str, Domain]:
-        return {
-            "lengthscale": POSITIVE,
-            "variance": POSITIVE,
-            "noise_variance": NOT_NEGATIVE,
-            "beta": REAL,
-        }
+    def _table(self) -> Table:
+        return PARAMETERS | levels.PARAMETERS
 
-    def _largest_matrix(self, runs: Runs) -> int:
-        return largest_matrix(runs, self._grid(runs))
+    def _solver(self, runs: Runs) -> Solver:
+        return self._exact_solver(runs)
 
     def _set_up(self, runs: Runs) -> Setup:
         check_enough_runs(runs, "constant", SPARE_RUNS)
@@ -124,27 +148,19 @@ class NuggetGP(stationary.StationaryModel):
         basis, labels = terms.basis(), terms.labels()
         known = 0.0 if runs.known_variance is None else runs.known_variance[:, 0]
 
-        coefficients, spread = least_squares(basis(runs.x, np), runs.y)
+        coefficients, sd = least_squares(basis(runs.x), runs.y)
         roomy = runs.count >= len(labels) + SPARE_RUNS
         told = {"variance", "noise_variance", "beta"} & {*self.fixed, *self.priors} or np.any(known)
-        if not spread[0] and not told and (roomy or not np.ptp(runs.y)):
-            unit, trend = 1.0, TrendPrior(coefficients, treatment="known")
+        if not sd[0] and not told and (roomy or not np.ptp(runs.y)):
+            trend = TrendPrior(coefficients, treatment="known")
         else:
-            sizes = (spread[0] * roomy, runs.y.std(), np.abs(runs.y).max(), 1.0)
-            spread = np.array([next(size for size in sizes if size > 0)])
-            unit, trend = spread[0] ** 2, self._trend_prior(runs, basis, labels, spread[0])
+            sizes = (sd[0] * roomy, runs.y.std(), np.abs(runs.y).max(), 1.0)
+            sd = np.array([next(size for size in sizes if size > 0)])
+            trend = self._trend_prior(runs, basis, labels, sd[0])
 
-        prepared = regression(runs, basis, trend, spread, None, self._grid(runs))
-        median = VARIANCE_MEDIAN * unit
-        return Setup(
-            Density(nugget_gp, prepared, (self._family(runs),)),
-            [
-                *self._lengthscales(runs),
-                Declaration("variance", log_normal(median, VARIANCE_LOG_SD), median),
-                self._nugget(runs, "noise_variance", unit, NOISE_FLOOR),
-            ],
-            {"beta": {"term": labels}},
-        )
+        prepared = regression(runs, basis, trend, sd, None, self._solver(runs))
+        density = Density(nugget_gp, prepared, (self._family(runs),))
+        return Setup(density, {"beta": {"term": labels}})
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs = given.runs

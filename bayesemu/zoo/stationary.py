@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.model import Model
+from bayesemu.emulator.description import Codec
+from bayesemu.emulator.process_model import ProcessModel
 from bayesemu.errors import InputError, check_choice
 from bayesemu.kernels.family import (
     Family,
@@ -20,12 +21,13 @@ from bayesemu.kernels.family import (
 from bayesemu.kernels.kernel import Kernel, terms
 from bayesemu.kernels.others import Categorical, Function
 from bayesemu.kernels.validity import check_kernel_is_valid
-from bayesemu.numerics.kronecker import Grid
 from bayesemu.process.forcing import clean_forcing, forcing_from_tree, forcing_to_tree
-from bayesemu.process.parameters import Declaration, Parameter
+from bayesemu.process.parameters import Declaration, Parameter, Row, resolve
 from bayesemu.process.priors import log_normal
-from bayesemu.process.regression import usable_grid
+from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE
 from bayesemu.process.trend import Trend, clean_trend
+from bayesemu.solvers.kronecker import exact_solver
+from bayesemu.solvers.solver import Solver
 
 
 class Defaults(NamedTuple):
@@ -48,13 +50,19 @@ NUGGET_FLOOR = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class StationaryModel(Model):
+class StationaryModel(ProcessModel):
     kernel: str | Kernel = "matern52"
     trend: Trend = "linear"
     groups: str | Sequence[Sequence[str]] = ()
     power: float = 1.9
 
     _defaults: ClassVar[Defaults] = Defaults()
+    _codecs: ClassVar[Mapping[str, Codec]] = {
+        "kernel": Codec(
+            lambda kernel: kernel if isinstance(kernel, str) else kernel_to_tree(kernel),
+            lambda tree: tree if isinstance(tree, str) else kernel_from_tree(tree),
+        )
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,34 +75,22 @@ class StationaryModel(Model):
     def _family(self, runs: Runs) -> Family:
         return family_of(self.kernel, self.power, runs.inputs.names)
 
-    def _grid(self, runs: Runs) -> Grid | None:
-        """For the models that are fitted as a `Regression`."""
-        return usable_grid(runs, self._family(runs).kernel)
+    def _exact_solver(self, runs: Runs) -> Solver:
+        return exact_solver(runs, self._family(runs).kernel)
 
-    def _options_tree(self) -> dict[str, Any]:
-        kernel = self.kernel if isinstance(self.kernel, str) else kernel_to_tree(self.kernel)
-        return super()._options_tree() | {"kernel": kernel}
-
-    @classmethod
-    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
-        kernel = (
-            tree["kernel"] if isinstance(tree["kernel"], str) else kernel_from_tree(tree["kernel"])
-        )
-        return super()._from_options({**tree, "kernel": kernel})
-
-    def _lengthscales(self, runs: Runs) -> list[Declaration]:
-        """None, if the kernel has all its own."""
+    def _lengthscale_if_any(self, runs: Runs) -> Declaration | None:
+        """There is none if the kernel has all its own."""
         family = self._family(runs)
         if any(isinstance(term, Function | Categorical) for term in terms(family.kernel)):
             check_kernel_is_valid(family(input_spans(runs)), runs.x)
         if family.learned(runs.x.shape[1]).any():
-            return [self._lengthscale(runs)]
+            return self._lengthscale(runs)
         if self.groups or "lengthscale" in {*self.fixed, *self.priors}:
             raise InputError(
                 "The kernel has all its lengthscales, so the model has none to group, fix or give "
                 "a prior. Leave them out of the kernel, as in Matern52()."
             )
-        return []
+        return None
 
     def _lengthscale(self, runs: Runs) -> Declaration:
         names = runs.inputs.names
@@ -113,14 +109,18 @@ class StationaryModel(Model):
         diagonal = np.sqrt(max(int((~aside).sum()), 1)) * span
         prior = log_normal(self._defaults.lengthscale * diagonal, self._defaults.lengthscale_log_sd)
         axes = {"input": pd.Index(names)}
-        return Declaration("lengthscale", prior, LENGTHSCALE_GUESS * diagonal, axes, ties, aside)
+        return Declaration(prior, LENGTHSCALE_GUESS * diagonal, axes, ties, aside)
 
-    def _nugget(
-        self, runs: Runs, name: str = "nugget", unit: float = 1.0, floor: float = NUGGET_FLOOR
-    ) -> Declaration:
+    def _nugget(self, runs: Runs, unit: float = 1.0, floor: float = NUGGET_FLOOR) -> Declaration:
         median, log_sd = self._defaults.nugget, self._defaults.nugget_log_sd
         prior = log_normal(median * unit, log_sd, floor * runs.count * unit)
-        return Declaration(name, prior, NUGGET_GUESS * unit)
+        return Declaration(prior, NUGGET_GUESS * unit)
+
+
+PARAMETERS = {
+    "lengthscale": Row(POSITIVE, lambda facts: facts.model._lengthscale_if_any(facts.runs)),
+    "nugget": Row(NOT_NEGATIVE, lambda facts: facts.model._nugget(facts.runs)),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -129,24 +129,17 @@ class ForcedModel(StationaryModel):
 
     forcing: Mapping[str, Any] = field(default_factory=dict)
 
+    _codecs: ClassVar[Mapping[str, Codec]] = {"forcing": Codec(forcing_to_tree, forcing_from_tree)}
+
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "forcing", clean_forcing(self.forcing))
 
-    def _options_tree(self) -> dict[str, Any]:
-        return super()._options_tree() | {"forcing": forcing_to_tree(self.forcing)}
-
-    @classmethod
-    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
-        return super()._from_options(
-            {**tree, "forcing": forcing_from_tree(tree.get("forcing", {}))}
-        )
-
 
 def default_parameters(model: StationaryModel, runs: Runs) -> tuple[Parameter, ...]:
-    """The lengthscales and the nugget, as this model has them."""
-    declarations = model._lengthscale(runs), model._nugget(runs)
-    return tuple(model._resolve(each, runs) for each in declarations)
+    """Return the lengthscales and the nugget, under this model's default priors."""
+    declarations = {"lengthscale": model._lengthscale(runs), "nugget": model._nugget(runs)}
+    return tuple(resolve(name, each, runs, None, None) for name, each in declarations.items())
 
 
 def input_spans(runs: Runs) -> np.ndarray:

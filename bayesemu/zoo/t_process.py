@@ -5,7 +5,7 @@ Domingo (2019), chapter 2 and appendix C.
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import numpyro
@@ -13,22 +13,23 @@ import pandas as pd
 
 from bayesemu.data.labels import as_numbers
 from bayesemu.data.runs import Runs
+from bayesemu.emulator.description import Codec
 from bayesemu.errors import InputError, check_count, listing
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.trends import Basis
+from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.kriging import IntegratedT
 from bayesemu.process.levels import over_levels
-from bayesemu.process.parameters import Priors
+from bayesemu.process.parameters import Priors, Table
 from bayesemu.process.regression import (
     Regression,
     TrendPrior,
     flat_regression,
-    largest_matrix,
     regression,
 )
-from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain, square_matrix
+from bayesemu.process.settings import POSITIVE, REAL, square_matrix
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import (
     SPARE_RUNS,
@@ -38,6 +39,7 @@ from bayesemu.process.trend import (
     parse_terms,
     usable_terms,
 )
+from bayesemu.solvers.solver import Solver
 from bayesemu.zoo import stationary
 
 
@@ -116,6 +118,9 @@ class TProcess(stationary.StationaryModel):
     nig: NIG | None = None
 
     _name: ClassVar[str] = "t-process"
+    _codecs: ClassVar[Mapping[str, Codec]] = {
+        "nig": Codec(lambda nig: nig and asdict(nig), lambda tree: tree and NIG(**tree))
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -126,14 +131,11 @@ class TProcess(stationary.StationaryModel):
                 f"nig must be a bayesemu.NIG(mean, precision, shape, scale), not {self.nig!r}."
             )
 
-    def _learns_levels(self) -> bool:
-        return True
+    def _table(self) -> Table:
+        return stationary.PARAMETERS | levels.PARAMETERS
 
-    def _domains(self) -> Mapping[str, Domain]:
-        return {"lengthscale": POSITIVE, "nugget": NOT_NEGATIVE}
-
-    def _largest_matrix(self, runs: Runs) -> int:
-        return largest_matrix(runs, self._grid(runs))
+    def _solver(self, runs: Runs) -> Solver:
+        return self._exact_solver(runs)
 
     def _set_up(self, runs: Runs) -> Setup:
         terms = parse_terms(own_trend(self.trend, runs), runs)
@@ -141,18 +143,17 @@ class TProcess(stationary.StationaryModel):
             terms = choose_terms(runs, terms, self.best_terms)
         if self.nig is None:
             terms = usable_terms(runs, terms)
-            prepared = flat_regression(runs, terms.basis(), self._grid(runs))
+            prepared = flat_regression(runs, terms.basis(), self._solver(runs))
         else:
             check_enough_runs(runs, "constant", SPARE_RUNS)
             prior = self.nig._trend_prior(terms.basis(), terms.labels())
             shape, scale = self.nig.shape, self.nig.scale
             unit = np.sqrt([scale / shape])
             prepared = regression(
-                runs, terms.basis(), prior, unit, (shape, scale), self._grid(runs)
+                runs, terms.basis(), prior, unit, (shape, scale), self._solver(runs)
             )
         return Setup(
             Density(t_process, prepared, (self._family(runs),)),
-            [*self._lengthscales(runs), self._nugget(runs)],
             {"beta": {"term": terms.labels()}, "variance": {}},
         )
 
@@ -160,10 +161,3 @@ class TProcess(stationary.StationaryModel):
         runs, sd = given.runs, np.sqrt(given.value("variance", default=1))
         trend = given.trend(parse_terms(own_trend(self.trend, runs), runs))
         return np.asarray(trend[:, 0] + sd * given.over_runs(self._family(runs)))
-
-    def _options_tree(self) -> dict[str, Any]:
-        return super()._options_tree() | {"nig": self.nig and asdict(self.nig)}
-
-    @classmethod
-    def _from_options(cls, tree: Mapping[str, Any]) -> Self:
-        return super()._from_options({**tree, "nig": tree["nig"] and NIG(**tree["nig"])})

@@ -17,8 +17,20 @@ from scipy.spatial.distance import pdist
 
 import bayesemu as be
 from bayesemu.emulator import fitting, prediction
-from tests.cases import CASES, field, fitted, inputs, new_inputs, several
+from bayesemu.emulator.storage import FORMAT_VERSION
+from tests.cases import (
+    CASES,
+    field,
+    fitted,
+    inputs,
+    new_inputs,
+    scalar,
+    series,
+    several,
+    several_series,
+)
 from tests.conftest import ROOT
+from tests.stand_in import stand_in, standing_in
 
 pytestmark = pytest.mark.xdist_group("t-process-several")
 NEW, SQUARE = new_inputs(), {"a": (0, 1), "b": (0, 1)}
@@ -28,9 +40,7 @@ NEW, SQUARE = new_inputs(), {"a": (0, 1), "b": (0, 1)}
 def exact():
     """An emulator that knows p = a and q = b, so that every region is a box."""
     X = be.design.grid(SQUARE, 3)
-    return be.TProcess(fixed={"lengthscale": 1, "nugget": 0.1}).fit(
-        X, X.set_axis(["p", "q"], axis=1)
-    )
+    return stand_in(X, X.set_axis(["p", "q"], axis=1))
 
 
 def box(p, q, half, **options):
@@ -38,7 +48,7 @@ def box(p, q, half, **options):
 
 
 def test_implausibility_by_hand():
-    emulator, value = fitted("t-process-several"), np.array([52, 800])
+    emulator, value = standing_in(several), np.array([52, 800])
     mean, sd = emulator.predict(NEW).mean.values, emulator.predict(NEW).sd.values
     record = np.where(mean > value, [4**2 / 3, np.inf], [1**2 / 3, 30**2 / 3])
     expected = np.abs(mean - value) / np.sqrt(sd**2 + record + [0.5, 0])
@@ -95,8 +105,9 @@ def test_a_saved_match_is_the_same_and_serves_the_next_wave(tmp_path):
     assert 0 < third[0] == pytest.approx(third[1], rel=1e-3)
 
 
-def test_the_first_saved_match_still_opens():
-    match = be.load(ROOT / "tests/saved/matches/v2-two-waves.nc")
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_the_saved_matches_of_every_release_still_open(version):
+    match = be.load(ROOT / f"tests/saved/matches/v{version}-two-waves.nc")
     assert list(match.allows([[0.55, 0.5], [0.45, 0.5], [0.69, 0.5]]).values) == [
         True,
         False,
@@ -112,9 +123,7 @@ def test_the_first_saved_match_still_opens():
 def test_many_values_keep_the_truth_at_the_stated_rate_and_a_cutoff_means_what_it_did():
     X, times = be.design.grid(SQUARE, 3), np.arange(400)
     slopes = np.array([np.cos(times / 40), np.sin(times / 40)])
-    emulator = be.SeriesGP(fixed={"lengthscale": 1, "nugget": 0.1, "rho": 0.5}).fit(
-        X, pd.DataFrame(X.values @ slopes, columns=times + 1)
-    )
+    emulator = stand_in(X, pd.DataFrame(X.values @ slopes, columns=times + 1))
     value = xr.DataArray(
         np.random.default_rng(0).normal([0.5, 0.5] @ slopes, 0.5), {"time": times + 1}
     )
@@ -162,12 +171,12 @@ def test_when_nothing_is_left():
 
 
 def test_labels_pick_any_subset_of_any_emulator(tmp_path):
-    sites = fitted("field-pca").at([0, 30], [90, 10], names=["p", "q"])
-    bank = [fitted("t-process"), fitted("matrix-t-series"), sites]
+    sites = standing_in(field).at([0, 30], [90, 10], names=["p", "q"])
+    emulators = [standing_in(scalar), standing_in(several_series), sites]
     (tmp_path / "seen.csv").write_text(
         "output,time,site,value,sd,note\nmelt,2003,,-1,0.5,\nYield,,,52,1,new\nheat,,q,40,2,\n"
     )
-    predictions = [each.predict(NEW).to_dataset() for each in bank]
+    predictions = [each.predict(NEW).to_dataset() for each in emulators]
     picked = [
         predictions[1].sel(output="melt", time=2003),
         predictions[0],
@@ -182,16 +191,16 @@ def test_labels_pick_any_subset_of_any_emulator(tmp_path):
         be.Observations.read(tmp_path / "seen.csv"),
         be.Observations(nested, sd=[0.5, 1, 2]),
     ):
-        match = be.history_match(bank, observed, samples=2048, cutoff=50)
+        match = be.history_match(emulators, observed, samples=2048, cutoff=50)
         np.testing.assert_allclose(match.implausibilities(NEW).T, expected)
 
     value = field(NEW)[1, ::-2, 1:]
     observed = be.Observations(value.T, sd=xr.DataArray([1, 2], {"lat": [-60, 60]}))
-    predicted = fitted("field-pca").predict(NEW)
+    predicted = standing_in(field).predict(NEW)
     expected = np.abs(predicted.mean - value.drop_vars("run")) / np.hypot(
         predicted.sd, xr.DataArray([1, 2], {"lat": [-60, 60]}).reindex(lat=[-60, 0, 60])
     )
-    match = be.history_match(fitted("field-pca"), observed, samples=2048)
+    match = be.history_match(standing_in(field), observed, samples=2048)
     np.testing.assert_allclose(match.implausibility(NEW), expected.max(["lat", "lon"]))
 
 
@@ -203,11 +212,11 @@ def test_labels_pick_any_subset_of_any_emulator(tmp_path):
             "matches no output, at r.* p and q",
         ),
         (
-            lambda: be.history_match(fitted("t-process"), be.Observations({"rain": 1})),
+            lambda: be.history_match(standing_in(scalar), be.Observations({"rain": 1})),
             "matches no output",
         ),
         (
-            lambda: be.history_match(fitted("series-gp"), be.Observations({1999: 1})),
+            lambda: be.history_match(standing_in(series), be.Observations({1999: 1})),
             "matches no output",
         ),
         (lambda: be.history_match(exact(), be.Observations(1.0)), "1 unlabelled"),

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import bayesemu as be
+from bayesemu import rules
 from bayesemu.choice import contest
 from bayesemu.choice.trials import Settings, Trials
 from bayesemu.data.runs import gather
@@ -47,7 +48,7 @@ def test_the_choice_is_recorded_and_saved(tmp_path):
     table = emulator.candidates
     assert list(table.loc[table["chosen"], "model"]) == [repr(emulator.model)]
     behind = table["log_density"].max() - table.loc[table["chosen"], "log_density"].item()
-    assert len(table) >= 5 and behind <= contest.MARGIN / len(X)
+    assert len(table) >= 5 and behind <= rules.CONTEST_MARGIN / len(X)
     assert f"Of {len(table)} models tried" in emulator.reason and emulator.reason in repr(emulator)
     emulator.save(tmp_path / "saved.nc")
     pd.testing.assert_frame_equal(be.load(tmp_path / "saved.nc").candidates, table)
@@ -152,7 +153,7 @@ def test_the_mixture_pays_schwarz_price_for_its_further_parameters():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["map", cases.further("nuts")])
+@pytest.mark.parametrize("method", ["map", "nuts"])
 @pytest.mark.parametrize(
     ("simulator", "models"),
     [

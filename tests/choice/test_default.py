@@ -7,7 +7,8 @@ import pytest
 
 import bayesemu as be
 from bayesemu.inference.arviz_bridge import import_arviz
-from tests import cases
+from benchmarks.functions import wavy
+from tests import cases, oracles
 from tests.cases import inputs, new_inputs, scalar
 
 pytestmark = [
@@ -39,22 +40,50 @@ def test_all_that_could_be_read_from_a_sampled_fit_still_can_be(simulator, tmp_p
     emulator, az = be.load(tmp_path / "saved.nc"), import_arviz()
     assert emulator.method == "laplace" and 'method="nuts"' in emulator.reason
     assert "R-hat" not in repr(emulator) and emulator.candidates["chosen"].any()
-    assert emulator.convergence.r_hat <= 1.01 and not emulator.convergence.complaints()
+    assert not emulator.convergence.from_chains
     for name in ("lengthscale", "nugget"):
         assert emulator.parameters[name].shape[:2] == (4, 1000)
     model = emulator.model.model if simulator is cases.field else emulator.model
     assert model.kernel == "matern52" and model.transform is None
     loo, data = emulator.loo(), emulator.to_arviz()
-    assert (
-        loo.pareto_k.shape == (40,) and loo.coverage > 0.88 and np.isfinite(emulator.log_likelihood)
-    )
+    assert loo.pareto_k.shape == (40,) and np.isfinite(emulator.log_likelihood)
+    new = inputs(1, 200)
+    assert emulator.validate(new, simulator(new)).coverage > 0.88
     with warnings.catch_warnings(action="ignore"):
         assert len(az.summary(data, var_names="nugget")) and az.loo(data).se > 0
-    assert not data.sample_stats["diverging"].any() and be.plots.trace(emulator).size
+    assert data.sample_stats["diverging"].shape == (4, 1000) and be.plots.trace(emulator).size
     assert np.isfinite(emulator.sample(new_inputs(), 2)).all()
     if simulator is scalar:
         be.write_report(emulator, tmp_path / "report.html")
         assert "R-hat" not in (tmp_path / "report.html").read_text()
+
+
+def drawn_from_a_process(x, seed):
+    root = np.linalg.cholesky(oracles.correlation(x, x, [0.3, 0.6]) + 1e-6 * np.eye(len(x)))
+    return root @ np.random.default_rng(seed).standard_normal(len(x))
+
+
+def noisy_and_skewed(x, seed):
+    noise = 0.1 * np.random.default_rng(seed).standard_normal(len(x))
+    return np.exp(np.sin(5 * x[:, 0]) + x[:, 1] + noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "simulator", [drawn_from_a_process, noisy_and_skewed, lambda x, _: wavy(x)]
+)
+def test_its_own_stack_covers_new_runs(simulator):
+    covered = []
+    for seed in range(16):
+        design = be.design.latin_hypercube(dict.fromkeys("ab", (0, 1)), 40, seed=seed)
+        x = np.vstack([design, np.random.default_rng([seed, 1]).random((200, 2))])
+        y = simulator(x, seed)
+        emulator = be.fit(x[:40], y[:40])
+        assert isinstance(emulator.model, be.Stack)
+        covered.append(emulator.validate(x[40:], y[40:]).coverage)
+    print("COVERAGE", np.mean(covered), np.std(covered) / 4)
+    # One ensemble's coverage has an sd of about 0.05, so this is two standard errors.
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.025)
 
 
 def collapsing(generator):

@@ -5,8 +5,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import bayesemu as be
+import tests.stand_in  # noqa: F401  (registers the stand-in)
 from tests.cases import inputs, new_inputs, series, several
 
 pytestmark = pytest.mark.xdist_group("series-gp")
@@ -55,7 +57,7 @@ def test_errors_exit_with_status_2_before_any_fit(run, command, message, compila
 
 def test_warnings_are_printed_and_names_cannot_become_formulas(run):
     several(X).rename(columns={"rain": "=1+1"}).to_csv("y.csv")
-    run("fit x.csv y.csv -o e.nc --method map")
+    run("fit x.csv y.csv -o e.nc --model stand-in")
     (10 * new_inputs()).assign(note="far").to_csv("new.csv")
     printed = run("predict e.nc new.csv")
     assert printed.err.startswith("Warning: Extrapolating") and ",'=1+1," in printed.out
@@ -97,7 +99,7 @@ def test_sicopolis_with_the_defaults(run, data, sicopolis):
     printed = run(f"fit {data}/sicopolis/inputs.csv {data}/sicopolis/outputs.csv -o ice.nc")
     assert "no chains" in printed.out and not printed.err
     emulator = be.fit(*sicopolis)
-    assert emulator.convergence.r_hat < 1.01 and emulator.convergence.divergences == 0
+    xr.testing.assert_allclose(be.load("ice.nc").weights, emulator.weights)
 
     new = sicopolis[0].rolling(2).mean()[1:4]
     new.to_csv("new.csv")

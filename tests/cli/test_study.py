@@ -50,6 +50,7 @@ def test_two_waves_shrink_the_space_and_keep_the_truth(run):
         "fit.html"
     ).out
     draws = pd.read_csv("draws.csv")[[*TRUTH]]
+    print("SDS", draws.std())
     # Sensitivity trades off against aerosols, but the ocean's heat pins this. The prior's is 0.87.
     assert "R-hat" in printed and draws["diffusivity"].std() < 0.87 / 3
     assert (

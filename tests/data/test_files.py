@@ -234,3 +234,11 @@ def test_jules_as_it_is(data, run):
     run(f"predict j.nc {data}/jules/inputs.csv -o p.csv")
     table = pd.read_csv("p.csv")
     assert table["output"].nunique() == 31 and np.isfinite(table.iloc[:, 2:]).all(axis=None)
+
+
+def test_fill_values_are_found_beside_an_input_that_is_text(tmp_path):
+    (tmp_path / "x.csv").write_text("run,a,scheme\n1,0.5,old\n2,-9999,new\n3,0.7,old\n")
+    (tmp_path / "y.csv").write_text("run,y\n1,-9999\n2,4\n3,5\n")
+    X, Y = be.read_ensemble(tmp_path / "x.csv", tmp_path / "y.csv", fill_values=-9999)
+    assert list(X["scheme"]) == ["old", "new", "old"]
+    np.testing.assert_array_equal([X["a"], Y.values.ravel()], [[0.5, np.nan, 0.7], [np.nan, 4, 5]])

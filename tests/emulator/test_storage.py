@@ -14,10 +14,12 @@ import pytest
 import xarray as xr
 
 import bayesemu as be
+from bayesemu import rules
 from bayesemu.emulator.storage import FORMAT_VERSION
 from bayesemu.zoo import MODELS
-from tests.cases import fitted, inputs, new_inputs, own_kernel, scalar, series
-from tests.saved.make import digest
+from bayesemu.zoo.stationary import Defaults
+from tests.cases import QUICK, fitted, inputs, new_inputs, own_kernel, scalar, series
+from tests.saved.results import digest, further_results
 
 pytestmark = pytest.mark.xdist_group("t-process")
 SAVED = Path(__file__).parents[1] / "saved"
@@ -30,14 +32,52 @@ def path(tmp_path):
     return tmp_path / "saved.nc"
 
 
-@pytest.mark.parametrize("file", sorted(SAVED.glob("*.nc")), ids=lambda file: file.stem)
+def saved_row(file):
+    """`make test` opens the newest format's files of the quick models."""
+    quick = file.stem in [f"v{FORMAT_VERSION}-{name}" for name in QUICK]
+    return pytest.param(file, id=file.stem, marks=[] if quick else [pytest.mark.slow])
+
+
+def assert_gives_its_results(file):
+    emulator = be.load(file, model=own_kernel)
+    for found, pinned in (
+        (digest(emulator), file.with_suffix(".json")),
+        (further_results(emulator), SAVED / "results" / f"{file.stem}.json"),
+    ):
+        for name, values in json.loads(pinned.read_text()).items():
+            floor = 1e-9 * np.nanmax(np.abs(values))  # Some covariances are 0 but for rounding.
+            np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=floor, err_msg=name)
+    return emulator
+
+
+@pytest.mark.filterwarnings("ignore:Extrapolating")
+@pytest.mark.parametrize("file", map(saved_row, sorted(SAVED.glob("*.nc"))))
 def test_files_of_every_release_open_whole(file):
-    found, expected = (
-        digest(be.load(file, model=own_kernel)),
-        json.loads(file.with_suffix(".json").read_text()),
-    )
-    for name, values in expected.items():
-        np.testing.assert_allclose(found[name], values, rtol=1e-6, err_msg=name)
+    assert_gives_its_results(file)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [2, FORMAT_VERSION])
+@pytest.mark.parametrize(
+    "name",
+    ["default-stack", "default-replicates", "default-field", "local-gp-many", "logged-input"],
+)
+def test_retuning_the_rules_changes_no_file(name, version, monkeypatch):
+    for rule, value in vars(rules).items():
+        if rule.isupper() and np.isscalar(value):
+            monkeypatch.setattr(rules, rule, type(value)(value / 2))
+    monkeypatch.setattr(rules, "LOGGED_RATIO", 1e6)
+    if version > 2:  # It holds its default priors too.
+        monkeypatch.setattr(be.AdaptiveGP, "_defaults", Defaults(3.0, 0.5, 1e-2, 1.0))
+    assert_gives_its_results(SAVED / f"v{version}-{name}.nc")
+
+
+def test_an_old_file_can_be_saved_again(tmp_path):
+    old = be.load(SAVED / "v2-logged-input.nc")
+    old.save(tmp_path / "again.nc")
+    new = be.load(tmp_path / "again.nc")
+    assert "On a log scale" in repr(new)
+    xr.testing.assert_identical(*(each.predict(new_inputs()).sd for each in (old, new)))
 
 
 def test_every_model_has_a_saved_file_in_the_current_format():
@@ -45,7 +85,7 @@ def test_every_model_has_a_saved_file_in_the_current_format():
         type(be.load(file, model=own_kernel).model)
         for file in SAVED.glob(f"v{FORMAT_VERSION}-*.nc")
     }
-    assert saved == set(MODELS.values())
+    assert saved == {model for model in MODELS.values() if model.__module__.startswith("bayesemu")}
 
 
 def test_the_file_is_netcdf_with_a_version(path):

@@ -18,7 +18,7 @@ import bayesemu as be
 from bayesemu.inference import nuts, optimise
 from bayesemu.inference.arviz_bridge import import_arviz, smooth_weights
 from bayesemu.inference.convergence import diagnose
-from bayesemu.inference.geometry import Bend, best_bend
+from bayesemu.inference.geometry import Reparameterisation, best_reparameterisation
 from bayesemu.inference.target import posterior
 from bayesemu.numerics import gaussian
 from bayesemu.runtime import blas_threads
@@ -202,7 +202,7 @@ def test_pieces_of_different_shapes_can_compile_at_once():
 
 
 def test_a_bend_carries_the_gradient_both_ways(float64):
-    bend = Bend(np.array([0.5, -1.0]), np.array([1.0, 0.3]), np.array([0.7, -0.4]))
+    bend = Reparameterisation(np.array([0.5, -1.0]), np.array([1.0, 0.3]), np.array([0.7, -0.4]))
     straight = np.array([1.3, -1.2])
 
     def potential(straight):
@@ -226,7 +226,9 @@ def test_nuts_is_exact_on_a_skewed_posterior(float64):
     options = {"chains": 4, "warmup": 300, "draws": 5000, "acceptance": 0.9}
     chains = nuts.sample(target, modes, generator, advance=lambda _: None, **options)
     logs = chains.positions.reshape(-1, 2)
-    assert (best_bend(logs, np.exp(logs) - shapes).skew < 0).all()  # So the bend was in use.
+    assert (
+        best_reparameterisation(logs, np.exp(logs) - shapes).skew < 0
+    ).all()  # So the bend was in use.
     # With about 10,000 effective draws, these limits are four standard errors.
     np.testing.assert_allclose(logs.mean(axis=0), special.digamma(shapes), atol=0.05)
     np.testing.assert_allclose(logs.var(axis=0), special.polygamma(1, shapes), rtol=0.09)

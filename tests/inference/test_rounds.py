@@ -9,7 +9,9 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
+import bayesemu as be
 from bayesemu.inference import nuts, optimise
+from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.inference.chains import run_chains
 from bayesemu.inference.convergence import diagnose
 from bayesemu.inference.options import FitOptions
@@ -70,3 +72,12 @@ def test_thinning_is_even_and_hides_no_divergence():
     chains = nuts.thin(rounds)
     assert chains.positions.ravel().tolist() == [3, 6, 9, 12]
     assert chains.statistics["diverging"].tolist() == [[False, True, False, False]]
+
+
+@pytest.mark.slow
+def test_the_defaults_converge_with_many_inputs(data):
+    X, Y = be.read_ensemble(data / "genie/inputs.csv", data / "genie/temperature.nc")
+    mean = Y.weighted(np.cos(np.radians(Y["lat"]))).mean(("lat", "lon"))
+    emulator = be.TProcess().fit(X, mean)
+    r_hat = import_arviz().rhat(emulator.parameters)
+    assert r_hat["lengthscale"].max() < 1.01 and r_hat["nugget"] < 1.01 and not emulator.warnings

@@ -14,11 +14,11 @@ from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.posterior import export
 from bayesemu.zoo.field_pca.checks import remainder_densities
 from tests import cases
-from tests.cases import CASES, DISTINCT, QUICK, RUNS, SAMPLED, exported, fitted, inputs, sampled_row
+from tests.cases import CASES, DISTINCT, RUNS, SAMPLED, exported, fitted, inputs, sampled_row
 
 az, X = import_arviz(), inputs()
 LEGACY = az.__version__.startswith("0.")
-ROWS = [sampled_row(name, exhaustive=name not in (*QUICK, *SAMPLED)) for name in DISTINCT]
+ROWS = [sampled_row(name) for name in DISTINCT]
 SAMPLED_ROWS = [sampled_row(name) for name in SAMPLED]
 
 

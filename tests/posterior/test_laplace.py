@@ -1,5 +1,7 @@
 """Laplace's method against dense algebra and differences."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -67,3 +69,21 @@ def test_no_text_offers_r_hat(tmp_path):
 def test_leave_one_out_says_when_its_parameters_have_seen_the_runs(method):
     notes = " ".join(fitted("t-process", method).loo().verdict().notes)
     assert ("tuned to the runs" in notes) == (method != "nuts")
+
+
+def test_no_diagnostic_of_a_sampler_is_invented():
+    statistics = fitted("t-process-several", "laplace").to_arviz().sample_stats
+    for name in ("acceptance_rate", "step_size", "energy"):
+        assert statistics[name].shape == (4, 1000) and statistics[name].isnull().all()
+
+
+@pytest.mark.parametrize(
+    ("methods", "warns"),
+    [(("map", "laplace"), False), (("laplace", "nuts"), True), (("map", "nuts"), True)],
+)
+def test_a_comparison_tells_laplace_from_nuts(methods, warns):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        be.compare({method: fitted("t-process", method) for method in methods})
+    said = [str(each.message) for each in caught if each.category is be.EmulatorWarning]
+    assert len(said) == warns
+    assert all(f"that {methods[0]} tuned" in each and "a fit by NUTS" in each for each in said)

@@ -5,7 +5,11 @@ import pytest
 from scipy import integrate, special, stats
 
 import bayesemu as be
-from bayesemu.numerics.clipping import clipped_moments
+from bayesemu.distributions.distribution import Censored, transformed
+from bayesemu.distributions.logarithm import Logarithm
+from bayesemu.distributions.skew import Skew
+from bayesemu.distributions.student import StudentT
+from bayesemu.distributions.transform import IDENTITY
 
 pytestmark = pytest.mark.filterwarnings("ignore:Extrapolating")
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
@@ -16,13 +20,14 @@ OUTPUTS = {
 }
 
 
-@pytest.mark.parametrize("of_logarithms", [False, True])
+@pytest.mark.parametrize("transform", [IDENTITY, Logarithm(), Skew(0.5, 0.0, 1.0)])
 @pytest.mark.parametrize("ends", [(0, 1), (0, np.inf), (0.8, 3), (-np.inf, 0.5)])
-def test_moments_match_quadrature(ends, of_logarithms):
+def test_moments_match_quadrature(ends, transform):
     z = np.linspace(-12, 12, 200_001)
-    values = np.clip(np.exp(0.2 + 0.6 * z) if of_logarithms else 0.2 + 0.6 * z, *ends)
+    values = np.clip(transform.to_output(0.2 + 0.6 * z), *ends)
     first, second = (integrate.trapezoid(values**power * stats.norm.pdf(z), z) for power in (1, 2))
-    found = clipped_moments(np.array(0.2), np.array(0.36), np.array(ends, float), of_logarithms)
+    free = transformed(StudentT(np.array(0.2), np.array(0.36), np.inf), transform)
+    found = Censored(free, np.array(ends, float)).moments()
     np.testing.assert_allclose(found, [first, second - first**2], atol=1e-7)
 
 

@@ -9,8 +9,9 @@ import pytest
 from matplotlib.text import Text
 
 import bayesemu as be
-from tests.cases import fitted, inputs, series
+from tests.cases import field, inputs, scalar, series
 from tests.report.browser import open_page
+from tests.stand_in import standing_in
 
 pytestmark = pytest.mark.xdist_group("series-gp")
 SCRIPT, DOLLARS = "<script>alert(1)</script>", "$a_{$"
@@ -33,7 +34,7 @@ def hostile():
 
 
 def test_plots_show_the_right_values():
-    emulator = fitted("series-gp")
+    emulator = standing_in(series)
     validation = emulator.validate(NEW, series(NEW))
     results = validation.pointwise
 
@@ -59,8 +60,8 @@ def test_plots_show_the_right_values():
     np.testing.assert_allclose(mean, emulator.predict({"a": 12, "b": along}).mean[:, -1])
 
     filled = be.plots.surface(emulator, "b", "a", time=2001).collections[0]
-    corner = next(path for path in filled.get_paths()[::-1] if len(path)).vertices.mean(axis=0)
-    assert emulator.predict(corner[::-1]).mean.sel(time=2001) > filled.levels[-3]
+    rim = next(path for path in filled.get_paths()[::-1] if len(path)).vertices
+    assert (emulator.predict(rim[:, ::-1]).mean.sel(time=2001) > filled.levels[-3]).all()
 
     marks = be.plots.qq(validation, time=2007).collections[0].get_offsets()
     pivoted = be.plots.pivoted_errors(validation).collections[0].get_offsets()[:, 1]
@@ -76,13 +77,13 @@ def test_plots_show_the_right_values():
         (lambda each: be.plots.scan(each, "a", year=2000), "Unknown dimension"),
         (lambda each: be.plots.surface(each, "a", "a"), "two different inputs"),
         (lambda each: be.plots.series(each.loo(), ax=plt.gca()), "3 panels"),
-        (lambda each: be.plots.series(fitted("t-process").loo()), "needs a whole time series"),
+        (lambda each: be.plots.series(standing_in(scalar).loo()), "needs a whole time series"),
         (lambda each: be.plots.trace(each), "Nothing was sampled"),
     ],
 )
 def test_mistakes_in_plots(call, message):
     with pytest.raises(be.InputError, match=message):
-        call(fitted("series-gp"))
+        call(standing_in(series))
 
 
 def test_names_are_text_in_plots(hostile):
@@ -122,9 +123,9 @@ def test_the_report_in_a_browser(hostile, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["t-process", "series-gp", "field-pca"])
-def test_the_answers_come_first(name, tmp_path):
-    emulator = fitted(name)
+@pytest.mark.parametrize("simulator", [scalar, series, field])
+def test_the_answers_come_first(simulator, tmp_path):
+    emulator = standing_in(simulator)
     be.write_report(emulator, tmp_path / "report.html")
     (verdict, skill, leading, *_), _ = open_page(
         tmp_path / "report.html",
@@ -141,7 +142,7 @@ def test_the_answers_come_first(name, tmp_path):
 
 
 def test_the_commands(run, tmp_path):
-    emulator = fitted("series-gp")
+    emulator = standing_in(series)
     emulator.save("e.nc")
     printed = run("validate e.nc --json loo.json").out
     assert f"{emulator.loo().rmse:.4g}" in printed and "No fault found" in printed

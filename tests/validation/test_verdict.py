@@ -146,18 +146,34 @@ def test_false_alarms_come_at_the_stated_rate(kind, shape):
     assert stats.binomtest(alarms, 200, 0.1).pvalue > 0.005
 
 
-@pytest.mark.slow
-def test_the_wavy_function_is_found_nonstationary():
-    designs, flagged = pd.read_csv(WAVY_DESIGNS, index_col="design"), []
-    grid = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
-    for _, design in designs.groupby("design"):
+@pytest.fixture(scope="module")
+def wavy_verdicts():
+    """For each of ten designs, by leave-one-out and on a test set."""
+    grid, verdicts = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40, []
+    for _, design in pd.read_csv(WAVY_DESIGNS, index_col="design").groupby("design"):
         emulator = be.TProcess().fit(design.values, wavy(design.values), draws=250)
-        checks = emulator.loo(), emulator.validate(grid, wavy(grid))
-        # Where even the largest errors lie inside their intervals, it is a note and no finding.
-        flagged.append(["error bars do not follow" in str(each.verdict()) for each in checks])
-    left_out, tested = np.sum(flagged, axis=0)
-    print(f"designs flagged by leave-one-out: {left_out}, and by a test set: {tested}")
-    assert tested > 5
-    assert stats.binomtest(left_out, len(flagged), 0.05, "greater").pvalue < 0.01
-    if left_out <= 5:
-        pytest.xfail(f"The goal is most designs, and 24 left-out runs flag only {left_out} of 10.")
+        verdicts.append([emulator.loo().verdict(), emulator.validate(grid, wavy(grid)).verdict()])
+    return dict(zip(("left out", "tested"), zip(*verdicts, strict=True), strict=True))
+
+
+def count_findings(verdicts):
+    return sum("nonstationary" in [each.problem for each in one.findings] for one in verdicts)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("wavy")
+class TestTheWavyFunction:
+    @pytest.mark.parametrize("kind", ["tested", "left out"])
+    def test_most_designs_are_found_nonstationary(self, wavy_verdicts, kind):
+        assert count_findings(wavy_verdicts[kind]) > 5
+
+    def test_leave_one_out_finds_it_more_often_than_by_chance(self, wavy_verdicts):
+        found = count_findings(wavy_verdicts["left out"])
+        assert stats.binomtest(found, 10, 0.05, "greater").pvalue < 0.01
+
+    def test_uneven_errors_are_mentioned_even_where_they_do_no_harm(self, wavy_verdicts):
+        left_out, tested = (
+            sum("error bars do not follow" in str(verdict) for verdict in verdicts)
+            for verdicts in wavy_verdicts.values()
+        )
+        assert tested > 5 and stats.binomtest(left_out, 10, 0.05, "greater").pvalue < 0.01

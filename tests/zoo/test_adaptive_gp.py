@@ -6,7 +6,7 @@ from numpyro import handlers
 from scipy import stats
 
 import bayesemu as be
-from bayesemu.zoo.adaptive_gp.parts import spans_decades
+from bayesemu.zoo.adaptive_gp.shape import spans_decades
 from tests import cases, oracles
 from tests.cases import inputs, new_inputs, scalar
 

@@ -113,7 +113,9 @@ def test_masked_and_constant_cells():
         and np.isfinite(results["upper"]).sum() == 33
     )
     assert (results[["mean", "lower", "upper"]].to_dataarray()[..., 1, 1] == 0.1).all()
-    assert np.isfinite(emulator.loo().crps) and emulator.loo().verdict() is not None
+    assert np.isfinite(emulator.loo().crps) and emulator.loo().verdict().passed
+    wrong = emulator.validate(NEW, field(NEW) + 20).verdict()
+    assert "narrow" in [finding.problem for finding in wrong.findings]
     np.testing.assert_allclose(emulator.at(-80, 30).Y, emulator.Y[:, 0, 1])
     with pytest.raises(be.InputError, match="is masked"):
         MODEL.fit(X, Y.where(Y["lon"] > 90), method="map").at(10, 45)

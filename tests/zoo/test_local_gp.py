@@ -8,10 +8,11 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import bayesemu as be
+from bayesemu.data.runs import gather
 from bayesemu.emulator.emulator import posterior_of
+from bayesemu.emulator.fitting import bind
 from bayesemu.inference.optimise import evaluate
 from bayesemu.numerics.neighbours import NOBODY, make_blocks
-from bayesemu.posterior.fitting import target_of
 from bayesemu.zoo.local_gp import plan
 from tests import cases, oracles
 from tests.cases import inputs
@@ -25,7 +26,7 @@ def test_blocks_hold_every_run_once_after_its_nearest_earlier_runs():
     generator = np.random.default_rng(0)
     x, order = generator.random((500, 3)), generator.permutation(500)
     earlier = np.zeros(0, int)
-    for block in make_blocks(x, order, 410, 16, 20):
+    for block in make_blocks(x, order, 410, 16, 20, 4):
         neighbours, own = (each[each != NOBODY] for each in np.split(block, [20]))
         nearest = np.argsort(cdist(x[own].mean(axis=0)[None], x[earlier])[0])[:20]
         assert set(neighbours) == set(earlier[nearest])
@@ -53,7 +54,7 @@ def test_with_every_run_as_a_neighbour_it_is_exact(anchors, series):
 def test_the_gradient_is_that_of_the_exact_likelihood(float64):
     each = []
     for model in (be.LocalGP(neighbours=24), be.AdaptiveGP()):
-        target, guess = target_of(model._density(model._gather(X, Y, None)))
+        target, guess = bind(model, gather(X, Y)).density().target()
         each.append(np.hstack(evaluate(target, guess + np.linspace(-0.5, 0.5, guess.size))))
     np.testing.assert_allclose(*each, rtol=1e-7)
 
@@ -66,7 +67,7 @@ def sparse():
 def vecchia_covariance(emulator):
     """That of the product of the blocks' conditionals, by dense algebra."""
     matrix, precision = dense(None), np.zeros((24, 24))
-    near = plan.neighbourhoods(posterior_of(emulator).pieces[0].posterior.density)
+    near = plan.neighbourhoods(posterior_of(emulator).pieces[0].posterior.fit.algebra.density)
     for block in np.asarray(near.blocks):
         for rows, sign in ((block, 1), (block[: -near.own], -1)):
             within = np.ix_(*[rows[rows != NOBODY]] * 2)

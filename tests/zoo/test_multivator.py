@@ -95,7 +95,7 @@ def test_the_covariance_is_valid_for_any_lengthscales_and_separable_for_equal(lo
     with jax.enable_x64(True):
         apart, together, separable = (
             np.asarray(
-                between(NAMED[name](1.0), cross_covariance.of_lengthscales(each, np), sigma, at, at)
+                between(NAMED[name](1.0), cross_covariance.of_lengthscales(each), sigma, at, at)
             )
             for each, at in ((np.exp(logs), x), (np.exp(logs), same), (equal, same))
         )
@@ -161,6 +161,12 @@ def test_mistakes(options, outputs, message):
 @pytest.fixture
 def toy3(data):
     return be.read_ensemble(data / "toy3/inputs.csv", data / "toy3/outputs.csv")
+
+
+@pytest.mark.slow
+def test_nuts_converges_on_the_toy_example(toy3, reference):
+    emulator = be.Multivator(trend=reference["multivator"]["toy3"]["trend"]).fit(*toy3)
+    assert emulator.convergence.r_hat < 1.01 and not emulator.warnings
 
 
 def test_the_published_toy_example(toy3, reference):

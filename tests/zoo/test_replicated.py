@@ -1,5 +1,7 @@
 """Stochastic simulators."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,9 +45,11 @@ def test_likelihood_and_prediction_are_those_of_all_the_runs():
     np.testing.assert_allclose(emulator.covariance(new), covariance, atol=1e-10)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("model", [be.NuggetGP(noise="varying"), be.Replicated()], ids=repr)
-def test_intervals_cover_where_the_noise_is_low_and_where_it_is_high(model):
+TOLD, UNTOLD = be.NuggetGP(noise="varying"), be.Replicated()
+
+
+@cache
+def study(model):
     of_runs, of_means, ratios = [], [], []
     for seed in range(10):
         X, new = replicated(inputs(seed), 6), inputs(50 + seed, 200).sort_values("b")
@@ -57,11 +61,24 @@ def test_intervals_cover_where_the_noise_is_low_and_where_it_is_high(model):
             lower, upper = emulator.predict(new, noise=noise).interval()
             found.append((lower.values < truth) & (truth < upper.values))
         ratios.append(emulator.predict(new, noise=False).sd.values / sd_of(new))
-    halves = np.reshape(of_runs, (10, 2, -1)).mean(axis=(0, 2))
+    return np.reshape(of_runs, (10, 2, -1)).mean(axis=(0, 2)), np.mean(of_means), np.median(ratios)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [TOLD, UNTOLD], ids=repr)
+def test_intervals_cover_where_the_noise_is_low_and_where_it_is_high(model):
+    halves, of_means, ratio = study(model)
     assert halves.mean() == pytest.approx(0.95, abs=0.02) and halves.min() > 0.915
-    if isinstance(model, be.NuggetGP):  # Only it is told which means are the more precise.
-        assert halves.max() < 0.985 and np.median(ratios) < 0.5
-    assert np.mean(of_means) > 0.9 and np.median(ratios) < 1
+    assert of_means > 0.9 and ratio < 1
+    if model is TOLD:  # Only it is told which means are the more precise.
+        assert halves.max() < 0.985
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [TOLD, pytest.param(UNTOLD, marks=[])], ids=repr)
+def test_the_mean_is_known_to_within_half_of_the_noise(model):
+    """The raw mean of the six replicates is known to within 0.41 of it."""
+    assert study(model)[2] < 0.5
 
 
 def test_validation_leaves_out_whole_points():

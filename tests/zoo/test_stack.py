@@ -6,7 +6,10 @@ import xarray as xr
 from scipy import optimize
 
 import bayesemu as be
-from bayesemu.emulator.emulator import posterior_of
+from bayesemu import rules
+from bayesemu.data.runs import gather
+from bayesemu.emulator.fitting import bind
+from bayesemu.inference.options import FitOptions
 from bayesemu.runtime import float64
 from bayesemu.zoo.stack import weighing
 from tests import cases
@@ -35,8 +38,8 @@ def test_a_run_that_is_held_out_has_no_say_in_the_parameters():
         np.arange(24) % 2,
     )
     with float64():
-        piece = posterior_of(model.fit(X, Y, method="map")).pieces[0].posterior
-        found = piece.held_out(folds).moments()[0][folds == 1, 0]
+        held_out = bind(model, gather(X, Y)).cross_validated(FitOptions("map"), folds)[1]
+    found = held_out.moments()[0][folds == 1, 0]
     without = model.fit(X[folds == 0], Y[folds == 0], method="laplace").parameters
     mode = {name: np.exp(np.log(each).mean(("chain", "draw"))) for name, each in without.items()}
     expected = be.TProcess(fixed=mode).fit(X, Y).loo().pointwise["mean"][folds == 1]
@@ -49,7 +52,7 @@ def test_the_weights_maximise_the_mixtures_density():
 
     def loss(weight):
         mixed = np.log(weight * np.exp(densities[0]) + (1 - weight) * np.exp(densities[1])).sum()
-        return -mixed - weighing.PRIOR_RUNS * np.log(weight * (1 - weight))
+        return -mixed - rules.PRIOR_RUNS * np.log(weight * (1 - weight))
 
     best = optimize.minimize_scalar(loss, bounds=(0.01, 0.99)).x
     errors = np.ones_like(densities)
@@ -87,7 +90,7 @@ def test_error_bars_that_are_too_narrow_are_widened():
     ("models", "simulator"),
     [
         ([be.SeriesGP(), be.FieldPCA(components=3)], cases.series),
-        cases.further([be.MatrixT(), be.Multivator()], cases.several),
+        ([be.MatrixT(), be.Multivator()], cases.several),
         ([be.TProcess(), be.AdaptiveGP()], cases.several),
     ],
 )
@@ -97,9 +100,9 @@ def test_other_kinds_of_members(models, simulator, tmp_path):
     loaded = be.load(tmp_path / "saved.nc")
     xr.testing.assert_identical(*(each.predict(NEW).to_dataset() for each in (loaded, emulator)))
     np.testing.assert_allclose(loaded.weights.sum("member"), 1)
-    assert (
-        loaded.loo().coverage > 0.85 and loaded.to_arviz().posterior_predictive["y"].notnull().all()
-    )
+    assert loaded.to_arviz().posterior_predictive["y"].notnull().all()
+    new = inputs(9, 100).clip(X.min(), X.max(), axis=1)
+    assert loaded.validate(new, simulator(new)).coverage > 0.85
 
 
 @pytest.mark.parametrize(

@@ -1,40 +1,42 @@
 """A t process that learns how the simulator departs from being stationary."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import numpyro
-import pandas as pd
 
 from bayesemu.data.labels import time_axis
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
+from bayesemu.emulator import format_2
+from bayesemu.emulator.binding import Binding
+from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.kernels import Linear, Matern32, Matern52, Modulated, Nugget, Warped
 from bayesemu.kernels.family import Family
-from bayesemu.posterior.fitted import ProcessPosterior
+from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.levels import over_levels
-from bayesemu.process.parameters import Declaration, Priors
-from bayesemu.process.priors import centred_normal, log_normal
+from bayesemu.process.parameters import Declaration, Facts, Priors, Row, Table
+from bayesemu.process.priors import Prior, centred_normal, log_normal
 from bayesemu.process.regression import Regression, flat_regression
-from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL, Domain
-from bayesemu.process.simulation import Given
+from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL
 from bayesemu.process.trend import Trend, own_trend, parse_terms, usable_terms
+from bayesemu.solvers.solver import DENSE
 from bayesemu.zoo import stationary
-from bayesemu.zoo.adaptive_gp.parts import Shape, polynomials, shape_of
 from bayesemu.zoo.adaptive_gp.process import SkewedRuns, SkewedT
-from bayesemu.zoo.series_gp.model import rho_declaration
+from bayesemu.zoo.adaptive_gp.shape import Shape, polynomials, shape_of, spans_decades
+from bayesemu.zoo.series_gp.model import varying_rho
 from bayesemu.zoo.series_gp.varying import VaryingRuns, VaryingSeries, varying_runs
 
 WARP_SD, SKEW_SD, SLOPE_SD = 0.7, 0.5, 0.5
 
 
 def adaptive_gp(runs: Any, priors: Priors, correlation: Family, shape: Shape) -> None:
-    """Warped inputs, two scales, a variance that changes, and a skewed output."""
+    """It has warped inputs, two scales, a variance that changes, and a skewed output."""
     lengthscale = priors.sample("lengthscale") / shape.span
     fine = lengthscale * priors.sample("fine_scale") * priors.sample("fine_stretch")
     kernel = correlation(lengthscale) + priors.sample("fine_share") * Matern32(fine)
@@ -54,10 +56,73 @@ def adaptive_gp(runs: Any, priors: Priors, correlation: Family, shape: Shape) ->
         numpyro.sample("y", SkewedT(kernel, priors.sample("skew"), runs), obs=runs.y)
 
 
-class AdaptivePosterior(ProcessPosterior):
-    def remarks(self) -> list[str]:
-        names = np.array(self.runs.inputs.names)[self.setup.density.options[1].logged]
-        return [f"On a log scale, since they span decades: {listing(names, 40)}."][: names.size]
+def _for_each_input(prior: Prior, guess: Any) -> Callable[[Facts], Declaration]:
+    return lambda facts: Declaration(prior, guess, facts.by_input)
+
+
+def _about(median: float, log_sd: float) -> Callable[[Facts], Declaration]:
+    return lambda facts: Declaration(log_normal(median, log_sd), median)
+
+
+def _root_of_inputs(facts: Facts) -> float:
+    """Without this divisor, many inputs together could change the variance enormously."""
+    return np.sqrt(max(np.isfinite(facts.options[1].reach).sum(), 1))
+
+
+def _variance_slope(facts: Facts) -> Declaration:
+    return Declaration(centred_normal(SLOPE_SD / _root_of_inputs(facts)), 0.0, facts.by_input)
+
+
+def _additive_size(facts: Facts) -> Declaration:
+    median = 0.3 / _root_of_inputs(facts)
+    return Declaration(log_normal(median, 1.5), median, facts.by_input)
+
+
+def _ridge(facts: Facts) -> Declaration:
+    """Start along the slope of the residuals' leading component."""
+    unit = (facts.runs.x - facts.runs.x.mean(axis=0)) / facts.options[1].span
+    leading = np.linalg.svd(facts.prepared.standard, full_matrices=False)[0][:, 0]
+    slopes = np.linalg.solve(unit.T @ unit + 0.1 * np.eye(unit.shape[1]), unit.T @ leading)
+    guess = 2 * slopes / (np.linalg.norm(slopes) + 1e-300)
+    return Declaration(centred_normal(1.0), guess, facts.by_input)
+
+
+def _skew(facts: Facts) -> Declaration | None:
+    if isinstance(facts.prepared, VaryingRuns):
+        return None
+    return Declaration(centred_normal(SKEW_SD) if facts.prepared.scale.all() else 0.0, 0.0)
+
+
+PARAMETERS = {
+    **stationary.PARAMETERS,
+    "warp": Row(REAL, _for_each_input(centred_normal(WARP_SD), 0.0)),
+    "variance_slope": Row(REAL, _variance_slope),
+    "fine_share": Row(NOT_NEGATIVE, _about(np.exp(-5), 3.0)),
+    "fine_scale": Row(POSITIVE, _about(np.exp(-1), 1.0)),
+    "fine_stretch": Row(POSITIVE, _for_each_input(log_normal(1.0, 0.7), 1.0)),
+    "skew": Row(REAL, _skew),
+    "rho": Row(CORRELATION, varying_rho),
+    **levels.PARAMETERS,
+}
+EXTRAS: dict[Any, dict[str, Row]] = {
+    "ridge": {
+        "ridge": Row(REAL, _ridge),
+        "ridge_share": Row(NOT_NEGATIVE, lambda facts: Declaration(log_normal(1.0, 3.0), 10.0)),
+    },
+    "additive": {
+        "additive_size": Row(NOT_NEGATIVE, _additive_size),
+        "additive_decay": Row(NOT_NEGATIVE, _about(0.4, 0.5)),
+    },
+}
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveBinding(ProcessBinding):
+    def set_up(self, saved: Saved) -> Setup:
+        logged = (
+            None if saved is None else saved.get("logged", spans_decades(self.runs.x, format_2))
+        )
+        return self.completed(self.model._set_up(self.runs, logged), saved)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -88,32 +153,21 @@ class AdaptiveGP(stationary.StationaryModel):
     extra: str | None = None
 
     _name: ClassVar[str] = "adaptive-gp"
-    _posterior: ClassVar[type[ProcessPosterior]] = AdaptivePosterior
+    _binding: ClassVar[type[Binding]] = AdaptiveBinding
+    _learns_shape: ClassVar[bool] = True
+    _needs_runs: ClassVar[str] = (
+        "AdaptiveGP's skew is set by the spread of the runs. Draw from its prior with "
+        "`numpyro_model`, or simulate a TProcess."
+    )
     _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(1.0, 1.5, 1e-4, 4.0)
 
     def __post_init__(self) -> None:
         if self.extra is not None:
-            check_choice("extra", self.extra, ["ridge", "additive"])
+            check_choice("extra", self.extra, EXTRAS)
         super().__post_init__()
 
-    def _domains(self) -> Mapping[str, Domain]:
-        extras: dict[Any, dict[str, Domain]] = {
-            "ridge": {"ridge": REAL, "ridge_share": NOT_NEGATIVE},
-            "additive": {"additive_size": NOT_NEGATIVE, "additive_decay": NOT_NEGATIVE},
-        }
-        return {
-            **dict.fromkeys(("lengthscale", "fine_scale", "fine_stretch"), POSITIVE),
-            **dict.fromkeys(("nugget", "fine_share"), NOT_NEGATIVE),
-            **dict.fromkeys(("warp", "variance_slope", "skew"), REAL),
-            "rho": CORRELATION,
-            **extras.get(self.extra, {}),
-        }
-
-    def _learns_levels(self) -> bool:
-        return True
-
-    def _learns_shape(self) -> bool:
-        return True
+    def _table(self) -> Table:
+        return PARAMETERS | EXTRAS.get(self.extra, {})
 
     def _together(self, layout: Layout) -> tuple[str, ...]:
         return (layout.time,) if layout.time and layout.cells.sizes[layout.time] > 1 else ()
@@ -126,66 +180,27 @@ class AdaptiveGP(stationary.StationaryModel):
             )
         return family
 
-    def _set_up(self, runs: Runs) -> Setup:
+    def _set_up(self, runs: Runs, logged: Any = None) -> Setup:
         terms = usable_terms(runs, parse_terms(own_trend(self.trend, runs), runs))
-        plain, by_time = (
-            flat_regression(runs, terms.basis(), None),
-            runs.layout.axes(runs.layout.dims),
-        )
-        shape = shape_of(runs.x, stationary.input_spans(runs), self.extra)
-        if unused := {"skew" if by_time else "rho"} & {*self.fixed, *self.priors}:
-            raise InputError(
-                f"Only {'a scalar' if by_time else 'a series'} has a {unused.pop()}. Leave it out."
-            )
+        plain = flat_regression(runs, terms.basis(), DENSE)
+        by_time = runs.layout.axes(runs.layout.dims)
+        logged = spans_decades(runs.x) if logged is None else np.array(logged)
+        shape = shape_of(runs.x, stationary.input_spans(runs), self.extra, logged)
+        unused, owner = ("skew", "a scalar") if by_time else ("rho", "a series")
+        if unused in {*self.fixed, *self.priors}:
+            raise InputError(f"Only {owner} has a {unused}. Leave it out.")
         prepared: Regression
         if by_time:
             times, unit = time_axis(*by_time.values())
-            prepared = varying_runs(plain, clock := (times - times[0]) / unit)
-            varies = plain.counted() if plain.counted().sum() > 1 else slice(None)
-            last = rho_declaration(np.asarray(plain.standard)[:, varies], clock[varies])
+            prepared = varying_runs(plain, (times - times[0]) / unit)
         else:
-            prepared = SkewedRuns(
-                **vars(plain), centre=runs.y.mean(), unit=np.array(runs.y.std() or 1.0)
-            )
-            last = Declaration("skew", centred_normal(SKEW_SD) if plain.scale.all() else 0.0, 0.0)
+            sd = np.array(runs.y.std() or 1.0)
+            prepared = SkewedRuns(**vars(plain), centre=runs.y.mean(), unit=sd)
+        names = listing(np.array(runs.inputs.names)[logged], 40)
         return Setup(
             Density(adaptive_gp, prepared, (self._family(runs), shape)),
-            [*self._declarations(runs, shape, plain), last],
             {"variance": by_time, "beta": {"term": terms.labels(), **by_time}},
-            ("variance", "beta") if by_time else (),
-        )
-
-    def _declarations(self, runs: Runs, shape: Shape, plain: Regression) -> list[Declaration]:
-        axes, varies = {"input": pd.Index(runs.inputs.names)}, np.isfinite(shape.reach)
-        root = np.sqrt(max(varies.sum(), 1))
-        found = [
-            self._lengthscale(runs),
-            self._nugget(runs),
-            Declaration("warp", centred_normal(WARP_SD), 0.0, axes),
-            # Without the root, many inputs together could make the variance change enormously.
-            Declaration("variance_slope", centred_normal(SLOPE_SD / root), 0.0, axes),
-            Declaration("fine_share", log_normal(np.exp(-5), 3.0), np.exp(-5)),
-            Declaration("fine_scale", log_normal(np.exp(-1), 1.0), np.exp(-1)),
-            Declaration("fine_stretch", log_normal(1.0, 0.7), 1.0, axes),
-        ]
-        if self.extra == "ridge":
-            unit = (runs.x - runs.x.mean(axis=0)) / shape.span
-            leading = np.linalg.svd(plain.standard, full_matrices=False)[0][:, 0]
-            slopes = np.linalg.solve(unit.T @ unit + 0.1 * np.eye(unit.shape[1]), unit.T @ leading)
-            guess = 2 * slopes / (np.linalg.norm(slopes) + 1e-300)
-            found += [
-                Declaration("ridge", centred_normal(1.0), guess, axes),
-                Declaration("ridge_share", log_normal(1.0, 3.0), 10.0),
-            ]
-        if self.extra == "additive":
-            found += [
-                Declaration("additive_size", log_normal(0.3 / root, 1.5), 0.3 / root, axes),
-                Declaration("additive_decay", log_normal(0.4, 0.5), 0.4),
-            ]
-        return found
-
-    def _simulate(self, given: Given) -> np.ndarray:
-        raise InputError(
-            "AdaptiveGP's skew is set by the spread of the runs. Draw from its prior with "
-            "`numpyro_model`, or simulate a TProcess."
+            shown=("variance", "beta") if by_time else (),
+            remarks=(f"On a log scale, since they span decades: {names}.",) if names else (),
+            decided={"logged": logged.tolist()},
         )

@@ -1,13 +1,11 @@
-"""A t process of the output after a skew."""
+"""A t process of the output after a sinh-arcsinh transform."""
 
 from collections.abc import Mapping
 
-import jax.numpy as jnp
-
+from bayesemu.distributions.skew import Skew
 from bayesemu.kernels.kernel import Kernel
 from bayesemu.numerics.gaussian import Conditional
 from bayesemu.numerics.records import Array, record
-from bayesemu.numerics.skew import Skew
 from bayesemu.process.kriging import IntegratedT
 from bayesemu.process.process import Marginals, Summary
 from bayesemu.process.regression import Regression
@@ -18,7 +16,7 @@ class SkewedRuns(Regression):
     centre: Array
     unit: Array
 
-    def skew(self, values: Mapping[str, Array]) -> Skew:
+    def transform(self, values: Mapping[str, Array]) -> Skew:
         return Skew(values["skew"], self.centre, self.unit)
 
 
@@ -27,29 +25,32 @@ class SkewedT(IntegratedT):
 
     def __init__(self, kernel: Kernel, skew: Array, runs: SkewedRuns) -> None:
         super().__init__(
-            kernel, runs.observing(runs.skew({"skew": skew}).to_latent(runs.y, jnp)), skew
+            kernel, runs.observing(runs.transform({"skew": skew}).to_latent(runs.y)), skew
         )
 
     @property
     def skew(self) -> Skew:
-        return self.runs.skew({"skew": self.given[1]})  # type: ignore[return-value]
+        return self.runs.transform({"skew": self.given[1]})  # type: ignore[return-value]
 
-    def _log_slopes(self, y: Array, of_all: bool = False) -> Array:
-        return self.runs.weights[0] * (of_all or 1 - self.runs.held) * self.skew.log_slope(y, jnp)
+    def _log_jacobians(self, y: Array) -> Array:
+        return self.runs.weights[0] * self.skew.log_jacobian(y)
+
+    def _total_jacobian(self, y: Array) -> Array:
+        return ((1 - self.runs.held) * self._log_jacobians(y)).sum(axis=-1)
 
     def log_prob(self, value: Array) -> Array:
-        latent = value if value is self.runs.y else self.skew.to_latent(value, jnp)
-        return super().log_prob(latent) + self._log_slopes(value).sum(axis=-1)
+        latent = value if value is self.runs.y else self.skew.to_latent(value)
+        return super().log_prob(latent) + self._total_jacobian(value)
 
     def draw(self, key: Array, count: int) -> Array:
-        return self.skew.to_output(super().draw(key, count), jnp)
+        return self.skew.to_output(super().draw(key, count))
 
     def leave_one_out(self, solved: Conditional) -> tuple[Marginals, Array]:
         marginals, density = super().leave_one_out(solved)
-        return marginals, density + self._log_slopes(self.runs.y, True)[self.runs.left_out_rows]
+        return marginals, density + self._log_jacobians(self.runs.y)[self.runs.solver.left_out_rows]
 
     def summarise(self, solved: Conditional, cells: Array) -> Summary:
         latent = super().summarise(solved, cells)
         return latent._replace(
-            log_likelihood=latent.log_likelihood + self._log_slopes(self.runs.y).sum()
+            log_likelihood=latent.log_likelihood + self._total_jacobian(self.runs.y)
         )

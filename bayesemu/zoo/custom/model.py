@@ -1,6 +1,6 @@
 """An emulator whose kernel comes from a user's own NumPyro function."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -8,30 +8,32 @@ import numpy as np
 import numpyro
 
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.model import Model
+from bayesemu.emulator.binding import Binding
+from bayesemu.emulator.process_model import ProcessBinding, ProcessModel
 from bayesemu.errors import InputError
 from bayesemu.inference.options import FitOptions
 from bayesemu.kernels.kernel import Kernel, with_noise
 from bayesemu.kernels.validity import check_kernel_is_valid
-from bayesemu.numerics.kronecker import Grid
-from bayesemu.posterior.fitted import ProcessPosterior
-from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.kriging import IntegratedT
 from bayesemu.process.parameters import (
     Declaration,
     Parameter,
     Priors,
+    Row,
     Site,
+    Table,
     all_fixed,
     elements_for,
-    resolve,
 )
 from bayesemu.process.priors import Prior
-from bayesemu.process.regression import Regression, flat_regression, largest_matrix, usable_grid
-from bayesemu.process.settings import REAL, Domain
+from bayesemu.process.regression import Regression, flat_regression
+from bayesemu.process.settings import REAL
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import Trend, clean_trend, own_trend, parse_terms, usable_terms
+from bayesemu.solvers.kronecker import exact_solver
+from bayesemu.solvers.solver import Solver
 from bayesemu.zoo.custom.function import OwnFunction, OwnSite, Survey, survey
 from bayesemu.zoo.custom.start import starting_point
 
@@ -44,8 +46,33 @@ def custom(runs: Regression, priors: Priors, function: OwnFunction) -> None:
     numpyro.sample("y", IntegratedT(kernel, runs), obs=runs.y)
 
 
+@dataclass(frozen=True, eq=False)
+class CustomBinding(ProcessBinding):
+    def resolve(self, name: str, declaration: Declaration) -> Parameter:
+        priors = self.model.priors
+        if name not in {*self.model.fixed, *priors}:
+            assert isinstance(declaration.default, Prior)
+            site = Site(np.asarray(declaration.guess), declaration.default, name)
+            return OwnSite((site,), None, name)
+        if name in priors:
+            elements = elements_for(self.runs, name, priors[name], declaration.axes)
+            if any(each is None for each in elements.flat):
+                raise InputError(
+                    f"Only some of {name} is given a prior. Give all of it one, or none."
+                )
+        return super().resolve(name, replace(declaration, default=0.0))
+
+    def fit(self, options: FitOptions) -> ProcessPosterior:
+        posterior = super().fit(options)
+        (function,) = self.setup.density.options
+        # A kernel may be valid where the search starts, and not where it ends.
+        for index in posterior.fit.draws.thinned(CHECKED_DRAWS):
+            check_kernel_is_valid(function(posterior.fit.draws.at(index)), self.runs.x)
+        return posterior
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Custom(Model):
+class Custom(ProcessModel):
     """An emulator of scalar outputs, with a kernel and priors that you write in NumPyro.
 
     Args:
@@ -69,6 +96,7 @@ class Custom(Model):
     trend: Trend = "linear"
 
     _name: ClassVar[str] = "custom"
+    _binding: ClassVar[type[Binding]] = CustomBinding
 
     def __post_init__(self) -> None:
         if not callable(self.function) or isinstance(self.function, Kernel):
@@ -85,16 +113,16 @@ class Custom(Model):
     def _check_levels(self, runs: Runs) -> None:
         """The user's kernel is given each level's number, as `Categorical` takes it."""
 
-    def _domains(self) -> Mapping[str, Domain]:
+    def _takes_levels(self) -> bool:
+        return False
+
+    def _table(self) -> Table:
         found = self._survey()
         # Deterministic sites are accepted, so that an emulator's `parameters` can be passed back.
-        return dict.fromkeys([*found.sites, *found.derived], REAL)
+        return dict.fromkeys([*found.sites, *found.derived], Row(REAL))
 
-    def _grid(self, runs: Runs, found: Survey) -> Grid | None:
-        return usable_grid(runs, found.kernel)
-
-    def _largest_matrix(self, runs: Runs) -> int:
-        return largest_matrix(runs, self._grid(runs, self._survey(runs)))
+    def _solver(self, runs: Runs) -> Solver:
+        return exact_solver(runs, self._survey(runs).kernel)
 
     def _set_up(self, runs: Runs) -> Setup:
         found, terms = (
@@ -106,47 +134,19 @@ class Custom(Model):
         fixed = {name: self._whole(runs, found, name) for name in self.fixed if name in found.sites}
         guesses, wording = starting_point(found.function, fixed)
         check_kernel_is_valid(found.function(guesses), runs.x)
-        prepared = flat_regression(runs, terms.basis(), self._grid(runs, found))
+        prepared = flat_regression(runs, terms.basis(), exact_solver(runs, found.kernel))
         return Setup(
             Density(custom, prepared, (found.function,)),
-            [
-                Declaration(name, OwnSite.prior_of(wording[name]), guesses[name], axes)
-                for name, axes in found.sites.items()
-            ],
             {"beta": {"term": terms.labels()}, "variance": {}},
             derived=found.derived,
+            declarations={
+                name: Declaration(OwnSite.prior_of(wording[name]), guesses[name], axes)
+                for name, axes in found.sites.items()
+            },
         )
 
     def _whole(self, runs: Runs, found: Survey, name: str) -> np.ndarray:
         return all_fixed(runs, name, self.fixed[name], found.sites[name])
-
-    def _resolve(self, declaration: Declaration, runs: Runs) -> Parameter:
-        name, guess = declaration.name, np.asarray(declaration.guess)
-        if name not in {*self.fixed, *self.priors}:
-            assert isinstance(declaration.default, Prior)
-            return OwnSite((Site(guess, declaration.default, name),), None, name)
-        if name in self.priors:
-            elements = elements_for(runs, name, self.priors[name], declaration.axes)
-            if any(each is None for each in elements.flat):
-                raise InputError(
-                    f"Only some of {name} is given a prior. Give all of it one, or none."
-                )
-        return resolve(
-            replace(declaration, default=0.0), runs, self.fixed.get(name), self.priors.get(name)
-        )
-
-    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Posterior]:
-        unchecked, function = super()._prepare(runs), self._survey(runs).function
-
-        def fit(options: FitOptions) -> Posterior:
-            fitted = unchecked(options)
-            assert isinstance(fitted, ProcessPosterior)
-            # A kernel may be valid where the search starts, and not where it ends.
-            for index in fitted.draws.thinned(CHECKED_DRAWS):
-                check_kernel_is_valid(function(fitted.draws.at(index)), runs.x)
-            return fitted
-
-        return fit
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs, found = given.runs, self._survey(given.runs)

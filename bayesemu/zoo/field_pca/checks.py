@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import stats
 
-from bayesemu.numerics.mixture import variance_factor
+from bayesemu.distributions.student import variance_factor
 from bayesemu.runtime import in_threads
 
 MOST_SINGLY, FOLDS = 200, 10  # Beyond so many runs, they are left out in folds.
-FREEDOMS = (5.0, 7.0, 10.0, 15.0, 30.0, np.inf)
+CANDIDATE_DF = (5.0, 7.0, 10.0, 15.0, 30.0, np.inf)
 LEVEL = 0.95
 LEAST_REMAINDER = 1e-6  # Of a cell's sd. What the patterns leave below this is rounding.
 
@@ -66,17 +66,15 @@ def correction(errors: np.ndarray, sd: np.ndarray, weights: np.ndarray) -> tuple
     sizes, weights = np.abs(errors[used] / sd[used]), np.broadcast_to(weights, sd.shape)[used]
     reach = np.quantile(sizes, LEVEL, weights=weights, method="inverted_cdf")
     fits = []
-    for freedom in FREEDOMS:
-        unit = 1 / np.sqrt(variance_factor(freedom))
-        stretch = max(reach / (unit * stats.t.ppf((1 + LEVEL) / 2, freedom)), 1.0)
-        fits.append(
-            (weights @ stats.t.logpdf(sizes, freedom, scale=unit * stretch), stretch**2, freedom)
-        )
+    for df in CANDIDATE_DF:
+        unit = 1 / np.sqrt(variance_factor(df))
+        stretch = max(reach / (unit * stats.t.ppf((1 + LEVEL) / 2, df)), 1.0)
+        fits.append((weights @ stats.t.logpdf(sizes, df, scale=unit * stretch), stretch**2, df))
     return float(max(fits)[1]), max(fits)[2]
 
 
 def remainder_densities(
-    residuals: np.ndarray, projection: np.ndarray, spread: np.ndarray
+    residuals: np.ndarray, projection: np.ndarray, sd: np.ndarray
 ) -> np.ndarray:
     """The log density of each run's cells given its scores, which are U times its cells.
 
@@ -85,8 +83,8 @@ def remainder_densities(
     """
     count, densities = len(residuals), np.zeros(len(residuals))
     squares = (residuals**2).sum(axis=0)
-    for run, own in enumerate(residuals if spread.size else ()):
-        variance = np.maximum(squares - own**2, 0) / (count - 1) + (LEAST_REMAINDER * spread) ** 2
+    for run, own in enumerate(residuals if sd.size else ()):
+        variance = np.maximum(squares - own**2, 0) / (count - 1) + (LEAST_REMAINDER * sd) ** 2
         of_scores = np.linalg.slogdet(2 * np.pi * (projection * variance) @ projection.T)[1]
         densities[run] = (of_scores - (np.log(2 * np.pi * variance) + own**2 / variance).sum()) / 2
     return densities

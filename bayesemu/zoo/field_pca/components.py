@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
+from bayesemu import rules
 from bayesemu.data import pca
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.outputs import Layout
@@ -23,11 +24,6 @@ from bayesemu.zoo.stack.model import members_of
 from bayesemu.zoo.stationary import StationaryModel
 from bayesemu.zoo.t_process import TProcess
 
-POOLED_CELLS, POOLED_LOG_SD = 96, 1.0
-MOST_SCREENED, ENOUGH_SHARE = 24, 0.99999
-MOST_EXACT, SAMPLED = 700, 400  # Of more runs than the first, these exact fits take a sample.
-TOLERANCE = 0.01  # More components must lower the left-out RMSE by more than this share.
-
 
 def score_runs(runs: Runs, scores: np.ndarray) -> Runs:
     labels = pd.RangeIndex(1, scores.shape[1] + 1, name="component")
@@ -36,7 +32,7 @@ def score_runs(runs: Runs, scores: np.ndarray) -> Runs:
 
 
 def _affordable(runs: Runs) -> Runs:
-    return runs if runs.count <= MOST_EXACT else runs.at_most(SAMPLED, 0)
+    return runs if runs.count <= rules.MOST_EXACT else runs.at_most(rules.SCREENING_RUNS, 0)
 
 
 def _plain_trend(model: Model, runs: Runs) -> str:
@@ -45,12 +41,12 @@ def _plain_trend(model: Model, runs: Runs) -> str:
 
 
 def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndarray | None:
-    """That of one kernel for all cells, unless the model leaves no lengthscale to a default.
+    """Fit that of one kernel for all cells, unless the model leaves no lengthscale to a default.
 
     One component alone says little about many lengthscales, and would overfit them.
     """
     runs = _affordable(runs)
-    cells = typical_cells(runs.y, POOLED_CELLS)
+    cells = typical_cells(runs.y, rules.POOLED_CELLS)
     own = "lengthscale" in {*model.priors, *model.fixed} or getattr(model, "roughness", "b") != "b"
     model = members_of(model)[0]
     own = own or "lengthscale" in {*model.priors, *model.fixed}
@@ -69,13 +65,13 @@ def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndar
             Runs(runs.x, runs.y[:, cells], runs.keys, inputs, layout),
             replace(options, method="map"),
         )
-    return np.array([each.item() for name, each in fitted.elements().items() if "[" in name])
+    return fitted.estimates.parameters()["lengthscale"].values[0, 0]
 
 
-def pooled(model: Model, shared: np.ndarray | None) -> Model:
+def pooled(model: Model, shared: np.ndarray | None, log_sd: float) -> Model:
     if shared is None:
         return model
-    prior = dist.LogNormal(np.log(shared), POOLED_LOG_SD)  # One that is set aside stays endless.
+    prior = dist.LogNormal(np.log(shared), log_sd)  # One that is set aside stays endless.
     return replace(model, priors={**model.priors, "lengthscale": prior})
 
 
@@ -87,14 +83,20 @@ def choose_count(
     shared: np.ndarray | None,
     options: FitOptions,
 ) -> int:
-    """By the left-out error of the whole field, from quick point fits of the leading scores."""
-    most = min(found.count_for(ENOUGH_SHARE), MOST_SCREENED, max(runs.count // 3, 1))
+    """Go by the left-out error of the whole field, from quick point fits of the leading scores."""
+    most = min(
+        found.count_for(rules.ENOUGH_VARIANCE),
+        rules.MOST_SCREENED_COMPONENTS,
+        max(runs.count // 3, 1),
+    )
     model = members_of(model)[0]
     quick = TProcess(kernel=getattr(model, "kernel", "matern52"), trend=_plain_trend(model, runs))
     some = _affordable(score_runs(runs, scores[:, :most]))
     with noting_warnings(silent=True):
-        screened = fit_inside(pooled(quick, shared), some, replace(options, method="map"))
-    squares = ((some.y - screened.left_out_moments()[0]) ** 2).mean(axis=0)
+        screened = fit_inside(
+            pooled(quick, shared, rules.POOLED_LOG_SD), some, replace(options, method="map")
+        )
+    squares = ((some.y - screened.leave_one_out().distribution.moments()[0]) ** 2).mean(axis=0)
     # All the runs will do better than a sample, on the scores that are more than noise.
     squares *= np.where(squares < some.y.var(axis=0) / 2, some.count / runs.count, 1)
-    return checks.best_count(found.scores, squares, TOLERANCE)
+    return checks.best_count(found.scores, squares, rules.COMPONENT_GAIN)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,12 @@ from bayesemu.data.outputs import Layout
 from bayesemu.data.pca import WeightedPCA
 from bayesemu.data.sphere import find_axis, neighbours
 from bayesemu.emulator import fitting
-from bayesemu.emulator.description import together
+from bayesemu.emulator.binding import latent_runs, transform_of
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.errors import InputError, check_choice
-from bayesemu.posterior.logarithm import logged
+from bayesemu.errors import InputError
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.stacked import StackedPosterior
+from bayesemu.posterior.tree import find, find_one
 from bayesemu.zoo.field_pca.posterior import FieldPosterior
 
 
@@ -26,16 +28,6 @@ class FieldEmulator(Emulator):
     Examples:
         >>> field.pca().explained_variance
     """
-
-    @property
-    def _fields(self) -> list[FieldPosterior]:
-        return [cast(FieldPosterior, piece.posterior.plain) for piece in self._posterior.pieces]
-
-    def _field(self, output: str | None) -> FieldPosterior:
-        named = {field.runs.name: field for field in self._fields}
-        if output is not None or len(named) > 1:
-            check_choice("output", output, filter(None, named))
-        return self._fields[0] if output is None else named[output]
 
     def pca(self, output: str | None = None) -> WeightedPCA:
         """The fitted components. Name the output if there are several.
@@ -49,7 +41,7 @@ class FieldEmulator(Emulator):
         Examples:
             >>> field.pca().patterns
         """
-        field = self._field(output)
+        field = find_one(self._posterior, FieldPosterior, output)
         if field.at_sites:
             raise InputError(
                 "Sites have no components of their own. Ask the whole field's emulator."
@@ -68,11 +60,11 @@ class FieldEmulator(Emulator):
         Examples:
             >>> field.scores().loo()
         """
-        field = self._field(output)
+        field = find_one(self._posterior, FieldPosterior, output)
         return fitting.emulator_of(field.model, field.inner, self._options)
 
     def covariance(self, X: Any, *, noise: bool = True) -> np.ndarray:
-        for field in self._fields:
+        for field in find(self._posterior, FieldPosterior).values():
             field.check_covariance()
         return super().covariance(X, noise=noise)
 
@@ -100,7 +92,7 @@ class FieldEmulator(Emulator):
         grid = cells.transpose(..., *axes)
         present, modelled = (
             np.isfinite(runs.y).any(axis=0),
-            (logged(runs) if self.model.transform else runs).y,
+            latent_runs(self.model.transform, runs).y,
         )
         columns, modelled = [], modelled.copy()
         for rows, own, _ in self._posterior.pieces:
@@ -126,14 +118,21 @@ class FieldEmulator(Emulator):
         )
         numbered = shaped.copy(data=np.arange(shaped.size).reshape(shaped.shape))
         y = np.stack(columns, axis=1).reshape(runs.count, -1)
-        y = np.exp(y) if self.model.transform else y
+        y = transform_of(self.model).to_output(y)
         at_sites = replace(runs, y=y, layout=Layout(numbered, runs.layout.time, named=True))
-        trees = {field.runs.name: field.to_tree() for field in self._fields}
-        pieces = at_sites.split(together(self.model, at_sites.layout))
+        trees = {
+            piece.runs.name: _for_sites(piece).to_tree() for _, _, piece in self._posterior.pieces
+        }
+        pieces = at_sites.split(self.model._together(at_sites.layout))
         posterior = fitting.restore(
             self.model, at_sites, self._options, [trees.get(piece.name) for _, piece in pieces]
         )
-        return FieldEmulator(self.model, posterior, self._options, self._choice, self._notes)
+        return fitting.emulator_of(self.model, posterior, self._options, self._choice, self._notes)
+
+
+def _for_sites(posterior: Posterior) -> Posterior:
+    """A stack's folds are of the whole field, so at sites its members' leave-one-out serves."""
+    return replace(posterior, held_out=[]) if isinstance(posterior, StackedPosterior) else posterior
 
 
 def _sites(lat: Any, lon: Any, names: Sequence[str] | None) -> xr.Dataset:

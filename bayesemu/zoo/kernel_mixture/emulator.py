@@ -1,16 +1,17 @@
 """What an emulator from `KernelMixture` offers besides the usual."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.emulator import Emulator, posterior_of
 from bayesemu.errors import InputError, check_choice
 from bayesemu.inference import arviz_bridge
 from bayesemu.posterior import export
-from bayesemu.posterior.joined import Joined, join
+from bayesemu.posterior.joined import Joined
+from bayesemu.posterior.tree import collect, find
 from bayesemu.runtime import float64
 from bayesemu.zoo.kernel_mixture.process import MixturePosterior
 
@@ -23,13 +24,11 @@ class MixtureEmulator(Emulator):
     """
 
     @property
-    def _mixtures(self) -> list[MixturePosterior]:
-        return [cast(MixturePosterior, piece.posterior.plain) for piece in self._posterior.pieces]
-
-    @property
     def waic(self) -> pd.DataFrame:
         """For each number of regions tried: WAIC and its `drop`, with standard errors."""
-        tables = {mixture.runs.name: mixture.waic() for mixture in self._mixtures}
+        tables = {
+            name: each.waic() for name, each in find(self._posterior, MixturePosterior).items()
+        }
         return tables[""] if "" in tables else pd.concat(tables, names=["output"])
 
     @float64()
@@ -46,13 +45,13 @@ class MixtureEmulator(Emulator):
             >>> mixture.region_weights(X_new)
         """
         points, keys = self._points(X)
-        each = []
-        for mixture in self._mixtures:
+
+        def read(mixture: MixturePosterior) -> xr.DataArray:
             labels = {"run": np.asarray(keys), "region": np.arange(1, mixture.regions.count + 1)}
-            each.append(xr.DataArray(mixture.weights(points), labels).to_dataset(name="weight"))
-        return (
-            join(each, self._posterior.pieces)["weight"].fillna(0).transpose("run", ..., "region")
-        )
+            return xr.DataArray(mixture.weights(points), labels, name="weight")
+
+        weights = collect(self._posterior, MixturePosterior, read)
+        return weights.fillna(0).transpose("run", ..., "region")
 
     @float64()
     def stages(self, output: str | None = None) -> dict[str, Any]:
@@ -71,18 +70,18 @@ class MixtureEmulator(Emulator):
         assert final.history is not None
         first = final.history.stationary
         return {
-            "stationary": export.to_arviz(Joined(first.runs, first.pieces), self._options.seed),
+            "stationary": export.to_arviz(Joined.of_one(first), self._options.seed),
             "errors": arviz_bridge.inference_data(final.error_groups(final.history.errors)),
-            "final": export.to_arviz(Joined(final.runs, final.pieces), self._options.seed),
+            "final": export.to_arviz(Joined.of_one(final), self._options.seed),
         }
 
 
 def learned_regions(emulator: MixtureEmulator, output: str | None) -> MixturePosterior:
-    """One output's posterior, if its regions were learned."""
-    named = {each.runs.name: each for each in emulator._mixtures}
+    """Return one output's posterior, if its regions were learned."""
+    named = find(posterior_of(emulator), MixturePosterior)
     if output is not None:
         check_choice("output", output, filter(None, named))
-    mixture = emulator._mixtures[0] if output is None else named[output]
+    mixture = next(iter(named.values())) if output is None else named[output]
     if mixture.history is None:
         raise InputError("The regions were not learned from errors, so there is only one stage.")
     return mixture

@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from scipy import special, stats
 
+from bayesemu.distributions.mixture import waic_terms
 from bayesemu.errors import counted
 from bayesemu.inference import nuts
 from bayesemu.inference.chains import run_chains
@@ -21,7 +22,6 @@ from bayesemu.inference.convergence import Convergence, diagnose
 from bayesemu.inference.optimise import minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import posterior
-from bayesemu.numerics.mixture import waic_terms
 from bayesemu.numerics.records import Array, record
 
 MIXING_SD, LOG_SD_MEAN = 5.0, -1.0  # The paper's priors.

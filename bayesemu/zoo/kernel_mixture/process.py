@@ -1,6 +1,7 @@
 """Runs that carry their regions' weights, and the record of how those were found."""
 
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,18 +12,20 @@ import xarray as xr
 
 from bayesemu.errors import counted
 from bayesemu.inference.convergence import Convergence, worst
-from bayesemu.numerics.records import Array, record
+from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.numerics.trends import Basis
 from bayesemu.posterior import marginals
-from bayesemu.posterior.fitted import ProcessPosterior
+from bayesemu.posterior.labelled import FitEstimates
+from bayesemu.posterior.posterior import Notes
+from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.process.regression import Regression
 from bayesemu.zoo.kernel_mixture.error_mixture import Regions
 
 
-def region_weights(terms: Array, mixing: Array, library: Any = jnp) -> Any:
-    """(points, regions): the mean over draws of the softmax."""
+def region_weights(terms: Array, mixing: Array) -> Any:
+    """Return the mean (points, regions) over draws of the softmax."""
     logits = mixing @ terms.T
-    raised = library.exp(logits - logits.max(axis=1, keepdims=True))
+    raised = namespace(logits).exp(logits - logits.max(axis=1, keepdims=True))
     return (raised / raised.sum(axis=1, keepdims=True)).mean(axis=0).T
 
 
@@ -42,41 +45,50 @@ class BlendedRuns(Regression):
 class History:
     """The stages before the last. Without them, the regions were given."""
 
-    stationary: ProcessPosterior
+    stationary: "MixturePosterior"
     errors: np.ndarray
     tried: dict[str, np.ndarray]
 
 
-class MixturePosterior(ProcessPosterior):
+@dataclass(frozen=True, eq=False)
+class _MixtureEstimates(FitEstimates):
     regions: Regions
-    history: History | None
-    mixing_terms: pd.Index
 
     def convergence(self) -> Convergence | None:
         own = super().convergence()
         if own is None or not own.from_chains or self.regions.count == 1:
             return own
-        return worst([own, self.regions.convergence(self.runs.subject)])
+        return worst([own, self.regions.convergence(self.fit.algebra.runs.subject)])
 
-    def remarks(self) -> list[str]:
-        if self.regions.count == 1:
-            return [f"One region{self.runs.subject}, so this is the stationary emulator."]
-        return [f"{counted(self.regions.count, 'region')}{self.runs.subject}."]
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        table = self.waic().dropna(subset="waic")
-        return {"WAIC of the mixture of errors, by number of regions": table} if len(table) else {}
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MixturePosterior(ProcessPosterior):
+    regions: Regions
+    history: History | None
+    mixing_terms: pd.Index
 
-    def optimism(self) -> str:
-        if self.history is None or self.regions.count == 1:
-            return ""
-        return (
-            "These scores are optimistic, because the regions were learned from the same "
-            "leave-one-out errors. Use `cross_validate`, or a test set."
+    @cached_property
+    def estimates(self) -> FitEstimates:
+        return _MixtureEstimates(self.fit, self.regions)
+
+    def notes(self) -> Notes:
+        heading = "WAIC of the mixture of errors, by number of regions"
+        notes = (
+            super().notes()._replace(tables={heading: lambda: self.waic().dropna(subset="waic")})
         )
+        if self.regions.count == 1:
+            return notes.adding(
+                f"One region{self.runs.subject}, so this is the stationary emulator."
+            )
+        if self.history is not None:
+            notes = notes._replace(
+                optimism="These scores are optimistic, because the regions were learned from the "
+                "same leave-one-out errors. Use `cross_validate`, or a test set."
+            )
+        return notes.adding(f"{counted(self.regions.count, 'region')}{self.runs.subject}.")
 
     def weights(self, points: np.ndarray) -> np.ndarray:
-        return marginals.features(self.density, points)[:, points.shape[1] :]
+        return marginals.features(self.fit.algebra.density, points)[:, points.shape[1] :]
 
     def waic(self) -> pd.DataFrame:
         tried = self.history.tried if self.history else {}
@@ -92,11 +104,9 @@ class MixturePosterior(ProcessPosterior):
 
     def error_groups(self, errors: np.ndarray) -> dict[str, xr.Dataset]:
         """ArviZ's groups for the mixture of errors."""
-        assert isinstance(self.setup.density.runs, BlendedRuns)
+        prepared: Any = self.fit.algebra.setup.density.runs
         regions, samples = self.regions, ("chain", "draw")
-        densities = regions.log_densities(
-            self.setup.density.runs.mixing_basis(self.runs.x, np), errors
-        )
+        densities = regions.log_densities(prepared.mixing_basis(self.runs.x), errors)
         coords = dict(zip(samples, map(np.arange, densities.shape[:2]), strict=True))
         labels = {"region": np.arange(1, regions.count + 1), "term": np.asarray(self.mixing_terms)}
         runs = {"run": np.asarray(self.runs.keys)}
@@ -114,7 +124,8 @@ class MixturePosterior(ProcessPosterior):
         return groups
 
     def to_tree(self) -> dict[str, Any]:
-        history = self.history and vars(self.history) | {
-            "stationary": asdict(self.history.stationary.draws)
-        }
+        history = None
+        if self.history:
+            first = self.history.stationary.to_tree()["draws"]
+            history = vars(self.history) | {"stationary": first}
         return {"draws": super().to_tree(), "regions": asdict(self.regions), "history": history}

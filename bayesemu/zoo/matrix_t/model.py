@@ -18,10 +18,10 @@ from bayesemu.numerics.trends import Term, independent_columns, scaled_basis
 from bayesemu.process import forcing
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.outputs import output_axes, output_names, square_setting
-from bayesemu.process.parameters import Declaration, Priors
+from bayesemu.process.parameters import Declaration, Facts, Priors, Row, Table
 from bayesemu.process.priors import log_normal
 from bayesemu.process.regression import ROUNDING, shaped
-from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL, Domain
+from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import (
     SPARE_RUNS,
@@ -47,6 +47,25 @@ def matrix_t(runs: MatrixRuns, priors: Priors, correlation: Family, in_time: Fam
         time_lengthscale = priors.sample("time_lengthscale")
         over_time = in_time(time_lengthscale) + Nugget(priors.sample("time_nugget"))
     numpyro.sample("y", MatrixVariateT(over_runs, over_time, runs), obs=runs.y)
+
+
+def _time_lengthscale(facts: Facts) -> Declaration | None:
+    median = TIME_SHARE * np.ptp(facts.prepared.times)
+    return Declaration(log_normal(median, TIME_LOG_SD), median) if median else None
+
+
+def _time_nugget(facts: Facts) -> Declaration | None:
+    if len(facts.prepared.times) == 1:
+        return None
+    return facts.model._nugget(facts.runs, floor=TIME_NUGGET_FLOOR / facts.runs.count)
+
+
+PARAMETERS = {
+    **stationary.PARAMETERS,
+    "time_lengthscale": Row(POSITIVE, _time_lengthscale),
+    "time_nugget": Row(NOT_NEGATIVE, _time_nugget),
+    "output_cov": Row(REAL),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -82,14 +101,8 @@ class MatrixT(stationary.ForcedModel):
         if "output_cov" in self.priors:
             raise InputError("MatrixT integrates output_cov out. Fix it, or use Multivator.")
 
-    def _domains(self) -> Mapping[str, Domain]:
-        return {
-            "lengthscale": POSITIVE,
-            "nugget": NOT_NEGATIVE,
-            "time_lengthscale": POSITIVE,
-            "time_nugget": NOT_NEGATIVE,
-            "output_cov": REAL,
-        }
+    def _table(self) -> Table:
+        return PARAMETERS
 
     def _together(self, layout: Layout) -> tuple[str, ...]:
         others = [dim for dim in layout.dims if dim != layout.time]
@@ -149,7 +162,7 @@ class MatrixT(stationary.ForcedModel):
         of_time = tuple(dict.fromkeys(term[terms.width :] for term in terms.powers))
         low, high = (each[terms.width :] for each in terms.bounds())
         basis, time_basis = of_inputs.basis(), scaled_basis(of_time, low, high)
-        over_runs, over_time = basis(runs.x, np), time_basis(terms.over_time, np)
+        over_runs, over_time = basis(runs.x), time_basis(terms.over_time)
         if len(independent_columns(over_time.T @ over_time)) < len(of_time):
             raise InputError(
                 f"The trend has more powers of time, or forcings, than the {times.size} times can "
@@ -167,16 +180,16 @@ class MatrixT(stationary.ForcedModel):
             mixing = np.linalg.cholesky(
                 square_setting(runs, "output_cov", self.fixed["output_cov"])
             )
-            white, kept, freedom = np.linalg.solve(mixing, residual), list(range(len(y))), np.inf
+            white, kept, df = np.linalg.solve(mixing, residual), list(range(len(y))), np.inf
         else:
             residual[residual.std(axis=1) <= ROUNDING * np.abs(y).max(axis=(1, 2))] = 0
             white, mixing, kept = _independent(residual, runs, spare)
-            freedom = spare - len(white) + 1.0
+            df = spare - len(white) + 1.0
 
         prepared = MatrixRuns(
             y=shaped(runs),
             jitter=np.zeros(()),
-            freedom=freedom,
+            df=df,
             basis=basis,
             time_basis=time_basis,
             x=runs.x,
@@ -196,17 +209,7 @@ class MatrixT(stationary.ForcedModel):
         labels = terms.having([a + b for b in of_time for a in basis.terms]).labels()
         integrated = {"beta": {"term": labels, **axes}, "output_cov": output_axes(runs, twice=True)}
         density = Density(matrix_t, prepared, (self._family(runs), self._time_family(times)))
-        return Setup(density, self._declarations(runs, times), integrated, ("output_cov",))
-
-    def _declarations(self, runs: Runs, times: np.ndarray) -> list[Declaration]:
-        declarations = [*self._lengthscales(runs), self._nugget(runs)]
-        if times.size > 1:
-            median = TIME_SHARE * np.ptp(times)
-            declarations += [
-                Declaration("time_lengthscale", log_normal(median, TIME_LOG_SD), median),
-                self._nugget(runs, "time_nugget", floor=TIME_NUGGET_FLOOR / runs.count),
-            ]
-        return declarations
+        return Setup(density, integrated, shown=("output_cov",))
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs = given.runs

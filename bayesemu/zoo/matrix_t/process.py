@@ -14,13 +14,13 @@ import numpy as np
 from scipy import stats
 from scipy.special import multigammaln
 
+from bayesemu.distributions.student import variance_factor
 from bayesemu.kernels.kernel import Kernel, between, variances, with_noise
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.gaussian import Dense
-from bayesemu.numerics.mixture import variance_factor
 from bayesemu.numerics.records import Array, record
 from bayesemu.numerics.trends import Basis
-from bayesemu.process.process import Joint, Marginals, Prepared, Process, Summary
+from bayesemu.process.process import Factored, Marginals, Prepared, Process, Summary
 
 
 class Factor(NamedTuple):
@@ -73,8 +73,8 @@ class MatrixRuns(Prepared):
         return self.standard[0].size - self.offset[0].size
 
     @property
-    def left_out_freedom(self) -> float:
-        return self.freedom - len(self.times)
+    def left_out_df(self) -> float:
+        return self.df - len(self.times)
 
     def observing(self, y: Array) -> Self:
         by_output = y.reshape(len(y), -1, len(self.times)).swapaxes(0, 1)
@@ -139,7 +139,7 @@ class MatrixVariateT(Process):
     def _of_squares(self, squares: Array, spare: int) -> Array:
         """The log density of `spare` white rows with these sums of squares and products."""
         outputs = len(squares)
-        if np.isinf(self.runs.freedom):
+        if np.isinf(self.runs.df):
             return -(jnp.trace(squares) + spare * outputs * gaussian.LOG_TWO_PI) / 2
         constant = multigammaln(spare / 2, outputs) - spare * outputs / 2 * np.log(np.pi)
         return constant - spare / 2 * gaussian.whiten(squares)[1]
@@ -160,9 +160,9 @@ class MatrixVariateT(Process):
     def log_density(self, runs: MatrixRuns) -> Array:
         return self._total(self._solve(runs.standard))
 
-    def _scales(self, squares: Array, freedom: float) -> Array:
+    def _scales(self, squares: Array, df: float) -> Array:
         """The t distribution's scale matrix between the outputs."""
-        inner = jnp.eye(squares.shape[-1]) + 0 * squares if np.isinf(freedom) else squares / freedom
+        inner = jnp.eye(squares.shape[-1]) + 0 * squares if np.isinf(df) else squares / df
         return self.runs.mixing @ inner @ self.runs.mixing.T
 
     def _coefficients(self, solved: Solved) -> Array:
@@ -183,7 +183,7 @@ class MatrixVariateT(Process):
             regressors @ solved.runs.trend_root - explained @ solved.runs.directions,
         )
 
-    def _spread(self, solved: Solved, left: Array, added: Array, scales: Array) -> Array:
+    def _squared_scales(self, solved: Solved, left: Array, added: Array, scales: Array) -> Array:
         """Squared scales (points, cells), from each point's share of both Kronecker products."""
         of_trend = ((self.runs.over_time @ solved.times.trend_root) ** 2).sum(axis=1)
         by_time = left[:, None] * jnp.diagonal(solved.times.matrix) + added[:, None] * of_trend
@@ -194,21 +194,21 @@ class MatrixVariateT(Process):
         mean, explained, added = self._at(solved, points)
         smooth, nugget = variances(self.kernel, points)
         left = jnp.maximum(smooth - (explained**2).sum(axis=1), 0) + noise * nugget
-        scales = self._scales(solved.squares, self.runs.freedom)
-        return Marginals(mean, self._spread(solved, left, (added**2).sum(axis=1), scales))
+        scales = self._scales(solved.squares, self.runs.df)
+        return Marginals(mean, self._squared_scales(solved, left, (added**2).sum(axis=1), scales))
 
     def joint(self, solved: Solved, points: Array, noise: Array) -> tuple[Array, ...]:
         mean, explained, added = self._at(solved, points)
         smooth = gaussian.tidy(between(self.kernel, points, points) - explained @ explained.T)
         nugget = jnp.diag(noise * variances(self.kernel, points)[1])
-        return mean, smooth + nugget, added, self._scales(solved.squares, self.runs.freedom)
+        return mean, smooth + nugget, added, self._scales(solved.squares, self.runs.df)
 
     def between_cells(self, solved: Solved, points: Array, noise: Array) -> tuple[Array, Array]:
-        """Without a time axis."""
+        """It is asked only of outputs without a time axis."""
         mean, squared = self.marginals(solved, points, noise)
-        scales = self._scales(solved.squares, self.runs.freedom)
+        scales = self._scales(solved.squares, self.runs.df)
         share = squared.sum(axis=1) / (jnp.trace(scales) + 1e-300)
-        return mean, variance_factor(self.runs.freedom) * share[:, None, None] * scales
+        return mean, variance_factor(self.runs.df) * share[:, None, None] * scales
 
     def leave_one_out(self, solved: Solved) -> tuple[Marginals, Array]:
         # In whitened time, run i's precision given the others is κI - pUUᵀ, where κ = A⁻¹ᵢᵢ, p is
@@ -237,8 +237,8 @@ class MatrixVariateT(Process):
         density = (
             self._of_squares(solved.squares, self.runs.spare) - without - outputs * determinant / 2
         )
-        scales = self._scales(others, self.runs.left_out_freedom)
-        squared = jnp.maximum(self._spread(solved, 1 / whole, added, scales), 0)
+        scales = self._scales(others, self.runs.left_out_df)
+        squared = jnp.maximum(self._squared_scales(solved, 1 / whole, added, scales), 0)
         return Marginals(mean, squared), self.runs.varies * (density - steps * self.runs.log_scale)
 
     def precision_between_runs(self, solved: Solved, rows: np.ndarray) -> np.ndarray:
@@ -264,7 +264,7 @@ class MatrixVariateT(Process):
     def _output_roots(self, squares: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Roots of draws of Σ, one for each S. It is inverse Wishart, unless it was fixed."""
         count, size = squares.shape[:2]
-        if np.isinf(self.runs.freedom):
+        if np.isinf(self.runs.df):
             return np.broadcast_to(self.runs.mixing, (count, *self.runs.mixing.shape))
         standard = stats.invwishart(self.runs.spare, np.eye(size)).rvs(count, generator)
         inner = np.linalg.cholesky(np.reshape(standard, squares.shape))
@@ -272,9 +272,7 @@ class MatrixVariateT(Process):
 
     def recover(self, integrated: Any, generator: np.random.Generator | None) -> dict[str, Any]:
         mean, of_inputs, of_time, squares = integrated
-        covariance = variance_factor(self.runs.freedom) * np.asarray(
-            self._scales(squares, self.runs.freedom)
-        )
+        covariance = variance_factor(self.runs.df) * np.asarray(self._scales(squares, self.runs.df))
         if generator is not None:
             roots = self._output_roots(squares, generator)
             covariance = roots @ roots.swapaxes(1, 2)
@@ -284,13 +282,13 @@ class MatrixVariateT(Process):
         beta = self.runs.basis.to_data_units() @ mean @ self.runs.time_basis.to_data_units().T
         return {"beta": beta.transpose(0, 3, 2, 1), "output_cov": covariance}
 
-    def covariance(self, solved: Solved, joint: tuple[np.ndarray, ...]) -> Joint:
+    def covariance(self, solved: Solved, joint: tuple[np.ndarray, ...]) -> Factored:
         _, between_points, added, scales = joint
         of_trend = np.asarray(self.runs.over_time) @ np.asarray(solved.times.trend_root)
-        outputs = variance_factor(self.runs.freedom) * scales
+        outputs = variance_factor(self.runs.df) * scales
         over_time = np.asarray(solved.times.matrix), of_trend @ of_trend.T
         between_cells = [np.kron(outputs, each) for each in over_time]
-        return Joint([between_points, added @ added.T], between_cells)
+        return Factored([between_points, added @ added.T], between_cells)
 
     def correlate_cells(
         self, solved: Solved, white: np.ndarray, generator: np.random.Generator
@@ -301,14 +299,14 @@ class MatrixVariateT(Process):
             )
 
         outputs, times = np.asarray(self.runs.mixing), np.asarray(solved.times.matrix)
-        if np.isfinite(self.runs.freedom):
+        if np.isfinite(self.runs.df):
             outputs = outputs @ gaussian.square_root(np.asarray(solved.squares))
         own = white.reshape(*white.shape[:2], len(outputs), -1)[:, :, : outputs.shape[1]]
         return (unit_rows(outputs) @ own @ unit_rows(gaussian.square_root(times)).T).reshape(
             white.shape
         )
 
-    def predictive_draws(
+    def predictive_errors(
         self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator
     ) -> np.ndarray:
         mean, between_points, added, _ = joint
@@ -320,4 +318,4 @@ class MatrixVariateT(Process):
         normal = generator.standard_normal((count, outputs, *self.runs.offset.shape[1:]))
         paths += (added @ normal @ of_trend.T).swapaxes(1, 2)
         roots = self._output_roots(np.tile(np.asarray(solved.squares), (count, 1, 1)), generator)
-        return np.asarray(mean + (roots[:, None] @ paths).reshape(count, points, -1))
+        return np.asarray((roots[:, None] @ paths).reshape(count, points, -1))

@@ -1,5 +1,6 @@
 """What an emulator from `Multivator` offers besides the usual."""
 
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -10,7 +11,9 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.numerics import cross_covariance
-from bayesemu.posterior.fitted import ProcessPosterior
+from bayesemu.posterior.posterior import Notes
+from bayesemu.posterior.process import ProcessPosterior
+from bayesemu.posterior.tree import collect
 from bayesemu.process.outputs import output_names
 from bayesemu.zoo.multivator.process import MultivatorRuns
 
@@ -19,23 +22,24 @@ def output_pairs(runs: Runs) -> pd.Index:
     return pd.Index([f"{one} & {other}" for one, other in combinations(output_names(runs), 2)])
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class MultivatorPosterior(ProcessPosterior):
     def correlation_bound(self) -> xr.DataArray:
-        prepared, pairs = self.setup.density.runs, output_pairs(self.runs)
+        prepared, pairs = self.fit.algebra.setup.density.runs, output_pairs(self.runs)
         assert isinstance(prepared, MultivatorRuns)
         roughness = prepared.fixed_roughness or cross_covariance.of_lengthscales(
-            self.reported.values["lengthscale"], np
+            self.fit.reported.values["lengthscale"]
         )
-        rows, columns = np.triu_indices(self.width, 1)
+        rows, columns = np.triu_indices(self.runs.width, 1)
         bound = np.broadcast_to(
-            roughness.bound[..., rows, columns], (*self.reported.shape, len(pairs))
+            roughness.bound[..., rows, columns], (*self.fit.reported.shape, len(pairs))
         )
         return xr.DataArray(bound.copy(), {"pair": pairs}, (*SAMPLES, "pair"), "correlation_bound")
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        bound = self.correlation_bound().median(SAMPLES).to_dataframe()
+    def notes(self) -> Notes:
         heading = "The most that outputs of this roughness can correlate"
-        return {heading: bound} if len(bound) else {}
+        tables = {heading: lambda: self.correlation_bound().median(SAMPLES).to_dataframe()}
+        return super().notes()._replace(tables=tables)
 
 
 class MultivatorEmulator(Emulator):
@@ -51,6 +55,4 @@ class MultivatorEmulator(Emulator):
 
         At equal inputs they correlate by this bound times the parameter `correlation`.
         """
-        plain = self._posterior.pieces[0].posterior.plain
-        assert isinstance(plain, MultivatorPosterior)
-        return plain.correlation_bound()
+        return collect(self._posterior, MultivatorPosterior, MultivatorPosterior.correlation_bound)

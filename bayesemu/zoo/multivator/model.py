@@ -1,6 +1,6 @@
 """Correlated outputs, each with its own roughness, trend and design (Hankin 2012)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -13,7 +13,9 @@ import pandas as pd
 from bayesemu.data.labels import as_numbers
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
+from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.process_model import ProcessBinding
 from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.inference.options import METHODS, FitOptions
 from bayesemu.kernels.family import Family
@@ -21,17 +23,21 @@ from bayesemu.kernels.kernel import Kernel, between
 from bayesemu.numerics import cross_covariance
 from bayesemu.numerics.cross_covariance import Roughness
 from bayesemu.numerics.trends import COLLINEAR
-from bayesemu.posterior.fitted import ProcessPosterior
-from bayesemu.posterior.fitting import fit_density
-from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.algebra import Algebra
+from bayesemu.posterior.fit import Fit
+from bayesemu.posterior.fitting import fit_process
+from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.outputs import output_axes, output_names, square_setting
 from bayesemu.process.parameters import (
     Correlations,
     Declaration,
+    Facts,
     Parameter,
     Priors,
+    Row,
     Site,
+    Table,
     all_fixed,
     resolve,
 )
@@ -41,7 +47,12 @@ from bayesemu.process.simulation import Given
 from bayesemu.process.trend import parse_terms, trend_of
 from bayesemu.zoo import stationary
 from bayesemu.zoo.multivator.emulator import MultivatorEmulator, MultivatorPosterior, output_pairs
-from bayesemu.zoo.multivator.process import CorrelatedOutputs, MultivatorRuns, output_covariance
+from bayesemu.zoo.multivator.process import (
+    CorrelatedOutputs,
+    MultivatorRuns,
+    OutputParameters,
+    output_covariance,
+)
 from bayesemu.zoo.multivator.runs import each_alone, multivator_runs
 from bayesemu.zoo.multivator.stages import first_stages
 from bayesemu.zoo.t_process import TProcess
@@ -54,8 +65,79 @@ def multivator(runs: MultivatorRuns, priors: Priors, correlation: Family) -> Non
     lengthscale = priors.sample("lengthscale")
     nugget = priors.sample("nugget")
     output_cov = output_covariance(priors.sample("variance"), priors.sample("correlation"))
-    outputs = CorrelatedOutputs(correlation, lengthscale, output_cov, nugget, runs)
-    numpyro.sample("y", outputs, obs=runs.y)
+    values = OutputParameters(correlation, lengthscale, output_cov, nugget)
+    numpyro.sample("y", CorrelatedOutputs(values, runs), obs=runs.y)
+
+
+def by_output(single: Declaration, runs: Runs, shared: bool = False) -> Declaration:
+    """Give each output a copy of one kernel's lengthscales, unless they are `shared`."""
+    assert single.ties is not None
+    step = 0 if shared else single.ties.max() + 1
+    ties = single.ties + step * np.arange(runs.width)[:, None]
+    return replace(single, axes={**output_axes(runs), **single.axes}, ties=ties)
+
+
+def nugget_by_output(facts: Facts) -> Declaration:
+    nugget = facts.model._nugget(facts.runs, floor=stationary.NUGGET_FLOOR * facts.runs.width)
+    return replace(nugget, axes=output_axes(facts.runs))
+
+
+def _lengthscale(facts: Facts) -> Declaration | None:
+    if facts.prepared.fixed_roughness:
+        return None
+    model = replace(facts.model, groups="all") if facts.model.roughness == "a" else facts.model
+    return by_output(model._lengthscale(facts.runs), facts.runs, shared=model.roughness == "c")
+
+
+def _variance(facts: Facts) -> Declaration:
+    median = VARIANCE_MEDIAN * facts.prepared.scale**2
+    return Declaration(log_normal(median, VARIANCE_LOG_SD), median, output_axes(facts.runs))
+
+
+def _correlation(facts: Facts) -> Declaration | None:
+    pairs = output_pairs(facts.runs)
+    return Declaration(0.0, 0.0, {"pair": pairs}) if len(pairs) else None
+
+
+PARAMETERS = {
+    "lengthscale": Row(POSITIVE, _lengthscale),
+    "nugget": Row(NOT_NEGATIVE, nugget_by_output),
+    "output_cov": Row(REAL),
+    "variance": Row(POSITIVE, _variance),
+    "correlation": Row(Domain(-1.0, 1.0, False, "between -1 and 1"), _correlation),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class MultivatorBinding(ProcessBinding):
+    def resolve(self, name: str, declaration: Declaration) -> Parameter:
+        variance, correlation = self.model._covariance(self.runs, self.model.fixed)
+        if name == "variance":
+            return resolve(name, declaration, self.runs, variance, self.model.priors.get(name))
+        if name != "correlation":
+            return super().resolve(name, declaration)
+        if correlation is not None:
+            return Correlations((Site(correlation, None, "correlation_matrix"),), None, name)
+        size = self.runs.width
+        prior = Prior(
+            {"concentration": np.array(float(self.model.concentration))}, "LKJ", size=size
+        )
+        return Correlations((Site(np.eye(size), prior, "correlation_matrix"),), None, name)
+
+    def posterior(self, fit: Fit) -> MultivatorPosterior:
+        return MultivatorPosterior(self.runs, fit)
+
+    def fit(self, options: FitOptions) -> ProcessPosterior:
+        if options.method != "staged":
+            return super().fit(options)
+        options = replace(options, method="mle")
+        density = self.setup.density
+        shared = self.model.roughness == "c"
+        alone = each_alone(self.runs)
+        held = first_stages(self.model._scalar(), alone, shared, density.parameters, options)
+        last_stage = replace(self.setup, density=replace(density, parameters=held))
+        fit = fit_process(Algebra(self.runs, last_stage), options)
+        return self.posterior(replace(fit, algebra=replace(fit.algebra, setup=self.setup)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -91,7 +173,7 @@ class Multivator(stationary.StationaryModel):
     _name: ClassVar[str] = "multivator"
     _methods: ClassVar[tuple[str, ...]] = (*METHODS, "staged")
     _emulator: ClassVar[type[Emulator]] = MultivatorEmulator
-    _posterior: ClassVar[type[ProcessPosterior]] = MultivatorPosterior
+    _binding: ClassVar[type[Binding]] = MultivatorBinding
     _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-2, 4.0)
 
     def __post_init__(self) -> None:
@@ -116,14 +198,8 @@ class Multivator(stationary.StationaryModel):
                 "prior."
             )
 
-    def _domains(self) -> Mapping[str, Domain]:
-        return {
-            "lengthscale": POSITIVE,
-            "nugget": NOT_NEGATIVE,
-            "output_cov": REAL,
-            "variance": POSITIVE,
-            "correlation": Domain(-1.0, 1.0, False, "between -1 and 1"),
-        }
+    def _table(self) -> Table:
+        return PARAMETERS
 
     def _together(self, layout: Layout) -> tuple[str, ...]:
         if len(layout.dims) != 1 or layout.time is not None:
@@ -163,35 +239,13 @@ class Multivator(stationary.StationaryModel):
         return cross_covariance.of_matrices(np.array(matrices))
 
     def _set_up(self, runs: Runs) -> Setup:
-        names, axes = output_names(runs), output_axes(runs)
         prepared, terms = multivator_runs(runs, self.trend, self._is_separable(runs))
-        prepared, scale = (
-            replace(prepared, fixed_roughness=self._fixed_roughness(runs)),
-            prepared.scale,
-        )
+        prepared = replace(prepared, fixed_roughness=self._fixed_roughness(runs))
         if not {"output_cov", "correlation"} & set(self.fixed):
-            _check_copies(np.where(prepared.counted(), runs.y, np.nan), names)
-        integrated = {
-            "beta": {"term": terms},
-            "output_cov": output_axes(runs, twice=True),
-        }
-        median = VARIANCE_MEDIAN * scale**2
-        declarations = [
-            *([] if prepared.fixed_roughness else [self._by_output(runs)]),
-            replace(self._nugget(runs, floor=stationary.NUGGET_FLOOR * len(names)), axes=axes),
-            Declaration("variance", log_normal(median, VARIANCE_LOG_SD), median, axes),
-        ]
-        if len(names) > 1:
-            declarations.append(Declaration("correlation", 0.0, 0.0, {"pair": output_pairs(runs)}))
+            _check_copies(np.where(prepared.counted(), runs.y, np.nan), output_names(runs))
+        integrated = {"beta": {"term": terms}, "output_cov": output_axes(runs, twice=True)}
         density = Density(multivator, prepared, (self._family(runs),))
-        return Setup(density, declarations, integrated, ("output_cov",))
-
-    def _by_output(self, runs: Runs) -> Declaration:
-        single = (replace(self, groups="all") if self.roughness == "a" else self)._lengthscale(runs)
-        assert single.ties is not None
-        apart = np.arange(runs.y.shape[1])[:, None] * (self.roughness != "c")
-        ties = single.ties + apart * (single.ties.max() + 1)
-        return replace(single, axes=output_axes(runs) | dict(single.axes), ties=ties)
+        return Setup(density, integrated, shown=("output_cov",))
 
     def _covariance(self, runs: Runs, settings: Mapping[str, Any]) -> tuple[Any, np.ndarray | None]:
         """The setting of `variance`, and the matrix of correlations if they are given."""
@@ -210,19 +264,6 @@ class Multivator(stationary.StationaryModel):
         matrix = square_matrix("The correlation", upper + upper.T + np.eye(len(names)), names)
         return settings.get("variance"), matrix
 
-    def _resolve(self, declaration: Declaration, runs: Runs) -> Parameter:
-        variance, correlation = self._covariance(runs, self.fixed)
-        if declaration.name == "variance":
-            return resolve(declaration, runs, variance, self.priors.get("variance"))
-        if declaration.name != "correlation":
-            return super()._resolve(declaration, runs)
-        size = runs.y.shape[1]
-        prior = Prior({"concentration": np.array(float(self.concentration))}, "LKJ", size=size)
-        site = Site(np.eye(size), prior, "correlation_matrix")
-        if correlation is not None:
-            site = Site(correlation, None, "correlation_matrix")
-        return Correlations((site,), None, "correlation")
-
     def _scalar(self) -> TProcess:
         """The model of one output alone."""
         if not isinstance(self.roughness, str):
@@ -238,26 +279,6 @@ class Multivator(stationary.StationaryModel):
                 name: self.fixed[name] for name in ("lengthscale", "nugget") if name in self.fixed
             },
         )
-
-    def _prepare(self, runs: Runs) -> Callable[[FitOptions], Posterior]:
-        joint = super()._prepare(runs)
-
-        def fit(options: FitOptions) -> Posterior:
-            if options.method != "staged":
-                return joint(options)
-            setup = self._bind(runs)
-            options = replace(options, method="mle")
-            held = first_stages(
-                self._scalar(),
-                each_alone(runs),
-                self.roughness == "c",
-                setup.density.parameters,
-                options,
-            )
-            draws = fit_density(replace(setup.density, parameters=held), runs, options)
-            return MultivatorPosterior(runs, setup, draws, options.seed)
-
-        return fit
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs, names, axes = given.runs, output_names(given.runs), output_axes(given.runs)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional, Dense
 from bayesemu.numerics.kronecker import Kronecker
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
-from bayesemu.process.process import Joint, Marginals, Prepared, Process, Summary
+from bayesemu.process.process import Factored, Marginals, Prepared, Process, Summary
 
 
 def correlation_matrix(pairs: Array, size: int) -> Array:
@@ -68,30 +68,37 @@ class MultivatorRuns(Prepared):
         return self.regressors, self.standard, jnp.zeros((self.regressors.shape[1],) * 2), True
 
 
+class OutputParameters(NamedTuple):
+    correlation: Family
+    lengthscale: Array | None
+    output_cov: Array
+    nugget: Array
+
+
 class CorrelatedOutputs(Process):
     """Normal, with each output's trend integrated out. Blanks in y are left out, and stay blank."""
 
     runs: MultivatorRuns
 
-    def __init__(
-        self,
-        correlation: Family,
-        lengthscale: Array | None,
-        output_cov: Array,
-        nugget: Array,
-        runs: MultivatorRuns,
-    ) -> None:
-        super().__init__(runs, correlation, lengthscale, output_cov, nugget)
+    def __init__(self, values: Any, runs: MultivatorRuns) -> None:
+        """`values` has the fields of `OutputParameters`."""
+        super().__init__(runs, values)
+
+    @property
+    def values(self) -> Any:
+        return self.given[0]
 
     def _roughness(self) -> Roughness:
-        return self.runs.fixed_roughness or cross_covariance.of_lengthscales(self.given[1])
+        return self.runs.fixed_roughness or cross_covariance.of_lengthscales(
+            self.values.lengthscale
+        )
 
     def _output_cov(self) -> Array:
         """Of the scaled outputs."""
-        return self.given[2] / (self.runs.scale[:, None] * self.runs.scale)
+        return self.values.output_cov / (self.runs.scale[:, None] * self.runs.scale)
 
     def _between(self, left: Array, right: Array) -> Array:
-        kernel = partial(between, self.given[0](np.ones(())))
+        kernel = partial(between, self.values.correlation(np.ones(())))
         return cross_covariance.between(kernel, self._roughness(), self._output_cov(), left, right)
 
     def _at_one_point(self) -> Array:
@@ -99,11 +106,11 @@ class CorrelatedOutputs(Process):
 
     def _shared(self, points: Array) -> Array:
         """Correlations with the runs, if the outputs share them."""
-        return between(self.given[0](self.given[1][0]), points, self.runs.x[0])
+        return between(self.values.correlation(self.values.lengthscale[0]), points, self.runs.x[0])
 
     def _variances(self) -> tuple[Array, Array]:
         smooth = jnp.diagonal(self._output_cov())
-        return smooth, smooth * self.given[3]
+        return smooth, smooth * self.values.nugget
 
     def _noise_cov(self) -> Array:
         """Between the outputs of one run."""
@@ -202,7 +209,7 @@ class CorrelatedOutputs(Process):
 
     def summarise(self, solved: Conditional, cells: Array) -> Summary:
         total = self._total(solved.log_determinant, solved.quadratic)
-        integrated = solved.coefficients[:, 0], solved.trend_whitener.T, self.given[2]
+        integrated = solved.coefficients[:, 0], solved.trend_whitener.T, self.values.output_cov
         return Summary(total, solved.pivot, integrated)
 
     def recover(self, integrated: Any, generator: np.random.Generator | None) -> dict[str, Any]:
@@ -238,15 +245,15 @@ class CorrelatedOutputs(Process):
         roots = np.linalg.cholesky(np.asarray(_left_out_covariances(self.runs, solved)[0]))
         return np.asarray((roots @ white[..., None])[..., 0] / np.linalg.norm(roots, axis=2))
 
-    def covariance(self, solved: Conditional, joint: tuple[np.ndarray, ...]) -> Joint:
-        return Joint([], [], gaussian.square_root(joint[1]))
+    def covariance(self, solved: Conditional, joint: tuple[np.ndarray, ...]) -> Factored:
+        return Factored([], [], gaussian.square_root(joint[1]))
 
-    def predictive_draws(
+    def predictive_errors(
         self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator
     ) -> np.ndarray:
         mean, covariance = joint
         normal = generator.standard_normal((count, mean.size, 1))
-        return np.asarray(mean + gaussian.correlate(covariance, normal).reshape(count, *mean.shape))
+        return np.asarray(gaussian.correlate(covariance, normal).reshape(count, *mean.shape))
 
 
 @jax.jit

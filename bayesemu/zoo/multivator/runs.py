@@ -28,13 +28,11 @@ def multivator_runs(runs: Runs, trend: Trend, separable: bool) -> tuple[Multivat
         own = usable_terms(each, parse_terms(trend_of(trend, name, names), each))
         bases.append(own.basis())
         terms += [f"{name}: {term}" for term in own.labels()]
-        offset, spread = least_squares(bases[-1](each.x, np), each.y)
+        offset, spread = least_squares(bases[-1](each.x), each.y)
         offsets.append(offset[:, 0])
         spreads.append(spread[0])
     varies, scale = np.array(spreads) > 0, np.where(spreads, spreads, 1.0)
-    trends = np.column_stack(
-        [basis(runs.x, np) @ at for basis, at in zip(bases, offsets, strict=True)]
-    )
+    trends = np.column_stack([basis(runs.x) @ at for basis, at in zip(bases, offsets, strict=True)])
     residual = np.where(varies, (runs.y - trends) / scale, np.nan)
 
     if exact := not varies.any():  # Any filler keeps the algebra finite, and is then ignored.
@@ -44,7 +42,7 @@ def multivator_runs(runs: Runs, trend: Trend, separable: bool) -> tuple[Multivat
     filled = np.arange(counts.max()) < counts[:, None]
     x, place = np.zeros((*filled.shape, centre.size)), np.full(seen.shape, -1)
     x[filled], place.T[seen.T] = runs.x[np.nonzero(seen.T)[1]] - centre, np.arange(seen.sum())
-    blocks = [bases[at](alone[at].x, np) for at in np.flatnonzero(varies)]
+    blocks = [bases[at](alone[at].x) for at in np.flatnonzero(varies)]
     constant = sum(
         bases[at].log_volume()
         - (counts[at] - len(offsets[at])) * (LOG_TWO_PI / 2 + np.log(scale[at]))
@@ -54,7 +52,7 @@ def multivator_runs(runs: Runs, trend: Trend, separable: bool) -> tuple[Multivat
         y=runs.y,
         trends=trends,
         jitter=np.zeros(()),
-        freedom=np.inf,
+        df=np.inf,
         bases=tuple(bases),
         offsets=tuple(offsets),
         centre=centre,

@@ -18,15 +18,15 @@ def first_stages(
     parameters: tuple[Parameter, ...],
     options: FitOptions,
 ) -> tuple[Parameter, ...]:
-    """The parameters with all but the correlations fixed, as the last stage needs them."""
-    fits = [prepare(scalar, each)(options) for each in alone]
+    """Fix all the parameters but the correlations, as the last stage needs them."""
+    fits = [prepare(scalar, each).fit(options) for each in alone]
     if shared:  # One set of lengthscales cannot come from separate fits: pool them.
-        logs = [np.log(fit.parameters()["lengthscale"].values[0, 0]) for fit in fits]
+        logs = [np.log(fit.estimates.parameters()["lengthscale"].values[0, 0]) for fit in fits]
         scalar = replace(
             scalar, fixed={**scalar.fixed, "lengthscale": np.exp(np.mean(logs, axis=0))}
         )
-        fits = [prepare(scalar, each)(options) for each in alone]
-    found = [fit.inference_groups()["posterior"].isel(chain=0, draw=0) for fit in fits]
+        fits = [prepare(scalar, each).fit(options) for each in alone]
+    found = [fit.estimates.groups()["posterior"].isel(chain=0, draw=0) for fit in fits]
 
     def held(parameter: Parameter) -> Parameter:
         if parameter.name == "correlation":
@@ -34,7 +34,7 @@ def first_stages(
         estimate = np.array([each[parameter.name].values for each in found])
         # An output that its trend fits exactly has no variance to estimate.
         free = parameter.free() & (estimate > 0)
-        value = np.where(free, estimate, parameter.assemble({}, (), np))
+        value = np.where(free, estimate, parameter.assemble({}, ()))
         return Parameter((Site(value, None, parameter.name),), None, parameter.name)
 
     return tuple(map(held, parameters))

@@ -1,77 +1,82 @@
 """The variance of replicates over the inputs, from an emulator of its logarithm."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
+from bayesemu import rules
 from bayesemu.data.runs import Runs
-from bayesemu.emulator import fitting
+from bayesemu.emulator import fitting, format_2
 from bayesemu.errors import noting_warnings
 from bayesemu.inference.options import FitOptions
-from bayesemu.numerics.records import Array
-from bayesemu.posterior.posterior import Posterior, Traced
+from bayesemu.posterior.posterior import Posterior, moments
+from bayesemu.zoo.replicated.points import Points
 from bayesemu.zoo.series_gp import SeriesGP
 from bayesemu.zoo.t_process import TProcess
 
-LEAST_POINTS, MOST_POINTS = 8, 500
-# A few replicates may agree by chance, so each variance gains this share of the last pass's fit.
-CUSHION, PASSES = 0.1, 3
-
-
-def _traced(of_logarithms: Traced | None, level: Array, points: Array) -> Array:
-    return level * (
-        jnp.exp(of_logarithms(points)[0]) if of_logarithms else jnp.ones((len(points), 1))
-    )
+OPTIONS = FitOptions(method="map", starts=1, progress=False)
 
 
 class Noise(NamedTuple):
-    level: np.ndarray  # (cells,)
-    of_logarithms: Posterior | None  # Of the variance over the level, if there are enough points.
+    estimates: np.ndarray  # Of the variance (points, cells), each from its own replicates.
+    rows: np.ndarray  # The points that the emulator is fitted to.
+    of_logarithms: Posterior | None  # Of the variance over the size, if there are enough points.
+    size: np.ndarray  # (cells,)
     left_out: np.ndarray  # The variance (points, cells), each without its own replicates.
 
-    def at(self, points: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
-        level = self.level if cells is None else self.level[cells]
+    def at(self, points: np.ndarray) -> np.ndarray:
         if self.of_logarithms is None:
-            return np.tile(level, (len(points), 1))
-        return np.asarray(level * np.exp(self.of_logarithms.moments(points, False, cells)[0]))
+            return np.tile(self.size, (len(points), 1))
+        return self.size * np.exp(moments(self.of_logarithms, points, False)[0])
 
-    def as_jax(self, cells: np.ndarray | None) -> Callable[[Array], Array]:
-        inner = self.of_logarithms and self.of_logarithms.as_jax(False, cells)
-        return Partial(_traced, inner, self.level if cells is None else self.level[cells])
-
-    def to_tree(self) -> Any:
+    def to_tree(self) -> dict[str, Any]:
         fitted = self.of_logarithms
-        return fitted and {"logarithms": fitted.runs.y, "fit": fitted.to_tree()}
+        noise = fitted and {"logarithms": fitted.runs.y, "rows": self.rows, "fit": fitted.to_tree()}
+        return {"noise": noise, "variances": self.estimates}
 
 
-def fit_noise(means: Runs, variances: np.ndarray, freedom: np.ndarray, tree: Any = None) -> Noise:
-    """From estimates (points, cells) with so many degrees of freedom (points,), or from a file."""
-    rows = np.flatnonzero(freedom)
-    rows = np.sort(np.random.default_rng(0).permutation(rows)[:MOST_POINTS])
-    seen, shape, fitted = variances[rows], np.ones(variances.shape), None
-    if rows.size >= LEAST_POINTS and seen.any():
-        model = (SeriesGP if seen.shape[1] > 1 else TProcess)(trend="constant")
-        options = FitOptions(method="map", starts=1, progress=False)
-        runs = replace(means.take(rows), known_variance=None, place={})
-        with noting_warnings(silent=True):
-            if tree:
-                runs = replace(runs, y=tree["logarithms"])
-                fitted = fitting.restore_piece(model, runs, options, tree["fit"])
-            else:
-                usual = [np.median(each[each > 0]) if each.any() else 1.0 for each in seen.T]
-                expected = np.array(usual)
-                for _ in range(PASSES):
-                    logs = np.log(seen + CUSHION * expected)
-                    centre = logs.mean(axis=0)
-                    fitted = fitting.prepare(model, replace(runs, y=logs - centre))(options)
-                    expected = np.exp(centre + fitted.moments(runs.x, False)[0])
-        assert fitted
-        shape = np.exp(fitted.moments(means.x, False)[0])
-        shape[rows] = np.exp(fitted.left_out_moments()[0])
-    # A mean of logarithms is too low, so the level is set on the variances themselves.
-    level = freedom @ (variances / shape) / max(freedom.sum(), 1)
-    return Noise(level, fitted, level * shape)
+def _some_rows(points: Points, most: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(points.df))[:most])
+
+
+def _problem(points: Points, rows: np.ndarray, logarithms: np.ndarray) -> tuple[Any, Runs]:
+    model = SeriesGP if logarithms.shape[1] > 1 else TProcess
+    runs = replace(points.means.take(rows), y=logarithms, known_variance=None, place={})
+    return model(trend="constant"), runs
+
+
+def _noise(points: Points, estimates: np.ndarray, rows: Any, fitted: Posterior | None) -> Noise:
+    shape = np.ones(estimates.shape)
+    if fitted is not None:
+        shape = np.exp(moments(fitted, points.means.x, False)[0])
+        shape[rows] = np.exp(fitted.leave_one_out().distribution.moments()[0])
+    # A mean of logarithms is too low, so the size is set on the variances themselves.
+    size = points.df @ (estimates / shape) / max(points.df.sum(), 1)
+    return Noise(estimates, rows, fitted, size, size * shape)
+
+
+def fit_noise(points: Points, estimates: np.ndarray) -> Noise:
+    rows = _some_rows(points, rules.MOST_NOISE_POINTS)
+    seen = estimates[rows]
+    fitted = None
+    if rows.size >= rules.LEAST_NOISE_POINTS and seen.any():
+        expected = np.array([np.median(cell[cell > 0]) if cell.any() else 1.0 for cell in seen.T])
+        for _ in range(rules.NOISE_PASSES):
+            logarithms = np.log(seen + rules.NOISE_CUSHION * expected)
+            centre = logarithms.mean(axis=0)
+            with noting_warnings(silent=True):
+                fitted = fitting.prepare(*_problem(points, rows, logarithms - centre)).fit(OPTIONS)
+            expected = np.exp(centre + moments(fitted, fitted.runs.x, False)[0])
+    return _noise(points, estimates, rows, fitted)
+
+
+def restore_noise(points: Points, tree: Mapping[str, Any]) -> Noise:
+    if not (saved := tree["noise"]):
+        return _noise(points, tree["variances"], None, None)
+    rows = saved.get("rows", _some_rows(points, format_2.MOST_NOISE_POINTS))
+    fitted = fitting.bind(*_problem(points, rows, saved["logarithms"])).restore(
+        OPTIONS, saved["fit"]
+    )
+    return _noise(points, tree["variances"], rows, fitted)

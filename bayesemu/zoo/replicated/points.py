@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesemu import rules
 from bayesemu.data.replicates import point_numbers
 from bayesemu.data.runs import Runs
-
-LEAST_REPLICATED, LEAST_SHARE = 5, 0.1  # Of the points, for a simulator to be taken as stochastic.
 
 
 class Points(NamedTuple):
@@ -17,6 +16,11 @@ class Points(NamedTuple):
     of_run: np.ndarray
     counts: np.ndarray  # (points, 1)
     deviations: np.ndarray  # (runs, cells), from the means.
+
+    @property
+    def df(self) -> np.ndarray:
+        """Of each point's estimate of the noise. Without replicates, one residual stands in."""
+        return self.counts[:, 0] - (1 if self.counts.max() > 1 else 0)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(pd.DataFrame(values).groupby(self.of_run).sum())
@@ -40,9 +44,12 @@ def points_of(runs: Runs) -> Points:
 
 
 def is_stochastic(runs: Runs) -> bool:
-    """Whether runs at the same inputs differ, at enough points to learn their noise."""
-    if point_numbers(runs.x).max() + LEAST_REPLICATED >= runs.count:
+    """Tell whether runs at the same inputs differ, at enough points to learn their noise."""
+    if point_numbers(runs.x).max() + rules.LEAST_REPLICATED >= runs.count:
         return False
     points = points_of(runs)
     differing = (points.sums(points.deviations**2) > 0).any(axis=1)
-    return bool(differing.sum() >= max(LEAST_REPLICATED, LEAST_SHARE * differing.size))
+    return bool(
+        differing.sum()
+        >= max(rules.LEAST_REPLICATED, rules.LEAST_REPLICATED_SHARE * differing.size)
+    )

@@ -1,225 +1,159 @@
-"""A posterior of the replicates' means, and their noise about it."""
+"""A posterior of the replicates' means, and their heteroscedastic noise about it."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax.tree_util import Partial
 
-from bayesemu.data.runs import Runs
-from bayesemu.numerics.gaussian import LOG_TWO_PI
-from bayesemu.numerics.mixture import Distribution, Mixture, variance_factor
-from bayesemu.numerics.records import Array
-from bayesemu.posterior.averaging import unit_diagonal
-from bayesemu.posterior.marginals import chunks
-from bayesemu.posterior.posterior import Block, Derived, Posterior, Traced, worst_pareto_k
-from bayesemu.zoo.replicated.noise import MOST_POINTS, Noise
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.student import StudentT
+from bayesemu.distributions.student_mixture import over_draws
+from bayesemu.distributions.transform import IDENTITY
+from bayesemu.numerics.gaussian import LOG_TWO_PI, unit_diagonal
+from bayesemu.numerics.records import Array, namespace, record, static
+from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior, Wrapped, moments
+from bayesemu.posterior.predictor import Predictor, Request, combined
+from bayesemu.zoo.replicated.noise import Noise
 from bayesemu.zoo.replicated.points import Points
 
 MOST_SHAPES = 256
-LEAST_FREEDOM = 3.0
+NUGGET_POINTS = 500  # That the nugget is compared with the noise at.
+LEAST_DF = 3.0
 
 
-def _traced(
-    smooth: Traced, rough: Traced, noise: Any, own: Array, noisy: Array, points: Array
-) -> tuple[Array, Array]:
-    mean, least = smooth(points)
-    return mean, least + own * jnp.maximum(rough(points)[1] - least, 0) + noisy * noise(points)
+@record
+class _Scatter:
+    nugget_share: Array
+    noise_size: Array
+    df: float = static()
 
 
-class ReplicatedPosterior(Derived):
+def _with_scatter(predictions: list[Distribution], scatter: _Scatter) -> Distribution:
+    """The predictions are of the means without and with their nugget, and of any log noise."""
+    (mean, smooth), (_, rough), *of_noise = (each.moments() for each in predictions)
+    xp = namespace(mean)
+    noise = scatter.noise_size * xp.exp(of_noise[0][0]) if of_noise else scatter.noise_size
+    variance = smooth + scatter.nugget_share * xp.maximum(rough - smooth, 0) + noise
+    return StudentT.with_moments(mean, variance, scatter.df)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReplicatedPosterior(Wrapped):
     """A nugget of the means belongs to the simulator's mean, since replicates share it.
 
     If the means' model was not `told` their noise, its nugget holds that too, which is taken out.
     """
 
-    def __init__(
-        self,
-        runs: Runs,
-        points: Points,
-        inner: Posterior,
-        noise: Noise,
-        told: bool,
-        variances: np.ndarray,
-    ) -> None:
-        self.runs, self.inner, self._points, self._noise = runs, inner, points, noise
-        self._told, self._variances = told, variances
-        # The noise's own variance is an estimate, so intervals get the allowance of a t.
-        spare = runs.count - points.means.count
-        self._freedom = max(float(min(points.means.count - 1, spare or np.inf)), LEAST_FREEDOM)
+    points: Points
+    noise: Noise
+    told: bool
+    widening: float = 1.0  # Of the noise. The means have their own.
 
-    def _nugget(self, points: np.ndarray, cells: np.ndarray | None) -> tuple[np.ndarray, ...]:
-        """After the means' mean and smooth variance."""
-        mean, smooth = self.inner.moments(points, False, cells)
-        rough = self.inner.moments(points, True, cells)[1]
-        return mean, smooth**2, np.maximum(rough**2 - smooth**2, 0)
+    @property
+    def _df(self) -> float:
+        """The noise's own variance is an estimate, so intervals get the allowance of a t."""
+        count = self.points.means.count
+        return max(float(min(count - 1, self.runs.count - count or np.inf)), LEAST_DF)
+
+    @property
+    def _left_out_noise(self) -> np.ndarray:
+        return self.widening**2 * self.noise.left_out
 
     @cached_property
-    def _own(self) -> np.ndarray:
-        """The share (cells,) of that nugget which is not the replicates' noise."""
-        if self._told:
-            return np.ones(self.width)
-        some = slice(None, None, self._points.means.count // MOST_POINTS + 1)
-        noise = (self._noise.left_out / self._points.counts)[some].sum(axis=0)
-        nugget = self._nugget(self._points.means.x[some], None)[2].sum(axis=0)
-        return np.asarray(1 - noise / np.maximum(nugget, noise + 1e-300))
-
-    def _by_source(self, points: np.ndarray, cells: np.ndarray | None) -> tuple[np.ndarray, ...]:
-        """The mean, its smooth variance, what each point's mean has besides, and the noise."""
-        mean, smooth, nugget = self._nugget(points, cells)
-        own = self._own if cells is None else self._own[cells]
-        return mean, smooth, own * nugget, self._noise.at(points, cells)
-
-    def moments(
-        self, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        mean, smooth, own, variance = self._by_source(points, cells)
-        return mean, np.sqrt(smooth + own + noise * variance)
-
-    def as_jax(
-        self, noise: bool, cells: np.ndarray | None = None, draws: int | None = None
-    ) -> Traced:
-        both = (self.inner.as_jax(each, cells, draws) for each in (False, True))
-        own = self._own if cells is None else self._own[cells]
-        return Partial(_traced, *both, self._noise.as_jax(cells), own, np.array(float(noise)))
-
-    def _student(self, mean: np.ndarray, sd: np.ndarray) -> Mixture:
-        scale = sd / np.sqrt(variance_factor(self._freedom))
-        return Mixture(mean[None], scale[None], self._freedom, np.ones(()))
-
-    def mixtures(self, points: np.ndarray, noise: bool) -> Iterator[Block]:
-        for rows in chunks(len(points), self.width):
-            yield Block(
-                np.arange(rows.start, rows.stop),
-                np.arange(self.width),
-                self._student(*self.moments(points[rows], noise)),
-            )
-
-    @cached_property
-    def _shapes(self) -> np.ndarray:
-        """(shapes, cells), whose products are the noise's correlation between the cells."""
-        points = self._points
-        if self.width == 1 or not points.deviations.any():
-            return np.eye(self.width)
-        standard = points.deviations / np.sqrt(self._noise.left_out[points.of_run] + 1e-300)
-        _, sizes, directions = np.linalg.svd(
-            standard[:: len(standard) // 2048 + 1], full_matrices=False
+    def _nugget_share(self) -> np.ndarray:
+        """The share (cells,) of the means' nugget which is not the replicates' noise."""
+        if self.told:
+            return np.ones(self.runs.width)
+        some = slice(None, None, self.points.means.count // NUGGET_POINTS + 1)
+        noise = (self._left_out_noise / self.points.counts)[some].sum(axis=0)
+        smooth, rough = (
+            moments(self.inner, self.points.means.x[some], on)[1] for on in (False, True)
         )
+        nugget = np.maximum(rough - smooth, 0).sum(axis=0)
+        return 1 - noise / np.maximum(nugget, noise + 1e-300)
+
+    def marginal(self, request: Request) -> Predictor:
+        predictors = [self.inner.marginal(request._replace(noise=on)) for on in (False, True)]
+        if self.noise.of_logarithms:
+            predictors.append(self.noise.of_logarithms.marginal(request._replace(noise=False)))
+        size = request.noise * self.widening**2 * request.pick(self.noise.size)
+        scatter = _Scatter(request.pick(self._nugget_share), size, self._df)
+        return combined(_with_scatter, predictors, scatter)
+
+    @cached_property
+    def shapes(self) -> np.ndarray:
+        """Rows (shapes, cells) whose products are the noise's correlation between the cells."""
+        points = self.points
+        if self.runs.width == 1 or not points.deviations.any():
+            return np.eye(self.runs.width)
+        standard = points.deviations / np.sqrt(self.noise.left_out[points.of_run] + 1e-300)
+        some = standard[:: len(standard) // 2048 + 1]
+        _, sizes, directions = np.linalg.svd(some, full_matrices=False)
         shapes = (sizes[:, None] * directions)[:MOST_SHAPES]
-        return np.asarray(shapes / np.maximum(np.linalg.norm(shapes, axis=0), 1e-300))
+        return shapes / np.maximum(np.linalg.norm(shapes, axis=0), 1e-300)
 
-    def _drawn(
-        self, variance: np.ndarray, count: int, generator: np.random.Generator
-    ) -> np.ndarray:
-        white = generator.standard_normal((count, len(variance), len(self._shapes)))
-        return np.asarray(np.sqrt(variance) * (white @ self._shapes))
+    def draw_noise(self, variance: np.ndarray, count: int, generator: np.random.Generator) -> Any:
+        white = generator.standard_normal((count, len(variance), len(self.shapes)))
+        return np.sqrt(variance) * (white @ self.shapes)
 
-    def covariance(self, points: np.ndarray, noise: bool) -> np.ndarray:
-        (*_, own, variance), total = (
-            self._by_source(points, None),
-            np.array(self.inner.covariance(points, False)),
-        )
-        blocks, rows = (
-            total.reshape(len(points), self.width, len(points), self.width),
-            np.arange(len(points)),
-        )
-        sd = np.sqrt(own + noise * variance)
-        blocks[rows, :, rows] += sd[:, :, None] * (self._shapes.T @ self._shapes) * sd[:, None]
-        return total
+    def joint(self, points: np.ndarray, noise: bool) -> Joint:
+        return _ReplicatedJoint(self, self.inner.joint(points, False), points, noise)
 
-    def covariance_by_cell(self, points: np.ndarray) -> np.ndarray:
-        total, rows = np.array(self.inner.covariance_by_cell(points)), np.arange(len(points))
-        total[:, rows, rows] = self.moments(points, True)[1].T ** 2
-        return total
-
-    def pooled_covariance(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self.inner.pooled_covariance(points, weights)
-
-    def sample(
-        self, points: np.ndarray, noise: bool, count: int, generator: np.random.Generator
-    ) -> np.ndarray:
-        (*_, own, variance), smooth = (
-            self._by_source(points, None),
-            self.inner.sample(points, False, count, generator),
-        )
-        return np.asarray(smooth + self._drawn(own + noise * variance, count, generator))
-
-    @cached_property
+    @property
     def _about_means(self) -> np.ndarray:
         """The variance (runs, cells) of each run about the mean of its replicates."""
-        return np.asarray(
-            (self._noise.left_out * (1 - 1 / self._points.counts))[self._points.of_run]
+        return (self._left_out_noise * (1 - 1 / self.points.counts))[self.points.of_run]
+
+    def of_runs(self, means: Distribution) -> Distribution:
+        """Turn a prediction of each point's mean into one of each of its runs."""
+        mean, variance = (each[None, self.points.of_run] for each in means.moments())
+        return over_draws(
+            StudentT.with_moments(mean, variance + self._about_means, self._df), IDENTITY
         )
 
-    def _of_runs(self, mean: np.ndarray, sd: np.ndarray) -> Mixture:
-        rows = self._points.of_run
-        return self._student(mean[rows], np.sqrt(sd[rows] ** 2 + self._about_means))
-
-    def leave_one_out(self) -> list[Block]:
-        """Each run given the runs at other points."""
-        pareto_k = worst_pareto_k(self.inner.leave_one_out(), self._points.means.count)
-        own = None if pareto_k is None else pareto_k[self._points.of_run]
-        return [
-            Block(
-                np.arange(self.runs.count),
-                np.arange(self.width),
-                self._of_runs(*self.inner.left_out_moments()),
-                own,
-            )
-        ]
-
-    def held_out(self, folds: np.ndarray) -> Distribution | None:
-        inner = self.inner.held_out(folds[np.unique(self._points.of_run, return_index=True)[1]])
-        return inner and self._of_runs(*inner.moments())
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        """Predict each run from the runs at other points."""
+        means, pareto_k = self.inner.leave_one_out(quick)
+        return LeftOut(
+            self.of_runs(means), None if pareto_k is None else pareto_k[self.points.of_run]
+        )
 
     def error_correlation(self, rows: np.ndarray) -> np.ndarray:
-        points = self._points
-        distinct, which = np.unique(points.of_run[rows], return_inverse=True)
-        shared, variance = (
-            np.nan_to_num(self.inner.left_out_moments()[1][distinct] ** 2),
-            self._noise.left_out[distinct],
-        )
-        total = np.maximum((shared + variance).sum(axis=0), 1e-300)
-        sd, noise = np.sqrt(shared @ (1 / total))[which], (variance @ (1 / total))[which]
+        distinct, which = np.unique(self.points.of_run[rows], return_inverse=True)
+        shared = np.nan_to_num(self.inner.leave_one_out().distribution.moments()[1][distinct])
+        variance = self._left_out_noise[distinct]
+        weights = 1 / np.maximum((shared + variance).sum(axis=0), 1e-300)
+        sd = np.sqrt(shared @ weights)[which]
         matrix = self.inner.error_correlation(distinct)[np.ix_(which, which)] * np.outer(sd, sd)
-        within = np.eye(len(rows)) - (which[:, None] == which) / points.counts[distinct][which]
-        return unit_diagonal(matrix + noise * within)
-
-    def counted(self) -> np.ndarray:
-        return self.inner.counted()
+        within = np.eye(len(rows)) - (which[:, None] == which) / self.points.counts[distinct][which]
+        return unit_diagonal(matrix + (variance @ weights)[which] * within)
 
     def _within(self) -> np.ndarray:
-        """The log density of each point's replicates, given their mean."""
-        points, variance = (
-            self._points,
-            self._noise.at(self._points.means.x)[:, self._noise.level > 0],
-        )
-        squares = points.sums(points.deviations**2)[:, self._noise.level > 0]
-        each = (
-            (points.counts - 1) * (LOG_TWO_PI + np.log(variance))
-            + np.log(points.counts)
-            + squares / variance
-        )
-        return np.asarray(-each.sum(axis=1) / 2)
+        """Return the log density of each point's replicates, given their mean."""
+        points = self.points
+        noisy = self.noise.size > 0
+        variance = self.noise.at(points.means.x)[:, noisy]
+        squares = points.sums(points.deviations**2)[:, noisy]
+        constants = (points.counts - 1) * (LOG_TWO_PI + np.log(variance)) + np.log(points.counts)
+        return -(constants + squares / variance).sum(axis=1) / 2
 
     def log_likelihood(self) -> float:
         return self.inner.log_likelihood() + float(self._within().sum())
 
     def _scattered(self, means: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        return np.asarray(
-            means[:, self._points.of_run] + self._drawn(self._about_means, len(means), generator)
+        return means[:, self.points.of_run] + self.draw_noise(
+            self._about_means, len(means), generator
         )
 
     def left_out_draws(
         self, predicted: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """A point's replicates share its density equally."""
-        (densities, means), points = self.inner.left_out_draws(predicted, generator), self._points
-        each = (densities + self._within()) / points.counts[:, 0]
-        return each[:, points.of_run], self._scattered(means, generator)
+        densities, means = self.inner.left_out_draws(predicted, generator)
+        each = (densities + self._within()) / self.points.counts[:, 0]
+        return each[:, self.points.of_run], self._scattered(means, generator)
 
     def prior_draws(
         self, count: int, predicted: int, generator: np.random.Generator
@@ -227,14 +161,47 @@ class ReplicatedPosterior(Derived):
         parameters, means = self.inner.prior_draws(count, predicted, generator)
         return parameters, self._scattered(means, generator)
 
-    def remarks(self) -> list[str]:
-        count = self._points.means.count
-        words = f"The runs are replicates at {count:,} points, and their noise may vary."
-        return [*self.inner.remarks(), *[words] * (count < self.runs.count)]
+    def widened(self, factor: float) -> Posterior:
+        return replace(self, inner=self.inner.widened(factor), widening=self.widening * factor)
+
+    def notes(self) -> Notes:
+        count = self.points.means.count
+        if count == self.runs.count:
+            return self.inner.notes()
+        remark = f"The runs are replicates at {count:,} points, and their noise may vary."
+        return self.inner.notes().adding(remark)
 
     def to_tree(self) -> dict[str, Any]:
-        return {
-            "means": self.inner.to_tree(),
-            "noise": self._noise.to_tree(),
-            "variances": self._variances,
-        }
+        tree = {"means": self.inner.to_tree(), "told": self.told, "widening": self.widening}
+        return tree | self.noise.to_tree()
+
+
+@dataclass(frozen=True)
+class _ReplicatedJoint(Joint):
+    owner: ReplicatedPosterior
+    smooth: Joint
+    points: np.ndarray
+    noise: bool
+
+    def _scatter(self) -> np.ndarray:
+        """Return the variance (points, cells) that is independent from one point to the next."""
+        whole = moments(self.owner, self.points, self.noise)[1]
+        return np.maximum(whole - moments(self.owner.inner, self.points, False)[1], 0)
+
+    def covariance(self) -> np.ndarray:
+        total = np.array(self.smooth.covariance())
+        sd = np.sqrt(self._scatter())
+        rows = np.arange(len(sd))
+        correlation = self.owner.shapes.T @ self.owner.shapes
+        total.reshape(sd.shape * 2)[rows, :, rows] += sd[:, :, None] * correlation * sd[:, None]
+        return total
+
+    def by_cell(self) -> np.ndarray:
+        return self.smooth.by_cell() + self._scatter().T[:, None] * np.eye(len(self.points))
+
+    def pooled(self, weights: np.ndarray) -> np.ndarray:
+        return self.smooth.pooled(weights)
+
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        smooth = self.smooth.sample(count, generator)
+        return smooth + self.owner.draw_noise(self._scatter(), count, generator)

@@ -21,7 +21,7 @@ from bayesemu.numerics.autoregression import EvenSeries, UnevenSeries
 from bayesemu.numerics.gaussian import LOG_TWO_PI, Dense
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
-from bayesemu.process.process import Joint, Marginals, Prepared, Process, Summary
+from bayesemu.process.process import Factored, Marginals, Prepared, Process, Summary
 from bayesemu.process.regression import ROUNDING
 from bayesemu.process.trend import Terms
 
@@ -103,8 +103,8 @@ class ConstantSeries(Process):
             if runs.treatment == "integrate":
                 determinant, counted, root = determinant + of_trend, counted - terms, whitener.T
         variance = self._variance()
-        spread = counted * (LOG_TWO_PI + jnp.log(variance * runs.scale**2))
-        total = runs.constant - (spread + determinant + quadratic / variance) / 2
+        normaliser = counted * (LOG_TWO_PI + jnp.log(variance * runs.scale**2))
+        total = runs.constant - (normaliser + determinant + quadratic / variance) / 2
         return runs.varies * total, coefficients, root
 
     def log_density(self, runs: ConstantRuns) -> Array:
@@ -190,9 +190,9 @@ class ConstantSeries(Process):
             quadratic += (shift * pull).sum(axis=1)
             determinant += gaussian.whiten(whole)[1] - of_rest
         size = self._variance()
-        spread = len(self.runs.clock) * (LOG_TWO_PI + jnp.log(size * self.runs.scale**2))
+        normaliser = len(self.runs.clock) * (LOG_TWO_PI + jnp.log(size * self.runs.scale**2))
         mean = self.runs.trend() + self.runs.scale * (self.runs.standard - error)
-        density = -self.runs.varies * (spread + determinant + quadratic / size) / 2
+        density = -self.runs.varies * (normaliser + determinant + quadratic / size) / 2
         return Marginals(mean, self._data_variance() * variance), density
 
     def precision_between_runs(self, solved: Solved, rows: np.ndarray) -> np.ndarray:
@@ -215,17 +215,17 @@ class ConstantSeries(Process):
             mean = mean + np.einsum("djk,dk->dj", root, generator.standard_normal(mean.shape))
         return {"beta": mean @ self.runs.basis.to_data_units().T}
 
-    def covariance(self, solved: Solved, joint: tuple[np.ndarray, ...]) -> Joint:
+    def covariance(self, solved: Solved, joint: tuple[np.ndarray, ...]) -> Factored:
         mean, between_points, loadings = joint
         over_time = autoregression.correlation(np.asarray(self.runs.clock), float(self.rho))
-        return Joint([between_points], [over_time], loadings.reshape(mean.size, -1))
+        return Factored([between_points], [over_time], loadings.reshape(mean.size, -1))
 
     def correlate_cells(
         self, solved: Solved, white: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
         return autoregression.colour(white, np.asarray(self.runs.clock), float(self.rho))
 
-    def predictive_draws(
+    def predictive_errors(
         self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator
     ) -> np.ndarray:
         mean, between_points, loadings = joint
@@ -234,7 +234,7 @@ class ConstantSeries(Process):
         )
         normal = generator.standard_normal((count, loadings.shape[-1]))
         trend = np.tensordot(normal, loadings, (1, 2))
-        return np.asarray(mean + gaussian.correlate(between_points, paths) + trend)
+        return np.asarray(gaussian.correlate(between_points, paths) + trend)
 
 
 def least_squares_over_time(terms: Terms, y: np.ndarray) -> np.ndarray:
@@ -266,7 +266,7 @@ def constant_runs(
     return ConstantRuns(
         y=runs.y,
         jitter=np.zeros(()),
-        freedom=np.inf,
+        df=np.inf,
         basis=basis,
         input_basis=basis.split(terms.width)[0],
         x=runs.x,

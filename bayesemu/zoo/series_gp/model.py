@@ -1,8 +1,7 @@
 """An emulator of one time series per run, after Olson et al. (2018), the stilt paper."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import numpyro
@@ -15,13 +14,14 @@ from bayesemu.errors import InputError, check_choice
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.autoregression import colour
+from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.forcing import over_time
 from bayesemu.process.levels import over_levels
-from bayesemu.process.parameters import Declaration, Priors, all_fixed
+from bayesemu.process.parameters import Declaration, Facts, Priors, Row, Table, all_fixed
 from bayesemu.process.priors import Prior
-from bayesemu.process.regression import TrendPrior, largest_matrix, least_squares, regression
-from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL, Domain
+from bayesemu.process.regression import TrendPrior, least_squares, regression
+from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import (
     Terms,
@@ -30,6 +30,7 @@ from bayesemu.process.trend import (
     parse_terms,
     usable_terms,
 )
+from bayesemu.solvers.solver import DENSE, Solver
 from bayesemu.zoo import stationary
 from bayesemu.zoo.series_gp.constant import (
     ConstantRuns,
@@ -61,6 +62,53 @@ def constant_series_gp(runs: ConstantRuns, priors: Priors, correlation: Family) 
     variance = priors.sample("variance")
     kernel = correlation(lengthscale) + Nugget(nugget)
     numpyro.sample("y", ConstantSeries(kernel, rho, variance, runs), obs=runs.y)
+
+
+def _rho(residuals: np.ndarray, clock: np.ndarray) -> Declaration:
+    """The prior is wide, about the residuals' correlation over a typical step."""
+    step = np.median(np.diff(clock))
+    change = np.mean(np.diff(residuals, axis=1) ** 2) / max(2 * np.mean(residuals**2), 1e-300)
+    memory = np.clip(1 - change, 0.1, 1 - 1e-7)
+    arguments = {"loc": logit(memory), "scale": np.array(RHO_LOGIT_SD), "step": step}
+    return Declaration(Prior(arguments, "StepLogitNormal"), memory ** (1 / step))
+
+
+def varying_rho(facts: Facts) -> Declaration | None:
+    runs: Any = facts.prepared
+    if not isinstance(facts.prepared, VaryingRuns):
+        return None
+    varies = runs.counted() if runs.counted().sum() > 1 else slice(None)
+    return _rho(runs.standard[:, varies], runs.clock[varies])
+
+
+def _constant_rho(facts: Facts) -> Declaration:
+    return _rho(facts.prepared.standard, facts.prepared.clock)
+
+
+def _innovation_variance(facts: Facts) -> Declaration:
+    """The prior is on the innovations over a typical step, so the unit of time has no effect."""
+    marginal = float(facts.prepared.scale) ** 2
+    rho = _constant_rho(facts).guess
+    step = np.median(np.diff(facts.prepared.clock))
+    over_step = marginal * (1 - rho ** (2 * step))
+    arguments = {"loc": np.log(over_step), "scale": np.array(VARIANCE_LOG_SD), "step": step}
+    prior = Prior(arguments, "InnovationLogNormal", given=("rho",))
+    return Declaration(prior, marginal * (1 - rho**2))
+
+
+VARYING_PARAMETERS = {
+    **stationary.PARAMETERS,
+    "rho": Row(CORRELATION, varying_rho),
+    "variance": Row(NOT_NEGATIVE),
+    "beta": Row(REAL),
+    **levels.PARAMETERS,
+}
+CONSTANT_PARAMETERS = {
+    **stationary.PARAMETERS,
+    "rho": Row(CORRELATION, _constant_rho),
+    "variance": Row(POSITIVE, _innovation_variance),
+    "beta": Row(REAL),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -114,18 +162,8 @@ class SeriesGP(stationary.ForcedModel):
                 'time_scale="constant" to give it a prior.'
             )
 
-    def _learns_levels(self) -> bool:
-        return self.time_scale != "constant"
-
-    def _domains(self) -> Mapping[str, Domain]:
-        variance = POSITIVE if self.time_scale == "constant" else NOT_NEGATIVE
-        return {
-            "lengthscale": POSITIVE,
-            "nugget": NOT_NEGATIVE,
-            "rho": CORRELATION,
-            "variance": variance,
-            "beta": REAL,
-        }
+    def _table(self) -> Table:
+        return CONSTANT_PARAMETERS if self.time_scale == "constant" else VARYING_PARAMETERS
 
     def _together(self, layout: Layout) -> tuple[str, ...]:
         if layout.time is None or layout.cells.sizes[layout.time] < 2:
@@ -135,8 +173,8 @@ class SeriesGP(stationary.ForcedModel):
             )
         return (layout.time,)
 
-    def _largest_matrix(self, runs: Runs) -> int:
-        return largest_matrix(runs, self._grid(runs) if self.time_scale == "varying" else None)
+    def _solver(self, runs: Runs) -> Solver:
+        return self._exact_solver(runs) if self.time_scale == "varying" else DENSE
 
     def _terms(self, runs: Runs) -> Terms:
         terms = parse_terms(own_trend(self.trend, runs), runs, over_time(runs, self.forcing))
@@ -176,19 +214,13 @@ class SeriesGP(stationary.ForcedModel):
                 TREATMENTS[self.beta],
             )
         prepared = constant_runs(runs, terms, clock, offset, treatment, "variance" in self.fixed)
-        rho = rho_declaration(np.asarray(prepared.standard), clock)
-        variance = _variance(float(prepared.scale) ** 2, rho.guess, clock)
-        return Setup(
-            Density(constant_series_gp, prepared, (self._family(runs),)),
-            [*self._lengthscales(runs), self._nugget(runs), rho, variance],
-            {"beta": axes},
-            ("beta",),
-        )
+        density = Density(constant_series_gp, prepared, (self._family(runs),))
+        return Setup(density, {"beta": axes}, shown=("beta",))
 
     def _varying(self, runs: Runs, terms: Terms, clock: np.ndarray) -> Setup:
         basis, by_time = terms.basis(), runs.layout.axes(runs.layout.dims)
         axes = {"term": terms.labels(), **by_time}
-        regressors = basis(runs.x, np)
+        regressors = basis(runs.x)
         offset, scale = least_squares(regressors, runs.y)
         treatment, inverse_gamma = TREATMENTS[self.beta], (0.0, 0.0)
         if "beta" in self.fixed:
@@ -204,31 +236,7 @@ class SeriesGP(stationary.ForcedModel):
             scale = np.sqrt(all_fixed(runs, "variance", self.fixed["variance"], by_time))
         trend = TrendPrior(offset, treatment=treatment)
         prepared = regression(
-            runs, basis, trend, scale, None if known else inverse_gamma, self._grid(runs)
+            runs, basis, trend, scale, None if known else inverse_gamma, self._solver(runs)
         )
-        varies = scale > 0 if np.count_nonzero(scale) > 1 else slice(None)
-        rho = rho_declaration(np.asarray(prepared.standard)[:, varies], clock[varies])
-        return Setup(
-            Density(series_gp, varying_runs(prepared, clock), (self._family(runs),)),
-            [*self._lengthscales(runs), self._nugget(runs), rho],
-            {"variance": by_time, "beta": axes},
-            ("variance", "beta"),
-        )
-
-
-def rho_declaration(residuals: np.ndarray, clock: np.ndarray) -> Declaration:
-    """A wide prior around the residuals' correlation over a typical step."""
-    step = np.median(np.diff(clock))
-    change = np.mean(np.diff(residuals, axis=1) ** 2) / max(2 * np.mean(residuals**2), 1e-300)
-    memory = np.clip(1 - change, 0.1, 1 - 1e-7)
-    arguments = {"loc": logit(memory), "scale": np.array(RHO_LOGIT_SD), "step": step}
-    return Declaration("rho", Prior(arguments, "StepLogitNormal"), memory ** (1 / step))
-
-
-def _variance(marginal: float, rho: float, clock: np.ndarray) -> Declaration:
-    """The prior is on the innovations over a typical step, so the unit of time has no effect."""
-    step = np.median(np.diff(clock))
-    over_step = marginal * (1 - rho ** (2 * step))
-    arguments = {"loc": np.log(over_step), "scale": np.array(VARIANCE_LOG_SD), "step": step}
-    prior = Prior(arguments, "InnovationLogNormal", given=("rho",))
-    return Declaration("variance", prior, marginal * (1 - rho**2))
+        density = Density(series_gp, varying_runs(prepared, clock), (self._family(runs),))
+        return Setup(density, {"variance": by_time, "beta": axes}, shown=("variance", "beta"))

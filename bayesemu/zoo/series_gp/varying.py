@@ -2,7 +2,8 @@
 
 A joint AR(1) likelihood would fit the kernel to the steps between times, which are mostly noise,
 and not to the values that are to be predicted. So the kernel is fitted to the product of the
-times' own likelihoods, tempered to count as many independent times as the series really has.
+times' own likelihoods. That composite likelihood is raised to a power, so as to count as many
+independent times as the series really has.
 """
 
 from dataclasses import replace
@@ -15,21 +16,21 @@ import numpy as np
 from bayesemu.kernels.kernel import Kernel
 from bayesemu.numerics import autoregression, gaussian
 from bayesemu.numerics.gaussian import Conditional
-from bayesemu.numerics.records import Array, record
+from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.process.kriging import IntegratedT
 from bayesemu.process.regression import Regression
 
 # The mean over times of the log likelihood is taken at this many, so long series cost no more.
-EVIDENCE_TIMES = 96
+COMPOSITE_TIMES = 96
 SHRINKAGE_TIMES = 200
 
 
 @record
 class VaryingRuns(Regression):
     clock: Array  # Times, in the unit of ρ.
-    evidence: Array  # Columns of `standard`.
-    evidence_times: Array
-    evidence_weights: Array  # They sum to the effective number of times.
+    composite: Array  # Columns of `standard`.
+    composite_times: Array
+    composite_weights: Array  # They sum to the effective number of times.
     # For each gap between neighbouring times: its length, one minus the correlation of the
     # residuals across it, and the number of independent pairs of values that it stands for.
     gaps: Array
@@ -40,25 +41,25 @@ class VaryingRuns(Regression):
     step_shares: Array
 
     @property
-    def temper(self) -> Array:
-        return self.evidence_weights.sum() / jnp.maximum((self.scale > 0).sum(), 1)
+    def likelihood_power(self) -> Array:
+        return self.composite_weights.sum() / jnp.maximum((self.scale > 0).sum(), 1)
 
     def taking(self, rows: np.ndarray) -> Self:
-        return replace(super().taking(rows), evidence=self.evidence[rows])
+        return replace(super().taking(rows), composite=self.composite[rows])
 
     def observing(self, y: Array) -> Self:
         runs, regressors = super().observing(y), self.unknown(self.regressors)
         directions = regressors @ gaussian.whiten(regressors.T @ regressors)[0].T
-        decays = _step_decays(runs.standard - directions @ (directions.T @ runs.standard), jnp)
+        decays = _step_decays(runs.standard - directions @ (directions.T @ runs.standard))
         return replace(
             runs,
-            evidence=runs.standard[:, self.evidence_times],
+            composite=runs.standard[:, self.composite_times],
             decays=jnp.zeros(len(self.gaps)).at[self.step_gaps].add(self.step_shares * decays),
         )
 
 
 class VaryingSeries(IntegratedT):
-    """Draws are AR(1) over time. `log_prob` is the tempered product, and so is not normalised."""
+    """Draws are AR(1) over time. `log_prob` is a composite likelihood, and not normalised."""
 
     runs: VaryingRuns
 
@@ -70,12 +71,12 @@ class VaryingSeries(IntegratedT):
         return self.given[1]
 
     def log_density(self, runs: Any) -> Array:
-        of_times = self.varying_part(*self.terms(runs.evidence))
+        of_times = self.varying_part(*self.terms(runs.composite))
         # ρ is fitted to the density of each standardised residual given the one before it.
         decay = -jnp.expm1(runs.gaps * jnp.log(self.rho))
         innovation = decay * (2 - decay)
         misfit = jnp.log(innovation) + (decay**2 + 2 * (1 - decay) * runs.decays) / innovation
-        return runs.evidence_weights @ of_times - runs.pairs @ misfit / 2
+        return runs.composite_weights @ of_times - runs.pairs @ misfit / 2
 
     def _white_columns(self, key: Array, count: int) -> Array:
         white = super()._white_columns(key, count)
@@ -116,14 +117,16 @@ class VaryingSeries(IntegratedT):
         return np.asarray(np.sqrt(1 - share) * blends + np.sqrt(share) * paths)
 
 
-def _unit_columns(columns: Array, library: Any = np) -> Any:
-    return columns / library.maximum(library.linalg.norm(columns, axis=0), 1e-300)
+def _unit_columns(columns: Array) -> Any:
+    xp = namespace(columns)
+    return columns / xp.maximum(xp.linalg.norm(columns, axis=0), 1e-300)
 
 
-def _step_decays(residuals: Array, library: Any) -> Any:
+def _step_decays(residuals: Array) -> Any:
     """One minus the residuals' correlation across each step."""
-    changes = library.diff(_unit_columns(residuals, library), axis=1)
-    return library.maximum((changes**2).sum(axis=0) / 2, 1e-9)
+    xp = namespace(residuals)
+    changes = xp.diff(_unit_columns(residuals), axis=1)
+    return xp.maximum((changes**2).sum(axis=0) / 2, 1e-9)
 
 
 def _spaced(times: np.ndarray, most: int) -> np.ndarray:
@@ -152,8 +155,8 @@ def varying_runs(plain: Regression, clock: np.ndarray) -> VaryingRuns:
     effective = effective_columns(y[:, varying], spare)
 
     # Times with no spread get no weight, but keep their places, so that shapes stay the same.
-    chosen = _spaced(varying, EVIDENCE_TIMES)
-    padding = (0, min(len(clock), EVIDENCE_TIMES) - chosen.size)
+    chosen = _spaced(varying, COMPOSITE_TIMES)
+    padding = (0, min(len(clock), COMPOSITE_TIMES) - chosen.size)
     weights = np.full(chosen.size, effective / max(chosen.size, 1))
 
     paired = varies[1:] & varies[:-1]
@@ -162,11 +165,11 @@ def varying_runs(plain: Regression, clock: np.ndarray) -> VaryingRuns:
     return VaryingRuns(
         **vars(plain),
         clock=clock,
-        evidence=y.take(np.pad(chosen, padding), axis=1),
-        evidence_times=np.pad(chosen, padding),
-        evidence_weights=np.pad(weights, padding),
+        composite=y.take(np.pad(chosen, padding), axis=1),
+        composite_times=np.pad(chosen, padding),
+        composite_weights=np.pad(weights, padding),
         gaps=gaps.astype(float),
-        decays=np.bincount(which, paired * _step_decays(y, np)) / np.maximum(counts, 1),
+        decays=np.bincount(which, paired * _step_decays(y)) / np.maximum(counts, 1),
         step_gaps=which,
         step_shares=paired / np.maximum(counts, 1)[which],
         pairs=counts * spare * effective / max(paired.sum(), 1),

@@ -1,17 +1,35 @@
-"""What an emulator from `Stack` offers besides the usual."""
+"""What an emulator with a `Stack` offers besides the usual."""
 
-from collections.abc import Sequence
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
 from bayesemu.emulator import fitting
-from bayesemu.emulator.description import inheriting
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.emulator.model import Model
-from bayesemu.posterior.joined import join
+from bayesemu.emulator.wrapper import Wrapper, inheriting, with_inner
+from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior
+from bayesemu.posterior.tree import collect, find, swapped
+
+Member = tuple[int, str]  # Its place in a stack, and its name.
+
+
+def _weights(stack: StackedPosterior) -> dict[Member, float]:
+    pairs = zip(enumerate(stack.names), stack.weights, strict=True)
+    return {member: weight for member, weight in pairs if weight}
+
+
+def _posterior_of(member: Member, stack: StackedPosterior) -> Posterior | None:
+    return dict(zip(_weights(stack), stack.members, strict=True)).get(member)
+
+
+def _model_of(member: Member, model: Any) -> Any:
+    if model._emulator is StackEmulator:
+        named = {(at, repr(inner)): inner for at, inner in enumerate(model.models)}
+        return inheriting(named[member], model) if member in named else model
+    return with_inner(model, partial(_model_of, member)) if isinstance(model, Wrapper) else model
 
 
 class StackEmulator(Emulator):
@@ -22,33 +40,34 @@ class StackEmulator(Emulator):
     """
 
     @property
-    def _stacks(self) -> list[StackedPosterior]:
-        return [cast(StackedPosterior, piece.posterior) for piece in self._posterior.pieces]
-
-    @property
-    def _models(self) -> Sequence[Model]:
-        return cast(Any, self._model).models
-
-    @property
-    def _used(self) -> np.ndarray:
-        return np.flatnonzero(np.any([each.weights for each in self._stacks], axis=0))
+    def _used(self) -> list[Member]:
+        stacks = find(self._posterior, StackedPosterior).values()
+        return sorted({member for stack in stacks for member in _weights(stack)})
 
     @property
     def members(self) -> list[Emulator]:
-        """The emulators that have any weight. Each predicts NaN for outputs where it has none."""
+        """The emulators that have any weight. Each predicts NaN for outputs where it has none.
 
-        def member(at: int) -> Emulator:
-            own = self._posterior.mapped(lambda each: cast(StackedPosterior, each).members[at])
-            return fitting.emulator_of(
-                inheriting(self._models[at], self._model), own, self._options
-            )
-
-        return [member(at) for at in self._used]
+        Where a field's scores are stacked, they are emulators of those scores.
+        """
+        emulators = []
+        for member in self._used:
+            alone = partial(swapped, kind=StackedPosterior, change=partial(_posterior_of, member))
+            if (posterior := self._posterior.mapped(alone)).pieces:
+                model = _model_of(member, self._model)
+                emulators.append(fitting.emulator_of(model, posterior, self._options))
+        return emulators or cast(Any, self).scores().members
 
     @property
     def weights(self) -> xr.DataArray:
-        """(member, ...), in the order of `members`. They sum to 1 for each output."""
-        names = np.array([*map(repr, self._models)])[self._used]
-        each = [xr.Dataset({"weight": ("member", one.weights[self._used])}) for one in self._stacks]
-        found = join(each, self._posterior.pieces)["weight"]
-        return found.assign_coords(member=names).transpose("member", ...)
+        """The stacking weights (member, ...), in the order of `members`. Each output's sum to 1."""
+        used = self._used
+
+        def read(stack: StackedPosterior) -> xr.DataArray:
+            weights = [_weights(stack).get(member, 0.0) for member in used]
+            return xr.DataArray(weights, dims="member", name="weight")
+
+        found = collect(self._posterior, StackedPosterior, read)
+        return found.assign_coords(member=np.array([name for _, name in used])).transpose(
+            "member", ...
+        )

@@ -1,71 +1,72 @@
-"""Widths and weights, from predictions of runs that did not tune the parameters.
+"""Stacking weights, from predictions of runs that did not tune the parameters.
 
 The weights maximise the log density of the mixture (Yao, Vehtari, Simpson and Gelman 2018).
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import stats
 
-from bayesemu.numerics.mixture import Distribution
-from bayesemu.posterior.posterior import Posterior
+from bayesemu import rules
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.mixture import Stacked
+from bayesemu.posterior.mapped import TransformedPosterior
+from bayesemu.posterior.posterior import Posterior, moments
+from bayesemu.posterior.recalibration import judged_cells, widening
 
-LEVEL = 0.95
-LEAST_WIDENING, MOST_WIDENING = 0.8, 10.0
-ENOUGH_RUNS = 500
-PRIOR_RUNS = 1.0  # For each member: a weak Dirichlet prior on the weights.
-LEAST_WEIGHT = 0.04
-MOST_ERROR = 1.2  # The mixture's RMSE, over the least of any member.
-MOST_REACH = 3.0  # Times the runs' range: how far outside it a member may predict between them.
-PROBES, MOST_CELLS = 256, 48
+PROBES = 256
+
+
+class Member(NamedTuple):
+    posterior: Posterior
+    held_out: Distribution
+
+    def widened(self, factor: float) -> "Member":
+        return Member(self.posterior.widened(factor), self.held_out.widened(factor))
 
 
 def even_folds(y: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Each run's fold. Dealt in order of output, so that the order of the runs changes nothing."""
+    """Deal the runs into folds in order of output, so that their own order changes nothing."""
     ranks = np.argsort(np.argsort(np.nanmean(y, axis=1), kind="stable"))
     hands = np.tile(np.arange(count), (len(y) // count + 1, 1))
     return np.asarray(np.random.default_rng(seed).permuted(hands, axis=1).ravel()[ranks])
 
 
-def judged_cells(y: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """Some cells, each as often as its share of the spread, since that is how errors count."""
-    spread = np.nan_to_num(np.ma.masked_invalid(y).std(axis=0).filled(0)) * counted
-    order = np.argsort(spread, kind="stable")
-    if y.shape[1] <= MOST_CELLS or not spread.any():
-        return order[spread[order] > 0]
-    shares = np.cumsum(spread[order]) / spread.sum()
-    return np.asarray(order[np.searchsorted(shares, (np.arange(MOST_CELLS) + 0.5) / MOST_CELLS)])
-
-
-def widening(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> float:
-    """The factor that makes intervals hold. The errors' mean square steadies their quantile."""
-    probability = np.clip(
-        held_out.probability(np.nan_to_num(y))[:, cells][np.isfinite(y[:, cells])], 1e-9, 1 - 1e-9
-    )
-    sizes = np.abs(stats.t.ppf(probability, min(held_out.freedom, 1e6)))
-    of_tail = np.quantile(sizes, min(LEVEL * (1 + 1 / len(y)), 1)) / stats.t.ppf(
-        (1 + LEVEL) / 2, min(held_out.freedom, 1e6)
-    )
-    # One wild run must not widen every interval.
-    of_all = np.sqrt(np.mean(np.minimum(sizes, 2 * of_tail * 1.96) ** 2))
-    # That is only an estimate, from errors that correlate, so it gets the allowance of a t.
-    of_all *= stats.t.ppf((1 + LEVEL) / 2, len(y) / 2) / stats.norm.ppf((1 + LEVEL) / 2)
-    # Many runs fix the quantile well enough, and can be trusted to narrow the intervals further.
-    trust = max(len(y) / (len(y) + ENOUGH_RUNS), 0.5)
-    least = LEAST_WIDENING * min(2 * (1 - trust), 1)
-    return float(np.clip(of_tail**trust * of_all ** (1 - trust), least, MOST_WIDENING))
+def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarray, np.ndarray]:
+    """Return the recalibrated members that have weight, and each one's weight and log density."""
+    simplest = int(np.argmin([member.posterior.counted().sum() for member in members]))
+    cells = judged_cells(y, members[simplest].posterior.counted())
+    if not cells.size:  # A member whose trend is exact needs no other.
+        return [members[simplest]], np.eye(len(members))[simplest], np.full(len(members), np.nan)
+    members = [member.widened(widening(member.held_out, y, cells)) for member in members]
+    densities = np.array([member.held_out.log_density(np.nan_to_num(y)) for member in members])
+    densities = np.nan_to_num(densities[..., cells], nan=-1e3) * np.isfinite(y[:, cells])
+    errors = np.nan_to_num([member.held_out.moments()[0] - y for member in members])
+    wild = np.array([runs_away(member.posterior) for member in members])
+    if not wild.all():
+        errors[wild] = np.nan
+    weights = weights_of(densities, errors)
+    kept = [member for member, weight in zip(members, weights, strict=True) if weight]
+    # Members that disagree widen the mixture further, so its own width is set last.
+    factor = widening(Stacked([member.held_out for member in kept], weights[weights > 0]), y, cells)
+    return [member.widened(factor) for member in kept], weights, densities.mean(axis=(1, 2))
 
 
 def runs_away(posterior: Posterior) -> bool:
-    """Whether it predicts far outside the runs' range between them, as a logarithm can."""
-    runs, generator = posterior.runs, np.random.default_rng(0)
+    """Tell if it predicts far outside the runs' range between them, as only a transform can."""
+    if not isinstance(posterior, TransformedPosterior):
+        return False
+    runs = posterior.runs
+    generator = np.random.default_rng(0)
     probes = generator.permuted(runs.x[generator.integers(runs.count, size=PROBES)], axis=0)
-    mean, sd = posterior.moments(probes, True)
+    mean, variance = moments(posterior, probes, True)
     low, high = np.nanmin(runs.y), np.nanmax(runs.y)
-    return bool(np.nanmax(np.abs(mean - (low + high) / 2) + sd) > (MOST_REACH + 0.5) * (high - low))
+    reach = np.nanmax(np.abs(mean - (low + high) / 2) + np.sqrt(variance))
+    return bool(reach > (rules.MOST_REACH + 0.5) * (high - low))
 
 
 def weights_of(densities: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """From log densities and errors (members, runs, cells). A member that is out has NaN errors.
+    """Weigh by log densities and errors (members, runs, cells). NaN errors rule a member out.
 
     A density can be good where the mean is wild, so members that spoil the mean get no weight.
     """
@@ -79,7 +80,9 @@ def weights_of(densities: np.ndarray, errors: np.ndarray) -> np.ndarray:
         weights = np.zeros(len(sizes))
         weights[allowed] = _most_dense(densities[allowed])
         kept = weights > 0
-        if size(np.tensordot(weights[kept], errors[kept], 1)) <= MOST_ERROR * np.nanmin(sizes):
+        if size(np.tensordot(weights[kept], errors[kept], 1)) <= rules.MOST_ERROR * np.nanmin(
+            sizes
+        ):
             return weights
         allowed[np.where(kept, sizes, -1).argmax()] = False
 
@@ -90,10 +93,12 @@ def _most_dense(densities: np.ndarray) -> np.ndarray:
         for _ in range(200):  # Expectation and maximisation.
             alive = weights > 0
             shares = weights[:, None, None] * relative + 1e-300 * alive[:, None, None]
-            weights = (shares / shares.sum(axis=0)).mean(axis=2).sum(axis=1) + PRIOR_RUNS * alive
+            weights = (shares / shares.sum(axis=0)).mean(axis=2).sum(
+                axis=1
+            ) + rules.PRIOR_RUNS * alive
             weights /= weights.sum()
         least = np.where(weights > 0, weights, np.inf).argmin()
         # A member has earned nothing if it has little more than its prior.
-        if weights[least] >= min(LEAST_WEIGHT + PRIOR_RUNS / densities.shape[1], 0.5):
+        if weights[least] >= min(rules.LEAST_WEIGHT + rules.PRIOR_RUNS / densities.shape[1], 0.5):
             return weights
         weights[least] = 0

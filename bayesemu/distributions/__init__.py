@@ -1,0 +1,1 @@
+"""Predictive distributions, and the transforms, limits and mixtures that compose on them."""

@@ -1,0 +1,53 @@
+"""Distributions of some rows and cells each, as one of a whole table."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.numerics.records import namespace, record, static
+
+
+@record
+class Patchwork(Distribution):
+    """Whatever no patch covers is NaN."""
+
+    patches: list[Distribution]
+    places: list[tuple[Any, Any]]  # Each patch's rows, as a column, and its cells.
+    shape: tuple[int, int] = static()
+
+    def _table(self, each: Any) -> Any:
+        table = namespace(*each).full(self.shape, np.nan)
+        for place, values in zip(self.places, each, strict=True):
+            if isinstance(table, np.ndarray):
+                table[place] = values
+            else:
+                table = table.at[place].set(values)
+        return table
+
+    def _each(self, method: Callable[[Distribution, np.ndarray], Any], values: Any) -> list[Any]:
+        whole = np.broadcast_to(values, self.shape)
+        pairs = zip(self.patches, self.places, strict=True)
+        return [method(patch, whole[place]) for patch, place in pairs]
+
+    def moments(self) -> tuple[Any, Any]:
+        means, variances = zip(*(patch.moments() for patch in self.patches), strict=True)
+        return self._table(means), self._table(variances)
+
+    def quantile(self, probability: float) -> np.ndarray:
+        return self._table([patch.quantile(probability) for patch in self.patches])
+
+    def cdf(self, actual: np.ndarray) -> np.ndarray:
+        return self._table(self._each(lambda patch, values: patch.cdf(values), actual))
+
+    def log_density(self, actual: np.ndarray) -> np.ndarray:
+        return self._table(self._each(lambda patch, values: patch.log_density(values), actual))
+
+    def crps(self, actual: np.ndarray) -> np.ndarray:
+        return self._table(self._each(lambda patch, values: patch.crps(values), actual))
+
+    def widened(self, factor: Any, added: Any = 0.0) -> "Patchwork":
+        wider = self._each(lambda patch, values: patch.widened(factor, values), added)
+        return replace(self, patches=wider)

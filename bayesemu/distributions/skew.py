@@ -1,0 +1,40 @@
+"""The sinh-arcsinh transform: z = sinh(asinh s - a), for the standardised output s.
+
+It skews the output. Both tails stay linear, so unlike a logarithm it cannot explode, and it has no
+special zero.
+"""
+
+from typing import Any
+
+from bayesemu.distributions.transform import Transform
+from bayesemu.numerics.records import Array, namespace, record
+
+
+@record
+class Skew(Transform):
+    """The latent values are in the data's units too."""
+
+    amount: Array
+    centre: Array
+    unit: Array
+
+    def _shift(self, values: Array, amount: Array) -> Any:
+        xp = namespace(values, amount)
+        standard = (values - self.centre) / self.unit
+        shifted = standard * xp.cosh(amount) + xp.hypot(1, standard) * xp.sinh(amount)
+        return self.centre + self.unit * shifted
+
+    def to_output(self, latent: Array) -> Any:
+        return self._shift(latent, self.amount)
+
+    def to_latent(self, output: Array) -> Any:
+        return self._shift(output, -self.amount)
+
+    def slope(self, latent: Array) -> Any:
+        return namespace(latent, self.amount).exp(-self.log_jacobian(self.to_output(latent)))
+
+    def log_jacobian(self, output: Array) -> Any:
+        xp = namespace(output, self.amount)
+        standard = (output - self.centre) / self.unit
+        lean = standard / xp.hypot(1, standard)
+        return xp.log(xp.cosh(self.amount) - lean * xp.sinh(self.amount))

@@ -1,0 +1,125 @@
+"""A model bound to one piece of an ensemble: all that fitting, files and stacks ask of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesemu.data.runs import Runs
+from bayesemu.distributions.distribution import Distribution, Transformed
+from bayesemu.distributions.logarithm import Logarithm
+from bayesemu.distributions.student import StudentT
+from bayesemu.distributions.student_mixture import over_draws
+from bayesemu.distributions.transform import IDENTITY, Transform
+from bayesemu.errors import InputError, Unfittable, listing, noting_warnings
+from bayesemu.inference.options import FitOptions
+from bayesemu.posterior.mapped import TransformedPosterior
+from bayesemu.posterior.posterior import Posterior, moments
+
+# Each value of a model's `transform`. A new one needs only its entry here.
+TRANSFORMS: dict[str, Transform] = {"log": Logarithm()}
+
+Densities = dict[str, Callable[[], None]]  # NumPyro models, by the names of their outputs.
+KEPT = -1  # The fold of a run that is never held out.
+
+
+@dataclass(frozen=True, eq=False)
+class Binding(ABC):
+    model: Any
+    runs: Runs
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise every InputError now, before anything compiles."""
+
+    @abstractmethod
+    def fit(self, options: FitOptions) -> Posterior: ...
+
+    @abstractmethod
+    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior: ...
+
+    @abstractmethod
+    def densities(self, transform: Transform = IDENTITY) -> Densities:
+        """The runs are the latent values of this transform."""
+
+    def reserved(self) -> np.ndarray:
+        """Return the rows that have no say in the parameters, in ascending order."""
+        return np.zeros(0, int)
+
+    def cross_validated(
+        self, options: FitOptions, folds: np.ndarray
+    ) -> tuple[Posterior, Distribution]:
+        """Fit, and predict the runs of each fold at parameters that they did not tune.
+
+        By default each fold is predicted by a new fit to the others, as a normal.
+        """
+        posterior = self.fit(options)
+        mean, variance = np.zeros((2, *self.runs.y.shape))
+        for fold in np.unique(folds[folds != KEPT]):
+            held = folds == fold
+            others = replace(self, runs=self.runs.take(np.flatnonzero(~held)))
+            with noting_warnings(silent=True):
+                others.check()
+                refitted = others.fit(replace(options, method="laplace", starts=1))
+            mean[held], variance[held] = moments(refitted, self.runs.x[held], True)
+        normal = StudentT(mean[None, folds != KEPT], variance[None, folds != KEPT], np.inf)
+        return posterior, over_draws(normal, IDENTITY)
+
+
+@dataclass(frozen=True, eq=False)
+class TransformedBinding(Binding):
+    """Any model, fitted to the latent values of its transform."""
+
+    inner: Binding
+
+    @property
+    def _transform(self) -> Transform:
+        return transform_of(self.model)
+
+    def _of_outputs(self, latent: Posterior) -> Posterior:
+        return TransformedPosterior(self.runs, latent, self._transform)
+
+    def check(self) -> None:
+        self.inner.check()
+
+    def fit(self, options: FitOptions) -> Posterior:
+        return self._of_outputs(self.inner.fit(options))
+
+    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        return self._of_outputs(self.inner.restore(options, tree))
+
+    def densities(self, transform: Transform = IDENTITY) -> Densities:
+        return self.inner.densities(self._transform)
+
+    def reserved(self) -> np.ndarray:
+        return self.inner.reserved()
+
+    def cross_validated(
+        self, options: FitOptions, folds: np.ndarray
+    ) -> tuple[Posterior, Distribution]:
+        posterior, held_out = self.inner.cross_validated(options, folds)
+        return self._of_outputs(posterior), Transformed(held_out, self._transform)
+
+
+def transform_of(model: Any) -> Transform:
+    return IDENTITY if model.transform is None else TRANSFORMS[model.transform]
+
+
+def latent_runs(name: str | None, runs: Runs) -> Runs:
+    """Return the runs as a model with this `transform` is fitted to them."""
+    if name is None:
+        return runs
+    if runs.known_variance is not None:
+        raise InputError(
+            f'known_variance is in the outputs\' units, so it cannot go with transform="{name}".'
+        )
+    lowest = TRANSFORMS[name].lowest
+    if (bad := (runs.y <= lowest).any(axis=1)).any():
+        needed = "positive outputs" if lowest == 0 else f"outputs above {lowest:g}"
+        raise Unfittable(
+            f'transform="{name}" needs {needed}, but run {listing(runs.keys[bad])} has {lowest:g} '
+            f"or less{runs.subject}. Leave the transform out, or add an offset."
+        )
+    return replace(runs, y=TRANSFORMS[name].to_latent(runs.y))

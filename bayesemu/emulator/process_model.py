@@ -1,0 +1,136 @@
+"""Models that have a NumPyro function of their own, and a table of its parameters."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayesemu.data.runs import Runs
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.transform import IDENTITY, Transform
+from bayesemu.emulator import user_code
+from bayesemu.emulator.binding import KEPT, Binding, Densities
+from bayesemu.emulator.model import Model
+from bayesemu.errors import InputError, listing
+from bayesemu.inference.options import FitOptions
+from bayesemu.limits import check_fit
+from bayesemu.posterior.algebra import Algebra
+from bayesemu.posterior.fit import Fit
+from bayesemu.posterior.fitting import fit_process, restore_fit
+from bayesemu.posterior.folds import by_masking
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.process import ProcessPosterior
+from bayesemu.posterior.screening import check_repeats
+from bayesemu.process import levels
+from bayesemu.process.density import Density, Setup, for_users
+from bayesemu.process.parameters import Declaration, Facts, Parameter, Table, resolve
+from bayesemu.process.priors import Prior
+from bayesemu.process.regression import Regression
+from bayesemu.process.settings import Domain
+from bayesemu.solvers.solver import DENSE, Solver
+
+Saved = Mapping[str, Any] | None  # A file's tree, or None for a new fit.
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessBinding(Binding):
+    @cached_property
+    def setup(self) -> Setup:
+        return self.set_up(None)
+
+    def set_up(self, saved: Saved) -> Setup:
+        return self.completed(self.model._set_up(self.runs), saved)
+
+    def declare(self, density: Density) -> dict[str, Declaration]:
+        facts = Facts(self.model, self.runs, density.runs, density.options)
+        each = {name: row.declare(facts) for name, row in self.model._table().items()}
+        return {name: declaration for name, declaration in each.items() if declaration}
+
+    def resolve(self, name: str, declaration: Declaration) -> Parameter:
+        settings = self.model.fixed.get(name), self.model.priors.get(name)
+        return resolve(name, declaration, self.runs, *settings)
+
+    def completed(self, setup: Setup, saved: Saved) -> Setup:
+        """Add the parameters, under the user's settings and a file's own default priors."""
+        self.model._check_levels(self.runs)
+        declarations = dict(setup.declarations or self.declare(setup.density))
+        for name, numbers in (saved or {}).get("defaults", {}).items():
+            declarations[name] = replace(declarations[name], default=Prior.from_numbers(*numbers))
+        parameters = tuple(self.resolve(name, each) for name, each in declarations.items())
+        density = replace(setup.density, parameters=parameters)
+        if user_code.pieces_of_code(self.model._options_tree()):
+            density = replace(density, code=user_code.digest(density, self.runs.x[:1]))
+        defaults = {
+            name: each.default.to_numbers()
+            for name, each in declarations.items()
+            if isinstance(each.default, Prior)
+        }
+        decided = {**setup.decided, "defaults": defaults}
+        return replace(setup, density=density, declarations=declarations, decided=decided)
+
+    def posterior(self, fit: Fit) -> ProcessPosterior:
+        return ProcessPosterior(self.runs, fit)
+
+    def check(self) -> None:
+        check_repeats(self.runs, self.setup.density.parameters)
+
+    def fit(self, options: FitOptions) -> ProcessPosterior:
+        return self.posterior(fit_process(Algebra(self.runs, self.setup), options))
+
+    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        fit = restore_fit(Algebra(self.runs, self.set_up(tree)), tree, options.seed)
+        return self.posterior(fit).widened(tree.get("widening", 1.0))
+
+    def density(self) -> Density:
+        return self.setup.density
+
+    def densities(self, transform: Transform = IDENTITY) -> Densities:
+        return {self.runs.name: for_users(self.density(), transform)}
+
+    def cross_validated(
+        self, options: FitOptions, folds: np.ndarray
+    ) -> tuple[Posterior, Distribution]:
+        prepared = self.setup.density.runs
+        if not (isinstance(prepared, Regression) and prepared.solver.masks_runs) or KEPT in folds:
+            return super().cross_validated(options, folds)
+        posterior = self.fit(options)
+        return posterior, by_masking(posterior.fit, folds)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ProcessModel(Model):
+    _binding: ClassVar[type[Binding]] = ProcessBinding
+
+    @abstractmethod
+    def _table(self) -> Table:
+        """Return a row for each name that `priors` and `fixed` may have."""
+
+    @abstractmethod
+    def _set_up(self, runs: Runs) -> Setup:
+        """Prepare one piece for the NumPyro function. This is NumPy alone, and checks the runs."""
+
+    def _domains(self) -> Mapping[str, Domain]:
+        return {name: row.domain for name, row in self._table().items()}
+
+    def _solver(self, runs: Runs) -> Solver:
+        return DENSE
+
+    def _largest_matrix(self, runs: Runs) -> int:
+        return self._solver(runs).largest_matrix(runs.count)
+
+    def _check_size(self, runs: Runs) -> None:
+        check_fit(self._largest_matrix(runs))
+
+    def _check_levels(self, runs: Runs) -> None:
+        many = [name for name, own in runs.inputs.levels.items() if len(own) > 2]
+        if many and not self._takes_levels():
+            raise InputError(
+                f"{self!r} would take the levels of {listing(many)} as evenly spaced numbers. Use "
+                f"the default fit, AdaptiveGP, TProcess, NuggetGP or SeriesGP."
+            )
+
+    def _takes_levels(self) -> bool:
+        return levels.PARAMETERS.keys() <= self._table().keys()

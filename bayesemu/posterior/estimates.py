@@ -1,0 +1,116 @@
+"""What is known of a posterior's parameters, with their labels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesemu.data.runs import Runs
+from bayesemu.inference.arviz_bridge import SAMPLES
+from bayesemu.inference.convergence import Convergence, worst
+
+
+class Estimates(ABC):
+    @abstractmethod
+    def parameters(self) -> xr.Dataset:
+        """Return the draws (chain, draw, ...) that users see."""
+
+    @abstractmethod
+    def priors(self) -> dict[str, str]:
+        """Return the prior of each element of each parameter, in words and by its label."""
+
+    @abstractmethod
+    def elements(self, free: bool = False) -> dict[str, np.ndarray]:
+        """Return the draws (chain, draw) of each element, or of those that are `free`."""
+
+    @abstractmethod
+    def convergence(self) -> Convergence | None: ...
+
+    @abstractmethod
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Return ArviZ's posterior and sample_stats."""
+
+
+@dataclass(frozen=True, eq=False)
+class JoinedEstimates(Estimates):
+    pieces: Sequence[tuple[Runs, Estimates]]
+
+    def parameters(self) -> xr.Dataset:
+        return self._join([estimates.parameters() for _, estimates in self.pieces])
+
+    def priors(self) -> dict[str, str]:
+        return by_subject((runs, estimates.priors()) for runs, estimates in self.pieces)
+
+    def elements(self, free: bool = False) -> dict[str, np.ndarray]:
+        return by_subject((runs, estimates.elements(free)) for runs, estimates in self.pieces)
+
+    def convergence(self) -> Convergence | None:
+        return self._convergence
+
+    @cached_property
+    def _convergence(self) -> Convergence | None:
+        return worst(estimates.convergence() for _, estimates in self.pieces)
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        each = [estimates.groups() for _, estimates in self.pieces]
+        statistics = [groups["sample_stats"] for groups in each if groups["sample_stats"]]
+        return {
+            "posterior": self._join([groups["posterior"] for groups in each]),
+            "sample_stats": _as_one_sampler(statistics) if statistics else xr.Dataset(),
+        }
+
+    def _join(self, datasets: list[xr.Dataset]) -> xr.Dataset:
+        return join(datasets, [runs for runs, _ in self.pieces])
+
+
+def by_subject(pieces: Iterable[tuple[Runs, Mapping[str, Any]]]) -> dict[str, Any]:
+    return {name + runs.subject: value for runs, named in pieces for name, value in named.items()}
+
+
+def join(datasets: Sequence[xr.Dataset], pieces: Sequence[Runs]) -> xr.Dataset:
+    """Join a dataset for each piece into one. What a piece lacks, such as a term, is NaN."""
+    places = [runs.place for runs in pieces]
+    if not places[0]:
+        return datasets[0]
+    placed = [
+        dataset.expand_dims({dim: labels[[at]].to_numpy() for dim, (labels, at) in place.items()})
+        for dataset, place in zip(_same_draws(datasets), places, strict=True)
+    ]
+    if len(places[0]) == 1:
+        whole = xr.concat(
+            placed, next(iter(places[0])), join="outer", coords="minimal", compat="override"
+        )
+    else:
+        whole = xr.merge(placed, join="outer", compat="no_conflicts")
+    # An outer join sorts labels, so they are put back in the order in which they first appear.
+    order = {
+        dim: list(dict.fromkeys(label for each in placed for label in each.indexes.get(dim, ())))
+        for dim in whole.indexes
+        if dim not in SAMPLES
+    }
+    return whole.reindex(order).transpose(*SAMPLES, ..., missing_dims="ignore")
+
+
+def _same_draws(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """A piece with nothing to sample has one draw, which stands for all."""
+    most = max(datasets, key=lambda dataset: dataset.sizes.get("draw", 0))
+    return [
+        dataset.reindex({dim: most[dim] for dim in SAMPLES}, method="nearest")
+        if 0 < dataset.sizes.get("draw", 0) < most.sizes.get("draw", 0)
+        else dataset
+        for dataset in datasets
+    ]
+
+
+def _as_one_sampler(statistics: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Report independent samplers as one, since ArviZ expects each statistic by chain and draw."""
+    stacked = xr.concat(statistics, "part")
+    totals = stacked[["lp", "energy", "n_steps"]].sum("part", skipna=False)
+    greatest = stacked[["diverging", "tree_depth"]].max("part")
+    return totals.assign(greatest).assign(
+        stacked[["acceptance_rate", "step_size"]].min("part", skipna=False)
+    )

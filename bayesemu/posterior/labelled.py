@@ -1,0 +1,136 @@
+"""A fit's parameters with their labels, and what its likelihood integrated out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from bayesemu.compiled_code import compiled_plainly
+from bayesemu.inference.convergence import Convergence
+from bayesemu.numerics.records import Array
+from bayesemu.posterior.estimates import Estimates
+from bayesemu.posterior.fit import Draws, Fit
+from bayesemu.process.density import Density, Setup, Values, condition, summarise
+from bayesemu.process.parameters import Parameter
+from bayesemu.process.settings import Axes
+from bayesemu.runtime import first_alone
+
+REPORTED_TIMES = 6
+
+
+@compiled_plainly
+def _derived(density: Density, values: Values) -> dict[str, Array]:
+    return jax.vmap(jax.vmap(density.derived))(values)
+
+
+def _labelled(values: np.ndarray, axes: Axes, shape: tuple[int, ...]) -> xr.DataArray:
+    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    coords |= {dim: np.asarray(labels) for dim, labels in axes.items()}
+    sizes = [len(labels) for labels in coords.values()]
+    return xr.DataArray(np.array(values).reshape(sizes), coords, dims=list(coords))
+
+
+def label_draws(draws: Draws, setup: Setup) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            name: _labelled(values, setup.declarations[name].axes, draws.shape)
+            for name, values in draws.values.items()
+        }
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FitEstimates(Estimates):
+    fit: Fit
+
+    @property
+    def _setup(self) -> Setup:
+        return self.fit.algebra.setup
+
+    def parameters(self) -> xr.Dataset:
+        shown = {name: self._recovered[name] for name in (*self._setup.derived, *self._setup.shown)}
+        return label_draws(self.fit.reported, self._setup).assign(shown)
+
+    def _elements(self) -> Iterator[tuple[Parameter, tuple[int, ...], str]]:
+        for parameter in self._setup.density.parameters:
+            axes = list(self._setup.declarations[parameter.name].axes.values())
+            for index in np.ndindex(*map(len, axes)):
+                labels = ", ".join(str(axis[at]) for axis, at in zip(axes, index, strict=True))
+                yield parameter, index, f"{parameter.name}[{labels}]" if axes else parameter.name
+
+    def priors(self) -> dict[str, str]:
+        wording = {each.name: each.wording() for each in self._setup.density.parameters}
+        return {label: str(wording[each.name][index]) for each, index, label in self._elements()}
+
+    def elements(self, free: bool = False) -> dict[str, np.ndarray]:
+        return {
+            label: np.moveaxis(self.fit.reported.values[parameter.name], (0, 1), (-2, -1))[index]
+            for parameter, index, label in self._elements()
+            if not free or parameter.free()[index]
+        }
+
+    def convergence(self) -> Convergence | None:
+        output = self.fit.algebra.runs.name
+        suffix = f" of {output}" if output else ""
+        return self.fit.convergence(
+            lambda: {label + suffix: draws for label, draws in self.elements(free=True).items()}
+        )
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        reported = self.fit.reported
+        statistics = {
+            name: _labelled(values, {}, reported.shape)
+            for name, values in self.fit.sample_stats().items()
+        }
+        posterior = label_draws(reported, self._setup).assign(self._recovered)
+        return {"posterior": posterior, "sample_stats": xr.Dataset(statistics)}
+
+    def _reported_cells(self) -> tuple[np.ndarray, dict[str, Axes]]:
+        """Thousands of draws at hundreds of times would swamp both memory and ArviZ."""
+        runs = self.fit.algebra.runs
+        time = runs.layout.time
+        cells = np.arange(runs.width)
+        axes: dict[str, Any] = {name: dict(each) for name, each in self._setup.integrated.items()}
+        by_time = [each for each in axes.values() if time in each]
+        if by_time and self.fit.reported.count > 1:
+            varying = np.flatnonzero(np.ptp(runs.y, axis=0))
+            cells = varying if varying.size else cells
+            cells = cells[np.unique(np.linspace(0, cells.size - 1, REPORTED_TIMES).astype(int))]
+            for each in by_time:
+                each[time] = each[time][cells]
+        return cells, axes
+
+    @cached_property
+    def _recovered(self) -> xr.Dataset:
+        """Draw what the likelihood integrates out, or give a point fit's mean of it."""
+        fit = self.fit
+        density = fit.algebra.bare
+        reported = fit.reported
+        cells, axes = self._reported_cells()
+        solve = condition.for_work(fit.algebra.work(fit.passes))
+
+        def compute(index: int) -> Any:
+            summary, derived = summarise(density, solve(density, fit.draws.at(index)), cells)
+            return jax.tree.map(np.array, (summary.integrated, derived))
+
+        each_draw = first_alone(compute, range(fit.draws.count))
+        integrated, derived = jax.tree.map(lambda *leaves: np.stack(leaves), *each_draw)
+        if reported.count > fit.draws.count:  # Then it is drawn as it is at the mode.
+            integrated = jax.tree.map(lambda leaf: leaf.repeat(reported.count, 0), integrated)
+            derived = derived and _derived(density, reported.values)
+        generator = np.random.default_rng(fit.stream(2)) if reported.count > 1 else None
+        recovered = density.at(fit.draws.at(0)).recover(integrated, generator)
+        found = {
+            name: _labelled(derived[name], own, reported.shape)
+            for name, own in self._setup.derived.items()
+        }
+        for name, own in axes.items():
+            # A user's own function may have a site of the same name.
+            taken = name in found or name in self._setup.declarations
+            label = f"overall_{name}" if taken else name
+            found[label] = _labelled(recovered[name], own, reported.shape)
+        return xr.Dataset(found)

@@ -1,0 +1,138 @@
+"""Posteriors whose outputs pass through a function: a transform, or clipping to limits."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesemu.distributions.distribution import Censored, Transformed
+from bayesemu.distributions.transform import Transform
+from bayesemu.posterior.posterior import Joint, LeftOut, Posterior, Wrapped, moments
+from bayesemu.posterior.predictor import Predictor, Request
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Mapped(Wrapped):
+    @abstractmethod
+    def _of_values(self, values: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _of_covariance(
+        self, covariance: np.ndarray, points: np.ndarray, noise: bool, arrange: Any
+    ) -> np.ndarray:
+        """`arrange` puts values (points, cells) in the order of the covariance's diagonal."""
+
+    def _slopes(self, points: np.ndarray, noise: bool) -> np.ndarray:
+        return np.ones((len(points), self.runs.width))
+
+    def joint(self, points: np.ndarray, noise: bool) -> Joint:
+        return _MappedJoint(self, self.inner.joint(points, noise), points, noise)
+
+    def left_out_draws(
+        self, predicted: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        densities, draws = self.inner.left_out_draws(predicted, generator)
+        return densities + self._log_jacobians(), self._of_values(draws)
+
+    def prior_draws(
+        self, count: int, predicted: int, generator: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        parameters, draws = self.inner.prior_draws(count, predicted, generator)
+        return parameters, self._of_values(draws)
+
+    def log_likelihood(self) -> float:
+        return self.inner.log_likelihood() + float(self._log_jacobians().sum())
+
+    def _log_jacobians(self) -> np.ndarray:
+        return np.zeros(self.runs.count)
+
+
+@dataclass(frozen=True)
+class _MappedJoint(Joint):
+    owner: _Mapped
+    inner: Joint
+    points: np.ndarray
+    noise: bool
+
+    def covariance(self) -> np.ndarray:
+        return self.owner._of_covariance(self.inner.covariance(), self.points, self.noise, np.ravel)
+
+    def by_cell(self) -> np.ndarray:
+        covariances = self.inner.by_cell()
+        return self.owner._of_covariance(covariances, self.points, self.noise, np.transpose)
+
+    def pooled(self, weights: np.ndarray) -> np.ndarray:
+        """Use the delta method, with slopes that factorise over points and cells."""
+        squares = self.owner._slopes(self.points, self.noise) ** 2 * weights
+        by_cell = squares.mean(axis=0)
+        by_point = np.sqrt(squares.sum(axis=1) / by_cell.sum())
+        return np.asarray(self.inner.pooled(by_cell) * np.outer(by_point, by_point))
+
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        return self.owner._of_values(self.inner.sample(count, generator))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransformedPosterior(_Mapped):
+    """`inner` was fitted to the latent values, such as the outputs' logarithms."""
+
+    transform: Transform
+
+    def marginal(self, request: Request) -> Predictor:
+        return self.inner.marginal(request).then(Transformed, self.transform)
+
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        latent, pareto_k = self.inner.leave_one_out(quick)
+        return LeftOut(Transformed(latent, self.transform), pareto_k)
+
+    def _of_values(self, values: np.ndarray) -> np.ndarray:
+        return self.transform.to_output(values)
+
+    def _of_covariance(
+        self, covariance: np.ndarray, points: np.ndarray, noise: bool, arrange: Any
+    ) -> np.ndarray:
+        mean = np.nan_to_num(moments(self.inner, points, noise)[0])
+        return self.transform.covariance(arrange(mean), covariance)
+
+    def _slopes(self, points: np.ndarray, noise: bool) -> np.ndarray:
+        latent = self.transform.nearest_latent(moments(self, points, noise)[0])
+        return np.nan_to_num(self.transform.slope(latent))
+
+    def _log_jacobians(self) -> np.ndarray:
+        """A cell that is predicted exactly has no density to change."""
+        return np.nansum(self.transform.log_jacobian(self.runs.y[:, self.counted()]), axis=1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CensoredPosterior(_Mapped):
+    """`inner` was fitted to the runs as they are, and knows nothing of the limits."""
+
+    ends: np.ndarray  # (2, cells)
+
+    def marginal(self, request: Request) -> Predictor:
+        return self.inner.marginal(request).then(Censored, request.pick(self.ends))
+
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        free, pareto_k = self.inner.leave_one_out(quick)
+        return LeftOut(Censored(free, self.ends), pareto_k)
+
+    def _of_values(self, values: np.ndarray) -> np.ndarray:
+        return np.clip(values, *self.ends)
+
+    def _of_covariance(
+        self, covariance: np.ndarray, points: np.ndarray, noise: bool, arrange: Any
+    ) -> np.ndarray:
+        """Keep the correlations that it has without the limits."""
+        variance = arrange(np.nan_to_num(moments(self, points, noise)[1]))
+        change = np.sqrt(variance / (np.diagonal(covariance, 0, -2, -1) + 1e-300))
+        covariance = covariance * change[..., None]
+        covariance *= change[..., None, :]
+        return covariance
+
+
+def within_limits(posterior: Posterior, ends: np.ndarray) -> Posterior:
+    if not np.isfinite(ends).any():
+        return posterior
+    return CensoredPosterior(posterior.runs, posterior, ends)

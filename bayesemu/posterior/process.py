@@ -1,0 +1,191 @@
+"""The posterior of one process, however its parameters were found."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jax.tree_util import Partial
+from numpyro import handlers
+
+from bayesemu import rules
+from bayesemu.compiled_code import compiled, compiled_plainly
+from bayesemu.distributions.distribution import Distribution, transformed
+from bayesemu.distributions.student import heavy_tails
+from bayesemu.inference.target import trace_alone
+from bayesemu.numerics.gaussian import unit_diagonal
+from bayesemu.numerics.records import Array
+from bayesemu.posterior import marginals
+from bayesemu.posterior.estimates import Estimates
+from bayesemu.posterior.fit import Draws, Fit
+from bayesemu.posterior.labelled import FitEstimates, label_draws
+from bayesemu.posterior.marginals import Conditioned
+from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior
+from bayesemu.posterior.predictor import Predictor, Request
+from bayesemu.posterior.process_joint import ProcessJoint
+from bayesemu.process.density import Density, Values
+from bayesemu.process.parameters import free_sites
+from bayesemu.process.process import Marginals
+from bayesemu.runtime import first_alone, in_threads
+
+CORRELATION_DRAWS = 8
+
+
+@compiled_plainly
+def _prior_sites(density: Density, keys: Array) -> dict[str, Array]:
+    def draw(key: Array) -> dict[str, Array]:
+        trace = trace_alone(handlers.seed(density, key))
+        return {site.name: trace[site.name]["value"] for site in free_sites(density.parameters)}
+
+    return jax.vmap(draw)(keys)
+
+
+@compiled
+def _prior_runs(density: Density, values: Values, key: Array) -> Array:
+    return density.at(values).draw(key, 1)[0]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ProcessPosterior(Posterior):
+    fit: Fit
+    widening: float = 1.0
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        return FitEstimates(self.fit)
+
+    @property
+    def _rank(self) -> int:
+        """That of any delta method."""
+        return rules.MOST_RANK if self.widening == 1 else rules.RANK_ONCE_WIDENED
+
+    @cached_property
+    def conditioned(self) -> Conditioned:
+        fit = self.fit
+        return Conditioned(fit.algebra.density, fit.states, fit.shifts(self._rank), None)
+
+    def marginal(self, request: Request) -> Predictor:
+        given = self.conditioned.narrowed(request.cells, request.draws)
+        size = len(given.states) * len(request.pick(np.arange(self.runs.width)))
+        if request.traced:
+            function = Partial(marginals.traced, given.stacked(), np.array(float(request.noise)))
+        else:
+            function = Partial(self._predict, given, request.noise)
+        return Predictor(function, size).then(Distribution.widened, np.array(self.widening))
+
+    def _predict(self, given: Conditioned, noise: bool, points: np.ndarray) -> Distribution:
+        return given.mixture(
+            self.fit.algebra.marginals(given, points, noise), given.density.runs.df
+        )
+
+    def joint(self, points: np.ndarray, noise: bool) -> Joint:
+        predictor = self.marginal(Request(noise))
+        algebra = self.fit.algebra
+        return ProcessJoint(algebra, self.conditioned, self.widening, predictor, points, noise)
+
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        distribution, pareto_k = self.fit.leave_one_out(quick)
+        return LeftOut(distribution.widened(self.widening), pareto_k)
+
+    def error_correlation(self, rows: np.ndarray) -> np.ndarray:
+        density = self.fit.algebra.density
+        states = self.fit.states[:: max(len(self.fit.states) // CORRELATION_DRAWS, 1)]
+        each = [
+            density.at(values).precision_between_runs(solved, rows) for values, solved in states
+        ]
+        return np.asarray(np.mean([*map(unit_diagonal, each)], axis=0))
+
+    def _damping(self) -> Callable[[Marginals], Marginals] | None:
+        """Make true densities vary between draws as the powered ones of a composite likelihood do.
+
+        ArviZ takes a run out of a posterior by dividing by its density, and the plain one would
+        take out too much. So each draw's predictions go only that share of the way from the mean.
+        """
+        share = float(self.fit.algebra.fitted.runs.likelihood_power)
+        if share >= 1 or self.fit.draws.count == 1:
+            return None
+        mixture: Any = self.fit.leave_one_out(False).distribution
+        centre = (mixture.weights * mixture.components.location).sum(axis=0)
+        squared_scales = np.where(self.counted(), mixture.components.squared_scale, 1)
+        typical = np.exp((mixture.weights * np.log(squared_scales)).sum(axis=0))
+        return lambda own: Marginals(
+            (1 - share) * centre + share * own.location,
+            typical ** (1 - share) * own.squared_scale**share,
+        )
+
+    def _sum_over_cells(self, marginals: Marginals, index: int) -> np.ndarray:
+        """Score each run by its cells' marginals, once those are no longer the process's own."""
+        algebra = self.fit.algebra
+        latent = algebra.left_out_student(marginals).widened(self.widening)
+        predicted = transformed(latent, algebra.transform(self.fit.draws.at(index)))
+        return np.nansum(predicted.log_density(self.runs.y)[:, self.counted()], axis=1)
+
+    def left_out_draws(
+        self, predicted: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        fit = self.fit
+        wanted, repeats = np.unique(predicted % fit.draws.count, return_counts=True)
+        damp = self._damping()
+        kept = {}
+
+        def log_density(index: int) -> np.ndarray:
+            own, density = fit.left_out(index)
+            if index in wanted:
+                kept[index] = own
+            if damp or self.widening != 1:
+                return self._sum_over_cells(damp(own) if damp else own, index)
+            return np.array(density)
+
+        densities = np.stack(first_alone(log_density, range(fit.draws.count)))
+        changes, moves = fit.left_out_changes(predicted)
+        draws = []
+        for index, count in zip(wanted, repeats, strict=True):
+            values = fit.draws.at(index)
+            errors = np.sqrt(kept[index].squared_scale) * self._errors(values, count, generator)
+            latent = kept[index].location + self.widening * (errors + moves)
+            draws.append(fit.algebra.transform(values).to_output(latent))
+        return densities + changes, np.where(np.isnan(self.runs.y), np.nan, np.concatenate(draws))
+
+    def _errors(self, values: Values, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Draw standardised leave-one-out errors (count, runs, cells)."""
+        algebra = self.fit.algebra
+        normal = generator.standard_normal((count, *self.runs.y.shape))
+        if self.runs.width > 1:
+            solved = algebra.condition(values, self.fit.passes).solved
+            normal = algebra.density.at(values).correlate_cells(solved, normal, generator)
+        df = algebra.density.runs.left_out_df
+        return heavy_tails(df, (count, self.runs.count, 1), generator) * normal
+
+    def prior_draws(
+        self, count: int, predicted: int, generator: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        algebra = self.fit.algebra
+        density = algebra.setup.density
+        keys = generator.integers(2**32, size=(2, count, 2), dtype=np.uint32)
+        sites = jax.device_get(_prior_sites(density, keys[0]))
+        drawn = Draws.of_sites(density, jax.tree.map(lambda site: site[None], sites), (1, count))
+        draw = _prior_runs.for_work(algebra.work(predicted))
+
+        def simulate(index: int) -> np.ndarray:
+            return np.asarray(draw(algebra.density, drawn.at(index), keys[1, index]))
+
+        return label_draws(drawn, algebra.setup), np.stack(first_alone(simulate, range(predicted)))
+
+    def log_likelihood(self) -> float:
+        return float(np.mean(in_threads(self.fit.algebra.log_likelihood, self.fit.states)))
+
+    def counted(self) -> np.ndarray:
+        return self.fit.algebra.setup.density.runs.counted()
+
+    def widened(self, factor: float) -> Posterior:
+        return replace(self, widening=self.widening * factor)
+
+    def notes(self) -> Notes:
+        return Notes(self.fit.algebra.setup.remarks, tuned=self.fit.tuned)
+
+    def to_tree(self) -> dict[str, Any]:
+        decided = self.fit.algebra.setup.decided
+        return {**self.fit.to_tree(self._rank), "widening": self.widening, **decided}

@@ -1,0 +1,1 @@
+"""How the covariance of the runs is factorised. Every model with one kernel can use any."""

@@ -1,0 +1,151 @@
+"""Fit a process to its runs in blocks, and set its error bars on runs that it reserves."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesemu import rules
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.emulator import format_2
+from bayesemu.emulator.binding import KEPT, Binding
+from bayesemu.errors import InputError, TooLarge
+from bayesemu.inference.options import FitOptions
+from bayesemu.inference.progress import progress_bar
+from bayesemu.posterior import recalibration
+from bayesemu.posterior.fit import Draws, Fit
+from bayesemu.posterior.fitting import fit_process, restore_fit, searched_briefly
+from bayesemu.posterior.posterior import LeftOut, Notes, Posterior
+from bayesemu.posterior.process import ProcessPosterior
+from bayesemu.process.density import Density, Setup
+from bayesemu.process.parameters import free_sites
+from bayesemu.zoo.adaptive_gp.model import AdaptiveBinding
+from bayesemu.zoo.local_gp import plan
+from bayesemu.zoo.local_gp.algebra import LocalAlgebra
+from bayesemu.zoo.local_gp.plan import Plan, Scales
+
+MOST_LEFT_OUT = 2 * 10**6  # Runs times passes over them, for ArviZ.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LocalPosterior(ProcessPosterior):
+    reserved: np.ndarray = field(kw_only=True)
+
+    @property
+    def _rank(self) -> int:
+        """The errors of reserved runs already include those of the parameters."""
+        return 0 if self.reserved.size else super()._rank
+
+    def given_others(self, rows: np.ndarray) -> Distribution:
+        algebra: Any = self.fit.algebra
+        return algebra.given_others(self.fit.states, rows).widened(self.widening)
+
+    @cached_property
+    def _left_out(self) -> LeftOut:
+        pareto_k = None if type(self.fit) is Fit else np.zeros(self.runs.count)
+        return LeftOut(self.given_others(np.arange(self.runs.count)), pareto_k)
+
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        return self._left_out if self.reserved.size else super().leave_one_out(quick)
+
+    def left_out_draws(
+        self, predicted: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self.runs.count > rules.MOST_EXACT and self.fit.passes * self.runs.count > MOST_LEFT_OUT:
+            raise TooLarge(f"{self.runs.count:,} runs are too many to leave out at every draw")
+        return super().left_out_draws(predicted, generator)
+
+    def notes(self) -> Notes:
+        return super().notes()._replace(tuned=self.fit.tuned and not self.reserved.size)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalBinding(AdaptiveBinding):
+    def reserved(self, limits: Any = rules) -> np.ndarray:
+        if not free_sites(self.setup.density.parameters):
+            return np.zeros(0, int)
+        first = self.runs.count - plan.count_reserved(self.runs.count, limits)
+        return np.sort(plan.shuffled(self.runs)[first:])
+
+    def _planned(self, density: Density, reserved: np.ndarray) -> tuple[Plan, Scales]:
+        """Measure distances at the values where the density's searches start."""
+        values = Draws.of_sites(density, {}, ()).values
+        scales = Scales(
+            density.options[1], np.array(values["warp"]), np.array(values["lengthscale"])
+        )
+        return plan.make_plan(self.model, self.runs, reserved, scales, rules), scales
+
+    def _localised(self, density: Density, reserved: np.ndarray) -> Density:
+        layout, scales = self._planned(density, reserved)
+        return layout.localise(density, scales)
+
+    def _algebra(self, setup: Setup, layout: Plan, scales: Scales) -> LocalAlgebra:
+        whole = layout.localise(setup.density, scales)
+        remarks = [*setup.remarks]
+        if layout.nearest:
+            remarks.append(
+                f"Each prediction rests on {layout.inducing.size:,} runs from all over, and on the "
+                f"{layout.nearest} nearest of the others."
+            )
+        if layout.reserved.size:
+            remarks.append(
+                f"The parameters were fitted to {plan.neighbourhoods(whole).scored_rows().size:,} "
+                f"runs, and the error bars were set on {layout.reserved.size:,} others."
+            )
+        decided = {
+            **setup.decided,
+            "plan": vars(layout),
+            "scales": [scales.warp, scales.lengthscale],
+        }
+        setup = replace(
+            setup, density=plan.for_fitting(whole), remarks=(*remarks,), decided=decided
+        )
+        return LocalAlgebra(self.runs, setup, whole=whole)
+
+    def density(self) -> Density:
+        return self._localised(self.setup.density, np.zeros(0, int))
+
+    def _uncalibrated(self, options: FitOptions) -> LocalPosterior:
+        if options.method == "loo" and self.runs.count > rules.MOST_EXACT:
+            raise InputError(
+                f'method="loo" takes at most {rules.MOST_EXACT} runs in LocalGP. Use "map".'
+            )
+        reserved = self.reserved()
+        # The sampler has a bar of its own.
+        with progress_bar("Fitting", 3, options.method != "nuts" and options.progress) as advance:
+            first = plan.for_fitting(self._localised(self.setup.density, reserved))
+            started = searched_briefly(first, rules.FIRST_EVALUATIONS)
+            setup = replace(self.setup, density=replace(self.setup.density, parameters=started))
+            algebra = self._algebra(setup, *self._planned(setup.density, reserved))
+            advance(1)
+            return LocalPosterior(self.runs, fit_process(algebra, options), reserved=reserved)
+
+    def fit(self, options: FitOptions) -> Any:
+        posterior = self._uncalibrated(options)
+        y = self.runs.y[posterior.reserved]
+        if not len(y) or not (cells := recalibration.judged_cells(y, posterior.counted())).size:
+            return posterior
+        held_out = posterior.given_others(posterior.reserved)
+        return posterior.widened(recalibration.widening(held_out, y, cells))
+
+    def cross_validated(
+        self, options: FitOptions, folds: np.ndarray
+    ) -> tuple[Posterior, Distribution]:
+        if not np.array_equal(np.flatnonzero(folds != KEPT), self.reserved()):
+            return Binding.cross_validated(self, options, folds)
+        posterior = self._uncalibrated(options)
+        return posterior, posterior.given_others(posterior.reserved)
+
+    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        setup = self.set_up(tree)
+        scales = Scales(setup.density.options[1], *tree["scales"])
+        if "plan" in tree:
+            layout = Plan(**tree["plan"])
+        else:
+            layout = plan.make_plan(
+                self.model, self.runs, self.reserved(format_2), scales, format_2
+            )
+        fit = restore_fit(self._algebra(setup, layout, scales), tree, options.seed)
+        return LocalPosterior(self.runs, fit, tree["widening"], reserved=layout.reserved)
