@@ -21,7 +21,9 @@ WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,  # Saves a quarter more. Our threads fill the cores.
     "xla_cpu_prefer_vector_width": 512,  # Lets loops use AVX-512.
 }
-OPTIMISED, PLAIN = 1, 0  # LLVM's levels. Its higher ones only take longer.
+# LLVM's levels. Its higher ones only take longer.
+OPTIMISED = 1
+PLAIN = 0
 # Entries of kernel matrices that plain code gets through in the time that optimising would take.
 PLAIN_WORK = 10**7
 MOST_SHARE = 0.75

@@ -3,7 +3,8 @@
 from bayesemu.errors import InputError
 
 MOST_BYTES = 4 * 2**30  # For any one result.
-MOST_ROWS, FIT_MATRICES = 10_000, 12
+MOST_ROWS = 10_000
+FIT_MATRICES = 12
 MOST_LOCAL_RUNS = 2_000_000
 
 

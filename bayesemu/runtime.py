@@ -90,7 +90,8 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     if workers <= 1 or hasattr(_worker, "stop"):
         with float64():
             return [function(task) for task in tasks]
-    stop, context = threading.Event(), copy_context()
+    stop = threading.Event()
+    context = copy_context()
 
     def work(task: Item) -> Result:
         _worker.stop = stop
@@ -151,11 +152,13 @@ def distribute(
     function: Callable[[Item], Result], items: Iterable[Item], compiled: bool = False
 ) -> list[Result]:
     """Map in order, on the executor in use or else in threads. For one, all must pickle."""
-    tasks, executor = list(items), _executor.get()
+    tasks = list(items)
+    executor = _executor.get()
     if executor is None:
         return (in_threads if compiled else first_alone)(function, tasks)
     if hasattr(executor, "get_executor"):  # Dask's own view of a Client as an executor.
-        function, executor = _on_workers(executor, function), executor.get_executor(pure=False)
+        function = _on_workers(executor, function)
+        executor = executor.get_executor(pure=False)
     futures = [executor.submit(_as_worker, function, task) for task in tasks]
     try:
         return [future.result() for future in futures]

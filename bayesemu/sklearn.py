@@ -39,7 +39,9 @@ class EmulatorRegressor(RegressorMixin, BaseEstimator):
     def __init__(
         self, model: Model | None = None, *, method: str = "auto", random_state: Any = None
     ) -> None:
-        self.model, self.method, self.random_state = model, method, random_state
+        self.model = model
+        self.method = method
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the emulator.
@@ -76,7 +78,8 @@ class EmulatorRegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         prediction = self.emulator_.predict(validate_data(self, X, dtype=float, reset=False))
-        mean, sd = prediction.mean.values, prediction.sd.values
+        mean = prediction.mean.values
+        sd = prediction.sd.values
         return (mean, sd) if return_std else mean
 
     def __sklearn_tags__(self) -> Any:

@@ -17,10 +17,13 @@ from bayesemu.errors import warn
 from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.posterior.posterior import Posterior
 
-MOST_PROJECTIONS, PROJECTED_VALUES, PROJECTED_AT_ONCE = 250, 2**23, 32
+MOST_PROJECTIONS = 250
+PROJECTED_VALUES = 2**23
+PROJECTED_AT_ONCE = 32
 MOST_VALUES = 2**22  # Draws times observations.
 # In sds. Among many observations some are always far out, so the first grows with their number.
-WORST_MISS, TYPICAL_MISS = 4.0, 2.5
+WORST_MISS = 4.0
+TYPICAL_MISS = 2.5
 
 _each_by_itself = compiled_plainly(CalibrationModel.each_by_itself)
 
@@ -58,7 +61,8 @@ def of_observations(
     flat = {name: drawn[name][:, kept].reshape(len(points), -1) for name in model.priors}
     predictors = [predictor(each, seen, space.names) for each in emulator_set.sources(seen.places)]
     normals = [one(points) for one in predictors]
-    discrepancy, (mean, variance) = model.discrepancy_at(flat), in_order(normals, model.order)
+    discrepancy = model.discrepancy_at(flat)
+    mean, variance = in_order(normals, model.order)
     sd = np.sqrt(variance + discrepancy + np.where(mean > seen.value, model.above, model.below))
     _warn_of_misfit((mean - seen.value) / sd, seen.labels)
 
@@ -84,7 +88,9 @@ def of_observations(
 
 def constants(emulator_set: EmulatorSet, seen: Located, space: Space) -> xr.Dataset:
     """What plots need: each observation's sd and place, and the range of each input's prior."""
-    variables, outputs, steps = [], [], np.full(seen.value.size, np.nan)
+    variables = []
+    outputs = []
+    steps = np.full(seen.value.size, np.nan)
     for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
         layout = runs_of(emulator_set.emulators[owner]).layout
         place = dict(
@@ -139,11 +145,9 @@ def projections(emulator_set: EmulatorSet, space: Space, x: np.ndarray, seed: in
         len(x) * sum(runs_of(each).width for each in emulator_set.emulators)
     )
     kept = _thinned(x.shape[1], min(room, MOST_PROJECTIONS))
-    points, generator, variables = (
-        x[:, kept].reshape(-1, x.shape[2]),
-        np.random.default_rng(seed),
-        dict[str, xr.DataArray](),
-    )
+    points = x[:, kept].reshape(-1, x.shape[2])
+    generator = np.random.default_rng(seed)
+    variables = dict[str, xr.DataArray]()
     for name, emulator in zip(_variable_names(emulator_set), emulator_set.emulators, strict=True):
         own = points[:, [space.names.index(each) for each in runs_of(emulator).inputs.names]]
         values = _apart(posterior_of(emulator), own, generator)

@@ -87,7 +87,8 @@ def calibrate(
     if discrepancy is not None:
         check_choice("discrepancy", discrepancy, ["independent", "ar1"])
     emulator_set = EmulatorSet(emulator)
-    seen, space = located(observed, emulator_set), emulator_set.space(bounds)
+    seen = located(observed, emulator_set)
+    space = emulator_set.space(bounds)
     model = model_of(emulator_set, seen, space, discrepancy, priors or {})
     if clash := {*model.priors, *SAMPLES, "series"} & set(space.names):
         raise InputError(f"An input is named {clash.pop()!r}, which the results use. Rename it.")
@@ -104,11 +105,9 @@ def _results(
     model: CalibrationModel,
     options: FitOptions,
 ) -> dict[str, xr.Dataset]:
-    (drawn, statistics), groups, seed = (
-        _sample(model, options),
-        _series(emulator_set, seen)[0],
-        options.seed,
-    )
+    drawn, statistics = _sample(model, options)
+    groups = _series(emulator_set, seen)[0]
+    seed = options.seed
 
     x = np.stack(
         [np.interp(drawn["normal"][..., at], KNOTS, row) for at, row in enumerate(model.quantiles)],
@@ -172,7 +171,8 @@ def _with_switches(
 
 def _series(emulator_set: EmulatorSet, seen: Located) -> tuple[pd.Categorical, np.ndarray]:
     """The output or series of each observation, and its time, or NaN."""
-    names, times = [], np.full(seen.value.size, np.nan)
+    names = []
+    times = np.full(seen.value.size, np.nan)
     for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
         layout = runs_of(emulator_set.emulators[owner]).layout
         place = dict(
@@ -212,11 +212,9 @@ def model_of(
     discrepancy: str | None,
     given: Mapping[str, Any],
 ) -> CalibrationModel:
-    sources, count, (groups, times) = (
-        emulator_set.sources(seen.places),
-        seen.value.size,
-        _series(emulator_set, seen),
-    )
+    sources = emulator_set.sources(seen.places)
+    count = seen.value.size
+    groups, times = _series(emulator_set, seen)
     if count > MOST_CORRELATED and discrepancy == "ar1":
         raise InputError(
             f"{count:,} observations would need a covariance of {8 * count**2 / 2**30:.2f} GB at "
@@ -225,7 +223,9 @@ def model_of(
     spread = np.zeros(count)
     for source in sources:
         spread[source.places] = np.nanvar(source.of_runs(), axis=0)
-    codes, priors, lags = groups.codes.astype(int), dict[str, Prior](), None
+    codes = groups.codes.astype(int)
+    priors = dict[str, Prior]()
+    lags = None
     if discrepancy is not None and not seen.discrepancy.any():
         typical = np.bincount(codes, spread + np.minimum(seen.below, spread)) / np.bincount(codes)
         priors["discrepancy_sd"] = Prior({"scale": np.sqrt(typical + 1e-300) / 2}, "HalfNormal")
@@ -254,7 +254,8 @@ def model_of(
         for side in (seen.below, seen.above)
     )
     together = _together(sources, seen, np.isfinite(times) & (lags is not None))
-    reduction, unknown_discrepancy = None, None
+    reduction = None
+    unknown_discrepancy = None
     if together.any():
         reduction, trailing = reduce(sources, seen, space.names, together)
         if priors:

@@ -25,7 +25,8 @@ def log_densities(normals: Normals, value: Any, below: Any, above: Any, more: An
     # Unequal sides make a split normal, whose height must not jump at its peak.
     gap = normals.mean - value
     sides = [jnp.sqrt(side + normals.variance + more) for side in (below, above)]
-    scale, height = jnp.where(gap > 0, sides[1], sides[0]), (sides[0] + sides[1]) / 2
+    scale = jnp.where(gap > 0, sides[1], sides[0])
+    height = (sides[0] + sides[1]) / 2
     each = jnp.log(normals.weights / height) - ((gap / scale) ** 2 + gaussian.LOG_TWO_PI) / 2
     return logsumexp(each, axis=0)
 
@@ -89,7 +90,8 @@ class CalibrationModel:
 
     def log_likelihood(self, normals: list[Normals], drawn: dict[str, Any]) -> Array:
         """At each point. If any parameter is `drawn`, there is one point."""
-        discrepancy, total = self.discrepancy_at(drawn), jnp.zeros(1)
+        discrepancy = self.discrepancy_at(drawn)
+        total = jnp.zeros(1)
         if self.alone is not None:
             total += self.each_by_itself(normals, discrepancy) @ self.alone
         if self.reduction is None:
@@ -109,9 +111,11 @@ class CalibrationModel:
         self, mean: Array, variance: Array, discrepancy: Array, rho: Any
     ) -> Array:
         assert self.reduction and self.unknown_discrepancy
-        trailing, used = self.unknown_discrepancy.trailing, self.reduction.used
+        trailing = self.unknown_discrepancy.trailing
+        used = self.reduction.used
         gap, own = (each[0] for each in self.reduction.misfit(mean, variance))
-        gaps, group = jnp.concatenate([gap, trailing.gap]), self.group[used]
+        gaps = jnp.concatenate([gap, trailing.gap])
+        group = self.group[used]
         roots = jnp.vstack([self.reduction.projection, trailing.projection]) * jnp.sqrt(
             discrepancy[used]
         )

@@ -122,7 +122,8 @@ def _named(emulators: Any) -> dict[Any, Emulator]:
 
 def _order(name: Any, emulator: Emulator, first: Emulator) -> tuple[np.ndarray, np.ndarray]:
     """The rows and cells that put this emulator's runs in the order of the first's."""
-    own, other = runs_of(emulator), runs_of(first)
+    own = runs_of(emulator)
+    other = runs_of(first)
     different = InputError(
         f"{name} was fitted to other runs or outputs than the first emulator. Fit all to one Y."
     )

@@ -192,7 +192,8 @@ class EmulatorSet:
         """Cells that nothing predicts give their shares to the others. The greatest is first."""
         shares = places.shares.copy()
         for owner, emulator in enumerate(self.emulators):
-            predicted, mine = np.zeros(runs_of(emulator).width, bool), places.owners == owner
+            predicted = np.zeros(runs_of(emulator).width, bool)
+            mine = places.owners == owner
             for _, cells, posterior in posterior_of(emulator).pieces:
                 predicted[cells] = np.isfinite(posterior.runs.y).any(axis=0)
             shares[mine] *= predicted[places.cells[mine]]
@@ -206,10 +207,12 @@ class EmulatorSet:
     def sources(self, wanted: Places) -> list[Source]:
         found = []
         for owner, emulator in enumerate(self.emulators):
-            whole, mine = posterior_of(emulator), np.flatnonzero(wanted.owners == owner)
+            whole = posterior_of(emulator)
+            mine = np.flatnonzero(wanted.owners == owner)
             piece_of, within = np.zeros((2, whole.runs.width), int)
             for at, piece in enumerate(whole.pieces):
-                piece_of[piece.cells], within[piece.cells] = at, np.arange(piece.cells.size)
+                piece_of[piece.cells] = at
+                within[piece.cells] = np.arange(piece.cells.size)
             pieces = piece_of[wanted.cells[mine]]
             which = np.where(np.ptp(pieces, axis=1) > 0, ACROSS_PIECES, pieces[:, 0])
             for at in np.unique(which):

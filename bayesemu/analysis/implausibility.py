@@ -45,7 +45,8 @@ def each_implausibility(normals: Normals, observed: Located, places: np.ndarray)
 def _of_components(reduction: Reduction, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The normal's quantile at the chance of so large a misfit (Wilson and Hilferty 1931)."""
     gap, own = reduction.misfit(mean, variance)
-    squares, spread = reduction.by_factor(gap, own)[0], 2 / (9 * reduction.count)
+    squares = reduction.by_factor(gap, own)[0]
+    spread = 2 / (9 * reduction.count)
     distances = (np.cbrt(squares / reduction.count) - 1 + spread) / np.sqrt(spread)
     beyond = special.logsumexp(LOG_WEIGHTS[:, None] + special.log_ndtr(-distances), axis=0)
     return np.asarray(np.abs(special.ndtri_exp(beyond - np.log(2))))
@@ -78,16 +79,15 @@ class Wave:
 
     def judged(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The implausibility of each point, and that of each observation there."""
-        normals, each = (
-            [one(x) for one in self._predictors],
-            np.empty((len(x), self.observed.value.size)),
-        )
+        normals = [one(x) for one in self._predictors]
+        each = np.empty((len(x), self.observed.value.size))
         for source, own in zip(self.sources, normals, strict=True):
             each[:, source.places] = each_implausibility(own, self.observed, source.places)
         if not self.multivariate:
             return np.partition(each, -self.rank, axis=1)[:, -self.rank], each
         # The mean square sees a misfit that the components cannot.
-        scores, alone = [np.sqrt((each**2).mean(axis=1))], np.ones(each.shape[1], bool)
+        scores = [np.sqrt((each**2).mean(axis=1))]
+        alone = np.ones(each.shape[1], bool)
         if self.reduction:
             alone[self.reduction.used] = False
             score = _of_components(self.reduction, *in_order(normals, order_of(self.sources)))
@@ -112,14 +112,17 @@ class Wave:
         """The positions of points within the cutoff. One that is out is predicted no further."""
         if self.multivariate:
             return np.flatnonzero(self.scores(x) <= self.cutoff)
-        kept, first = [], 0
+        kept = []
+        first = 0
         for batch in self.batches(x):
-            rows, strikes = np.arange(len(batch)), np.zeros(len(batch), int)
+            rows = np.arange(len(batch))
+            strikes = np.zeros(len(batch), int)
             for at in order:
                 if rows.size:
                     own = self._of_source(at, batch if rows.size == len(batch) else batch[rows])
                     strikes = strikes + (own > self.cutoff).sum(axis=1)
-                    rows, strikes = rows[strikes < self.rank], strikes[strikes < self.rank]
+                    rows = rows[strikes < self.rank]
+                    strikes = strikes[strikes < self.rank]
             kept.append(first + rows)
             first += len(batch)
         return np.concatenate(kept)

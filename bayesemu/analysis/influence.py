@@ -9,7 +9,8 @@ from bayesemu.errors import noting_warnings
 from bayesemu.posterior.posterior import moments
 from bayesemu.runtime import float64
 
-POINTS, MOST_CELLS = 256, 200
+POINTS = 256
+MOST_CELLS = 200
 
 
 @float64()
@@ -19,7 +20,8 @@ def influence(emulator: Emulator, output: str) -> pd.Series:
     It is half the mean square change in a run's prediction when that input is taken from another
     run, over the variance. So levels stay valid, and the inputs keep the runs' own distribution.
     """
-    posterior, generator = posterior_of(emulator), np.random.default_rng(0)
+    posterior = posterior_of(emulator)
+    generator = np.random.default_rng(0)
     runs = posterior.runs
     cells = runs.layout.by_output()[output]
     cells = cells[np.isfinite(runs.y[:, cells]).any(axis=0)]
@@ -27,7 +29,8 @@ def influence(emulator: Emulator, output: str) -> pd.Series:
     with noting_warnings(silent=True):
         weights = cell_weights("area", runs.layout)[cells]
     rows = np.resize(generator.permutation(posterior.used), POINTS)
-    own, other = runs.x[rows], runs.x[generator.permutation(rows)]
+    own = runs.x[rows]
+    other = runs.x[generator.permutation(rows)]
     swaps = [np.where(taken, other, own) for taken in np.eye(own.shape[1], dtype=bool)]
     means = np.nan_to_num(moments(posterior, np.vstack([own, *swaps]), False, cells)[0])
     plain, *swapped = means.reshape(len(swaps) + 1, POINTS, cells.size)

@@ -81,10 +81,12 @@ def cells_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row of labels, the cells of one emulator around it, or -1, and their shares."""
     layout = runs_of(emulator_set.emulators[owner]).layout
-    axes, single = layout.axes(layout.dims), len(emulator_set.emulators) == 1
+    axes = layout.axes(layout.dims)
+    single = len(emulator_set.emulators) == 1
     blank = np.zeros(len(labels), int)
     positions = {dim: _Between(blank - (len(each) > 1), blank, blank) for dim, each in axes.items()}
-    wrong, own = np.zeros(len(labels), bool), pd.Index([emulator_set.names[owner]])
+    wrong = np.zeros(len(labels), bool)
+    own = pd.Index([emulator_set.names[owner]])
     aliases = {"time": layout.time, "year": layout.time, "date": layout.time}
     aliases |= {name: find_axis(layout.cells, kind) for name, kind in PLACES.items()}
     kinds = {aliases[kind]: kind for kind in ("time", "lat", "lon") if aliases[kind]}
@@ -92,7 +94,8 @@ def cells_of(
         PLACES.get(str(each).lower()) for each in labels
     }
     for column, values in labels.items():
-        given, kind = values.notna().to_numpy(), str(column).lower()
+        given = values.notna().to_numpy()
+        kind = str(column).lower()
         dim = column if column in axes else aliases.get(kind)
         named = locate(pd.Index(values.astype(str)), own) >= 0
         if dim is None and column == "name":
@@ -137,7 +140,8 @@ def _corners(
         [(each.before, 1 - each.share), *[(each.after, each.share)] * bool(each.share.any())]
         for each in positions
     ]
-    cells, shares = np.zeros((len(wrong), MOST_CORNERS), int), np.zeros((len(wrong), MOST_CORNERS))
+    cells = np.zeros((len(wrong), MOST_CORNERS), int)
+    shares = np.zeros((len(wrong), MOST_CORNERS))
     for at, corner in enumerate(itertools.product(*sides)):
         cells[:, at] = layout.cells.values[tuple(index for index, _ in corner)]
         shares[:, at] = math.prod(share for _, share in corner)
@@ -175,10 +179,12 @@ def _positions(values: pd.Series, axis: xr.DataArray, kind: str | None, between:
 def _around(gaps: np.ndarray, kind: str | None, between: bool) -> tuple[Any, Any, float]:
     """From each label less the one that is wanted."""
     gaps = (gaps + 180) % 360 - 180 if kind == "lon" else gaps
-    steps, nearest = np.diff(np.unique(gaps)) if len(gaps) > 1 else [1e-3], np.abs(gaps).argmin()
+    steps = np.diff(np.unique(gaps)) if len(gaps) > 1 else [1e-3]
+    nearest = np.abs(gaps).argmin()
     if abs(gaps[nearest]) <= 1e-3 * min(steps):
         return nearest, nearest, 0.0
-    before, after = np.where(gaps < 0, gaps, -np.inf), np.where(gaps > 0, gaps, np.inf)
+    before = np.where(gaps < 0, gaps, -np.inf)
+    after = np.where(gaps > 0, gaps, np.inf)
     # The gap that a regional grid leaves round the rest of the globe is no cell.
     widest = 3 * np.median(steps) if kind == "lon" else np.ptp(gaps)
     if between and (width := after.min() - before.max()) <= widest:

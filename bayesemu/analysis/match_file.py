@@ -75,12 +75,14 @@ def read(
             if constraint is None
             else f"{path} lacks no constraint. Give yours to the next wave instead."
         )
-    names, waves = tuple(tree["names"]), []
+    names = tuple(tree["names"])
+    waves = []
     for each in tree["waves"]:
         emulator_set = EmulatorSet(
             [storage.from_tree(one["model"], one) for one in each["emulators"]]
         )
-        emulator_set.names, (places, *rest) = each["names"], each["observed"]
+        emulator_set.names = each["names"]
+        places, *rest = each["observed"]
         own = constraint if each["constraint"] is True else each["constraint"]
         reduction = each["reduction"] and Reduction(**each["reduction"])
         settings = each["cutoff"], each["rank"], own, names, each["multivariate"], reduction

@@ -49,7 +49,8 @@ class Match:
     """
 
     def __init__(self, region: Region, space: Space, sifted: Sifted) -> None:
-        self._region, self._space = region, space
+        self._region = region
+        self._space = space
         self._survey, self._kept, size, self._best = sifted
         units = {
             name: unit
@@ -100,7 +101,8 @@ class Match:
         Examples:
             >>> match.implausibilities(match.best)
         """
-        (x, keys), wave = self._inputs.match(X), self._region.waves[-1]
+        x, keys = self._inputs.match(X)
+        wave = self._region.waves[-1]
         coords = {"run": keys.rename("run"), "observation": wave.observed.labels}
         return xr.DataArray(wave.judged(x)[1], coords, name="implausibility")
 
@@ -144,14 +146,16 @@ class Match:
             pool = subsets.replenish(
                 Particles(pool, score(pool)), score, self.cutoff, generator, 2 * wanted
             ).unit
-        space, emulator_set = self._space, self._region.waves[-1].emulator_set
+        space = self._space
+        emulator_set = self._region.waves[-1].emulator_set
         if (
             safe := ~emulator_set.near_crashes(space.values(pool), space.names, AVOIDED)
         ).sum() < runs:
             warn("Nearly all that is left is near runs that crashed, so new ones may too.")
         else:
             pool = pool[safe]
-        pool, done = space.snapped(pool), pd.concat([each.X for each in emulator_set.emulators])
+        pool = space.snapped(pool)
+        done = pd.concat([each.X for each in emulator_set.emulators])
         first = int(done.index.max()) + 1 if done.index.dtype.kind in "iu" else 0
         done = done.drop_duplicates()
         existing = np.zeros((0, pool.shape[1]))
@@ -177,7 +181,8 @@ class Match:
         Examples:
             >>> match.save("wave1.nc")
         """
-        size, best = (self.fraction, self.fraction_error), self._best
+        size = (self.fraction, self.fraction_error)
+        best = self._best
         survey = [*self._survey.particles, self._survey.ruled_out]
         match_file.write(
             path, self._region, self._space, survey=survey, kept=self._kept, size=size, best=best
@@ -218,7 +223,8 @@ class Match:
 
 def what_is_left(match: Match) -> pd.DataFrame:
     """Each input's range, or each level's share."""
-    numbers, rows = match.points.select_dtypes("number"), {}
+    numbers = match.points.select_dtypes("number")
+    rows = {}
     for name, column in match.points.items():
         if name in numbers:
             ends = column.quantile([0, 0.5, 1]).set_axis(["min", "median", "max"])
@@ -271,7 +277,8 @@ def history_match(
         >>> be.history_match(emulator, observed, bounds, samples=10_000)
     """
     unasked = cutoff is None and rank is None
-    cutoff, rank = USUAL_CUTOFF if cutoff is None else cutoff, 1 if rank is None else rank
+    cutoff = USUAL_CUTOFF if cutoff is None else cutoff
+    rank = 1 if rank is None else rank
     for name, value, least in (("samples", samples, 1), ("rank", rank, 1), ("seed", seed, 0)):
         check_count(name, value, least)
     if not isinstance(cutoff, numbers.Real) or not 0 < float(cutoff) < np.inf:
@@ -321,7 +328,9 @@ def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | Non
 
 def surveyed(match: Match, count: int) -> tuple[Space, Inputs, np.ndarray, Particles]:
     """For plots: the space, its inputs, about `count` points or more that are left, and scores."""
-    space, kept, generator = match._space, match._kept, np.random.default_rng(0)
+    space = match._space
+    kept = match._kept
+    generator = np.random.default_rng(0)
     score = partial(scores_of, match._region, space)
     left = Particles(kept[:count], score(kept[:count]) if len(kept) else np.zeros(0))
     if 0 < len(kept) < count / 2:

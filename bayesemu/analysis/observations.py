@@ -64,7 +64,8 @@ class Observations:
         discrepancy: Any = 0.0,
     ) -> None:
         self._value, self._labels = flatten(value, "The observed value")
-        self._seen, self._covariance = np.isfinite(self._value), None
+        self._seen = np.isfinite(self._value)
+        self._covariance = None
         if not self._seen.any():
             raise InputError("No observed value is finite. Give at least one.")
         if (sd is not None) + (covariance is not None) + (low is not None or high is not None) > 1:
@@ -200,7 +201,8 @@ class Observations:
         return matrix
 
     def _places(self, emulator_set: EmulatorSet) -> Places:
-        sizes, count = [runs_of(each).width for each in emulator_set.emulators], self._value.size
+        sizes = [runs_of(each).width for each in emulator_set.emulators]
+        count = self._value.size
         if self._labels is None or (
             sum(sizes) == count == 1 and ANY not in self._labels and "output" not in self._labels
         ):
@@ -222,11 +224,9 @@ class Observations:
                 "Two emulators predict the same observation",
                 "Give them as a dict by name, and label it with one.",
             )
-            places.owners[found], places.cells[found], places.shares[found] = (
-                at,
-                cells[found],
-                shares[found],
-            )
+            places.owners[found] = at
+            places.cells[found] = cells[found]
+            places.shares[found] = shares[found]
         return places
 
     def _locate(self, emulator_set: EmulatorSet) -> Located:

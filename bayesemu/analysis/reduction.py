@@ -52,7 +52,8 @@ class Reduction:
     def by_factor(self, gap: Array, own: Array) -> tuple[Any, Any]:
         """From a misfit: the sum of squares and the log determinant (factors, points), tempered."""
         total = FACTORS[:, None, None] * own + (1 + 1e-12 - self.share)
-        squares, logs = (gap**2 / total).sum(axis=-1), namespace(own).log(total).sum(axis=-1)
+        squares = (gap**2 / total).sum(axis=-1)
+        logs = namespace(own).log(total).sum(axis=-1)
         return self.power * squares, self.power * logs + self.determinant_correction(own)
 
     def determinant_correction(self, own: Array) -> Any:
@@ -60,7 +61,8 @@ class Reduction:
 
         Counted in all, it would rule out a gap in the design merely for being uncertain.
         """
-        rest, factors = 1 + 1e-12 - self.share, FACTORS[:, None, None]
+        rest = 1 + 1e-12 - self.share
+        factors = FACTORS[:, None, None]
         growth = namespace(own).log((factors * own + rest) / (factors * self.share + rest))
         return growth.max(axis=-1) - self.power * growth.sum(axis=-1)
 
@@ -84,7 +86,8 @@ class _LeftOut(NamedTuple):
 
 def record_variance(observed: Located, used: Any) -> np.ndarray:
     """Of one normal for both sides of each record."""
-    below, above = np.sqrt(observed.below[used]), np.sqrt(observed.above[used])
+    below = np.sqrt(observed.below[used])
+    above = np.sqrt(observed.above[used])
     return np.asarray(below * above + (1 - 2 / np.pi) * (above - below) ** 2)
 
 
@@ -96,10 +99,12 @@ def _rows(source: Source, keys: pd.Index) -> np.ndarray:
 
 
 def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> _LeftOut:
-    posterior, rows = source.posterior, _rows(source, keys)
+    posterior = source.posterior
+    rows = _rows(source, keys)
     mean, variance = posterior.leave_one_out().distribution.moments()
     mean, sd = source.of_values(np.array([mean, np.sqrt(variance)])[:, rows][..., source.cells])
-    x, (low, high) = posterior.runs.x[rows], posterior.runs.bounds()
+    x = posterior.runs.x[rows]
+    low, high = posterior.runs.bounds()
     steps = STEP * np.where(x < (low + high) / 2, 1, -1)[:, :, None] * np.diag(high - low)
     points = np.concatenate([x[:, None], x[:, None] + steps], axis=1)
     moved = moments(posterior, points.reshape(-1, x.shape[1]), False, source.cells)[0]
@@ -131,7 +136,8 @@ def reduce(
     sources: Sequence[Source], observed: Located, names: Sequence[str], used: np.ndarray
 ) -> tuple[Reduction, TrailingComponents]:
     """Of the observations that the mask `used` marks."""
-    left, value = _gathered(sources, names, used), observed.value[used]
+    left = _gathered(sources, names, used)
+    value = observed.value[used]
     record = record_variance(observed, used)
     typical = left.variances.mean(axis=0)
     noise = (
@@ -146,7 +152,8 @@ def reduce(
     own = left.variances @ sizes + 1e-12
 
     # Directions are ranked by their signal over their errors.
-    departures, unit = left.y - left.y.mean(axis=0), np.sqrt(typical + noise)
+    departures = left.y - left.y.mean(axis=0)
+    unit = np.sqrt(typical + noise)
     beside = None
     if observed.covariance is not None:
         beside = observed.covariance[np.ix_(used, used)] - np.diag(record)
@@ -165,7 +172,8 @@ def reduce(
     of_noise = directions * noise @ directions.T
     of_noise += 0 if beside is None else directions @ beside @ directions.T
 
-    errors, slopes = left.errors @ directions.T, left.slopes @ directions.T
+    errors = left.errors @ directions.T
+    slopes = left.slopes @ directions.T
     most = int(np.clip((strengths**2 > LEAST_SIGNAL * len(white)).sum(), 1, COUNTS[-1]))
     count, power = trials.best(
         sorted({min(each, most) for each in COUNTS}), errors, own, slopes, of_noise
@@ -176,7 +184,8 @@ def reduce(
     share, rotation = linalg.eigh(
         of_errors, (of_errors + of_noise[:count, :count]) * (1 + 1e-12 * np.eye(count))
     )
-    padding, trailing = (0, min(COUNTS[-1], unit.size) - count), directions[count:][:MOST_TRAILING]
+    padding = (0, min(COUNTS[-1], unit.size) - count)
+    trailing = directions[count:][:MOST_TRAILING]
     projection = np.pad(rotation.T @ directions[:count], (padding, (0, 0)))
     of_runs = departures @ trailing.T
     return (

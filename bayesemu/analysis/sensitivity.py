@@ -21,11 +21,14 @@ from bayesemu.runtime import float64
 
 VALUES = 2**25  # Predicted values held at once.
 JOINT_POINTS = 1024  # In one joint draw.
-LEVELS, EFFECT_ROWS, DRAWN_EFFECT_ROWS = 16, 256, 16
+LEVELS = 16
+EFFECT_ROWS = 256
+DRAWN_EFFECT_ROWS = 16
 OWN_NAMES = ("level", "value", "pair", "group")  # Y's dimensions give way to these.
 LEADING = {"second": "pair", "group": "group"}
 # The runs' greatest gap from a uniform distribution function, and their greatest rank correlation.
-FARTHEST, MOST_CORRELATION = 0.25, 0.45
+FARTHEST = 0.25
+MOST_CORRELATION = 0.45
 
 
 @float64()
@@ -65,11 +68,10 @@ def sensitivity(
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
     emulator_set = EmulatorSet(emulator)
-    space, cells = (
-        emulator_set.space(bounds, constraint),
-        sum(runs_of(each).width for each in emulator_set.emulators),
-    )
-    size, couples = len(space.names), [*combinations(np.flatnonzero(space.varies), 2)] * pairs
+    space = emulator_set.space(bounds, constraint)
+    cells = sum(runs_of(each).width for each in emulator_set.emulators)
+    size = len(space.names)
+    couples = [*combinations(np.flatnonzero(space.varies), 2)] * pairs
     sets = _sets(space, couples, groups or {})
     blocks = 2 + len(sets) * (1 + (constraint is not None))
     if samples is None:
@@ -137,7 +139,8 @@ def _by_kind(
     size: int, couples: list[Any], grouped: bool, indices: np.ndarray
 ) -> dict[str, np.ndarray]:
     first, total = indices
-    found, end = {"first": first[:size], "total": total[:size]}, size + len(couples)
+    found = {"first": first[:size], "total": total[:size]}
+    end = size + len(couples)
     if couples:
         found["second"] = first[size:end] - first[np.array(couples)].sum(axis=1)
     return found | ({"group_first": first[end:], "group_total": total[end:]} if grouped else {})
@@ -155,7 +158,8 @@ def _warn_of_other_runs(emulator_set: EmulatorSet, space: Space, bounds: Bounds)
                 if name in X and space.varies[at] and at not in space.discrete
             ]
         ]
-        X, chance = X.loc[:, X.nunique() > 2], 2 / np.sqrt(len(X))
+        chance = 2 / np.sqrt(len(X))
+        X = X.loc[:, X.nunique() > 2]
         unit = (X - X.min()) / (X.max() - X.min())
         uneven = [
             name
@@ -209,20 +213,16 @@ def _analyse(
         return moments(posterior, space.values(unit)[:, columns], False)[0]
 
     def drawn(unit: np.ndarray) -> Iterator[np.ndarray]:
-        batch, points = (
-            max(VALUES // (len(unit) * posterior.runs.width), 1),
-            space.values(unit)[:, columns],
-        )
+        batch = max(VALUES // (len(unit) * posterior.runs.width), 1)
+        points = space.values(unit)[:, columns]
         for start in range(0, draws, batch):
             yield from posterior.joint(points, False).sample(min(batch, draws - start), generator)
 
     # Joint draws are affordable at only some of the points. Their spread about the mean's own
     # result at those points stands for the spread at all.
     few = design.first_samples(1 << max((JOINT_POINTS // len(design.blocks)).bit_length() - 1, 4))
-    centre, others = (
-        split(few.indices(mean(few.points()))),
-        [split(few.indices(each)) for each in drawn(few.points())],
-    )
+    centre = split(few.indices(mean(few.points())))
+    others = [split(few.indices(each)) for each in drawn(few.points())]
     results = {}
     for name, values in split(design.indices(mean(design.points()))).items():
         results[name] = values
@@ -230,7 +230,9 @@ def _analyse(
             np.mean([(each[name] - centre[name]) ** 2 for each in others], axis=0)
         )
 
-    rows, effects, spreads = design.blocks[0], [], []
+    rows = design.blocks[0]
+    effects = []
+    spreads = []
     if design.constrained:  # The sweep leaves out what is forbidden, so it starts from everywhere.
         rows = stats.qmc.Sobol(len(space.names), rng=generator).random(len(rows))
     for at in range(len(space.names)):

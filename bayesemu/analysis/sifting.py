@@ -13,8 +13,10 @@ from bayesemu.errors import InputError
 from bayesemu.inference.progress import progress_bar
 from bayesemu.runtime import distribute
 
-CHUNK, CHUNKS_AT_ONCE = 2**16, 32
-MOST_KEPT, FEW = 10**6, 30
+CHUNK = 2**16
+CHUNKS_AT_ONCE = 32
+MOST_KEPT = 10**6
+FEW = 30
 
 
 class Survey(NamedTuple):
@@ -52,8 +54,10 @@ def _survivors(
 
 
 def _survey(region: Region, space: Space, unit: np.ndarray) -> Survey:
-    wave, x = region.waves[-1], space.values(unit)
-    combined, strikes = [], np.zeros(wave.observed.value.size)
+    wave = region.waves[-1]
+    x = space.values(unit)
+    combined = []
+    strikes = np.zeros(wave.observed.value.size)
     for batch in wave.batches(x):
         own, each = wave.judged(batch)
         combined.append(own)
@@ -70,7 +74,8 @@ def sift(region: Region, space: Space, samples: int, seed: int) -> Sifted:
     with bar as advance:
         survey = _survey(region, space, _candidates(space, seed, samples, 0))
         kept = [survey.particles.within(region.cutoff).unit]
-        count, chunks = len(kept[0]), range(1, -(-samples // CHUNK))
+        count = len(kept[0])
+        chunks = range(1, -(-samples // CHUNK))
         order = region.waves[-1].strictest_first(survey.ruled_out)
         of_chunk = partial(_survivors, region, space, order, seed, samples)
         for start in range(0, len(chunks), CHUNKS_AT_ONCE):
@@ -78,7 +83,8 @@ def sift(region: Region, space: Space, samples: int, seed: int) -> Sifted:
                 kept.append(unit[: max(MOST_KEPT - count, 0)].copy())
                 count += len(unit)
                 advance(1)
-    points, particles = np.concatenate(kept), survey.particles
+    points = np.concatenate(kept)
+    particles = survey.particles
     size = count / samples, float(np.sqrt(count * (1 - count / samples))) / samples
     if not np.isfinite(particles.scores).any():
         if not count:
@@ -87,9 +93,11 @@ def sift(region: Region, space: Space, samples: int, seed: int) -> Sifted:
             )
         return Sifted(survey, points, size, points[0])
     if count < min(FEW, samples / 100):
-        generator, score = np.random.default_rng([seed, 0, 1]), partial(scores_of, region, space)
+        generator = np.random.default_rng([seed, 0, 1])
+        score = partial(scores_of, region, space)
         particles, share, error = subsets.descend(particles, score, region.cutoff, generator)
         if share > 0:
             found = np.unique(particles.within(region.cutoff).unit, axis=0)
-            points, size = generator.permutation(found), (share, error)
+            points = generator.permutation(found)
+            size = (share, error)
     return Sifted(survey, points, size, particles.unit[particles.scores.argmin()])

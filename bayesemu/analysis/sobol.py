@@ -47,11 +47,14 @@ def _drawn_again(
     members: np.ndarray,
     generator: np.random.Generator,
 ) -> np.ndarray:
-    result, rows, tried = kept.copy(), np.arange(len(kept)), first_try
+    result = kept.copy()
+    rows = np.arange(len(kept))
+    tried = first_try
     for _ in range(MOST_TRIES):
         trial = np.where(members, tried, kept[rows])
         allowed = space.allows(trial)
-        result[rows[allowed]], rows = trial[allowed], rows[~allowed]
+        result[rows[allowed]] = trial[allowed]
+        rows = rows[~allowed]
         if not rows.size:
             break
         tried = generator.random((rows.size, kept.shape[1]))

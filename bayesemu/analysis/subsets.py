@@ -9,7 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-PARTICLES, KEPT_SHARE, MOVES, MOST_LEVELS = 2048, 0.2, 12, 30
+PARTICLES = 2048
+KEPT_SHARE = 0.2
+MOVES = 12
+MOST_LEVELS = 30
 CORRELATION = 3.0  # Roughly how much the particles' dependence raises the variance of a share.
 
 Score = Callable[[np.ndarray], np.ndarray]
@@ -32,7 +35,8 @@ def replenish(
 ) -> Particles:
     """Copy the particles up to the count, and let the copies wander apart below the threshold."""
     copies = np.resize(generator.permutation(len(start.unit)), count)
-    unit, scores = start.unit[copies], start.scores[copies]
+    unit = start.unit[copies]
+    scores = start.scores[copies]
     for _ in range(MOVES):
         # Differences of particles take on the region's shape, and can hop between its islands.
         steps = unit[generator.permutation(count)] - unit[generator.permutation(count)]
@@ -41,10 +45,8 @@ def replenish(
         trial = unit + lengths * steps + blur * generator.standard_normal(unit.shape)
         inside = ((trial > 0) & (trial < 1)).all(axis=1)
         found = np.where(inside, score(trial.clip(0, 1)), np.inf)
-        unit[found <= threshold], scores[found <= threshold] = (
-            trial[found <= threshold],
-            found[found <= threshold],
-        )
+        unit[found <= threshold] = trial[found <= threshold]
+        scores[found <= threshold] = found[found <= threshold]
     return Particles(unit, scores)
 
 
@@ -52,13 +54,16 @@ def descend(
     start: Particles, score: Score, cutoff: float, generator: np.random.Generator
 ) -> tuple[Particles, float, float]:
     """From uniform particles: those last reached, the share within the cutoff, and its error."""
-    particles, size, variance = start, 1.0, 0.0
+    particles = start
+    size = 1.0
+    variance = 0.0
     for _ in range(MOST_LEVELS):
         finite = np.sort(particles.scores[np.isfinite(particles.scores)])
         threshold = max(finite[min(int(KEPT_SHARE * PARTICLES), finite.size - 1)], cutoff)
         kept = particles.within(threshold)
         share = len(kept.unit) / len(particles.unit)
-        size, variance = size * share, variance + CORRELATION * (1 - share) / len(kept.unit)
+        size = size * share
+        variance = variance + CORRELATION * (1 - share) / len(kept.unit)
         particles = replenish(kept, score, threshold, generator)
         if threshold == cutoff:
             return particles, size, size * np.sqrt(variance)

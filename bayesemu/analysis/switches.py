@@ -40,10 +40,8 @@ def switches_of(space: Space) -> Switches | None:
             )
     if not chosen:
         return None
-    summed, combinations = (
-        np.isin(range(len(space.names)), [*chosen]),
-        [*product(*(each.values for each in chosen.values()))],
-    )
+    summed = np.isin(range(len(space.names)), [*chosen])
+    combinations = [*product(*(each.values for each in chosen.values()))]
     values = np.zeros((len(combinations), summed.size))
     values[:, [*chosen]] = combinations
     chances = [*product(*(each.chances for each in chosen.values()))]

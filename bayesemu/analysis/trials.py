@@ -21,7 +21,8 @@ POWERS = 2.0 ** -np.arange(0, 4.1, 1 / 3)
 PRIOR_PRECISION = 12.0  # Of an input that is uniform over a range of 1.
 CASES = 512
 # More is asked where the emulator's errors decide a narrow interval, since its mean bends.
-LEAST_COVERAGE, ALLOWANCE = 0.94, 0.02
+LEAST_COVERAGE = 0.94
+ALLOWANCE = 0.02
 NEGLIGIBLE = 0.02  # A share of the errors' variance.
 PRICE = 0.002  # In log width, for each component, since the choice is itself an estimate.
 
@@ -98,11 +99,13 @@ def best(
     The emulator's `errors` (runs, components) have variances in proportion to `sizes`, `slopes` is
     (runs, inputs, components), and `noise` is the covariance of the records.
     """
-    squares, most = (errors**2).mean(axis=0), counts[-1]
+    squares = (errors**2).mean(axis=0)
+    most = counts[-1]
     share = float((squares / (squares + noise.diagonal() + 1e-300))[:most].max())
     if share < NEGLIGIBLE or not (slopes := slopes[:, slopes.any(axis=(0, 2))]).size:
         return most, 1.0
-    generator, repeats = np.random.default_rng(0), -(-CASES // len(errors))
+    generator = np.random.default_rng(0)
+    repeats = -(-CASES // len(errors))
     white = generator.standard_normal((len(errors), most, repeats))
     centres = generator.standard_normal((*slopes.shape[:2], repeats)) / np.sqrt(PRIOR_PRECISION)
     found = []

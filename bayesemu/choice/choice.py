@@ -117,7 +117,8 @@ def fit(
     # Of replicates, it is the means that a model is chosen for.
     stochastic = isinstance(by_shape(runs)[0], TProcess | SeriesGP) and is_stochastic(runs)
     points = points_of(runs).means if stochastic else runs
-    count, note = default.count_runs(points), ""
+    count = default.count_runs(points)
+    note = ""
     levels = () if stochastic else default.fidelities(runs)
     if method == "auto":
         asked = any(each in options for each in NUTS_OPTIONS)
@@ -175,7 +176,8 @@ def _is_large_grid(runs: Runs) -> bool:
 
 def by_shape(runs: Runs) -> tuple[Model, str]:
     """The model to start from, and what kind of ensemble calls for it."""
-    layout, inputs = runs.layout, len(runs.inputs.names)
+    layout = runs.layout
+    inputs = len(runs.inputs.names)
     others = [dim for dim in layout.dims if dim not in (layout.time, "output")]
     usable = default.count_runs(runs)
     trend = (

@@ -85,7 +85,8 @@ def _by_fits(
         Settings(kernel, "constant", each) for each in transforms for kernel in KERNELS[::-1]
     ]
     models = [configured(model, each) for each in settings]
-    scores, best = [_scores(each, runs, cells, options) for each in models], 0
+    scores = [_scores(each, runs, cells, options) for each in models]
+    best = 0
     for at, (density, rmse) in enumerate(scores):
         if (
             density > scores[best][0] + rules.CONTEST_MARGIN / runs.count
@@ -103,11 +104,14 @@ def _search(
     changes: list[dict[str, Any]] = [{"kernel": each} for each in KERNELS]
     changes += [{"transform": each} for each in (None, "log") if positive]
     changes += [{"trend": each} for each in trials.trends]
-    best, before, results = start, None, {start: trials.run(start)}
+    best = start
+    before = None
+    results = {start: trials.run(start)}
     while best != before:
         before = best
         for change in changes:
-            leading, other = results[best].log_density, best._replace(**change)
+            leading = results[best].log_density
+            other = best._replace(**change)
             if other not in results and leading != np.inf:
                 results[other] = trials.run(other)
                 # A density can be good where the mean is wild, as a logarithm's is near 0.
@@ -140,7 +144,8 @@ def _rivals(
 def _chance_of_unevenness(x: np.ndarray, errors: np.ndarray) -> float:
     """The p-value of an F test for a slope, over the inputs, in the sizes of the errors."""
     sizes = np.sqrt(np.abs(errors))
-    sizes, x = sizes - sizes.mean(), (x - x.mean(axis=0)) / np.maximum(np.ptp(x, axis=0), 1e-300)
+    sizes = sizes - sizes.mean()
+    x = (x - x.mean(axis=0)) / np.maximum(np.ptp(x, axis=0), 1e-300)
     coefficients, _, rank, _ = np.linalg.lstsq(x, sizes)
     if (spare := len(x) - rank - 1) < 1:
         return 1.0

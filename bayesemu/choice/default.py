@@ -20,7 +20,8 @@ def fidelities(runs: Runs) -> list[str]:
     plain = runs.known_variance is None and all(len(own) < 3 for own in runs.inputs.levels.values())
     if runs.layout.dims != ("output",) or not (plain and 1 < counts.size <= rules.MOST_FIDELITIES):
         return []
-    order, alone = np.argsort(-counts), each_alone(runs)
+    order = np.argsort(-counts)
+    alone = each_alone(runs)
     if counts.min() < rules.LEAST_HIGH_FIDELITY_RUNS or counts.sum() > 2 * rules.MOST_EXACT:
         return []
     for low, high in pairwise(order):
@@ -38,7 +39,8 @@ def count_runs(runs: Runs) -> int:
 
 def stack_for(runs: Runs, plain: Model) -> Model:
     """Choose what takes the place of the stationary model for this shape of ensemble."""
-    count, inputs = count_runs(runs), int(np.count_nonzero(np.ptp(runs.x, axis=0)))
+    count = count_runs(runs)
+    inputs = int(np.count_nonzero(np.ptp(runs.x, axis=0)))
     exact = count <= rules.MOST_EXACT
     shaped = AdaptiveGP if exact else LocalGP
     if isinstance(plain, FieldPCA):

@@ -75,7 +75,8 @@ class Trials:
     """Fits to the same runs, whose cells all vary, with the default priors of `model`."""
 
     def __init__(self, model: StationaryModel, runs: Runs, seed: int) -> None:
-        self._runs, self._seed = runs, seed
+        self._runs = runs
+        self._seed = seed
         self.trends = roomy_trends(runs)
         self._bases = {
             name: usable_terms(runs, parse_terms(name, runs)).basis() for name in self.trends
@@ -103,8 +104,10 @@ class Trials:
 
     def _padded(self, plain: Regression) -> Regression:
         """With the widest trend's shapes, and columns that count as their correlation allows."""
-        basis, standard = self._bases[self.trends[-1]], np.asarray(plain.standard)
-        terms, more = len(plain.offset), len(basis.terms) - len(plain.offset)
+        basis = self._bases[self.trends[-1]]
+        standard = np.asarray(plain.standard)
+        terms = len(plain.offset)
+        more = len(basis.terms) - len(plain.offset)
         share = effective_columns(standard, len(standard) - terms) / standard.shape[1]
         return replace(
             plain,

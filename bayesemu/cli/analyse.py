@@ -101,10 +101,8 @@ def match(
     emulator_set = _load(
         emulators, [observed, *filter(None, [previous])], [output, plot, save, report]
     )
-    records, earlier = (
-        be.Observations.read(observed, variable=variable, sd=sd),
-        None if previous is None else be.load(previous),
-    )
+    records = be.Observations.read(observed, variable=variable, sd=sd)
+    earlier = None if previous is None else be.load(previous)
     if previous and not isinstance(earlier, be.Match):
         raise InputError(
             f"{previous} holds an emulator. Give --previous a file from `match --save`."
@@ -170,7 +168,8 @@ def calibrate(
     data = be.calibrate(
         emulator_set, records, read_bounds(bounds), discrepancy=discrepancy, seed=seed, **options
     )
-    groups, quantiles = groups_of(data), quantiles_of(data)
+    groups = groups_of(data)
+    quantiles = quantiles_of(data)
     posterior = groups["posterior"]
     print(
         f"Calibrated to {posterior.attrs['observations']}.",

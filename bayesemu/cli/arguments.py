@@ -122,10 +122,8 @@ def read_bounds(texts: list[str] | None) -> dict[str, Any]:
     for text in texts or []:
         name, _, value = (part.strip() for part in text.rpartition("="))
         parts = [part.strip() for part in value.replace(",", ":").split(":")]
-        ends, kinds = (
-            [part for part in parts if part not in KINDS],
-            [part for part in parts if part in KINDS],
-        )
+        ends = [part for part in parts if part not in KINDS]
+        kinds = [part for part in parts if part in KINDS]
         numbers = [parse_number(part) for part in ends]
         if (
             name

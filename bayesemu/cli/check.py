@@ -101,7 +101,8 @@ def validate(
         (output_columns, fill_value, variable, key),
         scheduler,
     )
-    verdict, scores = validation.verdict(seed=seed), scored_of(validation).table()
+    verdict = validation.verdict(seed=seed)
+    scores = scored_of(validation).table()
     print(f"{scored_of(validation).heading()}, with {100 * level:g}% intervals")
     show_table(scores)
     distances = distances_of(validation) if validation.kind == "test-set" else None

@@ -10,9 +10,12 @@ from bayesemu.cli.arguments import Seed
 from bayesemu.cli.flags import in_flags
 from bayesemu.errors import InputError, listing
 
-TRAINING_RUNS, TEST_RUNS = 60, 30
+TRAINING_RUNS = 60
+TEST_RUNS = 30
 TRUTH = {"q10": 2.0, "diffusivity": 1.5, "sensitivity": 3.0, "aerosol_scale": 0.8}
-OBSERVED_YEARS, ERROR = range(1880, 1981, 5), 0.03  # K
+# K
+OBSERVED_YEARS = range(1880, 1981, 5)
+ERROR = 0.03
 
 
 def demo(

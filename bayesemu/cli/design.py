@@ -36,7 +36,8 @@ def design(
     from bayesemu.data.files import check_writable
 
     check_choice("kind", kind, ["latin-hypercube", "sobol", "halton", "grid"])
-    region, sources = read_bounds(bounds), [each for each in (extend, emulator) if each is not None]
+    region = read_bounds(bounds)
+    sources = [each for each in (extend, emulator) if each is not None]
     if len(sources) + (kind != "latin-hypercube") > 1:
         raise InputError("Give only one of --kind, --extend and --emulator.")
     if output is not None:

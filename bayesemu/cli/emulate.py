@@ -131,7 +131,8 @@ def fit(
     options |= _given(name=name, units=by_output("--units", units))
     fitter: Any = be.fit
     if model != "auto" or settings:  # A model of your own choice is sampled, unless you say.
-        fitter, method = _model(model, settings, X, Y).fit, "nuts" if method == "auto" else method
+        fitter = _model(model, settings, X, Y).fit
+        method = "nuts" if method == "auto" else method
     with connected(scheduler) as executor:
         emulator = fitter(X, Y, method=method, seed=seed, executor=executor, **options)
     emulator.save(output)

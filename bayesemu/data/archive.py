@@ -66,7 +66,8 @@ def read_tree(path: PathLike, newest: int) -> tuple[dict[str, Any], int]:
                     f"{file} has format version {version}, which is newer than this bayesemu "
                     f"reads ({newest}). Upgrade bayesemu to open it."
                 )
-            document, arrays = _text(source.attrs["contents"]), dict[str, np.ndarray]()
+            document = _text(source.attrs["contents"])
+            arrays = dict[str, np.ndarray]()
             tree = _decode(json.loads(document), source, arrays)
             if version < 1 or _checksum(document, arrays) != _text(source.attrs["checksum"]):
                 raise ValueError("its contents do not match its checksum")

@@ -64,7 +64,8 @@ def _load(file: Path) -> dict[str, np.ndarray]:
 
 def read_arrays(file: Path, role: str, names: Sequence[str] | None, key: str | None) -> Any:
     """An array, or a table if its columns have names. Pickles are refused."""
-    arrays, key = _load(file), key or "run"
+    arrays = _load(file)
+    key = key or "run"
     found = [each for each in _USUAL[role] if each in arrays] or [*arrays] * (len(arrays) == 1)
     if not names and found:
         array = arrays[found[0]]
@@ -78,7 +79,8 @@ def read_arrays(file: Path, role: str, names: Sequence[str] | None, key: str | N
     if names and {*names} <= {*arrays}:
         if len(names) == 1 and (arrays[names[0]].ndim > 1 or key not in arrays):
             return as_numbers(arrays[names[0]], str(file))
-        arrays, names = {name: arrays[name] for name in (*names, key) if name in arrays}, None
+        arrays = {name: arrays[name] for name in (*names, key) if name in arrays}
+        names = None
     vectors = {name: each for name, each in arrays.items() if each.ndim == 1}
     if (
         names

@@ -78,7 +78,8 @@ def describing(dataset: xr.Dataset) -> set[str]:
 
 def missing(raw: xr.Variable) -> np.ndarray:
     """Of values as they are stored: those outside the valid range, or never written (CF 2.5.1)."""
-    values, given = raw.values, raw.attrs
+    values = raw.values
+    given = raw.attrs
     marked = np.isclose(values, _FLOAT_FILL, rtol=1e-6)
     if "_FillValue" not in given and values.dtype.str[1:] in _DEFAULT_FILLS:
         marked |= values == _DEFAULT_FILLS[values.dtype.str[1:]]

@@ -24,9 +24,7 @@ from bayesemu.data.joining import (
     join_waves,
     output_names,
 )
-from bayesemu.data.keys import (
-    are_consecutive,
-)
+from bayesemu.data.keys import are_consecutive
 from bayesemu.data.labels import as_numbers, matching
 from bayesemu.data.outputs import TIME_NAMES, as_array, run_keys
 from bayesemu.data.tables import R_SUFFIXES, Sheet, read_sheet

@@ -74,7 +74,8 @@ def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike) -> None:
 
 
 def write_prediction(results: xr.Dataset, path: PathLike) -> None:
-    dataset, described = _storable(results), results["mean"].attrs
+    dataset = _storable(results)
+    described = results["mean"].attrs
     for name, meaning in _MEANINGS.items():
         dataset[name].attrs["long_name"] = (
             f"{meaning} of {described.get('long_name', 'the output')}"

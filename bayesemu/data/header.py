@@ -32,10 +32,8 @@ def _with_one_heading(rows: list[Row]) -> list[Row]:
     if len(rows) < 4 or len(rows[0].cells) != len(rows[1].cells) or not all(rows[1].cells[1:]):
         return rows
     pairs = [*zip(rows[0].cells[1:], rows[1].cells[1:], strict=True)]
-    firsts, indexed = (
-        {first for first, _ in pairs},
-        _extent(rows[2]) == 1 and not is_value(rows[2].cells[0]),
-    )
+    firsts = {first for first, _ in pairs}
+    indexed = _extent(rows[2]) == 1 and not is_value(rows[2].cells[0])
     named = all(first and not is_value(first) for first in firsts) or all(
         not is_value(second) for _, second in pairs
     )

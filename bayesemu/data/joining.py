@@ -9,12 +9,7 @@ import xarray as xr
 
 from bayesemu.data.cells import is_number
 from bayesemu.data.files import PathLike
-from bayesemu.data.keys import (
-    ABSENT,
-    align,
-    is_unkeyed,
-    overlap,
-)
+from bayesemu.data.keys import ABSENT, align, is_unkeyed, overlap
 from bayesemu.data.labels import locate
 from bayesemu.data.outputs import TIME_NAMES, read_outputs, run_keys
 from bayesemu.data.tables import Sheet
@@ -35,7 +30,8 @@ def by_shared_keys(inputs: Sheet, outputs: Sheet) -> tuple[Sheet, Sheet]:
         return [*own.key_columns(), *labelled]
 
     def agreement(pair: tuple[int, int]) -> tuple[float, bool]:
-        ours, theirs = inputs.labels_of(pair[0]), outputs.labels_of(pair[1])
+        ours = inputs.labels_of(pair[0])
+        theirs = outputs.labels_of(pair[1])
         alike = inputs.header[pair[0]].casefold() == outputs.header[pair[1]].casefold() != ""
         share = overlap(theirs, ours) * ours.is_unique
         # Numbers that only count the rows agree by chance, whatever the order of the runs.
@@ -79,8 +75,10 @@ def join_runs(
     X: pd.DataFrame, Y: xr.DataArray, names: tuple[str, str]
 ) -> tuple[pd.DataFrame, xr.DataArray]:
     order, keys = align(X.index, run_keys(Y), names, strict=True)
-    keyed, keys = not (is_unkeyed(X.index) or is_unkeyed(run_keys(Y))), keys.rename("run")
-    X, Y = X.set_axis(keys), Y.isel(run=order).assign_coords(run=keys)
+    keyed = not (is_unkeyed(X.index) or is_unkeyed(run_keys(Y)))
+    keys = keys.rename("run")
+    X = X.set_axis(keys)
+    Y = Y.isel(run=order).assign_coords(run=keys)
     if (order == ABSENT).any():
         warn(
             f"{names[1]} has nothing for run {listing(keys[order == ABSENT], 40)} of {names[0]}. "
@@ -104,7 +102,8 @@ def join_runs(
 def join_waves(
     each: list[tuple[pd.DataFrame, xr.DataArray]], files: Sequence[PathLike]
 ) -> tuple[pd.DataFrame, xr.DataArray]:
-    (X, Y), keys = each[0], [inputs.index for inputs, _ in each]
+    X, Y = each[0]
+    keys = [inputs.index for inputs, _ in each]
     for (inputs, outputs), file in zip(each[1:], files[1:], strict=True):
         same = inputs.shape[1] == X.shape[1] and (locate(X.columns, inputs.columns) >= 0).all()
         if not same or outputs.shape[1:] != Y.shape[1:]:

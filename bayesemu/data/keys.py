@@ -93,7 +93,8 @@ def align(
 
     Unless `strict`, keys 0, 1, 2 that are nowhere on the other side may be an array's positions.
     """
-    rows, same_size = np.arange(len(input_keys)), len(input_keys) == len(output_keys)
+    rows = np.arange(len(input_keys))
+    same_size = len(input_keys) == len(output_keys)
     if input_keys.equals(output_keys):
         return rows, input_keys
     message = (

@@ -79,7 +79,8 @@ def to_numbers(table: pd.DataFrame, levels: Levels) -> pd.DataFrame:
 def to_levels(table: pd.DataFrame, levels: Levels) -> pd.DataFrame:
     """Levels that are numbers come back as categories, so that a later fit knows them."""
     for name in [name for name in levels if name in table]:
-        numbers, own = np.rint(table[name].to_numpy()).astype(int), levels[name]
+        numbers = np.rint(table[name].to_numpy()).astype(int)
+        own = levels[name]
         named = isinstance(own[0], bool | str)
         table[name] = np.array(own)[numbers] if named else pd.Categorical.from_codes(numbers, own)
     return table

@@ -148,7 +148,8 @@ def from_columns_of_runs(sheet: Sheet, keys: pd.Index) -> xr.DataArray | None:
 
 def of_one_run(sheet: Sheet, wanted: Sequence[str] | None) -> xr.DataArray:
     """From a row of outputs, or a row for each time, or a row for each output's name and value."""
-    time, names = _find(sheet, TIME_NAMES), sheet.names()
+    time = _find(sheet, TIME_NAMES)
+    names = sheet.names()
     if time is None and sheet.key is not None and len(names) == 1 and len(sheet.body) > 1:
         array = xr.DataArray(
             sheet.table().iloc[:, 0].to_numpy(), {"output": sheet.keys().to_numpy()}

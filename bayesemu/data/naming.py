@@ -28,7 +28,8 @@ def renamed(runs: Runs, name: str | None, units: str | Mapping[str, str] | None)
     texts = [*units.values()] if isinstance(units, Mapping) else [units]
     if not all(each is None or isinstance(each, str) for each in (name, *texts)):
         raise InputError('`name` and `units` are text, as in name="rain", units="mm".')
-    cells, several = runs.layout.cells, "output" in runs.layout.dims
+    cells = runs.layout.cells
+    several = "output" in runs.layout.dims
     if name is not None and several and cells.sizes["output"] > 1:
         raise InputError(
             f"Y's outputs have their names already: {listing(cells['output'].values)}. Leave "

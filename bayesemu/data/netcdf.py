@@ -62,10 +62,8 @@ def _is_label(name: Any, variable: xr.Variable) -> bool:
 def read(file: Path, names: Sequence[str]) -> xr.Dataset:
     """Unpacked, with NaN for what is missing. Times in a calendar that NumPy lacks stay numbers."""
     with _opened(file) as raw:
-        areas, dims = (
-            conventions.cell_measures(raw),
-            {dim for name in names for dim in raw[name].dims},
-        )
+        areas = conventions.cell_measures(raw)
+        dims = {dim for name in names for dim in raw[name].dims}
         kept = {*names, *dims, *(f"{dim}_{end}" for dim in dims for end in ("bnds", "bounds"))}
         kept |= {
             each for name in names for each in conventions.referred_to(raw[name], ("coordinates",))

@@ -70,7 +70,8 @@ class Layout:
                 return array.values[:, [wanted]], run_keys(array)
         if array.ndim - 1 == len(self.dims):
             for kind in ("lat", "lon"):
-                own, given = find_axis(self.cells, kind), find_axis(array, kind)
+                own = find_axis(self.cells, kind)
+                given = find_axis(array, kind)
                 array = array.rename({given: own}) if own and given and own != given else array
             if set(array.dims[1:]) == set(self.dims):
                 array = array.transpose("run", *self.dims)
@@ -161,7 +162,8 @@ def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.Data
         )
         if values.ndim > 3 or (values.ndim == 3 and field):
             dims = ("run", *(f"axis_{at}" for at in range(1, values.ndim)))
-        array, named = xr.DataArray(values, dims=dims[: values.ndim]), False
+        array = xr.DataArray(values, dims=dims[: values.ndim])
+        named = False
     for dim in array.dims[1:]:
         labels = array.get_index(dim)
         if str(dim).lower() in TIME_NAMES and (times := as_times(labels)) is not None:

@@ -163,7 +163,8 @@ class WeightedPCA:
             warn(
                 f"Left out the runs with missing or infinite values: {listing(keys[~usable], 40)}."
             )
-        y, weights = np.where(np.isfinite(y), y, np.nan)[usable], cell_weights(self.weights, layout)
+        y = np.where(np.isfinite(y), y, np.nan)[usable]
+        weights = cell_weights(self.weights, layout)
         if len(y) < 2 or not (found := decompose(y, weights)).shares.size:
             raise InputError("Components need at least two complete runs that differ. Add some.")
         count = found.shares.size if self.components is None else found.count_for(self.components)
@@ -250,7 +251,8 @@ def with_loadings(
     pca: WeightedPCA, layout: Layout, y: np.ndarray, weights: np.ndarray, loadings: np.ndarray
 ) -> WeightedPCA:
     """A fitted copy, whose patterns are these combinations of the runs."""
-    (mean, departures), squares = centred(y), 1 / (loadings**2).sum(axis=1)
+    mean, departures = centred(y)
+    squares = 1 / (loadings**2).sum(axis=1)
     shares = squares / max((departures**2).sum(axis=0) @ weights, 1e-300)
     state = Fitted(layout, mean, weights, loadings @ departures, squares / (len(y) - 1), shares)
     return replace(pca, _state=state)

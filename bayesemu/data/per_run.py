@@ -28,7 +28,8 @@ def read_files(
             return netcdf.read_variables(file, variables, 0).squeeze(drop=True)
         return long.of_one_run(read_sheet(file, role="one run"), variables)
 
-    labels, first = _keys(files, keys), read(files[0])
+    labels = _keys(files, keys)
+    first = read(files[0])
     check_size(f"The {len(files):,} files", len(files) * first.size, "Cut them down first.")
     others = [*map(read, files[1:])]
     if any(_has_own_times(first, each) for each in others):
@@ -76,7 +77,8 @@ def _has_own_times(first: xr.DataArray, array: xr.DataArray) -> bool:
     ]
     if clocks[0] != clocks[1] or not array.indexes["time"].is_unique:
         return False
-    ours, theirs = as_clock(first["time"]), as_clock(array["time"])
+    ours = as_clock(first["time"])
+    theirs = as_clock(array["time"])
     return bool(
         min(ours.max(), theirs.max()) - max(ours.min(), theirs.min())
         > min(np.ptp(ours), np.ptp(theirs)) / 2

@@ -44,7 +44,8 @@ def _shown_by(y: np.ndarray) -> tuple[float, float]:
 
 def with_limits(runs: Runs, given: Any, unasked: bool = False) -> Runs:
     """If `unasked`, an output that has none given gets those that its runs show."""
-    outputs, limits = runs.layout.by_output(), {}
+    outputs = runs.layout.by_output()
+    limits = {}
     names = {str(name or runs.layout.cells.name or "y"): name for name in outputs}
     if not isinstance(given, Mapping):
         given = {} if given is None else dict.fromkeys(names, given)

@@ -53,7 +53,8 @@ def with_repeated_keys(X: Any, Y: Any) -> tuple[Any, bool]:
     if not dims or len(Y.dims) < 2:
         return Y, False
     run = "run" if "run" in Y.dims else next(dim for dim in Y.dims if dim != dims[0])
-    keys, count = Y.indexes.get(run, positions(Y.sizes[run])), Y.sizes[dims[0]]
+    keys = Y.indexes.get(run, positions(Y.sizes[run]))
+    count = Y.sizes[dims[0]]
     rows = np.divmod(np.arange(len(keys) * count), count)
     Y = Y.drop_vars([run, dims[0]], errors="ignore").isel(
         {run: xr.Variable("row", rows[0]), dims[0]: xr.Variable("row", rows[1])}

@@ -83,7 +83,8 @@ class Runs:
     def like(self, X: Any, Y: Any, known_variance: Any = None) -> "Runs":
         """Other runs of the same simulator, matched to these by name."""
         X, Y = by_shared_column(as_pandas(X), as_pandas(Y))
-        (Y, apart), time = with_repeated_keys(X, Y), self.layout.time
+        Y, apart = with_repeated_keys(X, Y)
+        time = self.layout.time
         if (
             isinstance(Y, xr.DataArray)
             and {"run", time} <= {*Y.dims}
@@ -92,7 +93,8 @@ class Runs:
         ):
             wanted = self.layout.cells.get_index(time)
             Y = Y if wanted.isin(Y.get_index(time)).all() else at_times(Y, time, wanted)
-        (x, input_keys), (y, output_keys) = self.inputs.match(X), self.layout.match(Y)
+        x, input_keys = self.inputs.match(X)
+        y, output_keys = self.layout.match(Y)
         runs = _joined(
             x, input_keys, y, output_keys, self.inputs, self.layout, known_variance, apart
         )
@@ -100,7 +102,8 @@ class Runs:
 
     def split(self, together: Sequence[str]) -> Iterator[tuple[np.ndarray, "Runs"]]:
         """Pieces that keep the dimensions `together`, with times in order, and their cells."""
-        cells, time = self.layout.cells, self.layout.time
+        cells = self.layout.cells
+        time = self.layout.time
         if time in together and not cells.get_index(time).is_monotonic_increasing:
             cells = cells.sortby(time)
         apart = self.layout.axes([dim for dim in self.layout.dims if dim not in together])
@@ -152,7 +155,8 @@ def _of_replicates(
     kept = np.flatnonzero(filled | ((occurrences(which) == 0) & ~np.isin(which, which[filled])))
     absent = np.flatnonzero(order == ABSENT)
     rows = np.append(np.argsort(order)[absent.size :][which[kept]], absent)
-    rows, kept = np.sort(rows), np.append(kept, order[absent])[np.argsort(rows, kind="stable")]
+    kept = np.append(kept, order[absent])[np.argsort(rows, kind="stable")]
+    rows = np.sort(rows)
     numbered = [
         f"{key}/{number + 1}" for key, number in zip(keys[rows], occurrences(rows), strict=True)
     ]

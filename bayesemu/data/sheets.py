@@ -130,7 +130,8 @@ def r_rows(file: Path, name: str | None, role: str) -> list[Row]:
 
 def read_stilt(file: Path, role: str) -> Any:
     """A list with `par` (input, run), or one with `out` (time, run)."""
-    objects, key = _r_objects(file), "par" if role == "inputs" else "out"
+    objects = _r_objects(file)
+    key = "par" if role == "inputs" else "out"
     with reading(file, "R data"):
         lists = [each for each in objects.values() if isinstance(each, dict) and key in each]
         if len(lists) != 1:

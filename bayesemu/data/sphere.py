@@ -43,7 +43,8 @@ def attach_bounds(dataset: xr.Dataset) -> xr.Dataset:
             f"{dim}_bounds",
         )
         for name in [name for name in dict.fromkeys(names) if name in dataset.variables]:
-            bounds, dataset = dataset[name], dataset.drop_vars(name)
+            bounds = dataset[name]
+            dataset = dataset.drop_vars(name)
             if dim in (find_axis(axis, "lat"), find_axis(axis, "lon")) and dim in bounds.dims:
                 # Joining files can give the bounds a copy for each run.
                 ends = bounds.transpose(
@@ -121,7 +122,8 @@ def cell_areas(array: xr.DataArray) -> xr.DataArray | None:
     """The array's own, or else on the unit sphere (Domingo 2019, 3.23), or None if unknown."""
     if given := cell_measures(array.to_dataset(name="the array")):
         return xr.DataArray(array[given[0]].variable).fillna(0)
-    lat, lon = find_axis(array, "lat"), find_axis(array, "lon")
+    lat = find_axis(array, "lat")
+    lon = find_axis(array, "lon")
     if lat is None:
         return _curvilinear_areas(array)
     heights = xr.DataArray(_heights(array, lat), dims=lat)
@@ -130,7 +132,8 @@ def cell_areas(array: xr.DataArray) -> xr.DataArray | None:
 
 def _arcs(lat: np.ndarray, lon: np.ndarray, site_lat: float, site_lon: float) -> np.ndarray:
     """Great-circle distances, by the haversine, which keeps its digits for near points."""
-    north, east = np.radians(lat - site_lat), np.radians(lon - site_lon)
+    north = np.radians(lat - site_lat)
+    east = np.radians(lon - site_lon)
     cosines = np.cos(np.radians(lat)) * np.cos(np.radians(site_lat))
     return np.asarray(
         2 * np.arcsin(np.sqrt(np.sin(north / 2) ** 2 + cosines * np.sin(east / 2) ** 2))
@@ -141,7 +144,8 @@ def neighbours(
     latitudes: np.ndarray, longitudes: np.ndarray, lat: float, lon: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows and columns of the four cells around a site, and its distance from each."""
-    rows, (columns, eastings, whole) = np.argsort(latitudes), eastwards(longitudes)
+    rows = np.argsort(latitudes)
+    columns, eastings, whole = eastwards(longitudes)
     northings = latitudes[rows].astype(float)
     west, east = _edges(eastings)[[0, -1]]
     south, north = _edges(northings)[[0, -1]]

@@ -18,7 +18,8 @@ def of_inputs(runs: Runs) -> pd.DataFrame:
 
 
 def of_outputs(runs: Runs) -> pd.DataFrame:
-    rows, units = {}, units_by_output(runs.layout)
+    rows = {}
+    units = units_by_output(runs.layout)
     for name, cells in zip(units, runs.layout.by_output().values(), strict=True):
         values = np.ma.masked_invalid(runs.y[:, cells])
         seen = values.compressed() if values.count() else np.array([np.nan])

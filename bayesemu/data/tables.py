@@ -21,7 +21,8 @@ from bayesemu.data.sheets import parquet_rows, r_rows, workbook_rows
 from bayesemu.data.text import read_rows
 from bayesemu.errors import InputError, warn
 
-_WORKBOOK, _PARQUET = b"PK\x03\x04", b"PAR1"
+_WORKBOOK = b"PK\x03\x04"
+_PARQUET = b"PAR1"
 R_SUFFIXES = (".rdata", ".rda", ".rds")
 FAILED = "failed_flag"  # PEST++ marks crashed runs with it.
 SUMMARY = re.compile(
@@ -61,7 +62,8 @@ class Sheet:
 
     def key_columns(self) -> list[int]:
         """Those that could be the key by their names, the likeliest first."""
-        names, ranks = [name.casefold() for name in self.header], {}
+        names = [name.casefold() for name in self.header]
+        ranks = {}
         for at, name in enumerate(names):
             if RUN_NAME.fullmatch(name):
                 ranks[at] = (1 - (name == "input_run_id"), not self.labels_of(at).is_unique)
@@ -100,7 +102,8 @@ class Sheet:
         """Those that hold data. One that is named like a key may still be an input."""
 
         def numbers_the_runs(at: int) -> bool:
-            labels, certain = self.labels_of(at), RUN_NAME.fullmatch(self.header[at].casefold())
+            labels = self.labels_of(at)
+            certain = RUN_NAME.fullmatch(self.header[at].casefold())
             return (
                 are_consecutive(labels)
                 or labels.dtype.kind not in "iu"

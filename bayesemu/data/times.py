@@ -23,10 +23,8 @@ def as_clock(labels: Any) -> np.ndarray:
 
 def between_times(values: np.ndarray, clock: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Along the last axis, by Akima's cubics, which do not swing at a kink. NaN beyond the ends."""
-    rows, result = (
-        values.reshape(-1, clock.size),
-        np.full((values.size // clock.size, wanted.size), np.nan),
-    )
+    rows = values.reshape(-1, clock.size)
+    result = np.full((values.size // clock.size, wanted.size), np.nan)
     whole = np.isfinite(rows).all(axis=1)
     for chosen in [np.flatnonzero(whole), *np.flatnonzero(~whole)[:, None]]:
         known = np.flatnonzero(np.isfinite(rows[chosen]).all(axis=0))
@@ -82,8 +80,10 @@ def at_times(array: xr.DataArray, time: str, wanted: pd.Index) -> xr.DataArray:
 def on_common_times(array: xr.DataArray, time: str) -> xr.DataArray:
     """Runs that were each saved at their own times, on as many times as a usual run has."""
     array = array.sortby(time)
-    clock, saved = as_clock(array[time]), _saved(array, time)
-    first, last = saved.argmax(axis=1), clock.size - 1 - saved[:, ::-1].argmax(axis=1)
+    clock = as_clock(array[time])
+    saved = _saved(array, time)
+    first = saved.argmax(axis=1)
+    last = clock.size - 1 - saved[:, ::-1].argmax(axis=1)
     finished = (spans := clock[last] - clock[first]) >= LEAST_SPAN * np.median(spans)
     if (start := first[finished].max()) >= (end := last[finished].min()):
         raise InputError(

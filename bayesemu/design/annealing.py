@@ -6,8 +6,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 PARTNERS = 48  # Swaps weighed in each step.
-STEPS_PER_VALUE, MOST_STEPS, MOST_WORK = 20, 20_000, 4e8
-HOT, COLD = 1.0, 0.01  # In units of one point's share of the energy.
+STEPS_PER_VALUE = 20
+MOST_STEPS = 20_000
+MOST_WORK = 4e8
+# In units of one point's share of the energy.
+HOT = 1.0
+COLD = 0.01
 
 
 def _energy(squared: np.ndarray) -> np.ndarray:
@@ -33,19 +37,23 @@ def anneal(
     np.fill_diagonal(squared, np.inf)
     energy = _energy(squared)
     steps = int(min(STEPS_PER_VALUE * points.size, MOST_STEPS, MOST_WORK / PARTNERS / len(every)))
-    best, widest = points, -1.0
+    best = points
+    widest = -1.0
     crowding = energy.sum(axis=1)
     for step, heat in enumerate(np.geomspace(HOT, COLD, steps)):
         if step % (count // 100 + 1) == 0:  # Between these, running sums would lose their digits.
             crowding = energy.sum(axis=1)
             if (least := squared.min()) > widest:
-                best, widest = every[:count].copy(), least
+                best = every[:count].copy()
+                widest = least
         one = int(np.argmax(crowding * generator.random(count) ** 2))
-        column, others = every[:, step % inputs], generator.permutation(count)[:PARTNERS]
+        column = every[:, step % inputs]
+        others = generator.permutation(count)[:PARTNERS]
         others = others[others != one]
         shift = (column[others, None] - column) ** 2 - (column[one] - column) ** 2
         shift[:, one] = shift[np.arange(others.size), others] = 0  # Their own distance stays.
-        own, theirs = squared[one] + shift, squared[others] - shift
+        own = squared[one] + shift
+        theirs = squared[others] - shift
         change = (_energy(own) - energy[one] + _energy(theirs) - energy[others]).sum(axis=1)
         if allows is not None:
             moved = np.stack([np.tile(every[one], (others.size, 1)), every[others]])
@@ -58,7 +66,9 @@ def anneal(
             other = others[chosen]
             column[[one, other]] = column[[other, one]]
             for row, distances in ((one, own[chosen]), (other, theirs[chosen])):
-                squared[row], energy[row] = distances, _energy(distances)
-                squared[:, row], energy[:, row] = squared[row, :count], energy[row, :count]
+                squared[row] = distances
+                energy[row] = _energy(distances)
+                squared[:, row] = squared[row, :count]
+                energy[:, row] = energy[row, :count]
                 crowding[row] = energy[row].sum()
     return every[:count] if squared.min() > widest else best

@@ -15,8 +15,10 @@ from bayesemu.design.space import Bounds, Constraint, Range, Space, first_allowe
 from bayesemu.errors import InputError, check_choice, check_count, warn
 from bayesemu.limits import check_size
 
-MOST_RUNS, MOST_ANNEALED = 10**7, 5000
-CANDIDATES, COPIES = 1024, 4
+MOST_RUNS = 10**7
+MOST_ANNEALED = 5000
+CANDIDATES = 1024
+COPIES = 4
 # The middle of a stratum is often the edge of a finer one. This keeps rounding from deciding.
 NUDGE = 1e-6
 
@@ -61,10 +63,8 @@ def latin_hypercube(
     Examples:
         >>> be.design.latin_hypercube({"a": (0, 1), "scheme": ["old", "new"]}, 20)
     """
-    space, generator = (
-        Space(bounds, constraint),
-        _check(bounds, runs, seed, MOST_ANNEALED if maximin else MOST_RUNS),
-    )
+    space = Space(bounds, constraint)
+    generator = _check(bounds, runs, seed, MOST_ANNEALED if maximin else MOST_RUNS)
     if maximin or constraint is not None:
         return space.frame(_batch(space, np.zeros((0, len(space.names))), runs, generator, maximin))
     return space.frame(qmc.LatinHypercube(len(space.names), rng=generator).random(runs))
@@ -148,7 +148,8 @@ def grid(
             counts = {**counts, name: margin.values.size}
         check_count(f"The number of levels of {name}", counts.get(name), 1)
         _check(bounds, math.prod(line.size for line in lines) * counts[name], 0)
-        steps, ends = np.arange(counts[name]), isinstance(margin, Range) and counts[name] > 1
+        steps = np.arange(counts[name])
+        ends = isinstance(margin, Range) and counts[name] > 1
         lines.append(steps / steps[-1] if ends else (steps + 0.5) / steps.size)
         if isinstance(margin, Discrete):
             spaced = np.rint(np.linspace(0, margin.values.size - 1, steps.size)).astype(int)

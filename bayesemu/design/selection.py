@@ -14,7 +14,8 @@ def farthest(
     It is taken from those whose `classes` (candidates, categorical inputs) are least used.
     """
     anchors = existing if len(existing) else candidates.mean(axis=0, keepdims=True)
-    nearest, chosen = cdist(candidates, anchors).min(axis=1), list[int]()
+    nearest = cdist(candidates, anchors).min(axis=1)
+    chosen = list[int]()
     for _ in range(count):
         uses = (classes[:, None] == classes[chosen]).sum(axis=(1, 2)) + count**2 * classes.size * (
             nearest <= 0

@@ -56,7 +56,8 @@ class FromNumPyro:
 
     def ppf(self, unit: np.ndarray) -> np.ndarray:
         # NumPyro has the quantiles of these only through TensorFlow.
-        given, family = self.distribution, type(self.distribution).__name__
+        given = self.distribution
+        family = type(self.distribution).__name__
         if family in ("Gamma", "Chi2"):
             return np.asarray(stats.gamma.ppf(unit, given.concentration) / float(given.rate))
         if family == "InverseGamma":
@@ -111,7 +112,8 @@ def _margin(name: str, given: Any) -> Any:
             f'The bounds of {name} must be (low, high), (low, high, "log"), '
             f'(low, high, "integer"), a list of levels or a distribution, not {given!r}.'
         )
-    low, high = float(ends[0]), float(ends[1])
+    low = float(ends[0])
+    high = float(ends[1])
     if not (np.isfinite([low, high]).all() and low < high):
         raise InputError(
             f"The bounds of {name} are {low:g} and {high:g}. Give finite numbers, the lower first."
@@ -205,7 +207,8 @@ def first_allowed(
     allows: Callable[[np.ndarray], np.ndarray], engine: stats.qmc.QMCEngine, runs: int
 ) -> np.ndarray:
     """The first points of the sequence that meet the constraint."""
-    kept, size = np.zeros((0, engine.d)), 1 << (runs - 1).bit_length()
+    kept = np.zeros((0, engine.d))
+    size = 1 << (runs - 1).bit_length()
     while len(kept) < runs:
         if engine.num_generated >= max(MOST_TRIED, 4 * runs):
             raise InputError(

@@ -4,7 +4,7 @@ Quantiles, densities and samples are exact. The exponential of a t distribution 
 moments and the CRPS are those of the log-normal with the same mean and sd of the logarithm.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ LARGEST_VARIANCE = 50.0
 
 @record
 class Logarithm(Transform):
-    lowest: ClassVar[float] = 0.0
+    lowest = 0.0
 
     def to_output(self, latent: Array) -> Any:
         xp = namespace(latent)

@@ -52,7 +52,9 @@ def cdf_table(df: float) -> np.ndarray:
     value = np.concatenate([[0], special.stdtr(df, t), [1]])
     stretch = _SQUEEZE / (1 - np.abs(u)) ** 2 * 2 / _INTERVALS
     slope = np.pad(np.exp(_log_density(t, df)) * stretch, 1)
-    rise, before, after = np.diff(value), slope[:-1], slope[1:]
+    rise = np.diff(value)
+    before = slope[:-1]
+    after = slope[1:]
     return np.stack([value[:-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise])
 
 

@@ -14,10 +14,7 @@ from bayesemu.data.archive import fingerprint
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.binding import TRANSFORMS, Binding
-from bayesemu.errors import (
-    InputError,
-    check_choice,
-)
+from bayesemu.errors import InputError, check_choice
 from bayesemu.inference.options import METHODS
 from bayesemu.process.priors import Prior, describe
 from bayesemu.process.settings import Domain, clean_fixed, clean_prior, map_setting

@@ -61,8 +61,12 @@ class Emulator:
         choice: Choice,
         notes: Sequence[str],
     ) -> None:
-        self._model, self._posterior, self._runs = model, posterior, posterior.runs
-        self._options, self._choice, self._notes = options, choice, tuple(notes)
+        self._model = model
+        self._posterior = posterior
+        self._runs = posterior.runs
+        self._options = options
+        self._choice = choice
+        self._notes = tuple(notes)
 
     @property
     def model(self) -> Model:
@@ -244,7 +248,8 @@ class Emulator:
         require_float64("as_jax")
         with jax.ensure_compile_time_eval():
             predictor = self._posterior.marginal(Request(noise, traced=True))
-        names, shape = self._runs.inputs.names, self._runs.layout.cells.shape
+        names = self._runs.inputs.names
+        shape = self._runs.layout.cells.shape
 
         @jax.jit
         def predict(x: Array) -> tuple[jax.Array, jax.Array]:

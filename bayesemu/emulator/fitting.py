@@ -71,7 +71,8 @@ def _fit_elsewhere(model: Description, options: FitOptions, runs: Runs) -> tuple
 
 def _fit_pieces(model: Description, runs: Runs, options: FitOptions, whole: bool) -> Joined:
     """Unless the `whole` is needed, an output that cannot be fitted is named and left out."""
-    pieces, results = split(model, runs), dict[int, Any]()
+    pieces = split(model, runs)
+    results = dict[int, Any]()
 
     def keep(at: int, result: Any, notes: list[str]) -> None:
         results[at] = result
@@ -89,7 +90,8 @@ def _fit_pieces(model: Description, runs: Runs, options: FitOptions, whole: bool
     # Every piece is checked before the first is fitted.
     for at, (_, _, piece) in enumerate(pieces):
         keep(at, *_attempt(prepare, model, piece))
-    ready, quiet = remaining(), replace(options, progress=False)
+    ready = remaining()
+    quiet = replace(options, progress=False)
     if len(ready) == 1:
         keep(ready[0], *_attempt(results[ready[0]].fit, options))
     elif current_executor() is not None:

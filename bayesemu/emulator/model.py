@@ -15,12 +15,7 @@ from bayesemu.emulator import fitting
 from bayesemu.emulator.binding import transform_of
 from bayesemu.emulator.description import Description
 from bayesemu.emulator.emulator import Emulator
-from bayesemu.errors import (
-    InputError,
-    check_choice,
-    check_count,
-    noting_warnings,
-)
+from bayesemu.errors import InputError, check_choice, check_count, noting_warnings
 from bayesemu.inference.options import read_options
 from bayesemu.process.settings import POSITIVE, REAL, clean_fixed
 from bayesemu.process.simulation import Given, blank_runs
@@ -171,10 +166,8 @@ class Model(Description):
         for name, setting in ({} if parameters is None else parameters).items():
             check_choice(f"{type(self).__name__} parameter", name, domains)
             settings[name] = clean_fixed(name, setting, domains[name])
-        runs, generator = (
-            blank_runs(without_categories(X), outputs, times, self._needs_time),
-            np.random.default_rng(seed),
-        )
+        runs = blank_runs(without_categories(X), outputs, times, self._needs_time)
+        generator = np.random.default_rng(seed)
         for cells, piece in runs.split(self._together(runs.layout)):
             model = self._for(piece)
             if any(len(own) > 2 for own in runs.inputs.levels.values()):

@@ -22,14 +22,16 @@ def read_times(times: Any, layout: Layout) -> pd.Index:
     """As the emulator labels its own."""
     if layout.time is None:
         raise InputError("The emulator's outputs have no times. Leave `times` out.")
-    axis, given = layout.cells[layout.time], np.ravel(np.asarray(times, object))
+    axis = layout.cells[layout.time]
+    given = np.ravel(np.asarray(times, object))
     dates = [on_axis(each, axis) for each in given]
     try:
         wanted = pd.Index(
             [each if date is None else date for each, date in zip(given, dates, strict=True)]
         )
         wanted = pd.Index(pd.to_numeric(wanted)) if axis.dtype.kind in "iuf" else wanted
-        clock, own = as_clock(wanted), as_clock(axis)
+        clock = as_clock(wanted)
+        own = as_clock(axis)
     except (TypeError, ValueError):
         clock = own = np.array([np.nan])
     if not (clock.size and own.size > 1 and own.min() <= clock.min() and clock.max() <= own.max()):
@@ -40,16 +42,19 @@ def read_times(times: Any, layout: Layout) -> pd.Index:
 
 def _missed(y: np.ndarray, clock: np.ndarray, step: int) -> np.ndarray:
     """The mean square error (..., times) of interpolating the runs from every `step`-th time."""
-    errors, places = np.full(y.shape, np.nan), np.arange(clock.size)
+    errors = np.full(y.shape, np.nan)
+    places = np.arange(clock.size)
     for start in range(step):
-        kept, left = places % step == start, places % step == (start + step // 2) % step
+        kept = places % step == start
+        left = places % step == (start + step // 2) % step
         errors[..., left] = y[..., left] - between_times(y[..., kept], clock[kept], clock[left])
     return np.asarray(np.ma.masked_invalid(errors**2).mean(axis=0).filled(np.nan))
 
 
 def _added_variance(y: np.ndarray, clock: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Of the interpolation (..., wanted), from its errors at twice and four times the step."""
-    twice, four = _missed(y, clock, 2), _missed(y, clock, 4)
+    twice = _missed(y, clock, 2)
+    four = _missed(y, clock, 4)
     both = np.isfinite(twice + four)
     sums = [np.where(both, each, 0).sum(axis=-1, keepdims=True) for each in (twice, four)]
     ratio = np.where(sums[1] > 0, np.clip(sums[0] / (sums[1] + 1e-300), LEAST_RATIO, 1), 1)
@@ -65,15 +70,16 @@ class AtOtherTimes(Prediction):
     """Neighbouring times err together, so their sds are interpolated as their means are."""
 
     def __init__(self, saved: Prediction, runs: Runs, wanted: pd.Index) -> None:
-        self._saved, self._time, self._wanted = saved, str(runs.layout.time), wanted
-        time, some = self._time, runs.at_most(MOST_RUNS, 0)
+        self._saved = saved
+        self._time = str(runs.layout.time)
+        self._wanted = wanted
+        time = self._time
+        some = runs.at_most(MOST_RUNS, 0)
         ends = runs.layout.label(runs.ends(), pd.Index(["low", "high"])).isel({time: 0}, drop=True)
         self._ends = [ends.sel(run=end, drop=True).variable for end in ("low", "high")]
         self.mean = self._within(at_times(saved.mean, time, wanted))
-        y, last = (
-            runs.layout.label(some.y, some.keys).sortby(time).transpose(..., time),
-            self.mean.transpose(..., time),
-        )
+        y = runs.layout.label(some.y, some.keys).sortby(time).transpose(..., time)
+        last = self.mean.transpose(..., time)
         self._added = xr.Variable(
             last.dims[1:], _added_variance(y.values, as_clock(y[time]), as_clock(wanted))
         )

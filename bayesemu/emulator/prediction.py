@@ -14,7 +14,8 @@ from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.predictor import Request
 from bayesemu.runtime import current_executor, distribute, float64
 
-TASK_VALUES, LEAST_TASK = 2**17, 32
+TASK_VALUES = 2**17
+LEAST_TASK = 32
 MOST_SHOWN = 12
 
 
@@ -38,8 +39,11 @@ class Prediction:
         noise: bool,
     ) -> None:
         layout = posterior.runs.layout
-        self._layout, self._posterior = layout, posterior
-        self._points, self._keys, self._noise = points, keys, noise
+        self._layout = layout
+        self._posterior = posterior
+        self._points = points
+        self._keys = keys
+        self._noise = noise
         if current_executor() is None:
             mean, variance = moments(points)
         else:
@@ -109,7 +113,8 @@ class Prediction:
 
     def _some_rows(self) -> pd.DataFrame:
         """A few values from all over, without the intervals, which cost as much again."""
-        mean, units = self.mean, [*units_by_output(self._layout).values()]
+        mean = self.mean
+        units = [*units_by_output(self._layout).values()]
         places = np.linspace(0, mean.size - 1, min(mean.size, MOST_SHOWN)).astype(int)
         at = dict(zip(mean.dims, np.unravel_index(places, mean.shape), strict=True))
         index = pd.MultiIndex.from_arrays([mean.get_index(dim)[at[dim]] for dim in at], names=[*at])

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class ProcessBinding(Binding):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ProcessModel(Model):
-    _binding: ClassVar[type[Binding]] = ProcessBinding
+    _binding = ProcessBinding
 
     @abstractmethod
     def _table(self) -> Table:

@@ -66,13 +66,12 @@ def from_tree(kind: str | type[Description], tree: Mapping[str, Any]) -> Any:
     levels = {name: tuple(own) for name, own in given.get("levels", {}).items()}
     inputs = Inputs(tuple(given["names"]), given["units"], given["named"], levels)
     limits = {name: tuple(ends) for name, ends in tree.get("limits", ())}
-    keys, layout = pd.Index(tree["run"]).infer_objects(), Layout(**tree["layout"])
+    keys = pd.Index(tree["run"]).infer_objects()
+    layout = Layout(**tree["layout"])
     runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"], limits=limits)
     with float64():
-        model, options = (
-            model_from_tree(kind, tree["model_options"]),
-            FitOptions(**tree["fit_options"]),
-        )
+        model = model_from_tree(kind, tree["model_options"])
+        options = FitOptions(**tree["fit_options"])
         candidates = tuple(Candidate(*each) for each in tree.get("candidates", ()))
         choice = Choice(tree["reason"], candidates)
         posterior = fitting.restore(model, runs, options, tree["parts"])
@@ -109,7 +108,8 @@ def opened(path: PathLike, tree: dict[str, Any], given: Any) -> Any:
         emulator = from_tree(tree["model"], tree)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{wrong}: {error}") from error
-    found, expected = emulator.log_likelihood, tree["log_likelihood"]
+    found = emulator.log_likelihood
+    expected = tree["log_likelihood"]
     if not abs(found - expected) <= LIKELIHOOD_ROUNDING + 1e-7 * abs(expected):
         raise InputError(
             f"{wrong}: the runs' log likelihood is {found:.6g}, and was {expected:.6g}. Give the "

@@ -36,7 +36,8 @@ def groups_of(data: Any) -> dict[str, xr.Dataset]:
 
 def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed log weights (draws, runs), and each run's Pareto k."""
-    smoothed, pareto_k = log_weights.T.copy(), np.zeros(log_weights.shape[1])
+    smoothed = log_weights.T.copy()
+    pareto_k = np.zeros(log_weights.shape[1])
     # There is no tail to fit where the weights are all equal, or in a handful of draws.
     uneven = (np.ptp(log_weights, axis=0) > 1e-9) & (len(log_weights) >= 30)
     if uneven.any():

@@ -75,7 +75,8 @@ def _measure(values: np.ndarray) -> tuple[float, float]:
         return np.inf, 1.0
     half = values.shape[1] // 2
     split = np.concatenate([values[:, :half], values[:, -half:]])
-    bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
+    bulk = _normal_scores(split)
+    tails = _normal_scores(np.abs(split - np.median(split)))
     with np.errstate(divide="ignore", invalid="ignore"):
         size = effective_sample_size(bulk)
         r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(tails))

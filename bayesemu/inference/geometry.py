@@ -35,7 +35,8 @@ class Reparameterisation(NamedTuple):
 
     def straighten(self, position: Array, gradient: Array) -> tuple[Array, Array, Array]:
         """The point before bending, the potential's gradient there, and each element's slope."""
-        shifted, rest = position - self.knee + self.skew * self.width, 1 - self.skew**2
+        shifted = position - self.knee + self.skew * self.width
+        rest = 1 - self.skew**2
         offset = (shifted - self.skew * np.sqrt(shifted**2 + rest * self.width**2)) / rest
         slope = self(self.knee + offset)[1]
         return self.knee + offset, gradient * slope - self._curvature(offset) / slope, slope
@@ -77,7 +78,8 @@ def at_mode(target: Target, mode: np.ndarray) -> Geometry:
 
 def normal_root(target: Target, mode: np.ndarray) -> np.ndarray:
     """The root of the covariance of Laplace's approximation. It is nowhere wider than the prior."""
-    likelihood, width = target.for_mode(priors=False, unconstrained=()), 0.1
+    likelihood = target.for_mode(priors=False, unconstrained=())
+    width = 0.1
 
     def prior_slope(position: np.ndarray) -> np.ndarray:
         return evaluate(target, position)[1] - evaluate(likelihood, position)[1]
@@ -126,6 +128,7 @@ def refine(geometry: Geometry, positions: np.ndarray, gradients: np.ndarray) -> 
 
     spread = shrunk_covariance(np.linalg.solve(root, straight.T).T)
     steepness = shrunk_covariance(pulls @ root)
-    half, inverse_half = _power(steepness, 0.5), _power(steepness, -0.5)
+    half = _power(steepness, 0.5)
+    inverse_half = _power(steepness, -0.5)
     mean = inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half
     return Geometry(bend, root @ _power(mean, 0.5))

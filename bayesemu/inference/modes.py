@@ -16,9 +16,12 @@ from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads
 
-MOST_MODES, APART = 12, 3.0  # The distance is in sds.
+# The distance is in sds.
+MOST_MODES = 12
+APART = 3.0
 LEAST_SHARE = 0.002
-JUMPS, FREEDOM = 16, 5
+JUMPS = 16
+FREEDOM = 5
 
 
 class Mode(NamedTuple):
@@ -63,7 +66,8 @@ def jump(
 
     They leave the posterior as it is. Their proposal is a mixture over the modes and the chains.
     """
-    positions, potentials = chains.positions.copy(), -chains.statistics["lp"]
+    positions = chains.positions.copy()
+    potentials = -chains.statistics["lp"]
     rounding = 1e-12 * np.eye(positions.shape[-1])
     shapes = [(each.optimum.position, each.root @ each.root) for each in modes]
     shapes += [(each.mean(axis=0), np.cov(each.T) + rounding) for each in positions]
@@ -90,11 +94,9 @@ def jump(
         taken = log_ratio(trial, found) - log_ratio(positions, potentials) > -generator.exponential(
             size=found.shape
         )
-        positions[taken], potentials, moved = (
-            trial[taken],
-            np.where(taken, found, potentials),
-            moved | taken,
-        )
+        positions[taken] = trial[taken]
+        potentials = np.where(taken, found, potentials)
+        moved = moved | taken
     result = replace(
         chains, positions=positions, statistics=chains.statistics | {"lp": -potentials}
     )

@@ -120,10 +120,12 @@ def _run(
     straight, gradient, slopes = tuning.bend.straighten(state.position, state.gradient)
     potential = np.asarray(state.potential - np.log(slopes).sum())
     state = state._replace(position=straight, potential=potential, gradient=gradient)
-    blocks, size = [], 1
+    blocks = []
+    size = 1
     while steps:
         stop_if_cancelled()
-        size, began = min(size, steps), time.perf_counter()
+        size = min(size, steps)
+        began = time.perf_counter()
         state, rows = jax.device_get(_block(target, tuning, state, np.array(size)))
         blocks.append({name: values[:size] for name, values in rows.items()})
         advance(size)

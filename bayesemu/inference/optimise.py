@@ -27,7 +27,9 @@ SCREENING_GAIN = 1e-3
 FINAL_GAIN = 1e-10
 NEGLIGIBLE_GAIN = 0.05  # Rounding can stop a line search. Below this, that is no failure.
 
-_RUNNING, _CONVERGED, _STUCK = 0, 1, 2
+_RUNNING = 0
+_CONVERGED = 1
+_STUCK = 2
 _directions = optax.scale_by_lbfgs(memory_size=20)
 
 
@@ -65,8 +67,11 @@ def _longest(direction: Array) -> Array:
 
 def _try_step(target: Target, search: _Search) -> tuple[_Search, Array]:
     """One trial, and whether it ends the line search, as the weak Wolfe conditions do."""
-    base, direction, (low, step, high) = search.base, search.direction, jnp.asarray(search.bracket)
-    position, slope = base.position + step * direction, base.gradient @ direction
+    base = search.base
+    direction = search.direction
+    low, step, high = jnp.asarray(search.bracket)
+    position = base.position + step * direction
+    slope = base.gradient @ direction
     potential, gradient = jax.value_and_grad(target.potential)(position)
     potential = jnp.where(jnp.isfinite(potential + gradient.sum()), potential, jnp.inf)
     lower = potential < base.potential + 1e-4 * step * jnp.minimum(slope, 0)
@@ -87,7 +92,8 @@ def _try_step(target: Target, search: _Search) -> tuple[_Search, Array]:
 
 def _turn(search: _Search, gain: Array) -> _Search:
     """Begin the next line search. After a failed one, forget the curvature and try once more."""
-    point, moved = search.best, search.best.potential < search.base.potential
+    point = search.best
+    moved = search.best.potential < search.base.potential
     missed = -search.base.gradient @ search.direction
     memory = _choose(moved, search.memory, _directions.init(point.position))
     scaled, memory = _directions.update(point.gradient, memory, point.position)
@@ -124,7 +130,8 @@ def _advance(target: Target, search: _Search, gain: Array, evaluations: Array) -
 @compiled_plainly
 def _begin(position: Array) -> _Search:
     """A search whose first trial is the position itself."""
-    zero, count = jnp.zeros_like(position), jnp.zeros((), int)
+    zero = jnp.zeros_like(position)
+    count = jnp.zeros((), int)
     point = _Point(position, jnp.array(jnp.inf, float), zero)
     return _Search(point, point, zero, jnp.zeros(3), _directions.init(position), *[count] * 3)
 

@@ -9,7 +9,8 @@ from bayesemu.limits import MOST_BYTES, check_size
 
 METHODS = ("nuts", "laplace", "map", "mle", "loo")
 NUTS_OPTIONS = ("chains", "warmup", "draws", "target_accept", "max_rounds")
-VALUES_PER_STEP, MOST_STARTS = 64, 100_000
+VALUES_PER_STEP = 64
+MOST_STARTS = 100_000
 
 
 @dataclass(frozen=True)

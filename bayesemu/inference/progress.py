@@ -19,8 +19,10 @@ def _in_notebook() -> bool:
 @contextmanager
 def _notebook_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """The browser's own element, which needs no widgets, and leaves nothing behind."""
-    display, done = sys.modules["IPython"].display.display, 0
-    handle, began = display({"text/html": ""}, raw=True, display_id=True), time.monotonic()
+    display = sys.modules["IPython"].display.display
+    done = 0
+    handle = display({"text/html": ""}, raw=True, display_id=True)
+    began = time.monotonic()
     shown = began - REFRESH
 
     def advance(steps: int) -> None:

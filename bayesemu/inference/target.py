@@ -71,7 +71,8 @@ class Target:
         def supply(site: dict[str, Any]) -> Array | None:
             if site["type"] != "sample" or site["name"] not in pieces:
                 return None
-            transform, piece = biject_to(site["fn"].support), pieces[site["name"]]
+            transform = biject_to(site["fn"].support)
+            piece = pieces[site["name"]]
             value = transform(piece)
             jacobians[site["name"]] = transform.log_abs_det_jacobian(piece, value).sum()
             return value

@@ -18,7 +18,8 @@ class Blend(Kernel):
     regions: Sequence[Kernel]
 
     def _between(self, left: Array, right: Array) -> Array:
-        inputs, total = left.shape[1] - len(self.regions), jnp.zeros(())
+        inputs = left.shape[1] - len(self.regions)
+        total = jnp.zeros(())
         for at, kernel in enumerate(self.regions, inputs):
             weights = left[:, at, None] * right[:, at]
             total += weights * kernel._between(left[:, :inputs], right[:, :inputs])

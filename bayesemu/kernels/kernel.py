@@ -40,7 +40,8 @@ class Kernel(ABC):
             >>> (be.kernels.Matern52(2.0) + be.kernels.Nugget(0.1))([[0.0], [1.0]])
         """
         if isinstance(X, jax.Array):
-            left, names = X.reshape(len(X), -1), [f"x{at}" for at in range(X[0].size)]
+            left = X.reshape(len(X), -1)
+            names = [f"x{at}" for at in range(X[0].size)]
             right = None if other is None else jnp.reshape(other, (-1, len(names)))
             return _matrix(bind(self, names), left, right)
         x, _, inputs = read_inputs(X)
@@ -186,12 +187,14 @@ class OfInputs(Kernel):
 
     def _centred(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Differences are all that count, and an offset would cost them digits."""
-        left, right = self._chosen(left), self._chosen(right)
+        left = self._chosen(left)
+        right = self._chosen(right)
         origin = jax.lax.stop_gradient(right[0])
         return left - origin, right - origin
 
     def _bound(self, names: Sequence[str]) -> Self:
-        kind, positions = type(self).__name__, []
+        kind = type(self).__name__
+        positions = []
         for each in self.inputs or ():
             if not (isinstance(each, numbers.Integral) and 0 <= int(each) < len(names)):
                 check_choice(f"input of {kind}:", each, names)
@@ -264,7 +267,8 @@ class Sum(Kernel):
         return self.left._between(left, right) + self.right._between(left, right)
 
     def _variances(self, points: Array) -> tuple[Array, Array]:
-        one, other = self.left._variances(points), self.right._variances(points)
+        one = self.left._variances(points)
+        other = self.right._variances(points)
         return one[0] + other[0], one[1] + other[1]
 
     def __repr__(self) -> str:
@@ -280,7 +284,8 @@ class Product(Kernel):
         return self.left._between(left, right) * self.right._between(left, right)
 
     def _variances(self, points: Array) -> tuple[Array, Array]:
-        (smooth, noise), other = self.left._variances(points), self.right._variances(points)
+        smooth, noise = self.left._variances(points)
+        other = self.right._variances(points)
         return smooth * other[0], (smooth + noise) * other[1] + noise * other[0]
 
     def __repr__(self) -> str:

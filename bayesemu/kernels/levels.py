@@ -24,7 +24,8 @@ class OverLevels(Wrapping):
 
     def _placed(self, points: Array) -> tuple[Array, Array]:
         """z, and each point's places (points, categorical inputs) among all the levels."""
-        columns, counts = np.flatnonzero(self.counts), np.array([*filter(None, self.counts)])
+        columns = np.flatnonzero(self.counts)
+        counts = np.array([*filter(None, self.counts)])
         numbers = jnp.rint(points[:, columns]).astype(int)
         places = numbers.clip(0, counts - 1) + np.cumsum(counts) - counts
         position = jnp.where(
@@ -33,12 +34,11 @@ class OverLevels(Wrapping):
         return jnp.asarray(points).at[:, columns].set(position), places
 
     def _between(self, left: Array, right: Array) -> Array:
-        (left, ours), (right, theirs), gain = (
-            self._placed(left),
-            self._placed(right),
-            jnp.asarray(self.gain),
-        )
-        matrix, offsets = self.kernel._between(left, right), jnp.zeros(())
+        left, ours = self._placed(left)
+        right, theirs = self._placed(right)
+        gain = jnp.asarray(self.gain)
+        matrix = self.kernel._between(left, right)
+        offsets = jnp.zeros(())
         for at in range(ours.shape[1]):
             same = ours[:, at, None] == theirs[:, at]
             matrix *= jnp.outer(gain[ours[:, at]], gain[theirs[:, at]]) + self.own[at] * same

@@ -32,10 +32,8 @@ class Periodic(OfInputs):
 
     def _between(self, left: Array, right: Array) -> Array:
         def on_circles(points: Array) -> Array:
-            angle, radius = (
-                2 * np.pi * points / jnp.asarray(self.period),
-                jnp.asarray(self.lengthscale),
-            )
+            angle = 2 * np.pi * points / jnp.asarray(self.period)
+            radius = jnp.asarray(self.lengthscale)
             return jnp.hstack([jnp.cos(angle) / radius, jnp.sin(angle) / radius])
 
         chords = profiles.squared_distance(*map(on_circles, self._centred(left, right)))

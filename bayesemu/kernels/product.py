@@ -40,7 +40,8 @@ def _atoms(kernel: Any, count: int) -> list[Kernel] | None:
         return _atoms(kernel.left, count) if _is_only_noise(kernel.right) else None
     if isinstance(kernel, Product):
         scaled = isinstance(kernel.left, Constant) or isinstance(kernel.right, Constant)
-        left, right = _atoms(kernel.left, count), _atoms(kernel.right, count)
+        left = _atoms(kernel.left, count)
+        right = _atoms(kernel.right, count)
         return left + right if left and right and (scaled or not _is_noisy(kernel)) else None
     splits = isinstance(kernel, PowerExponential) and kernel._by_input
     return [kernel] if splits or isinstance(kernel, SquaredExponential | Periodic) else None
@@ -53,7 +54,8 @@ def is_product(kernel: Kernel, count: int) -> bool:
 
 def factors(kernel: Kernel, left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
     """For each input, the matrix between these values of it and those."""
-    count, found = len(left), []
+    count = len(left)
+    found = []
     for at in range(count):
         # With the other inputs equal, their factors are 1.
         one, other = (jnp.outer(each[at], jnp.arange(count) == at) for each in (left, right))

@@ -138,7 +138,8 @@ class PowerExponential(Radial):
     def _between(self, left: Array, right: Array) -> Array:
         if not self._by_input:
             return super()._between(left, right)
-        (left, right), product = self._scaled(left, right), jnp.ones(())
+        left, right = self._scaled(left, right)
+        product = jnp.ones(())
         for at, power in enumerate(jnp.asarray(self.power, float)):
             product *= profiles.power_exponential((left[:, at, None] - right[:, at]) ** 2, power)
         return product

@@ -71,7 +71,8 @@ class Modulated(Wrapping):
         )
 
     def _variances(self, points: Array) -> tuple[Array, Array]:
-        (smooth, noise), squared = self.kernel._variances(points), self.function(points) ** 2
+        smooth, noise = self.kernel._variances(points)
+        squared = self.function(points) ** 2
         return squared * smooth, squared * noise
 
     def _bound(self, names: Sequence[str]) -> Self:

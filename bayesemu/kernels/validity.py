@@ -15,10 +15,8 @@ def check_kernel_is_valid(kernel: Kernel, x: np.ndarray) -> None:
     some = generator.permutation(x)[:CHECKED_RUNS]
     # Shuffling each input keeps to the values that it takes, as a Categorical needs.
     points = np.vstack([some, generator.permuted(some, axis=0)])
-    matrix, noise = (
-        np.asarray(between(kernel, points, points)),
-        np.asarray(variances(kernel, points)[1]),
-    )
+    matrix = np.asarray(between(kernel, points, points))
+    noise = np.asarray(variances(kernel, points)[1])
     size = np.abs(matrix).max()
     if not np.isfinite(size + noise.sum()):
         cause = "it is not finite at some of the runs"

@@ -51,7 +51,8 @@ def summarise(rows: np.ndarray, times: np.ndarray) -> EvenSeries | UnevenSeries:
     gaps = np.diff(times)
     if np.ptp(gaps) > 1e-10 * gaps[0]:
         return UnevenSeries(rows, gaps)
-    changes, levels = np.diff(rows, axis=1), np.ascontiguousarray(rows[:, :-1])
+    changes = np.diff(rows, axis=1)
+    levels = np.ascontiguousarray(rows[:, :-1])
     mixed = changes @ levels.T
     return EvenSeries(
         first=np.outer(rows[:, 0], rows[:, 0]),

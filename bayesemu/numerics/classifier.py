@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
-STEPS, DAMPING = 20, 0.6
+STEPS = 20
+DAMPING = 0.6
 
 
 class Form(NamedTuple):
@@ -18,7 +19,8 @@ class Form(NamedTuple):
     lengthscale: float
 
     def between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        left, right = left[:, self.columns], right[:, self.columns]
+        left = left[:, self.columns]
+        right = right[:, self.columns]
         r = np.sqrt(5) * cdist(left, right) / self.lengthscale
         return np.asarray(
             self._level
@@ -40,12 +42,15 @@ class Classifier:
     """`score` is the log probability of the marks (their equations 3.73 and 3.74)."""
 
     def __init__(self, form: Form, points: np.ndarray, marked: np.ndarray) -> None:
-        matrix, signs = form.between(points, points), 2.0 * marked - 1
-        (precision, pull, mean), variance = np.zeros((3, len(points))), matrix.diagonal()
+        matrix = form.between(points, points)
+        signs = 2.0 * marked - 1
+        precision, pull, mean = np.zeros((3, len(points)))
+        variance = matrix.diagonal()
         for _ in range(STEPS):
             # Each point's latent value given the others, and then given its own mark too.
             spread = 1 / np.maximum(1 / variance - precision, 1e-12)
-            centre, width = spread * (mean / variance - pull), np.sqrt(1 + spread)
+            centre = spread * (mean / variance - pull)
+            width = np.sqrt(1 + spread)
             z = signs * centre / width
             ratio = np.exp(-(z**2) / 2 - special.log_ndtr(z)) / np.sqrt(2 * np.pi)
             narrowed = spread - (spread / width) ** 2 * ratio * (z + ratio)
@@ -62,7 +67,9 @@ class Classifier:
         terms = (
             2 * special.log_ndtr(z) + np.log(shrink / factor.diagonal() ** 2) + own + pull * mean
         )
-        self.form, self._points, self.score = form, points, float(terms.sum() / 2)
+        self.form = form
+        self._points = points
+        self.score = float(terms.sum() / 2)
         self._whitener = linalg.solve_triangular(factor, np.diag(root), lower=True)
         self._weights = pull - self._whitener.T @ (whitened @ pull)
 

@@ -24,7 +24,8 @@ class Roughness(NamedTuple):
 
 def of_lengthscales(lengthscale: Array) -> Roughness:
     """From (..., outputs, inputs)."""
-    left, right = lengthscale[..., :, None, :], lengthscale[..., None, :, :]
+    left = lengthscale[..., :, None, :]
+    right = lengthscale[..., None, :, :]
     xp = namespace(lengthscale)
     mean = xp.sqrt((left**2 + right**2) / 2)
     return Roughness(xp.exp(xp.log(left * right / mean**2).sum(axis=-1) / 2), 1 / mean)
@@ -33,7 +34,8 @@ def of_lengthscales(lengthscale: Array) -> Roughness:
 def of_matrices(matrices: np.ndarray) -> Roughness:
     """From the paper's B (outputs, inputs, inputs), as in exp(-ΔᵀBΔ)."""
     squares = np.linalg.inv(2 * matrices)
-    mean, own = (squares[:, None] + squares) / 2, np.linalg.slogdet(squares)[1]
+    mean = (squares[:, None] + squares) / 2
+    own = np.linalg.slogdet(squares)[1]
     bound = np.exp((own[:, None] + own) / 4 - np.linalg.slogdet(mean)[1] / 2)
     return Roughness(bound, np.linalg.inv(np.linalg.cholesky(mean)).swapaxes(-1, -2))
 

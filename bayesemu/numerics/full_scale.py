@@ -160,12 +160,14 @@ class FullScale(Vecchia):
         K is that of the run, the inducing points and its neighbours.
         """
         left_out = jnp.asarray(self.near.left_out)
-        runs, neighbours = left_out[:, 0], left_out[:, 1:]
+        runs = left_out[:, 0]
+        neighbours = left_out[:, 1:]
         place = (
             jnp.full(len(self.x), NOBODY).at[inducing.rows].set(np.arange(len(inducing.rows)))[runs]
         )
         units = inducing.inverse_root.T[place]
-        diagonal, product = (units**2).sum(axis=1), units @ reduced[inducing.rows]
+        diagonal = (units**2).sum(axis=1)
+        product = units @ reduced[inducing.rows]
         if not self.near.nearest:
             return diagonal, product
 

@@ -16,7 +16,8 @@ from bayesemu.numerics.records import Array, record
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 # Below these sizes, LAPACK's own solvers beat a split into halves.
-_LEAF, _INVERSE_LEAF = 64, 256
+_LEAF = 64
+_INVERSE_LEAF = 256
 
 
 def add_diagonal(matrix: Array, diagonal: Array) -> Array:
@@ -35,8 +36,10 @@ def _inverse(factor: Array) -> Array:
     if size <= _INVERSE_LEAF:
         return cho_solve((factor, True), jnp.eye(size)).T
     half = size // 2
-    first, below = factor[:half, :half], factor[half:, :half]
-    top, bottom = _inverse(first), _inverse(factor[half:, half:])
+    first = factor[:half, :half]
+    below = factor[half:, :half]
+    top = _inverse(first)
+    bottom = _inverse(factor[half:, half:])
     slope = jax.lax.linalg.triangular_solve(first, below, lower=True).T
     corner = slope @ bottom
     return jnp.block([[top + corner @ slope.T, -corner], [-corner.T, bottom]])
@@ -48,7 +51,8 @@ def _invert_lower(factor: Array) -> Array:
     if size <= _LEAF:
         return solve_triangular(factor, jnp.eye(size), lower=True)
     half = size // 2
-    top, bottom = _invert_lower(factor[:half, :half]), _invert_lower(factor[half:, half:])
+    top = _invert_lower(factor[:half, :half])
+    bottom = _invert_lower(factor[half:, half:])
     corner = -bottom @ (factor[half:, :half] @ top)
     return jnp.block([[top, jnp.zeros((half, size - half))], [corner, bottom]])
 
@@ -66,7 +70,8 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
 def _whiten_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     # With W = L⁻¹ and G = W dK Wᵀ: dW = -(G's lower triangle, with half its diagonal) W.
     whitener, log_determinant = whiten(primals[0])
-    change, size = whitener @ tangents[0] @ whitener.T, len(whitener)
+    change = whitener @ tangents[0] @ whitener.T
+    size = len(whitener)
     lower = change * (jnp.tri(size) - jnp.eye(size) / 2)
     return (whitener, log_determinant), (-lower @ whitener, jnp.trace(change))
 
@@ -145,7 +150,8 @@ class Conditional(NamedTuple):
         return (self.added(cross, regressors) ** 2).sum(axis=1) - self.whitener.explained(cross)
 
     def covariance_change(self, cross: Any, regressors: Array) -> Array:
-        explained, added = self.whitener.whiten_rows(cross), self.added(cross, regressors)
+        explained = self.whitener.whiten_rows(cross)
+        added = self.added(cross, regressors)
         return added @ added.T - explained @ explained.T
 
     def precision_diagonal(self) -> Array:
@@ -175,7 +181,8 @@ def fit_trend(regressors: Array, y: Array, precision: Array, integrate: bool) ->
     residual = y - regressors @ coefficients
     quadratic = (residual**2).sum(axis=0) + (coefficients * (precision @ coefficients)).sum(0)
     if not integrate:
-        whitener, log_determinant = jnp.zeros_like(whitener), jnp.zeros(())
+        whitener = jnp.zeros_like(whitener)
+        log_determinant = jnp.zeros(())
     return FittedTrend(whitener, coefficients, residual, quadratic, log_determinant)
 
 
@@ -217,7 +224,8 @@ class Dense:
     def condition(
         self, regressors: Array, y: Array, precision: Array, integrate: bool
     ) -> Conditional:
-        (whitener, of_matrix), diagonal = whiten(self.matrix), jnp.diagonal(self.matrix)
+        whitener, of_matrix = whiten(self.matrix)
+        diagonal = jnp.diagonal(self.matrix)
         return condition(
             Triangle(whitener), of_matrix, diagonal, regressors, y, precision, integrate
         )
@@ -266,7 +274,8 @@ def _terms_forward(
 def _terms_backward(
     _: bool, saved: tuple[Array, Array], cotangents: tuple[Array, Array]
 ) -> tuple[Array, None, Array, None]:
-    (factor, white), (of_determinant, of_quadratic) = saved, cotangents
+    factor, white = saved
+    of_determinant, of_quadratic = cotangents
     columns = solve_triangular(factor, white, lower=True, trans="T")
     weighted = columns * column_weights(white.shape[1], *cotangents)
     of_y = 2 * weighted[:, white.shape[1] - len(of_quadratic) :]
@@ -311,7 +320,8 @@ def tidy(covariance: Array) -> Array:
 
 def with_variances(covariance: Array, variances: Array) -> Array:
     """The same correlations. A variance that rounding has lost is made up as independent."""
-    own, variances = jnp.diagonal(covariance), jnp.maximum(variances, 0)
+    own = jnp.diagonal(covariance)
+    variances = jnp.maximum(variances, 0)
     ratio = jnp.sqrt(variances / jnp.maximum(own, 1e-3 * variances + 1e-300))
     return add_diagonal(covariance * ratio * ratio[:, None], variances - own * ratio**2)
 

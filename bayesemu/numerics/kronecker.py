@@ -57,7 +57,8 @@ def _expand(cross: Cross) -> Array:
 
 def _contract(cross: Cross, columns: Array) -> Array:
     """The rows times the columns. Each half of the factors is expanded, but never the whole."""
-    first, second = _expand(cross[: len(cross) // 2]), _expand(cross[len(cross) // 2 :])
+    first = _expand(cross[: len(cross) // 2])
+    second = _expand(cross[len(cross) // 2 :])
     folded = columns.reshape(first.shape[1], second.shape[1], columns.shape[1])
     return (first[:, :, None] * jnp.tensordot(second, folded, (1, 1))).sum(axis=1)
 
@@ -132,7 +133,8 @@ class Kronecker:
 
     def _spectrum(self) -> tuple[Spectrum, Array]:
         """And log |K|."""
-        first, noise = self.factors[0], self.noise
+        first = self.factors[0]
+        noise = self.noise
         log_determinant: Array = jnp.zeros(())
         pairs = [_eigen(each) for each in self.factors[noise.ndim :]]
         if noise.ndim:
@@ -194,8 +196,10 @@ def _terms_forward(
 def _terms_backward(_: bool, saved: Any, cotangents: tuple[Array, Array]) -> tuple[Any, ...]:
     # As for a dense matrix the slope in K is c K⁻¹ - Σ w uuᵀ. After rotating, K⁻¹ and the other
     # factors are diagonal. Differentiating `eigh` instead would fail where eigenvalues are close.
-    (spectrum, noise, white), of_determinant = saved, cotangents[0]
-    values, weights = spectrum.values, gaussian.column_weights(white.shape[1], *cotangents)
+    spectrum, noise, white = saved
+    of_determinant = cotangents[0]
+    values = spectrum.values
+    weights = gaussian.column_weights(white.shape[1], *cotangents)
     columns = white.reshape(*values.shape, -1) / jnp.sqrt(values)[..., None]
 
     def slope(axis: int, others: Array) -> Array:

@@ -56,7 +56,8 @@ class Finder:
     """The nearest runs that are not inducing points."""
 
     def __init__(self, near: Neighbourhoods) -> None:
-        self._near, self._coordinates = near, np.asarray(near.coordinates)
+        self._near = near
+        self._coordinates = np.asarray(near.coordinates)
         self._rows = np.setdiff1d(np.arange(len(self._coordinates)), near.inducing)
         self._tree = KDTree(self._coordinates[self._rows], leafsize=32)
 
@@ -102,7 +103,8 @@ def make_blocks(
 
     `order` is a random one. Its first `tuning` runs are in blocks before all the others.
     """
-    generator, blocks = np.random.default_rng(0), list[np.ndarray]()
+    generator = np.random.default_rng(0)
+    blocks = list[np.ndarray]()
     rank = np.full(len(order), len(order))  # Of each run's block.
     ends = sorted({*_scales(tuning, own, growth), len(order)})
     for start, end in pairwise(ends):
@@ -110,7 +112,8 @@ def make_blocks(
         tree = KDTree(coordinates[order[:end]], leafsize=32)
         for at in generator.permutation(len(clusters)):
             stop_if_cancelled()
-            rows, wanted = clusters[at], 2 * (own + neighbours)
+            rows = clusters[at]
+            wanted = 2 * (own + neighbours)
             while True:
                 nearest = tree.query(coordinates[rows].mean(axis=0), min(wanted, end))[1]
                 found = order[np.atleast_1d(nearest)]
@@ -120,8 +123,6 @@ def make_blocks(
                 wanted *= 2
             rank[rows] = len(blocks)
             blocks.append(np.full(neighbours + own, NOBODY))
-            blocks[-1][: len(earlier)], blocks[-1][neighbours : neighbours + len(rows)] = (
-                earlier,
-                rows,
-            )
+            blocks[-1][: len(earlier)] = earlier
+            blocks[-1][neighbours : neighbours + len(rows)] = rows
     return np.array(blocks)

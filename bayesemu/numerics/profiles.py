@@ -28,7 +28,8 @@ def _squared_distance_jvp(
     def still(points: Array) -> Array:
         return jnp.column_stack([-points, jnp.ones(len(points))])
 
-    (left, right), (left_change, right_change) = primals, tangents
+    left, right = primals
+    left_change, right_change = tangents
     change = (
         moving(left, left_change) @ still(right).T + still(left) @ moving(right, right_change).T
     )

@@ -48,7 +48,8 @@ class Basis:
 
     def to_data_units(self) -> np.ndarray:
         """The matrix that turns coefficients of this basis into those of plain monomials."""
-        centre, scale = np.asarray(self.centre), np.asarray(self.scale)
+        centre = np.asarray(self.centre)
+        scale = np.asarray(self.scale)
         rows = {term: row for row, term in enumerate(self.terms)}
         matrix = np.zeros((len(rows), len(rows)))
         for term, column in rows.items():
@@ -86,7 +87,8 @@ def scaled_basis(
 
 def independent_columns(gram: np.ndarray) -> list[int]:
     """The columns, taken in order, that the earlier ones do not already span."""
-    remainder, kept = gram.copy(), []
+    remainder = gram.copy()
+    kept = []
     for column in range(len(gram)):
         pivot = remainder[column, column]
         if pivot > COLLINEAR**2 * gram[column, column]:

@@ -40,7 +40,8 @@ def _innovations_backward(
     # With U the last columns of L⁻ᵀ, UUᵀ is K⁻¹ less the inverse of the neighbours' own matrix.
     # That is the determinant's slope.
     # d(WᵀW) = NᵀdK N - AᵀdK A, where A = N + UW is K⁻¹ columns.
-    (factor, white), (of_white, of_determinant) = saved, cotangents
+    factor, white = saved
+    of_white, of_determinant = cotangents
     size = len(factor)
     doubled = white * jnp.where(jnp.arange(size) < size - own, 2, 1)[:, None]
     both = jnp.hstack([jnp.eye(size, own, own - size), doubled])
@@ -67,11 +68,13 @@ class Vecchia:
         """Of the scored runs: the columns, the log determinant, and the least pivot."""
 
         def of_block(rows: Array) -> tuple[Array, Array, Array]:
-            matrix, own = self.padded(rows), jnp.where(rows[:, None] != NOBODY, columns[rows], 0)
+            matrix = self.padded(rows)
+            own = jnp.where(rows[:, None] != NOBODY, columns[rows], 0)
             pivot = (jnp.diagonal(factorise(matrix)[0]) ** 2 / jnp.diagonal(matrix)).min()
             return *_innovations(matrix, own, self.near.own), jax.lax.stop_gradient(pivot)
 
-        columns, blocks = jnp.asarray(columns), jnp.asarray(self.near.blocks)[self.near.scored]
+        columns = jnp.asarray(columns)
+        blocks = jnp.asarray(self.near.blocks)[self.near.scored]
         # Computing a block again for the gradient is faster than keeping its matrices.
         white, parts, pivots = jax.lax.map(jax.checkpoint(of_block), blocks)
         return white.reshape(-1, white.shape[-1]), parts.sum(), pivots.min()
@@ -93,7 +96,8 @@ class Vecchia:
         return trend.log_determinant, trend.quadratic
 
     def colour(self, white: Array) -> Array:
-        white, own = jnp.asarray(white), self.near.own
+        white = jnp.asarray(white)
+        own = self.near.own
 
         def extend(values: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
             matrix = self.padded(rows)

@@ -17,7 +17,10 @@ from bayesemu.plots.canvas import ALERT, MAIN
 from bayesemu.plots.pairwise import square_of_axes
 from bayesemu.runtime import float64
 
-BINS, COARSE_BINS, POINTS, BLUR = 100, 25, 8192, 0.9
+BINS = 100
+COARSE_BINS = 25
+POINTS = 8192
+BLUR = 0.9
 DEPTHS = LinearSegmentedColormap.from_list("depths", ["white", MAIN, "#00283f"])
 
 
@@ -54,8 +57,10 @@ def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
         >>> be.plots.optical_depth(match)
     """
     space, inputs, kept, (unit, scores) = surveyed(match, POINTS)
-    grid, size = square_of_axes(ax, inputs), len(space.names)
-    steps, most = np.linspace(0, 1, BINS + 1), 2 * match.cutoff
+    grid = square_of_axes(ax, inputs)
+    size = len(space.names)
+    steps = np.linspace(0, 1, BINS + 1)
+    most = 2 * match.cutoff
     edges = space.values(np.tile(steps.clip(1e-3, 1 - 1e-3)[:, None], size)).T
     for at, margin in space.discrete.items():
         edges[at] = quantiles_for_sampling(margin, steps)
@@ -109,10 +114,8 @@ def sobol_indices(result: xr.Dataset, *, ax: Axes | None = None, **where: Any) -
     """
     chosen, cells, place = _one_value(result, where)
     chosen = chosen.sortby("total")
-    axes, rows = (
-        canvas.one_axes(ax, 5.5, 1.4 + 0.4 * chosen.sizes["input"]),
-        np.arange(chosen.sizes["input"]),
-    )
+    axes = canvas.one_axes(ax, 5.5, 1.4 + 0.4 * chosen.sizes["input"])
+    rows = np.arange(chosen.sizes["input"])
     for name, shift, colour in (("first", 0.2, MAIN), ("total", -0.2, ALERT)):
         axes.barh(
             rows + shift, chosen[name], 0.4, xerr=2 * chosen[f"{name}_sd"], color=colour, label=name
@@ -146,7 +149,8 @@ def main_effects(result: xr.Dataset, *, ax: Any = None, **where: Any) -> np.ndar
     panels = canvas.several_axes(ax, chosen.sizes["input"])
     for at, axes in enumerate(panels):
         one = chosen.isel(input=at)
-        effect, reach = one["main_effect"], 2 * one["main_effect_sd"]
+        effect = one["main_effect"]
+        reach = 2 * one["main_effect_sd"]
         axes.fill_between(
             one["value"], effect - reach, effect + reach, color=MAIN, alpha=0.25, lw=0
         )

@@ -40,7 +40,8 @@ def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
     Examples:
         >>> be.plots.posterior_pairs(data)
     """
-    draws, ranges = group_of(data, "posterior"), group_of(data, "constant_data")["prior_range"]
+    draws = group_of(data, "posterior")
+    ranges = group_of(data, "constant_data")["prior_range"]
     names = [str(name) for name in ranges["input"].values if without_slash(name) in draws]
     own = [draws[without_slash(name)] for name in names]
     named = {name: each.attrs.get("levels", ()) for name, each in zip(names, own, strict=True)}
@@ -96,13 +97,16 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
     Examples:
         >>> be.plots.projections(data)
     """
-    known, outputs = group_of(data, "constant_data"), observed_outputs(data)
+    known = group_of(data, "constant_data")
+    outputs = observed_outputs(data)
     check_choice("output", output := output or outputs[0], outputs)
     own = np.flatnonzero(
         np.where(known["output"] == "", known["variable"], known["output"]) == output
     )
-    known, value = known.isel(observation=own), group_of(data, "observed_data")["value"][own]
-    axes, reach = canvas.one_axes(ax, 6, 3.8), 1.96 * known["sd"].where(np.isfinite(known["sd"]), 0)
+    known = known.isel(observation=own)
+    value = group_of(data, "observed_data")["value"][own]
+    axes = canvas.one_axes(ax, 6, 3.8)
+    reach = 1.96 * known["sd"].where(np.isfinite(known["sd"]), 0)
     if known["time_step"].notnull().all():
         series = group_of(data, "predictions")[without_slash(known["variable"].values[0])]
         series = series.sel(output=output) if "output" in series.dims else series
@@ -125,10 +129,8 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
         axes.set(xlabel=canvas.axis_label(series[time]), ylabel=canvas.output_label(series))
         axes.legend(frameon=False, fontsize="small")
         return axes
-    drawn, shown = (
-        group_of(data, "posterior_predictive")["value"][..., own],
-        canvas.thinned(own.size),
-    )
+    drawn = group_of(data, "posterior_predictive")["value"][..., own]
+    shown = canvas.thinned(own.size)
     low, middle, high = drawn.quantile([0.025, 0.5, 0.975], SAMPLES).values[:, shown]
     axes.vlines(value[shown], low, high, color=MAIN, lw=0.8, alpha=0.7 if own.size < 200 else 0.15)
     axes.scatter(value[shown], middle, 12 if own.size < 200 else 3, MAIN, linewidths=0)

@@ -83,7 +83,8 @@ def axis_label(coordinate: xr.DataArray) -> str:
 
 def output_label(cells: xr.DataArray, prefix: str = "") -> str:
     """The name and units of some selected cells."""
-    name, units = cells.name or "output", cells.attrs.get("units")
+    name = cells.name or "output"
+    units = cells.attrs.get("units")
     if "output" in cells.coords and not cells["output"].ndim:
         name = cells["output"].item()
     if "units" in cells.coords and not cells["units"].ndim:

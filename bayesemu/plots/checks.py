@@ -56,10 +56,12 @@ def predicted_vs_actual(validation: Validation, *, ax: Axes | None = None, **whe
     flat = {name: values.values.ravel() for name, values in results.items()}
     shown = np.flatnonzero(np.isfinite(flat["covered"]))
     shown = shown[canvas.thinned(shown.size)]
-    axes, few = canvas.one_axes(ax, 4.6, 4.2), shown.size <= 500
+    axes = canvas.one_axes(ax, 4.6, 4.2)
+    few = shown.size <= 500
     for inside, colour, label in ((1, MAIN, "inside"), (0, ALERT, "outside")):
         at = shown[flat["covered"][shown] == inside]
-        actual, ends = flat["actual"][at], (flat["lower"][at], flat["upper"][at])
+        actual = flat["actual"][at]
+        ends = (flat["lower"][at], flat["upper"][at])
         axes.vlines(actual, *ends, color=colour, linewidth=0.8, alpha=0.6 if few else 0.06)
         label = f"{label} the {_percent(validation)} interval"
         axes.scatter(actual, flat["mean"][at], 14 if few else 3, colour, linewidths=0, label=label)
@@ -86,7 +88,8 @@ def errors_by_input(validation: Validation, *, ax: Any = None, **where: Any) -> 
         >>> be.plots.errors_by_input(validation)
     """
     results, cells, place = _selected(validation, where)
-    errors, runs = results["error"], scored_of(validation).runs
+    errors = results["error"]
+    runs = scored_of(validation).runs
     panels = canvas.several_axes(ax, len(runs.inputs.names))
     sizes = (errors**2).mean(cells.dims) ** 0.5 if cells.ndim else errors
     colours = np.where(results["covered"].mean(cells.dims) < 0.5, ALERT, MAIN)
@@ -123,9 +126,11 @@ def qq(validation: Validation, *, ax: Axes | None = None, **where: Any) -> Axes:
     results, cells, place = _selected(validation, where)
     if validation.kind == "test-set":
         positions = canvas.choose(scored_of(validation).runs.layout, where)
-        errors, kind = pivoted_errors_of(validation).isel(positions).values, "pivoted"
+        errors = pivoted_errors_of(validation).isel(positions).values
+        kind = "pivoted"
     else:
-        errors, kind = ndtri(results["probability"].values.clip(1e-15, 1 - 1e-15)), "standardised"
+        errors = ndtri(results["probability"].values.clip(1e-15, 1 - 1e-15))
+        kind = "standardised"
     errors = np.sort(errors[np.isfinite(errors)])
     normal = ndtri((np.arange(errors.size) + 0.5) / errors.size)
     # Evenly in the normal quantile, so that thinning keeps the tails.
@@ -157,7 +162,8 @@ def pivoted_errors(validation: Validation, *, ax: Axes | None = None, **where: A
     """
     layout = scored_of(validation).runs.layout
     positions = canvas.choose(layout, where, [])
-    errors, cells = pivoted_errors_of(validation)[positions], layout.cells[positions]
+    errors = pivoted_errors_of(validation)[positions]
+    cells = layout.cells[positions]
     axes = canvas.one_axes(ax)
     axes.scatter(np.arange(1, errors.size + 1), errors, 12, MAIN, linewidths=0)
     _error_guides(axes, validation)

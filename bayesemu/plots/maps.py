@@ -45,7 +45,8 @@ def _draw(axes: Axes, field: xr.DataArray, label: str, centre: float | None = No
     field = field.sortby([up, across])
     positions = field[across].values
     if across == find_axis(field, "lon") and not (turned := eastwards(positions))[2]:
-        field, positions = field.isel({across: turned[0]}), turned[1] - 360 * (turned[1][0] > 180)
+        field = field.isel({across: turned[0]})
+        positions = turned[1] - 360 * (turned[1][0] > 180)
     colours: dict[str, Any] = {}
     if centre is not None:
         reach = max(float(np.abs(field - centre).max()), 1e-300)
@@ -149,7 +150,8 @@ def components(pca: WeightedPCA, count: int = 4, *, ax: Any = None, **where: Any
     check_count("count", count, 1)
     if not isinstance(pca, WeightedPCA):
         raise InputError("components takes a fitted WeightedPCA, such as `emulator.pca()`.")
-    layout, shares = layout_of_components(pca), pca.explained_variance.values[:count]
+    layout = layout_of_components(pca)
+    shares = pca.explained_variance.values[:count]
     fields, _ = _select(pca.patterns * pca.sd, layout, where)
     panels = canvas.several_axes(ax, shares.size, most=2)
     for at, (axes, share) in enumerate(zip(panels, shares, strict=True)):

@@ -51,7 +51,8 @@ def pairs(X: Any, new: Any = None, *, ax: Any = None) -> np.ndarray:
     """
     x, _, inputs = read_inputs(X)
     batches = [x] if new is None else [x, inputs.match(new)[0]]
-    grid, colours = square_of_axes(ax, inputs), [MAIN, ALERT][: len(batches)]
+    grid = square_of_axes(ax, inputs)
+    colours = [MAIN, ALERT][: len(batches)]
     for (row, column), axes in np.ndenumerate(grid):
         axes.set_visible(row >= column)
         if row == column:

@@ -43,12 +43,14 @@ def errors_by_region(
     """
     mixture = learned_regions(_mixture(emulator), output)
     assert mixture.history is not None
-    inputs, heaviest = mixture.runs.inputs, mixture.weights(mixture.runs.x).argmax(axis=1)
+    inputs = mixture.runs.inputs
+    heaviest = mixture.weights(mixture.runs.x).argmax(axis=1)
     panels = canvas.several_axes(ax, len(inputs.names))
     for axes, name, column in zip(panels, inputs.names, mixture.runs.x.T, strict=True):
         axes.axhline(0, color=canvas.NEUTRAL, linewidth=0.6)
         for region in range(mixture.regions.count):
-            own, colour = heaviest == region, COLOURS[region % COLOURS.size]
+            own = heaviest == region
+            colour = COLOURS[region % COLOURS.size]
             axes.scatter(
                 column[own], mixture.history.errors[own], 14, colour, label=f"region {region + 1}"
             )
@@ -85,7 +87,8 @@ def region_weights(
     Examples:
         >>> be.plots.region_weights(mixture, "sensitivity", "aerosol_scale")
     """
-    names, inputs = [x] if y is None else [x, y], runs_of(emulator).inputs
+    names = [x] if y is None else [x, y]
+    inputs = runs_of(emulator).inputs
     points, lines = sweep(emulator, names, SCAN_POINTS, at)
     weights = _mixture(emulator).region_weights(points)[
         canvas.choose(runs_of(emulator).layout, where, [])
@@ -110,13 +113,6 @@ def region_weights(
     filled = axes.contourf(*lines, values, np.linspace(0, 1, 11), cmap="Oranges")
     axes.figure.colorbar(filled, ax=axes, label=f"weight of region {region}")
     first, second = runs_of(emulator).x.T[emulator.X.columns.get_indexer([x, y])]
-    axes.scatter(
-        first,
-        second,
-        9,
-        "white",
-        edgecolors=canvas.NEUTRAL,
-        linewidths=0.5,
-    )
+    axes.scatter(first, second, 9, "white", edgecolors=canvas.NEUTRAL, linewidths=0.5)
     axes.set_ylabel(canvas.input_label(inputs, y))
     return axes

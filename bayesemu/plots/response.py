@@ -19,8 +19,11 @@ from bayesemu.plots import canvas
 from bayesemu.plots.canvas import MAIN, NEUTRAL, input_label, output_label
 from bayesemu.plots.maps import map_dimensions
 
-SCAN_POINTS, SURFACE_POINTS, MOST_TRACES = 64, 32, 20
-KNOTS, MOST_DRAWN = 7, 2**24
+SCAN_POINTS = 64
+SURFACE_POINTS = 32
+MOST_TRACES = 20
+KNOTS = 7
+MOST_DRAWN = 2**24
 
 
 def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
@@ -39,11 +42,13 @@ def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
         >>> be.plots.ensemble(X, Y)
     """
     runs = gather(X, Y)
-    layout, time = runs.layout, runs.layout.time
+    layout = runs.layout
+    time = runs.layout.time
     whole = [time] if time is not None and time not in where else []
     cells = layout.cells.isel(canvas.choose(layout, where, whole))
     if whole:
-        cells, panels = cells.sortby(whole), canvas.several_axes(ax, 1)
+        cells = cells.sortby(whole)
+        panels = canvas.several_axes(ax, 1)
         panels[0].plot(
             for_plots(cells[whole[0]]), runs.y[:, cells].T, color=MAIN, linewidth=0.6, alpha=0.4
         )
@@ -63,7 +68,8 @@ def sweep(
     emulator: Emulator, names: list[str], count: int, at: Mapping[str, float] | None
 ) -> tuple[pd.DataFrame, list[np.ndarray]]:
     """A grid over the named inputs, the last varying fastest, with the others held still."""
-    runs, held = runs_of(emulator), {} if at is None else dict(at)
+    runs = runs_of(emulator)
+    held = {} if at is None else dict(at)
     X = pd.DataFrame(runs.x, columns=list(runs.inputs.names))
     for name in [*names, *held]:
         check_choice("input", name, X.columns)
@@ -85,13 +91,16 @@ def _mean_of_map(emulator: Emulator, points: pd.DataFrame, cells: np.ndarray, le
     with noting_warnings(silent=True):
         weights = cell_weights("area", runs_of(emulator).layout)[cells]
     mean = emulator.predict(points).mean.values.reshape(len(points), -1)[:, cells]
-    seen, knots = np.isfinite(mean[0]), np.linspace(0, len(points) - 1, KNOTS).astype(int)
-    cells, weights = cells[seen], weights[seen] / weights[seen].sum()
+    seen = np.isfinite(mean[0])
+    knots = np.linspace(0, len(points) - 1, KNOTS).astype(int)
+    cells = cells[seen]
+    weights = weights[seen] / weights[seen].sum()
     count = int(np.clip(MOST_DRAWN // (KNOTS * runs_of(emulator).width), 30, 1000))
     with noting_warnings(silent=True):
         draws = emulator.sample(points.iloc[knots], count).values.reshape(count, KNOTS, -1)
     sd = PchipInterpolator(knots, (draws[..., cells] @ weights).std(axis=0))(range(len(points)))
-    middle, reach = mean[:, seen] @ weights, ndtri((1 + level) / 2) * sd
+    middle = mean[:, seen] @ weights
+    reach = ndtri((1 + level) / 2) * sd
     return {"mean": middle, "lower": middle - reach, "upper": middle + reach}
 
 
@@ -129,7 +138,8 @@ def scan(
         results = _mean_of_map(emulator, points, cells.values.ravel(), level)
     else:
         results = emulator.predict(points).to_dataset(level)[positions]
-    axes, label = canvas.one_axes(ax), f"{100 * level:g}% interval"
+    axes = canvas.one_axes(ax)
+    label = f"{100 * level:g}% interval"
     axes.fill_between(
         line, results["lower"], results["upper"], color=MAIN, alpha=0.25, lw=0, label=label
     )
@@ -175,24 +185,19 @@ def surface(
         >>> be.plots.surface(emulator, "sensitivity", "aerosol_scale")
     """
     check_choice("value of show", show, ["mean", "sd"])
-    layout, inputs = runs_of(emulator).layout, runs_of(emulator).inputs
+    layout = runs_of(emulator).layout
+    inputs = runs_of(emulator).inputs
     positions = canvas.choose(layout, where, [])
     points, lines = sweep(emulator, [x, y], SURFACE_POINTS, at)
-    values, cells = getattr(emulator.predict(points), show)[positions], layout.cells[positions]
+    values = getattr(emulator.predict(points), show)[positions]
+    cells = layout.cells[positions]
     axes = canvas.one_axes(ax, 5.6, 4.2)
     filled = axes.contourf(*lines, values.values.reshape(SURFACE_POINTS, -1).T, 14)
     axes.figure.colorbar(filled, ax=axes, label=output_label(cells, "sd of " * (show == "sd")))
     canvas.label_levels(axes.xaxis, inputs, x)
     canvas.label_levels(axes.yaxis, inputs, y)
     first, second = runs_of(emulator).x.T[[inputs.names.index(x), inputs.names.index(y)]]
-    axes.scatter(
-        first,
-        second,
-        9,
-        "white",
-        edgecolors=NEUTRAL,
-        linewidths=0.5,
-    )
+    axes.scatter(first, second, 9, "white", edgecolors=NEUTRAL, linewidths=0.5)
     axes.set(xlabel=input_label(inputs, x), ylabel=input_label(inputs, y))
     axes.set_title(canvas.place_label(cells, layout))
     return axes

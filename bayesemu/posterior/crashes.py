@@ -9,19 +9,27 @@ from bayesemu.data.runs import Runs
 from bayesemu.numerics.classifier import Classifier, Form
 from bayesemu.runtime import blas_threads
 
-LEAST_CRASHES, MOST_CRASHED, MOST_FINISHED = 3, 100, 200  # The last two are learned from.
+# The last two are learned from.
+LEAST_CRASHES = 3
+MOST_CRASHED = 100
+MOST_FINISHED = 200
 FORMS = ((3, 0, 1), (30, 0, 1), (0, 2, 0.5), (0, 10, 0.5), (10, 10, 1.5))
 LEAST_GAIN = 3.0  # In log probability over one rate for all, besides the price of choosing inputs.
-LIKELY, AVOIDED = 0.5, 0.15  # Shares of the way from the lowest chance of a crash to certainty.
-CHUNK, MOST_CHECKED = 4096, 2000
+# Shares of the way from the lowest chance of a crash to certainty.
+LIKELY = 0.5
+AVOIDED = 0.15
+CHUNK = 4096
+MOST_CHECKED = 2000
 
 
 class Crashes:
     def __init__(self, runs: Runs, finished: np.ndarray) -> None:
         """`finished` are the rows that could be used."""
         crashed = np.setdiff1d(np.arange(runs.count), finished)
-        self._rate, self._classifier = crashed.size / runs.count, None
-        self._inputs, self._ends = runs.inputs, runs.bounds()
+        self._rate = crashed.size / runs.count
+        self._classifier = None
+        self._inputs = runs.inputs
+        self._ends = runs.bounds()
         if crashed.size < LEAST_CRASHES:
             return
         generator = np.random.default_rng(0)
@@ -38,7 +46,8 @@ class Crashes:
 
     def _features(self, x: np.ndarray) -> np.ndarray:
         low, high = self._ends
-        unit, columns = (x - low) / np.where(high > low, high - low, np.inf), []
+        unit = (x - low) / np.where(high > low, high - low, np.inf)
+        columns = []
         for at, name in enumerate(self._inputs.names):
             count = len(self._inputs.levels.get(name, ()))
             columns.append(x[:, [at]] == np.arange(count) if count > 2 else unit[:, [at]])
@@ -66,17 +75,20 @@ class Crashes:
 
 
 def _best(points: np.ndarray, crashed: np.ndarray) -> Classifier | None:
-    size, count = points.shape[1], crashed.sum()
+    size = points.shape[1]
+    count = crashed.sum()
     gaps = [
         stats.ks_2samp(column[crashed], column[~crashed], method="asymp").statistic
         for column in points.T
     ]
     leading = np.argsort(np.negative(gaps), kind="stable")
     same_rate = special.betaln(count + 1, len(points) - count + 1)
-    best, most = None, same_rate + LEAST_GAIN
+    best = None
+    most = same_rate + LEAST_GAIN
     for used in sorted({min(each, size) for each in (1, 2, 4, size)}):
         for form in FORMS:
             own = Classifier(Form(leading[:used], *form), points, crashed)
             if (score := own.score - np.log(float(math.comb(size, used)))) > most:
-                best, most = own, score
+                best = own
+                most = score
     return best

@@ -10,13 +10,17 @@ from bayesemu.inference.arviz_bridge import SAMPLES, inference_data
 from bayesemu.posterior.joined import Joined
 
 PRIOR_DRAWS = 500  # Also the predictive draws from a point fit.
-MOST_VALUES, LEAST_DRAWS = 2**22, 4  # In a predictive group, unless that leaves fewer draws.
+# In a predictive group, unless that leaves fewer draws.
+MOST_VALUES = 2**22
+LEAST_DRAWS = 4
 MOST_WORK = 2e10  # Draws times runs cubed, since each draw from the prior is a factorisation.
 
 
 def to_arviz(posterior: Joined, seed: int) -> Any:
-    groups, runs = posterior.estimates.groups(), posterior.runs.take(posterior.used)
-    draws, inputs = groups["posterior"], list(runs.inputs.names)
+    groups = posterior.estimates.groups()
+    runs = posterior.runs.take(posterior.used)
+    draws = groups["posterior"]
+    inputs = list(runs.inputs.names)
     generator = np.random.default_rng([seed, 4])
     try:
         groups |= _left_out_groups(posterior, draws.sizes["chain"], draws.sizes["draw"], generator)
@@ -61,7 +65,8 @@ def _room(posterior: Joined) -> int:
 
 
 def _as_group(posterior: Joined, values: np.ndarray, chains: int, draws: np.ndarray) -> xr.Dataset:
-    runs, used = posterior.runs, posterior.used
+    runs = posterior.runs
+    used = posterior.used
     shaped = values[:, used].reshape(chains, draws.size, used.size, -1)
     labelled = runs.layout.label(shaped, runs.keys[used], *SAMPLES)
     return _as_y(labelled.assign_coords(chain=np.arange(chains), draw=draws))

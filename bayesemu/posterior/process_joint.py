@@ -140,7 +140,8 @@ def _add_products(total: np.ndarray, lefts: list[np.ndarray], rights: list[np.nd
             for start in range(0, len(total), 256):
                 total[start : start + 256] += factor.item() * matrix[start : start + 256]
         return
-    left, right = np.stack(lefts, axis=-1), np.stack(rights)
+    left = np.stack(lefts, axis=-1)
+    right = np.stack(rights)
     blocks = total.reshape(len(left), right.shape[1], len(left), right.shape[1])
     for rows, factors in zip(blocks, left, strict=True):
         rows += np.tensordot(factors, right, axes=1).swapaxes(0, 1)

@@ -14,9 +14,11 @@ from bayesemu.process.regression import ROUNDING
 _FILL_SIZES = [999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 9.99e8]
 _FILL_SIZES += [1e20, 9.999e20, 1e30, 9.99e33, 1e34, 1e35, 1e36, 9.96921e36]
 USUAL_FILLS = np.outer([-1, 1], _FILL_SIZES).ravel()
-CODES, LEAST_FOR_CODES = (0, 1, 2, 9, 99, 100, 888, 1e3, 1e4, 1e5, 1e6, 1e9, 1e10), 8
+CODES = (0, 1, 2, 9, 99, 100, 888, 1e3, 1e4, 1e5, 1e6, 1e9, 1e10)
+LEAST_FOR_CODES = 8
 REPEAT = 1e-9  # Runs closer than this share of every range are repeats.
-MANY_INPUTS, FEW_RUNS_PER_INPUT = 6, 20
+MANY_INPUTS = 6
+FEW_RUNS_PER_INPUT = 20
 NO_SKILL = 0.95  # Left-out errors with this share of the runs' own spread.
 
 
@@ -41,7 +43,8 @@ def screen(runs: Runs) -> None:
 
 def warn_of_constants(runs: Runs) -> None:
     if "output" in runs.layout.dims:
-        high, low = np.fmax.reduce(runs.y, axis=0), np.fmin.reduce(runs.y, axis=0)
+        high = np.fmax.reduce(runs.y, axis=0)
+        low = np.fmin.reduce(runs.y, axis=0)
         still = high - low <= 4 * ROUNDING * np.abs(high)
         if names := [name for name, cells in runs.layout.by_output().items() if still[cells].all()]:
             warn(
@@ -59,7 +62,8 @@ def _warn_of_fills(name: str, values: np.ndarray, runs: Runs) -> None:
             continue
         marked = np.abs(columns / fill - 1) < 2e-6
         others = np.where(marked, np.nan, columns)
-        low, high = np.fmin.reduce(others, axis=0), np.fmax.reduce(others, axis=0)
+        low = np.fmin.reduce(others, axis=0)
+        high = np.fmax.reduce(others, axis=0)
         near = np.minimum(np.abs(fill - low), np.abs(fill - high)) <= (high - low) / 4
         if (rows := marked[:, ~near].any(axis=1)).any():
             warn(
@@ -75,7 +79,8 @@ def _warn_of_codes(runs: Runs) -> None:
     for extreme in (np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)):
         marked = y == extreme
         others = np.where(marked, np.nan, y)
-        low, high = np.fmin.reduce(others, axis=0), np.fmax.reduce(others, axis=0)
+        low = np.fmin.reduce(others, axis=0)
+        high = np.fmax.reduce(others, axis=0)
         distance = np.minimum(np.abs(extreme - low), np.abs(extreme - high))
         # A sign that no other run has needs less distance to be suspect.
         far = distance > np.where((extreme < 0) & (low > 0), 1, 5) * (high - low)
@@ -123,7 +128,8 @@ def check_repeats(runs: Runs, parameters: Sequence[Parameter]) -> None:
 def warn_without_skill(posterior: Joined) -> None:
     """With many inputs and few runs, the inputs that matter may not have been found."""
     runs = posterior.runs
-    inputs, poor = int(np.count_nonzero(np.ptp(runs.x, axis=0))), []
+    inputs = int(np.count_nonzero(np.ptp(runs.x, axis=0)))
+    poor = []
     if inputs < MANY_INPUTS or runs.count >= FEW_RUNS_PER_INPUT * inputs:
         return
     for _, _, piece in posterior.pieces:

@@ -43,9 +43,11 @@ def _monomial(text: str, names: list[str]) -> list[Expression] | None:
     """Names may hold any characters, so the plainest reading is tried first."""
     found: list[Expression] = []
     for factor in [text] if text in names else text.replace("**", "^").split("*"):
-        name, power = factor.strip(), 1
+        name = factor.strip()
+        power = 1
         if name not in names and (raised := re.fullmatch(r"(.*?)\s*\^\s*(\d{1,3})", name)):
-            name, power = raised[1], int(raised[2])
+            name = raised[1]
+            power = int(raised[2])
         if name in names:
             found += [("name", names.index(name))] * power
         elif name != "1":
@@ -54,7 +56,8 @@ def _monomial(text: str, names: list[str]) -> list[Expression] | None:
 
 
 def _parse(text: str, names: Sequence[str]) -> Expression:
-    where, known = f"in the trend term {text!r}:", sorted(names, key=len, reverse=True)
+    where = f"in the trend term {text!r}:"
+    known = sorted(names, key=len, reverse=True)
     choices = "|".join(re.escape(each) + r"(?!\s*\()" * (each in FUNCTIONS) for each in known)
     coded = re.sub(rf"(?<![\w.])({choices})(?!\w)", lambda at: f"_{names.index(at[1])}_", text)
     codes = {f"_{at}_": at for at in range(len(names))}
@@ -130,10 +133,8 @@ def wording(expression: Expression, names: Sequence[str], within: str = "*") -> 
     if kind == "negative":
         text = "-" + wording(parts[0], names, "*")
     else:
-        left, right = (
-            ("" if kind in "+-" else "^" if kind == "^" else "*"),
-            "*" if kind in "+-*" else "^",
-        )
+        left = "" if kind in "+-" else "^" if kind == "^" else "*"
+        right = "*" if kind in "+-*" else "^"
         text = wording(parts[0], names, left) + kind + wording(parts[1], names, right)
     loose = kind in ("+", "-", "negative")
     return f"({text})" if within == "^" or (loose and within) else text

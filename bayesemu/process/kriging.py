@@ -66,7 +66,8 @@ class IntegratedT(Process):
         return jax.random.normal(key, (runs, count, columns))
 
     def draw(self, key: Array, count: int) -> Array:
-        runs, (first, second, third) = self.runs, jax.random.split(key, 3)
+        runs = self.runs
+        first, second, third = jax.random.split(key, 3)
         white = self._white_columns(first, count)
         values = runs.solver.matrix(self._system).colour(white.reshape(len(white), -1))
         if runs.proper:
@@ -127,7 +128,8 @@ class IntegratedT(Process):
         mean = self.runs.offset
         root: Array = jnp.zeros((len(mean), 0))
         if self.runs.treatment != "known":
-            mean, root = mean + self.runs.scale * solved.coefficients, solved.trend_whitener.T
+            mean = mean + self.runs.scale * solved.coefficients
+            root = solved.trend_whitener.T
         total = self._total(solved.log_determinant, solved.quadratic)
         return Summary(
             total, solved.pivot, (mean[:, cells], root, self._squared_scale(solved)[cells])

@@ -16,8 +16,12 @@ from bayesemu.process.priors import Prior, log_normal
 from bayesemu.process.regression import Regression
 from bayesemu.process.settings import NOT_NEGATIVE, REAL
 
-POSITION_SD, GAIN_SD = 0.5, 0.7  # The first is a share of the positions' span.
-MOST_GUESSED, LENGTHSCALES, NUGGETS = 120, (0.25, 0.5, 1.0, 2.0), (1e-3, 0.1)
+# The first is a share of the positions' span.
+POSITION_SD = 0.5
+GAIN_SD = 0.7
+MOST_GUESSED = 120
+LENGTHSCALES = (0.25, 0.5, 1.0, 2.0)
+NUGGETS = (1e-3, 0.1)
 LEAST_GAIN = 4.0  # In log likelihood, to take a level as opposed. A wrong sign is hard to undo.
 
 
@@ -38,7 +42,8 @@ def _log_likelihood(matrix: np.ndarray, y: np.ndarray) -> float:
 
 def _signs(x: np.ndarray, at: np.ndarray, offsets: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Flip levels for as long as that helps a plain process of the other inputs."""
-    squared, same = cdist(x, x, "sqeuclidean") / max(x.shape[1], 1), at.T @ at
+    squared = cdist(x, x, "sqeuclidean") / max(x.shape[1], 1)
+    same = at.T @ at
     smooth = [np.exp(-squared / (2 * each**2)) for each in LENGTHSCALES]
 
     def score(signs: np.ndarray) -> float:
@@ -51,7 +56,8 @@ def _signs(x: np.ndarray, at: np.ndarray, offsets: np.ndarray, y: np.ndarray) ->
     for level in [*range(len(at))] * 2:
         flipped = np.where(np.arange(len(at)) == level, -signs, signs)
         if (own := score(flipped)) > best + LEAST_GAIN:
-            signs, best = flipped, own
+            signs = flipped
+            best = own
     return signs * (np.sign(signs.sum()) or signs[0])
 
 

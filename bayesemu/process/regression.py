@@ -123,7 +123,8 @@ def regression(
     `inverse_gamma` is the shape and scale of the prior on the variance, with (0, 0) for 1/σ².
     Without it, `scale` squared times the covariance is the whole variance.
     """
-    regressors, y = basis(runs.x), runs.y
+    regressors = basis(runs.x)
+    y = runs.y
     count, terms = regressors.shape
     unknown = 0 if trend.treatment == "known" else terms
     divisor = np.where(scale > 0, scale, 1.0)
@@ -131,16 +132,20 @@ def regression(
     if not scale.all():  # Any filler keeps the algebra finite. A scale of 0 then removes it.
         residual[:, scale == 0] = np.random.default_rng(0).standard_normal((count, 1))
 
-    counted, constant = count, 0.0
+    counted = count
+    constant = 0.0
     if trend.precision is not None:
         constant += np.linalg.slogdet(trend.precision)[1] / 2
     elif trend.treatment == "integrate":
-        counted, constant = count - terms, basis.log_volume()
+        counted = count - terms
+        constant = basis.log_volume()
     constants = constant - counted * (LOG_TWO_PI / 2 + np.log(divisor))
-    df, prior_sum = np.inf, np.zeros(())
+    df = np.inf
+    prior_sum = np.zeros(())
     if inverse_gamma is not None:
         shape, prior_scale = inverse_gamma
-        df, prior_sum = 2 * shape + counted, np.array(2 * prior_scale / divisor[0] ** 2)
+        df = 2 * shape + counted
+        prior_sum = np.array(2 * prior_scale / divisor[0] ** 2)
         constants += gammaln(df / 2)
         if shape > 0:
             constants += shape * np.log(prior_sum / 2) - gammaln(shape)

@@ -133,7 +133,8 @@ def _broadcast(what: str, value: Any, axes: Axes) -> np.ndarray:
 
 def square_matrix(what: str, value: Any, labels: Sequence[Any]) -> np.ndarray:
     """A positive definite matrix over the labels, from a matrix, its diagonal or one number."""
-    matrix, size = as_numbers(value, what), len(labels)
+    matrix = as_numbers(value, what)
+    size = len(labels)
     if matrix.shape in ((), (size,)):
         matrix = np.eye(size) * matrix
     if matrix.shape != (size, size):

@@ -163,9 +163,11 @@ def _of_function(plain: Terms, function: Callable[[Any], Any], runs: Runs) -> Te
 
 
 def _of_texts(plain: Terms, texts: Sequence[str]) -> Terms:
-    names, inputs = plain.names, set(range(plain.width))
+    names = plain.names
+    inputs = set(range(plain.width))
     parsed = [expressions.factors(text, names) for text in texts]
-    of_inputs, of_time = dict[Expression, None](), dict[Expression, None]()
+    of_inputs = dict[Expression, None]()
+    of_time = dict[Expression, None]()
     for text, factors in zip(texts, parsed, strict=True):
         for factor in factors:
             used = expressions.mentioned(factor)

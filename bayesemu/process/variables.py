@@ -31,7 +31,8 @@ class Columns:
     """What a trend's function is given: an array (points, inputs) that also knows their names."""
 
     def __init__(self, values: Array, names: tuple[str, ...]) -> None:
-        self._values, self._names = values, names
+        self._values = values
+        self._names = names
 
     def __getitem__(self, key: Any) -> Array:
         if not isinstance(key, str):

@@ -55,10 +55,8 @@ def draws_of(data: Any) -> pd.DataFrame:
 def quantiles_of(data: Any) -> pd.DataFrame:
     """And the probability of each level, as its mean."""
     draws = draws_of(data)
-    numbers, shares = (
-        draws.select_dtypes("number"),
-        level_shares(draws.select_dtypes(exclude="number")),
-    )
+    numbers = draws.select_dtypes("number")
+    shares = level_shares(draws.select_dtypes(exclude="number"))
     found = (
         [numbers.describe([0.025, 0.5, 0.975]).T.drop(columns=["count", "min", "max"])]
         if numbers.shape[1]
@@ -68,7 +66,8 @@ def quantiles_of(data: Any) -> pd.DataFrame:
 
 
 def _of_calibration(data: Any, path: PathLike, title: str) -> None:
-    said, table = group_of(data, "posterior").attrs, quantiles_of(data).rename_axis("input")
+    said = group_of(data, "posterior").attrs
+    table = quantiles_of(data).rename_axis("input")
     caption = (
         "The darker region holds half of the posterior, and the lighter 95%. The axes span "
         "the priors."

@@ -21,7 +21,9 @@ from bayesemu.validation.validation import Validation, scored_of
 from bayesemu.zoo.field_pca.posterior import FieldPosterior
 from bayesemu.zoo.kernel_mixture.process import MixturePosterior
 
-MOST_OUTPUTS, MOST_SCANS, LEAST_SHARE = 6, 4, 0.01
+MOST_OUTPUTS = 6
+MOST_SCANS = 4
+LEAST_SHARE = 0.01
 DOTS_PER_INCH = 110
 
 Kinds = list[tuple[str, Callable[..., Any]]]  # Captions and plots.
@@ -35,7 +37,8 @@ class Picture(NamedTuple):
 
 def draw(caption: str, plot: Callable[..., Any], *arguments: Any, **where: Any) -> Picture:
     with off_screen(), quietly():  # A font may lack the letters in a name.
-        figure, buffer = np.ravel(plot(*arguments, **where))[0].figure, io.BytesIO()
+        figure = np.ravel(plot(*arguments, **where))[0].figure
+        buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=DOTS_PER_INCH)
     caption = f"{where['output']}: {caption}" if "output" in where else caption
     return Picture(
@@ -144,7 +147,8 @@ def _scans(emulator: Emulator, names: list[str], **where: Any) -> np.ndarray:
 def of_response(emulator: Emulator, shares: dict[str, pd.Series]) -> list[Picture]:
     pictures = []
     for output, each in [*shares.items()][:3]:
-        where, names = {"output": output} if output else {}, [*leading(each, MOST_SCANS).index]
+        where = {"output": output} if output else {}
+        names = [*leading(each, MOST_SCANS).index]
         pictures.append(draw("Other inputs are in mid range.", _scans, emulator, names, **where))
         if map_dimensions(runs_of(emulator).layout):
             with quietly():

@@ -18,7 +18,8 @@ from bayesemu.report.layout import Section, table_of, write_page
 from bayesemu.validation.validation import Validation, distances_of, scored_of, summary_of
 from bayesemu.validation.verdict import lines
 
-MOST_LINES, MOST_LEADING = 4, 6
+MOST_LINES = 4
+MOST_LEADING = 6
 
 
 def write_report(
@@ -47,7 +48,8 @@ def write_report(
     validation = emulator.loo() if validation is None else validation
     if scored_of(validation).posterior is not posterior_of(emulator):
         raise InputError("The validation is of another emulator. Give one made by this emulator.")
-    verdict, shares = validation.verdict(), figures.influences(emulator, validation)
+    verdict = validation.verdict()
+    shares = figures.influences(emulator, validation)
     sections = [
         _skill(validation),
         _leading(shares, runs_of(emulator)),
@@ -70,7 +72,8 @@ def write_report(
             *found[: MOST_LINES - 1],
             f"The whole verdict, below, has {len(found) - MOST_LINES + 1} more remarks.",
         ]
-    heading, question = str(emulator).splitlines()[0], "Can I trust it?"
+    heading = str(emulator).splitlines()[0]
+    question = "Can I trust it?"
     write_page(path, title, heading, verdict.passed, found, emulator.warnings, sections, question)
 
 
@@ -144,7 +147,8 @@ def _convergence(emulator: Emulator) -> Section:
         return Section("Convergence", [words], [table_of("Fitted parameters", table)], [])
     chains = estimates.elements(free=True)
     draws = xr.Dataset({"p": (("chain", "draw", "parameter"), np.stack([*chains.values()], -1))})
-    az, values = import_arviz(), draws["p"].values
+    az = import_arviz()
+    values = draws["p"].values
     index = pd.Index(list(chains), name="parameter")
     quantiles = {f"{q:.0%}": np.quantile(values, q, axis=(0, 1)) for q in (0.05, 0.5, 0.95)}
     if not emulator.convergence.from_chains:

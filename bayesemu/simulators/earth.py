@@ -99,7 +99,8 @@ def integrate(
 
     layers = np.zeros((q10.size, capacity.size))
     pools = np.zeros((5, q10.size))
-    absorbed, emitted = np.zeros(q10.size), np.zeros(q10.size)
+    absorbed = np.zeros(q10.size)
+    emitted = np.zeros(q10.size)
     records = []
     for year in YEARS:
         co2 = PREINDUSTRIAL_CO2 + pools[0] / CARBON_PER_PPM

@@ -88,7 +88,7 @@ class Solver(ABC):
 class DenseSolver(Solver):
     """One Cholesky factorisation of the whole matrix."""
 
-    masks_runs: ClassVar[bool] = True
+    masks_runs = True
 
     def matrix(self, system: System) -> gaussian.Dense:
         return gaussian.Dense(system.among())

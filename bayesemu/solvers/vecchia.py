@@ -6,7 +6,7 @@ given the inducing points and its own nearest runs.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class VecchiaSolver(Solver):
     near: Neighbourhoods
 
     # Given its nearest runs, a run can be a far greater surprise than in its block.
-    least_left: ClassVar[float] = 0.01
+    least_left = 0.01
 
     def matrix(self, system: System) -> FullScale:
         x = jnp.asarray(system.x)

@@ -41,27 +41,32 @@ def pivoted_whitener(covariance: np.ndarray, seen: np.ndarray) -> tuple[np.ndarr
         return np.zeros((0, len(seen))), rows
     matrix = covariance[np.ix_(rows, rows)]
     factor, order, rank, _ = linalg.lapack.dpstrf(matrix, LEAST_PIVOT * matrix.max(), lower=1)
-    whitener, rows = np.zeros((rank, len(seen))), rows[order[:rank] - 1]
+    whitener = np.zeros((rank, len(seen)))
+    rows = rows[order[:rank] - 1]
     whitener[:, rows] = linalg.solve_triangular(factor[:rank, :rank], np.eye(rank), lower=True)
     return whitener, rows
 
 
 def joint_diagnostics(scored: Scored, generator: np.random.Generator) -> xr.Dataset:
-    runs, tail = scored.runs, (1 - scored.level) / 2
+    runs = scored.runs
+    tail = (1 - scored.level) / 2
     check_size("These diagnostics", 3 * runs.count * runs.y.size, "Use fewer test runs.")
     mean = scored.flat("mean")
-    pivoted, pivot_run = np.full(runs.y.shape, np.nan), np.full(runs.y.shape, -1)
+    pivoted = np.full(runs.y.shape, np.nan)
+    pivot_run = np.full(runs.y.shape, -1)
     summary = np.full((5, runs.y.shape[1]), np.nan)
     for piece in scored.posterior.pieces:
         joint = piece.posterior.joint(runs.x, True)
         covariances = joint.by_cell()
-        whiteners, ranks = np.zeros_like(covariances), np.zeros(piece.cells.size, int)
+        whiteners = np.zeros_like(covariances)
+        ranks = np.zeros(piece.cells.size, int)
         for at, cell in enumerate(piece.cells):
             error = runs.y[:, cell] - mean[:, cell]
             if runs.known_variance is not None:
                 covariances[at] += np.diag(np.nan_to_num(runs.known_variance[:, cell]))
             whitener, rows = pivoted_whitener(covariances[at], np.isfinite(error))
-            whiteners[at, : rows.size], ranks[at] = whitener, rows.size
+            whiteners[at, : rows.size] = whitener
+            ranks[at] = rows.size
             pivoted[: rows.size, cell] = whitener @ np.nan_to_num(error)
             pivot_run[: rows.size, cell] = rows
 

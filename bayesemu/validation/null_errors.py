@@ -13,7 +13,8 @@ from bayesemu.validation.diagnostics import simulate
 from bayesemu.validation.scoring import Scored
 
 SIMULATIONS = 2000
-LEAST_SIMULATIONS, MOST_VALUES = 400, 2**26
+LEAST_SIMULATIONS = 400
+MOST_VALUES = 2**26
 MOST_TEST_RUNS = 250  # More would add time and little power.
 MOST_TRAINING_RUNS = 2000
 MOST_SHAPES = 20
@@ -35,7 +36,8 @@ def of_test_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Er
         return {}
     runs = scored.runs.take(rows)
     error, mean, sd = (scored.flat(name)[rows] for name in ("error", "mean", "sd"))
-    seen, outputs = np.isfinite(error), runs.layout.by_output()
+    seen = np.isfinite(error)
+    outputs = runs.layout.by_output()
     member = np.zeros((runs.y.shape[1], len(outputs)))
     for column, cells in enumerate(outputs.values()):
         member[cells, column] = 1

@@ -45,7 +45,8 @@ class Scored:
         return self.pointwise[name].values.reshape(self.runs.y.shape)
 
     def scores(self, by: str | Sequence[str] = ()) -> xr.Dataset:
-        each, kept = self.pointwise, [by] if isinstance(by, str) else list(by)
+        each = self.pointwise
+        kept = [by] if isinstance(by, str) else list(by)
         for dim in kept:
             check_choice("dimension", dim, each["error"].dims)
         over = [dim for dim in each["error"].dims if dim not in kept]
@@ -126,8 +127,10 @@ def by_refitting(
 ) -> Scored:
     """Warnings that are `known` from the first fit are not raised again."""
     check_share("level", level)
-    runs, held_out = posterior.runs, [folds == fold for fold in np.unique(folds)]
-    table, troubles = np.full((len(QUANTITIES), *runs.y.shape), np.nan), []
+    runs = posterior.runs
+    held_out = [folds == fold for fold in np.unique(folds)]
+    table = np.full((len(QUANTITIES), *runs.y.shape), np.nan)
+    troubles = []
     results = distribute(partial(_score_fold, refit, runs, level), held_out)
     for rows, (scores, notes) in zip(held_out, results, strict=True):
         table[:, rows] = scores
@@ -170,7 +173,8 @@ def _score_unseen(posterior: Joined, runs: Runs, level: float) -> np.ndarray:
 def _pointwise(runs: Runs, table: np.ndarray, level: float) -> xr.Dataset:
     """The table with Y's labels, and the scores that follow from it."""
     values = dict(zip(QUANTITIES, table, strict=True))
-    actual, sd = runs.y, np.where(values["sd"] > 0, values["sd"], np.nan)
+    actual = runs.y
+    sd = np.where(values["sd"] > 0, values["sd"], np.nan)
     scored = np.isfinite(actual) & np.isfinite(values["mean"])
     if not scored.any():
         raise InputError("Y has no finite values to validate against. Give some finished runs.")

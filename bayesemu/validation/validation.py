@@ -9,11 +9,7 @@ import xarray as xr
 
 from bayesemu.data.naming import units_by_output
 from bayesemu.display import as_html
-from bayesemu.errors import (
-    InputError,
-    check_count,
-    check_share,
-)
+from bayesemu.errors import InputError, check_count, check_share
 from bayesemu.runtime import float64
 from bayesemu.validation import diagnostics, verdict
 from bayesemu.validation.scoring import Scored
@@ -41,8 +37,11 @@ class Validation:
 
     def __init__(self, scored: Scored, advice: Advice) -> None:
         self._advice = advice
-        self._scored, self._runs = scored, scored.runs
-        self.pointwise, self.level, self.kind = scored.pointwise, scored.level, scored.kind
+        self._scored = scored
+        self._runs = scored.runs
+        self.pointwise = scored.pointwise
+        self.level = scored.level
+        self.kind = scored.kind
         self.pareto_k: xr.DataArray | None = scored.pareto_k
 
     @property
@@ -143,7 +142,8 @@ class Validation:
         return self.diagnostics()
 
     def __repr__(self) -> str:
-        table, lines = summary_of(self), []
+        table = summary_of(self)
+        lines = []
         for name, row in table.head(MOST_SHOWN).iterrows():
             units = f" {row['units']}".rstrip()
             lines.append(

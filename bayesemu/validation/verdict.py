@@ -21,7 +21,9 @@ from bayesemu.validation.scoring import Scored
 
 LEAST_RUNS_FOR_PATTERNS = 8
 # In predicted sds: the errors' root mean square, their mean, and the largest.
-HARMLESS_SIZE, HARMLESS_LEAN, HARMLESS_OUTLIER = 1.15, 0.3, 2.5
+HARMLESS_SIZE = 1.15
+HARMLESS_LEAN = 0.3
+HARMLESS_OUTLIER = 2.5
 HARMLESS_SHORTFALL = 0.02  # Of the coverage.
 
 
@@ -97,7 +99,8 @@ def judge(
             for output, check in sorted(own, key=lambda each: -each[1].statistic[0]):
                 if check.statistic[0] > threshold:
                     found.setdefault((output, check.problem), check)
-    findings, harmless = [], []
+    findings = []
+    harmless = []
     for (output, problem), check in found.items():
         words = f"{output}: {check.words}" if output else _capital(check.words)
         if check.remedy:
@@ -118,7 +121,8 @@ def _common_scale(statistic: np.ndarray) -> np.ndarray:
 
 
 def _checks(scored: Scored, output: str, errors: Errors, advice: Advice) -> Iterator[_Check]:
-    runs, cells = scored.runs, scored.runs.layout.by_output()[output]
+    runs = scored.runs
+    cells = scored.runs.layout.by_output()[output]
     covered = np.nanmean(scored.flat("covered")[:, cells])
     inside = (
         f"{covered:.0%} of {'runs' if cells.size == 1 else 'values'} fall inside the "
@@ -161,7 +165,8 @@ def _patterns(
     x: np.ndarray, names: tuple[str, ...], size: np.ndarray, advice: Advice
 ) -> Iterator[_Check]:
     """Whether the errors' sizes follow one input, or several together (Glejser 1969)."""
-    ranks, sizes = _standardised(rankdata(x, axis=0)), _standardised(np.sqrt(size).T)
+    ranks = _standardised(rankdata(x, axis=0))
+    sizes = _standardised(np.sqrt(size).T)
     slopes = ranks.T @ sizes
     strong = np.abs(slopes[:, 0]) >= 0.6 * np.abs(slopes[:, 0]).max()
     parts = [
@@ -182,7 +187,8 @@ def _patterns(
 
 
 def _without_skill(scored: Scored) -> Iterator[str]:
-    runs, poor = scored.runs, []
+    runs = scored.runs
+    poor = []
     errors = np.ma.masked_invalid(runs.y - scored.flat("mean"))
     variance = np.ma.masked_invalid(scored.posterior.runs.y).var(axis=0).filled(0)
     squares = (errors**2).mean(axis=0).filled(0)

@@ -37,11 +37,11 @@ class ByOutput(Wrapper):
 
     models: Mapping[str, Model] = field(default_factory=dict)
 
-    _name: ClassVar[str] = "by-output"
-    _held: ClassVar[str] = "models"
-    _passes_runs: ClassVar[bool] = True
-    _shows_options: ClassVar[bool] = False
-    _codecs: ClassVar[Mapping[str, Codec]] = {
+    _name = "by-output"
+    _held = "models"
+    _passes_runs = True
+    _shows_options = False
+    _codecs: ClassVar = {
         "models": Codec(
             lambda models: [[name, *model_to_tree(model)] for name, model in models.items()],
             lambda trees: {name: model_from_tree(*tree) for name, *tree in trees},

@@ -6,7 +6,7 @@ Kennedy and O'Hagan (2000). All the values are jointly normal, so the designs ne
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,11 +33,14 @@ from bayesemu.zoo.multivator.model import by_output, nugget_by_output
 from bayesemu.zoo.multivator.process import CorrelatedOutputs, MultivatorRuns
 from bayesemu.zoo.multivator.runs import each_alone, multivator_runs
 
-VARIANCE_MEDIAN, VARIANCE_LOG_SD = 2.0, 3.0  # Times the variance about the trend.
+# Times the variance about the trend.
+VARIANCE_MEDIAN = 2.0
+VARIANCE_LOG_SD = 3.0
 LINK_SD = (
     4.0  # Times the ratio of the levels' sds, which a few high-fidelity runs may get far wrong.
 )
-MOST_INTERPOLATED, LEAST_OWN = 500, 0.05
+MOST_INTERPOLATED = 500
+LEAST_OWN = 0.05
 
 
 def multi_fidelity(runs: MultivatorRuns, priors: Priors, correlation: Family, order: Array) -> None:
@@ -68,10 +71,8 @@ class _Values(NamedTuple):
 class Fidelities(CorrelatedOutputs):
     def _between(self, left: Array, right: Array) -> Array:
         correlation, lengthscale, *_, loadings = self.values
-        flat, scaled = (
-            [each.reshape(-1, each.shape[2]) for each in (left, right)],
-            loadings / self.runs.scale[:, None],
-        )
+        flat = [each.reshape(-1, each.shape[2]) for each in (left, right)]
+        scaled = loadings / self.runs.scale[:, None]
         parts = [
             jnp.outer(own.repeat(left.shape[1]), own.repeat(right.shape[1]))
             * between(correlation(lengthscale[at]), *flat)
@@ -91,7 +92,9 @@ class Fidelities(CorrelatedOutputs):
         return jnp.diagonal(self._output_cov()), jnp.diagonal(self._noise_cov())
 
     def _with_noise(self, matrix: Array, variances: Array) -> Array:
-        run, output, noise = self.runs.run_of, self.runs.output_of, self._noise_cov()
+        run = self.runs.run_of
+        output = self.runs.output_of
+        noise = self._noise_cov()
         noise += jnp.diag(variances - jnp.diagonal(noise))  # Any jitter.
         return matrix + (run[:, None] == run) * noise[output][:, output]
 
@@ -99,7 +102,8 @@ class Fidelities(CorrelatedOutputs):
 def _interpolated(low: Runs, x: np.ndarray) -> np.ndarray:
     distinct = np.unique(point_numbers(low.x), return_index=True)[1]
     low = low.take(distinct).at_most(MOST_INTERPOLATED, 0)
-    span, centre = stationary.input_spans(low), low.x.mean(axis=0)
+    span = stationary.input_spans(low)
+    centre = low.x.mean(axis=0)
     options = {"kernel": "multiquadric", "epsilon": 2, "smoothing": 1e-8}
     function = RBFInterpolator((low.x - centre) / span, low.y[:, 0], **options)
     return np.asarray(function((x - centre) / span))
@@ -183,8 +187,8 @@ class MultiFidelity(stationary.StationaryModel):
     kernel: str | Kernel = "squared_exponential"
     trend: Trend = "constant"
 
-    _name: ClassVar[str] = "multi-fidelity"
-    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-3, 4.0)
+    _name = "multi-fidelity"
+    _defaults = stationary.Defaults(0.5, 1.5, 1e-3, 4.0)
 
     def __post_init__(self) -> None:
         given = self.levels.split(",") if isinstance(self.levels, str) else self.levels
@@ -242,9 +246,12 @@ class MultiFidelity(stationary.StationaryModel):
         )
 
     def _simulate(self, given: Given) -> np.ndarray:
-        runs, axes = given.runs, output_axes(given.runs)
-        names, family = output_names(runs), self._family(runs)
-        sd, link = np.sqrt(given.value("variance", axes, 1)), given.value("link", self._links(runs))
+        runs = given.runs
+        axes = output_axes(given.runs)
+        names = output_names(runs)
+        family = self._family(runs)
+        sd = np.sqrt(given.value("variance", axes, 1))
+        link = given.value("link", self._links(runs))
         mixing = np.asarray(loadings(sd, link, self._order(runs)))
         own = np.column_stack(
             [given.normal(given.matrix(given.kernel(family, axes, at))) for at in range(len(names))]

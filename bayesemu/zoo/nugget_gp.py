@@ -5,7 +5,6 @@ Volodina and Williamson (2020), sections 2.1 and 3.3.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 import numpyro
@@ -49,12 +48,13 @@ from bayesemu.process.trend import (
 )
 from bayesemu.solvers.solver import Solver
 from bayesemu.zoo import stationary
-from bayesemu.zoo.replicated import Replicated
+from bayesemu.zoo.replicated.model import Replicated
 
 # For inputs on [-1, 1] and a standardised output, as in the paper.
 TREND_SD = 10.0
 # A smooth process has a far greater variance than its values show over the design.
-VARIANCE_MEDIAN, VARIANCE_LOG_SD = 4.0, 3.0
+VARIANCE_MEDIAN = 4.0
+VARIANCE_LOG_SD = 3.0
 NOISE_FLOOR = 1e-10
 
 
@@ -116,8 +116,8 @@ class NuggetGP(stationary.StationaryModel):
 
     noise: str = "constant"
 
-    _name: ClassVar[str] = "nugget-gp"
-    _takes_known_variance: ClassVar[bool] = True
+    _name = "nugget-gp"
+    _takes_known_variance = True
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, ["constant", "varying"])
@@ -145,7 +145,8 @@ class NuggetGP(stationary.StationaryModel):
             terms = terms.varying()
             if runs.count >= len(terms.powers) + SPARE_RUNS:
                 terms = usable_terms(runs, terms)
-        basis, labels = terms.basis(), terms.labels()
+        basis = terms.basis()
+        labels = terms.labels()
         known = 0.0 if runs.known_variance is None else runs.known_variance[:, 0]
 
         coefficients, sd = least_squares(basis(runs.x), runs.y)

@@ -44,7 +44,8 @@ class Defaults(NamedTuple):
 
 
 # Searches start from a rougher, less noisy fit, since all noise is often a local optimum.
-LENGTHSCALE_GUESS, NUGGET_GUESS = 0.5, 3e-3
+LENGTHSCALE_GUESS = 0.5
+NUGGET_GUESS = 3e-3
 # Times the number of runs, the nugget that keeps a factorisation sound in float64.
 NUGGET_FLOOR = 1e-12
 
@@ -57,7 +58,7 @@ class StationaryModel(ProcessModel):
     power: float = 1.9
 
     _defaults: ClassVar[Defaults] = Defaults()
-    _codecs: ClassVar[Mapping[str, Codec]] = {
+    _codecs: ClassVar = {
         "kernel": Codec(
             lambda kernel: kernel if isinstance(kernel, str) else kernel_to_tree(kernel),
             lambda tree: tree if isinstance(tree, str) else kernel_from_tree(tree),
@@ -112,7 +113,8 @@ class StationaryModel(ProcessModel):
         return Declaration(prior, LENGTHSCALE_GUESS * diagonal, axes, ties, aside)
 
     def _nugget(self, runs: Runs, unit: float = 1.0, floor: float = NUGGET_FLOOR) -> Declaration:
-        median, log_sd = self._defaults.nugget, self._defaults.nugget_log_sd
+        median = self._defaults.nugget
+        log_sd = self._defaults.nugget_log_sd
         prior = log_normal(median * unit, log_sd, floor * runs.count * unit)
         return Declaration(prior, NUGGET_GUESS * unit)
 
@@ -129,7 +131,7 @@ class ForcedModel(StationaryModel):
 
     forcing: Mapping[str, Any] = field(default_factory=dict)
 
-    _codecs: ClassVar[Mapping[str, Codec]] = {"forcing": Codec(forcing_to_tree, forcing_from_tree)}
+    _codecs: ClassVar = {"forcing": Codec(forcing_to_tree, forcing_from_tree)}
 
     def __post_init__(self) -> None:
         super().__post_init__()

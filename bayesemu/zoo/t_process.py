@@ -3,7 +3,6 @@
 Domingo (2019), chapter 2 and appendix C.
 """
 
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
@@ -23,12 +22,7 @@ from bayesemu.process.density import Density, Setup
 from bayesemu.process.kriging import IntegratedT
 from bayesemu.process.levels import over_levels
 from bayesemu.process.parameters import Priors, Table
-from bayesemu.process.regression import (
-    Regression,
-    TrendPrior,
-    flat_regression,
-    regression,
-)
+from bayesemu.process.regression import Regression, TrendPrior, flat_regression, regression
 from bayesemu.process.settings import POSITIVE, REAL, square_matrix
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import (
@@ -117,8 +111,8 @@ class TProcess(stationary.StationaryModel):
     best_terms: int | None = None
     nig: NIG | None = None
 
-    _name: ClassVar[str] = "t-process"
-    _codecs: ClassVar[Mapping[str, Codec]] = {
+    _name = "t-process"
+    _codecs: ClassVar = {
         "nig": Codec(lambda nig: nig and asdict(nig), lambda tree: tree and NIG(**tree))
     }
 
@@ -147,7 +141,8 @@ class TProcess(stationary.StationaryModel):
         else:
             check_enough_runs(runs, "constant", SPARE_RUNS)
             prior = self.nig._trend_prior(terms.basis(), terms.labels())
-            shape, scale = self.nig.shape, self.nig.scale
+            shape = self.nig.shape
+            scale = self.nig.scale
             unit = np.sqrt([scale / shape])
             prepared = regression(
                 runs, terms.basis(), prior, unit, (shape, scale), self._solver(runs)
@@ -158,6 +153,7 @@ class TProcess(stationary.StationaryModel):
         )
 
     def _simulate(self, given: Given) -> np.ndarray:
-        runs, sd = given.runs, np.sqrt(given.value("variance", default=1))
+        runs = given.runs
+        sd = np.sqrt(given.value("variance", default=1))
         trend = given.trend(parse_terms(own_trend(self.trend, runs), runs))
         return np.asarray(trend[:, 0] + sd * given.over_runs(self._family(runs)))

@@ -1,3 +1,1 @@
-from bayesemu.zoo.adaptive_gp.model import AdaptiveGP
-
-__all__ = ["AdaptiveGP"]
+"""`AdaptiveGP`, which is in `model.py`, and its parts."""

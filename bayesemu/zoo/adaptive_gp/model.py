@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import numpyro
@@ -12,7 +12,6 @@ from bayesemu.data.labels import time_axis
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import format_2
-from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.kernels import Linear, Matern32, Matern52, Modulated, Nugget, Warped
@@ -32,7 +31,9 @@ from bayesemu.zoo.adaptive_gp.shape import Shape, polynomials, shape_of, spans_d
 from bayesemu.zoo.series_gp.model import varying_rho
 from bayesemu.zoo.series_gp.varying import VaryingRuns, VaryingSeries, varying_runs
 
-WARP_SD, SKEW_SD, SLOPE_SD = 0.7, 0.5, 0.5
+WARP_SD = 0.7
+SKEW_SD = 0.5
+SLOPE_SD = 0.5
 
 
 def adaptive_gp(runs: Any, priors: Priors, correlation: Family, shape: Shape) -> None:
@@ -44,7 +45,8 @@ def adaptive_gp(runs: Any, priors: Priors, correlation: Family, shape: Shape) ->
         direction = priors.sample("ridge")[:, None]
         kernel += priors.sample("ridge_share") * Warped(Matern52(1.0), lambda u: u @ direction)
     if shape.extra == "additive":
-        sizes, decay = priors.sample("additive_size"), priors.sample("additive_decay")
+        sizes = priors.sample("additive_size")
+        decay = priors.sample("additive_decay")
         kernel += Warped(Linear(), partial(polynomials, sizes, decay))
     kernel = Warped(kernel, partial(shape.warped, priors.sample("warp")))
     kernel += Nugget(priors.sample("nugget"))
@@ -152,14 +154,14 @@ class AdaptiveGP(stationary.StationaryModel):
     trend: Trend = "constant"
     extra: str | None = None
 
-    _name: ClassVar[str] = "adaptive-gp"
-    _binding: ClassVar[type[Binding]] = AdaptiveBinding
-    _learns_shape: ClassVar[bool] = True
-    _needs_runs: ClassVar[str] = (
+    _name = "adaptive-gp"
+    _binding = AdaptiveBinding
+    _learns_shape = True
+    _needs_runs = (
         "AdaptiveGP's skew is set by the spread of the runs. Draw from its prior with "
         "`numpyro_model`, or simulate a TProcess."
     )
-    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(1.0, 1.5, 1e-4, 4.0)
+    _defaults = stationary.Defaults(1.0, 1.5, 1e-4, 4.0)
 
     def __post_init__(self) -> None:
         if self.extra is not None:

@@ -65,7 +65,8 @@ def spans_decades(x: np.ndarray, limits: Any = rules) -> np.ndarray:
 
 def shape_of(x: np.ndarray, span: np.ndarray, extra: str | None, logged: np.ndarray) -> Shape:
     own = np.where(logged, np.log(np.where(logged, x, 1)), x)
-    low, high = own.min(axis=0), own.max(axis=0)
+    low = own.min(axis=0)
+    high = own.max(axis=0)
     # An input that never varied must have no effect, whatever value it is given later.
     reach = np.where(high > low, high - low, np.inf)
     return Shape(logged, np.where(logged, x.min(axis=0), 1), (low + high) / 2, reach, span, extra)

@@ -1,3 +1,1 @@
-from bayesemu.zoo.custom.model import Custom
-
-__all__ = ["Custom"]
+"""`Custom`, which is in `model.py`, and its parts."""

@@ -129,7 +129,8 @@ def survey(function: Callable[[], Kernel], names: tuple[str, ...] | None) -> Sur
 
 def _axes(site: dict[str, Any], kernel: Kernel | None, names: tuple[str, ...]) -> Axes:
     """A vector that goes straight into a kernel of some inputs is labelled by them."""
-    name, value = site["name"], site["value"]
+    name = site["name"]
+    value = site["value"]
     for term in terms(kernel) if kernel and jnp.ndim(value) == 1 else ():
         if any(each is value for each in vars(term).values()):
             own = tuple(names[at] for at in getattr(term, "inputs", None) or range(len(names)))

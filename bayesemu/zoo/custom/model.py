@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
 
 import numpy as np
 import numpyro
 
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.process_model import ProcessBinding, ProcessModel
 from bayesemu.errors import InputError
 from bayesemu.inference.options import FitOptions
@@ -95,8 +93,8 @@ class Custom(ProcessModel):
     function: Callable[[], Kernel] = field(kw_only=False)
     trend: Trend = "linear"
 
-    _name: ClassVar[str] = "custom"
-    _binding: ClassVar[type[Binding]] = CustomBinding
+    _name = "custom"
+    _binding = CustomBinding
 
     def __post_init__(self) -> None:
         if not callable(self.function) or isinstance(self.function, Kernel):
@@ -125,10 +123,8 @@ class Custom(ProcessModel):
         return exact_solver(runs, self._survey(runs).kernel)
 
     def _set_up(self, runs: Runs) -> Setup:
-        found, terms = (
-            self._survey(runs),
-            usable_terms(runs, parse_terms(own_trend(self.trend, runs), runs)),
-        )
+        found = self._survey(runs)
+        terms = usable_terms(runs, parse_terms(own_trend(self.trend, runs), runs))
         if named := set(self.priors) & set(found.derived):
             raise InputError(f"{named.pop()} is deterministic, so it cannot have a prior.")
         fixed = {name: self._whole(runs, found, name) for name in self.fixed if name in found.sites}
@@ -149,7 +145,8 @@ class Custom(ProcessModel):
         return all_fixed(runs, name, self.fixed[name], found.sites[name])
 
     def _simulate(self, given: Given) -> np.ndarray:
-        runs, found = given.runs, self._survey(given.runs)
+        runs = given.runs
+        found = self._survey(given.runs)
         kernel = found.function(
             {name: given.value(name, axes) for name, axes in found.sites.items()}
         )

@@ -25,7 +25,9 @@ def starting_point(
     def median(site: dict[str, Any]) -> Any:
         if site["type"] != "sample" or site["is_observed"]:
             return None
-        name, prior, shape = site["name"], site["fn"], site["kwargs"]["sample_shape"]
+        name = site["name"]
+        prior = site["fn"]
+        shape = site["kwargs"]["sample_shape"]
         wording[name] = _in_words(prior)
         if name in fixed:
             # A variance may be fixed at 0, though its prior only comes close.

@@ -1,3 +1,1 @@
-from bayesemu.zoo.field_pca.model import FieldPCA
-
-__all__ = ["FieldPCA"]
+"""`FieldPCA`, which is in `model.py`, and its parts."""

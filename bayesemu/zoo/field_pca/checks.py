@@ -6,7 +6,9 @@ from scipy import stats
 from bayesemu.distributions.student import variance_factor
 from bayesemu.runtime import in_threads
 
-MOST_SINGLY, FOLDS = 200, 10  # Beyond so many runs, they are left out in folds.
+# Beyond so many runs, they are left out in folds.
+MOST_SINGLY = 200
+FOLDS = 10
 CANDIDATE_DF = (5.0, 7.0, 10.0, 15.0, 30.0, np.inf)
 LEVEL = 0.95
 LEAST_REMAINDER = 1e-6  # Of a cell's sd. What the patterns leave below this is rounding.
@@ -46,7 +48,8 @@ def left_out_coefficients(scores: np.ndarray, components: int) -> np.ndarray:
 
 def best_count(scores: np.ndarray, squared_errors: np.ndarray, tolerance: float) -> int:
     """The fewest components whose left-out error is within the tolerance of the least."""
-    most, missed = squared_errors.size, np.zeros(squared_errors.size)
+    most = squared_errors.size
+    missed = np.zeros(squared_errors.size)
     for _, departures, projected, _ in _without_each(scores):
         caught = np.pad((projected**2).sum(axis=0), (0, most))[:most]
         missed += (departures**2).sum() - np.cumsum(caught)
@@ -63,7 +66,8 @@ def correction(errors: np.ndarray, sd: np.ndarray, weights: np.ndarray) -> tuple
     used = (sd > 0) & (weights > 0)
     if not used.any():
         return 1.0, np.inf
-    sizes, weights = np.abs(errors[used] / sd[used]), np.broadcast_to(weights, sd.shape)[used]
+    sizes = np.abs(errors[used] / sd[used])
+    weights = np.broadcast_to(weights, sd.shape)[used]
     reach = np.quantile(sizes, LEVEL, weights=weights, method="inverted_cdf")
     fits = []
     for df in CANDIDATE_DF:
@@ -81,7 +85,8 @@ def remainder_densities(
     The remainder is N(0, D) with D diagonal, from the other runs, and is conditioned on adding
     nothing to the scores. So its density is N(r; 0, D) / N(0; 0, UDUᵀ).
     """
-    count, densities = len(residuals), np.zeros(len(residuals))
+    count = len(residuals)
+    densities = np.zeros(len(residuals))
     squares = (residuals**2).sum(axis=0)
     for run, own in enumerate(residuals if sd.size else ()):
         variance = np.maximum(squares - own**2, 0) / (count - 1) + (LEAST_REMAINDER * sd) ** 2

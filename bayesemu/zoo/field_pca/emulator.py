@@ -84,17 +84,17 @@ class FieldEmulator(Emulator):
         Examples:
             >>> field.at(50.0, 10.0).predict(X_new)
         """
-        cells, runs = self._runs.layout.cells, self._runs
+        cells = self._runs.layout.cells
+        runs = self._runs
         axes = find_axis(cells, "lat"), find_axis(cells, "lon")
         if axes[0] is None or axes[1] is None:
             raise InputError("`at` needs a field with dimensions of latitude and longitude.")
         sites = _sites(lat, lon, names)
         grid = cells.transpose(..., *axes)
-        present, modelled = (
-            np.isfinite(runs.y).any(axis=0),
-            latent_runs(self.model.transform, runs).y,
-        )
-        columns, modelled = [], modelled.copy()
+        present = np.isfinite(runs.y).any(axis=0)
+        modelled = latent_runs(self.model.transform, runs).y
+        columns = []
+        modelled = modelled.copy()
         for rows, own, _ in self._posterior.pieces:
             # A run that was left out stays out, though its gaps may miss these sites.
             modelled[np.ix_(np.setdiff1d(np.arange(runs.count), rows), own)] = np.nan
@@ -136,7 +136,8 @@ def _for_sites(posterior: Posterior) -> Posterior:
 
 
 def _sites(lat: Any, lon: Any, names: Sequence[str] | None) -> xr.Dataset:
-    lat, lon = as_numbers(lat, "lat"), as_numbers(lon, "lon")
+    lat = as_numbers(lat, "lat")
+    lon = as_numbers(lon, "lon")
     if (
         lat.shape != lon.shape
         or lat.ndim > 1

@@ -17,8 +17,7 @@ from bayesemu.data.runs import Runs
 from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.emulator import fitting
 from bayesemu.emulator.binding import Binding, Densities
-from bayesemu.emulator.description import MODEL, MODELS, Codec
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.description import MODEL, MODELS
 from bayesemu.emulator.model import Model
 from bayesemu.emulator.wrapper import Wrapper, inheriting
 from bayesemu.errors import InputError, check_choice, noting_warnings
@@ -30,7 +29,7 @@ from bayesemu.zoo.field_pca import checks, components
 from bayesemu.zoo.field_pca.components import pooled, score_runs
 from bayesemu.zoo.field_pca.emulator import FieldEmulator
 from bayesemu.zoo.field_pca.posterior import Coefficients, FieldPosterior
-from bayesemu.zoo.series_gp import SeriesGP
+from bayesemu.zoo.series_gp.model import SeriesGP
 from bayesemu.zoo.stack.model import members_of
 from bayesemu.zoo.t_process import TProcess
 
@@ -135,15 +134,15 @@ class FieldPCA(Wrapper):
     pool: bool = True
     correct: bool = True
 
-    _name: ClassVar[str] = "field-pca"
-    _methods: ClassVar[tuple[str, ...]] = (*METHODS, "staged")
-    _takes_fields: ClassVar[bool] = True
-    _emulator: ClassVar[type[Emulator]] = FieldEmulator
-    _binding: ClassVar[type[Binding]] = FieldBinding
-    _held: ClassVar[str] = "model"
-    _shows_options: ClassVar[bool] = False
-    _codecs: ClassVar[Mapping[str, Codec]] = {"model": MODEL}
-    _needs_runs: ClassVar[str] = (
+    _name = "field-pca"
+    _methods = (*METHODS, "staged")
+    _takes_fields = True
+    _emulator = FieldEmulator
+    _binding = FieldBinding
+    _held = "model"
+    _shows_options = False
+    _codecs: ClassVar = {"model": MODEL}
+    _needs_runs = (
         "A field's prior depends on patterns that come from runs. Simulate scores with its "
         "`model`, and pass them to a fitted WeightedPCA's `decode`."
     )

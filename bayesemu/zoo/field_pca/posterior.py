@@ -104,7 +104,8 @@ class FieldPosterior(Wrapped):
 
     def _plain_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """With each run out of the patterns and the scores: errors, variances, and their ratios."""
-        known, count = self.coefficients, self.runs.count
+        known = self.coefficients
+        count = self.runs.count
         errors = known.errors @ self.patterns + self.residuals
         variances = np.maximum(count * self.truncation - self.residuals**2, 0) / (count - 1)
         variances += known.variances @ self.patterns**2
@@ -179,7 +180,8 @@ class FieldPosterior(Wrapped):
         self, predicted: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         densities, scores = self.inner.left_out_draws(predicted, generator)
-        known, (errors, sd) = self.coefficients, self.left_out_errors()
+        known = self.coefficients
+        errors, sd = self.left_out_errors()
         departures = (scores - self.inner.runs.y + known.errors) @ self.patterns
         departures += self._noise(predicted.size, generator)
         # Scaled to the size, and given the tails, that the correction found.

@@ -1,3 +1,1 @@
-from bayesemu.zoo.kernel_mixture.model import KernelMixture
-
-__all__ = ["KernelMixture"]
+"""`KernelMixture`, which is in `model.py`, and its parts."""

@@ -24,8 +24,11 @@ from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import posterior
 from bayesemu.numerics.records import Array, record
 
-MIXING_SD, LOG_SD_MEAN = 5.0, -1.0  # The paper's priors.
-FIRST_TRIED, MOST_REGIONS = 4, 8
+# The paper's priors.
+MIXING_SD = 5.0
+LOG_SD_MEAN = -1.0
+FIRST_TRIED = 4
+MOST_REGIONS = 8
 APART = 8.0
 WEIGHT_DRAWS = 256
 LEAST_DROP = 2.0  # In WAIC, the price of one parameter. A smaller gain is no evidence.
@@ -117,7 +120,8 @@ def search(
     terms: np.ndarray, errors: np.ndarray, regions: int | str, rule: str, options: FitOptions
 ) -> tuple[Regions, dict[str, np.ndarray]]:
     """The chosen mixture, and each number of regions tried with each run's share of its WAIC."""
-    fits, shares = list[Regions](), list[np.ndarray]()
+    fits = list[Regions]()
+    shares = list[np.ndarray]()
     counts = range(1, MOST_REGIONS + 1) if isinstance(regions, str) else [regions]
     for count in counts:
         fits.append(fit_regions(terms, errors, count, options))

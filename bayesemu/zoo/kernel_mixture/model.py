@@ -2,15 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import numpyro
 import pandas as pd
 
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.binding import Binding
-from bayesemu.emulator.emulator import Emulator
 from bayesemu.errors import InputError, check_choice, check_count
 from bayesemu.kernels.blend import Blend
 from bayesemu.kernels.family import Family
@@ -18,13 +16,7 @@ from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.trends import Basis
 from bayesemu.process.density import Setup
 from bayesemu.process.kriging import IntegratedNormal
-from bayesemu.process.parameters import (
-    Declaration,
-    Priors,
-    Row,
-    Table,
-    all_fixed,
-)
+from bayesemu.process.parameters import Declaration, Priors, Row, Table, all_fixed
 from bayesemu.process.settings import REAL
 from bayesemu.process.simulation import Given
 from bayesemu.process.trend import clean_trend, own_trend, parse_terms
@@ -33,10 +25,7 @@ from bayesemu.zoo import nugget_gp, stationary
 from bayesemu.zoo.kernel_mixture.binding import MixtureBinding
 from bayesemu.zoo.kernel_mixture.emulator import MixtureEmulator
 from bayesemu.zoo.kernel_mixture.error_mixture import Regions
-from bayesemu.zoo.kernel_mixture.process import (
-    BlendedRuns,
-    region_weights,
-)
+from bayesemu.zoo.kernel_mixture.process import BlendedRuns, region_weights
 from bayesemu.zoo.nugget_gp import NuggetGP
 
 MOST_REGIONS = 20
@@ -89,10 +78,10 @@ class KernelMixture(NuggetGP):
     intercept: bool | str = "auto"
     mixing_method: str = "nuts"
 
-    _name: ClassVar[str] = "kernel-mixture"
-    _emulator: ClassVar[type[Emulator]] = MixtureEmulator
-    _binding: ClassVar[type[Binding]] = MixtureBinding
-    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-4, 4.0)
+    _name = "kernel-mixture"
+    _emulator = MixtureEmulator
+    _binding = MixtureBinding
+    _defaults = stationary.Defaults(0.5, 1.5, 1e-4, 4.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -141,7 +130,8 @@ class KernelMixture(NuggetGP):
 
     def _mixing_basis(self, runs: Runs) -> tuple[Basis, pd.Index]:
         terms = parse_terms(self.mixing_terms, runs)
-        varying, (low, high) = [term for term in terms.powers if any(term)], terms.bounds()
+        varying = [term for term in terms.powers if any(term)]
+        low, high = terms.bounds()
         if not varying:
             raise InputError('mixing_terms needs a term in the inputs, such as "linear" or ["a"].')
         terms = terms.having([(0,) * terms.width] * bool(self.intercept) + varying)

@@ -96,16 +96,15 @@ class MixturePosterior(ProcessPosterior):
         drops = np.vstack([shares[:1] * np.nan, -np.diff(shares, axis=0)])
         table = pd.DataFrame(index=pd.Index(tried.get("regions", []), name="regions"))
         for name, each in {"waic": shares, "drop": drops}.items():
-            table[name], table[f"{name}_se"] = (
-                each.sum(axis=1),
-                np.sqrt(each.shape[1] * each.var(axis=1)),
-            )
+            table[name] = each.sum(axis=1)
+            table[f"{name}_se"] = np.sqrt(each.shape[1] * each.var(axis=1))
         return table.assign(chosen=table.index == self.regions.count)
 
     def error_groups(self, errors: np.ndarray) -> dict[str, xr.Dataset]:
         """ArviZ's groups for the mixture of errors."""
         prepared: Any = self.fit.algebra.setup.density.runs
-        regions, samples = self.regions, ("chain", "draw")
+        regions = self.regions
+        samples = ("chain", "draw")
         densities = regions.log_densities(prepared.mixing_basis(self.runs.x), errors)
         coords = dict(zip(samples, map(np.arange, densities.shape[:2]), strict=True))
         labels = {"region": np.arange(1, regions.count + 1), "term": np.asarray(self.mixing_terms)}

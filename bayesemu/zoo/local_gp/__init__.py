@@ -1,3 +1,1 @@
-from bayesemu.zoo.local_gp.model import LocalGP
-
-__all__ = ["LocalGP"]
+"""`LocalGP`, which is in `model.py`, and its parts."""

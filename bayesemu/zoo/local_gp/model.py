@@ -1,11 +1,9 @@
 """`AdaptiveGP` at a cost that is linear in the runs. Its NumPyro function is `adaptive_gp`."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 from bayesemu import rules
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.binding import Binding
 from bayesemu.errors import InputError, check_count
 from bayesemu.limits import MOST_ROWS, check_local_fit, check_size
 from bayesemu.process.parameters import Declaration
@@ -47,9 +45,9 @@ class LocalGP(AdaptiveGP):
     anchors: int | None = None
     tuning_runs: int | None = 1536
 
-    _name: ClassVar[str] = "local-gp"
-    _binding: ClassVar[type[Binding]] = LocalBinding
-    _sets_widths: ClassVar[bool] = True
+    _name = "local-gp"
+    _binding = LocalBinding
+    _sets_widths = True
 
     def __post_init__(self) -> None:
         check_count("neighbours", self.neighbours, 4)

@@ -1,3 +1,1 @@
-from bayesemu.zoo.matrix_t.model import MatrixT
-
-__all__ = ["MatrixT"]
+"""`MatrixT`, which is in `model.py`, and its parts."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import numpyro
@@ -33,7 +32,9 @@ from bayesemu.process.trend import (
 from bayesemu.zoo import stationary
 from bayesemu.zoo.matrix_t.process import MatrixRuns, MatrixVariateT
 
-TIME_SHARE, TIME_LOG_SD = 0.2, 2.0  # The prior on the time lengthscale, by the span of the times.
+# The prior on the time lengthscale, by the span of the times.
+TIME_SHARE = 0.2
+TIME_LOG_SD = 2.0
 # Both factors' rounding errors multiply, so time's factor is kept further from singular.
 TIME_NUGGET_FLOOR = 1e-6
 
@@ -42,7 +43,8 @@ def matrix_t(runs: MatrixRuns, priors: Priors, correlation: Family, in_time: Fam
     """y is matrix t once the trend and the covariance between outputs are integrated out."""
     lengthscale = priors.sample("lengthscale")
     nugget = priors.sample("nugget")
-    over_runs, over_time = correlation(lengthscale) + Nugget(nugget), None
+    over_runs = correlation(lengthscale) + Nugget(nugget)
+    over_time = None
     if in_time is not None:
         time_lengthscale = priors.sample("time_lengthscale")
         over_time = in_time(time_lengthscale) + Nugget(priors.sample("time_nugget"))
@@ -92,7 +94,7 @@ class MatrixT(stationary.ForcedModel):
         >>> model = be.MatrixT(kernel="squared_exponential")
     """
 
-    _name: ClassVar[str] = "matrix-t"
+    _name = "matrix-t"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -156,13 +158,16 @@ class MatrixT(stationary.ForcedModel):
         return isinstance(self.trend, tuple) or sum(in_time) <= 1
 
     def _set_up(self, runs: Runs) -> Setup:
-        times, axes = self._times(runs), output_axes(runs)
+        times = self._times(runs)
+        axes = output_axes(runs)
         terms = self._terms(runs, times)
         of_inputs = usable_terms(runs, terms.of_inputs())
         of_time = tuple(dict.fromkeys(term[terms.width :] for term in terms.powers))
         low, high = (each[terms.width :] for each in terms.bounds())
-        basis, time_basis = of_inputs.basis(), scaled_basis(of_time, low, high)
-        over_runs, over_time = basis(runs.x), time_basis(terms.over_time)
+        basis = of_inputs.basis()
+        time_basis = scaled_basis(of_time, low, high)
+        over_runs = basis(runs.x)
+        over_time = time_basis(terms.over_time)
         if len(independent_columns(over_time.T @ over_time)) < len(of_time):
             raise InputError(
                 f"The trend has more powers of time, or forcings, than the {times.size} times can "
@@ -180,7 +185,9 @@ class MatrixT(stationary.ForcedModel):
             mixing = np.linalg.cholesky(
                 square_setting(runs, "output_cov", self.fixed["output_cov"])
             )
-            white, kept, df = np.linalg.solve(mixing, residual), list(range(len(y))), np.inf
+            white = np.linalg.solve(mixing, residual)
+            kept = list(range(len(y)))
+            df = np.inf
         else:
             residual[residual.std(axis=1) <= ROUNDING * np.abs(y).max(axis=(1, 2))] = 0
             white, mixing, kept = _independent(residual, runs, spare)
@@ -213,7 +220,8 @@ class MatrixT(stationary.ForcedModel):
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs = given.runs
-        times, names = self._times(runs), output_names(runs)
+        times = self._times(runs)
+        names = output_names(runs)
         values = given.over_runs(self._family(runs), len(names), times.size)
         if in_time := self._time_family(times):
             nugget = Nugget(given.value("time_nugget", default=0))
@@ -231,7 +239,8 @@ def _independent(
     """White rows, the matrix that mixes them into all the outputs, and the outputs they span."""
     size = np.linalg.norm(residual, axis=1, keepdims=True)
     unit = residual / np.where(size > 0, size, 1)
-    kept, names = independent_columns(unit @ unit.T), output_names(runs)
+    kept = independent_columns(unit @ unit.T)
+    names = output_names(runs)
     if spare < len(kept) - 1 + SPARE_RUNS:
         raise InputError(
             f"{counted(runs.count, 'run')} are too few for the covariance of {len(names)} outputs "

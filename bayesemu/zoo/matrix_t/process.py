@@ -99,7 +99,8 @@ class MatrixVariateT(Process):
 
     def _matrices(self) -> tuple[Array, Array]:
         """A and C"""
-        runs, over_time = self.runs, self.given[1]
+        runs = self.runs
+        over_time = self.given[1]
         return (
             with_noise(self.kernel, runs.x, runs.jitter),
             jnp.ones((1, 1))
@@ -108,7 +109,8 @@ class MatrixVariateT(Process):
         )
 
     def draw(self, key: Array, count: int) -> Array:
-        (outputs, size, times), (over_runs, over_time) = self.runs.standard.shape, self._matrices()
+        outputs, size, times = self.runs.standard.shape
+        over_runs, over_time = self._matrices()
         paths = Dense(over_time).colour(jax.random.normal(key, (times, size * count * outputs)))
         values = (
             Dense(over_runs).colour(paths.T.reshape(size, -1)).reshape(size, count, outputs, times)
@@ -145,10 +147,8 @@ class MatrixVariateT(Process):
         return constant - spare / 2 * gaussian.whiten(squares)[1]
 
     def _total(self, solved: Solved) -> Array:
-        (outputs, runs, times), (_, of_inputs, of_time) = (
-            self.runs.standard.shape,
-            self.runs.offset.shape,
-        )
+        outputs, runs, times = self.runs.standard.shape
+        _, of_inputs, of_time = self.runs.offset.shape
         determinant = times * solved.runs.log_determinant + runs * solved.times.log_determinant
         determinant += of_time * solved.runs.trend_determinant
         determinant += of_inputs * solved.times.trend_determinant
@@ -175,7 +175,8 @@ class MatrixVariateT(Process):
     def _at(self, solved: Solved, points: Array) -> tuple[Array, Array, Array]:
         """The mean, the whitened correlations with the runs, and the root of what β adds."""
         cross = between(self.kernel, points, self.runs.x)
-        explained, regressors = cross @ solved.runs.whitener.T, self.runs.basis(points)
+        explained = cross @ solved.runs.whitener.T
+        regressors = self.runs.basis(points)
         mean = self._trend(regressors, self._coefficients(solved)) + explained @ solved.weights
         return (
             mean,
@@ -213,7 +214,9 @@ class MatrixVariateT(Process):
     def leave_one_out(self, solved: Solved) -> tuple[Marginals, Array]:
         # In whitened time, run i's precision given the others is κI - pUUᵀ, where κ = A⁻¹ᵢᵢ, p is
         # what the trend takes from it, and U holds time's directions. Its inverse is I/κ + aUUᵀ.
-        runs, times, (outputs, _, steps) = solved.runs, solved.times, self.runs.standard.shape
+        runs = solved.runs
+        times = solved.times
+        outputs, _, steps = self.runs.standard.shape
         whole = (runs.whitener**2).sum(axis=0)
         rest = whole - ((runs.whitener.T @ runs.directions) ** 2).sum(axis=1)
         added = 1 / rest - 1 / whole
@@ -298,7 +301,8 @@ class MatrixVariateT(Process):
                 root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
             )
 
-        outputs, times = np.asarray(self.runs.mixing), np.asarray(solved.times.matrix)
+        outputs = np.asarray(self.runs.mixing)
+        times = np.asarray(solved.times.matrix)
         if np.isfinite(self.runs.df):
             outputs = outputs @ gaussian.square_root(np.asarray(solved.squares))
         own = white.reshape(*white.shape[:2], len(outputs), -1)[:, :, : outputs.shape[1]]
@@ -310,7 +314,8 @@ class MatrixVariateT(Process):
         self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator
     ) -> np.ndarray:
         mean, between_points, added, _ = joint
-        (outputs, _, steps), points = self.runs.standard.shape, len(mean)
+        outputs, _, steps = self.runs.standard.shape
+        points = len(mean)
         normal = generator.standard_normal((count, points, outputs * steps))
         paths = gaussian.correlate(between_points, normal).reshape(count, points, outputs, steps)
         paths = np.tensordot(paths, gaussian.square_root(np.asarray(solved.times.matrix)), (3, 1))

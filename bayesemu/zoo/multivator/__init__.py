@@ -1,3 +1,1 @@
-from bayesemu.zoo.multivator.model import Multivator
-
-__all__ = ["Multivator"]
+"""`Multivator`, which is in `model.py`, and its parts."""

@@ -25,7 +25,8 @@ def output_pairs(runs: Runs) -> pd.Index:
 @dataclass(frozen=True, eq=False, repr=False)
 class MultivatorPosterior(ProcessPosterior):
     def correlation_bound(self) -> xr.DataArray:
-        prepared, pairs = self.fit.algebra.setup.density.runs, output_pairs(self.runs)
+        prepared = self.fit.algebra.setup.density.runs
+        pairs = output_pairs(self.runs)
         assert isinstance(prepared, MultivatorRuns)
         roughness = prepared.fixed_roughness or cross_covariance.of_lengthscales(
             self.fit.reported.values["lengthscale"]

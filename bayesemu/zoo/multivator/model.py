@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import numpyro
@@ -13,8 +13,6 @@ import pandas as pd
 from bayesemu.data.labels import as_numbers
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.binding import Binding
-from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.process_model import ProcessBinding
 from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.inference.options import METHODS, FitOptions
@@ -57,7 +55,9 @@ from bayesemu.zoo.multivator.runs import each_alone, multivator_runs
 from bayesemu.zoo.multivator.stages import first_stages
 from bayesemu.zoo.t_process import TProcess
 
-VARIANCE_MEDIAN, VARIANCE_LOG_SD = 2.0, 2.5  # Times the variance about the trend.
+# Times the variance about the trend.
+VARIANCE_MEDIAN = 2.0
+VARIANCE_LOG_SD = 2.5
 
 
 def multivator(runs: MultivatorRuns, priors: Priors, correlation: Family) -> None:
@@ -170,11 +170,11 @@ class Multivator(stationary.StationaryModel):
     roughness: str | Mapping[str, Any] = "b"
     concentration: float = 2.0
 
-    _name: ClassVar[str] = "multivator"
-    _methods: ClassVar[tuple[str, ...]] = (*METHODS, "staged")
-    _emulator: ClassVar[type[Emulator]] = MultivatorEmulator
-    _binding: ClassVar[type[Binding]] = MultivatorBinding
-    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-2, 4.0)
+    _name = "multivator"
+    _methods = (*METHODS, "staged")
+    _emulator = MultivatorEmulator
+    _binding = MultivatorBinding
+    _defaults = stationary.Defaults(0.5, 1.5, 1e-2, 4.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -281,7 +281,9 @@ class Multivator(stationary.StationaryModel):
         )
 
     def _simulate(self, given: Given) -> np.ndarray:
-        runs, names, axes = given.runs, output_names(given.runs), output_axes(given.runs)
+        runs = given.runs
+        names = output_names(given.runs)
+        axes = output_axes(given.runs)
         variance, correlation = self._covariance(runs, given.settings)
         variance = replace(given, settings={"variance": variance}).value("variance", axes, 1)
         scale = np.sqrt(np.outer(variance, variance)) * (

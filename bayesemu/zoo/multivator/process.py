@@ -117,7 +117,8 @@ class CorrelatedOutputs(Process):
         return jnp.diag(self._variances()[1])
 
     def _covariance(self) -> Dense | Kronecker:
-        runs, (smooth, noise) = self.runs, self._variances()
+        runs = self.runs
+        smooth, noise = self._variances()
         noise += runs.jitter * smooth
         if runs.separable:
             return Kronecker((self._output_cov(), self._shared(runs.x[0])), noise)
@@ -158,7 +159,8 @@ class CorrelatedOutputs(Process):
 
     def _at(self, solved: Conditional, points: Array) -> tuple[Array, Any, Array]:
         """The mean (points, outputs), then covariances and regressors with a row for each value."""
-        runs, cross = self.runs, self._cross(points)
+        runs = self.runs
+        cross = self._cross(points)
         each = [basis(points) for basis in runs.bases]
         regressors = block_diag(
             *(own if varies else own[:, :0] for own, varies in zip(each, runs.varies, strict=True))
@@ -177,7 +179,8 @@ class CorrelatedOutputs(Process):
 
     def joint(self, solved: Conditional, points: Array, noise: Array) -> tuple[Array, ...]:
         mean, cross, regressors = self._at(solved, points)
-        tiled, count = self._tiled(points), len(points)
+        tiled = self._tiled(points)
+        count = len(points)
         matrix = gaussian.tidy(
             self._between(tiled, tiled) + solved.covariance_change(cross, regressors)
         )
@@ -189,7 +192,8 @@ class CorrelatedOutputs(Process):
     def between_cells(
         self, solved: Conditional, points: Array, noise: Array
     ) -> tuple[Array, Array]:
-        (mean, cross, regressors), unit = self._at(solved, points), self.runs.unit
+        mean, cross, regressors = self._at(solved, points)
+        unit = self.runs.unit
         explained, added = (
             jnp.einsum("jpn,kpn->pjk", *[each.reshape(len(unit), len(points), -1)] * 2)
             for each in (solved.whitener.whiten_rows(cross), solved.added(cross, regressors))
@@ -198,7 +202,8 @@ class CorrelatedOutputs(Process):
         return mean, (own - explained + added) * unit[:, None] * unit
 
     def leave_one_out(self, solved: Conditional) -> tuple[Marginals, Array]:
-        runs, seen = self.runs, self.runs.place >= 0
+        runs = self.runs
+        seen = self.runs.place >= 0
         inverse, determinant = _left_out_covariances(runs, solved)
         pull = seen * solved.weights[runs.place, 0]
         error = jnp.einsum("irs,is->ir", inverse, pull)
@@ -259,7 +264,8 @@ class CorrelatedOutputs(Process):
 @jax.jit
 def _left_out_covariances(runs: MultivatorRuns, solved: Conditional) -> tuple[Array, Array]:
     """A run's values leave together. Their covariance is the inverse of their block of Q."""
-    seen, trend = runs.place >= 0, (solved.trend_weights @ solved.trend_whitener.T)[runs.place]
+    seen = runs.place >= 0
+    trend = (solved.trend_weights @ solved.trend_whitener.T)[runs.place]
     if runs.separable:
         blocks = solved.whitener.inverse_blocks()
     else:

@@ -20,8 +20,12 @@ def each_alone(runs: Runs) -> list[Runs]:
 
 def multivator_runs(runs: Runs, trend: Trend, separable: bool) -> tuple[MultivatorRuns, pd.Index]:
     """And the labels of the trends' terms."""
-    names, alone = output_names(runs), each_alone(runs)
-    bases, offsets, spreads, terms = [], [], [], list[str]()
+    names = output_names(runs)
+    alone = each_alone(runs)
+    bases = []
+    offsets = []
+    spreads = []
+    terms = list[str]()
     for name, each in zip(names, alone, strict=True):
         if not each.count:
             raise InputError(f"No run has a value of {name}. Remove that output.")
@@ -31,17 +35,22 @@ def multivator_runs(runs: Runs, trend: Trend, separable: bool) -> tuple[Multivat
         offset, spread = least_squares(bases[-1](each.x), each.y)
         offsets.append(offset[:, 0])
         spreads.append(spread[0])
-    varies, scale = np.array(spreads) > 0, np.where(spreads, spreads, 1.0)
+    varies = np.array(spreads) > 0
+    scale = np.where(spreads, spreads, 1.0)
     trends = np.column_stack([basis(runs.x) @ at for basis, at in zip(bases, offsets, strict=True)])
     residual = np.where(varies, (runs.y - trends) / scale, np.nan)
 
     if exact := not varies.any():  # Any filler keeps the algebra finite, and is then ignored.
-        varies[0], residual[:, 0] = True, np.random.default_rng(0).normal(runs.y[:, 0] * 0)
-    seen, centre = np.isfinite(residual), np.mean(runs.bounds(), axis=0)
+        varies[0] = True
+        residual[:, 0] = np.random.default_rng(0).normal(runs.y[:, 0] * 0)
+    seen = np.isfinite(residual)
+    centre = np.mean(runs.bounds(), axis=0)
     counts = seen.sum(axis=0)
     filled = np.arange(counts.max()) < counts[:, None]
-    x, place = np.zeros((*filled.shape, centre.size)), np.full(seen.shape, -1)
-    x[filled], place.T[seen.T] = runs.x[np.nonzero(seen.T)[1]] - centre, np.arange(seen.sum())
+    x = np.zeros((*filled.shape, centre.size))
+    place = np.full(seen.shape, -1)
+    x[filled] = runs.x[np.nonzero(seen.T)[1]] - centre
+    place.T[seen.T] = np.arange(seen.sum())
     blocks = [bases[at](alone[at].x) for at in np.flatnonzero(varies)]
     constant = sum(
         bases[at].log_volume()

@@ -1,3 +1,1 @@
-from bayesemu.zoo.replicated.model import Replicated
-
-__all__ = ["Replicated"]
+"""`Replicated`, which is in `model.py`, and its parts."""

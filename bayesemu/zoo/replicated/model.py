@@ -16,7 +16,7 @@ from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.emulator import fitting
 from bayesemu.emulator.binding import Binding, Densities
-from bayesemu.emulator.description import MODEL, Codec
+from bayesemu.emulator.description import MODEL
 from bayesemu.emulator.model import Model
 from bayesemu.emulator.wrapper import Wrapper, inheriting
 from bayesemu.errors import InputError, noting_warnings
@@ -112,14 +112,12 @@ class Replicated(Wrapper):
 
     model: Model = field(default_factory=TProcess, kw_only=False)
 
-    _name: ClassVar[str] = "replicated"
-    _binding: ClassVar[type[Binding]] = ReplicatedBinding
-    _held: ClassVar[str] = "model"
-    _codecs: ClassVar[Mapping[str, Codec]] = {"model": MODEL}
-    _learns_shape: ClassVar[bool] = True
-    _needs_runs: ClassVar[str] = (
-        "A noise that varies comes from runs. Simulate the means' model, and add noise."
-    )
+    _name = "replicated"
+    _binding = ReplicatedBinding
+    _held = "model"
+    _codecs: ClassVar = {"model": MODEL}
+    _learns_shape = True
+    _needs_runs = "A noise that varies comes from runs. Simulate the means' model, and add noise."
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model) or isinstance(self.model, Replicated):

@@ -13,7 +13,7 @@ from bayesemu.errors import noting_warnings
 from bayesemu.inference.options import FitOptions
 from bayesemu.posterior.posterior import Posterior, moments
 from bayesemu.zoo.replicated.points import Points
-from bayesemu.zoo.series_gp import SeriesGP
+from bayesemu.zoo.series_gp.model import SeriesGP
 from bayesemu.zoo.t_process import TProcess
 
 OPTIONS = FitOptions(method="map", starts=1, progress=False)

@@ -1,3 +1,1 @@
-from bayesemu.zoo.series_gp.model import SeriesGP
-
-__all__ = ["SeriesGP"]
+"""`SeriesGP`, which is in `model.py`, and its parts."""

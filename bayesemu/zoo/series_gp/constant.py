@@ -89,19 +89,24 @@ class ConstantSeries(Process):
         self, runs: ConstantRuns, inverse: Array, of_runs: Array
     ) -> tuple[Array, Array, Array]:
         """The log likelihood, the coefficients and their root, given A⁻¹ and log |A|."""
-        (count, times), terms = runs.standard.shape, len(runs.offset)
+        count, times = runs.standard.shape
+        terms = len(runs.offset)
         gram, of_times = runs.moments.gram(self.rho)
         quadratic = (inverse * gram[:count, :count]).sum()
-        determinant, counted = times * of_runs + count * of_times, count * times
+        determinant = times * of_runs + count * of_times
+        counted = count * times
         coefficients: Array = jnp.zeros(terms)
         root: Array = jnp.zeros((terms, terms))
         if runs.treatment != "known":
             weights = inverse @ runs.over_runs
             whitener, of_trend = gaussian.whiten(runs.over_runs.T @ weights * gram[count:, count:])
             white = whitener @ (weights * gram[:count, count:]).sum(axis=0)
-            quadratic, coefficients = quadratic - white @ white, whitener.T @ white
+            quadratic = quadratic - white @ white
+            coefficients = whitener.T @ white
             if runs.treatment == "integrate":
-                determinant, counted, root = determinant + of_trend, counted - terms, whitener.T
+                determinant = determinant + of_trend
+                counted = counted - terms
+                root = whitener.T
         variance = self._variance()
         normaliser = counted * (LOG_TWO_PI + jnp.log(variance * runs.scale**2))
         total = runs.constant - (normaliser + determinant + quadratic / variance) / 2
@@ -111,7 +116,8 @@ class ConstantSeries(Process):
         return self._solve(runs, *gaussian.invert(self._matrix()))[0]
 
     def draw(self, key: Array, count: int) -> Array:
-        runs, (size, times) = self.runs, self.runs.standard.shape
+        runs = self.runs
+        size, times = self.runs.standard.shape
         white = jax.random.normal(key, (size * count, times))
         paths = autoregression.colour_traced(white, runs.clock, self.rho).reshape(size, -1)
         values = Dense(self._matrix()).colour(paths).reshape(size, count, times).swapaxes(0, 1)
@@ -158,7 +164,8 @@ class ConstantSeries(Process):
         return Marginals(mean, self._data_variance() * (left[:, None] + jnp.maximum(trend, 0)))
 
     def joint(self, solved: Solved, points: Array, noise: Array) -> tuple[Array, ...]:
-        (mean, explained, unexplained), variance = self._at(solved, points), self._data_variance()
+        mean, explained, unexplained = self._at(solved, points)
+        variance = self._data_variance()
         smooth = gaussian.tidy(between(self.kernel, points, points) - explained @ explained.T)
         nugget = jnp.diag(noise * variances(self.kernel, points)[1])
         loadings = (unexplained[:, None, :] * self.runs.over_time) @ solved.trend_root
@@ -167,7 +174,8 @@ class ConstantSeries(Process):
     def leave_one_out(self, solved: Solved) -> tuple[Marginals, Array]:
         # With β known, run i has error eᵢ = (A⁻¹C)ᵢ / κᵢ and covariance R / κᵢ, where κᵢ = A⁻¹ᵢᵢ.
         # Otherwise β moves too: its precision G loses κᵢ (uuᵀ) ∘ (bᵀR⁻¹b), where u = (A⁻¹a)ᵢ / κᵢ.
-        rho, gaps = self.rho, jnp.diff(self.runs.clock)
+        rho = self.rho
+        gaps = jnp.diff(self.runs.clock)
         precision = (solved.whitener**2).sum(axis=0)
         error = solved.weights / precision[:, None]
         white = autoregression.whiten_series(error, gaps, rho)
@@ -239,10 +247,8 @@ class ConstantSeries(Process):
 
 def least_squares_over_time(terms: Terms, y: np.ndarray) -> np.ndarray:
     over_runs, over_time = terms.factors(terms.basis())
-    gram, coefficients = (
-        (over_runs.T @ over_runs) * (over_time.T @ over_time),
-        np.zeros(len(terms.powers)),
-    )
+    gram = (over_runs.T @ over_runs) * (over_time.T @ over_time)
+    coefficients = np.zeros(len(terms.powers))
     for _ in range(2):  # The second pass recovers the digits that normal equations lose.
         residual = y - (over_runs * coefficients) @ over_time.T
         coefficients += np.linalg.solve(gram, (over_runs * (residual @ over_time)).sum(axis=0))

@@ -1,7 +1,7 @@
 """An emulator of one time series per run, after Olson et al. (2018), the stilt paper."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import numpyro
@@ -140,10 +140,10 @@ class SeriesGP(stationary.ForcedModel):
     time_scale: str = "varying"
     beta: str = "integrate"
 
-    _name: ClassVar[str] = "series-gp"
-    _needs_time: ClassVar[bool] = True
+    _name = "series-gp"
+    _needs_time = True
     # One kernel must serve the roughest times too, so that series do better with shorter scales.
-    _defaults: ClassVar[stationary.Defaults] = stationary.Defaults(0.5, 1.5, 1e-4, 4.0)
+    _defaults = stationary.Defaults(0.5, 1.5, 1e-4, 4.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -192,7 +192,8 @@ class SeriesGP(stationary.ForcedModel):
         return set_up(runs, usable_terms(runs, self._terms(runs)), (times - times[0]) / unit)
 
     def _simulate(self, given: Given) -> np.ndarray:
-        runs, rho = given.runs, float(given.value("rho"))
+        runs = given.runs
+        rho = float(given.value("rho"))
         by_time = runs.layout.axes(runs.layout.dims)
         times, unit = time_axis(by_time[runs.layout.dims[0]])
         paths = colour(given.over_runs(self._family(runs), times.size), times / unit, rho)
@@ -204,33 +205,33 @@ class SeriesGP(stationary.ForcedModel):
         return np.asarray(trend + np.sqrt(given.value("variance", by_time, 1)) * paths)
 
     def _constant(self, runs: Runs, terms: Terms, clock: np.ndarray) -> Setup:
-        basis, axes = terms.basis(), {"term": terms.labels()}
+        basis = terms.basis()
+        axes = {"term": terms.labels()}
         if "beta" in self.fixed:
             beta = all_fixed(runs, "beta", self.fixed["beta"], axes)
-            offset, treatment = np.linalg.solve(basis.to_data_units(), beta), "known"
+            offset = np.linalg.solve(basis.to_data_units(), beta)
+            treatment = "known"
         else:
-            offset, treatment = (
-                least_squares_over_time(terms, runs.y),
-                TREATMENTS[self.beta],
-            )
+            offset = least_squares_over_time(terms, runs.y)
+            treatment = TREATMENTS[self.beta]
         prepared = constant_runs(runs, terms, clock, offset, treatment, "variance" in self.fixed)
         density = Density(constant_series_gp, prepared, (self._family(runs),))
         return Setup(density, {"beta": axes}, shown=("beta",))
 
     def _varying(self, runs: Runs, terms: Terms, clock: np.ndarray) -> Setup:
-        basis, by_time = terms.basis(), runs.layout.axes(runs.layout.dims)
+        basis = terms.basis()
+        by_time = runs.layout.axes(runs.layout.dims)
         axes = {"term": terms.labels(), **by_time}
         regressors = basis(runs.x)
         offset, scale = least_squares(regressors, runs.y)
-        treatment, inverse_gamma = TREATMENTS[self.beta], (0.0, 0.0)
+        treatment = TREATMENTS[self.beta]
+        inverse_gamma = (0.0, 0.0)
         if "beta" in self.fixed:
             offset = np.linalg.solve(
                 basis.to_data_units(), all_fixed(runs, "beta", self.fixed["beta"], axes)
             )
-            treatment, scale = (
-                "known",
-                least_squares(regressors[:, :0], runs.y - regressors @ offset)[1],
-            )
+            treatment = "known"
+            scale = least_squares(regressors[:, :0], runs.y - regressors @ offset)[1]
         known = "variance" in self.fixed
         if known:
             scale = np.sqrt(all_fixed(runs, "variance", self.fixed["variance"], by_time))

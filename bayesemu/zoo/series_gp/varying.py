@@ -48,7 +48,8 @@ class VaryingRuns(Regression):
         return replace(super().taking(rows), composite=self.composite[rows])
 
     def observing(self, y: Array) -> Self:
-        runs, regressors = super().observing(y), self.unknown(self.regressors)
+        runs = super().observing(y)
+        regressors = self.unknown(self.regressors)
         directions = regressors @ gaussian.whiten(regressors.T @ regressors)[0].T
         decays = _step_decays(runs.standard - directions @ (directions.T @ runs.standard))
         return replace(
@@ -142,7 +143,8 @@ def _spaced(times: np.ndarray, most: int) -> np.ndarray:
 
 def effective_columns(residuals: np.ndarray, spare: int) -> float:
     """How many independent columns would estimate a mean square as well: T² / Σ correlation²."""
-    count, unit = residuals.shape[1], _unit_columns(residuals)
+    count = residuals.shape[1]
+    unit = _unit_columns(residuals)
     # Each squared sample correlation is too large by about 1 / spare.
     squares = (((unit @ unit.T) ** 2).sum() - count**2 / spare) * spare / (spare - 1)
     return float(count**2 / np.clip(squares, count, count**2)) if count else 0.0
@@ -150,8 +152,10 @@ def effective_columns(residuals: np.ndarray, spare: int) -> float:
 
 def varying_runs(plain: Regression, clock: np.ndarray) -> VaryingRuns:
     """From the regression that has a column for each time."""
-    y, varies = np.asarray(plain.standard), plain.counted()
-    varying, spare = np.flatnonzero(varies), len(y) - len(plain.offset)
+    y = np.asarray(plain.standard)
+    varies = plain.counted()
+    varying = np.flatnonzero(varies)
+    spare = len(y) - len(plain.offset)
     effective = effective_columns(y[:, varying], spare)
 
     # Times with no spread get no weight, but keep their places, so that shapes stay the same.

@@ -1,3 +1,1 @@
-from bayesemu.zoo.stack.model import Stack
-
-__all__ = ["Stack"]
+"""`Stack`, which is in `model.py`, and its parts."""

@@ -1,13 +1,11 @@
 """A weighted mixture of emulators."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from bayesemu.data.runs import Runs
-from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.description import MODEL, Codec
-from bayesemu.emulator.emulator import Emulator
 from bayesemu.emulator.model import Model
 from bayesemu.emulator.wrapper import Wrapper
 from bayesemu.errors import InputError, check_count
@@ -35,14 +33,14 @@ class Stack(Wrapper):
     models: Sequence[Model] = field(default=(), kw_only=False)
     folds: int = 4
 
-    _name: ClassVar[str] = "stack"
-    _emulator: ClassVar[type[Emulator]] = StackEmulator
-    _binding: ClassVar[type[Binding]] = StackBinding
-    _held: ClassVar[str] = "models"
-    _passes_runs: ClassVar[bool] = True
-    _sets_widths: ClassVar[bool] = True
-    _needs_runs: ClassVar[str] = "A stack's weights come from runs. Simulate one of its `models`."
-    _codecs: ClassVar[Mapping[str, Codec]] = {
+    _name = "stack"
+    _emulator = StackEmulator
+    _binding = StackBinding
+    _held = "models"
+    _passes_runs = True
+    _sets_widths = True
+    _needs_runs = "A stack's weights come from runs. Simulate one of its `models`."
+    _codecs: ClassVar = {
         "models": Codec(
             lambda models: [*map(MODEL.write, models)], lambda trees: [*map(MODEL.read, trees)]
         )

@@ -60,7 +60,8 @@ def runs_away(posterior: Posterior) -> bool:
     generator = np.random.default_rng(0)
     probes = generator.permuted(runs.x[generator.integers(runs.count, size=PROBES)], axis=0)
     mean, variance = moments(posterior, probes, True)
-    low, high = np.nanmin(runs.y), np.nanmax(runs.y)
+    low = np.nanmin(runs.y)
+    high = np.nanmax(runs.y)
     reach = np.nanmax(np.abs(mean - (low + high) / 2) + np.sqrt(variance))
     return bool(reach > (rules.MOST_REACH + 0.5) * (high - low))
 
@@ -88,7 +89,8 @@ def weights_of(densities: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 def _most_dense(densities: np.ndarray) -> np.ndarray:
-    relative, weights = np.exp(densities - densities.max(axis=0)), np.ones(len(densities))
+    relative = np.exp(densities - densities.max(axis=0))
+    weights = np.ones(len(densities))
     while True:
         for _ in range(200):  # Expectation and maximisation.
             alive = weights > 0
