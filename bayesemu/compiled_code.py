@@ -78,7 +78,7 @@ def compiled(function: Callable[Arguments, Result]) -> Compiled[Arguments, Resul
 
 
 def compiled_plainly(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function that never has much to do."""
+    """Compile without optimising, for a function that never has much to do."""
     return Compiled(function).plain
 
 

@@ -20,11 +20,6 @@ def as_html(lines: Iterable[str], *tables: pd.DataFrame) -> str:
     """The first line is the heading. Columns that are all blank are left out."""
     heading, *rest = map(escape, lines)
     shown = [table.map(as_text) for table in tables if not table.empty]
-    return "".join(
-        [
-            f"<div><p><b>{heading}</b></p>",
-            *(f"<p>{line}</p>" for line in rest),
-            *(each.loc[:, (each != "").any()].to_html(max_rows=40, border=0) for each in shown),
-            "</div>",
-        ]
-    )
+    paragraphs = "".join(f"<p>{line}</p>" for line in rest)
+    drawn = [each.loc[:, (each != "").any()].to_html(max_rows=40, border=0) for each in shown]
+    return f"<div><p><b>{heading}</b></p>{paragraphs}{''.join(drawn)}</div>"

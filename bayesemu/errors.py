@@ -76,7 +76,7 @@ def warn(message: str) -> None:
 
 
 class _InThisThread:
-    """In the place of a warning filter's pattern."""
+    """It stands in for a warning filter's pattern, and matches in one thread alone."""
 
     def __init__(self) -> None:
         self._thread = threading.get_ident()
@@ -87,7 +87,7 @@ class _InThisThread:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Without this thread's warnings. `catch_warnings` in two threads would leave them all off."""
+    """Hide this thread's warnings. `catch_warnings` in two threads would leave them all off."""
     filters: Any = warnings.filters
     filters.insert(0, entry := ("ignore", _InThisThread(), Warning, None, 0))
     try:

@@ -35,10 +35,9 @@ def _thinned(draws: int, most: int) -> np.ndarray:
 def _warn_of_misfit(misses: np.ndarray, labels: list[str]) -> None:
     best = np.abs(misses[(misses**2).sum(axis=1).argmin()])
     typical = np.sqrt(np.mean(best**2))
-    if best.max() > WORST_MISS + np.log(best.size) / 2 or (
-        typical > TYPICAL_MISS and best.size > 3
-    ):
-        others = f", and all of them by {typical:.3g} on average" * (best.size > 1)
+    one_misses = best.max() > WORST_MISS + np.log(best.size) / 2
+    if one_misses or (typical > TYPICAL_MISS and best.size > 3):
+        others = f", and all of them by {typical:.3g} on average" if best.size > 1 else ""
         warn(
             f"No inputs fit the observations: the best fit misses {labels[best.argmax()]} by "
             f"{best.max():.3g} sds{others}. The posterior only shows the least bad inputs. Check "
@@ -77,10 +76,9 @@ def of_observations(
         shaped = np.reshape(values, (len(x), kept.size, -1))
         return xr.Dataset({"value": ((*SAMPLES, "observation"), shaped)}, coords)
 
+    observed = xr.Dataset({"value": ("observation", seen.value)}, {"observation": seen.labels})
     return {
-        "observed_data": xr.Dataset(
-            {"value": ("observation", seen.value)}, {"observation": seen.labels}
-        ),
+        "observed_data": observed,
         "log_likelihood": group(np.asarray(_each_by_itself(model, normals, discrepancy))),
         "posterior_predictive": group(simulated),
     }
@@ -93,40 +91,26 @@ def constants(emulator_set: EmulatorSet, seen: Located, space: Space) -> xr.Data
     steps = np.full(seen.value.size, np.nan)
     for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
         layout = runs_of(emulator_set.emulators[owner]).layout
-        place = dict(
-            zip(
-                layout.dims,
-                np.unravel_index(cells if layout.dims else 0, layout.cells.shape),
-                strict=True,
-            )
-        )
+        place = layout.place_of(cells)
         variables.append(_variable_names(emulator_set)[owner])
-        outputs.append(
-            str(layout.cells.get_index("output")[place["output"][0]]) if "output" in place else ""
-        )
+        names = layout.cells.get_index("output") if "output" in place else None
+        outputs.append("" if names is None else str(names[place["output"][0]]))
         if layout.time and {*place} <= {"output", layout.time}:
             steps[at] = place[layout.time] @ shares
     sd = np.sqrt(np.minimum(seen.below, seen.above) + seen.discrepancy)
     columns = {"sd": sd, "variable": variables, "output": outputs, "time_step": steps}
     ends = space.values(np.tile([[0.001], [0.999]], len(space.names)))
-    return xr.Dataset(
-        {name: ("observation", each) for name, each in columns.items()}
-        | {"prior_range": (("end", "input"), ends)},
-        {"observation": seen.labels, "input": list(space.names)},
-    )
+    table = {name: ("observation", each) for name, each in columns.items()}
+    coords = {"observation": seen.labels, "input": list(space.names)}
+    return xr.Dataset(table | {"prior_range": (("end", "input"), ends)}, coords)
 
 
 def _variable_names(emulator_set: EmulatorSet) -> list[str]:
     """Each differs from the others, and from every dimension."""
-    taken = {
-        name
-        for each in emulator_set.emulators
-        for name in (*runs_of(each).layout.dims, *runs_of(each).layout.cells.coords)
-    }
-    return [
-        f"{name}_{at}" if name in (*emulator_set.names[:at], *taken) else name
-        for at, name in enumerate(emulator_set.names)
-    ]
+    layouts = [runs_of(each).layout for each in emulator_set.emulators]
+    taken = {name for each in layouts for name in (*each.dims, *each.cells.coords)}
+    names = emulator_set.names
+    return [f"{one}_{at}" if one in (*names[:at], *taken) else one for at, one in enumerate(names)]
 
 
 def _apart(posterior: Posterior, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -141,9 +125,8 @@ def _apart(posterior: Posterior, points: np.ndarray, generator: np.random.Genera
 
 def projections(emulator_set: EmulatorSet, space: Space, x: np.ndarray, seed: int) -> xr.Dataset:
     """Every output at evenly spaced draws of the inputs, with the emulator's own error."""
-    room = PROJECTED_VALUES // (
-        len(x) * sum(runs_of(each).width for each in emulator_set.emulators)
-    )
+    width = sum(runs_of(each).width for each in emulator_set.emulators)
+    room = PROJECTED_VALUES // (len(x) * width)
     kept = _thinned(x.shape[1], min(room, MOST_PROJECTIONS))
     points = x[:, kept].reshape(-1, x.shape[2])
     generator = np.random.default_rng(seed)
@@ -151,9 +134,8 @@ def projections(emulator_set: EmulatorSet, space: Space, x: np.ndarray, seed: in
     for name, emulator in zip(_variable_names(emulator_set), emulator_set.emulators, strict=True):
         own = points[:, [space.names.index(each) for each in runs_of(emulator).inputs.names]]
         values = _apart(posterior_of(emulator), own, generator)
-        labelled = runs_of(emulator).layout.label(
-            values.reshape(len(x), kept.size, -1), pd.Index(kept), "chain"
-        )
+        by_chain = values.reshape(len(x), kept.size, -1)
+        labelled = runs_of(emulator).layout.label(by_chain, pd.Index(kept), "chain")
         labelled = labelled.rename(run="draw").assign_coords(chain=np.arange(len(x)))
         own_coords = [each for each in labelled.coords if each not in labelled.dims]
         variables[name] = labelled.drop_vars(own_coords if len(emulator_set.names) > 1 else [])

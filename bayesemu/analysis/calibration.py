@@ -109,16 +109,13 @@ def _results(
     groups = _series(emulator_set, seen)[0]
     seed = options.seed
 
-    x = np.stack(
-        [np.interp(drawn["normal"][..., at], KNOTS, row) for at, row in enumerate(model.quantiles)],
-        -1,
-    )
+    normal = np.moveaxis(drawn["normal"], -1, 0)
+    x = np.stack([np.interp(normal[at], KNOTS, row) for at, row in enumerate(model.quantiles)], -1)
     if model.switches:
         x = _with_switches(model, x, {name: drawn[name] for name in model.priors}, seed)
     for at, margin in space.discrete.items():
-        x[..., at] = margin.values[
-            np.searchsorted(margin.values + 0.5, x[..., at]).clip(max=margin.values.size - 1)
-        ]
+        nearest = np.searchsorted(margin.values + 0.5, x[..., at])
+        x[..., at] = margin.values[nearest.clip(max=margin.values.size - 1)]
     emulator_set.warn_of_crashes(x.reshape(-1, x.shape[2]), space.names, "the posterior")
     chains = {name: x[..., at] for at, name in enumerate(space.names) if space.varies[at]}
     coords = dict(zip(SAMPLES, map(np.arange, x.shape[:2]), strict=True))
@@ -130,9 +127,8 @@ def _results(
             chains[space.names[at]] = drawn["normal"][..., at]
     for name in model.priors:
         result[name] = xr.DataArray(drawn[name], coords | {"series": np.asarray(groups.categories)})
-        chains |= {
-            f"{name}[{label}]": drawn[name][..., at] for at, label in enumerate(groups.categories)
-        }
+        for at, label in enumerate(groups.categories):
+            chains[f"{name}[{label}]"] = drawn[name][..., at]
     convergence = diagnose(chains, statistics["diverging"])
     if complaints := convergence.complaints():
         warn(
@@ -140,11 +136,10 @@ def _results(
         )
     used = seen.counts()
     used += f", as {counted(model.reduction.count, 'component')}" if model.reduction else ""
+    sample_stats = {name: (SAMPLES, each) for name, each in statistics.items()}
     return {
         "posterior": result.assign_attrs(convergence=str(convergence), observations=used),
-        "sample_stats": xr.Dataset(
-            {name: (SAMPLES, each) for name, each in statistics.items()}, coords
-        ),
+        "sample_stats": xr.Dataset(sample_stats, coords),
         **of_observations(emulator_set, seen, space, model, x, drawn, seed),
         "constant_data": constants(emulator_set, seen, space),
         "predictions": projections(emulator_set, space, x, seed),
@@ -164,9 +159,8 @@ def _with_switches(
     flat = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), (x, drawn))
     scores = np.asarray(_by_combination(model, *flat))
     chosen = (scores + np.random.default_rng([seed, 2]).gumbel(size=scores.shape)).argmax(axis=1)
-    return np.where(
-        model.switches.summed, np.asarray(model.switches.values)[chosen].reshape(x.shape), x
-    )
+    drawn_levels = np.asarray(model.switches.values)[chosen].reshape(x.shape)
+    return np.where(model.switches.summed, drawn_levels, x)
 
 
 def _series(emulator_set: EmulatorSet, seen: Located) -> tuple[pd.Categorical, np.ndarray]:
@@ -175,28 +169,18 @@ def _series(emulator_set: EmulatorSet, seen: Located) -> tuple[pd.Categorical, n
     times = np.full(seen.value.size, np.nan)
     for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
         layout = runs_of(emulator_set.emulators[owner]).layout
-        place = dict(
-            zip(
-                layout.dims,
-                np.unravel_index(cells if layout.dims else 0, layout.cells.shape),
-                strict=True,
-            )
-        )
-        words = [
-            str(layout.cells.get_index(dim)[place[dim][0]])
-            for dim in ("output", "site")
-            if dim in place
-        ]
+        place = layout.place_of(cells)
+        named = [dim for dim in ("output", "site") if dim in place]
+        words = [str(layout.cells.get_index(dim)[place[dim][0]]) for dim in named]
         names.append(", ".join(words if "output" in place else [emulator_set.names[owner], *words]))
         if layout.time is not None and layout.cells.sizes[layout.time] > 1:
-            times[at] = (
-                time_axis(layout.cells.get_index(layout.time))[0][place[layout.time]] @ shares
-            )
+            clock = time_axis(layout.cells.get_index(layout.time))[0]
+            times[at] = clock[place[layout.time]] @ shares
     return pd.Categorical(names, list(dict.fromkeys(names))), times
 
 
 def _together(sources: list[Source], seen: Located, in_time: np.ndarray) -> np.ndarray:
-    """Which observations go into components. The others keep the emulator's own distribution."""
+    """Mark the observations that go into components. The rest keep their own distribution."""
     many = seen.value.size > FEW_VALUES
     together = np.full(seen.value.size, many or seen.covariance is not None)
     for source in sources:
@@ -220,14 +204,16 @@ def model_of(
             f"{count:,} observations would need a covariance of {8 * count**2 / 2**30:.2f} GB at "
             f'each step, and the limit is {MOST_CORRELATED:,}. Thin them, or use "independent".'
         )
-    spread = np.zeros(count)
+    run_variance = np.zeros(count)
     for source in sources:
-        spread[source.places] = np.nanvar(source.of_runs(), axis=0)
+        run_variance[source.places] = np.nanvar(source.of_runs(), axis=0)
     codes = groups.codes.astype(int)
     priors = dict[str, Prior]()
     lags = None
     if discrepancy is not None and not seen.discrepancy.any():
-        typical = np.bincount(codes, spread + np.minimum(seen.below, spread)) / np.bincount(codes)
+        typical = np.bincount(
+            codes, run_variance + np.minimum(seen.below, run_variance)
+        ) / np.bincount(codes)
         priors["discrepancy_sd"] = Prior({"scale": np.sqrt(typical + 1e-300) / 2}, "HalfNormal")
     if discrepancy == "ar1":
         gaps = np.abs(times[:, None] - times) * (codes[:, None] == codes)
@@ -237,43 +223,35 @@ def model_of(
             )
         step = np.median(np.diff(np.unique(times[np.isfinite(times)])))
         lags = np.where(gaps > 0, gaps / step, 1e3) * (1 - np.eye(count))
-        priors["rho"] = Prior(
-            dict.fromkeys(("concentration1", "concentration0"), np.full(codes.max() + 1, 1.5)),
-            "Beta",
-        )
+        shape = np.full(codes.max() + 1, 1.5)
+        priors["rho"] = Prior({"concentration1": shape, "concentration0": shape}, "Beta")
     for name, distribution in given.items():
         check_choice("parameter of this calibration", name, priors)
-        prior = describe(
-            clean_prior(name, distribution, CORRELATION if name == "rho" else POSITIVE), name
-        )
+        domain = CORRELATION if name == "rho" else POSITIVE
+        prior = describe(clean_prior(name, distribution, domain), name)
         priors[name] = jax.tree.map(lambda leaf: np.broadcast_to(leaf, codes.max() + 1), prior)
 
-    floor = (1e-9 * seen.value) ** 2 + 1e-14 * spread + 1e-200
-    below, above = (
-        np.where(np.isinf(side), OPEN_SIDE * spread, side) + floor
-        for side in (seen.below, seen.above)
-    )
+    floor = (1e-9 * seen.value) ** 2 + 1e-14 * run_variance + 1e-200
+    below = np.where(np.isinf(seen.below), OPEN_SIDE * run_variance, seen.below) + floor
+    above = np.where(np.isinf(seen.above), OPEN_SIDE * run_variance, seen.above) + floor
     together = _together(sources, seen, np.isfinite(times) & (lags is not None))
     reduction = None
     unknown_discrepancy = None
     if together.any():
         reduction, trailing = reduce(sources, seen, space.names, together)
         if priors:
-            record = _in_directions(
-                seen, together, np.vstack([reduction.projection, trailing.projection]), floor
-            )
-            unknown_discrepancy = UnknownDiscrepancy(
-                trailing, record, None if lags is None else lags[np.ix_(together, together)]
-            )
+            directions = np.vstack([reduction.projection, trailing.projection])
+            record = _in_directions(seen, together, directions, floor)
+            used_lags = None if lags is None else lags[np.ix_(together, together)]
+            unknown_discrepancy = UnknownDiscrepancy(trailing, record, used_lags)
+    quantiles = [
+        quantiles_for_sampling(each, ndtr(KNOTS))
+        if at in space.discrete
+        else tabulated(each).quantiles
+        for at, each in enumerate(space.margins)
+    ]
     return CalibrationModel(
-        quantiles=np.array(
-            [
-                quantiles_for_sampling(each, ndtr(KNOTS))
-                if at in space.discrete
-                else tabulated(each).quantiles
-                for at, each in enumerate(space.margins)
-            ]
-        ),
+        quantiles=np.array(quantiles),
         predictors=tuple(predictor(each, seen, space.names, traced=True) for each in sources),
         places=tuple(each.places for each in sources),
         order=order_of(sources),
@@ -307,7 +285,7 @@ def _sample(
         guess[name] = np.nan_to_num(np.asarray(prior.build().mean), nan=1.0, posinf=1.0)
     target, start = posterior(model, guess)
     generator = np.random.default_rng(options.seed)
-    if not (optima := minimise(target, start, options.starts, generator, spread=1.2)):
+    if not (optima := minimise(target, start, options.starts, generator, scatter=1.2)):
         raise InputError("The observations are impossible at every input tried. Check their units.")
     found = modes.distinct(target, optima)
     chains = run_chains(target, [each.optimum for each in found], generator, options, "Calibrating")

@@ -21,7 +21,7 @@ from bayesemu.process.priors import Prior
 
 
 def log_densities(normals: Normals, value: Any, below: Any, above: Any, more: Any) -> Array:
-    """Of each value by itself. `more` is the variance that adds to both sides of its record."""
+    """The log density of each value alone. `more` is a variance that adds to both its sides."""
     # Unequal sides make a split normal, whose height must not jump at its peak.
     gap = normals.mean - value
     sides = [jnp.sqrt(side + normals.variance + more) for side in (below, above)]
@@ -66,20 +66,17 @@ class CalibrationModel:
         """The log likelihood at each combination of the discrete inputs, with its log chance."""
 
         def at(point: Array) -> Array:
-            return self.log_likelihood(
-                [predict.traced(point[None]) for predict in self.predictors], drawn
-            )[0]
+            predicted = [predict.traced(point[None]) for predict in self.predictors]
+            return self.log_likelihood(predicted, drawn)[0]
 
         if self.switches is None:
             return at(x)[None]
         return jax.lax.map(at, self.switches.points(x)) + self.switches.log_chances
 
     def discrepancy_at(self, drawn: dict[str, Any]) -> Array:
-        return (
-            drawn["discrepancy_sd"][..., self.group] ** 2
-            if "discrepancy_sd" in drawn
-            else self.discrepancy
-        )
+        if "discrepancy_sd" not in drawn:
+            return self.discrepancy
+        return drawn["discrepancy_sd"][..., self.group] ** 2
 
     def each_by_itself(self, normals: list[Normals], discrepancy: Array) -> Array:
         each = [
@@ -89,7 +86,7 @@ class CalibrationModel:
         return jnp.hstack(each)[:, self.order]
 
     def log_likelihood(self, normals: list[Normals], drawn: dict[str, Any]) -> Array:
-        """At each point. If any parameter is `drawn`, there is one point."""
+        """The log likelihood at each point. If any parameter is `drawn`, there is one point."""
         discrepancy = self.discrepancy_at(drawn)
         total = jnp.zeros(1)
         if self.alone is not None:
@@ -102,9 +99,8 @@ class CalibrationModel:
             squares, log_determinants = self.reduction.by_factor(gap, own)
             misfits = squares + log_determinants
         else:
-            misfits = self._misfits_with_discrepancy(mean, variance, discrepancy, drawn.get("rho"))[
-                :, None
-            ]
+            rho = drawn.get("rho")
+            misfits = self._misfits_with_discrepancy(mean, variance, discrepancy, rho)[:, None]
         return total + logsumexp(LOG_WEIGHTS[:, None] - misfits / 2, axis=0)
 
     def _misfits_with_discrepancy(
@@ -116,14 +112,12 @@ class CalibrationModel:
         gap, own = (each[0] for each in self.reduction.misfit(mean, variance))
         gaps = jnp.concatenate([gap, trailing.gap])
         group = self.group[used]
-        roots = jnp.vstack([self.reduction.projection, trailing.projection]) * jnp.sqrt(
-            discrepancy[used]
-        )
+        directions = jnp.vstack([self.reduction.projection, trailing.projection])
+        roots = directions * jnp.sqrt(discrepancy[used])
         lagged = roots
         if self.unknown_discrepancy.lags is not None:
-            lagged = roots @ (
-                (group[:, None] == group) * rho[group] ** self.unknown_discrepancy.lags
-            )
+            lags = self.unknown_discrepancy.lags
+            lagged = roots @ ((group[:, None] == group) * rho[group] ** lags)
         settled = self.unknown_discrepancy.record + lagged @ roots.T
 
         def misfit(factor: Array) -> Array:
@@ -131,7 +125,5 @@ class CalibrationModel:
             inverse, log_determinant = gaussian.invert(total * (1 + 1e-9 * np.eye(len(total))))
             return gaps @ inverse @ gaps + log_determinant
 
-        return (
-            self.reduction.power * jax.lax.map(misfit, FACTORS)
-            + self.reduction.determinant_correction(own[None])[:, 0]
-        )
+        correction = self.reduction.determinant_correction(own[None])[:, 0]
+        return self.reduction.power * jax.lax.map(misfit, FACTORS) + correction

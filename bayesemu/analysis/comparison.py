@@ -43,9 +43,8 @@ def compare(
     """
     named = _named(emulators)
     if folds is None and any(posterior_of(each).notes().optimism for each in named.values()):
-        folds = min(
-            FAIR_FOLDS, *(len(posterior_of(each).pieces[0].rows) for each in named.values())
-        )
+        counts = [len(posterior_of(each).pieces[0].rows) for each in named.values()]
+        folds = min(FAIR_FOLDS, *counts)
     first = next(iter(named.values()))
     orders = {name: _order(name, each, first) for name, each in named.items()}
     reference = None
@@ -57,12 +56,10 @@ def compare(
         else each.cross_validate(groups=reference[np.argsort(orders[name][0])], level=level)
         for name, each in named.items()
     }
-    densities = {
-        name: check.pointwise["log_density"].values.reshape(runs_of(first).y.shape)[
-            np.ix_(*orders[name])
-        ]
-        for name, check in checks.items()
-    }
+    densities = {}
+    for name, check in checks.items():
+        by_cell = check.pointwise["log_density"].values.reshape(runs_of(first).y.shape)
+        densities[name] = by_cell[np.ix_(*orders[name])]
     shared = np.asarray(np.isfinite(list(densities.values())).all(axis=0))
     if not shared.any():
         raise InputError("No value is uncertain under every emulator, so densities cannot compare.")
@@ -89,11 +86,8 @@ def compare(
 
 def _warn_of_tuning(emulators: Mapping[Any, Emulator]) -> None:
     tuned = [name for name, each in emulators.items() if posterior_of(each).notes().tuned]
-    fair = [
-        each
-        for name, each in emulators.items()
-        if name not in tuned and posterior_of(each).estimates.elements(free=True)
-    ]
+    others = [each for name, each in emulators.items() if name not in tuned]
+    fair = [each for each in others if posterior_of(each).estimates.elements(free=True)]
     if tuned and fair:
         sampled = any(each.method == "nuts" for each in fair)
         other = "a fit by NUTS" if sampled else "one that is scored on runs held out"

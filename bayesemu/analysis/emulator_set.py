@@ -46,7 +46,7 @@ class Source(NamedTuple):
         return [names.index(name) for name in self.posterior.runs.inputs.names]
 
     def of_values(self, of_cells: np.ndarray) -> np.ndarray:
-        """From an array (..., `cells`)."""
+        """Pick or interpolate the observed values from an array (..., `cells`)."""
         return np.asarray(between_corners(of_cells, self.corners, self.shares))
 
     def of_runs(self) -> np.ndarray:
@@ -63,25 +63,19 @@ class EmulatorSet:
     def __init__(self, emulators: Emulators) -> None:
         given: Any = list(emulators.values()) if isinstance(emulators, Mapping) else emulators
         given = [given] if isinstance(given, Emulator) else given
-        if not isinstance(given, list | tuple) or {
-            isinstance(each, Emulator) for each in given
-        } != {True}:
+        listed = isinstance(given, list | tuple)
+        if not listed or {isinstance(each, Emulator) for each in given} != {True}:
             raise InputError(
                 "Give a fitted emulator, or a list of them, or a dict of them by name."
             )
         self.emulators: list[Emulator] = list(given)
         own = [runs_of(each).layout.cells.name for each in given]
-        self.names = [
-            str(name or f"y{at if len(own) > 1 else ''}")
-            for at, name in enumerate(emulators if isinstance(emulators, Mapping) else own)
-        ]
-        self.inputs = tuple(
-            dict.fromkeys(name for each in given for name in runs_of(each).inputs.names)
-        )
-        self.levels = {
-            name: own for each in given for name, own in runs_of(each).inputs.levels.items()
-        }
-        for inputs in (runs_of(each).inputs for each in given):
+        keys = emulators if isinstance(emulators, Mapping) else own
+        self.names = [str(key or f"y{at if len(own) > 1 else ''}") for at, key in enumerate(keys)]
+        every = [runs_of(each).inputs for each in given]
+        self.inputs = tuple(dict.fromkeys(name for each in every for name in each.names))
+        self.levels = {name: levels for each in every for name, levels in each.levels.items()}
+        for inputs in every:
             for name in {*inputs.names} & {*self.levels}:
                 if inputs.levels.get(name) != self.levels[name]:
                     raise InputError(
@@ -92,35 +86,26 @@ class EmulatorSet:
     def points(self) -> pd.DataFrame:
         """Every emulator's runs, with levels as their numbers."""
         each = map(runs_of, self.emulators)
-        return pd.concat(
-            [pd.DataFrame(runs.x, runs.keys, list(runs.inputs.names)) for runs in each]
-        )
+        return pd.concat([pd.DataFrame(one.x, one.keys, list(one.inputs.names)) for one in each])
 
     def near_crashes(self, x: np.ndarray, names: Sequence[str], share: float) -> np.ndarray:
-        """As `Crashes.beyond`, for any of the emulators."""
-        return np.any(
-            [
-                crashes_of(each).beyond(
-                    x[:, [names.index(name) for name in runs_of(each).inputs.names]], share
-                )
-                for each in self.emulators
-            ],
-            axis=0,
-        )
+        """Mark the points that `Crashes.beyond` marks for any of the emulators."""
+        near = np.zeros(len(x), bool)
+        for each in self.emulators:
+            columns = [names.index(name) for name in runs_of(each).inputs.names]
+            near |= crashes_of(each).beyond(x[:, columns], share)
+        return near
 
     def warn_of_crashes(self, x: np.ndarray, names: Sequence[str], what: str) -> None:
-        if (
-            len(x)
-            and (share := self.near_crashes(x[:: len(x) // MOST_CHECKED + 1], names, LIKELY).mean())
-            > FEW_CRASHES
-        ):
+        checked = x[:: len(x) // MOST_CHECKED + 1]
+        if len(x) and (share := self.near_crashes(checked, names, LIKELY).mean()) > FEW_CRASHES:
             warn(
                 f"{share:.0%} of {what} lies where the simulator is likely to crash, so no runs "
                 f"stand behind it. `emulator.failure_probability` shows where."
             )
 
     def _of_levels(self, name: str, given: Any) -> Discrete:
-        """Its bounds, on the emulators' own numbers for the levels."""
+        """Read a categorical input's bounds, on the emulators' own numbers for the levels."""
         levels = self.levels[name]
         margin = discrete(
             name,
@@ -132,9 +117,8 @@ class EmulatorSet:
                     f"{name} is categorical, so its bounds are one or more of its levels: "
                     f"{listing(map(repr, levels), 50)}."
                 )
-            return self._of_levels(
-                name, {each for each in levels if given[0] <= each <= given[1]} or "none"
-            )
+            within = {each for each in levels if given[0] <= each <= given[1]}
+            return self._of_levels(name, within or "none")
         named = [margin.levels[at] for at in margin.values] if margin.levels else margin.values
         numbers = numbers_of(named, levels, name).astype(int)
         return Discrete(np.sort(numbers), margin.chances[np.argsort(numbers)], levels)
@@ -180,13 +164,11 @@ class EmulatorSet:
     def extent(self) -> str:
         """What the emulators predict, in words."""
         layouts = [runs_of(each).layout for each in self.emulators]
-        return "; ".join(
-            listing(
-                [f"{dim} {listing(each, 6)}" for dim, each in layout.axes(layout.dims).items()]
-                or [name]
-            )
-            for name, layout in zip(self.names, layouts, strict=True)
-        )
+        words = []
+        for name, layout in zip(self.names, layouts, strict=True):
+            axes = [f"{dim} {listing(each, 6)}" for dim, each in layout.axes(layout.dims).items()]
+            words.append(listing(axes or [name]))
+        return "; ".join(words)
 
     def without_masked(self, places: Places) -> Places:
         """Cells that nothing predicts give their shares to the others. The greatest is first."""
@@ -197,9 +179,8 @@ class EmulatorSet:
             for _, cells, posterior in posterior_of(emulator).pieces:
                 predicted[cells] = np.isfinite(posterior.runs.y).any(axis=0)
             shares[mine] *= predicted[places.cells[mine]]
-        order = np.argsort(-shares, axis=1, kind="stable")[
-            :, : max((shares > 0).sum(axis=1).max(), 1)
-        ]
+        corners = max((shares > 0).sum(axis=1).max(), 1)
+        order = np.argsort(-shares, axis=1, kind="stable")[:, :corners]
         cells, shares = (np.take_along_axis(each, order, 1) for each in (places.cells, shares))
         total = np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
         return Places(places.owners, np.where(shares > 0, cells, cells[:, :1]), shares / total)
@@ -217,9 +198,8 @@ class EmulatorSet:
             which = np.where(np.ptp(pieces, axis=1) > 0, ACROSS_PIECES, pieces[:, 0])
             for at in np.unique(which):
                 places = mine[which == at]
-                cells = (
-                    wanted.cells[places] if at == ACROSS_PIECES else within[wanted.cells[places]]
-                )
+                cells = wanted.cells[places]
+                cells = cells if at == ACROSS_PIECES else within[cells]
                 posterior = whole if at == ACROSS_PIECES else whole.pieces[at].posterior
                 distinct, corners = np.unique(cells, return_inverse=True)
                 found.append(Source(posterior, distinct, places, corners, wanted.shares[places]))
@@ -234,6 +214,5 @@ class EmulatorSet:
             for (dim, labels), at in zip(layout.axes(layout.dims).items(), position, strict=True)
         ]
         unnamed = self.names[owner] == "y" and words
-        return ", ".join(
-            words if "output" in layout.dims or unnamed else [self.names[owner], *words]
-        )
+        prefix = [] if "output" in layout.dims or unnamed else [self.names[owner]]
+        return ", ".join(prefix + words)

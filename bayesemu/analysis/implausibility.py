@@ -26,10 +26,8 @@ def signed_distance(weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """The normal's quantile at the probability of a mixture, from each part's (parts, ...)."""
     if len(distances) == 1:
         return np.asarray(distances[0])
-    below, above = (
-        special.logsumexp(np.log(weights) + special.log_ndtr(side * distances), axis=0)
-        for side in (1, -1)
-    )
+    below = special.logsumexp(np.log(weights) + special.log_ndtr(distances), axis=0)
+    above = special.logsumexp(np.log(weights) + special.log_ndtr(-distances), axis=0)
     return np.asarray(np.sign(above - below) * special.ndtri_exp(np.minimum(below, above)))
 
 
@@ -46,8 +44,8 @@ def _of_components(reduction: Reduction, mean: np.ndarray, variance: np.ndarray)
     """The normal's quantile at the chance of so large a misfit (Wilson and Hilferty 1931)."""
     gap, own = reduction.misfit(mean, variance)
     squares = reduction.by_factor(gap, own)[0]
-    spread = 2 / (9 * reduction.count)
-    distances = (np.cbrt(squares / reduction.count) - 1 + spread) / np.sqrt(spread)
+    root_variance = 2 / (9 * reduction.count)
+    distances = (np.cbrt(squares / reduction.count) - 1 + root_variance) / np.sqrt(root_variance)
     beyond = special.logsumexp(LOG_WEIGHTS[:, None] + special.log_ndtr(-distances), axis=0)
     return np.asarray(np.abs(special.ndtri_exp(beyond - np.log(2))))
 
@@ -102,11 +100,9 @@ class Wave:
         return np.split(x, range(size, len(x), size))
 
     def scores(self, x: np.ndarray) -> np.ndarray:
-        return (
-            np.concatenate([self.judged(batch)[0] for batch in self.batches(x)])
-            if len(x)
-            else np.zeros(0)
-        )
+        if not len(x):
+            return np.zeros(0)
+        return np.concatenate([self.judged(batch)[0] for batch in self.batches(x)])
 
     def survivors(self, x: np.ndarray, order: Sequence[int]) -> np.ndarray:
         """The positions of points within the cutoff. One that is out is predicted no further."""
@@ -146,9 +142,8 @@ class Region:
         allowed = np.ones(len(x), bool)
         for wave in self.waves:
             if wave.constraint is not None:
-                runs = to_levels(
-                    pd.DataFrame(x, columns=list(self.names)), wave.emulator_set.levels
-                )
+                table = pd.DataFrame(x, columns=list(self.names))
+                runs = to_levels(table, wave.emulator_set.levels)
                 allowed &= check_constraint(wave.constraint, runs)
         return allowed
 

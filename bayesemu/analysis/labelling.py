@@ -29,15 +29,12 @@ def flatten(value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
         if not parts:
             raise InputError(f"{what} is empty. Give at least one observation.")
         nested = any(labels is not None for _, labels in parts.values())
-        rows = [
-            (pd.DataFrame(index=range(each.size)) if labels is None else labels).assign(
-                **{"output" if nested else ANY: [key] * each.size}
-            )
-            for key, (each, labels) in parts.items()
-        ]
-        return np.concatenate([each for each, _ in parts.values()]), pd.concat(
-            rows, ignore_index=True
-        ).astype(object)
+        rows = []
+        for key, (each, labels) in parts.items():
+            table = pd.DataFrame(index=range(each.size)) if labels is None else labels
+            rows.append(table.assign(**{"output" if nested else ANY: [key] * each.size}))
+        joined = pd.concat(rows, ignore_index=True).astype(object)
+        return np.concatenate([each for each, _ in parts.values()]), joined
     if isinstance(value, xr.DataArray):
         value = value.squeeze("run", drop=True) if value.sizes.get("run") == 1 else value
         if all(dim in value.coords for dim in value.dims):
@@ -51,20 +48,16 @@ def flatten(value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
                 for name, each in coords.items()
             }
             named = {} if "output" in columns or value.name is None else {"name": value.name}
-            labels = (
-                pd.DataFrame(columns, range(value.size))
-                .assign(**named)
-                .drop(columns=["run", "units"], errors="ignore")
-            )
+            labels = pd.DataFrame(columns, range(value.size)).assign(**named)
+            labels = labels.drop(columns=["run", "units"], errors="ignore")
             labels.attrs["dims"] = value.dims
             return as_numbers(value.values, what).ravel(), labels if labels.size else None
     if isinstance(value, pd.DataFrame) and len(value) == 1:
         value = value.iloc[0]
     if isinstance(value, pd.Series) and (value.index.name == "time" or not is_default(value.index)):
         labels = value.index.to_frame(index=False)
-        return as_numbers(value, what), labels.set_axis(
-            [name or ANY for name in value.index.names], axis=1
-        )
+        headings = [name or ANY for name in value.index.names]
+        return as_numbers(value, what), labels.set_axis(headings, axis=1)
     return as_numbers(value, what).ravel(), None
 
 
@@ -79,7 +72,7 @@ class _Between(NamedTuple):
 def cells_of(
     labels: pd.DataFrame, emulator_set: EmulatorSet, owner: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of labels, the cells of one emulator around it, or -1, and their shares."""
+    """Find one emulator's cells around each row of labels, or -1, and their shares."""
     layout = runs_of(emulator_set.emulators[owner]).layout
     axes = layout.axes(layout.dims)
     single = len(emulator_set.emulators) == 1
@@ -90,9 +83,8 @@ def cells_of(
     aliases = {"time": layout.time, "year": layout.time, "date": layout.time}
     aliases |= {name: find_axis(layout.cells, kind) for name, kind in PLACES.items()}
     kinds = {aliases[kind]: kind for kind in ("time", "lat", "lon") if aliases[kind]}
-    on_map = {"lat", "lon"} <= {*kinds.values()} & {
-        PLACES.get(str(each).lower()) for each in labels
-    }
+    labelled = {PLACES.get(str(each).lower()) for each in labels}
+    on_map = {"lat", "lon"} <= {*kinds.values()} & labelled
     for column, values in labels.items():
         given = values.notna().to_numpy()
         kind = str(column).lower()
@@ -107,28 +99,22 @@ def cells_of(
         elif dim is None and kind in PLACES and "site" in axes:
             continue
         else:
-            dims = [str(dim)] if dim else [*axes] * (kind in (ANY, "output", "site"))
+            possible = [*axes] if kind in (ANY, "output", "site") else []
+            dims = [str(dim)] if dim else possible
         matched = named & (dim is None)
         for each in dims:
             # A bare label may lie between times, but could be anything between latitudes.
             between = dim is not None or (kinds.get(each), kind) == ("time", ANY)
-            found = _positions(
-                values, layout.cells[each], kinds.get(each), between and each in kinds
-            )
+            interpolated = between and each in kinds
+            found = _positions(values, layout.cells[each], kinds.get(each), interpolated)
             pairs = zip(found, positions[each], strict=True)
             positions[each] = _Between(*(np.where(found.before >= 0, *pair) for pair in pairs))
             matched = matched | (found.before >= 0)
         # A label that the emulator has no dimension for may say where its one value was taken.
-        optional = dim is None and (
-            column == "name" or (kind not in (ANY, "output") and values.nunique() == 1)
-        )
-        unnamed = (
-            single
-            and layout.cells.name is None
-            and "output" not in axes
-            and kind == "output"
-            and values.nunique() == 1
-        )
+        constant = values.nunique() == 1
+        optional = dim is None and (column == "name" or (kind not in (ANY, "output") and constant))
+        nameless = single and layout.cells.name is None and "output" not in axes
+        unnamed = nameless and kind == "output" and constant
         wrong |= given & ~matched & (not optional and not unnamed)
     return _corners(layout, [*positions.values()], wrong)
 
@@ -136,10 +122,10 @@ def cells_of(
 def _corners(
     layout: Layout, positions: list[_Between], wrong: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    sides = [
-        [(each.before, 1 - each.share), *[(each.after, each.share)] * bool(each.share.any())]
-        for each in positions
-    ]
+    sides = [[(each.before, 1 - each.share)] for each in positions]
+    for side, each in zip(sides, positions, strict=True):
+        if each.share.any():
+            side.append((each.after, each.share))
     cells = np.zeros((len(wrong), MOST_CORNERS), int)
     shares = np.zeros((len(wrong), MOST_CORNERS))
     for at, corner in enumerate(itertools.product(*sides)):
@@ -154,9 +140,8 @@ def _gaps(label: Any, axis: xr.DataArray) -> np.ndarray | None:
     date = on_axis(label, axis)
     if are_model_dates(axis.values):
         return None if date is None else in_days(axis.values) - in_days([date])
-    time = (
-        as_times(pd.Index([label if date is None else date])) if axis.dtype.kind in "iufM" else None
-    )
+    timed = axis.dtype.kind in "iufM"
+    time = as_times(pd.Index([label if date is None else date])) if timed else None
     if time is None or time.dtype.kind not in ("M" if axis.dtype.kind == "M" else "iuf"):
         return None
     gaps = pd.Index(axis.values) - time[0]
@@ -168,16 +153,15 @@ def _positions(values: pd.Series, axis: xr.DataArray, kind: str | None, between:
     found = np.tile([-1.0, -1.0, 0.0], (len(wanted) + 1, 1))  # The last is for missing labels.
     for at, label in enumerate(wanted):
         if (gaps := _gaps(label, axis)) is None:
-            found[at, :2] = locate(
-                pd.Index([label], tupleize_cols=False), pd.Index(axis.values, tupleize_cols=False)
-            )[0]
+            present = pd.Index(axis.values, tupleize_cols=False)
+            found[at, :2] = locate(pd.Index([label], tupleize_cols=False), present)[0]
         else:
             found[at] = _around(gaps, kind, between)
     return _Between(found[codes, 0].astype(int), found[codes, 1].astype(int), found[codes, 2])
 
 
 def _around(gaps: np.ndarray, kind: str | None, between: bool) -> tuple[Any, Any, float]:
-    """From each label less the one that is wanted."""
+    """Find the two labels around the wanted one, given each label less that one."""
     gaps = (gaps + 180) % 360 - 180 if kind == "lon" else gaps
     steps = np.diff(np.unique(gaps)) if len(gaps) > 1 else [1e-3]
     nearest = np.abs(gaps).argmin()

@@ -42,11 +42,9 @@ def _wave_tree(wave: Wave) -> dict[str, Any]:
 def _margin_tree(margin: Any) -> Any:
     if isinstance(margin, Discrete):
         return asdict(margin)
-    return (
-        [margin.low, margin.high, margin.log]
-        if isinstance(margin, Range)
-        else tabulated(margin).quantiles
-    )
+    if isinstance(margin, Range):
+        return [margin.low, margin.high, margin.log]
+    return tabulated(margin).quantiles
 
 
 def write(path: PathLike, region: Region, space: Space, **results: Any) -> None:
@@ -62,7 +60,8 @@ def _bounds(saved: Any) -> Any:
     if isinstance(saved, np.ndarray):
         return Tabulated(saved)
     low, high, log = saved
-    return low if low == high else (low, high, *["log"] * log)
+    ends = (low, high, "log") if log else (low, high)
+    return low if low == high else ends
 
 
 def read(
@@ -78,9 +77,8 @@ def read(
     names = tuple(tree["names"])
     waves = []
     for each in tree["waves"]:
-        emulator_set = EmulatorSet(
-            [storage.from_tree(one["model"], one) for one in each["emulators"]]
-        )
+        emulators = [storage.from_tree(one["model"], one) for one in each["emulators"]]
+        emulator_set = EmulatorSet(emulators)
         emulator_set.names = each["names"]
         places, *rest = each["observed"]
         own = constraint if each["constraint"] is True else each["constraint"]

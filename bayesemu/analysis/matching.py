@@ -34,7 +34,7 @@ POOL = 20_000
 
 
 class Match:
-    """What is not ruled out. `history_match` makes one.
+    """What is not ruled out yet (the NROY space). `history_match` makes one.
 
     Attributes:
         fraction: The share of the candidates' distribution that is left.
@@ -52,11 +52,8 @@ class Match:
         self._region = region
         self._space = space
         self._survey, self._kept, size, self._best = sifted
-        units = {
-            name: unit
-            for each in region.waves[-1].emulator_set.emulators
-            for name, unit in runs_of(each).inputs.units.items()
-        }
+        inputs = [runs_of(each).inputs for each in region.waves[-1].emulator_set.emulators]
+        units = {name: unit for each in inputs for name, unit in each.units.items()}
         self._inputs = Inputs(space.names, units, True, space.levels)
         self.fraction, self.fraction_error = size
         self.cutoff = region.cutoff
@@ -84,9 +81,8 @@ class Match:
             >>> match.implausibility(X_new)
         """
         x, keys = self._inputs.match(X)
-        return xr.DataArray(
-            self._region.implausibility(x), [keys.rename("run")], name="implausibility"
-        )
+        values = self._region.implausibility(x)
+        return xr.DataArray(values, [keys.rename("run")], name="implausibility")
 
     @float64()
     def implausibilities(self, X: Any) -> xr.DataArray:
@@ -143,14 +139,12 @@ class Match:
         pool = generator.permutation(self._kept)[: max(POOL, 10 * runs)]
         if len(pool) < (wanted := max(subsets.PARTICLES // 2, 10 * runs)):
             score = partial(scores_of, self._region, self._space)
-            pool = subsets.replenish(
-                Particles(pool, score(pool)), score, self.cutoff, generator, 2 * wanted
-            ).unit
+            particles = Particles(pool, score(pool))
+            pool = subsets.replenish(particles, score, self.cutoff, generator, 2 * wanted).unit
         space = self._space
         emulator_set = self._region.waves[-1].emulator_set
-        if (
-            safe := ~emulator_set.near_crashes(space.values(pool), space.names, AVOIDED)
-        ).sum() < runs:
+        safe = ~emulator_set.near_crashes(space.values(pool), space.names, AVOIDED)
+        if safe.sum() < runs:
             warn("Nearly all that is left is near runs that crashed, so new ones may too.")
         else:
             pool = pool[safe]
@@ -159,12 +153,9 @@ class Match:
         first = int(done.index.max()) + 1 if done.index.dtype.kind in "iu" else 0
         done = done.drop_duplicates()
         existing = np.zeros((0, pool.shape[1]))
-        if set(self._space.names) <= set(done) and len(done := done.dropna()):
-            existing = (
-                self._space.unit(done[self.allows(done).values])
-                if self.allows(done).any()
-                else existing
-            )
+        comparable = set(self._space.names) <= set(done) and len(done := done.dropna())
+        if comparable and (allowed := self.allows(done).values).any():
+            existing = self._space.unit(done[allowed])
         # Distances count in the region's own extent, or its narrow sides would be neglected.
         scale = self._space.varies / np.maximum(pool.std(axis=0), 1e-12)
         classes = pool[:, [space.names.index(name) for name in space.levels]]
@@ -195,9 +186,8 @@ class Match:
             f"{name}={value if isinstance(value, str) else format(value, '.4g')}"
             for name, value in self.best.iloc[0].items()
         )
-        missed = (
-            listing(f"{name} ({value:.3g})" for name, value in worst.items()) or "an earlier wave"
-        )
+        misses = [f"{name} ({value:.3g})" for name, value in worst.items()]
+        missed = listing(misses) or "an earlier wave"
         return (
             f"Nothing is left. The least implausible point is {where}, with "
             f"{self.implausibility(self.best).item():.3g} against a cutoff of {self.cutoff:g}. In "
@@ -209,11 +199,11 @@ class Match:
         if not len(self._kept):
             return self._conflict()
         wave = self._region.waves[-1]
-        how = f" as {counted(wave.reduction.count, 'component')}" if wave.reduction else ""
+        how = f", as {counted(wave.reduction.count, 'component')}" if wave.reduction else ""
         return (
             f"{100 * self.fraction:.3g}% of the space is left (± {100 * self.fraction_error:.2g}%) "
             f"after {counted(len(self._region.waves), 'wave')}, at a cutoff of {self.cutoff:g}.\n"
-            f"The last used {wave.observed.counts()}{',' * bool(how)}{how}.\n"
+            f"The last used {wave.observed.counts()}{how}.\n"
             f"{self.ruled_out.index[0]} rules out most: {self.ruled_out.iloc[0]:.1%} by itself."
         )
 
@@ -297,9 +287,8 @@ def history_match(
     if rank > seen.value.size:
         raise InputError(f"rank is {rank}, but there are only {seen.value.size} observations.")
     earlier = () if previous is None else previous._region.waves
-    every = EmulatorSet(
-        [*(each for one in earlier for each in one.emulator_set.emulators), *emulator_set.emulators]
-    )
+    before = [each for one in earlier for each in one.emulator_set.emulators]
+    every = EmulatorSet([*before, *emulator_set.emulators])
     given = bounds if previous is None else previous._space.bounds | dict(bounds or {})
     space = every.space(given, constraint, trusted=previous is not None)
     wave = Wave(emulator_set, seen, float(cutoff), rank, constraint, space.names)
@@ -319,7 +308,7 @@ def history_match(
 
 
 def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | None) -> Match:
-    """From what a saved file holds."""
+    """Rebuild a match from what a saved file holds."""
     region, space = match_file.read(path, tree, constraint)
     unit, scores, ruled_out = tree["survey"]
     survey = Survey(Particles(unit, scores), ruled_out)
@@ -327,7 +316,7 @@ def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | Non
 
 
 def surveyed(match: Match, count: int) -> tuple[Space, Inputs, np.ndarray, Particles]:
-    """For plots: the space, its inputs, about `count` points or more that are left, and scores."""
+    """Give plots the space, its inputs, about `count` NROY points or more, and their scores."""
     space = match._space
     kept = match._kept
     generator = np.random.default_rng(0)

@@ -75,15 +75,11 @@ class Observations:
             self._covariance = self._matrix(covariance)
             self._below = self._above = self._covariance.diagonal()
         elif low is not None or high is not None:
-            ends = (
-                self._spread(-np.inf if low is None else low, "low"),
-                self._spread(np.inf if high is None else high, "high"),
-            )
+            lower = self._spread(-np.inf if low is None else low, "low")
+            upper = self._spread(np.inf if high is None else high, "high")
             value = np.where(self._seen, self._value, 0)
-            sides = (
-                value - np.where(np.isnan(ends[0]), -np.inf, ends[0]),
-                np.where(np.isnan(ends[1]), np.inf, ends[1]) - value,
-            )
+            below = value - np.where(np.isnan(lower), -np.inf, lower)
+            sides = (below, np.where(np.isnan(upper), np.inf, upper) - value)
             self._refuse(
                 np.minimum(*sides) < 0,
                 "The record's ends are reversed, or leave out its value",
@@ -97,7 +93,7 @@ class Observations:
     def read(
         cls, path: PathLike, *, variable: str | None = None, sd: float | None = None
     ) -> "Observations":
-        """From a table with a row for each observation, or from NetCDF.
+        """Read a table with a row for each observation, or a NetCDF file.
 
         Args:
             path: A table has the columns `value`, then `sd` or `low` and `high`, any
@@ -140,11 +136,8 @@ class Observations:
 
     def _spread(self, given: Any, what: str) -> np.ndarray:
         values, labels = flatten(given, what)
-        if (
-            labels is None
-            or self._labels is None
-            or (isinstance(given, xr.DataArray) and not given.ndim)
-        ):
+        scalar = isinstance(given, xr.DataArray) and not given.ndim
+        if labels is None or self._labels is None or scalar:
             if values.size not in (1, self._value.size):
                 raise InputError(
                     f"{what} has {values.size} values for {self._value.size} observed. Give one, "
@@ -155,16 +148,11 @@ class Observations:
         dims = list(labels.attrs.get("dims", labels.columns))
         if set(dims) <= set(self._labels) and not labels[dims].isna().any(axis=None):
             table = dict(zip(map(tuple, labels[dims].astype(str).values), values, strict=True))
-            return np.array(
-                [table.get(tuple(row), np.nan) for row in self._labels[dims].astype(str).values]
-            )
+            wanted = self._labels[dims].astype(str).values
+            return np.array([table.get(tuple(row), np.nan) for row in wanted])
         keys = [set(map(str, row.dropna())) for _, row in labels[dims].astype(object).iterrows()]
-        return np.array(
-            [
-                next((each for key, each in zip(keys, values, strict=True) if key <= row), np.nan)
-                for row in own
-            ]
-        )
+        pairs = list(zip(keys, values, strict=True))
+        return np.array([next((each for key, each in pairs if key <= row), np.nan) for row in own])
 
     def _checked(self, given: Any, what: str) -> np.ndarray:
         values = self._spread(given, what)
@@ -176,15 +164,10 @@ class Observations:
 
     def _matrix(self, given: Any) -> np.ndarray:
         size = self._value.size
-        if (
-            isinstance(given, pd.DataFrame)
-            and self._labels is not None
-            and not is_default(given.index)
-        ):
-            rows, columns = (
-                self._checked(pd.Series(range(len(each)), each), "The covariance")
-                for each in given.axes
-            )
+        labelled = isinstance(given, pd.DataFrame) and not is_default(given.index)
+        if labelled and self._labels is not None:
+            numbered = [pd.Series(range(len(each)), each) for each in given.axes]
+            rows, columns = (self._checked(each, "The covariance") for each in numbered)
             given = given.iloc[rows.astype(int), columns.astype(int)]
         matrix = np.atleast_2d(as_numbers(given, "The covariance"))
         if matrix.shape != (size, size):
@@ -203,9 +186,8 @@ class Observations:
     def _places(self, emulator_set: EmulatorSet) -> Places:
         sizes = [runs_of(each).width for each in emulator_set.emulators]
         count = self._value.size
-        if self._labels is None or (
-            sum(sizes) == count == 1 and ANY not in self._labels and "output" not in self._labels
-        ):
+        single = sum(sizes) == count == 1
+        if self._labels is None or (single and not {ANY, "output"} & {*self._labels}):
             if sum(sizes) != count:
                 raise InputError(
                     f"There are {count} unlabelled observations of {sum(sizes)} emulated values. "
@@ -213,9 +195,8 @@ class Observations:
                 )
             cells = np.concatenate([np.arange(size) for size in sizes])
             return Places(np.repeat(range(len(sizes)), sizes), cells[:, None], np.ones((count, 1)))
-        places = Places(
-            np.full(count, -1), *(np.zeros((count, MOST_CORNERS), kind) for kind in (int, float))
-        )
+        corners = (count, MOST_CORNERS)
+        places = Places(np.full(count, -1), np.zeros(corners, int), np.zeros(corners))
         for at in range(len(sizes)):
             cells, shares = cells_of(self._labels, emulator_set, at)
             found = cells[:, 0] >= 0
@@ -256,9 +237,8 @@ class Observations:
             else self._name(at)
             for at in np.flatnonzero(seen)
         ]
-        value, below, above, discrepancy = (
-            each[seen] for each in (self._value, self._below, self._above, self._discrepancy)
-        )
+        columns = (self._value, self._below, self._above, self._discrepancy)
+        value, below, above, discrepancy = (each[seen] for each in columns)
         covariance = None if self._covariance is None else self._covariance[np.ix_(seen, seen)]
         return Located(places.take(seen), labels, value, below, above, discrepancy, covariance)
 

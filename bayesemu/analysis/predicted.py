@@ -33,9 +33,8 @@ class Normals(NamedTuple):
         if len(self.mean) == 1:
             return self.mean[0], self.variance[0]
         apart = self.middle - (self.weights * self.middle).sum(axis=0)
-        return (self.weights * self.mean).sum(axis=0), (
-            self.weights * (self.variance + apart**2)
-        ).sum(axis=0)
+        variance = (self.weights * (self.variance + apart**2)).sum(axis=0)
+        return (self.weights * self.mean).sum(axis=0), variance
 
 
 @record

@@ -31,7 +31,7 @@ MOST_TRAILING = 40
 
 @record
 class Reduction:
-    """In its components the errors are independent. Rows of zeros pad them to a fixed number."""
+    """Components in which the errors are independent, padded with rows of zeros."""
 
     used: Array  # Which of the observations it is of.
     value: Array
@@ -45,12 +45,12 @@ class Reduction:
         return int(np.asarray(self.projection).any(axis=1).sum())
 
     def misfit(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """From (points, all values): each component's gap, and the emulator's variance in it."""
+        """Turn (points, all values) into each component's gap and the emulator's variance in it."""
         size = variance[:, self.used] @ self.sizes
         return (mean[:, self.used] - self.value) @ self.projection.T, size[:, None] * self.share
 
     def by_factor(self, gap: Array, own: Array) -> tuple[Any, Any]:
-        """From a misfit: the sum of squares and the log determinant (factors, points), tempered."""
+        """Turn a misfit into a tempered sum of squares and log determinant (factors, points)."""
         total = FACTORS[:, None, None] * own + (1 + 1e-12 - self.share)
         squares = (gap**2 / total).sum(axis=-1)
         logs = namespace(own).log(total).sum(axis=-1)
@@ -85,14 +85,14 @@ class _LeftOut(NamedTuple):
 
 
 def record_variance(observed: Located, used: Any) -> np.ndarray:
-    """Of one normal for both sides of each record."""
+    """The variance of one normal that stands for both sides of each observation."""
     below = np.sqrt(observed.below[used])
     above = np.sqrt(observed.above[used])
     return np.asarray(below * above + (1 - 2 / np.pi) * (above - below) ** 2)
 
 
 def _rows(source: Source, keys: pd.Index) -> np.ndarray:
-    """The same runs in every source that has them, so that their errors keep their correlation."""
+    """Choose the same runs in every source, so that their errors keep their correlation."""
     finished = np.flatnonzero(np.isfinite(source.of_runs()).all(axis=1))
     found = source.posterior.runs.keys[finished].get_indexer(keys)
     return np.asarray(finished[np.where(found >= 0, found, np.arange(len(keys)) % finished.size)])
@@ -110,43 +110,34 @@ def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> _LeftOut:
     moved = moments(posterior, points.reshape(-1, x.shape[1]), False, source.cells)[0]
     moved = source.of_values(moved).reshape(*points.shape[:2], -1)
     slopes = np.zeros((len(rows), len(names), source.places.size))
-    slopes[:, source.columns(names)] = (moved[:, 1:] - moved[:, :1]) / np.where(
-        steps.sum(axis=2, keepdims=True) < 0, -STEP, STEP
-    )
+    signed = np.where(steps.sum(axis=2, keepdims=True) < 0, -STEP, STEP)
+    slopes[:, source.columns(names)] = (moved[:, 1:] - moved[:, :1]) / signed
     y = source.of_runs()[rows]
     return _LeftOut(y, np.nan_to_num(y - mean), np.nan_to_num(sd**2, posinf=0), slopes)
 
 
 def _gathered(sources: Sequence[Source], names: Sequence[str], used: np.ndarray) -> _LeftOut:
     sources = [each for each in sources if used[each.places].any()]
-    most = max(
-        (each.posterior.runs.keys[np.isfinite(each.of_runs()).all(axis=1)] for each in sources),
-        key=len,
-    )
+    complete = [one.posterior.runs.keys[np.isfinite(one.of_runs()).all(axis=1)] for one in sources]
+    most = max(complete, key=len)
     keys = most[:: -(-len(most) // MOST_RUNS)]
     places = np.concatenate([each.places for each in sources])
     order = np.argsort(places)[used[np.sort(places)]]
     found = [_left_out(each, keys, names) for each in sources]
-    return _LeftOut(
-        *(np.concatenate(parts, axis=-1)[..., order] for parts in zip(*found, strict=True))
-    )
+    joined = [np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
+    return _LeftOut(*(each[..., order] for each in joined))
 
 
 def reduce(
     sources: Sequence[Source], observed: Located, names: Sequence[str], used: np.ndarray
 ) -> tuple[Reduction, TrailingComponents]:
-    """Of the observations that the mask `used` marks."""
+    """Find the principal components of the observations that the mask `used` marks."""
     left = _gathered(sources, names, used)
     value = observed.value[used]
     record = record_variance(observed, used)
     typical = left.variances.mean(axis=0)
-    noise = (
-        record
-        + observed.discrepancy[used]
-        + (1e-9 * value) ** 2
-        + 1e-14 * left.y.var(axis=0)
-        + 1e-200
-    )
+    stated = record + observed.discrepancy[used]
+    noise = stated + (1e-9 * value) ** 2 + 1e-14 * left.y.var(axis=0) + 1e-200
     sizes = 1 / (typical + noise)
     sizes /= sizes @ typical + 1e-300
     own = left.variances @ sizes + 1e-12
@@ -158,14 +149,11 @@ def reduce(
     if observed.covariance is not None:
         beside = observed.covariance[np.ix_(used, used)] - np.diag(record)
         root = np.linalg.cholesky(beside / unit / unit[:, None] + (1 + 1e-9) * np.eye(unit.size))
-    white = (
-        departures / unit
-        if beside is None
-        else linalg.solve_triangular(root, (departures / unit).T, lower=True).T
-    )
-    _, strengths, directions = np.linalg.svd(
-        white, full_matrices=unit.size <= COUNTS[-1] + MOST_TRAILING
-    )
+    white = departures / unit
+    if beside is not None:
+        white = linalg.solve_triangular(root, white.T, lower=True).T
+    few = unit.size <= COUNTS[-1] + MOST_TRAILING
+    _, strengths, directions = np.linalg.svd(white, full_matrices=few)
     if beside is not None:
         directions = linalg.solve_triangular(root, directions.T, lower=True, trans="T").T
     directions = directions[: COUNTS[-1] + MOST_TRAILING] / unit
@@ -175,29 +163,18 @@ def reduce(
     errors = left.errors @ directions.T
     slopes = left.slopes @ directions.T
     most = int(np.clip((strengths**2 > LEAST_SIGNAL * len(white)).sum(), 1, COUNTS[-1]))
-    count, power = trials.best(
-        sorted({min(each, most) for each in COUNTS}), errors, own, slopes, of_noise
-    )
+    counts = sorted({min(each, most) for each in COUNTS})
+    count, power = trials.best(counts, errors, own, slopes, of_noise)
 
     scaled = errors[:, :count] / np.sqrt(own[:, None])
     of_errors = trials.error_covariance(scaled.T @ scaled, len(scaled))
-    share, rotation = linalg.eigh(
-        of_errors, (of_errors + of_noise[:count, :count]) * (1 + 1e-12 * np.eye(count))
-    )
+    of_both = (of_errors + of_noise[:count, :count]) * (1 + 1e-12 * np.eye(count))
+    share, rotation = linalg.eigh(of_errors, of_both)
     padding = (0, min(COUNTS[-1], unit.size) - count)
     trailing = directions[count:][:MOST_TRAILING]
     projection = np.pad(rotation.T @ directions[:count], (padding, (0, 0)))
     of_runs = departures @ trailing.T
-    return (
-        Reduction(
-            np.flatnonzero(used),
-            value,
-            projection,
-            np.pad(share.clip(0, 1), padding),
-            sizes,
-            np.array(power),
-        ),
-        TrailingComponents(
-            trailing, trailing @ (left.y.mean(axis=0) - value), of_runs.T @ of_runs / len(of_runs)
-        ),
-    )
+    shares = np.pad(share.clip(0, 1), padding)
+    reduction = Reduction(np.flatnonzero(used), value, projection, shares, sizes, np.array(power))
+    offset = trailing @ (left.y.mean(axis=0) - value)
+    return reduction, TrailingComponents(trailing, offset, of_runs.T @ of_runs / len(of_runs))

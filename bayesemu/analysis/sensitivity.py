@@ -71,7 +71,7 @@ def sensitivity(
     space = emulator_set.space(bounds, constraint)
     cells = sum(runs_of(each).width for each in emulator_set.emulators)
     size = len(space.names)
-    couples = [*combinations(np.flatnonzero(space.varies), 2)] * pairs
+    couples = [*combinations(np.flatnonzero(space.varies), 2)] if pairs else []
     sets = _sets(space, couples, groups or {})
     blocks = 2 + len(sets) * (1 + (constraint is not None))
     if samples is None:
@@ -90,29 +90,19 @@ def sensitivity(
 
     shape: Any = runs_of(emulator_set.emulators[0]).layout.cells
     if len(each) > 1:
-        labels = [
-            emulator_set.label(at, cell)
-            for at, one in enumerate(emulator_set.emulators)
-            for cell in range(runs_of(one).width)
-        ]
+        widths = enumerate(runs_of(each).width for each in emulator_set.emulators)
+        labels = [emulator_set.label(at, cell) for at, width in widths for cell in range(width)]
         shape = xr.DataArray(np.zeros(cells), {"output": labels})
-    shape = shape.rename(
-        {name: f"output_{name}" for name in OWN_NAMES if name in {*shape.dims, *shape.coords}}
-    )
-    variables = {
-        name: (
-            (LEADING.get(name.partition("_")[0], "input"), "level")[: values.ndim - 1] + shape.dims,
-            values.reshape(values.shape[:-1] + shape.shape),
-        )
-        for name, values in results.items()
-    }
+    taken = {*shape.dims, *shape.coords}
+    shape = shape.rename({name: f"output_{name}" for name in OWN_NAMES if name in taken})
+    variables = {}
+    for name, values in results.items():
+        leading = (LEADING.get(name.partition("_")[0], "input"), "level")[: values.ndim - 1]
+        variables[name] = (leading + shape.dims, values.reshape(values.shape[:-1] + shape.shape))
     held = space.values(np.tile(_levels()[:, None], size)).T
     coords = {"input": list(space.names), "value": (("input", "level"), held), **shape.coords}
-    coords |= (
-        {"pair": [f"{space.names[one]} & {space.names[other]}" for one, other in couples]}
-        if couples
-        else {}
-    )
+    if couples:
+        coords["pair"] = [f"{space.names[one]} & {space.names[other]}" for one, other in couples]
     coords |= {"group": list(groups)} if groups else {}
     named = {"output": str(shape.name)} if shape.name else {}
     return xr.Dataset(variables, coords, {"samples": samples, **named})
@@ -151,13 +141,8 @@ def _warn_of_other_runs(emulator_set: EmulatorSet, space: Space, bounds: Bounds)
     for emulator in emulator_set.emulators:
         runs = runs_of(emulator)
         X = pd.DataFrame(runs.x, columns=list(runs.inputs.names))
-        X = X[
-            [
-                name
-                for at, name in enumerate(space.names)
-                if name in X and space.varies[at] and at not in space.discrete
-            ]
-        ]
+        ranged = [at for at in np.flatnonzero(space.varies) if at not in space.discrete]
+        X = X[[space.names[at] for at in ranged if space.names[at] in X]]
         chance = 2 / np.sqrt(len(X))
         X = X.loc[:, X.nunique() > 2]
         unit = (X - X.min()) / (X.max() - X.min())
@@ -190,12 +175,11 @@ def _swept(rows: np.ndarray, column: int) -> np.ndarray:
 
 
 def _effect(values: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """NaN at a level that the constraint forbids."""
+    """The main effect at each level. It is NaN where the constraint forbids the level."""
     sums = (values * allowed[:, None]).reshape(LEVELS, -1, values.shape[1]).sum(axis=1)
     counts = allowed.reshape(LEVELS, -1).sum(axis=1, keepdims=True)
-    return np.asarray(
-        sums / np.where(counts, counts, np.nan) - sums.sum(axis=0) / max(counts.sum(), 1)
-    )
+    overall = sums.sum(axis=0) / max(counts.sum(), 1)
+    return np.asarray(sums / np.where(counts, counts, np.nan) - overall)
 
 
 def _analyse(
@@ -226,9 +210,8 @@ def _analyse(
     results = {}
     for name, values in split(design.indices(mean(design.points()))).items():
         results[name] = values
-        results[f"{name}_sd"] = np.sqrt(
-            np.mean([(each[name] - centre[name]) ** 2 for each in others], axis=0)
-        )
+        squares = [(each[name] - centre[name]) ** 2 for each in others]
+        results[f"{name}_sd"] = np.sqrt(np.mean(squares, axis=0))
 
     rows = design.blocks[0]
     effects = []
@@ -236,10 +219,8 @@ def _analyse(
     if design.constrained:  # The sweep leaves out what is forbidden, so it starts from everywhere.
         rows = stats.qmc.Sobol(len(space.names), rng=generator).random(len(rows))
     for at in range(len(space.names)):
-        many, some = (
-            _swept(rows[:count], at)
-            for count in (min(EFFECT_ROWS, len(rows) // 8), DRAWN_EFFECT_ROWS)
-        )
+        many = _swept(rows[: min(EFFECT_ROWS, len(rows) // 8)], at)
+        some = _swept(rows[:DRAWN_EFFECT_ROWS], at)
         effects.append(_effect(mean(many), space.allows(many)))
         spreads.append(np.std([_effect(each, space.allows(some)) for each in drawn(some)], axis=0))
     return results | {"main_effect": np.array(effects), "main_effect_sd": np.array(spreads)}

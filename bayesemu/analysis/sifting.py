@@ -62,9 +62,8 @@ def _survey(region: Region, space: Space, unit: np.ndarray) -> Survey:
         own, each = wave.judged(batch)
         combined.append(own)
         strikes += (each > wave.cutoff).sum(axis=0)
-    scores = np.where(
-        region.permitted(x), region.implausibility(x, np.concatenate(combined)), np.inf
-    )
+    implausibility = region.implausibility(x, np.concatenate(combined))
+    scores = np.where(region.permitted(x), implausibility, np.inf)
     return Survey(Particles(unit, scores), strikes / len(x))
 
 

@@ -30,9 +30,8 @@ class Design:
         blocks = np.nan_to_num(values - values[0]).reshape(*self.blocks.shape[:2], -1)
         varies = blocks.std(axis=(0, 1)) > 1e-13 * np.abs(np.nan_to_num(values[0]))
         blocks -= blocks[:2].mean(axis=(0, 1))
-        one, other, *swapped = blocks / np.where(
-            varies, blocks[:2].std(axis=(0, 1)) + 1e-300, np.nan
-        )
+        sd = np.where(varies, blocks[:2].std(axis=(0, 1)) + 1e-300, np.nan)
+        one, other, *swapped = blocks / sd
         total = ((one - np.array(swapped)) ** 2).mean(axis=1) / 2
         if self.constrained:  # The later blocks draw again all that the earlier ones keep.
             own, of_rest = np.split(total, 2)

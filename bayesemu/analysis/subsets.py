@@ -53,7 +53,7 @@ def replenish(
 def descend(
     start: Particles, score: Score, cutoff: float, generator: np.random.Generator
 ) -> tuple[Particles, float, float]:
-    """From uniform particles: those last reached, the share within the cutoff, and its error."""
+    """Take uniform particles to the cutoff. Return the last, the share within, and its error."""
     particles = start
     size = 1.0
     variance = 0.0

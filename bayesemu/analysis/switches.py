@@ -28,9 +28,8 @@ class Switches:
 def switches_of(space: Space) -> Switches | None:
     """Categories first. Whole numbers that would be too many are sampled, and then rounded."""
     chosen: dict[int, Any] = {}
-    for at, margin in sorted(
-        space.discrete.items(), key=lambda each: (not each[1].levels, each[1].values.size)
-    ):
+    cost = {at: (not each.levels, each.values.size) for at, each in space.discrete.items()}
+    for at, margin in sorted(space.discrete.items(), key=lambda each: cost[each[0]]):
         if math.prod(each.values.size for each in (*chosen.values(), margin)) <= MOST_COMBINATIONS:
             chosen[at] = margin
         elif margin.levels:
@@ -49,7 +48,7 @@ def switches_of(space: Space) -> Switches | None:
 
 
 def quantiles_for_sampling(margin: Any, unit: np.ndarray) -> np.ndarray:
-    """Of a discrete input, spread evenly about each value, since a sampler needs a slope."""
+    """Spread a discrete input evenly about each value, since a sampler needs a slope."""
     edges = np.append(margin.values[0] - 0.5, margin.values + 0.5)
     return np.asarray(np.interp(unit, np.append(0, np.cumsum(margin.chances)), edges))
 

@@ -36,7 +36,7 @@ class _Whitened(NamedTuple):
 
 
 def error_covariance(products: np.ndarray, runs: int) -> np.ndarray:
-    """From the sum of the errors' products, with the allowance for its being an estimate."""
+    """Estimate it from the sum of the errors' products, allowing for its own uncertainty."""
     return products / max(runs - products.shape[-1] - 1, 1)
 
 
@@ -58,19 +58,15 @@ def _judged(mean: np.ndarray, variance: np.ndarray, misfits: np.ndarray) -> tupl
     """The coverage and the mean log width, of mixtures about a truth of 0."""
     weights = special.softmax(LOG_WEIGHTS[:, None, None, None] - misfits / 2, axis=0)
     below = (weights * special.ndtr(mean / np.sqrt(variance))).sum(axis=0)
-    return float(np.mean(np.abs(below - 0.5) < 0.475)), float(
-        np.log((weights * variance).sum(axis=0)).mean() / 2
-    )
+    coverage = float(np.mean(np.abs(below - 0.5) < 0.475))
+    return coverage, float(np.log((weights * variance).sum(axis=0)).mean() / 2)
 
 
 def _one_free(given: _Whitened, centres: np.ndarray, power: float) -> tuple[float, float]:
     precision = power * (given.slopes**2).sum(axis=-1, keepdims=True) + PRIOR_PRECISION
     pull = power * given.slopes @ given.gaps + PRIOR_PRECISION * centres
-    return _judged(
-        pull / precision,
-        1 / precision,
-        power * given.misfits + np.log(precision) - pull**2 / precision,
-    )
+    misfits = power * given.misfits + np.log(precision) - pull**2 / precision
+    return _judged(pull / precision, 1 / precision, misfits)
 
 
 def _all_free(
@@ -81,9 +77,8 @@ def _all_free(
     pull = power * given.slopes @ given.gaps + PRIOR_PRECISION * centres
     mean = (pull - shrunk @ (axes.swapaxes(-1, -2) @ pull)) / PRIOR_PRECISION
     variance = np.maximum(1 - (shrunk * axes).sum(axis=-1, keepdims=True), 1e-14) / PRIOR_PRECISION
-    misfits = np.log(gained + PRIOR_PRECISION).sum(axis=-1, keepdims=True) - (pull * mean).sum(
-        axis=-2, keepdims=True
-    )
+    determinant = np.log(gained + PRIOR_PRECISION).sum(axis=-1, keepdims=True)
+    misfits = determinant - (pull * mean).sum(axis=-2, keepdims=True)
     return _judged(mean, variance, power * given.misfits + misfits)
 
 
@@ -115,21 +110,12 @@ def best(
         )
         axes, strengths, _ = np.linalg.svd(given.slopes, full_matrices=False)
         for power in POWERS:
-            coverages, widths = zip(
-                _one_free(given, centres, power),
-                _all_free(given, axes, strengths, centres, power),
-                strict=True,
-            )
+            all_free = _all_free(given, axes, strengths, centres, power)
+            coverages, widths = zip(_one_free(given, centres, power), all_free, strict=True)
             narrowed = 1 - PRIOR_PRECISION * np.exp(2 * np.array(widths))
             if holds := (coverages >= LEAST_COVERAGE + ALLOWANCE * share * narrowed).all():
                 break
         # If none holds, the least short of it is taken.
-        found.append(
-            (
-                0 if holds else 1 - min(coverages),
-                np.mean(widths) + PRICE * count,
-                count,
-                float(power),
-            )
-        )
+        shortfall = 0 if holds else 1 - min(coverages)
+        found.append((shortfall, np.mean(widths) + PRICE * count, count, float(power)))
     return min(found)[2:]

@@ -109,9 +109,8 @@ def fit(
     given: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
     given |= {"target_accept": target_accept, "max_rounds": max_rounds}
     options |= {key: each for key, each in given.items() if each is not None}
-    settings = read_options(
-        {"method": method, "seed": seed, "progress": progress, **options}, ("auto", *METHODS)
-    )
+    common = {"method": method, "seed": seed, "progress": progress, **options}
+    settings = read_options(common, ("auto", *METHODS))
     runs = gather(with_categories(X, categorical), Y, known_variance=known_variance)
     runs = with_limits(renamed(runs, name, units), limits, unasked=True)
     # Of replicates, it is the means that a model is chosen for.
@@ -122,20 +121,16 @@ def fit(
     levels = () if stochastic else default.fidelities(runs)
     if method == "auto":
         asked = any(each in options for each in NUTS_OPTIONS)
-        sampled = asked or count <= (
-            rules.MOST_FIDELITIES_SAMPLED if levels else rules.MOST_SAMPLED
-        )
+        most = rules.MOST_FIDELITIES_SAMPLED if levels else rules.MOST_SAMPLED
+        sampled = asked or count <= most
         settings = replace(settings, method="nuts" if sampled else "laplace")
         if sampled and not asked:
             note = " With so few runs, NUTS is cheap."
     with using(executor):
         if settings.method == "laplace":
             note = ' Laplace\'s method stands in for NUTS, which method="nuts" runs in full.'
-            if (
-                count > rules.MOST_SAMPLED
-                and known_variance is None
-                and not (levels or _is_large_grid(points))
-            ):
+            plain = known_variance is None and not levels
+            if count > rules.MOST_SAMPLED and plain and not _is_large_grid(points):
                 return _fit_stack(runs, points, replace(settings, starts=starts or 1), note)
         model, choice = (
             (MultiFidelity(levels=levels), Choice(FIDELITIES))
@@ -143,9 +138,8 @@ def fit(
             else choose(points, settings)
         )
         model = Replicated(model) if stochastic else model
-        return fitting.fit_emulator(
-            model, runs, settings, choice._replace(reason=choice.reason + note)
-        )
+        choice = choice._replace(reason=choice.reason + note)
+        return fitting.fit_emulator(model, runs, settings, choice)
 
 
 def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emulator:
@@ -180,11 +174,8 @@ def by_shape(runs: Runs) -> tuple[Model, str]:
     inputs = len(runs.inputs.names)
     others = [dim for dim in layout.dims if dim not in (layout.time, "output")]
     usable = default.count_runs(runs)
-    trend = (
-        "linear"
-        if usable >= max(rules.RUNS_PER_DEFAULT_TERM * (inputs + 1), rules.LEAST_FOR_LINEAR_TREND)
-        else "constant"
-    )
+    needed = max(rules.RUNS_PER_DEFAULT_TERM * (inputs + 1), rules.LEAST_FOR_LINEAR_TREND)
+    trend = "linear" if usable >= needed else "constant"
     if runs.known_variance is not None:
         return NuggetGP(trend=trend), "The runs have known noise."
     if others and (layout.cells.ndim > 1 or layout.cells.size > rules.MOST_CELLS_APART):
@@ -209,14 +200,12 @@ def choose(runs: Runs, options: FitOptions) -> tuple[Model, Choice]:
         for piece in pieces:
             check_fit(piece.count)
         # Fields keep to one model, whose emulator has `at`. So do pieces that are not outputs.
-        apart = len(pieces) == 1 or (
-            tuple(pieces[0].place) == ("output",) and not isinstance(model, FieldPCA)
-        )
-        outcomes = (
-            _hold_contests(model, pieces, options)
-            if apart
-            else [contest.hold(model, _pooled(runs, pieces), options, rivals=False)]
-        )
+        by_output = tuple(pieces[0].place) == ("output",) and not isinstance(model, FieldPCA)
+        apart = len(pieces) == 1 or by_output
+        if apart:
+            outcomes = _hold_contests(model, pieces, options)
+        else:
+            outcomes = [contest.hold(model, _pooled(runs, pieces), options, rivals=False)]
     names = [piece.name if apart else "" for piece in pieces]
     candidates = tuple(
         Candidate(name, repr(entry.model), entry.log_density, entry.model == outcome.winner)
@@ -241,9 +230,8 @@ def _hold_contests(model: Model, pieces: list[Runs], options: FitOptions) -> lis
 
 def _pooled(runs: Runs, pieces: list[Runs]) -> Runs:
     """The runs that every piece can use."""
-    usable = np.all(
-        [runs.keys.isin(piece.keys) for piece in pieces if piece.count] or [[False]], axis=0
-    )
+    present = [runs.keys.isin(piece.keys) for piece in pieces if piece.count]
+    usable = np.all(present or [[False]], axis=0)
     return runs.take(np.flatnonzero(usable))
 
 

@@ -41,10 +41,8 @@ def configured(model: Model, settings: Settings) -> Model:
 def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome:
     """The best settings of `model`, or with `rivals` any other kind of model that beats them."""
     positive = bool(np.nanmin(runs.y, initial=1) > 0) and runs.known_variance is None
-    runs = runs.at_most(
-        max(rules.MOST_CONTEST_RUNS, rules.MOST_CONTEST_RUNS_PER_INPUT * runs.x.shape[1]),
-        options.seed,
-    )
+    most = max(rules.MOST_CONTEST_RUNS, rules.MOST_CONTEST_RUNS_PER_INPUT * runs.x.shape[1])
+    runs = runs.at_most(most, options.seed)
     if runs.count < rules.LEAST_CONTEST_RUNS or not np.ptp(runs.x, axis=0).any():
         return Outcome(model, [])
     cells = typical_cells(np.nan_to_num(runs.y), rules.MOST_JUDGED_CELLS)
@@ -68,10 +66,8 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
         for rival in _rivals(model, runs, best, results[best], options):
             density, rmse = _scores(rival, runs, cells, options)
             entries.append(Entry(rival, density))
-            if (
-                density > results[best].log_density + margin
-                and rmse < rules.MOST_ERROR * results[best].rmse
-            ):
+            likelier = density > results[best].log_density + margin
+            if likelier and rmse < rules.MOST_ERROR * results[best].rmse:
                 winner = rival
     return Outcome(winner, entries)
 
@@ -88,10 +84,8 @@ def _by_fits(
     scores = [_scores(each, runs, cells, options) for each in models]
     best = 0
     for at, (density, rmse) in enumerate(scores):
-        if (
-            density > scores[best][0] + rules.CONTEST_MARGIN / runs.count
-            and rmse < rules.MOST_ERROR * scores[best][1]
-        ):
+        likelier = density > scores[best][0] + rules.CONTEST_MARGIN / runs.count
+        if likelier and rmse < rules.MOST_ERROR * scores[best][1]:
             best = at
     entries = [Entry(each, score[0]) for each, score in zip(models, scores, strict=True)]
     return Outcome(models[best], entries)
@@ -156,7 +150,7 @@ def _chance_of_unevenness(x: np.ndarray, errors: np.ndarray) -> float:
 def _scores(
     model: Model, runs: Runs, cells: np.ndarray, options: FitOptions
 ) -> tuple[float, float]:
-    """As a trial's, from a point fit of the model itself."""
+    """Score a point fit of the model itself, as a trial is scored."""
     penalty = 0.0
     if isinstance(model, KernelMixture):
         # Its regions are learned from the errors that score it, so it gets the BIC penalty for a

@@ -53,15 +53,12 @@ def stack_for(runs: Runs, plain: Model) -> Model:
         models.append(shaped(kernel="squared_exponential", extra="additive"))
     least_inputs = 2 if exact else rules.LOCAL_INPUTS_FOR_RIDGE
     least_ratio = 1 if exact else rules.LOCAL_RATIO_FOR_LOG
-    if (
-        inputs >= least_inputs
-        and max(rules.RUNS_PER_INPUT_FOR_RIDGE * inputs, rules.LEAST_RUNS_FOR_RIDGE) <= count
-    ):
+    least_runs = max(rules.RUNS_PER_INPUT_FOR_RIDGE * inputs, rules.LEAST_RUNS_FOR_RIDGE)
+    if inputs >= least_inputs and count >= least_runs:
         models.append(shaped(extra="ridge"))
     outputs = [runs.y[:, cells] for cells in runs.layout.by_output().values()]
-    positive = [
-        0 < least_ratio * np.nanmin(y, initial=np.inf) <= np.nanmax(y, initial=0) for y in outputs
-    ]
+    ends = [(np.nanmin(y, initial=np.inf), np.nanmax(y, initial=0)) for y in outputs]
+    positive = [0 < least_ratio * low <= high for low, high in ends]
     if any(positive):
         models.append(shaped(transform="log"))
     return Stack([*models, plain] if exact else models)

@@ -64,11 +64,8 @@ def roomy_trends(runs: Runs) -> list[str]:
     """The trends that leave enough runs for each of their terms."""
     inputs = int(np.count_nonzero(np.ptp(runs.x, axis=0)))
     terms = dict(zip(TRENDS, (0, inputs + 1, (inputs + 1) * (inputs + 2) // 2), strict=True))
-    return [
-        name
-        for name in TRENDS
-        if runs.count >= rules.RUNS_PER_TRIED_TERM * terms[name] + SPARE_RUNS
-    ]
+    most = (runs.count - SPARE_RUNS) / rules.RUNS_PER_TRIED_TERM
+    return [name for name in TRENDS if terms[name] <= most]
 
 
 class Trials:
@@ -78,9 +75,8 @@ class Trials:
         self._runs = runs
         self._seed = seed
         self.trends = roomy_trends(runs)
-        self._bases = {
-            name: usable_terms(runs, parse_terms(name, runs)).basis() for name in self.trends
-        }
+        terms = {name: usable_terms(runs, parse_terms(name, runs)) for name in self.trends}
+        self._bases = {name: each.basis() for name, each in terms.items()}
         self._parameters = default_parameters(model, runs)
         self.columns = effective_columns(runs.y - runs.y.mean(axis=0), runs.count - 1)
 
@@ -103,7 +99,7 @@ class Trials:
             return Result(float(total / runs.y.size), (runs.y - mean) / np.sqrt(squared), rmse)
 
     def _padded(self, plain: Regression) -> Regression:
-        """With the widest trend's shapes, and columns that count as their correlation allows."""
+        """Pad to the widest trend's shapes, and weigh columns as their correlation allows."""
         basis = self._bases[self.trends[-1]]
         standard = np.asarray(plain.standard)
         terms = len(plain.offset)
@@ -123,9 +119,8 @@ class Trials:
 
     def _mode(self, density: Density) -> Values | None:
         target, guess = density.target()
-        optima = minimise(
-            target, guess, rules.CONTEST_STARTS, np.random.default_rng(self._seed), polish=False
-        )
+        generator = np.random.default_rng(self._seed)
+        optima = minimise(target, guess, rules.CONTEST_STARTS, generator, polish=False)
         if not optima:
             return None
         return Draws.of_positions(density, target, optima[0].position[None, None]).at(0)

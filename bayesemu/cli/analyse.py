@@ -98,9 +98,8 @@ def match(
     """Rule out the inputs at which the simulator would miss the observations."""
     from bayesemu.data.export import write_csv
 
-    emulator_set = _load(
-        emulators, [observed, *filter(None, [previous])], [output, plot, save, report]
-    )
+    sources = [observed, *filter(None, [previous])]
+    loaded = _load(emulators, sources, [output, plot, save, report])
     records = be.Observations.read(observed, variable=variable, sd=sd)
     earlier = None if previous is None else be.load(previous)
     if previous and not isinstance(earlier, be.Match):
@@ -109,7 +108,7 @@ def match(
         )
     with connected(scheduler) as executor:
         found = be.history_match(
-            emulator_set,
+            loaded,
             records,
             read_bounds(bounds),
             samples=samples,
@@ -162,11 +161,11 @@ def calibrate(
     from bayesemu.inference.arviz_bridge import groups_of
     from bayesemu.report.analyses import draws_of, quantiles_of
 
-    emulator_set = _load(emulators, [observed], [output, plot, projection, report])
+    loaded = _load(emulators, [observed], [output, plot, projection, report])
     records = be.Observations.read(observed, variable=variable, sd=sd)
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}
     data = be.calibrate(
-        emulator_set, records, read_bounds(bounds), discrepancy=discrepancy, seed=seed, **options
+        loaded, records, read_bounds(bounds), discrepancy=discrepancy, seed=seed, **options
     )
     groups = groups_of(data)
     quantiles = quantiles_of(data)
@@ -216,28 +215,20 @@ def sensitivity(
     """Find which inputs matter, by their Sobol indices."""
     from bayesemu.data.export import write_csv, write_groups
 
-    groups = {
-        name: [each.strip() for each in str(text).split(",")]
-        for name, text in assignments("--group", group).items()
-    }
-    emulator_set = _load(emulators, [], [output, plot])
+    lists = assignments("--group", group).items()
+    groups = {name: [each.strip() for each in str(text).split(",")] for name, text in lists}
+    loaded = _load(emulators, [], [output, plot])
     options: dict[str, Any] = {"pairs": pairs, "groups": groups, "constraint": constraint}
-    result = be.sensitivity(
-        emulator_set, read_bounds(bounds), samples=samples, seed=seed, **options
-    )
+    result = be.sensitivity(loaded, read_bounds(bounds), samples=samples, seed=seed, **options)
     indices = result[["first", "first_sd", "total", "total_sd"]].reset_coords(drop=True)
     if others := [str(dim) for dim in indices.dims if dim not in ("input", "output")]:
         print(f"The mean over {' and '.join(others)}")
     for kind in ("input", "pair", "group"):
-        if names := [
-            name
-            for name in result
-            if kind in result[name].dims and "level" not in result[name].dims
-        ]:
+        without_effects = result.drop_dims("level", errors="ignore")
+        if names := [name for name in without_effects if kind in without_effects[name].dims]:
             shown = result[names].reset_coords(drop=True).mean(others)
-            show_table(
-                shown.to_dataframe([dim for dim in ("output", kind) if dim in shown.dims]).round(3)
-            )
+            dims = [dim for dim in ("output", kind) if dim in shown.dims]
+            show_table(shown.to_dataframe(dims).round(3))
     if plot is not None:
         _save_picture(plot, be.plots.sobol_indices, result)
     if output is not None and output.suffix.lower() in (".nc", ".nc4"):

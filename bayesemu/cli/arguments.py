@@ -125,22 +125,12 @@ def read_bounds(texts: list[str] | None) -> dict[str, Any]:
         ends = [part for part in parts if part not in KINDS]
         kinds = [part for part in parts if part in KINDS]
         numbers = [parse_number(part) for part in ends]
-        if (
-            name
-            and name not in bounds
-            and all(parts)
-            and ":" not in value
-            and not any(map(is_number, parts))
-        ):
+        are_levels = all(parts) and ":" not in value and not any(map(is_number, parts))
+        is_range = len(ends) == 2 and all(map(is_number, ends)) and len(kinds) < 2
+        if name and name not in bounds and are_levels:
             switches = [part.casefold() in ("true", "false") for part in parts]
             bounds[name] = [part.casefold() == "true" for part in parts] if all(switches) else parts
-        elif (
-            name
-            and name not in bounds
-            and len(ends) == 2
-            and all(map(is_number, ends))
-            and len(kinds) < 2
-        ):
+        elif name and name not in bounds and is_range:
             bounds[name] = stats.norm(*numbers) if kinds == ["normal"] else (*numbers, *kinds)
         else:
             raise InputError(f"Cannot use the bounds {text!r}. {BOUNDS_HELP} Give each input once.")
@@ -191,9 +181,7 @@ def _value(text: str) -> Any:
 
 
 def show_table(table: Any) -> None:
-    named = (
-        table
-        if table.index.nlevels > 1
-        else table.rename_axis(index=None, columns=table.index.name)
-    )
+    named = table
+    if table.index.nlevels == 1:
+        named = table.rename_axis(index=None, columns=table.index.name)
     print(named.to_string(float_format="{:.4g}".format, na_rep="-"), end="\n\n")

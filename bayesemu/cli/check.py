@@ -92,15 +92,9 @@ def validate(
     from bayesemu.data.files import replacing
     from bayesemu.validation.validation import distances_of, scored_of
 
-    _, validation = _validation(
-        (emulator, inputs, outputs, groups),
-        json_file,
-        folds,
-        level,
-        seed,
-        (output_columns, fill_value, variable, key),
-        scheduler,
-    )
+    files = (emulator, inputs, outputs, groups)
+    reading = (output_columns, fill_value, variable, key)
+    _, validation = _validation(files, json_file, folds, level, seed, reading, scheduler)
     verdict = validation.verdict(seed=seed)
     scores = scored_of(validation).table()
     print(f"{scored_of(validation).heading()}, with {100 * level:g}% intervals")
@@ -159,14 +153,8 @@ def report(
 ) -> None:
     """Write one HTML page: whether to trust it, how good it is, and which inputs matter."""
     page = output or emulator.parent / f"{emulator.stem}.html"
-    fitted, validation = _validation(
-        (emulator, inputs, outputs, groups),
-        page,
-        folds,
-        level,
-        seed,
-        (output_columns, fill_value, variable, key),
-        scheduler,
-    )
+    files = (emulator, inputs, outputs, groups)
+    reading = (output_columns, fill_value, variable, key)
+    fitted, validation = _validation(files, page, folds, level, seed, reading, scheduler)
     be.write_report(fitted, page, validation=validation, title=f"Emulator report: {emulator.name}")
     print(f"Wrote {page}")

@@ -1,5 +1,6 @@
 """`bayesemu design`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -42,25 +43,17 @@ def design(
         raise InputError("Give only one of --kind, --extend and --emulator.")
     if output is not None:
         check_writable(output, sources)
+    extended = partial(be.design.extend, bounds=region, runs=runs, constraint=constraint, seed=seed)
     if emulator is not None:
         fitted = load_emulator(emulator)
-        table = be.design.extend(
-            fitted.X, region, runs, emulator=fitted, constraint=constraint, seed=seed
-        )
+        table = extended(fitted.X, emulator=fitted)
     elif extend is not None:
-        table = be.design.extend(
-            read_inputs_file(extend, pd.Index(region)),
-            region,
-            runs,
-            constraint=constraint,
-            seed=seed,
-        )
+        table = extended(read_inputs_file(extend, pd.Index(region)))
     elif kind == "grid":
         table = be.design.grid(region, runs, constraint=constraint)
     else:
-        table = getattr(be.design, kind.replace("-", "_"))(
-            region, runs, constraint=constraint, seed=seed
-        )
+        plan = getattr(be.design, kind.replace("-", "_"))
+        table = plan(region, runs, constraint=constraint, seed=seed)
     write_csv(table.reset_index(), output)
     if output is not None:
         print(f"{len(table):,} runs written to {output}")

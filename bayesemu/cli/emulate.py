@@ -1,5 +1,6 @@
 """`bayesemu fit` and `bayesemu predict`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -106,27 +107,16 @@ def fit(
     from bayesemu.data.files import check_writable
 
     check_writable(output, [inputs, *expand(outputs or inputs)])
-    X, Y = read_runs(
-        inputs,
-        outputs,
-        output_columns,
-        fill_value,
-        variable,
-        key,
-        input_columns,
-        run_dimension,
-        sheet,
-    )
+    reading = (output_columns, fill_value, variable, key, input_columns, run_dimension, sheet)
+    X, Y = read_runs(inputs, outputs, *reading)
     print(_summary(X, Y, name), flush=True)
-    settings = assignments("--option", option) | _given(
-        kernel=kernel, trend=_trend(trend), transform=transform
-    )
+    flags = _given(kernel=kernel, trend=_trend(trend), transform=transform)
+    settings = assignments("--option", option) | flags
     if fix:
         settings["fixed"] = assignments("--fix", fix)
     options = _given(chains=chains, warmup=warmup, draws=draws, max_rounds=max_rounds)
-    options |= _given(
-        target_accept=target_accept, starts=starts, limits=by_output("--limits", limits, read_ends)
-    )
+    ends = by_output("--limits", limits, read_ends)
+    options |= _given(target_accept=target_accept, starts=starts, limits=ends)
     options |= _given(categorical=categorical and [each.strip() for each in categorical.split(",")])
     options |= _given(name=name, units=by_output("--units", units))
     fitter: Any = be.fit
@@ -142,17 +132,16 @@ def fit(
 def _summary(X: Any, Y: Any, name: str | None) -> str:
     key = f"keyed by {X.attrs['key']}" if X.attrs["key"] else "in the order of their rows"
     names = Y["output"].values if "output" in Y.dims else [name or Y.name or "one, with no name"]
-    over = " by ".join(
-        f"{dim} ({size:,})" for dim, size in Y.sizes.items() if dim not in ("run", "output")
-    )
+    sizes = {dim: size for dim, size in Y.sizes.items() if dim not in ("run", "output")}
+    over = " by ".join(f"{dim} ({size:,})" for dim, size in sizes.items())
     lines = [
         f"Read {counted(len(X), 'run')}, {key}.",
         f"Inputs: {listing(X, 60)}.",
-        f"Outputs: {listing(names, 60)}{', over ' * bool(over)}{over}.",
+        f"Outputs: {listing(names, 60)}{f', over {over}' if over else ''}.",
     ]
-    return "\n".join(
-        lines + [f"Not used: {listing(X.attrs['unused'], 20)}."] * bool(X.attrs["unused"])
-    )
+    if unused := X.attrs["unused"]:
+        lines.append(f"Not used: {listing(unused, 20)}.")
+    return "\n".join(lines)
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -180,15 +169,11 @@ def _model(name: str, settings: dict[str, Any], X: Any, Y: Any) -> "be.Model":
     model = by_shape(gather(X, Y))[0] if name == "auto" else MODELS[name]()
     if hasattr(model, "model"):  # What a field's model lacks is meant for that of its scores.
         inner = settings.pop("model", model.model)
-        check_choice(
-            "model of the scores",
-            inner if isinstance(inner, str) else model_to_tree(inner)[0],
-            names,
-        )
+        kind = inner if isinstance(inner, str) else model_to_tree(inner)[0]
+        check_choice("model of the scores", kind, names)
         own = {key: settings.pop(key) for key in list(settings) if key not in vars(model)}
-        settings["model"] = (
-            MODELS[inner](**own) if isinstance(inner, str) else replace(inner, **own)
-        )
+        build = MODELS[inner] if isinstance(inner, str) else partial(replace, inner)
+        settings["model"] = build(**own)
     return replace(model, **settings)
 
 
@@ -216,12 +201,9 @@ def predict(
         check_writable(output, [emulator, inputs])
     fitted = load_emulator(emulator)
     with connected(scheduler) as executor:
-        prediction = fitted.predict(
-            read_inputs_file(inputs, fitted.X.columns),
-            noise=noise,
-            times=times and times.split(","),
-            executor=executor,
-        )
+        points = read_inputs_file(inputs, fitted.X.columns)
+        wanted = times and times.split(",")
+        prediction = fitted.predict(points, noise=noise, times=wanted, executor=executor)
     results = prediction.to_dataset(level)
     if output is not None and output.suffix.lower() in (".nc", ".nc4"):
         write_prediction(results, output)

@@ -127,9 +127,8 @@ def _encode_array(array: np.ndarray, place: tuple[str, ...], arrays: dict[str, n
         items = array.astype(str) if array.dtype.kind == "S" else array
         dtype = "object" if array.size else array.dtype.name
         return {"items": [_encode(items.ravel().tolist(), place, arrays), array.shape, dtype]}
-    name = "".join(
-        letter if letter.isascii() and letter.isalnum() else "_" for letter in "_".join(place)
-    )
+    text = "_".join(place)
+    name = "".join(letter if letter.isascii() and letter.isalnum() else "_" for letter in text)
     name = name[:200] if name[:200] not in arrays else f"{name[:200]}_{len(arrays)}"
     stored = {"b": np.int8, "m": np.int64, "M": np.int64}.get(array.dtype.kind, array.dtype)
     arrays[name] = array.astype(stored, copy=False)
@@ -160,12 +159,10 @@ def _decode(value: Any, source: Any, arrays: dict[str, np.ndarray]) -> Any:
         return arrays[content[0]].astype(content[1], copy=False)
     values, dims, coords, name, attrs = _decode(content, source, arrays)
     coords = {key: tuple(coord) for key, coord in coords.items()}
-    stacked = {
-        key: [other for other in coords if other != key and coords[other][0] == own][
-            : len(labels[0])
-        ]
-        for key, (own, labels, _) in coords.items()
-        if labels.size and isinstance(labels.flat[0], tuple)
-    }
+    stacked = {}
+    for key, (own, labels, _) in coords.items():
+        if labels.size and isinstance(labels.flat[0], tuple):
+            beside = [other for other in coords if other != key and coords[other][0] == own]
+            stacked[key] = beside[: len(labels[0])]
     coords = {key: coord for key, coord in coords.items() if key not in stacked}
     return xr.DataArray(values, coords, dims, name=name, attrs=attrs).set_index(stacked)

@@ -23,10 +23,8 @@ def runs_first(X: Any, Y: Any) -> tuple[Any, Any]:
     shapes: list[Any] = [getattr(each, "shape", ()) for each in (X, Y)]
     if not all(shapes) or shapes[0][0] == shapes[1][0]:
         return X, Y
-    turn_x, turn_y = (
-        isinstance(own, np.ndarray) and own.ndim > 1 and own.shape[-1] == other[0]
-        for own, other in ((X, shapes[1]), (Y, shapes[0]))
-    )
+    turn_x = isinstance(X, np.ndarray) and X.ndim > 1 and X.shape[-1] == shapes[1][0]
+    turn_y = isinstance(Y, np.ndarray) and Y.ndim > 1 and Y.shape[-1] == shapes[0][0]
     if turn_x != turn_y:
         return (X.T, Y) if turn_x else (X, np.moveaxis(Y, -1, 0))
     return X, Y
@@ -43,30 +41,22 @@ def _load(file: Path) -> dict[str, np.ndarray]:
     with reading(file, "MATLAB data"):
         if h5py.is_hdf5(file):  # Version 7.3, which stores each array transposed.
             with h5py.File(file, "r") as source:
-                found = {
-                    name: each[()].T
-                    for name, each in source.items()
-                    if isinstance(each, h5py.Dataset)
-                }
+                stored = [name for name in source if isinstance(source.get(name), h5py.Dataset)]
+                found = {name: source[name][()].T for name in stored}
         else:
             found = loadmat(file)
     # MATLAB has no vectors, only matrices with one row or column.
-    numeric = {
-        name: each
-        for name, each in found.items()
-        if getattr(each, "dtype", np.dtype("O")).kind in "iufb"
-    }
-    return {
-        name: each.ravel() if each.ndim == 2 and 1 in each.shape else each
-        for name, each in numeric.items()
-    }
+    kinds = {name: getattr(each, "dtype", np.dtype("O")).kind for name, each in found.items()}
+    numeric = {name: found[name] for name, kind in kinds.items() if kind in "iufb"}
+    columns = [name for name, each in numeric.items() if each.ndim == 2 and 1 in each.shape]
+    return numeric | {name: numeric[name].ravel() for name in columns}
 
 
 def read_arrays(file: Path, role: str, names: Sequence[str] | None, key: str | None) -> Any:
     """An array, or a table if its columns have names. Pickles are refused."""
     arrays = _load(file)
     key = key or "run"
-    found = [each for each in _USUAL[role] if each in arrays] or [*arrays] * (len(arrays) == 1)
+    found = [*arrays] if len(arrays) == 1 else [each for each in _USUAL[role] if each in arrays]
     if not names and found:
         array = arrays[found[0]]
         columns = role == "inputs" and array.ndim == 1 and len({*arrays} - {*_USUAL["outputs"]}) > 1
@@ -82,11 +72,8 @@ def read_arrays(file: Path, role: str, names: Sequence[str] | None, key: str | N
         arrays = {name: arrays[name] for name in (*names, key) if name in arrays}
         names = None
     vectors = {name: each for name, each in arrays.items() if each.ndim == 1}
-    if (
-        names
-        or len({*map(len, vectors.values())}) != 1
-        or (role == "outputs" and len(vectors) < len(arrays))
-    ):
+    one_length = len({*map(len, vectors.values())}) == 1
+    if names or not one_length or (role == "outputs" and len(vectors) < len(arrays)):
         raise InputError(
             f"Which array of {file} holds the {role}? It has {listing(arrays, 20)}. Name them X "
             "and Y, or choose the outputs with `variable`, or --variable."

@@ -22,15 +22,12 @@ DAYS = "days since 1970-01-01"
 
 
 def are_model_dates(labels: Any) -> bool:
-    return (
-        labels.dtype.kind == "O"
-        and labels.size > 0
-        and isinstance(np.ravel(labels)[0], cftime.datetime)
-    )
+    has_objects = labels.dtype.kind == "O" and labels.size > 0
+    return has_objects and isinstance(np.ravel(labels)[0], cftime.datetime)
 
 
 def in_days(labels: Any) -> np.ndarray:
-    """Of model dates, since 1970 in their own calendar."""
+    """Count the days to model dates, since 1970 in their own calendar."""
     dates = np.asarray(labels)
     return np.asarray(cftime.date2num(dates, DAYS, dates.flat[0].calendar), float)
 
@@ -40,7 +37,7 @@ def from_days(days: np.ndarray, calendar: str) -> np.ndarray:
 
 
 def calendar_of(axis: xr.DataArray) -> str | None:
-    """None if its labels are no dates."""
+    """Name the calendar of an axis, or give None if its labels are no dates."""
     if are_model_dates(axis.values):
         name = axis.values.flat[0].calendar
     elif axis.dtype.kind == "M" or " since " in str(axis.attrs.get("units", "")):
@@ -55,9 +52,8 @@ def as_dates(values: np.ndarray, attributes: Mapping[Any, Any]) -> np.ndarray:
     if values.dtype.kind not in "iuf" or " since " not in str(attributes.get("units", "")):
         return values
     try:
-        return np.asarray(
-            cftime.num2date(values, attributes["units"], attributes.get("calendar", "standard"))
-        )
+        calendar = attributes.get("calendar", "standard")
+        return np.asarray(cftime.num2date(values, attributes["units"], calendar))
     except (ValueError, OverflowError):  # Such as "years since", which CF leaves undefined.
         return values
 
@@ -67,9 +63,8 @@ def _fields(label: Any) -> list[int] | None:
     if isinstance(label, pd.Timestamp | cftime.datetime):
         return [getattr(label, name) for name in _FIELDS]
     found = _DATE.fullmatch(label.strip()) if isinstance(label, str) else None
-    return found and [
-        int(each or least) for each, least in zip(found.groups(), (0, 1, 1, 0, 0, 0), strict=True)
-    ]
+    firsts = (0, 1, 1, 0, 0, 0)
+    return found and [int(one or first) for one, first in zip(found.groups(), firsts, strict=True)]
 
 
 def on_axis(label: Any, axis: xr.DataArray) -> Any:
@@ -80,13 +75,11 @@ def on_axis(label: Any, axis: xr.DataArray) -> Any:
         if axis.dtype.kind == "M":
             return pd.Timestamp(**dict(zip(_FIELDS, fields, strict=True)))
         if are_model_dates(axis.values):
-            return axis.values.flat[0].replace(
-                **dict(zip(_FIELDS, fields, strict=True)), microsecond=0
-            )
+            named = dict(zip(_FIELDS, fields, strict=True))
+            return axis.values.flat[0].replace(**named, microsecond=0)
         calendar = axis.attrs.get("calendar", calendar)
-        return cftime.date2num(
-            cftime.datetime(*fields, calendar=calendar), axis.attrs["units"], calendar
-        )
+        date = cftime.datetime(*fields, calendar=calendar)
+        return cftime.date2num(date, axis.attrs["units"], calendar)
     except (ValueError, OverflowError):
         return None
 
@@ -94,13 +87,8 @@ def on_axis(label: Any, axis: xr.DataArray) -> Any:
 def in_terms_of(given: xr.DataArray, axis: xr.DataArray) -> pd.Index:
     """One axis's labels as another would have them, if both are dates."""
     kinds = [
-        (
-            each.dtype.kind in "iuf",
-            each.dtype.kind == "M",
-            each.attrs.get("units"),
-            calendar_of(each),
-        )
-        for each in (given, axis)
+        (one.dtype.kind in "iuf", one.dtype.kind == "M", one.attrs.get("units"), calendar_of(one))
+        for one in (given, axis)
     ]
     if kinds[0] == kinds[1] or not (kinds[0][-1] and kinds[1][-1]):
         return pd.Index(given.values)
@@ -112,6 +100,4 @@ def for_plots(axis: xr.DataArray) -> np.ndarray:
     """Matplotlib has no model calendars, so their dates become years."""
     if not are_model_dates(axis.values):
         return axis.values
-    return np.array(
-        [each.year + (each.month - 1 + (each.day - 1) / 31) / 12 for each in axis.values]
-    )
+    return np.array([one.year + (one.month - 1 + (one.day - 1) / 31) / 12 for one in axis.values])

@@ -40,60 +40,42 @@ def _over_runs(variable: xr.Variable, dataset: xr.Dataset) -> bool:
 
 def cell_measures(dataset: xr.Dataset) -> list[str]:
     """The variables that are the cells' areas."""
-    named = {
-        name
-        for each in dataset.variables.values()
-        for name in referred_to(each, ("cell_measures",))
-    }
-    return [
-        str(name)
-        for name, each in dataset.variables.items()
-        if each.ndim
-        and name not in dataset.dims
-        and each.dtype.kind in "iuf"
-        and (
-            name in named
-            or each.attrs.get("standard_name") == "cell_area"
-            or (
-                _AREA.fullmatch(str(name).lower())
-                and (name in dataset.coords or (each.ndim > 1 and not _over_runs(each, dataset)))
-            )
-        )
-    ]
+    variables = dataset.variables
+    named = {name for each in variables.values() for name in referred_to(each, ("cell_measures",))}
+    found = []
+    for name, each in variables.items():
+        if each.ndim and name not in dataset.dims and each.dtype.kind in "iuf":
+            declared = name in named or each.attrs.get("standard_name") == "cell_area"
+            fixed = name in dataset.coords or (each.ndim > 1 and not _over_runs(each, dataset))
+            if declared or (_AREA.fullmatch(str(name).lower()) and fixed):
+                found.append(str(name))
+    return found
 
 
 def describing(dataset: xr.Dataset) -> set[str]:
     """Bounds, projections, areas and the like, which are neither inputs nor outputs."""
     found = {name for each in dataset.variables.values() for name in referred_to(each)}
-    return (
-        found
-        | {*cell_measures(dataset)}
-        | {
-            str(name)
-            for name, each in dataset.variables.items()
-            if _DESCRIBING.fullmatch(str(name).lower()) or "grid_mapping_name" in each.attrs
-        }
-    )
+    for name, each in dataset.variables.items():
+        if _DESCRIBING.fullmatch(str(name).lower()) or "grid_mapping_name" in each.attrs:
+            found.add(str(name))
+    return found | {*cell_measures(dataset)}
 
 
 def missing(raw: xr.Variable) -> np.ndarray:
-    """Of values as they are stored: those outside the valid range, or never written (CF 2.5.1)."""
+    """Mark stored values that are outside the valid range, or were never written (CF 2.5.1)."""
     values = raw.values
     given = raw.attrs
     marked = np.isclose(values, _FLOAT_FILL, rtol=1e-6)
     if "_FillValue" not in given and values.dtype.str[1:] in _DEFAULT_FILLS:
         marked |= values == _DEFAULT_FILLS[values.dtype.str[1:]]
-    low, high = np.ravel(
-        given.get("valid_range", [given.get("valid_min", -np.inf), given.get("valid_max", np.inf)])
-    )
+    ends = [given.get("valid_min", -np.inf), given.get("valid_max", np.inf)]
+    low, high = np.ravel(given.get("valid_range", ends))
     limits = [given[name] for name in ("valid_range", "valid_min", "valid_max") if name in given]
     # Many packed files give their limits unpacked, which shows in their type.
     if limits and values.dtype.kind in "iu" and np.asarray(limits[0]).dtype.kind == "f":
         values = values * given.get("scale_factor", 1) + given.get("add_offset", 0)
     elif str(given.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
         size = 2 ** (8 * values.itemsize)
-        values, low, high = (
-            values.astype(float) % size,
-            *(float(each) % size if np.isfinite(each) else each for each in (low, high)),
-        )
+        values = values.astype(float) % size
+        low, high = (float(each) % size if np.isfinite(each) else each for each in (low, high))
     return np.asarray(marked | (values < low) | (values > high))

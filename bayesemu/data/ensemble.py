@@ -61,10 +61,10 @@ def read_ensemble(
 
     Args:
         inputs: A table, NetCDF, or arrays. For several waves of runs, a list of them.
-        outputs: The same, or a list or a pattern of files, one for each run. Without it,
-            `inputs` holds both.
+        outputs: A table, NetCDF, or arrays, or a list or a pattern of files, one for each run.
+            Without it, `inputs` holds both.
         output_columns: Names, or patterns such as "temp_*". Other columns are not read.
-        input_columns: The same for the inputs.
+        input_columns: The names of the inputs, or patterns that match them.
         key: The column or variable that names each run, if that is not found unasked.
         fill_values: Numbers that mark what is missing.
         variable: The outputs, in NetCDF or among arrays.
@@ -79,10 +79,8 @@ def read_ensemble(
         >>> Y.to_pandas().to_csv("results.csv")
         >>> X, Y = be.read_ensemble("design.csv", "results.csv")
     """
-    named = [
-        [each] if isinstance(each, str) else [*each] if each else None
-        for each in (input_columns, output_columns, variable, sheet)
-    ]
+    lists = (input_columns, output_columns, variable, sheet)
+    named = [[each] if isinstance(each, str) else [*each] if each else None for each in lists]
     choices = _Choices(named[0], named[1], named[2], named[3], key, run_dimension)
     with noting_warnings():
         if isinstance(inputs, str | os.PathLike):
@@ -91,19 +89,14 @@ def read_ensemble(
             others: Any = [None] * len(inputs) if outputs is None else outputs
             if isinstance(others, str | os.PathLike) or not 0 < len(others) == len(inputs):
                 raise InputError("Give a file of outputs for each file of inputs.")
-            X, Y = join_waves(
-                [
-                    _read(check_readable(one), other, choices)
-                    for one, other in zip(inputs, others, strict=True)
-                ],
-                inputs,
-            )
+            pairs = zip(inputs, others, strict=True)
+            waves = [_read(check_readable(one), other, choices) for one, other in pairs]
+            X, Y = join_waves(waves, inputs)
     for fill in np.ravel(as_numbers(fill_values, "fill_values")):
         # A fill value may have passed through single precision.
         numbers = X.select_dtypes("number")
-        filled = pd.DataFrame(
-            np.isclose(numbers, fill, rtol=2e-7, atol=0), X.index, numbers.columns
-        )
+        close = np.isclose(numbers, fill, rtol=2e-7, atol=0)
+        filled = pd.DataFrame(close, X.index, numbers.columns)
         X = X.mask(filled.reindex(columns=X.columns, fill_value=False))
         Y = Y.where(~np.isclose(Y, fill, rtol=2e-7, atol=0))
     return X, Y
@@ -114,9 +107,8 @@ def _source(file: Path, role: str, choices: _Choices, runs: int | None = None) -
     if file.suffix.lower() in R_SUFFIXES and sheets.is_stilt(check_size(file)):
         return sheets.read_stilt(file, role)
     if file.suffix.lower() in arrays.SUFFIXES:
-        return arrays.read_arrays(
-            file, role, choices.variables if role == "outputs" else None, choices.key
-        )
+        variables = choices.variables if role == "outputs" else None
+        return arrays.read_arrays(file, role, variables, choices.key)
     if netcdf.is_netcdf(file):
         return (
             netcdf.read_inputs(file, choices.dimension, choices.key) if role == "inputs" else None
@@ -124,11 +116,8 @@ def _source(file: Path, role: str, choices: _Choices, runs: int | None = None) -
     names: list[Any] = choices.sheets or [None]
     own, other = (names[0], names[-1]) if role == "inputs" else (names[-1], names[0])
     sheet = read_sheet(file, own or None, role, beside=other, runs=runs)
-    return (
-        sheet
-        if choices.key is None or (at := sheet.position(choices.key)) is None
-        else sheet.keyed_by(at)
-    )
+    at = None if choices.key is None else sheet.position(choices.key)
+    return sheet if at is None else sheet.keyed_by(at)
 
 
 def _read(first: Path, outputs: Any, choices: _Choices) -> tuple[pd.DataFrame, xr.DataArray]:
@@ -139,30 +128,17 @@ def _read(first: Path, outputs: Any, choices: _Choices) -> tuple[pd.DataFrame, x
             choices, sheets=["", *(choices.sheets or ())]
         )  # It is the outputs' sheet.
     given = _source(first, "inputs", choices)
-    repeated = (
-        isinstance(given, Sheet)
-        and given.key is not None
-        and replicates.are_repeated(given.keys(False))
-    )
+    has_key = isinstance(given, Sheet) and given.key is not None
+    repeated = has_key and replicates.are_repeated(given.keys(False))
     given = replicates.with_numbered_keys(given) if repeated else given
     count = len(given.body if isinstance(given, Sheet) else given)
-    other = (
-        given
-        if one_table
-        else _source(files[0], "outputs", choices, count)
-        if len(files) == 1
-        else None
-    )
+    other = given if one_table else None
+    if not one_table and len(files) == 1:
+        other = _source(files[0], "outputs", choices, count)
     if repeated and isinstance(other, Sheet) and not one_table and other.key is not None:
         other = replicates.with_numbered_keys(other)
-        other = next(
-            (
-                other.without(at)
-                for at, name in enumerate(other.header)
-                if replicates.is_replicate(name)
-            ),
-            other,
-        )
+        counting = [at for at, name in enumerate(other.header) if replicates.is_replicate(name)]
+        other = other.without(counting[0]) if counting else other
     if isinstance(given, Sheet) and isinstance(other, Sheet) and not one_table:
         if given == replace(other, of_inputs=True):
             raise _which_outputs(first)
@@ -174,11 +150,8 @@ def _read(first: Path, outputs: Any, choices: _Choices) -> tuple[pd.DataFrame, x
 
     if one_table:
         chosen = matching(_names(given), choices.outputs or (), first)
-        Y = as_array(
-            given.table(chosen)[chosen]
-            if isinstance(given, Sheet)
-            else as_table(given, 1)[0][chosen]
-        )[0]
+        whole = given.table(chosen) if isinstance(given, Sheet) else as_table(given, 1)[0]
+        Y = as_array(whole[chosen])[0]
     else:
         keys = given.keys(False) if isinstance(given, Sheet) else as_table(given, 1)[0].index
         Y = _outputs(other, files, keys, choices)
@@ -207,11 +180,9 @@ def _names(given: Any) -> pd.Index:
 
 def _is_remarks(given: Any, name: str) -> bool:
     """Words under such a heading tell of a run, and must not become its levels."""
-    return (
-        isinstance(given, Sheet)
-        and bool(REMARKS.fullmatch(name.casefold()))
-        and not all(map(is_value, given.texts(given.header.index(name))))
-    )
+    if not isinstance(given, Sheet) or not REMARKS.fullmatch(name.casefold()):
+        return False
+    return not all(map(is_value, given.texts(given.header.index(name))))
 
 
 def _inputs(
@@ -220,28 +191,20 @@ def _inputs(
     if isinstance(given, Sheet) and not given.named:
         given = given.table()
     names = _names(given)
-    outputs = (
-        matching(names, choices.outputs or (), file)
-        if one_table
-        else (choices.variables or []) * one_file
-    )
-    wanted = [
-        name
-        for name in (matching(names, choices.inputs, file) if choices.inputs else names)
-        if name not in outputs and (choices.inputs or not _is_remarks(given, name))
-    ]
+    outputs = (choices.variables or []) if one_file else []
+    if one_table:
+        outputs = matching(names, choices.outputs or (), file)
+    wanted = matching(names, choices.inputs, file) if choices.inputs else names
+    wanted = [name for name in wanted if name not in outputs]
+    wanted = [name for name in wanted if choices.inputs or not _is_remarks(given, name)]
     if not isinstance(given, Sheet):
         return as_table(given, 1)[0][wanted]
     X = given.table(wanted, [name for name in wanted if given.has_levels(given.header.index(name))])
     seeds = [name for name in X if replicates.is_replicate(name) and not choices.inputs]
     if seeds and X.shape[1] > len(seeds) and X.drop(columns=seeds).duplicated().any():
         X = X.drop(columns=seeds)  # It only tells the replicates apart.
-    if (
-        given.key is None
-        and not choices.inputs
-        and len(X) >= LEAST_COUNTED
-        and are_consecutive(X.iloc[:, 0])
-    ):
+    unkeyed = given.key is None and not choices.inputs
+    if unkeyed and len(X) >= LEAST_COUNTED and are_consecutive(X.iloc[:, 0]):
         warn(
             f"{X.columns[0]!r} in {file} numbers the rows, but is read as an input. If it names "
             f"the runs, give it as `key`, or --key."
@@ -253,12 +216,10 @@ def _outputs(given: Any, files: list[Path], keys: pd.Index, choices: _Choices) -
     names = choices.outputs
     if isinstance(given, Sheet):
         tall = any(name.casefold() in (*TIME_NAMES, *long.OUTPUT_NAMES) for name in given.header)
-        if each := [
-            _outputs(one, files, keys, choices) for one in replicates.by_replicate(given, tall)
-        ]:
-            return xr.concat(
-                each, "replicate", join="outer", coords="minimal", compat="override"
-            ).transpose("run", ...)
+        each = [_outputs(one, files, keys, choices) for one in replicates.by_replicate(given, tall)]
+        if each:
+            both = xr.concat(each, "replicate", join="outer", coords="minimal", compat="override")
+            return both.transpose("run", ...)
     if len(files) > 1:
         given = per_run.read_files(files, keys, choices.variables or names)
         names = names if choices.variables else None
@@ -293,39 +254,25 @@ def _account(
     """The key's name, and the columns that were not used."""
     tables = [each for each in (given, other) if isinstance(each, Sheet) and each.named]
     keys = [each.header[each.key] or "the first column" for each in tables if each.key is not None]
-    if (
-        choices.key
-        and tables
-        and not any(each.position(choices.key) is not None for each in tables)
-    ):
+    if choices.key and tables and all(each.position(choices.key) is None for each in tables):
         raise InputError(
             f"{tables[0].file} has no column {choices.key!r}. It has "
             f"{listing(tables[0].header, 40)}."
         )
-    wide = [
-        each
-        for each in tables
-        if each is given or (Y.dims == ("run", "output") and each.keys(False).is_unique)
-    ]
+    flat = Y.dims == ("run", "output")
+    wide = [each for each in tables if each is given or (flat and each.keys(False).is_unique)]
     used = {*X, *output_names(Y), *keys, ""}
-    unused = [
-        name
-        for each in wide
-        for name in each.header
-        if name not in used and not (is_number(name) and "time" in Y.dims)
-    ]
-    return {
-        "key": X.attrs["key"] and next(iter(keys), choices.key or "run"),
-        "unused": [*dict.fromkeys(unused)],
-    }
+    headings = [name for each in wide for name in each.header if name not in used]
+    unused = [name for name in headings if not (is_number(name) and "time" in Y.dims)]
+    key = X.attrs["key"] and next(iter(keys), choices.key or "run")
+    return {"key": key, "unused": [*dict.fromkeys(unused)]}
 
 
 def expand(outputs: PathLike | Sequence[PathLike]) -> list[Path]:
     files = []
     for each in [outputs] if isinstance(outputs, str | os.PathLike) else outputs:
-        found: list[Any] = (
-            [] if Path(each).exists() else sorted(glob.glob(os.path.expanduser(each)))
-        )
+        pattern = os.path.expanduser(each)
+        found: list[Any] = [] if Path(each).exists() else sorted(glob.glob(pattern))
         files += [check_readable(file) for file in found or [each]]
     if not files:
         raise InputError("The list of output files is empty. Check the pattern that made it.")
@@ -339,18 +286,15 @@ def read_inputs_file(path: PathLike, wanted: pd.Index) -> pd.DataFrame:
         found = [given.position(name) for name in wanted]
         given = given.keyed_by(None) if given.key in found else given
         names = [given.header[at] for at in found if at is not None]
-        words = [
-            given.header[at]
-            for at in found
-            if at is not None and not any(map(is_number, given.texts(at)))
-        ]
+        present = [at for at in found if at is not None]
+        words = [given.header[at] for at in present if not any(map(is_number, given.texts(at)))]
         return given.table(None if None in found else names, words)
     table, named = as_table(given, len(wanted))
     return table if named else table.set_axis(range(table.shape[1]), axis=1)
 
 
 def input_names(path: Path) -> set[Any]:
-    """Those that the file would give, or none if it cannot be one of inputs."""
+    """List the inputs that the file would give, or none if it cannot be a file of inputs."""
     try:
         with noting_warnings(silent=True):
             return {*_names(_source(check_readable(path), "inputs", _Choices()))}

@@ -48,9 +48,8 @@ def write_csv(table: pd.DataFrame, path: PathLike | None) -> None:
 
 def _inert(label: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running a name as a formula."""
-    risky = isinstance(label, str) and label.lstrip(" ").startswith(
-        ("=", "+", "-", "@", "\t", "\r")
-    )
+    formula_starts = ("=", "+", "-", "@", "\t", "\r")
+    risky = isinstance(label, str) and label.lstrip(" ").startswith(formula_starts)
     return f"'{label}" if risky else label
 
 
@@ -100,11 +99,5 @@ def write_prediction(results: xr.Dataset, path: PathLike) -> None:
             coordinate.attrs["standard_name"] = "time"
         coordinate.attrs.setdefault("long_name", str(label))
     made = f"Predicted by bayesemu {__version__}"
-    _write(
-        {
-            "/": dataset.assign_attrs(
-                Conventions="CF-1.11", title="Emulator predictions", history=made
-            )
-        },
-        path,
-    )
+    attributes = {"Conventions": "CF-1.11", "title": "Emulator predictions", "history": made}
+    _write({"/": dataset.assign_attrs(attributes)}, path)

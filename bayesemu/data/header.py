@@ -34,15 +34,10 @@ def _with_one_heading(rows: list[Row]) -> list[Row]:
     pairs = [*zip(rows[0].cells[1:], rows[1].cells[1:], strict=True)]
     firsts = {first for first, _ in pairs}
     indexed = _extent(rows[2]) == 1 and not is_value(rows[2].cells[0])
-    named = all(first and not is_value(first) for first in firsts) or all(
-        not is_value(second) for _, second in pairs
-    )
-    if not (
-        named
-        and all(firsts)
-        and len(firsts) < len(pairs) == len({*pairs})
-        and (indexed or not rows[1].cells[0])
-    ):
+    named = all(first and not is_value(first) for first in firsts)
+    named = named or all(not is_value(second) for _, second in pairs)
+    nested = all(firsts) and len(firsts) < len(pairs) == len({*pairs})
+    if not (named and nested and (indexed or not rows[1].cells[0])):
         return rows
     return [Row(rows[0].line, ["run", *map(LEVELS.join, pairs)]), *rows[2 + indexed :]]
 
@@ -58,16 +53,11 @@ def sections(
     plain = [row for row in rows if not _is_comment(row)]
     numeric = [row for row in plain if _is_data(row)]
     if not timed and 2 * len(numeric) < len(plain):  # Most of the inputs may be words.
-        numeric = [
-            row
-            for row in plain
-            if _is_data(row)
-            or (
-                len(row.cells) == len(plain[-1].cells)
-                and any(map(is_number, row.cells))
-                and not _has_heading(row)
-            )
-        ]
+        numeric = []
+        for row in plain:
+            like_last = len(row.cells) == len(plain[-1].cells) and any(map(is_number, row.cells))
+            if _is_data(row) or (like_last and not _has_heading(row)):
+                numeric.append(row)
     if not numeric:
         raise InputError(f"{file} has no rows of numbers. It needs a header, then a row per run.")
     width = Counter(_extent(row) for row in numeric).most_common(1)[0][0]
@@ -78,14 +68,10 @@ def sections(
         units = None
     if header_row is None:
         header_row = _commented_header(rows, first, width, delimiter)
-    bare = (
-        not above and all(is_value(cell) for row in plain for cell in row.cells) and first.cells[0]
-    )
-    if (
-        header_row is None
-        and not (bare and (not timed or len(plain) == runs))
-        and _labels_times(first, numeric)
-    ):
+    only_values = all(is_value(cell) for row in plain for cell in row.cells)
+    bare = not above and only_values and first.cells[0]
+    headless = bare and (not timed or len(plain) == runs)
+    if header_row is None and not headless and _labels_times(first, numeric):
         header_row = first
     if header_row is None and bare:
         header_row = Row(0, [f"column {at + 1}" for at in range(width)])
@@ -105,9 +91,8 @@ def sections(
     if not body:
         raise InputError(f"{file} has a header but no runs. Add a row per run.")
     unit_cells = [] if units is None else units.cells
-    if all(len(row.cells) == len(header_row.cells) + 1 for row in body) and any(
-        _extent(row) == len(header) + 1 for row in body
-    ):
+    one_longer = all(len(row.cells) == len(header_row.cells) + 1 for row in body)
+    if one_longer and any(_extent(row) == len(header) + 1 for row in body):
         header = ["", *header]  # R's write.table gives the row names no heading.
         unit_cells = unit_cells and ["", *unit_cells][-len(header) :]
     for row in body:
@@ -118,33 +103,23 @@ def sections(
                 f"header on line {header_row.line} has {len(header)}. Check its separators."
             )
     padding = [""] * len(header)
-    unit_cells = unit_cells and [
-        cell.strip("[]()").removeprefix("-") for cell in unit_cells + padding
-    ]
+    if unit_cells:
+        unit_cells = [cell.strip("[]()").removeprefix("-") for cell in unit_cells + padding]
     return header, unit_cells, [Row(row.line, (row.cells + padding)[: len(header)]) for row in body]
 
 
 def _is_data(row: Row) -> bool:
     filled = [cell for cell in row.cells if cell]
     # A long table has up to four labels beside its one value.
-    labelled = (
-        len(filled) <= 5 and len(filled) > 1 and is_number(filled[-1]) and not _has_heading(row)
-    )
-    return labelled or (
-        any(map(is_number, filled)) and 2 * sum(map(is_value, filled)) >= len(filled)
-    )
+    labelled = 1 < len(filled) <= 5 and is_number(filled[-1]) and not _has_heading(row)
+    mostly_values = 2 * sum(map(is_value, filled)) >= len(filled)
+    return labelled or (any(map(is_number, filled)) and mostly_values)
 
 
 def _has_heading(row: Row) -> bool:
-    return any(
-        cell
-        and (
-            RUN_NAME.fullmatch(cell)
-            or MAYBE_RUN_NAME.fullmatch(cell)
-            or cell in (*NAMELESS, *TIME_NAMES)
-        )
-        for cell in map(str.casefold, row.cells)
-    )
+    cells = [cell.casefold() for cell in row.cells if cell]
+    of_runs = any(RUN_NAME.fullmatch(cell) or MAYBE_RUN_NAME.fullmatch(cell) for cell in cells)
+    return of_runs or any(cell in (*NAMELESS, *TIME_NAMES) for cell in cells)
 
 
 def _is_bare_data(row: Row) -> bool:
@@ -173,12 +148,9 @@ def _is_footnote(row: Row, width: int) -> bool:
 
 def _find_header(above: list[Row], width: int) -> tuple[Row | None, Row | None]:
     """The header and the row of units, among the rows of text above the numbers."""
-    wide = [
-        row
-        for row in above
-        if _extent(row) >= max(width - 1, min(width, 2) if len(above) > 1 else 1)
-        and not all(map(is_value, row.cells[1:] or row.cells))
-    ]
+    least = max(width - 1, min(width, 2) if len(above) > 1 else 1)
+    worded = [row for row in above if not all(map(is_value, row.cells[1:] or row.cells))]
+    wide = [row for row in worded if _extent(row) >= least]
     if not wide:
         return None, None
     last = above[-1]

@@ -46,9 +46,8 @@ class Inputs:
                 f"{counted(len(self.names), 'input')}: {listing(self.names, 40)}. "
                 "Give a row per run and a column per input."
             )
-        return _finite_values(
-            to_numbers(table.set_axis(self.names, axis=1), self.levels)
-        ), table.index
+        numbers = to_numbers(table.set_axis(self.names, axis=1), self.levels)
+        return _finite_values(numbers), table.index
 
     def frame(self, x: np.ndarray, keys: pd.Index | None = None) -> pd.DataFrame:
         table = pd.DataFrame(x, index=keys, columns=list(self.names)).rename_axis("run")
@@ -71,7 +70,7 @@ def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
 
 
 def with_categories(X: Any, categorical: Any) -> Any:
-    """With these inputs as pandas' categories."""
+    """Turn these inputs into pandas' categories."""
     if categorical is None or not len(categorical):
         return X
     table, named = as_table(X, 1)
@@ -79,14 +78,13 @@ def with_categories(X: Any, categorical: Any) -> Any:
         name = str(name) if named or isinstance(name, str) else f"x{name}"
         check_choice("input in `categorical`", name, table.columns)
         whole = table[name].dtype.kind == "f" and (table[name] % 1 == 0).all()
-        table = table.assign(
-            **{name: table[name].astype(int if whole else object).astype("category")}
-        )
+        categories = table[name].astype(int if whole else object).astype("category")
+        table = table.assign(**{name: categories})
     return table if named else table.set_axis(range(table.shape[1]), axis=1)
 
 
 def without_categories(X: Any) -> Any:
-    """With pandas' categories of numbers as those numbers, for models that learn no levels."""
+    """Turn pandas' categories of numbers into those numbers, for models that learn no levels."""
     if not isinstance(X, pd.DataFrame):
         return X
     kinds = {name: getattr(kind, "categories", None) for name, kind in X.dtypes.items()}

@@ -1,5 +1,6 @@
 """Join what was read: outputs to their inputs, and one wave of runs to the next."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,11 +23,8 @@ def by_shared_keys(inputs: Sheet, outputs: Sheet) -> tuple[Sheet, Sheet]:
     def candidates(own: Sheet, other: Sheet) -> list[int]:
         shared = [at for at, name in enumerate(own.header) if other.position(name) is not None]
         guesses = [*shared, 0] if own.named and (own.key is None or other.key is None) else []
-        labelled = [
-            at
-            for at in guesses
-            if own.header[at].casefold() not in TIME_NAMES and _are_labels(own.labels_of(at))
-        ]
+        untimed = [at for at in guesses if own.header[at].casefold() not in TIME_NAMES]
+        labelled = [at for at in untimed if _are_labels(own.labels_of(at))]
         return [*own.key_columns(), *labelled]
 
     def agreement(pair: tuple[int, int]) -> tuple[float, bool]:
@@ -35,15 +33,11 @@ def by_shared_keys(inputs: Sheet, outputs: Sheet) -> tuple[Sheet, Sheet]:
         alike = inputs.header[pair[0]].casefold() == outputs.header[pair[1]].casefold() != ""
         share = overlap(theirs, ours) * ours.is_unique
         # Numbers that only count the rows agree by chance, whatever the order of the runs.
-        counts = any(
-            sheet.header[at].casefold() in ("", "index", "unnamed: 0")
-            for sheet, at in zip((inputs, outputs), pair, strict=True)
-        )
+        headings = (inputs.header[pair[0]], outputs.header[pair[1]])
+        counts = any(each.casefold() in ("", "index", "unnamed: 0") for each in headings)
         return (share > 0.5) * (1 + alike + (not counts) + share), alike
 
-    pairs = [
-        (one, other) for one in candidates(inputs, outputs) for other in candidates(outputs, inputs)
-    ]
+    pairs = list(itertools.product(candidates(inputs, outputs), candidates(outputs, inputs)))
     if not pairs or not agreement(best := max(pairs, key=agreement))[0]:
         return inputs, outputs
     return inputs.keyed_by(best[0]), outputs.keyed_by(best[1])
@@ -114,14 +108,10 @@ def join_waves(
     every = keys[0].append(keys[1:])
     if every.has_duplicates:
         warn("The waves share run keys, so each key now starts with its wave's number, as in 2/7.")
-        every = pd.Index(
-            [f"{wave}/{key}" for wave, own in enumerate(keys, 1) for key in own], name="run"
-        )
+        prefixed = [f"{wave}/{key}" for wave, own in enumerate(keys, 1) for key in own]
+        every = pd.Index(prefixed, name="run")
     layout = read_outputs(Y, series=False)[2]
-    table = pd.DataFrame(
-        np.vstack([inputs.iloc[:, locate(X.columns, inputs.columns)] for inputs, _ in each]),
-        every,
-        X.columns,
-    )
+    ordered = [inputs.iloc[:, locate(X.columns, inputs.columns)] for inputs, _ in each]
+    table = pd.DataFrame(np.vstack(ordered), every, X.columns)
     table.attrs = X.attrs
     return table, layout.label(np.vstack([layout.match(outputs)[0] for _, outputs in each]), every)

@@ -33,11 +33,8 @@ def could_be_keys(values: Any) -> bool:
 
 def are_consecutive(values: Any) -> bool:
     index = pd.Index(values)
-    return (
-        index.dtype.kind in "iuf"
-        and could_be_keys(index)
-        and np.ptp(index.to_numpy()) == len(index) - 1
-    )
+    numbered = index.dtype.kind in "iuf" and could_be_keys(index)
+    return numbered and np.ptp(index.to_numpy()) == len(index) - 1
 
 
 def numbers_in(labels: Any) -> pd.Index | None:
@@ -65,20 +62,13 @@ def overlap(keys: pd.Index, others: pd.Index) -> float:
 
 def by_shared_column(X: Any, Y: Any) -> tuple[Any, Any]:
     """Two tables that both have a column of keys, of any name, indexed by it."""
-    if (
-        not (isinstance(X, pd.DataFrame) and isinstance(Y, pd.DataFrame))
-        or Y.shape[1] < 2
-        or X.shape[1] < 2
-    ):
+    if not all(isinstance(each, pd.DataFrame) and each.shape[1] > 1 for each in (X, Y)):
         return X, Y
     if "run" in X or not (X.columns.is_unique and Y.columns.is_unique) or Y.columns.nlevels > 1:
         return X, Y
     for name in (name for name in X if isinstance(name, str) and name in Y):
-        if (
-            could_be_keys(X[name])
-            and could_be_keys(Y[name])
-            and overlap(pd.Index(Y[name]), pd.Index(X[name])) > 0.5
-        ):
+        possible = could_be_keys(X[name]) and could_be_keys(Y[name])
+        if possible and overlap(pd.Index(Y[name]), pd.Index(X[name])) > 0.5:
             return X.set_index(name), Y.set_index(name)
     return X, Y
 
@@ -104,31 +94,23 @@ def align(
         if not same_size:
             raise InputError(f"{message}. Give both a row per run, in the same order.")
         # pandas' own numbers follow the rows through a shuffle. An array's are only its order.
-        if (
-            UNKEYED not in (input_keys.name, output_keys.name)
-            and input_keys.is_unique
-            and output_keys.is_unique
-        ) and ((order := locate(input_keys, output_keys)) >= 0).all():
+        keyed = all(each.name != UNKEYED and each.is_unique for each in (input_keys, output_keys))
+        if keyed and ((order := locate(input_keys, output_keys)) >= 0).all():
             return order, input_keys
         return rows, output_keys if is_unkeyed(input_keys) else input_keys
     check_unique(input_keys, f"run keys in {names[0]}")
     check_unique(output_keys, f"run keys in {names[1]}")
     order = find_keys(input_keys, output_keys)
-    if (
-        not strict
-        and same_size
-        and (order < 0).all()
-        and (is_default(input_keys) or is_default(output_keys))
-    ):
+    one_is_default = is_default(input_keys) or is_default(output_keys)
+    if not strict and same_size and (order < 0).all() and one_is_default:
         warn(
             f"{names[0]} and {names[1]} have no run key in common, so their rows were joined in "
             f"order."
         )
         return rows, output_keys if is_default(input_keys) else input_keys
     if (spare := np.setdiff1d(np.arange(len(output_keys)), order)).size:
-        lacking = f"only {names[0]} has run {listing(input_keys[order < 0])}; " * bool(
-            (order < 0).any()
-        )
+        absent = input_keys[order < 0]
+        lacking = f"only {names[0]} has run {listing(absent)}; " if len(absent) else ""
         raise InputError(
             f"{message}: {lacking}only {names[1]} has run {listing(output_keys[spare])}. Runs are "
             "matched by key, so give both the same keys."

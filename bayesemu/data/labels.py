@@ -43,9 +43,8 @@ def as_times(labels: pd.Index) -> pd.Index | None:
     try:
         dates = [isinstance(label, datetime.date) for label in labels]
         if all(dates) or all(_ISO_DATE.fullmatch(text) for text in texts):
-            return pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", utc=True)).tz_convert(
-                None
-            )
+            parsed = pd.to_datetime(texts, format="ISO8601", utc=True)
+            return pd.DatetimeIndex(parsed).tz_convert(None)
         numbers = pd.Index(pd.to_numeric(texts))
     except ValueError:
         return None
@@ -69,17 +68,12 @@ def locate(wanted: pd.Index, present: pd.Index) -> np.ndarray:
         loose[plain_spelling(label)] = -1 if plain_spelling(label) in loose else position
     taken = {exact[str(label)] for label in wanted if str(label) in exact}
     guesses = [loose.get(plain_spelling(label), -1) for label in wanted]
-    return np.array(
-        [
-            exact.get(str(label), -1 if guess in taken else guess)
-            for label, guess in zip(wanted, guesses, strict=True)
-        ],
-        dtype=int,
-    )
+    free = [-1 if guess in taken else guess for guess in guesses]
+    return np.array(list(map(exact.get, map(str, wanted), free)), dtype=int)
 
 
 def plain_spelling(label: Any) -> str:
-    """The same for labels that differ in case, stray spaces or how an accent is stored."""
+    """Spell alike the labels that differ in case, stray spaces or how an accent is stored."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
     return unicodedata.normalize("NFC", str(label).strip().casefold())
@@ -120,13 +114,8 @@ def time_axis(labels: pd.Index) -> tuple[np.ndarray, float]:
 
 def as_pandas(data: Any) -> Any:
     """A table or a column of polars, pyarrow or the like. All else is left as it is."""
-    if type(data).__module__.partition(".")[0] in (
-        "builtins",
-        "numpy",
-        "pandas",
-        "xarray",
-        "jaxlib",
-    ):
+    library = type(data).__module__.partition(".")[0]
+    if library in ("builtins", "numpy", "pandas", "xarray", "jaxlib"):
         return data
     import narwhals
 
@@ -135,9 +124,8 @@ def as_pandas(data: Any) -> Any:
     if isinstance(found, narwhals.Series):
         return pd.Series(found.to_numpy(), positions(len(found)), name=found.name or None)
     if isinstance(found, narwhals.DataFrame):
-        return pd.DataFrame(
-            {name: found[name].to_numpy() for name in found.columns}, positions(len(found))
-        )
+        columns = {name: found[name].to_numpy() for name in found.columns}
+        return pd.DataFrame(columns, positions(len(found)))
     return data
 
 
@@ -147,11 +135,8 @@ def without_slash(name: Any) -> str:
 
 def without_slashes(dataset: xr.Dataset) -> xr.Dataset:
     """NetCDF 4 and xarray's trees take a slash for the end of a group's name."""
-    renamed = {
-        name: without_slash(name)
-        for name in {*dataset.variables, *dataset.dims}
-        if "/" in str(name)
-    }
+    names = {*dataset.variables, *dataset.dims}
+    renamed = {name: without_slash(name) for name in names if "/" in str(name)}
     if renamed:
         warn(
             f"A variable's name cannot hold a slash here, so see "
@@ -165,11 +150,8 @@ def matching(present: pd.Index, names: Sequence[str], file: Path) -> list[Any]:
     chosen = []
     for name in map(str, names):
         at = locate(pd.Index([name]), present)[0]
-        found = (
-            [present[at]]
-            if at >= 0
-            else [each for each in present if fnmatch.fnmatch(str(each), name)]
-        )
+        like = [each for each in present if fnmatch.fnmatch(str(each), name)]
+        found = [present[at]] if at >= 0 else like
         if not found:
             raise InputError(f"{file} has no column {name!r}. It has {listing(present, 40)}.")
         chosen += found

@@ -31,23 +31,20 @@ def in_order(values: Any, name: str) -> tuple[Any, ...]:
 def are_words(values: Any) -> bool:
     """Whether they are text that repeats. Labels that all differ are names or remarks."""
     distinct = {*values}
-    return len(distinct) < len(values) and all(
-        isinstance(each, str) and not is_number(each) for each in distinct
-    )
+    only_words = all(isinstance(each, str) and not is_number(each) for each in distinct)
+    return len(distinct) < len(values) and only_words
 
 
 def find_levels(table: pd.DataFrame) -> Levels:
-    """Of the columns of text, of True and False, or of pandas' categories."""
+    """Find the levels of columns of text, of True and False, or of pandas' categories."""
     found = {}
     for name, column in table.items():
         if column.dtype.kind in "iufcmM":
             continue
         seen = column.dropna()
-        if (
-            isinstance(column.dtype, pd.CategoricalDtype)
-            or pd.api.types.infer_dtype(seen) == "boolean"
-            or (pd.api.types.infer_dtype(seen) == "string" and are_words(seen))
-        ):
+        kind = pd.api.types.infer_dtype(seen)
+        declared = isinstance(column.dtype, pd.CategoricalDtype)
+        if declared or kind == "boolean" or (kind == "string" and are_words(seen)):
             found[name] = in_order(seen.unique(), name)
     return found
 
@@ -58,9 +55,8 @@ def numbers_of(values: Any, levels: tuple[Any, ...], name: str) -> np.ndarray:
     if isinstance(levels[0], bool):
         distinct = [bool(each) if each in (0, 1) else each for each in distinct]
     known = pd.Index(levels, dtype=object)
-    places = np.array(
-        [locate(pd.Index([each], dtype=object), known)[0] for each in distinct[: 2 * MOST_LEVELS]]
-    )
+    checked = distinct[: 2 * MOST_LEVELS]
+    places = np.array([locate(pd.Index([each], dtype=object), known)[0] for each in checked])
     if (places < 0).any() or len(places) < len(distinct):
         unseen = [repr(each) for each, at in zip(distinct, places, strict=False) if at < 0]
         raise InputError(

@@ -21,14 +21,8 @@ def _times(sheet: Sheet, column: int) -> pd.Index:
     others = [at for at in sheet.columns if at != column]
     texts = pd.Index(sheet.labels(sheet.texts(column), others))
     if (times := as_times(texts)) is None:
-        row = next(
-            (
-                row
-                for row, text in zip(sheet.body, texts, strict=True)
-                if as_times(pd.Index([text])) is None
-            ),
-            sheet.body[0],
-        )
+        timeless = (at for at, text in enumerate(texts) if as_times(pd.Index([text])) is None)
+        row = sheet.body[next(timeless, 0)]
         raise InputError(
             f"{sheet.file}, line {row.line}, column {sheet.header[column]!r}: "
             f"{row.cells[column]!r} is "
@@ -78,7 +72,7 @@ def _value_column(sheet: Sheet, columns: list[int]) -> int:
 
 
 def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray | None:
-    """From columns of run, time or output or both, and values. None if no run has two rows."""
+    """Read columns of run, time or output or both, and values. None if no run has two rows."""
     if sheet.key is None or len(set(sheet.texts(sheet.key))) == len(sheet.body):
         return None
     time, output, units = (
@@ -131,7 +125,7 @@ def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray
 
 
 def from_columns_of_runs(sheet: Sheet, keys: pd.Index) -> xr.DataArray | None:
-    """From a first column of times, and a column for each run. None if it is not that."""
+    """Read a first column of times, and a column for each run. None if it is not that."""
     unnamed = sheet.header[0] == "" and len(sheet.header) - 1 == len(keys) != len(sheet.body)
     if not (sheet.header[0].casefold() in TIME_NAMES and sheet.key is None) and not unnamed:
         return None
@@ -147,13 +141,12 @@ def from_columns_of_runs(sheet: Sheet, keys: pd.Index) -> xr.DataArray | None:
 
 
 def of_one_run(sheet: Sheet, wanted: Sequence[str] | None) -> xr.DataArray:
-    """From a row of outputs, or a row for each time, or a row for each output's name and value."""
+    """Read a row of outputs, a row for each time, or a row for each output's name and value."""
     time = _find(sheet, TIME_NAMES)
     names = sheet.names()
     if time is None and sheet.key is not None and len(names) == 1 and len(sheet.body) > 1:
-        array = xr.DataArray(
-            sheet.table().iloc[:, 0].to_numpy(), {"output": sheet.keys().to_numpy()}
-        )
+        outputs = {"output": sheet.keys().to_numpy()}
+        array = xr.DataArray(sheet.table().iloc[:, 0].to_numpy(), outputs)
         return array.sel(output=matching(sheet.keys(), wanted, sheet.file)) if wanted else array
     names = names.drop(sheet.header[time], errors="ignore") if time is not None else names
     names = pd.Index(matching(names, wanted, sheet.file)) if wanted else names

@@ -11,7 +11,7 @@ from bayesemu.errors import InputError, check_choice, listing
 
 
 def units_by_output(layout: Layout) -> dict[str, str]:
-    """By the names that people are shown. Units that are not known are empty."""
+    """Give the units by the names that people are shown. Unknown units are empty."""
     cells = layout.cells
     shared = str(cells.attrs.get("units", ""))
     if "output" not in layout.dims:

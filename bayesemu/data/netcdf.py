@@ -65,28 +65,16 @@ def read(file: Path, names: Sequence[str]) -> xr.Dataset:
         areas = conventions.cell_measures(raw)
         dims = {dim for name in names for dim in raw[name].dims}
         kept = {*names, *dims, *(f"{dim}_{end}" for dim in dims for end in ("bnds", "bounds"))}
-        kept |= {
-            each for name in names for each in conventions.referred_to(raw[name], ("coordinates",))
-        }
-        kept |= {
-            each
-            for dim in dims & {*raw.variables}
-            for each in conventions.referred_to(raw[dim], ("bounds",))
-        }
-        beside = [
-            name
-            for name, each in raw.variables.items()
-            if name not in names
-            and (name in areas or _is_label(name, each))
-            and each.dims
-            and each.dims[0] in dims
-        ]
+        for name in names:
+            kept.update(conventions.referred_to(raw[name], ("coordinates",)))
+        for dim in dims & {*raw.variables}:
+            kept.update(conventions.referred_to(raw[dim], ("bounds",)))
+        others = {name: each for name, each in raw.variables.items() if name not in names}
+        along = {name: each for name, each in others.items() if each.dims and each.dims[0] in dims}
+        beside = [name for name, each in along.items() if name in areas or _is_label(name, each)]
         raw = raw.drop_vars({*raw.variables} - kept - {*beside})
-        check_size(
-            f"{listing(names)} in {file}",
-            sum(raw[name].size for name in names),
-            "Cut it down first.",
-        )
+        size = sum(raw[name].size for name in names)
+        check_size(f"{listing(names)} in {file}", size, "Cut it down first.")
         raw.load()
         for name in names:  # Unpack in double precision.
             for packing in {"scale_factor", "add_offset"} & set(raw[name].attrs):
@@ -115,11 +103,8 @@ def read_variables(file: Path, wanted: Sequence[str] | None, least_dimensions: i
     """Several lie along `output`."""
     numeric, describing = contents(file)
     if wanted is None:
-        sizes = {
-            name: len(dims)
-            for name, dims in numeric.items()
-            if name not in describing and len(dims) >= least_dimensions
-        }
+        ranks = {name: len(dims) for name, dims in numeric.items() if name not in describing}
+        sizes = {name: rank for name, rank in ranks.items() if rank >= least_dimensions}
         wanted = [name for name, size in sizes.items() if size == max(sizes.values())]
         if len(wanted) != 1:
             raise InputError(
@@ -137,23 +122,18 @@ def read_variables(file: Path, wanted: Sequence[str] | None, least_dimensions: i
     if len(wanted) == 1:
         return dataset[wanted[0]]
     units = [str(dataset[name].attrs.get("units", "")) for name in wanted]
-    return (
-        dataset[list(wanted)]
-        .to_dataarray("output")
-        .drop_attrs(deep=False)
-        .assign_coords(units=("output", units))
-    )
+    stacked = dataset[list(wanted)].to_dataarray("output").drop_attrs(deep=False)
+    return stacked.assign_coords(units=("output", units))
 
 
 def without_single_levels(array: xr.DataArray) -> xr.DataArray:
     kept = ("run", find_axis(array, "lat"), find_axis(array, "lon"))
-    return array.squeeze(
-        [dim for dim, size in array.sizes.items() if size == 1 and dim not in kept], drop=True
-    )
+    single = [dim for dim, size in array.sizes.items() if size == 1 and dim not in kept]
+    return array.squeeze(single, drop=True)
 
 
 def _keyed(data: Any, dimension: str, key: str | None, others: pd.Index | None) -> Any:
-    """With the dimension named `run`, and labelled by whichever of its labels fit best."""
+    """Name the dimension `run`, and label it by whichever of its labels fit best."""
     along = {str(name): each for name, each in data.coords.items() if each.dims == (dimension,)}
     # Dates are of runs that were joined as if they were times.
     found = {
@@ -168,8 +148,9 @@ def _keyed(data: Any, dimension: str, key: str | None, others: pd.Index | None) 
         # A coordinate 0, 1, 2 is often mere position, beside labels that say which run is which.
         return name == key, shared, not is_default(found[name]), name == dimension
 
-    data = data.drop_vars([*along, *["run"] * (dimension != "run")], errors="ignore")
-    data = data.rename({dimension: "run"}) if dimension != "run" else data
+    data = data.drop_vars([*along], errors="ignore")
+    if dimension != "run":
+        data = data.drop_vars("run", errors="ignore").rename({dimension: "run"})
     return data.assign_coords(run=found[max(found, key=fit)]) if found else data
 
 
@@ -206,32 +187,22 @@ def read_inputs(file: Path, dimension: str | None, key: str | None) -> pd.DataFr
     counts = Counter(dims[0] for dims in usable.values() if len(dims) == 1)
     every = [dim for dims in usable.values() for dim in dims]
     named = [dim for dim in every if _RUN_DIMENSION.fullmatch(str(dim).lower())]
-    likely = [
-        dim
-        for dim, _ in counts.most_common()
-        if str(dim).lower() not in (*TIME_NAMES, "lat", "lon")
-    ]
-    dimension = str(
-        dimension if dimension in every else next(iter([*named, *likely, *counts, *every]), "")
-    )
+    not_runs = (*TIME_NAMES, "lat", "lon")
+    likely = [dim for dim, _ in counts.most_common() if str(dim).lower() not in not_runs]
+    guess = next(iter([*named, *likely, *counts, *every]), "")
+    dimension = str(dimension if dimension in every else guess)
     if names := [name for name, dims in usable.items() if dims == (dimension,)]:
         dataset = read(file, names)
-        labels = [
-            name
-            for name in names
-            if name == key
-            or (_is_label(name, dataset[name].variable) and could_be_keys(dataset[name].values))
-        ]
+        labelling = [name for name in names if _is_label(name, dataset[name].variable)]
+        unique = [name for name in labelling if could_be_keys(dataset[name].values)]
+        labels = [name for name in names if name == key or name in unique]
         dataset = dataset.assign_coords({name: dataset[name].astype(int) for name in labels})
         if len(labels) < len(names):
             return as_table(_keyed(dataset, dimension, key, None), 1)[0]
     for name in (name for name, dims in usable.items() if len(dims) == 2 and dimension in dims):
         array = _keyed(read(file, [name])[name], dimension, key, None).transpose("run", ...)
-        if texts := [
-            each
-            for each in array.coords.values()
-            if each.dims == array.dims[1:] and each.dtype.kind in "OU"
-        ]:
+        along = [each for each in array.coords.values() if each.dims == array.dims[1:]]
+        if texts := [each for each in along if each.dtype.kind in "OU"]:
             return as_table(array.assign_coords({array.dims[1]: texts[0].values}), 1)[0]
     raise InputError(
         f"{file} has no inputs. It needs a variable over the runs for each, or one over the runs "

@@ -49,15 +49,17 @@ class Layout:
         names = map(str, each.get_index("output"))
         return {name: np.ravel(cells) for name, cells in zip(names, each.values, strict=True)}
 
+    def place_of(self, cells: Any) -> dict[str, Any]:
+        """The position of cells along each dimension."""
+        found = np.unravel_index(cells if self.dims else 0, self.cells.shape)
+        return dict(zip(self.dims, found, strict=True))
+
     def label(self, values: np.ndarray, keys: pd.Index, *leading: str) -> xr.DataArray:
         """Rows (*leading, runs, cells) as a DataArray shaped like Y."""
-        return xr.DataArray(
-            values.reshape(values.shape[:-1] + self.cells.shape),
-            dims=(*leading, "run", *self.dims),
-            coords={"run": keys.rename("run"), **self.cells.coords},
-            name=self.cells.name,
-            attrs=self.cells.attrs,
-        )
+        shaped = values.reshape(values.shape[:-1] + self.cells.shape)
+        coords = {"run": keys.rename("run"), **self.cells.coords}
+        dims = (*leading, "run", *self.dims)
+        return xr.DataArray(shaped, coords, dims, self.cells.name, self.cells.attrs)
 
     def match(self, Y: Any) -> tuple[np.ndarray, pd.Index]:
         """Other runs' outputs (runs, cells) in this order, and their run keys."""
@@ -87,14 +89,10 @@ class Layout:
     def _select(self, array: xr.DataArray) -> xr.DataArray:
         for dim, (own, wanted) in zip(array.dims[1:], self.axes(self.dims).items(), strict=True):
             present = in_terms_of(array[dim], self.cells[own])
-            if (
-                dim == find_axis(array, "lon")
-                and wanted.dtype.kind in "iuf"
-                and not wanted.isin(present).all()
-            ):
-                wanted, present = (
-                    pd.Index(np.round(each.astype(float) % 360, 4)) for each in (wanted, present)
-                )
+            longitudes = dim == find_axis(array, "lon") and wanted.dtype.kind in "iuf"
+            if longitudes and not wanted.isin(present).all():
+                wanted = pd.Index(np.round(wanted.astype(float) % 360, 4))
+                present = pd.Index(np.round(present.astype(float) % 360, 4))
             distinct = np.flatnonzero(
                 ~present.duplicated()
             )  # A map may have both ends of its seam.
@@ -120,13 +118,9 @@ def read_outputs(Y: Any, series: bool, field: bool = False) -> tuple[np.ndarray,
     if clash := {"chain", "draw", "input", "term"}.intersection(array.dims):
         raise InputError(f"Y has a dimension named {clash.pop()!r}, which results use. Rename it.")
     coords = {name: coord for name, coord in array.coords.items() if "run" not in coord.dims}
-    cells = xr.DataArray(
-        np.arange(array.size // len(array)).reshape(array.shape[1:]),
-        dims=array.dims[1:],
-        coords={name: coord.variable for name, coord in coords.items() if coord.ndim},
-        name=array.name,
-        attrs=array.attrs,
-    )
+    numbers = np.arange(array.size // len(array)).reshape(array.shape[1:])
+    along = {name: coord.variable for name, coord in coords.items() if coord.ndim}
+    cells = xr.DataArray(numbers, along, array.dims[1:], array.name, array.attrs)
     layout = Layout(cells, _time_dimension(cells, series), named)
     return array.values.reshape(len(array), -1), run_keys(array), layout
 
@@ -157,9 +151,8 @@ def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.Data
                 f"Y has shape {values.shape}. Give (run,), (run, output), (run, time) or "
                 "(run, output, time), or else a DataArray with named dimensions."
             )
-        dims: tuple[str, ...] = (
-            ("run", "time") if series and values.ndim == 2 else ("run", "output", "time")
-        )
+        one_series = series and values.ndim == 2
+        dims: tuple[str, ...] = ("run", "time") if one_series else ("run", "output", "time")
         if values.ndim > 3 or (values.ndim == 3 and field):
             dims = ("run", *(f"axis_{at}" for at in range(1, values.ndim)))
         array = xr.DataArray(values, dims=dims[: values.ndim])
@@ -177,11 +170,7 @@ def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.Data
 
 def run_keys(array: xr.DataArray) -> pd.Index:
     keys = array.indexes.get("run", positions(len(array)))
-    return (
-        keys.rename(array["run"].encoding["numbered"])
-        if "numbered" in array["run"].encoding
-        else keys
-    )
+    return keys.rename(array["run"].encoding.get("numbered", keys.name))
 
 
 def _from_dataset(dataset: xr.Dataset) -> xr.DataArray:
@@ -228,9 +217,8 @@ def _from_two_levels(Y: pd.DataFrame) -> xr.DataArray:
     level = int(times[1] is not None)
     columns = pd.MultiIndex.from_arrays([Y.columns.get_level_values(1 - level), times[level]])
     check_unique(columns, "column labels in Y")
-    (outputs, names), (steps, labels) = (
-        pd.factorize(columns.get_level_values(at)) for at in (0, 1)
-    )
+    outputs, names = pd.factorize(columns.get_level_values(0))
+    steps, labels = pd.factorize(columns.get_level_values(1))
     values = np.full((len(Y), len(names), len(labels)), np.nan)
     values[:, outputs, steps] = as_numbers(Y, "Y")
     coords = {"run": Y.index.rename("run"), "output": names.to_numpy(), "time": labels.to_numpy()}
@@ -241,9 +229,8 @@ def _time_dimension(cells: xr.DataArray, series: bool) -> str | None:
     places = ("site", "component", find_axis(cells, "lat"), find_axis(cells, "lon"))
     if dated := [str(dim) for dim in cells.dims if are_model_dates(cells[dim].values)]:
         return dated[0]
-    candidates = [
-        str(dim) for dim in cells.dims if cells[dim].dtype.kind in "iufmM" and dim not in places
-    ]
+    ordered = [dim for dim in cells.dims if cells[dim].dtype.kind in "iufmM"]
+    candidates = [str(dim) for dim in ordered if dim not in places]
     for dim in candidates:
         if dim.lower() in TIME_NAMES or cells[dim].dtype.kind in "mM":
             return dim

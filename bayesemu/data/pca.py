@@ -43,9 +43,8 @@ def cell_weights(weights: Any, layout: Layout) -> np.ndarray:
     try:
         if isinstance(weights, xr.DataArray):
             shared = {dim: cells[dim].values for dim in weights.indexes if dim in cells.dims}
-            weights = (
-                weights.sel(shared).variable.set_dims(dict(cells.sizes)).transpose(*cells.dims)
-            )
+            everywhere = weights.sel(shared).variable.set_dims(dict(cells.sizes))
+            weights = everywhere.transpose(*cells.dims)
         return np.broadcast_to(1.0 if weights is None else np.asarray(weights), cells.shape).ravel()
     except (KeyError, ValueError):
         raise InputError(
@@ -103,7 +102,7 @@ def decompose(y: np.ndarray, weights: np.ndarray) -> Decomposition:
 
 
 def finished_runs(y: np.ndarray) -> np.ndarray:
-    """Those with a value in every cell that is not missing in all."""
+    """Find the runs with a value in every cell that is not missing in all."""
     seen = np.isfinite(y)
     return np.asarray(seen[:, seen.any(axis=0)].all(axis=1) & seen.any())
 

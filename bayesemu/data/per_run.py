@@ -33,27 +33,16 @@ def read_files(
     check_size(f"The {len(files):,} files", len(files) * first.size, "Cut them down first.")
     others = [*map(read, files[1:])]
     if any(_has_own_times(first, each) for each in others):
-        times = np.unique(
-            np.concatenate(
-                [each["time"].values for each in (first, *others) if "time" in each.dims]
-            )
-        )
-        check_size(
-            f"The {len(files):,} files",
-            len(files) * first.size // len(first["time"]) * times.size,
-            "Give them the same times.",
-        )
-        others = [
-            each.reindex(time=times)
-            if _has_own_times(first, each) or each["time"].equals(first["time"])
-            else each
-            for each in others
-        ]
+        axes = [each["time"].values for each in (first, *others) if "time" in each.dims]
+        times = np.unique(np.concatenate(axes))
+        size = len(files) * first.size // len(first["time"]) * times.size
+        check_size(f"The {len(files):,} files", size, "Give them the same times.")
+        for at, each in enumerate(others):
+            if _has_own_times(first, each) or each["time"].equals(first["time"]):
+                others[at] = each.reindex(time=times)
         first = first.reindex(time=times)
-    values = [
-        first.values,
-        *(_like(first, each, file, files[0]) for each, file in zip(others, files[1:], strict=True)),
-    ]
+    later = zip(others, files[1:], strict=True)
+    values = [first.values, *(_like(first, each, file, files[0]) for each, file in later)]
     stacked = first.expand_dims(run=np.asarray(labels)).copy(data=np.stack(values))
     # Inputs without keys can only be meant in the order of the files' numbers.
     return stacked.sortby("run") if is_unkeyed(keys) else stacked
@@ -61,28 +50,17 @@ def read_files(
 
 def _has_own_times(first: xr.DataArray, array: xr.DataArray) -> bool:
     """Whether it was saved at other times, on the same clock and over much the same span."""
-    if (
-        "time" not in first.indexes
-        or "time" not in array.indexes
-        or first["time"].equals(array["time"])
-    ):
+    timed = "time" in first.indexes and "time" in array.indexes
+    if not timed or first["time"].equals(array["time"]):
         return False
-    clocks = [
-        (
-            each["time"].dtype.kind in "iuf",
-            each["time"].attrs.get("units"),
-            calendar_of(each["time"]),
-        )
-        for each in (first, array)
-    ]
+    axes = (first["time"], array["time"])
+    clocks = [(one.dtype.kind in "iuf", one.attrs.get("units"), calendar_of(one)) for one in axes]
     if clocks[0] != clocks[1] or not array.indexes["time"].is_unique:
         return False
     ours = as_clock(first["time"])
     theirs = as_clock(array["time"])
-    return bool(
-        min(ours.max(), theirs.max()) - max(ours.min(), theirs.min())
-        > min(np.ptp(ours), np.ptp(theirs)) / 2
-    )
+    shared = min(ours.max(), theirs.max()) - max(ours.min(), theirs.min())
+    return bool(shared > min(np.ptp(ours), np.ptp(theirs)) / 2)
 
 
 def _like(first: xr.DataArray, array: xr.DataArray, file: Path, first_file: Path) -> np.ndarray:
@@ -96,12 +74,10 @@ def _like(first: xr.DataArray, array: xr.DataArray, file: Path, first_file: Path
     for dim in first.dims:
         dated = calendar_of(first[dim]) or calendar_of(array[dim])
         present = in_terms_of(array[dim], first[dim])
-        found = (
-            locate(pd.Index(first[dim].values), present) if present.is_unique else np.array([-1])
-        )
-        alike = calendar_of(first[dim]) == calendar_of(array[dim]) and (
-            dated or first[dim].attrs.get("units") == array[dim].attrs.get("units")
-        )
+        wanted = pd.Index(first[dim].values)
+        found = locate(wanted, present) if present.is_unique else np.array([-1])
+        same_units = first[dim].attrs.get("units") == array[dim].attrs.get("units")
+        alike = calendar_of(first[dim]) == calendar_of(array[dim]) and (dated or same_units)
         if not alike or (found < 0).any() or len(present) != first.sizes[dim]:
             remedy = "Give every run the same dates, in one calendar." if dated else "Regrid it."
             raise InputError(f"{different} Its {dim} differs. {remedy}")
@@ -115,10 +91,8 @@ def _keys(files: Sequence[Path], keys: pd.Index) -> pd.Index:
     if stems.is_unique and not is_unkeyed(keys) and (locate(stems, keys) >= 0).all():
         return stems
     if keys.dtype.kind not in "iuf":
-        named = [
-            [key for key in keys if re.search(rf"(?<![^\W_]){re.escape(key)}(?![^\W_])", path)]
-            for path in paths
-        ]
+        words = {key: re.compile(rf"(?<![^\W_]){re.escape(key)}(?![^\W_])") for key in keys}
+        named = [[key for key in keys if words[key].search(path)] for path in paths]
         if all(len(each) == 1 for each in named):
             return pd.Index([each[0] for each in named])
     if (numbers := numbers_in(paths)) is not None:

@@ -43,7 +43,7 @@ def _shown_by(y: np.ndarray) -> tuple[float, float]:
 
 
 def with_limits(runs: Runs, given: Any, unasked: bool = False) -> Runs:
-    """If `unasked`, an output that has none given gets those that its runs show."""
+    """Attach the limits. If `unasked`, an output with none gets those that its runs show."""
     outputs = runs.layout.by_output()
     limits = {}
     names = {str(name or runs.layout.cells.name or "y"): name for name in outputs}
@@ -62,7 +62,5 @@ def with_limits(runs: Runs, given: Any, unasked: bool = False) -> Runs:
                 f"{listing(runs.keys[outside])}. Correct the runs, or the limits."
             )
     shown = {name: _shown_by(runs.y[:, cells]) for name, cells in outputs.items() if unasked}
-    return replace(
-        runs,
-        limits={name: ends for name, ends in (shown | limits).items() if np.isfinite(ends).any()},
-    )
+    closed = {name: ends for name, ends in (shown | limits).items() if np.isfinite(ends).any()}
+    return replace(runs, limits=closed)

@@ -57,11 +57,8 @@ def read_field(file: Path, variable: str | None) -> tuple[xr.DataArray, xr.Varia
         if _ERROR.fullmatch(name.lower()) or "standard_error" in each.attrs.get("standard_name", "")
     ]
     places = [name for name in numeric if _SYNONYMS.get(name, name) in ("lat", "lon")]
-    values = [
-        name
-        for name in numeric
-        if name not in (*errors, *places, *describing) and numeric[name].ndim
-    ]
+    not_values = (*errors, *places, *describing)
+    values = [name for name in numeric if name not in not_values and numeric[name].ndim]
     if (variable is None and len(values) != 1) or (variable and variable not in numeric):
         raise InputError(
             f"Which variable of {file} was observed? It has {listing(numeric, 30) or 'none'}. Name "
@@ -69,14 +66,10 @@ def read_field(file: Path, variable: str | None) -> tuple[xr.DataArray, xr.Varia
         )
     name = variable or values[0]
     value = dataset.set_coords(places)[name]
-    value = value.assign_coords(
-        {dim: value[dim].values for dim in value.dims if dim not in value.coords}
-    )
-    own = [
-        each
-        for each in errors
-        if each.startswith(name) or each in value.attrs.get("ancillary_variables", "").split()
-    ]
+    unlabelled = [dim for dim in value.dims if dim not in value.coords]
+    value = value.assign_coords({dim: value[dim].values for dim in unlabelled})
+    ancillary = value.attrs.get("ancillary_variables", "").split()
+    own = [each for each in errors if each.startswith(name) or each in ancillary]
     own = own or errors * (len(values) == 1)
     if len(own) > 1:
         raise InputError(f"{file} has several errors for {name}: {listing(own)}. Keep one.")
@@ -108,9 +101,8 @@ def read_records(
         )
     sheet = _without_totals(sheet, [at for at, name in enumerate(plain) if name in _LABELS])
     for at, name in enumerate(plain):
-        if name not in (*_NUMBERS, *_LABELS, *_AXES, *_REMARKS) and any(
-            map(is_number, sheet.texts(at))
-        ):
+        known = name in (*_NUMBERS, *_LABELS, *_AXES, *_REMARKS)
+        if not known and any(map(is_number, sheet.texts(at))):
             near = difflib.get_close_matches(name, _NUMBERS, 1)
             warn(
                 f"{sheet.file}: the numbers in {sheet.header[at]!r} are taken for labels, and set "
@@ -118,11 +110,7 @@ def read_records(
             )
     names = [name for name in _NUMBERS if name in plain]
     numbers = dict(zip(names, sheet.numbers([plain.index(name) for name in names]).T, strict=True))
-    if blank := [
-        row.line
-        for row, value in zip(sheet.body, numbers["value"], strict=True)
-        if not np.isfinite(value)
-    ]:
+    if blank := [sheet.body[at].line for at in np.flatnonzero(~np.isfinite(numbers["value"]))]:
         warn(f"{sheet.file}: left out line {listing(blank)}, with no value.")
     if "discrepancy_sd" in numbers and "discrepancy" in numbers:
         raise InputError(f"{sheet.file} has both discrepancy and discrepancy_sd. Keep one.")
@@ -131,12 +119,9 @@ def read_records(
         numbers["discrepancy"] = root * np.abs(root)  # One that is negative is refused later.
     if "discrepancy" in numbers:
         numbers["discrepancy"] = np.nan_to_num(numbers["discrepancy"])
-    labels = {
-        name if name in _LABELS else sheet.header[at]: [
-            (text.replace(",", ".") if is_number(text) else text) or None
-            for text in sheet.texts(at)
-        ]
-        for at, name in enumerate(plain)
-        if name not in (*_NUMBERS, *_REMARKS)
-    }
+    labels = {}
+    for at, name in enumerate(plain):
+        if name not in (*_NUMBERS, *_REMARKS):
+            texts = [one.replace(",", ".") if is_number(one) else one for one in sheet.texts(at)]
+            labels[name if name in _LABELS else sheet.header[at]] = [one or None for one in texts]
     return pd.DataFrame(labels, dtype=object), numbers

@@ -24,13 +24,13 @@ def are_repeated(keys: pd.Index) -> bool:
 
 
 def occurrences(keys: Any) -> np.ndarray:
-    """For each, how many times it has come before."""
+    """Count how many times each value has come before."""
     which = pd.factorize(np.asarray(keys))[0]
     return np.asarray(pd.Series(which).groupby(which).cumcount())
 
 
 def point_numbers(x: np.ndarray) -> np.ndarray:
-    """The same for runs that share their inputs, and counted in order of appearance."""
+    """Number the distinct rows of inputs, in order of appearance."""
     if any(np.unique(column).size == len(x) for column in x.T[:2]):
         return np.arange(len(x))
     return np.asarray(pd.factorize(np.unique(x + 0.0, axis=0, return_inverse=True)[1].ravel())[0])
@@ -38,27 +38,20 @@ def point_numbers(x: np.ndarray) -> np.ndarray:
 
 def with_repeated_keys(X: Any, Y: Any) -> tuple[Any, bool]:
     """Y with a row for each replicate under its run's key, and whether it had them apart."""
-    if (
-        isinstance(Y, pd.DataFrame | pd.Series)
-        and Y.index.nlevels == 2
-        and is_replicate(Y.index.names[1])
-    ):
+    nested = isinstance(Y, pd.DataFrame | pd.Series) and Y.index.nlevels == 2
+    if nested and is_replicate(Y.index.names[1]):
         alike = getattr(getattr(X, "index", None), "nlevels", 1) == 2
         return (Y, False) if alike else (Y.droplevel(1), True)
-    dims = (
-        [dim for dim in Y.dims if is_replicate(dim)]
-        if isinstance(Y, xr.DataArray | xr.Dataset)
-        else []
-    )
+    every = Y.dims if isinstance(Y, xr.DataArray | xr.Dataset) else ()
+    dims = [dim for dim in every if is_replicate(dim)]
     if not dims or len(Y.dims) < 2:
         return Y, False
     run = "run" if "run" in Y.dims else next(dim for dim in Y.dims if dim != dims[0])
     keys = Y.indexes.get(run, positions(Y.sizes[run]))
     count = Y.sizes[dims[0]]
     rows = np.divmod(np.arange(len(keys) * count), count)
-    Y = Y.drop_vars([run, dims[0]], errors="ignore").isel(
-        {run: xr.Variable("row", rows[0]), dims[0]: xr.Variable("row", rows[1])}
-    )
+    chosen = {run: xr.Variable("row", rows[0]), dims[0]: xr.Variable("row", rows[1])}
+    Y = Y.drop_vars([run, dims[0]], errors="ignore").isel(chosen)
     Y = Y.rename(row="run").assign_coords(run=np.asarray(keys)[rows[0]])
     Y["run"].encoding["numbered"] = keys.name
     return Y, True
@@ -82,13 +75,9 @@ def by_replicate(sheet: Any, long: bool) -> list[Any]:
 
 def with_numbered_keys(sheet: Any) -> Any:
     """A run's third replicate is keyed as in 7/3."""
-    rows = [
-        row._replace(
-            cells=[
-                f"{cell}/{number + 1}" if at == sheet.key else cell
-                for at, cell in enumerate(row.cells)
-            ]
-        )
-        for row, number in zip(sheet.body, occurrences(sheet.keys(False)), strict=True)
-    ]
+    rows = []
+    for row, number in zip(sheet.body, occurrences(sheet.keys(False)), strict=True):
+        cells = enumerate(row.cells)
+        numbered = [f"{cell}/{number + 1}" if at == sheet.key else cell for at, cell in cells]
+        rows.append(row._replace(cells=numbered))
     return replace(sheet, body=rows)

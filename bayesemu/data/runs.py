@@ -41,11 +41,9 @@ class Runs:
 
     @property
     def name(self) -> str:
-        """Which output this piece is, or "" for a whole ensemble."""
-        return ", ".join(
-            str(labels[at]) if dim == "output" else f"{dim} {labels[at]}"
-            for dim, (labels, at) in self.place.items()
-        )
+        """The output that this piece is, or "" for a whole ensemble."""
+        at = {dim: labels[index] for dim, (labels, index) in self.place.items()}
+        return ", ".join(str(at[dim]) if dim == "output" else f"{dim} {at[dim]}" for dim in at)
 
     @property
     def subject(self) -> str:
@@ -64,9 +62,8 @@ class Runs:
 
     def take(self, rows: np.ndarray) -> "Runs":
         known = None if self.known_variance is None else self.known_variance[rows]
-        return replace(
-            self, x=self.x[rows], y=self.y[rows], keys=self.keys[rows], known_variance=known
-        )
+        keys = self.keys[rows]
+        return replace(self, x=self.x[rows], y=self.y[rows], keys=keys, known_variance=known)
 
     def of_cells(self, cells: np.ndarray) -> "Runs":
         """Some of the cells, in a row and without their labels."""
@@ -85,12 +82,8 @@ class Runs:
         X, Y = by_shared_column(as_pandas(X), as_pandas(Y))
         Y, apart = with_repeated_keys(X, Y)
         time = self.layout.time
-        if (
-            isinstance(Y, xr.DataArray)
-            and {"run", time} <= {*Y.dims}
-            and time
-            and have_own_times(Y, time)
-        ):
+        has_axes = isinstance(Y, xr.DataArray) and {"run", time} <= {*Y.dims}
+        if has_axes and time and have_own_times(Y, time):
             wanted = self.layout.cells.get_index(time)
             Y = Y if wanted.isin(Y.get_index(time)).all() else at_times(Y, time, wanted)
         x, input_keys = self.inputs.match(X)
@@ -113,18 +106,10 @@ class Runs:
             chosen = piece.values.ravel()
             renumbered = piece.copy(data=np.arange(piece.size).reshape(piece.shape))
             known = None if self.known_variance is None else self.known_variance[:, chosen]
-            yield (
-                chosen,
-                replace(
-                    self,
-                    y=self.y.take(chosen, axis=1),
-                    known_variance=known,
-                    layout=Layout(
-                        renumbered, time if time in together else None, self.layout.named
-                    ),
-                    place={dim: (apart[dim], at) for dim, at in zip(apart, position, strict=True)},
-                ),
-            )
+            layout = Layout(renumbered, time if time in together else None, self.layout.named)
+            place = {dim: (apart[dim], at) for dim, at in zip(apart, position, strict=True)}
+            y = self.y.take(chosen, axis=1)
+            yield chosen, replace(self, y=y, known_variance=known, layout=layout, place=place)
 
 
 def gather(
@@ -157,9 +142,8 @@ def _of_replicates(
     rows = np.append(np.argsort(order)[absent.size :][which[kept]], absent)
     kept = np.append(kept, order[absent])[np.argsort(rows, kind="stable")]
     rows = np.sort(rows)
-    numbered = [
-        f"{key}/{number + 1}" for key, number in zip(keys[rows], occurrences(rows), strict=True)
-    ]
+    counted = zip(keys[rows], occurrences(rows), strict=True)
+    numbered = [f"{key}/{number + 1}" for key, number in counted]
     return rows, kept, pd.Index(numbered, name="run")
 
 
@@ -173,9 +157,8 @@ def _joined(
     known_variance: Any,
     replicated: bool,
 ) -> Runs:
-    if input_keys.is_unique and (
-        replicated or (not output_keys.is_unique and are_repeated(output_keys) and len(y) > len(x))
-    ):
+    repeated = not output_keys.is_unique and are_repeated(output_keys) and len(y) > len(x)
+    if input_keys.is_unique and (replicated or repeated):
         rows, order, keys = _of_replicates(input_keys, y, output_keys)
         x = x[rows]
     else:
@@ -200,6 +183,5 @@ def _known_variance(value: Any, keys: pd.Index, layout: Layout) -> np.ndarray:
     else:
         values, own_keys = layout.match(value)
     order, _ = align(keys, own_keys, ("Y", "known_variance"))
-    return np.broadcast_to(
-        np.where((order == ABSENT)[:, None], np.nan, values[order]), (len(keys), layout.cells.size)
-    )
+    ordered = np.where((order == ABSENT)[:, None], np.nan, values[order])
+    return np.broadcast_to(ordered, (len(keys), layout.cells.size))

@@ -59,9 +59,8 @@ def workbook_rows(file: Path, sheet: str | None, role: str, beside: str | None) 
             if rows := [row for row in rows if any(row.cells)]:
                 width = max(len(row.cells) for row in rows)
                 blank = min(next(at for at, cell in enumerate(row.cells) if cell) for row in rows)
-                sheets[each.title] = [
-                    Row(at, (cells + [""] * width)[blank:width]) for at, cells in rows
-                ]
+                padded = [Row(at, (cells + [""] * width)[blank:width]) for at, cells in rows]
+                sheets[each.title] = padded
     wanted = [sheet.lower().rstrip("s")] if sheet else _SHEET_NAMES.get(role, [role.rstrip("s")])
     named = [name for each in wanted for name in sheets if name.strip().lower().rstrip("s") == each]
     if not named and sheet is None and beside is not None and len(sheets) == 2:
@@ -76,19 +75,13 @@ def workbook_rows(file: Path, sheet: str | None, role: str, beside: str | None) 
 
 
 def _frame_rows(table: pd.DataFrame) -> list[Row]:
-    """Through text, which keeps every digit, so that one reader knows all the layouts."""
-    numbered = table.index.name is None and [*map(str, table.index)] in (
-        [*map(str, range(first, first + len(table)))] for first in (0, 1)
-    )
-    table = (
-        table
-        if numbered
-        else table.rename_axis(index=[name or "" for name in table.index.names]).reset_index()
-    )
+    """Write a frame as text, which keeps every digit, so that one reader knows all layouts."""
+    counts = [[*map(str, range(first, first + len(table)))] for first in (0, 1)]
+    numbered = table.index.name is None and [*map(str, table.index)] in counts
+    if not numbered:
+        table = table.rename_axis(index=[name or "" for name in table.index.names]).reset_index()
     cells = table.astype(object).where(table.notna(), None).to_numpy().tolist()
-    return [
-        Row(line, [*map(_text, row)]) for line, row in enumerate([table.columns, *cells], start=1)
-    ]
+    return [Row(line, [*map(_text, row)]) for line, row in enumerate([table.columns, *cells], 1)]
 
 
 def parquet_rows(file: Path) -> list[Row]:
@@ -105,9 +98,8 @@ def _r_objects(file: Path) -> dict[str, Any]:
 
 
 def is_stilt(file: Path) -> bool:
-    return any(
-        isinstance(each, dict) and {"par", "out"} & {*each} for each in _r_objects(file).values()
-    )
+    objects = _r_objects(file).values()
+    return any(isinstance(each, dict) and {"par", "out"} & {*each} for each in objects)
 
 
 def r_rows(file: Path, name: str | None, role: str) -> list[Row]:
@@ -139,9 +131,8 @@ def read_stilt(file: Path, role: str) -> Any:
                 f"{file} needs one list with a matrix `{key}`, as stilt saves its {role}."
             )
         content = lists[0]
-        values: np.ndarray = np.atleast_2d(
-            np.ma.filled(np.ma.asarray(content[key], dtype=float), np.nan)
-        ).T
+        masked: Any = np.ma.asarray(content[key], dtype=float)
+        values: np.ndarray = np.atleast_2d(np.ma.filled(masked, np.nan)).T
         keys = pd.RangeIndex(1, len(values) + 1, name="run")  # As R counts them.
 
         def words(name: str) -> list[str]:
@@ -153,9 +144,8 @@ def read_stilt(file: Path, role: str) -> Any:
             return table
         times = np.ravel(content["t"])
         times = times.astype(int) if (times == times.astype(int)).all() else times
-        array = xr.DataArray(
-            values, {"run": keys, "time": times}, name=[*words("outname"), None][0]
-        )
+        output = [*words("outname"), None][0]
+        array = xr.DataArray(values, {"run": keys, "time": times}, name=output)
         array.attrs |= dict(zip(["units"], words("outunits"), strict=False))
         array["time"].attrs |= dict(zip(["units"], words("tunits"), strict=False))
         return array

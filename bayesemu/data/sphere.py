@@ -15,16 +15,14 @@ _NAMES = {
 
 
 def find_coordinates(array: xr.DataArray, kind: str) -> list[str]:
-    """Those that are "lat" or "lon", by their names or their CF attributes."""
-    return [
-        str(name)
-        for name, each in array.coords.items()
-        if each.dtype.kind in "iuf"
-        and any(
-            _NAMES[kind].fullmatch(str(word).lower())
-            for word in (name, each.attrs.get("standard_name"), each.attrs.get("units"))
-        )
-    ]
+    """Find the coordinates that are "lat" or "lon", by their names or CF attributes."""
+    found = []
+    for name, each in array.coords.items():
+        words = (name, each.attrs.get("standard_name"), each.attrs.get("units"))
+        named = any(_NAMES[kind].fullmatch(str(word).lower()) for word in words)
+        if named and each.dtype.kind in "iuf":
+            found.append(str(name))
+    return found
 
 
 def find_axis(array: xr.DataArray, kind: str) -> str | None:
@@ -36,20 +34,15 @@ def attach_bounds(dataset: xr.Dataset) -> xr.Dataset:
     """CF bounds become two coordinates each, which a DataArray can carry and cannot misalign."""
     for dim in list(dataset.indexes):
         axis = dataset[dim]
-        names = (
-            axis.attrs.get("bounds"),
-            axis.encoding.get("bounds"),
-            f"{dim}_bnds",
-            f"{dim}_bounds",
-        )
+        declared = (axis.attrs.get("bounds"), axis.encoding.get("bounds"))
+        names = (*declared, f"{dim}_bnds", f"{dim}_bounds")
         for name in [name for name in dict.fromkeys(names) if name in dataset.variables]:
             bounds = dataset[name]
             dataset = dataset.drop_vars(name)
             if dim in (find_axis(axis, "lat"), find_axis(axis, "lon")) and dim in bounds.dims:
                 # Joining files can give the bounds a copy for each run.
-                ends = bounds.transpose(
-                    ..., dim, bounds.dims[-1] if bounds.dims[-1] != dim else bounds.dims[-2]
-                )
+                side = bounds.dims[-1] if bounds.dims[-1] != dim else bounds.dims[-2]
+                ends = bounds.transpose(..., dim, side)
                 ends = ends.values.reshape(-1, *ends.shape[-2:])[0].astype(float)
                 edges = {f"{dim}_start": (dim, ends[:, 0]), f"{dim}_end": (dim, ends[:, -1])}
                 dataset = dataset.assign_coords(edges)
@@ -57,7 +50,7 @@ def attach_bounds(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def eastwards(longitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Their order from the west, their values without a seam, and whether they go right round."""
+    """Give longitudes' order from the west, their seamless values, and whether they go round."""
     turned = np.asarray(longitudes, dtype=float) % 360
     order = np.argsort(turned, kind="stable")
     gaps = np.diff(turned[order], append=turned.min() + 360)
@@ -96,20 +89,15 @@ def _widths(array: xr.DataArray, lon: str) -> np.ndarray:
         width = np.abs(array[f"{lon}_end"].values - array[f"{lon}_start"].values)
         return np.asarray(np.radians(np.where((width > 180) & (width < 360), 360 - width, width)))
     order, centres, whole = eastwards(array[lon].values)
-    edges = (
-        _edges(np.r_[centres[-1] - 360, centres, centres[0] + 360])[1:-1]
-        if whole
-        else _edges(centres)
-    )
+    wrapped = np.r_[centres[-1] - 360, centres, centres[0] + 360]
+    edges = _edges(wrapped)[1:-1] if whole else _edges(centres)
     return np.asarray(np.radians(np.diff(edges))[np.argsort(order)])
 
 
 def _curvilinear_areas(array: xr.DataArray) -> xr.DataArray | None:
     """Each is that of the parallelogram which the steps to its neighbours span."""
-    found = [
-        [array[name] for name in find_coordinates(array, kind) if array[name].ndim == 2]
-        for kind in _NAMES
-    ]
+    names = [find_coordinates(array, kind) for kind in _NAMES]
+    found = [[array[name] for name in each if array[name].ndim == 2] for each in names]
     if not all(found) or found[0][0].dims != found[1][0].dims or min(found[0][0].shape) < 2:
         return None
     lat, lon = (np.radians(each[0].values.astype(float)) for each in found)
@@ -135,9 +123,8 @@ def _arcs(lat: np.ndarray, lon: np.ndarray, site_lat: float, site_lon: float) ->
     north = np.radians(lat - site_lat)
     east = np.radians(lon - site_lon)
     cosines = np.cos(np.radians(lat)) * np.cos(np.radians(site_lat))
-    return np.asarray(
-        2 * np.arcsin(np.sqrt(np.sin(north / 2) ** 2 + cosines * np.sin(east / 2) ** 2))
-    )
+    haversine = np.sin(north / 2) ** 2 + cosines * np.sin(east / 2) ** 2
+    return np.asarray(2 * np.arcsin(np.sqrt(haversine)))
 
 
 def neighbours(
@@ -163,8 +150,5 @@ def neighbours(
     steps = np.searchsorted(eastings, turned, "right") + around
     columns = np.unique(columns.take(steps, mode="wrap" if whole else "clip"))
     rows, columns = (each.ravel() for each in np.meshgrid(rows, columns))
-    return (
-        rows,
-        columns,
-        _arcs(latitudes[rows].astype(float), longitudes[columns].astype(float), lat, lon),
-    )
+    arcs = _arcs(latitudes[rows].astype(float), longitudes[columns].astype(float), lat, lon)
+    return rows, columns, arcs

@@ -33,10 +33,7 @@ def of_outputs(runs: Runs) -> pd.DataFrame:
 
 
 def level_shares(table: pd.DataFrame) -> pd.Series:
-    """Of every column, labelled as in "scheme=old"."""
-    shares = {
-        f"{name}={level}": share
-        for name, column in table.items()
-        for level, share in column.value_counts(normalize=True).items()
-    }
+    """Give the share of each level in every column, labelled as in "scheme=old"."""
+    counts = {name: column.value_counts(normalize=True) for name, column in table.items()}
+    shares = {f"{name}={level}": one for name in counts for level, one in counts[name].items()}
     return pd.Series(shares, dtype=float)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +61,7 @@ class Sheet:
         return self.of_inputs and are_words(texts) and not all(map(is_value, texts))
 
     def key_columns(self) -> list[int]:
-        """Those that could be the key by their names, the likeliest first."""
+        """List the columns that could be the key by their names, the likeliest first."""
         names = [name.casefold() for name in self.header]
         ranks = {}
         for at, name in enumerate(names):
@@ -73,18 +73,13 @@ class Sheet:
                 ranks[at] = (2 + (name == "index"), not self.labels_of(at).is_unique)
             elif name in NAMELESS:
                 ranks[at] = (3, False)
-        if (
-            not ranks
-            and self.named
-            and names[0] not in TIME_NAMES
-            and not self.has_levels(0)
-            and not any(map(is_value, self.texts(0)))
-        ):
+        unclaimed = not ranks and self.named and names[0] not in TIME_NAMES
+        if unclaimed and not self.has_levels(0) and not any(map(is_value, self.texts(0))):
             return [0]  # A first column of names can only label the runs.
         return sorted(ranks, key=ranks.__getitem__)
 
     def keyed_by(self, key: int | None) -> "Sheet":
-        """And without any rows of totals at the end."""
+        """Make a column the key, and drop any rows of totals at the end."""
         body = [*self.body]
         while (
             key is not None and len(body) > 2 and SUMMARY.fullmatch(body[-1].cells[key].casefold())
@@ -99,16 +94,13 @@ class Sheet:
 
     @cached_property
     def columns(self) -> list[int]:
-        """Those that hold data. One that is named like a key may still be an input."""
+        """The columns that hold data. One that is named like a key may still be an input."""
 
         def numbers_the_runs(at: int) -> bool:
             labels = self.labels_of(at)
             certain = RUN_NAME.fullmatch(self.header[at].casefold())
-            return (
-                are_consecutive(labels)
-                or labels.dtype.kind not in "iu"
-                or (bool(certain) and labels.is_unique)
-            )
+            integers = labels.dtype.kind in "iu"
+            return are_consecutive(labels) or not integers or (bool(certain) and labels.is_unique)
 
         spare = [
             at
@@ -116,15 +108,11 @@ class Sheet:
             if self.header[at].casefold() in NAMELESS
             or (self.key is not None and numbers_the_runs(at))
         ]
-        return [
-            at
-            for at, name in enumerate(self.header)
-            if at != self.key
-            and at not in spare
-            and not (
-                name == FAILED or (name == "interface" and not is_number(self.body[0].cells[at]))
-            )
-        ]
+        skipped = {self.key, *spare}
+        for at, name in enumerate(self.header):
+            if name == FAILED or (name == "interface" and not is_number(self.body[0].cells[at])):
+                skipped.add(at)
+        return [at for at in range(len(self.header)) if at not in skipped]
 
     def position(self, name: str) -> int | None:
         at = int(locate(pd.Index([name]), pd.Index(self.header).drop_duplicates())[0])
@@ -141,12 +129,9 @@ class Sheet:
 
     def numbers(self, columns: list[int]) -> np.ndarray:
         decimal = _decimal_mark(self.file, self.body, columns)
-        return np.array(
-            [
-                [_number(self.file, row, at, self.header[at], decimal) for at in columns]
-                for row in self.body
-            ]
-        )
+        read = partial(_number, self.file)
+        rows = [[read(row, at, self.header[at], decimal) for at in columns] for row in self.body]
+        return np.array(rows)
 
     def labels(self, texts: list[str], columns: list[int]) -> list[str]:
         """Labels such as times, with decimal points. The numbers in `columns` settle any doubt."""
@@ -161,7 +146,7 @@ class Sheet:
         return [text.replace(",", ".") if is_number(text) else text for text in texts]
 
     def names(self) -> pd.Index:
-        """Of the columns of data."""
+        """The names of the columns of data."""
         return pd.Index([self.header[at] for at in self.columns])
 
     def table(
@@ -173,18 +158,15 @@ class Sheet:
         `worded` are kept as text.
         """
         header = self.header
-        columns = (
-            self.columns
-            if wanted is None
-            else [at for at, name in enumerate(header) if name in wanted]
-        )
+        columns = self.columns
+        if wanted is not None:
+            columns = [at for at, name in enumerate(header) if name in wanted]
         if not columns:
             raise InputError(f"{self.file} has no named column of numbers. Check its header.")
         words = [at for at in columns if header[at] in worded]
         values = np.zeros((len(self.body), len(columns)))
-        values[:, ~np.isin(columns, words)] = self.numbers(
-            [at for at in columns if at not in words]
-        )
+        numeric = [at for at in columns if at not in words]
+        values[:, ~np.isin(columns, words)] = self.numbers(numeric)
         if FAILED in header:
             values[self.numbers([header.index(FAILED)])[:, 0] > 0] = np.nan
         if not self.named:
@@ -197,9 +179,8 @@ class Sheet:
         if all(LEVELS in name for name in names):
             table.columns = pd.MultiIndex.from_tuples([name.split(LEVELS) for name in names])
         elif self.units:
-            table.attrs["units"] = {
-                name: self.units[at] for name, at in zip(names, columns, strict=True)
-            }
+            units = [self.units[at] for at in columns]
+            table.attrs["units"] = dict(zip(names, units, strict=True))
         return table
 
 
@@ -221,11 +202,10 @@ def read_sheet(
             raise InputError(f"{file} has a header but no runs. Add a row per run.")
         sheet = Sheet(file, heading.cells, [], body)
     else:
-        rows, delimiter = (
-            (workbook_rows(file, name, role, beside), ",")
-            if start == _WORKBOOK
-            else read_rows(file)
-        )
+        if start == _WORKBOOK:
+            rows, delimiter = workbook_rows(file, name, role, beside), ","
+        else:
+            rows, delimiter = read_rows(file)
         sheet = Sheet(file, *sections(file, rows, delimiter, role == "outputs", runs))
     sheet = replace(sheet, of_inputs=role == "inputs")
     if "" in sheet.header[1:]:
@@ -247,9 +227,8 @@ def _words(texts: list[str]) -> list[Any]:
 
 def _labels(texts: list[str]) -> pd.Index:
     numbers = [parse_number(text.replace(",", ".")) for text in texts]
-    whole = [
-        int(each) for each in numbers if each is not None and each.is_integer() and abs(each) < 1e15
-    ]
+    integers = [each for each in numbers if each is not None and each.is_integer()]
+    whole = [int(each) for each in integers if abs(each) < 1e15]
     return pd.Index(whole if len(whole) == len(texts) else texts, name="run")
 
 

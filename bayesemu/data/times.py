@@ -33,18 +33,13 @@ def between_times(values: np.ndarray, clock: np.ndarray, wanted: np.ndarray) -> 
             own = rows[np.ix_(chosen, known)]
             middles = clock[known].mean(keepdims=True), own.mean(axis=1, keepdims=True)
             # Akima needs three times, and two have a straight line.
-            at, own = (
-                (clock[known], own)
-                if known.size > 2
-                else (
-                    np.insert(clock[known], 1, middles[0]),
-                    np.hstack([own[:, :1], middles[1], own[:, 1:]]),
-                )
-            )
+            at = clock[known]
+            if known.size <= 2:
+                at = np.insert(at, 1, middles[0])
+                own = np.hstack([own[:, :1], middles[1], own[:, 1:]])
             unit = np.ptp(own, axis=1, keepdims=True) + 1e-300  # So that no row sways another.
-            result[chosen] = own[:, :1] + unit * Akima1DInterpolator(
-                at, (own - own[:, :1]) / unit, 1, method="makima"
-            )(wanted)
+            spline = Akima1DInterpolator(at, (own - own[:, :1]) / unit, 1, method="makima")
+            result[chosen] = own[:, :1] + unit * spline(wanted)
     return result.reshape(*values.shape[:-1], wanted.size)
 
 
@@ -58,23 +53,18 @@ def have_own_times(array: xr.DataArray, time: str) -> bool:
     """Whether most runs lack some of the times that lie within their span."""
     saved = _saved(array.sortby(time), time)
     saved = saved[:, saved.any(axis=0)]
-    within = (
-        np.logical_or.accumulate(saved, 1) & np.logical_or.accumulate(saved[:, ::-1], 1)[:, ::-1]
-    )
+    begun = np.logical_or.accumulate(saved, 1)
+    within = begun & np.logical_or.accumulate(saved[:, ::-1], 1)[:, ::-1]
     return bool(2 * (within & ~saved).any(axis=1).sum() > len(saved))
 
 
 def at_times(array: xr.DataArray, time: str, wanted: pd.Index) -> xr.DataArray:
     last = array.transpose(..., time)
     values = between_times(last.values, as_clock(array[time]), as_clock(wanted))
-    blank = last.isel({time: np.zeros(len(wanted), int)}).drop_vars(
-        [name for name, each in last.coords.items() if time in each.dims]
-    )
-    return (
-        blank.copy(data=values)
-        .assign_coords({time: (time, np.asarray(wanted), array[time].attrs)})
-        .transpose(*array.dims)
-    )
+    timed = [name for name, each in last.coords.items() if time in each.dims]
+    blank = last.isel({time: np.zeros(len(wanted), int)}).drop_vars(timed)
+    axis = (time, np.asarray(wanted), array[time].attrs)
+    return blank.copy(data=values).assign_coords({time: axis}).transpose(*array.dims)
 
 
 def on_common_times(array: xr.DataArray, time: str) -> xr.DataArray:
@@ -94,11 +84,8 @@ def on_common_times(array: xr.DataArray, time: str) -> xr.DataArray:
     shared = 2 * saved[:, start : end + 1].sum(axis=0) > len(saved)
     count = max(round(pooled.size / finished.sum()), 2)
     chosen = np.unique(np.quantile(pooled, np.linspace(0, 1, count), method="nearest"))
-    chosen = (
-        np.union1d(start + np.flatnonzero(shared), [start, end])
-        if 2 * shared.sum() > count
-        else chosen
-    )
+    if 2 * shared.sum() > count:
+        chosen = np.union1d(start + np.flatnonzero(shared), [start, end])
     wanted = array.get_index(time)[chosen]
     warn(
         f"The runs were saved at different times, so each was interpolated to a common grid of "

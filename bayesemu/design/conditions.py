@@ -27,9 +27,8 @@ class Condition:
     def __call__(self, runs: pd.DataFrame) -> Any:
         try:
             with np.errstate(all="ignore"):
-                return _value(
-                    ast.parse(self.text.replace("^", "**").strip(), mode="eval").body, runs
-                )
+                tree = ast.parse(self.text.replace("^", "**").strip(), mode="eval")
+                return _value(tree.body, runs)
         except (SyntaxError, KeyError, TypeError, RecursionError):
             raise InputError(
                 f"Cannot use the constraint {self.text!r}. Compare inputs and numbers, with + - * "

@@ -37,15 +37,11 @@ class Discrete:
 
     def evening(self, taken: np.ndarray, runs: int) -> np.ndarray:
         """The middles for so many new runs, which bring each value nearest to its share."""
-        counts = np.bincount(
-            self.places(taken[(taken >= 0) & (taken <= 1)]), minlength=self.values.size
-        )
+        inside = taken[(taken >= 0) & (taken <= 1)]
+        counts = np.bincount(self.places(inside), minlength=self.values.size)
         lacking = np.maximum(self.chances * (counts.sum() + runs) - counts, 0)
-        return np.asarray(
-            self.middles()[
-                np.searchsorted(np.cumsum(lacking), (np.arange(runs) + 0.5) * lacking.sum() / runs)
-            ]
-        )
+        evenly = (np.arange(runs) + 0.5) * lacking.sum() / runs
+        return np.asarray(self.middles()[np.searchsorted(np.cumsum(lacking), evenly)])
 
 
 def evenly(values: Any, levels: tuple[Any, ...] = ()) -> Discrete:
@@ -53,7 +49,7 @@ def evenly(values: Any, levels: tuple[Any, ...] = ()) -> Discrete:
 
 
 def discrete(name: str, given: Any) -> Discrete | None:
-    """From bounds, if they are of this kind."""
+    """Read bounds as a discrete input's, if they are of that kind."""
     if isinstance(given, Discrete):
         return given
     if hasattr(given, "pmf"):  # SciPy's.
@@ -62,16 +58,10 @@ def discrete(name: str, given: Any) -> Discrete | None:
             return None
         chances = given.pmf(values := np.arange(low, high + 1))
         return Discrete(values[chances > 0], chances[chances > 0] / chances.sum())
-    listed = (
-        [*given]
-        if isinstance(given, list | tuple | np.ndarray | set | pd.Categorical | pd.Index)
-        else []
-    )
-    if (
-        len(listed) == 3
-        and str(listed[2]) in WHOLE
-        and all(isinstance(each, numbers.Real) for each in listed[:2])
-    ):
+    is_listed = isinstance(given, list | tuple | np.ndarray | set | pd.Categorical | pd.Index)
+    listed = [*given] if is_listed else []
+    has_ends = all(isinstance(each, numbers.Real) for each in listed[:2])
+    if len(listed) == 3 and str(listed[2]) in WHOLE and has_ends:
         low, high = listed[:2]
         if not (0 < high - low < MOST_VALUES and low % 1 == high % 1 == 0):
             raise InputError(

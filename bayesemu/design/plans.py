@@ -90,9 +90,8 @@ def sobol(
         >>> be.design.sobol(bounds, 32, constraint="q10 < sensitivity")
     """
     space = Space(bounds, constraint)
-    return space.frame(
-        first_allowed(space.allows, qmc.Sobol(len(bounds), rng=_check(bounds, runs, seed)), runs)
-    )
+    sequence = qmc.Sobol(len(bounds), rng=_check(bounds, runs, seed))
+    return space.frame(first_allowed(space.allows, sequence, runs))
 
 
 def halton(
@@ -115,9 +114,8 @@ def halton(
         >>> be.design.halton(bounds, 30)
     """
     space = Space(bounds, constraint)
-    return space.frame(
-        first_allowed(space.allows, qmc.Halton(len(bounds), rng=_check(bounds, runs, seed)), runs)
-    )
+    sequence = qmc.Halton(len(bounds), rng=_check(bounds, runs, seed))
+    return space.frame(first_allowed(space.allows, sequence, runs))
 
 
 def grid(
@@ -156,9 +154,8 @@ def grid(
             lines[-1] = margin.middles()[np.unique(spaced)] if steps.size > 1 else lines[-1]
     strides = np.cumprod([1, *(line.size for line in lines[::-1])])[::-1]
     rows = np.arange(strides[0])
-    unit = np.column_stack(
-        [line[rows // step % line.size] for line, step in zip(lines, strides[1:], strict=True)]
-    )
+    paces = zip(lines, strides[1:], strict=True)
+    unit = np.column_stack([line[rows // step % line.size] for line, step in paces])
     if not (allowed := space.allows(unit)).any():
         raise InputError("The constraint allows no point of this grid. Loosen it, or add levels.")
     return space.frame(unit[allowed])
@@ -236,14 +233,9 @@ def _batch(
     if space.constraint is not None:
         unit = first_allowed(space.allows, qmc.Sobol(len(space.names), rng=generator), runs)
         return anneal(space.snapped(unit), existing, generator, space.allows) if maximin else unit
-    spread = [
-        space.discrete[at].evening if at in space.discrete else _new_levels
-        for at in range(len(space.names))
-    ]
-    columns = [
-        generator.permutation(each(column, runs))
-        for each, column in zip(spread, existing.T, strict=True)
-    ]
+    fillers = {at: each.evening for at, each in space.discrete.items()}
+    filled = (fillers.get(at, _new_levels)(column, runs) for at, column in enumerate(existing.T))
+    columns = [generator.permutation(column) for column in filled]
     return anneal(np.column_stack(columns), existing, generator)
 
 

@@ -17,9 +17,8 @@ def farthest(
     nearest = cdist(candidates, anchors).min(axis=1)
     chosen = list[int]()
     for _ in range(count):
-        uses = (classes[:, None] == classes[chosen]).sum(axis=(1, 2)) + count**2 * classes.size * (
-            nearest <= 0
-        )
+        shared = (classes[:, None] == classes[chosen]).sum(axis=(1, 2))
+        uses = shared + count**2 * classes.size * (nearest <= 0)
         chosen.append(int(np.where(uses == uses.min(), nearest, -np.inf).argmax()))
         distance = np.linalg.norm(candidates - candidates[chosen[-1]], axis=1)
         nearest = np.minimum(nearest, distance) if len(existing) or len(chosen) > 1 else distance
@@ -35,13 +34,9 @@ def most_informative(covariances: Sequence[tuple[np.ndarray, np.ndarray]], count
     left = [(matrix.copy(), noise + 1e-9 * matrix.max() + 1e-300) for matrix, noise in covariances]
     chosen: list[int] = []
     for _ in range(count):
-        gains = np.sum(
-            [
-                (matrix**2).sum(axis=0) / (np.abs(matrix.diagonal()) + noise)
-                for matrix, noise in left
-            ],
-            axis=0,
-        )
+        gains = np.zeros(len(left[0][0]))
+        for matrix, noise in left:
+            gains += (matrix**2).sum(axis=0) / (np.abs(matrix.diagonal()) + noise)
         gains[chosen] = -1
         chosen.append(at := int(gains.argmax()))
         for matrix, noise in left:

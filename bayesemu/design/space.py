@@ -138,12 +138,8 @@ class Space:
         if "run" in self.names:
             raise InputError("An input is named 'run', which labels the rows. Rename it.")
         self.bounds = dict(bounds)
-        self.varies = np.array(
-            [
-                not (held and isinstance(each, numbers.Real) and math.isfinite(each))
-                for each in bounds.values()
-            ]
-        )
+        fixed = [isinstance(each, numbers.Real) and math.isfinite(each) for each in bounds.values()]
+        self.varies = np.array([not (held and each) for each in fixed])
         self.margins = [
             _margin(str(name), given) if varies else Range(float(given), float(given))
             for (name, given), varies in zip(bounds.items(), self.varies, strict=True)
@@ -167,15 +163,12 @@ class Space:
     def frame(self, unit: np.ndarray, first: int = 0) -> pd.DataFrame:
         keys = pd.RangeIndex(first, first + len(unit), name="run")
         table = pd.DataFrame(self.values(unit), keys, list(self.names), copy=False)
-        whole = {
-            self.names[at]: int
-            for at, each in self.discrete.items()
-            if each.values.dtype.kind == "i"
-        }
+        integers = [at for at, each in self.discrete.items() if each.values.dtype.kind == "i"]
+        whole = {self.names[at]: int for at in integers}
         return to_levels(table.astype(whole) if whole else table, self.levels)
 
     def snapped(self, unit: np.ndarray) -> np.ndarray:
-        """With one place for each discrete value, so that distances are those between runs."""
+        """Give each discrete value one place, so that distances are those between runs."""
         unit = unit.copy()
         for at, margin in self.discrete.items():
             unit[:, at] = margin.middles()[margin.places(unit[:, at])]
@@ -192,9 +185,8 @@ class Space:
 
 
 def check_constraint(constraint: Constraint, runs: pd.DataFrame) -> np.ndarray:
-    allowed = np.asarray(
-        (Condition(constraint) if isinstance(constraint, str) else constraint)(runs)
-    )
+    condition = Condition(constraint) if isinstance(constraint, str) else constraint
+    allowed = np.asarray(condition(runs))
     if allowed.shape != (len(runs),) or allowed.dtype != bool:
         raise InputError(
             "The constraint must give True or False for each row of its DataFrame, as "

@@ -65,11 +65,8 @@ class Stacked(Distribution):
         return self.members[0].crps(actual) if len(self.members) == 1 else super().crps(actual)
 
     def parts(self) -> list[Part]:
-        return [
-            part._replace(weight=weight * part.weight)
-            for weight, member in self._pairs()
-            for part in member.parts()
-        ]
+        weighted = [(weight, part) for weight, member in self._pairs() for part in member.parts()]
+        return [part._replace(weight=weight * part.weight) for weight, part in weighted]
 
     def _pairs(self) -> Any:
         return zip(self.weights, self.members, strict=True)

@@ -79,9 +79,8 @@ class StudentMixture(Mixture):
     def quantile(self, probability: float) -> np.ndarray:
         standard = special.stdtrit(self.components.df, probability)
         mean, variance = self.moments()
-        found = self._solve(
-            lambda block, _: _quantile(block, np.array(probability), standard), mean
-        )
+        level = np.array(probability)
+        found = self._solve(lambda block, _: _quantile(block, level, standard), mean)
         return mean + np.sqrt(variance) * found
 
     def cdf(self, actual: np.ndarray) -> np.ndarray:
@@ -105,9 +104,8 @@ class StudentMixture(Mixture):
 
         def solve(start: int) -> np.ndarray:
             padding = ((0, 0), (0, max(0, start + _BLOCK - mean.size)))
-            location, scale, weight, points = (
-                np.pad(array[:, start : start + _BLOCK], padding, "edge") for array in flat
-            )
+            blocks = (array[:, start : start + _BLOCK] for array in flat)
+            location, scale, weight, points = (np.pad(each, padding, "edge") for each in blocks)
             return np.asarray(function(_Block(location, scale, weight, table), points[0]))
 
         solved = np.concatenate(in_threads(solve, range(0, mean.size, _BLOCK)))

@@ -81,10 +81,8 @@ class Transform(ABC):
         median = xp.clip(self.to_output(mean), *ends)
         start, stop = xp.clip(xp.stack([a, b]), -8, 8)
         nodes = [(start + stop + node * (stop - start)) / 2 for node in _LEGENDRE_NODES]
-        weights = [
-            weight * (stop - start) / 2 * normal_density(z)
-            for weight, z in zip(_LEGENDRE_WEIGHTS, nodes, strict=True)
-        ]
+        pairs = zip(_LEGENDRE_WEIGHTS, nodes, strict=True)
+        weights = [weight * (stop - start) / 2 * normal_density(z) for weight, z in pairs]
         outputs = [*ends, *(self.to_output(mean + sd * z) for z in nodes)]
         masses = [normal_cdf(a), normal_cdf(-b), *weights]
         shift, second = _power_sums(masses, [output - median for output in outputs])

@@ -128,9 +128,8 @@ class Description(ABC):
 
     def __repr__(self) -> str:
         default = self._default()._shown()
-        changed = [
-            f"{name}={text}" for name, text in self._shown().items() if text != default[name]
-        ]
+        shown = self._shown()
+        changed = [f"{name}={text}" for name, text in shown.items() if text != default[name]]
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def _default(self) -> "Description":

@@ -149,15 +149,11 @@ class Emulator:
         """
         wanted = None if times is None else read_times(times, self._runs.layout)
         points, keys = self._points(X)
-        check_size(
-            "This prediction",
-            2 * len(points) * (self._runs.width + (0 if wanted is None else len(wanted))),
-            "Predict in batches.",
-        )
+        width = self._runs.width + (0 if wanted is None else len(wanted))
+        check_size("This prediction", 2 * len(points) * width, "Predict in batches.")
         with using(executor):
-            prediction = Prediction(
-                self._posterior, partial(self._moments, noise=noise), points, keys, noise
-            )
+            moments = partial(self._moments, noise=noise)
+            prediction = Prediction(self._posterior, moments, points, keys, noise)
         return prediction if wanted is None else AtOtherTimes(prediction, self._runs, wanted)
 
     def failure_probability(self, X: Any) -> xr.DataArray:
@@ -331,13 +327,11 @@ class Emulator:
             >>> emulator.cross_validate(2).coverage
         """
         assigned = assign_folds(self._runs, folds, groups, seed)
-        refit = partial(
-            fitting.fit_checked, self._model, options=replace(self._options, progress=False)
-        )
+        quietly = replace(self._options, progress=False)
+        refit = partial(fitting.fit_checked, self._model, options=quietly)
         with using(executor):
-            return self._validation(
-                scoring.by_refitting(self._posterior, refit, self._notes, assigned, level)
-            )
+            scored = scoring.by_refitting(self._posterior, refit, self._notes, assigned, level)
+            return self._validation(scored)
 
     @float64()
     def to_arviz(self) -> Any:
@@ -378,7 +372,7 @@ class Emulator:
         return storage.from_tree, (type(self._model), self._to_tree())
 
     def _moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        """This is a method so that the emulator, which pickles small, goes to an executor."""
+        """Predict means and sds. As a method, it pickles small on its way to an executor."""
         return moments(self._posterior, points, noise)
 
     def _points(self, X: Any) -> tuple[np.ndarray, pd.Index]:
@@ -441,7 +435,7 @@ def crashes_of(emulator: Emulator) -> Crashes:
 
 
 def posterior_of(emulator: Emulator) -> Joined:
-    """For the layers above. It is not an attribute, since it is no part of the public interface."""
+    """Give the layers above the posterior, which is no part of the public interface."""
     return emulator._posterior
 
 

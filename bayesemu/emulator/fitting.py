@@ -70,7 +70,7 @@ def _fit_elsewhere(model: Description, options: FitOptions, runs: Runs) -> tuple
 
 
 def _fit_pieces(model: Description, runs: Runs, options: FitOptions, whole: bool) -> Joined:
-    """Unless the `whole` is needed, an output that cannot be fitted is named and left out."""
+    """Fit the pieces. Unless the `whole` is needed, one that fails is named and left out."""
     pieces = split(model, runs)
     results = dict[int, Any]()
 
@@ -117,10 +117,8 @@ def _fit_pieces(model: Description, runs: Runs, options: FitOptions, whole: bool
     kept = remaining()
     for at in sorted(set(results) - set(kept)):
         warn(f"Could not fit {pieces[at][2].name}, which will be predicted as NaN. {results[at]}")
-    return Joined(
-        runs,
-        [Piece(*piece[:2], results[at]) if at in kept else None for at, piece in enumerate(pieces)],
-    )
+    joined = [Piece(*one[:2], results[at]) if at in kept else None for at, one in enumerate(pieces)]
+    return Joined(runs, joined)
 
 
 @float64()
@@ -130,9 +128,8 @@ def fit_checked(model: Description, runs: Runs, options: FitOptions) -> tuple[Jo
         screen(runs)
         posterior = _fit_pieces(model, runs, options, whole=False)
         warn_without_skill(posterior)
-        if (convergence := posterior.estimates.convergence()) and (
-            found := convergence.complaints()
-        ):
+        convergence = posterior.estimates.convergence()
+        if convergence and (found := convergence.complaints()):
             warn(" ".join(found))
     return posterior, notes
 
@@ -183,8 +180,5 @@ def restore(model: Description, runs: Runs, options: FitOptions, trees: Sequence
 
 def densities(model: Description, runs: Runs) -> Densities:
     """Return the NumPyro model of each piece, by its name."""
-    return {
-        name: density
-        for _, _, piece in split(model, runs)
-        for name, density in bind(model, piece).densities().items()
-    }
+    bindings = [bind(model, piece) for _, _, piece in split(model, runs)]
+    return {name: density for each in bindings for name, density in each.densities().items()}

@@ -97,9 +97,8 @@ class Model(Description):
         settings = read_options({"method": method, "seed": seed, **options}, self._methods)
         with using(executor):
             runs = self._gather(with_categories(self._as_taken(X), categorical), Y, known_variance)
-            return fitting.fit_emulator(
-                self, with_limits(renamed(runs, name, units), limits), settings
-            )
+            runs = with_limits(renamed(runs, name, units), limits)
+            return fitting.fit_emulator(self, runs, settings)
 
     def numpyro_model(
         self, X: Any, Y: Any, *, known_variance: Any = None, divider: str = "/"

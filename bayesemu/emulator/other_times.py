@@ -19,16 +19,15 @@ LEAST_RATIO = 1 / 64  # Of the interpolation's variance, when the steps are halv
 
 
 def read_times(times: Any, layout: Layout) -> pd.Index:
-    """As the emulator labels its own."""
+    """Label the times as the emulator labels its own."""
     if layout.time is None:
         raise InputError("The emulator's outputs have no times. Leave `times` out.")
     axis = layout.cells[layout.time]
     given = np.ravel(np.asarray(times, object))
     dates = [on_axis(each, axis) for each in given]
     try:
-        wanted = pd.Index(
-            [each if date is None else date for each, date in zip(given, dates, strict=True)]
-        )
+        pairs = zip(given, dates, strict=True)
+        wanted = pd.Index([each if date is None else date for each, date in pairs])
         wanted = pd.Index(pd.to_numeric(wanted)) if axis.dtype.kind in "iuf" else wanted
         clock = as_clock(wanted)
         own = as_clock(axis)
@@ -52,7 +51,7 @@ def _missed(y: np.ndarray, clock: np.ndarray, step: int) -> np.ndarray:
 
 
 def _added_variance(y: np.ndarray, clock: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Of the interpolation (..., wanted), from its errors at twice and four times the step."""
+    """The interpolation's variance (..., wanted), from its errors at 2 and 4 times the step."""
     twice = _missed(y, clock, 2)
     four = _missed(y, clock, 4)
     both = np.isfinite(twice + four)
@@ -80,35 +79,24 @@ class AtOtherTimes(Prediction):
         self.mean = self._within(at_times(saved.mean, time, wanted))
         y = runs.layout.label(some.y, some.keys).sortby(time).transpose(..., time)
         last = self.mean.transpose(..., time)
-        self._added = xr.Variable(
-            last.dims[1:], _added_variance(y.values, as_clock(y[time]), as_clock(wanted))
-        )
-        self.sd = self.mean.copy(
-            data=((at_times(saved.sd, time, wanted) ** 2 + self._added) ** 0.5).values
-        )
+        added = _added_variance(y.values, as_clock(y[time]), as_clock(wanted))
+        self._added = xr.Variable(last.dims[1:], added)
+        variance = at_times(saved.sd, time, wanted) ** 2 + self._added
+        self.sd = self.mean.copy(data=(variance**0.5).values)
         cells = self.mean.isel(run=0, drop=True)
-        self._layout = Layout(
-            cells.copy(data=np.arange(cells.size).reshape(cells.shape)), time, True
-        )
+        numbered = cells.copy(data=np.arange(cells.size).reshape(cells.shape))
+        self._layout = Layout(numbered, time, True)
 
     def _within(self, values: xr.DataArray) -> xr.DataArray:
-        low, high = (
-            end.set_dims(dict(values.sizes)).transpose(*values.dims).values for end in self._ends
-        )
+        sizes = dict(values.sizes)
+        low, high = (end.set_dims(sizes).transpose(*values.dims).values for end in self._ends)
         return values.copy(data=np.clip(values.values, low, high))
 
     def _quantiles(self, *probabilities: float) -> list[xr.DataArray]:
-        middle, *own = (
-            at_times(each, self._time, self._wanted)
-            for each in self._saved._quantiles(0.5, *probabilities)
-        )
-        return [
-            self._within(
-                middle.copy(
-                    data=(
-                        middle + np.sign(z) * np.sqrt((each - middle) ** 2 + z**2 * self._added)
-                    ).values
-                )
-            )
-            for each, z in zip(own, special.ndtri(probabilities), strict=True)
-        ]
+        saved = self._saved._quantiles(0.5, *probabilities)
+        middle, *own = (at_times(each, self._time, self._wanted) for each in saved)
+        found = []
+        for each, z in zip(own, special.ndtri(probabilities), strict=True):
+            reach = np.sqrt((each - middle) ** 2 + z**2 * self._added)
+            found.append(self._within(middle.copy(data=(middle + np.sign(z) * reach).values)))
+        return found

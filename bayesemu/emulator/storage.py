@@ -82,9 +82,8 @@ def write(path: PathLike, tree: dict[str, Any], posterior: Joined) -> None:
     code = {key: tree[key] for key in CODE_KEYS}
     if user_code.pieces_of_code(code):
         with float64():
-            tree = (
-                tree | user_code.with_marks(code) | {"log_likelihood": posterior.log_likelihood()}
-            )
+            tree = tree | user_code.with_marks(code)
+            tree["log_likelihood"] = posterior.log_likelihood()
     write_tree(path, tree, FORMAT_VERSION)
 
 
@@ -119,13 +118,11 @@ def opened(path: PathLike, tree: dict[str, Any], given: Any) -> Any:
 
 
 def _needed_code(path: PathLike, names: list[str], given: Any) -> list[Any]:
-    found = user_code.pieces_of_code(
-        model_to_tree(given) if isinstance(given, Description) else [given]
-    )
+    holding = model_to_tree(given) if isinstance(given, Description) else [given]
+    found = user_code.pieces_of_code(holding)
     if len(found) != len(names):
-        example = (
-            names[0] if len(names) == 1 and names[0].isidentifier() else "the_model_that_was_fitted"
-        )
+        has_name = len(names) == 1 and names[0].isidentifier()
+        example = names[0] if has_name else "the_model_that_was_fitted"
         raise InputError(
             f"{path} was fitted with code of your own, {listing(names)}, and a file holds no code. "
             f"Open it from Python, with be.load(path, model={example})."

@@ -46,7 +46,7 @@ def with_code(tree: Any, found: list[Any]) -> Any:
 
 
 def digest(density: Density, points: np.ndarray) -> str:
-    """Of the program that the density now is.
+    """Hash the program that the density now is.
 
     JAX knows a function by its identity, and would reuse what it compiled even if a global value
     that the function reads has changed since.

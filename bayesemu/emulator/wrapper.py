@@ -63,10 +63,8 @@ class Wrapper(Model):
         return np.all([model._for(runs)._usable(runs) for model in self._inner_models()], axis=0)
 
     def _together(self, layout: Layout, apart: str = "") -> tuple[str, ...]:
-        each = {
-            tuple(dim for dim in model._together(layout) if dim != apart)
-            for model in self._inner_models()
-        }
+        wanted = [model._together(layout) for model in self._inner_models()]
+        each = {tuple(dim for dim in dims if dim != apart) for dims in wanted}
         if len(each) > 1:
             raise InputError(
                 "Some of `models` take a whole series, field or set of outputs, and others take "

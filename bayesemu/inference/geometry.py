@@ -21,7 +21,7 @@ SKEW_PRICE = 20.0  # Over the number of draws, and times the squared skew. Few d
 
 
 class Reparameterisation(NamedTuple):
-    """For each element, a hyperbola whose slope goes from 1 - skew to 1 + skew about the knee."""
+    """It maps each element by a hyperbola, of slope 1 - skew to 1 + skew about the knee."""
 
     knee: Array
     width: Array
@@ -61,7 +61,7 @@ def _power(matrix: np.ndarray, exponent: float, least: float = 0.0) -> np.ndarra
 
 
 def _hessian(target: Target, mode: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """In these units, by differences of the gradient that is already compiled."""
+    """The Hessian in these units, by differences of the gradient that is already compiled."""
     width = 0.01  # Wide enough to see over the rounding in a nearly singular likelihood.
 
     def curvature(shift: np.ndarray) -> np.ndarray:
@@ -89,26 +89,22 @@ def normal_root(target: Target, mode: np.ndarray) -> np.ndarray:
     hessian = _hessian(target, mode, units)
     # A direction that curves steeply the wrong way, beside a rough mode, is not a flat one.
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    return np.asarray(
-        units[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1))) @ vectors.T
-    )
+    scaled = units[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1)))
+    return np.asarray(scaled @ vectors.T)
 
 
 def best_reparameterisation(positions: np.ndarray, gradients: np.ndarray) -> Reparameterisation:
     """The least product of the variances of draws and gradients, which is 1 only for a normal."""
     width = np.maximum(positions.std(axis=0), 1e-12)
-    bends = [
-        Reparameterisation(knee, width, np.full(width.size, skew))
-        for skew, knee in itertools.product(SKEWS, np.quantile(positions, KNEES, axis=0))
-    ]
+    tried = itertools.product(SKEWS, np.quantile(positions, KNEES, axis=0))
+    bends = [Reparameterisation(knee, width, np.full(width.size, skew)) for skew, knee in tried]
     costs = []
     for bend in bends:
         straight, slopes, _ = bend.straighten(positions, gradients)
         product = straight.var(axis=0) * (slopes**2).mean(axis=0)
         costs.append(product * (1 + SKEW_PRICE / len(positions) * bend.skew**2))
-    return Reparameterisation(
-        *np.array(bends)[np.argmin(costs, axis=0), :, np.arange(width.size)].T
-    )
+    best = np.argmin(costs, axis=0)
+    return Reparameterisation(*np.array(bends)[best, :, np.arange(width.size)].T)
 
 
 def refine(geometry: Geometry, positions: np.ndarray, gradients: np.ndarray) -> Geometry:
@@ -119,16 +115,16 @@ def refine(geometry: Geometry, positions: np.ndarray, gradients: np.ndarray) -> 
     """
     bend = best_reparameterisation(positions, gradients)
     old_slopes = geometry.bend.straighten(positions, gradients)[2]
-    straight, pulls, slopes = bend.straighten(positions, gradients)
+    straight, straight_gradients, slopes = bend.straighten(positions, gradients)
     root = np.mean(old_slopes / slopes, axis=0)[:, None] * geometry.root
 
     def shrunk_covariance(rows: Array) -> np.ndarray:
         centred = rows - rows.mean(axis=0)
         return np.asarray((centred.T @ centred + 5 * np.eye(len(root))) / (len(rows) + 5))
 
-    spread = shrunk_covariance(np.linalg.solve(root, straight.T).T)
-    steepness = shrunk_covariance(pulls @ root)
+    covariance = shrunk_covariance(np.linalg.solve(root, straight.T).T)
+    steepness = shrunk_covariance(straight_gradients @ root)
     half = _power(steepness, 0.5)
     inverse_half = _power(steepness, -0.5)
-    mean = inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half
+    mean = inverse_half @ _power(half @ covariance @ half, 0.5) @ inverse_half
     return Geometry(bend, root @ _power(mean, 0.5))

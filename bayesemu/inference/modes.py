@@ -30,27 +30,21 @@ class Mode(NamedTuple):
     share: float  # By Laplace's method.
 
     def distances(self, positions: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            np.linalg.norm((positions - self.optimum.position) @ np.linalg.inv(self.root), axis=-1)
-        )
+        white = (positions - self.optimum.position) @ np.linalg.inv(self.root)
+        return np.asarray(np.linalg.norm(white, axis=-1))
 
 
 def distinct(target: Target, optima: Sequence[Optimum]) -> list[Mode]:
     """The heaviest first. A low, broad mode can outweigh a high one."""
     found: list[Mode] = []
     for optimum in optima:
-        if len(found) < MOST_MODES and all(
-            each.distances(optimum.position) > APART for each in found
-        ):
+        is_new = all(each.distances(optimum.position) > APART for each in found)
+        if is_new and len(found) < MOST_MODES:
             found.append(Mode(optimum, at_mode(target, optimum.position).root, 0.0))
-    shares = special.softmax(
-        [np.linalg.slogdet(each.root)[1] - each.optimum.potential for each in found]
-    )
-    heavy = [
-        each._replace(share=share)
-        for each, share in zip(found, shares, strict=True)
-        if share > LEAST_SHARE
-    ]
+    log_masses = [np.linalg.slogdet(each.root)[1] - each.optimum.potential for each in found]
+    shares = special.softmax(log_masses)
+    weighed = [each._replace(share=share) for each, share in zip(found, shares, strict=True)]
+    heavy = [each for each in weighed if each.share > LEAST_SHARE]
     return sorted(heavy, key=lambda each: -each.share)
 
 
@@ -85,19 +79,16 @@ def jump(
 
     moved = np.zeros(potentials.shape, bool)
     for _ in range(JUMPS):
-        each = np.array(
-            [one.rvs(potentials.size, generator).reshape(potentials.size, -1) for one in parts]
-        )
+        size = potentials.size
+        each = np.array([one.rvs(size, generator).reshape(size, -1) for one in parts])
         chosen = generator.choice(len(parts), potentials.size, p=weights)
         trial = each[chosen, np.arange(potentials.size)].reshape(positions.shape)
         found = np.array(in_threads(lambda chain: np.asarray(_potentials(target, chain)), trial))
-        taken = log_ratio(trial, found) - log_ratio(positions, potentials) > -generator.exponential(
-            size=found.shape
-        )
+        gain = log_ratio(trial, found) - log_ratio(positions, potentials)
+        taken = gain > -generator.exponential(size=found.shape)
         positions[taken] = trial[taken]
         potentials = np.where(taken, found, potentials)
         moved = moved | taken
-    result = replace(
-        chains, positions=positions, statistics=chains.statistics | {"lp": -potentials}
-    )
+    statistics = chains.statistics | {"lp": -potentials}
+    result = replace(chains, positions=positions, statistics=statistics)
     return result, bool(moved.mean(axis=1).min() > 0.9)

@@ -5,6 +5,7 @@ stages of the warm-up. It is an argument of the compiled loop, as are the data a
 steps.
 """
 
+import itertools
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -39,7 +40,7 @@ class Chains:
 
 
 class _State(NamedTuple):
-    """Within a stage, the first three are those before the bend."""
+    """A chain's state. Within a stage, the first three are those before reparameterising."""
 
     position: Array
     potential: Array
@@ -63,9 +64,8 @@ def _step(target: Target, tuning: _Tuning, state: _State) -> tuple[_State, dict[
         return target.potential(position) - jnp.log(slopes).sum()
 
     initialise, transition = hmc(potential)
-    whitened = ParamInfo(
-        tuning.inverse_root @ state.position, state.potential, state.gradient @ tuning.root
-    )
+    white = tuning.inverse_root @ state.position
+    whitened = ParamInfo(white, state.potential, state.gradient @ tuning.root)
     # Building NumPyro's state afresh is free: the compiler drops all that is not used.
     before = initialise(
         whitened,
@@ -171,15 +171,13 @@ def sample(
     target = jax.device_put(target)
     geometry = at_mode(target, modes[0].position)
     rivals = [mode for mode in modes if mode.potential < modes[0].potential + RIVAL_GAP]
-    states = [
-        _start(target, rivals[k % len(rivals)], geometry.root, generator) for k in range(chains)
-    ]
+    optima_of_chains = itertools.islice(itertools.cycle(rivals), chains)
+    states = [_start(target, each, geometry.root, generator) for each in optima_of_chains]
     log_step = np.array(np.log(0.5))
 
     def stage(steps: int, adapt: bool) -> dict[str, np.ndarray]:
-        tuning = _Tuning(
-            *geometry, np.linalg.inv(geometry.root), np.array(acceptance), np.array(adapt)
-        )
+        inverse_root = np.linalg.inv(geometry.root)
+        tuning = _Tuning(*geometry, inverse_root, np.array(acceptance), np.array(adapt))
         averaging = jax.device_get(_fresh_averaging(log_step))
         begun = [state._replace(log_step=log_step, averaging=averaging) for state in states]
         _block(target, tuning, begun[0], np.array(0))  # Compile once, not once in each thread.
@@ -202,7 +200,7 @@ def sample(
 
 
 def thin(rounds: Sequence[dict[str, np.ndarray]]) -> Chains:
-    """As many draws as one round has, evenly spaced over all. Each answers for those it skips."""
+    """Keep one round's worth of draws, evenly spaced. Each answers for those that it skips."""
 
     def windows(name: str) -> np.ndarray:
         joined = np.concatenate([each[name] for each in rounds], axis=1)

@@ -81,11 +81,9 @@ def _try_step(target: Target, search: _Search) -> tuple[_Search, Array]:
     share = -slope * step / (2 * (potential - base.potential - slope * step))
     nearer = low + (step - low) * jnp.clip(share, 0.1, 0.5)
     tries = search.tries + 1
-    tried = search._replace(
-        best=_choose(lower, _Point(position, potential, gradient), search.best),
-        bracket=jnp.where(lower, jnp.stack([step, further, high]), jnp.stack([low, nearer, step])),
-        tries=tries,
-    )
+    best = _choose(lower, _Point(position, potential, gradient), search.best)
+    bracket = jnp.where(lower, jnp.stack([step, further, high]), jnp.stack([low, nearer, step]))
+    tried = search._replace(best=best, bracket=bracket, tries=tries)
     # Where next to nothing is promised, failures are rounding, and more tries would not help.
     return tried, enough | (slope >= 0) | (tries >= jnp.where(slope > -1e-5, 2, MOST_TRIES))
 
@@ -100,11 +98,8 @@ def _turn(search: _Search, gain: Array) -> _Search:
     promised = point.gradient @ scaled
     # One small promise may only mean that the memory has not yet seen a flat direction.
     quiet = jnp.where((promised >= 0) & (promised < gain), search.quiet + 1, 0)
-    converged = jnp.where(
-        moved,
-        (quiet >= 3) | (jnp.abs(promised) < 1e-3 * FINAL_GAIN),
-        (missed >= 0) & (missed < NEGLIGIBLE_GAIN),
-    )
+    settled = (quiet >= 3) | (jnp.abs(promised) < 1e-3 * FINAL_GAIN)
+    converged = jnp.where(moved, settled, (missed >= 0) & (missed < NEGLIGIBLE_GAIN))
     stuck = ~moved & (search.memory.count <= 1)
     status = jnp.where(converged, _CONVERGED, jnp.where(stuck, _STUCK, _RUNNING))
     bracket = jnp.array([0, jnp.minimum(1, _longest(scaled)), jnp.inf])
@@ -143,7 +138,7 @@ def evaluate(target: Target, position: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _descend(target: Target, search: _Search, gain: float, block: int, most: int) -> _Search:
-    """In blocks of evaluations, between which Ctrl-C gets through."""
+    """Descend in blocks of evaluations, between which Ctrl-C gets through."""
     for spent in range(0, most, block):
         stop_if_cancelled()
         evaluations = np.array(min(block, most - spent))
@@ -159,9 +154,8 @@ def _optimum(search: _Search) -> Optimum:
         _CONVERGED: "",
         _STUCK: "no step improved the fit, though its slope is not flat",
     }[int(np.asarray(search.status))]
-    return Optimum(
-        np.asarray(search.best.position), float(np.asarray(search.best.potential)), failure
-    )
+    potential = float(np.asarray(search.best.potential))
+    return Optimum(np.asarray(search.best.position), potential, failure)
 
 
 def minimise(
@@ -169,7 +163,7 @@ def minimise(
     guess: np.ndarray,
     starts: int,
     generator: np.random.Generator,
-    spread: float = 0.6,
+    scatter: float = 0.6,
     polish: bool = True,
     most: int | None = None,
     gain: float = SCREENING_GAIN,
@@ -180,7 +174,7 @@ def minimise(
     The list is empty if the density was not finite at any start.
     """
     most = most or MOST_EVALUATIONS
-    offsets = spread * generator.standard_normal((starts, guess.size))
+    offsets = scatter * generator.standard_normal((starts, guess.size))
     offsets[0] = 0
     # No evaluations: this compiles once, not once in each thread.
     _advance(target, _begin(guess), np.zeros(()), np.zeros((), int))
@@ -202,9 +196,7 @@ def minimise(
         resumed = search._replace(status=np.array(_RUNNING), quiet=np.array(0))
         best = _optimum(_descend(target, resumed, FINAL_GAIN, block, most))
     # Rounding can stop one search at a point where another has seen that all is flat.
-    if any(
-        not each.failure and each.potential < best.potential + NEGLIGIBLE_GAIN
-        for each, _, _ in screened
-    ):
+    as_good = best.potential + NEGLIGIBLE_GAIN
+    if any(not each.failure and each.potential < as_good for each, _, _ in screened):
         best = replace(best, failure="")
     return [best, *(each[0] for each in screened[1:])]

@@ -61,11 +61,8 @@ BY_USER = Choice("")
 
 def read_options(given: Mapping[str, Any], methods: tuple[str, ...]) -> FitOptions:
     for name in given:
-        check_choice(
-            "option",
-            name,
-            [*(each.name for each in fields(FitOptions)), "known_variance", "executor"],
-        )
+        known = [*(each.name for each in fields(FitOptions)), "known_variance", "executor"]
+        check_choice("option", name, known)
     options = FitOptions(**given)
     check_choice("method", options.method, methods)
     return options

@@ -62,10 +62,8 @@ class Target:
 
     def _run(self, position: Array) -> tuple[dict[str, Any], list[Array]]:
         ends = np.cumsum([math.prod(shape) for _, shape in self.sites])
-        pieces = {
-            name: piece.reshape(shape)
-            for (name, shape), piece in zip(self.sites, jnp.split(position, ends[:-1]), strict=True)
-        }
+        flat = zip(self.sites, jnp.split(position, ends[:-1]), strict=True)
+        pieces = {name: piece.reshape(shape) for (name, shape), piece in flat}
         jacobians = {}
 
         def supply(site: dict[str, Any]) -> Array | None:

@@ -20,14 +20,9 @@ NAMED: dict[str, Any] = {
     "power_exponential": PowerExponential,
 }
 # The only classes that a saved file can name.
-_SAVED: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *NAMED.values(),
-        *(Constant, Nugget, Product, Sum),
-        *(others.Categorical, others.Function, others.Linear, others.Periodic),
-    )
-}
+_COMBINING = (Constant, Nugget, Product, Sum)
+_OTHERS = (others.Categorical, others.Function, others.Linear, others.Periodic)
+_SAVED: dict[str, Any] = {kind.__name__: kind for kind in (*NAMED.values(), *_COMBINING, *_OTHERS)}
 
 
 def _is_open(term: Any) -> bool:
@@ -36,7 +31,7 @@ def _is_open(term: Any) -> bool:
 
 @record
 class Family:
-    """From a lengthscale for each input to a kernel, as `Matern52` is."""
+    """It makes a kernel from a lengthscale for each input, as `Matern52` does."""
 
     kernel: Kernel  # Bound.
 
@@ -51,7 +46,7 @@ class Family:
         return map_terms(filled, self.kernel)
 
     def learned(self, count: int) -> np.ndarray:
-        """Which of so many inputs have a lengthscale to be learned."""
+        """Mark the inputs that have a lengthscale to be learned."""
         used = np.zeros(count, bool)
         for term in filter(_is_open, terms(self.kernel)):
             used[list(getattr(term, "inputs", None) or range(count))] = True
@@ -61,9 +56,8 @@ class Family:
     def is_radial(self) -> bool:
         """Whether it is one function of the distance over all the inputs."""
         kernel: Any = self.kernel
-        return (
-            _is_open(kernel) and kernel.inputs is None and not np.ndim(getattr(kernel, "power", 0))
-        )
+        one_power = not np.ndim(getattr(kernel, "power", 0))
+        return _is_open(kernel) and kernel.inputs is None and one_power
 
 
 def check_kernel(kernel: Any) -> None:
@@ -108,14 +102,11 @@ def kernel_to_tree(kernel: Any) -> dict[str, Any]:
                 "draw it with numpyro.sample, in a function for Custom."
             ) from None
 
-    return {
-        name: {each.name: plain(each.name, getattr(kernel, each.name)) for each in fields(kernel)}
-    }
+    names = [each.name for each in fields(kernel)]
+    return {name: {field: plain(field, getattr(kernel, field)) for field in names}}
 
 
 def kernel_from_tree(tree: Mapping[str, Any]) -> Kernel:
     ((name, given),) = tree.items()
-    nested = {
-        key: kernel_from_tree(each) for key, each in given.items() if isinstance(each, Mapping)
-    }
+    nested = {key: kernel_from_tree(one) for key, one in given.items() if isinstance(one, Mapping)}
     return _SAVED[name](**given | nested)

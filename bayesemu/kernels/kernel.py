@@ -205,7 +205,7 @@ class OfInputs(Kernel):
         return replace(self, inputs=tuple(positions) or None)  # type: ignore[type-var]
 
     def _check(self, count: int) -> None:
-        """Of the values, given the number of inputs."""
+        """Check the values, given the number of inputs."""
 
     def _check_positive(self, name: str, count: int) -> None:
         what = f"The {name} of {type(self).__name__}, over {counted(count, 'input')},"

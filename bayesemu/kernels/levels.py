@@ -28,9 +28,8 @@ class OverLevels(Wrapping):
         counts = np.array([*filter(None, self.counts)])
         numbers = jnp.rint(points[:, columns]).astype(int)
         places = numbers.clip(0, counts - 1) + np.cumsum(counts) - counts
-        position = jnp.where(
-            (numbers < 0) | (numbers >= counts), jnp.nan, jnp.asarray(self.position)[places]
-        )
+        unknown = (numbers < 0) | (numbers >= counts)
+        position = jnp.where(unknown, jnp.nan, jnp.asarray(self.position)[places])
         return jnp.asarray(points).at[:, columns].set(position), places
 
     def _between(self, left: Array, right: Array) -> Array:

@@ -79,7 +79,7 @@ class Linear(OfInputs):
 
 @record
 class Categorical(OfInputs):
-    """For an input whose numbers only tell its levels apart.
+    """A kernel for an input whose numbers only tell its levels apart.
 
     Args:
         correlation: One number, between any two different levels. Or a matrix over the levels,

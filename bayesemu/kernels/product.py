@@ -48,12 +48,12 @@ def _atoms(kernel: Any, count: int) -> list[Kernel] | None:
 
 
 def is_product(kernel: Kernel, count: int) -> bool:
-    """For a bound kernel of so many inputs."""
+    """Say whether a bound kernel of so many inputs is a product of one for each."""
     return _atoms(kernel, count) is not None
 
 
 def factors(kernel: Kernel, left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
-    """For each input, the matrix between these values of it and those."""
+    """Give each input's matrix between these values of it and those."""
     count = len(left)
     found = []
     for at in range(count):

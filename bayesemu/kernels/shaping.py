@@ -45,9 +45,8 @@ class Warped(Wrapping):
             raise InputError(
                 f"The function of Warped gave shape {shape} for 3 points. Give a row each."
             )
-        return replace(
-            self, kernel=bind(self.kernel, names if shape[1] == len(names) else [""] * shape[1])
-        )
+        named = names if shape[1] == len(names) else [""] * shape[1]
+        return replace(self, kernel=bind(self.kernel, named))
 
 
 @record
@@ -66,9 +65,8 @@ class Modulated(Wrapping):
     function: Callable[[Any], Any] = static()
 
     def _between(self, left: Array, right: Array) -> Array:
-        return jnp.outer(self.function(left), self.function(right)) * self.kernel._between(
-            left, right
-        )
+        scales = jnp.outer(self.function(left), self.function(right))
+        return scales * self.kernel._between(left, right)
 
     def _variances(self, points: Array) -> tuple[Array, Array]:
         smooth, noise = self.kernel._variances(points)

@@ -16,14 +16,14 @@ from bayesemu.numerics.records import Array, namespace
 
 
 class Roughness(NamedTuple):
-    """For each pair of outputs."""
+    """The roughness between each pair of outputs."""
 
     bound: Array
     stretch: Array  # What multiplies the inputs: a vector, or for full matrices a matrix.
 
 
 def of_lengthscales(lengthscale: Array) -> Roughness:
-    """From (..., outputs, inputs)."""
+    """Build the roughness from lengthscales (..., outputs, inputs)."""
     left = lengthscale[..., :, None, :]
     right = lengthscale[..., None, :, :]
     xp = namespace(lengthscale)
@@ -32,7 +32,7 @@ def of_lengthscales(lengthscale: Array) -> Roughness:
 
 
 def of_matrices(matrices: np.ndarray) -> Roughness:
-    """From the paper's B (outputs, inputs, inputs), as in exp(-ΔᵀBΔ)."""
+    """Build the roughness from the paper's B (outputs, inputs, inputs), as in exp(-ΔᵀBΔ)."""
     squares = np.linalg.inv(2 * matrices)
     mean = (squares[:, None] + squares) / 2
     own = np.linalg.slogdet(squares)[1]

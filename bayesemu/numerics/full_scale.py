@@ -75,9 +75,8 @@ class FullScale(Vecchia):
         if self.near.nearest:
             size = min(ROWS_AT_ONCE, len(self.x))
             x = jnp.pad(self.x, ((0, -len(self.x) % size), (0, 0)), "edge")
-            each = jax.lax.map(
-                lambda some: self._white(inducing, some), x.reshape(-1, size, x.shape[1])
-            )
+            batches = x.reshape(-1, size, x.shape[1])
+            each = jax.lax.map(lambda some: self._white(inducing, some), batches)
             inducing = Inducing(rows, inverse_root, each.reshape(len(x), -1))
         return Conditional(
             whitener=inducing,
@@ -101,9 +100,8 @@ class FullScale(Vecchia):
         return own, add_diagonal(matrix - own @ own.T, rounding)
 
     def _distances(self, point: Array, coordinates: Array) -> jax.Array:
-        return (jnp.asarray(coordinates - self.near.metric(jnp.asarray(point)[None])) ** 2).sum(
-            axis=1
-        )
+        apart = jnp.asarray(coordinates - self.near.metric(jnp.asarray(point)[None]))
+        return (apart**2).sum(axis=1)
 
     def _nearest(self, point: Array) -> Array:
         """Try every run, where no k-d tree can be asked."""
@@ -162,9 +160,8 @@ class FullScale(Vecchia):
         left_out = jnp.asarray(self.near.left_out)
         runs = left_out[:, 0]
         neighbours = left_out[:, 1:]
-        place = (
-            jnp.full(len(self.x), NOBODY).at[inducing.rows].set(np.arange(len(inducing.rows)))[runs]
-        )
+        numbers = np.arange(len(inducing.rows))
+        place = jnp.full(len(self.x), NOBODY).at[inducing.rows].set(numbers)[runs]
         units = inducing.inverse_root.T[place]
         diagonal = (units**2).sum(axis=1)
         product = units @ reduced[inducing.rows]
@@ -181,9 +178,6 @@ class FullScale(Vecchia):
         is_inducing = place != NOBODY
         fitted, explained, whole = jax.lax.map(of_run, (runs, neighbours, units, is_inducing))
         inverse = 1 / jnp.where(is_inducing, 1, whole - explained)
-        return (
-            jnp.where(is_inducing, diagonal + explained, inverse),
-            jnp.where(
-                is_inducing[:, None], product - fitted, (reduced[runs] - fitted) * inverse[:, None]
-            ),
-        )
+        precision = jnp.where(is_inducing, diagonal + explained, inverse)
+        of_others = (reduced[runs] - fitted) * inverse[:, None]
+        return precision, jnp.where(is_inducing[:, None], product - fitted, of_others)

@@ -46,7 +46,7 @@ def _inverse(factor: Array) -> Array:
 
 
 def _invert_lower(factor: Array) -> Array:
-    """By halves, since solving against the identity would spend most of its time on zeros."""
+    """Invert by halves, since solving against the identity spends most of its time on zeros."""
     size = factor.shape[0]
     if size <= _LEAF:
         return solve_triangular(factor, jnp.eye(size), lower=True)
@@ -239,7 +239,7 @@ class Dense:
 def white_terms(
     white: Array, log_determinant: Array, precision: Array, integrate: bool
 ) -> tuple[tuple[Array, Array], Array]:
-    """From H and Y side by side and whitened: the terms, and the whitened u of their slopes.
+    """Turn whitened H and Y, side by side, into the terms and the whitened u of their slopes.
 
     d(log |K| + log |B|) = tr(Q dK) and d(yᵀQy) = -(Qy)ᵀ dK (Qy), so that the slope in K is
     c K⁻¹ - Σ w uuᵀ. This is several times cheaper than differentiating through a factorisation.
@@ -319,7 +319,7 @@ def tidy(covariance: Array) -> Array:
 
 
 def with_variances(covariance: Array, variances: Array) -> Array:
-    """The same correlations. A variance that rounding has lost is made up as independent."""
+    """Keep the correlations. A variance that rounding has lost is made up as independent."""
     own = jnp.diagonal(covariance)
     variances = jnp.maximum(variances, 0)
     ratio = jnp.sqrt(variances / jnp.maximum(own, 1e-3 * variances + 1e-300))

@@ -89,9 +89,8 @@ class Spectrum:
         return white.reshape(columns.shape)
 
     def transposed(self, white: Array) -> Array:
-        tensor = (
-            white.reshape(*self.values.shape, white.shape[1]) / jnp.sqrt(self.values)[..., None]
-        )
+        tensor = white.reshape(*self.values.shape, white.shape[1])
+        tensor = tensor / jnp.sqrt(self.values)[..., None]
         return self._by_run(_rotate([each.T for each in self.rotations], tensor))
 
     def times(self, cross: Cross, columns: Array) -> Array:
@@ -112,7 +111,7 @@ class Spectrum:
         return self._by_run(_rotate(squares, 1 / self.values[..., None]))[:, 0]
 
     def inverse_blocks(self) -> Array:
-        """For two factors: K⁻¹ over the first, at each index of the second."""
+        """Give K⁻¹ over the first of two factors, at each index of the second."""
         first, second = self.rotations
         return jnp.einsum("ar,as,ai->irs", first, first, (1 / self.values) @ second**2)
 
@@ -132,7 +131,7 @@ class Kronecker:
     order: Array | None = None
 
     def _spectrum(self) -> tuple[Spectrum, Array]:
-        """And log |K|."""
+        """Decompose K into eigenvalues and vectors, and give log |K|."""
         first = self.factors[0]
         noise = self.noise
         log_determinant: Array = jnp.zeros(())

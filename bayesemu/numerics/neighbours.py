@@ -71,7 +71,7 @@ class Finder:
         return self._query(np.asarray(self._near.metric(points)), self._near.nearest)
 
     def of_runs(self, rows: np.ndarray) -> np.ndarray:
-        """As `Neighbourhoods.left_out`."""
+        """Find the neighbours of runs, in the form of `Neighbourhoods.left_out`."""
         count = self._near.nearest
         found = self._query(self._coordinates[rows], count + bool(count))
         others_first = np.argsort(found == rows[:, None], axis=1, kind="stable")
@@ -79,7 +79,7 @@ class Finder:
 
 
 def _clusters(coordinates: np.ndarray, rows: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    """By halving across the widest side. All but the last are full."""
+    """Cluster by halving across the widest side. All clusters but the last are full."""
     if len(rows) <= size:
         yield rows
         return

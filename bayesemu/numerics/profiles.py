@@ -30,9 +30,8 @@ def _squared_distance_jvp(
 
     left, right = primals
     left_change, right_change = tangents
-    change = (
-        moving(left, left_change) @ still(right).T + still(left) @ moving(right, right_change).T
-    )
+    change = moving(left, left_change) @ still(right).T
+    change += still(left) @ moving(right, right_change).T
     return squared_distance(left, right), change
 
 

@@ -54,9 +54,8 @@ class Basis:
         matrix = np.zeros((len(rows), len(rows)))
         for term, column in rows.items():
             # The binomial theorem, for each variable that is centred.
-            powers = [
-                range(0 if at else top, top + 1) for top, at in zip(term, centre, strict=True)
-            ]
+            tops = zip(term, centre, strict=True)
+            powers = [range(0 if at else top, top + 1) for top, at in tops]
             for lower in itertools.product(*powers):
                 matrix[rows[lower], column] = math.prod(
                     math.comb(top, power) * (-centre[k]) ** (top - power) / scale[k] ** top
@@ -66,9 +65,8 @@ class Basis:
 
     def log_volume(self) -> float:
         """log |det| of `to_data_units`, which is triangular once its terms are in order."""
-        return -float(
-            np.sum(np.reshape(self.terms, (len(self.terms), len(self.scale))) * np.log(self.scale))
-        )
+        powers = np.reshape(self.terms, (len(self.terms), len(self.scale)))
+        return -float(np.sum(powers * np.log(self.scale)))
 
 
 def scaled_basis(

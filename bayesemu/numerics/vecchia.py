@@ -54,7 +54,7 @@ _innovations.defvjp(_innovations_forward, _innovations_backward)
 
 @dataclass(frozen=True)
 class Vecchia:
-    """As `Dense`. It lives within one compiled function."""
+    """Vecchia's approximation, with the methods of `Dense`. It lives within compiled code."""
 
     among: Callable[[Array], Array]  # From rows to the covariance of those runs, with its noise.
     near: Neighbourhoods
@@ -65,7 +65,7 @@ class Vecchia:
         return jnp.where(real & real[:, None], self.among(rows), jnp.eye(len(rows)))
 
     def _whitened(self, columns: Array) -> tuple[Array, Array, Array]:
-        """Of the scored runs: the columns, the log determinant, and the least pivot."""
+        """Whiten the scored runs. Give the columns, the log determinant, and the least pivot."""
 
         def of_block(rows: Array) -> tuple[Array, Array, Array]:
             matrix = self.padded(rows)
@@ -82,11 +82,10 @@ class Vecchia:
     def _fit(
         self, regressors: Array, y: Array, precision: Array, integrate: bool
     ) -> tuple[FittedTrend, Array]:
-        """With the whole log determinant, and the least pivot."""
+        """Fit the trend, and give the whole log determinant and the least pivot."""
         white, log_determinant, pivot = self._whitened(jnp.hstack([regressors, y]))
-        trend = fit_trend(
-            white[:, : len(precision)], white[:, len(precision) :], precision, integrate
-        )
+        terms = len(precision)
+        trend = fit_trend(white[:, :terms], white[:, terms:], precision, integrate)
         return trend._replace(log_determinant=log_determinant + trend.log_determinant), pivot
 
     def terms(

@@ -35,16 +35,15 @@ def _depth(kept: np.ndarray, fraction: float) -> np.ndarray:
 def _least(unit: np.ndarray, scores: np.ndarray, most: float) -> np.ndarray:
     """Each bin's least score, smoothed. A bin's least is noisy unless it has many points."""
     least = np.full((COARSE_BINS,) * 2, most)
-    np.minimum.at(
-        least, tuple(np.minimum(unit * COARSE_BINS, COARSE_BINS - 1).astype(int).T), scores
-    )
+    bins = np.minimum(unit * COARSE_BINS, COARSE_BINS - 1).astype(int)
+    np.minimum.at(least, tuple(bins.T), scores)
     fine = zoom(least, BINS / COARSE_BINS, order=1, mode="nearest", grid_mode=True)
     return np.asarray(gaussian_filter(fine, 0.6 * BINS / COARSE_BINS))
 
 
 @float64()
 def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
-    """By pairs of inputs: below, the share that is left, and above, the least implausibility.
+    """Plot pairs of inputs: below, the share that is left, above, the least implausibility.
 
     Args:
         match: From `history_match`.
@@ -72,9 +71,8 @@ def optical_depth(match: Match, *, ax: Any = None) -> np.ndarray:
         mesh = partial(axes.pcolormesh, edges[column], edges[row], rasterized=True)
         if row == column:
             middles = (edges[row, 1:] + edges[row, :-1]) / 2
-            axes.fill_between(
-                middles, _depth(kept[:, [row]], match.fraction), color=MAIN, alpha=0.6, lw=0
-            )
+            depth = _depth(kept[:, [row]], match.fraction)
+            axes.fill_between(middles, depth, color=MAIN, alpha=0.6, lw=0)
             axes.set(yticks=[], ylim=(0, None))
         elif row > column:
             meshes["share that is left"] = mesh(
@@ -117,16 +115,11 @@ def sobol_indices(result: xr.Dataset, *, ax: Axes | None = None, **where: Any) -
     axes = canvas.one_axes(ax, 5.5, 1.4 + 0.4 * chosen.sizes["input"])
     rows = np.arange(chosen.sizes["input"])
     for name, shift, colour in (("first", 0.2, MAIN), ("total", -0.2, ALERT)):
-        axes.barh(
-            rows + shift, chosen[name], 0.4, xerr=2 * chosen[f"{name}_sd"], color=colour, label=name
-        )
+        bars = 2 * chosen[f"{name}_sd"]
+        axes.barh(rows + shift, chosen[name], 0.4, xerr=bars, color=colour, label=name)
     axes.set_yticks(rows, [canvas.text(name) for name in chosen["input"].values])
-    axes.set(
-        xlabel=canvas.output_label(
-            cells.drop_vars("units", errors="ignore"), "share of the variance of "
-        ),
-        title=place,
-    )
+    unitless = cells.drop_vars("units", errors="ignore")
+    axes.set(xlabel=canvas.output_label(unitless, "share of the variance of "), title=place)
     axes.legend(frameon=False, fontsize="small")
     return axes
 
@@ -151,9 +144,7 @@ def main_effects(result: xr.Dataset, *, ax: Any = None, **where: Any) -> np.ndar
         one = chosen.isel(input=at)
         effect = one["main_effect"]
         reach = 2 * one["main_effect_sd"]
-        axes.fill_between(
-            one["value"], effect - reach, effect + reach, color=MAIN, alpha=0.25, lw=0
-        )
+        canvas.band(axes, one["value"], effect - reach, effect + reach)
         axes.plot(one["value"], effect, color=MAIN)
         axes.set_xlabel(canvas.text(one["input"].item()))
     canvas.label_left(panels, canvas.output_label(cells, "effect on "))

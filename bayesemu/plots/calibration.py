@@ -55,9 +55,8 @@ def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
             axes.hist(columns[row], edges[row][::2], color=MAIN, alpha=0.7)
             axes.set_yticks([])
         elif row > column:
-            density = gaussian_filter(
-                np.histogram2d(columns[row], columns[column], [edges[row], edges[column]])[0], 1.5
-            )
+            counts = np.histogram2d(columns[row], columns[column], [edges[row], edges[column]])[0]
+            density = gaussian_filter(counts, 1.5)
             ranked = np.sort(density.ravel())[::-1]
             levels = ranked[np.searchsorted(np.cumsum(ranked), np.multiply(SHARES, ranked.sum()))]
             middles = [(each[1:] + each[:-1]) / 2 for each in (edges[column], edges[row])]
@@ -100,9 +99,8 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
     known = group_of(data, "constant_data")
     outputs = observed_outputs(data)
     check_choice("output", output := output or outputs[0], outputs)
-    own = np.flatnonzero(
-        np.where(known["output"] == "", known["variable"], known["output"]) == output
-    )
+    observed = np.where(known["output"] == "", known["variable"], known["output"])
+    own = np.flatnonzero(observed == output)
     known = known.isel(observation=own)
     value = group_of(data, "observed_data")["value"][own]
     axes = canvas.one_axes(ax, 6, 3.8)
@@ -112,16 +110,12 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
         series = series.sel(output=output) if "output" in series.dims else series
         (time,) = (dim for dim in series.dims if dim not in SAMPLES)
         stamps = for_plots(series[time])
-        series = series.assign_coords(
-            {time: series[time].variable.to_base_variable().copy(data=stamps)}
-        )
-        at = np.interp(known["time_step"], np.arange(stamps.size), stamps.astype(float)).astype(
-            stamps.dtype if stamps.dtype.kind in "mM" else float
-        )
+        axis = series[time].variable.to_base_variable().copy(data=stamps)
+        series = series.assign_coords({time: axis})
+        at = np.interp(known["time_step"], np.arange(stamps.size), stamps.astype(float))
+        at = at.astype(stamps.dtype if stamps.dtype.kind in "mM" else float)
         low, middle, high = series.sortby(time).quantile([0.025, 0.5, 0.975], SAMPLES)
-        axes.fill_between(
-            middle[time], low, high, color=MAIN, alpha=0.25, lw=0, label="95% interval"
-        )
+        canvas.band(axes, middle[time], low, high, "95% interval")
         axes.plot(middle[time], middle, color=MAIN, label="calibrated")
         axes.errorbar(
             at, value, reach, fmt=".", color=ALERT, lw=0.6, markersize=4, label="observed"

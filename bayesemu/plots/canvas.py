@@ -18,7 +18,9 @@ from bayesemu.data.outputs import Layout
 from bayesemu.errors import InputError, check_choice, listing
 
 # They stay apart for readers with the common kinds of colour blindness.
-MAIN, ALERT, NEUTRAL = "#0072b2", "#d55e00", "#555555"
+MAIN = "#0072b2"
+ALERT = "#d55e00"
+NEUTRAL = "#555555"
 MOST_MARKS = 5000
 
 _hidden: ContextVar[bool] = ContextVar("hidden", default=False)
@@ -66,6 +68,10 @@ def label_left(axes: np.ndarray, label: str) -> None:
         place = each.get_subplotspec()
         if each is axes[0] or (place is not None and place.is_first_col()):
             each.set_ylabel(label)
+
+
+def band(axes: Axes, x: Any, lower: Any, upper: Any, label: str | None = None) -> None:
+    axes.fill_between(x, lower, upper, color=MAIN, alpha=0.25, lw=0, label=label)
 
 
 def text(name: object, units: object = "") -> str:
@@ -145,7 +151,7 @@ def time_dimension(layout: Layout, where: Mapping[str, Any]) -> str:
 
 
 def thinned(count: int) -> np.ndarray:
-    """As many of these marks as can usefully be drawn."""
+    """Choose as many of these marks as can usefully be drawn."""
     return np.sort(np.random.default_rng(0).permutation(count)[:MOST_MARKS])
 
 

@@ -196,19 +196,9 @@ def series(validation: Validation, *, ax: Any = None, **where: Any) -> np.ndarra
     for axes, (name, rank) in zip(panels, ranks.items(), strict=True):
         run = results.isel(run=order[rank])
         label = f"{_percent(validation)} interval"
-        axes.fill_between(
-            for_plots(run[time]),
-            run["lower"],
-            run["upper"],
-            color=MAIN,
-            alpha=0.25,
-            lw=0,
-            label=label,
-        )
+        canvas.band(axes, for_plots(run[time]), run["lower"], run["upper"], label)
         axes.plot(for_plots(run[time]), run["mean"], color=MAIN, label="predicted")
-        axes.plot(
-            for_plots(run[time]), run["actual"], color="black", lw=1, linestyle="--", label="actual"
-        )
+        axes.plot(for_plots(run[time]), run["actual"], "--", color="black", lw=1, label="actual")
         axes.set_title(canvas.text(f"{name}: run {run['run'].item()}"))
         axes.set_xlabel(canvas.axis_label(run[time]))
     canvas.label_left(panels, output_label(cells))

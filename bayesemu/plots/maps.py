@@ -18,11 +18,13 @@ from bayesemu.validation.validation import Validation, scored_of
 
 
 def map_dimensions(layout: Layout) -> list[str]:
-    """Those drawn upwards and across: latitude and longitude, or else the last two. Or none."""
+    """Name the axes to draw upwards and across: lat and lon, or the last two, or none."""
     found = [find_axis(layout.cells, kind) for kind in ("lat", "lon")]
     plain = [dim for dim in layout.dims if dim not in ("output", "site", layout.time)]
     plain = [dim for dim in plain if layout.cells[dim].dtype.kind in "iuf"]
-    return [dim for dim in found if dim] if all(found) else plain[-2:] * (len(plain) > 1)
+    if all(found):
+        return [dim for dim in found if dim]
+    return plain[-2:] if len(plain) > 1 else []
 
 
 def _select(field: xr.DataArray, layout: Layout, where: dict[str, Any]) -> tuple[xr.DataArray, str]:
@@ -35,9 +37,9 @@ def _select(field: xr.DataArray, layout: Layout, where: dict[str, Any]) -> tuple
 
 
 def _degrees(sides: str, value: float, _: int) -> str:
-    """As in 60°W, and with no letter at 0° or 180°."""
+    """Write an angle as in 60°W, with no letter at 0° or 180°."""
     turned = round((value + 180) % 360 - 180, 8)
-    return f"{abs(turned):g}°{sides[int(turned < 0)] * bool(turned % 180)}"
+    return f"{abs(turned):g}°{sides[int(turned < 0)] if turned % 180 else ''}"
 
 
 def _draw(axes: Axes, field: xr.DataArray, label: str, centre: float | None = None) -> Axes:

@@ -57,13 +57,11 @@ def pairs(X: Any, new: Any = None, *, ax: Any = None) -> np.ndarray:
         axes.set_visible(row >= column)
         if row == column:
             bins = int(np.clip(np.sqrt(sum(map(len, batches))), 3, 30))
-            axes.hist(
-                [each[:, row] for each in batches], bins, stacked=True, color=colours, alpha=0.7
-            )
+            by_batch = [each[:, row] for each in batches]
+            axes.hist(by_batch, bins, stacked=True, color=colours, alpha=0.7)
             axes.set_yticks([])
         elif row > column:
             for each, colour in zip(batches, colours, strict=True):
-                axes.scatter(
-                    *each[canvas.thinned(len(each))][:, [column, row]].T, 8, colour, linewidths=0
-                )
+                shown = each[canvas.thinned(len(each))]
+                axes.scatter(shown[:, column], shown[:, row], 8, colour, linewidths=0)
     return grid

@@ -51,9 +51,8 @@ def errors_by_region(
         for region in range(mixture.regions.count):
             own = heaviest == region
             colour = COLOURS[region % COLOURS.size]
-            axes.scatter(
-                column[own], mixture.history.errors[own], 14, colour, label=f"region {region + 1}"
-            )
+            errors = mixture.history.errors[own]
+            axes.scatter(column[own], errors, 14, colour, label=f"region {region + 1}")
         axes.set_xlabel(canvas.input_label(inputs, name))
     canvas.label_left(panels, "standardised error")
     panels[0].legend(frameon=False, fontsize="small")
@@ -90,9 +89,8 @@ def region_weights(
     names = [x] if y is None else [x, y]
     inputs = runs_of(emulator).inputs
     points, lines = sweep(emulator, names, SCAN_POINTS, at)
-    weights = _mixture(emulator).region_weights(points)[
-        canvas.choose(runs_of(emulator).layout, where, [])
-    ]
+    chosen = canvas.choose(runs_of(emulator).layout, where, [])
+    weights = _mixture(emulator).region_weights(points)[chosen]
     weights = weights[:, weights.values.any(axis=0)]
     labels = weights["region"].values.tolist()
     if region is not None and region not in labels:

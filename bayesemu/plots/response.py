@@ -49,9 +49,8 @@ def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
     if whole:
         cells = cells.sortby(whole)
         panels = canvas.several_axes(ax, 1)
-        panels[0].plot(
-            for_plots(cells[whole[0]]), runs.y[:, cells].T, color=MAIN, linewidth=0.6, alpha=0.4
-        )
+        times = for_plots(cells[whole[0]])
+        panels[0].plot(times, runs.y[:, cells].T, color=MAIN, linewidth=0.6, alpha=0.4)
         panels[0].set_xlabel(canvas.axis_label(cells[whole[0]]))
     else:
         panels = canvas.several_axes(ax, len(runs.inputs.names))
@@ -77,16 +76,15 @@ def sweep(
         raise InputError(f"{names[0]!r} is given twice. Choose two different inputs.")
     lines = [np.linspace(X[name].min(), X[name].max(), count) for name in names]
     grid = [each.ravel() for each in np.meshgrid(*lines, indexing="ij")]
-    centre = ((X.min() + X.max()) / 2).to_dict() | {
-        name: X[name].mode()[0] for name in runs.inputs.levels
-    }
+    commonest = {name: X[name].mode()[0] for name in runs.inputs.levels}
+    centre = ((X.min() + X.max()) / 2).to_dict() | commonest
     table = pd.DataFrame(centre | dict(zip(names, grid, strict=True)), None if names else [0])
     held = {name: each for name, each in held.items() if name not in names}
     return to_levels(table, runs.inputs.levels).assign(**held), lines
 
 
 def _mean_of_map(emulator: Emulator, points: pd.DataFrame, cells: np.ndarray, level: float) -> Any:
-    """Weighted by area. Cells err together, so its spread comes from joint draws."""
+    """Average a map by area. Cells err together, so the interval comes from joint draws."""
     check_share("level", level)
     with noting_warnings(silent=True):
         weights = cell_weights("area", runs_of(emulator).layout)[cells]
@@ -140,17 +138,13 @@ def scan(
         results = emulator.predict(points).to_dataset(level)[positions]
     axes = canvas.one_axes(ax)
     label = f"{100 * level:g}% interval"
-    axes.fill_between(
-        line, results["lower"], results["upper"], color=MAIN, alpha=0.25, lw=0, label=label
-    )
+    canvas.band(axes, line, results["lower"], results["upper"], label)
     axes.plot(line, results["mean"], color=MAIN, label="predicted")
     if points.shape[1] == 1 and not across:
         runs = runs_of(emulator)
         axes.scatter(runs.x[:, 0], runs.y[:, cells.item()], 12, "black", label="runs")
-    axes.set(
-        xlabel=input_label(runs_of(emulator).inputs, input),
-        ylabel=output_label(cells, "mean of " * bool(across)),
-    )
+    axes.set_xlabel(input_label(runs_of(emulator).inputs, input))
+    axes.set_ylabel(output_label(cells, "mean of " if across else ""))
     canvas.label_levels(axes.xaxis, runs_of(emulator).inputs, input)
     axes.set_title(canvas.place_label(cells, layout))
     axes.legend(frameon=False, fontsize="small")
@@ -193,7 +187,9 @@ def surface(
     cells = layout.cells[positions]
     axes = canvas.one_axes(ax, 5.6, 4.2)
     filled = axes.contourf(*lines, values.values.reshape(SURFACE_POINTS, -1).T, 14)
-    axes.figure.colorbar(filled, ax=axes, label=output_label(cells, "sd of " * (show == "sd")))
+    axes.figure.colorbar(
+        filled, ax=axes, label=output_label(cells, "sd of " if show == "sd" else "")
+    )
     canvas.label_levels(axes.xaxis, inputs, x)
     canvas.label_levels(axes.yaxis, inputs, y)
     first, second = runs_of(emulator).x.T[[inputs.names.index(x), inputs.names.index(y)]]

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import special, stats
 
 from bayesemu.data.runs import Runs
-from bayesemu.numerics.classifier import Classifier, Form
+from bayesemu.numerics.classifier import Classifier, ProbitKernel
 from bayesemu.runtime import blas_threads
 
 # The last two are learned from.
 LEAST_CRASHES = 3
 MOST_CRASHED = 100
 MOST_FINISHED = 200
-FORMS = ((3, 0, 1), (30, 0, 1), (0, 2, 0.5), (0, 10, 0.5), (10, 10, 1.5))
+KERNELS = ((3, 0, 1), (30, 0, 1), (0, 2, 0.5), (0, 10, 0.5), (10, 10, 1.5))
 LEAST_GAIN = 3.0  # In log probability over one rate for all, besides the price of choosing inputs.
 # Shares of the way from the lowest chance of a crash to certainty.
 LIKELY = 0.5
@@ -33,10 +33,8 @@ class Crashes:
         if crashed.size < LEAST_CRASHES:
             return
         generator = np.random.default_rng(0)
-        some = [
-            generator.permutation(rows)[:most]
-            for rows, most in ((crashed, MOST_CRASHED), (finished, MOST_FINISHED))
-        ]
+        some = [generator.permutation(crashed)[:MOST_CRASHED]]
+        some.append(generator.permutation(finished)[:MOST_FINISHED])
         # The odds in the runs that are learned from are not those in all.
         self._shift = np.log(crashed.size / some[0].size * some[1].size / finished.size)
         points = self._features(runs.x[np.concatenate(some)])
@@ -56,38 +54,33 @@ class Crashes:
     def probability(self, x: np.ndarray) -> np.ndarray:
         if self._classifier is None:
             return np.full(len(x), self._rate)
-        each = [
-            self._classifier.probability(self._features(some))
-            for some in np.split(x, range(CHUNK, len(x), CHUNK))
-        ]
+        chunks = np.split(x, range(CHUNK, len(x), CHUNK))
+        each = [self._classifier.probability(self._features(chunk)) for chunk in chunks]
         return np.asarray(special.expit(special.logit(np.concatenate(each)) + self._shift))
 
     def beyond(self, x: np.ndarray, share: float) -> np.ndarray:
-        """Which points are in the region of crashes, drawn as widely as `share` says."""
+        """Mark the points in the region of crashes, drawn as widely as `share` says."""
         if self._classifier is None:
             return np.zeros(len(x), bool)
         return self.probability(x) > self._lowest + share * (1 - self._lowest)
 
     def share_likely(self, x: np.ndarray) -> float:
-        return (
-            float(self.beyond(x[:: len(x) // MOST_CHECKED + 1], LIKELY).mean()) if len(x) else 0.0
-        )
+        checked = x[:: len(x) // MOST_CHECKED + 1]
+        return float(self.beyond(checked, LIKELY).mean()) if len(x) else 0.0
 
 
 def _best(points: np.ndarray, crashed: np.ndarray) -> Classifier | None:
     size = points.shape[1]
     count = crashed.sum()
-    gaps = [
-        stats.ks_2samp(column[crashed], column[~crashed], method="asymp").statistic
-        for column in points.T
-    ]
+    tests = [stats.ks_2samp(each[crashed], each[~crashed], method="asymp") for each in points.T]
+    gaps = [test.statistic for test in tests]
     leading = np.argsort(np.negative(gaps), kind="stable")
     same_rate = special.betaln(count + 1, len(points) - count + 1)
     best = None
     most = same_rate + LEAST_GAIN
     for used in sorted({min(each, size) for each in (1, 2, 4, size)}):
-        for form in FORMS:
-            own = Classifier(Form(leading[:used], *form), points, crashed)
+        for settings in KERNELS:
+            own = Classifier(ProbitKernel(leading[:used], *settings), points, crashed)
             if (score := own.score - np.log(float(math.comb(size, used)))) > most:
                 best = own
                 most = score

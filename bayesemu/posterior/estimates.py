@@ -58,10 +58,9 @@ class JoinedEstimates(Estimates):
     def groups(self) -> dict[str, xr.Dataset]:
         each = [estimates.groups() for _, estimates in self.pieces]
         statistics = [groups["sample_stats"] for groups in each if groups["sample_stats"]]
-        return {
-            "posterior": self._join([groups["posterior"] for groups in each]),
-            "sample_stats": _as_one_sampler(statistics) if statistics else xr.Dataset(),
-        }
+        sample_stats = _as_one_sampler(statistics) if statistics else xr.Dataset()
+        posterior = self._join([groups["posterior"] for groups in each])
+        return {"posterior": posterior, "sample_stats": sample_stats}
 
     def _join(self, datasets: list[xr.Dataset]) -> xr.Dataset:
         return join(datasets, [runs for runs, _ in self.pieces])
@@ -81,9 +80,8 @@ def join(datasets: Sequence[xr.Dataset], pieces: Sequence[Runs]) -> xr.Dataset:
         for dataset, place in zip(_same_draws(datasets), places, strict=True)
     ]
     if len(places[0]) == 1:
-        whole = xr.concat(
-            placed, next(iter(places[0])), join="outer", coords="minimal", compat="override"
-        )
+        along = next(iter(places[0]))
+        whole = xr.concat(placed, along, join="outer", coords="minimal", compat="override")
     else:
         whole = xr.merge(placed, join="outer", compat="no_conflicts")
     # An outer join sorts labels, so they are put back in the order in which they first appear.
@@ -111,6 +109,5 @@ def _as_one_sampler(statistics: Sequence[xr.Dataset]) -> xr.Dataset:
     stacked = xr.concat(statistics, "part")
     totals = stacked[["lp", "energy", "n_steps"]].sum("part", skipna=False)
     greatest = stacked[["diverging", "tree_depth"]].max("part")
-    return totals.assign(greatest).assign(
-        stacked[["acceptance_rate", "step_size"]].min("part", skipna=False)
-    )
+    least = stacked[["acceptance_rate", "step_size"]].min("part", skipna=False)
+    return totals.assign(greatest).assign(least)

@@ -36,13 +36,9 @@ def to_arviz(posterior: Joined, seed: int) -> Any:
         "observed_data": _as_y(runs.layout.label(runs.y, runs.keys)),
         "constant_data": _giving_way(constants, "x").reindex(input=inputs).assign(x=x),
     }
-    return inference_data(
-        {
-            name: group.assign_attrs(inference_library="bayesemu")
-            for name, group in groups.items()
-            if group or name == "posterior"
-        }
-    )
+    kept = {name: group for name, group in groups.items() if group or name == "posterior"}
+    signed = {name: each.assign_attrs(inference_library="bayesemu") for name, each in kept.items()}
+    return inference_data(signed)
 
 
 def _giving_way(data: Any, name: str) -> Any:
@@ -55,9 +51,7 @@ def _as_y(values: xr.DataArray) -> xr.Dataset:
 
 
 def _unchanging(draws: xr.Dataset) -> list[Any]:
-    return [
-        name for name, each in draws.items() if not (each.max(SAMPLES) > each.min(SAMPLES)).any()
-    ]
+    return [name for name, one in draws.items() if not (one.max(SAMPLES) > one.min(SAMPLES)).any()]
 
 
 def _room(posterior: Joined) -> int:

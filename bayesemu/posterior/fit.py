@@ -86,7 +86,7 @@ class Fit(Recomputed):
 
     @property
     def passes(self) -> int:
-        """At how many values of the parameters it evaluates the process."""
+        """The number of values of the hyperparameters at which it evaluates the process."""
         return self.draws.count
 
     @property

@@ -39,7 +39,6 @@ def by_masking(fit: Fit, folds: np.ndarray) -> Distribution:
     # than a fold's. But its own were tuned to the run, so the two count equally.
     squared_scale = np.sqrt(squared_scale * fit.left_out(0)[0].squared_scale)
     marginals = Marginals(location[None], (squared_scale + fit.left_out_variance())[None])
-    transform = jax.tree.map(
-        lambda *leaves: np.array(leaves)[fold_of_run][None, :, None], *map(algebra.transform, modes)
-    )
+    transforms = [algebra.transform(mode) for mode in modes]
+    transform = jax.tree.map(lambda *each: np.array(each)[fold_of_run][None, :, None], *transforms)
     return over_draws(algebra.left_out_student(marginals), transform)

@@ -39,7 +39,7 @@ class Joined(Posterior):
 
     @property
     def pieces(self) -> list[Piece]:
-        """Those that were fitted, without their limits."""
+        """The pieces that were fitted, without their limits."""
         return [piece for piece in self.attempted if piece is not None]
 
     @property
@@ -126,9 +126,7 @@ class Joined(Posterior):
     def prior_draws(
         self, count: int, predicted: int, generator: np.random.Generator
     ) -> tuple[xr.Dataset, np.ndarray]:
-        each = [
-            posterior.prior_draws(count, predicted, generator) for posterior in self._posteriors
-        ]
+        each = [one.prior_draws(count, predicted, generator) for one in self._posteriors]
         parameters, draws = zip(*each, strict=True)
         return join(parameters, [one.runs for one in self._posteriors]), self._placed(draws)
 

@@ -35,12 +35,9 @@ def _labelled(values: np.ndarray, axes: Axes, shape: tuple[int, ...]) -> xr.Data
 
 
 def label_draws(draws: Draws, setup: Setup) -> xr.Dataset:
-    return xr.Dataset(
-        {
-            name: _labelled(values, setup.declarations[name].axes, draws.shape)
-            for name, values in draws.values.items()
-        }
-    )
+    axes = {name: each.axes for name, each in setup.declarations.items()}
+    named = {name: _labelled(each, axes[name], draws.shape) for name, each in draws.values.items()}
+    return xr.Dataset(named)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +79,8 @@ class FitEstimates(Estimates):
 
     def groups(self) -> dict[str, xr.Dataset]:
         reported = self.fit.reported
-        statistics = {
-            name: _labelled(values, {}, reported.shape)
-            for name, values in self.fit.sample_stats().items()
-        }
+        stated = self.fit.sample_stats().items()
+        statistics = {name: _labelled(values, {}, reported.shape) for name, values in stated}
         posterior = label_draws(reported, self._setup).assign(self._recovered)
         return {"posterior": posterior, "sample_stats": xr.Dataset(statistics)}
 
@@ -124,9 +119,10 @@ class FitEstimates(Estimates):
             derived = derived and _derived(density, reported.values)
         generator = np.random.default_rng(fit.stream(2)) if reported.count > 1 else None
         recovered = density.at(fit.draws.at(0)).recover(integrated, generator)
+        derived_axes = self._setup.derived
         found = {
-            name: _labelled(derived[name], own, reported.shape)
-            for name, own in self._setup.derived.items()
+            name: _labelled(derived[name], derived_axes[name], reported.shape)
+            for name in derived_axes
         }
         for name, own in axes.items():
             # A user's own function may have a site of the same name.

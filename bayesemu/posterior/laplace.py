@@ -30,7 +30,7 @@ TAIL_SHAPE = 0.42  # The mean excess of a normal over its 95% quantile.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Laplace(Fit):
-    """Its one draw is the mode."""
+    """A normal about the mode, carried into predictions by the delta method."""
 
     # The mode's `position`. A file also has the `root`, and any `directions` with their `gain`.
     normal: dict[str, np.ndarray]
@@ -74,7 +74,7 @@ class Laplace(Fit):
 
     @cached_property
     def _jacobians(self) -> tuple[np.ndarray, np.ndarray]:
-        """In z, of the left-out locations (z, runs, cells) and log densities (z, runs)."""
+        """Differentiate in z the left-out locations (z, runs, cells) and densities (z, runs)."""
         location, _, density = self._at_mode
         stepped = self._at(STEP * np.eye(self.normal["position"].size)[None])
 

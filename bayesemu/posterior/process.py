@@ -59,7 +59,7 @@ class ProcessPosterior(Posterior):
 
     @property
     def _rank(self) -> int:
-        """That of any delta method."""
+        """The rank of the delta method, if the fit has one."""
         return rules.MOST_RANK if self.widening == 1 else rules.RANK_ONCE_WIDENED
 
     @cached_property
@@ -77,9 +77,8 @@ class ProcessPosterior(Posterior):
         return Predictor(function, size).then(Distribution.widened, np.array(self.widening))
 
     def _predict(self, given: Conditioned, noise: bool, points: np.ndarray) -> Distribution:
-        return given.mixture(
-            self.fit.algebra.marginals(given, points, noise), given.density.runs.df
-        )
+        marginals = self.fit.algebra.marginals(given, points, noise)
+        return given.mixture(marginals, given.density.runs.df)
 
     def joint(self, points: np.ndarray, noise: bool) -> Joint:
         predictor = self.marginal(Request(noise))

@@ -105,9 +105,8 @@ class ProcessJoint(Joint):
     def pooled(self, weights: np.ndarray) -> np.ndarray:
         """Leave out the spread of the draws' means, which one more run does little to reduce."""
         states = self.given.states[:: max(len(self.given.states) // POOLED_DRAWS, 1)]
-        return np.asarray(sum(_pooled(each, weights) for each in self._covariances(states))) / len(
-            states
-        )
+        total = sum(_pooled(each, weights) for each in self._covariances(states))
+        return np.asarray(total) / len(states)
 
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         chosen = generator.integers(len(self.given.states), size=count)

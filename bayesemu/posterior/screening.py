@@ -23,20 +23,14 @@ NO_SKILL = 0.95  # Left-out errors with this share of the runs' own spread.
 
 
 def screen(runs: Runs) -> None:
-    if constant := [
-        name
-        for name, reach in zip(runs.inputs.names, np.ptp(runs.x, axis=0), strict=True)
-        if not reach
-    ]:
+    if constant := [runs.inputs.names[at] for at in np.flatnonzero(np.ptp(runs.x, axis=0) == 0)]:
         warn(f"Set aside the inputs that are the same in every run: {listing(constant, 40)}.")
     for name, values in (("X", runs.x), ("Y", runs.y)):
         _warn_of_fills(name, values, runs)
     _warn_of_codes(runs)
     for name, levels in runs.inputs.levels.items():
         counts = np.bincount(runs.x[:, runs.inputs.names.index(name)].astype(int))
-        if lone := [
-            repr(level) for level, count in zip(levels, counts, strict=False) if count == 1
-        ]:
+        if lone := [repr(one) for one, count in zip(levels, counts, strict=False) if count == 1]:
             warn(f"Only one run has {name} at {listing(lone)}. Check the spelling, or add runs.")
     warn_of_constants(runs)
 
@@ -91,9 +85,8 @@ def _warn_of_codes(runs: Runs) -> None:
         marked &= far & plain & few & ~usual & (high > low)
         for cells in runs.layout.by_output().values():
             # A cell of a map may well be 0 now and then. A run that failed has its code all over.
-            if (
-                rows := 2 * marked[:, cells].sum(axis=1) >= cells.size
-            ).any() and runs.count >= LEAST_FOR_CODES:
+            rows = 2 * marked[:, cells].sum(axis=1) >= cells.size
+            if rows.any() and runs.count >= LEAST_FOR_CODES:
                 code = extreme[cells][marked[:, cells].any(axis=0)][0]
                 warn(
                     f"Y holds {code:g} at run {listing(runs.keys[rows])}, far from the other runs. "
@@ -104,7 +97,7 @@ def _warn_of_codes(runs: Runs) -> None:
 
 
 def check_repeats(runs: Runs, parameters: Sequence[Parameter]) -> None:
-    """Without noise, no function passes through two different outputs at the same inputs."""
+    """Refuse different outputs at the same inputs, if the model has no noise."""
     for parameter in parameters:
         if parameter.name not in ("nugget", "noise_variance"):
             continue
@@ -126,7 +119,7 @@ def check_repeats(runs: Runs, parameters: Sequence[Parameter]) -> None:
 
 
 def warn_without_skill(posterior: Joined) -> None:
-    """With many inputs and few runs, the inputs that matter may not have been found."""
+    """Warn if, with many inputs and few runs, those that matter may not have been found."""
     runs = posterior.runs
     inputs = int(np.count_nonzero(np.ptp(runs.x, axis=0)))
     poor = []

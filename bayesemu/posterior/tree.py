@@ -17,7 +17,7 @@ Kind = TypeVar("Kind", bound=Posterior)
 
 
 def _within(posterior: Posterior, kind: type[Posterior]) -> list[Posterior]:
-    """Of a stack, take the heaviest member that holds the kind."""
+    """Look inside a posterior. Of a stack, take the heaviest member that holds the kind."""
     if isinstance(posterior, Joined):
         return [piece.posterior for piece in posterior.pieces]
     if isinstance(posterior, StackedPosterior):

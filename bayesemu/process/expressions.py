@@ -17,13 +17,8 @@ Expression = tuple[Any, ...]
 FUNCTIONS = ("abs", "cos", "exp", "log", "log10", "sin", "sqrt", "tanh")
 LONGEST_TERM = 400
 _SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
-_OPERATIONS = dict(
-    zip(
-        _SIGNS.values(),
-        (operator.add, operator.sub, operator.mul, operator.truediv, operator.pow),
-        strict=True,
-    )
-)
+_ARITHMETIC = (operator.add, operator.sub, operator.mul, operator.truediv, operator.pow)
+_OPERATIONS = dict(zip(_SIGNS.values(), _ARITHMETIC, strict=True))
 
 
 def factors(text: str, names: Sequence[str]) -> list[Expression]:
@@ -58,7 +53,8 @@ def _monomial(text: str, names: list[str]) -> list[Expression] | None:
 def _parse(text: str, names: Sequence[str]) -> Expression:
     where = f"in the trend term {text!r}:"
     known = sorted(names, key=len, reverse=True)
-    choices = "|".join(re.escape(each) + r"(?!\s*\()" * (each in FUNCTIONS) for each in known)
+    uncalled = dict.fromkeys(FUNCTIONS, r"(?!\s*\()")
+    choices = "|".join(re.escape(each) + uncalled.get(each, "") for each in known)
     coded = re.sub(rf"(?<![\w.])({choices})(?!\w)", lambda at: f"_{names.index(at[1])}_", text)
     codes = {f"_{at}_": at for at in range(len(names))}
 
@@ -122,7 +118,7 @@ def evaluate(expression: Expression, columns: Any) -> Any:
 
 
 def wording(expression: Expression, names: Sequence[str], within: str = "*") -> str:
-    """As a factor of a term, or as a part of the operator `within`."""
+    """Write an expression as a factor of a term, or as a part of the operator `within`."""
     kind, *parts = expression
     if kind == "name":
         return names[parts[0]]

@@ -28,9 +28,8 @@ def clean_forcing(forcing: Any) -> dict[str, pd.Series]:
             given = given.to_series()
         given = pd.Series(given) if isinstance(given, Mapping) else given
         values = as_numbers(given, f"The forcing {name!r}")
-        times = (
-            as_times(given.index) if isinstance(given, pd.Series) else pd.RangeIndex(values.size)
-        )
+        labelled = isinstance(given, pd.Series)
+        times = as_times(given.index) if labelled else pd.RangeIndex(values.size)
         if values.ndim != 1 or times is None:
             raise InputError(f"The forcing {name!r} must be one series, labelled by its times.")
         check_unique(times, f"times in the forcing {name!r}")

@@ -72,9 +72,8 @@ class IntegratedT(Process):
         values = runs.solver.matrix(self._system).colour(white.reshape(len(white), -1))
         if runs.proper:
             root = gaussian.whiten(runs.precision)[0].T
-            values += (
-                runs.regressors @ root @ jax.random.normal(second, (len(root), values.shape[1]))
-            )
+            standard = jax.random.normal(second, (len(root), values.shape[1]))
+            values += runs.regressors @ root @ standard
         values = values.reshape(white.shape).swapaxes(0, 1)
         if runs.proper and not is_normal(runs.df):
             shape = (runs.df - len(white)) / 2
@@ -131,17 +130,15 @@ class IntegratedT(Process):
             mean = mean + self.runs.scale * solved.coefficients
             root = solved.trend_whitener.T
         total = self._total(solved.log_determinant, solved.quadratic)
-        return Summary(
-            total, solved.pivot, (mean[:, cells], root, self._squared_scale(solved)[cells])
-        )
+        coefficients = (mean[:, cells], root, self._squared_scale(solved)[cells])
+        return Summary(total, solved.pivot, coefficients)
 
     def recover(self, integrated: Any, generator: np.random.Generator | None) -> dict[str, Any]:
         mean, root, squared_scale = integrated
         variance = squared_scale * variance_factor(self.runs.df)
         if generator is not None:
-            variance = (
-                squared_scale * heavy_tails(self.runs.df, squared_scale.shape, generator) ** 2
-            )
+            tails = heavy_tails(self.runs.df, squared_scale.shape, generator)
+            variance = squared_scale * tails**2
             normal = generator.standard_normal((len(mean), root.shape[-1], mean.shape[-1]))
             mean = mean + np.sqrt(variance)[:, None, :] * (root @ normal)
         return {"beta": self.runs.basis.to_data_units() @ mean, "variance": variance}

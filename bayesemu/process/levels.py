@@ -34,7 +34,7 @@ def over_levels(kernel: Kernel, runs: Regression, priors: Priors) -> Kernel:
 
 
 def _log_likelihood(matrix: np.ndarray, y: np.ndarray) -> float:
-    """With the variance at its best, but for a constant."""
+    """The log likelihood, up to a constant, with the variance profiled out."""
     factor = np.linalg.cholesky(matrix)
     white = linalg.solve_triangular(factor, y, lower=True)
     return float(-np.log(factor.diagonal()).sum() - len(y) * np.log(white @ white + 1e-300) / 2)

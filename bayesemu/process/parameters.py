@@ -70,11 +70,8 @@ class Parameter:
     name: str = static()
 
     def sample(self, earlier: Mapping[str, Array]) -> Array | None:
-        drawn = {
-            site.name: numpyro.sample(site.name, site.prior.build(earlier))
-            for site in self.sites
-            if site.prior is not None
-        }
+        priors = {site.name: site.prior for site in self.sites if site.prior is not None}
+        drawn = {name: numpyro.sample(name, each.build(earlier)) for name, each in priors.items()}
         value = jnp.asarray(self.assemble(drawn, ()))
         return value if self.name in drawn or not drawn else numpyro.deterministic(self.name, value)
 
@@ -82,14 +79,12 @@ class Parameter:
         """Build the whole parameter from values of its free sites that have `leading` axes."""
         given = [drawn.get(site.name, site.value) for site in self.sites]
         xp = namespace(*given)
-        values = [
-            xp.broadcast_to(value, leading + site.value.shape)
-            for site, value in zip(self.sites, given, strict=True)
-        ]
+        shapes = [leading + site.value.shape for site in self.sites]
+        values = list(map(xp.broadcast_to, given, shapes))
         return values[0] if self.order is None else xp.concatenate(values, -1)[..., self.order]
 
     def free(self) -> np.ndarray:
-        """Which elements are not fixed."""
+        """Mark the elements that are not fixed."""
         marks = {
             site.name: np.full(site.value.shape, site.prior is not None) for site in self.sites
         }
@@ -103,12 +98,10 @@ class Parameter:
                 return f"fixed at {site.value[index]:.6g}"
             return str(jax.tree.map(lambda leaf: leaf[index], site.prior))
 
-        texts = {
-            site.name: np.reshape(
-                [words(site, at) for at in np.ndindex(site.value.shape)], site.value.shape
-            )
-            for site in self.sites
-        }
+        texts = {}
+        for site in self.sites:
+            shape = site.value.shape
+            texts[site.name] = np.reshape([words(site, at) for at in np.ndindex(shape)], shape)
         return np.asarray(self.assemble(texts, ()))
 
 

@@ -18,10 +18,8 @@ from bayesemu.numerics.distributions import (
 )
 from bayesemu.numerics.records import record, static
 
-_DEFAULT_FAMILIES = {
-    family.__name__: family
-    for family in (ScaledNormal, FlooredLogNormal, InnovationLogNormal, StepLogitNormal)
-}
+_DEFAULTS = (ScaledNormal, FlooredLogNormal, InnovationLogNormal, StepLogitNormal)
+_DEFAULT_FAMILIES = {family.__name__: family for family in _DEFAULTS}
 # The only classes that a saved file can name.
 _FAMILIES: dict[str, Any] = _DEFAULT_FAMILIES | {
     name: family
@@ -60,9 +58,8 @@ class Prior:
                 if isinstance(step, transforms.AffineTransform):
                     steps[at] = transforms.AffineTransform(step.loc, step.scale, domain)
                 domain = steps[at].codomain
-        return _FAMILIES[self.family](
-            **arguments, **({"dimension": self.size} if self.size else {})
-        )
+        dimension = {"dimension": self.size} if self.size else {}
+        return _FAMILIES[self.family](**arguments, **dimension)
 
     def to_tree(self) -> dict[str, Any]:
         arguments = jax.tree.map(
@@ -99,9 +96,8 @@ class Prior:
         if self.family == "StepLogitNormal":
             return f"logit over one step ~ Normal({given['loc']:.3g}, {given['scale']:.2g})"
         # JAX sorts the arguments by name, so their own order comes from the class.
-        order = [
-            name for name in inspect.signature(_FAMILIES[self.family]).parameters if name in given
-        ]
+        signature = inspect.signature(_FAMILIES[self.family])
+        order = [name for name in signature.parameters if name in given]
         return f"{self.family}({', '.join(_show(given[name]) for name in order)})"
 
 

@@ -117,9 +117,8 @@ class Process(dist.Distribution, metaclass=_Abstract):
             return self.log_density(self.runs)
         leading = jnp.shape(value)[: jnp.ndim(value) - len(self.event_shape)]
         each = jnp.reshape(value, (math.prod(leading), *self.event_shape))
-        return jax.lax.map(lambda y: self.log_density(self.runs.observing(y)), each).reshape(
-            leading
-        )
+        densities = jax.lax.map(lambda y: self.log_density(self.runs.observing(y)), each)
+        return densities.reshape(leading)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         count = math.prod(sample_shape)

@@ -118,7 +118,7 @@ def regression(
     inverse_gamma: tuple[float, float] | None,
     solver: Solver,
 ) -> Regression:
-    """From data in their own units.
+    """Prepare a regression from data in their own units.
 
     `inverse_gamma` is the shape and scale of the prior on the variance, with (0, 0) for 1/σ².
     Without it, `scale` squared times the covariance is the whole variance.
@@ -175,6 +175,6 @@ def regression(
 
 
 def flat_regression(runs: Runs, basis: Basis, solver: Solver) -> Regression:
-    """Under a flat prior on the trend, and 1/σ² on each column's variance."""
+    """Prepare a regression with a flat prior on the trend, and 1/σ² on each variance."""
     coefficients, scale = least_squares(basis(runs.x), runs.y)
     return regression(runs, basis, TrendPrior(coefficients), scale, (0.0, 0.0), solver)

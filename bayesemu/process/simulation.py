@@ -59,7 +59,7 @@ class Given:
         return np.where(missing, default, elements).astype(float)
 
     def kernel(self, family: Family, axes: Axes | None = None, at: Any = ()) -> Kernel:
-        """With the lengthscales that it needs. `at` picks them from any further axes."""
+        """Build the kernel with its lengthscales. `at` picks them from any further axes."""
         names = self.runs.inputs.names
         needed = family.learned(len(names))
         given = self.value("lengthscale", {**(axes or {}), "input": pd.Index(names)}, np.nan)[at]

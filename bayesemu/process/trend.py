@@ -86,7 +86,8 @@ class Terms:
     def labels(self) -> pd.Index:
         def label(term: Term) -> str:
             each = zip(self.names, term, strict=True)
-            return "*".join(name + f"^{power}" * (power > 1) for name, power in each if power)
+            factors = [f"{name}^{power}" if power > 1 else name for name, power in each if power]
+            return "*".join(factors)
 
         return pd.Index([label(term) or "1" for term in self.powers])
 
@@ -98,7 +99,7 @@ class Terms:
         return replace(self, powers=tuple(dict.fromkeys(powers)))
 
     def varying(self) -> "Terms":
-        """Without the terms in a variable that is the same throughout."""
+        """Drop the terms in a variable that is the same throughout."""
         low, high = self.bounds()
         return self.having([term for term in self.powers if not np.dot(term, low == high)])
 
@@ -132,13 +133,9 @@ def parse_terms(
                 f"A {trend} trend in {len(every)} variables has {count:,} terms, and the limit is "
                 f"{MOST_TERMS:,}. Use a simpler trend, or list the terms that matter."
             )
-        return terms.having(
-            [
-                tuple(map(factors.count, every))
-                for degree in range(DEGREES[trend] + 1)
-                for factors in itertools.combinations_with_replacement(used, degree)
-            ]
-        )
+        degrees = range(DEGREES[trend] + 1)
+        products = [itertools.combinations_with_replacement(used, each) for each in degrees]
+        return terms.having([tuple(map(one.count, every)) for one in itertools.chain(*products)])
     terms = _of_function(terms, trend, runs) if callable(trend) else _of_texts(terms, trend)
     for name, values in zip(terms.names, [*terms.over_runs.T, *terms.over_time.T], strict=True):
         if not np.isfinite(values).all():
@@ -242,7 +239,7 @@ def choose_terms(runs: Runs, terms: Terms, size: int) -> Terms:
 
 
 def usable_terms(runs: Runs, terms: Terms) -> Terms:
-    """For a trend with a flat prior: without the terms that the runs cannot tell apart."""
+    """Drop the terms that the runs cannot tell apart, as a flat prior on the trend needs."""
     check_enough_runs(runs, terms.trend, len(terms.of_inputs().varying().powers) + SPARE_RUNS)
     over_runs, over_time = terms.factors(terms.basis())
     gram = (over_runs.T @ over_runs) * (over_time.T @ over_time)

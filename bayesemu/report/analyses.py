@@ -24,22 +24,18 @@ def write(result: Any, path: PathLike, title: str) -> None:
 
 def _of_match(match: Match, path: PathLike, title: str) -> None:
     caption = "Below the diagonal, the share that is left. Above it, the least implausibility."
-    pictures = (
-        [draw(caption, plots.optical_depth, match)] if match.points.shape[1] <= MOST_INPUTS else []
-    )
-    ruled_out = table_of(
-        "The share that each would rule out by itself", match.ruled_out.head(20).to_frame()
-    )
-    sections = [
-        Section("What is left", [], [table_of("Inputs", what_is_left(match))], pictures),
-        Section("Observations", [], [ruled_out], []),
-    ]
+    few = match.points.shape[1] <= MOST_INPUTS
+    pictures = [draw(caption, plots.optical_depth, match)] if few else []
+    strongest = match.ruled_out.head(20).to_frame()
+    ruled_out = table_of("The share that each would rule out by itself", strongest)
+    left = Section("What is left", [], [table_of("Inputs", what_is_left(match))], pictures)
+    sections = [left, Section("Observations", [], [ruled_out], [])]
     summary = "Inputs at which the simulator would miss the observations are ruled out"
     write_page(path, title, summary, not match.points.empty, str(match).splitlines(), [], sections)
 
 
 def draws_of(data: Any) -> pd.DataFrame:
-    """Of each input that was free, with levels by their names."""
+    """Tabulate the draws of each input that was free, with levels by their names."""
     draws = group_of(data, "posterior")
     table = draws[[name for name in draws if draws[name].ndim == 2]].to_dataframe()
     return to_levels(
@@ -53,16 +49,14 @@ def draws_of(data: Any) -> pd.DataFrame:
 
 
 def quantiles_of(data: Any) -> pd.DataFrame:
-    """And the probability of each level, as its mean."""
+    """Tabulate each input's quantiles, and the probability of each level as its mean."""
     draws = draws_of(data)
     numbers = draws.select_dtypes("number")
     shares = level_shares(draws.select_dtypes(exclude="number"))
-    found = (
-        [numbers.describe([0.025, 0.5, 0.975]).T.drop(columns=["count", "min", "max"])]
-        if numbers.shape[1]
-        else []
-    )
-    return pd.concat(found + [shares.to_frame("mean")] * bool(len(shares)))
+    found = []
+    if numbers.shape[1]:
+        found = [numbers.describe([0.025, 0.5, 0.975]).T.drop(columns=["count", "min", "max"])]
+    return pd.concat([*found, shares.to_frame("mean")] if len(shares) else found)
 
 
 def _of_calibration(data: Any, path: PathLike, title: str) -> None:
@@ -73,24 +67,15 @@ def _of_calibration(data: Any, path: PathLike, title: str) -> None:
         "the priors."
     )
     pairs = [draw(caption, plots.posterior_pairs, data)] if 0 < len(table) <= MOST_INPUTS else []
-    against = [
-        draw(
-            "The calibrated simulator should pass through the observations.",
-            plots.projections,
-            data,
-            output=name,
-        )
-        for name in observed_outputs(data)[:MOST_OUTPUTS]
-    ]
-    sections = [
-        Section("Inputs", [], [table_of("Posterior", table)], pairs),
-        Section("Projections", [], [], against),
-    ]
+    advice = "The calibrated simulator should pass through the observations."
+    shown = observed_outputs(data)[:MOST_OUTPUTS]
+    against = [draw(advice, plots.projections, data, output=name) for name in shown]
+    of_inputs = Section("Inputs", [], [table_of("Posterior", table)], pairs)
+    sections = [of_inputs, Section("Projections", [], [], against)]
     doubts = said["warnings"].splitlines()
     verdict = [
         *(doubts or ["The chains agree, and some inputs fit the observations."]),
         f"{said['convergence']}.",
     ]
-    write_page(
-        path, title, f"Calibrated to {said['observations']}", not doubts, verdict, [], sections
-    )
+    heading = f"Calibrated to {said['observations']}"
+    write_page(path, title, heading, not doubts, verdict, [], sections)

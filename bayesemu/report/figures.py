@@ -41,9 +41,8 @@ def draw(caption: str, plot: Callable[..., Any], *arguments: Any, **where: Any) 
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=DOTS_PER_INCH)
     caption = f"{where['output']}: {caption}" if "output" in where else caption
-    return Picture(
-        caption, base64.b64encode(buffer.getvalue()).decode(), round(85 * figure.get_figwidth())
-    )
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return Picture(caption, encoded, round(85 * figure.get_figwidth()))
 
 
 def _outputs(emulator: Emulator, validation: Validation | None = None) -> list[dict[str, Any]]:
@@ -52,8 +51,8 @@ def _outputs(emulator: Emulator, validation: Validation | None = None) -> list[d
     outputs = runs.layout.by_output()
     if "" in outputs:
         return [{}]
-    spread = np.ma.masked_invalid(runs.y).std(axis=0).filled(0)
-    names = [name for name, cells in outputs.items() if spread[cells].any()] or [*outputs]
+    sd = np.ma.masked_invalid(runs.y).std(axis=0).filled(0)
+    names = [name for name, cells in outputs.items() if sd[cells].any()] or [*outputs]
     if validation is not None:
         sizes = scored_of(validation).table()["rms_error"].rename(str)[names].dropna()
         names = [name for name in names if name in sizes.nlargest(MOST_OUTPUTS).index]
@@ -61,10 +60,8 @@ def _outputs(emulator: Emulator, validation: Validation | None = None) -> list[d
 
 
 def of_data(emulator: Emulator) -> list[Picture]:
-    return [
-        draw("The runs.", plots.ensemble, emulator.X, emulator.Y, **where)
-        for where in _outputs(emulator)
-    ]
+    data = (emulator.X, emulator.Y)
+    return [draw("The runs.", plots.ensemble, *data, **where) for where in _outputs(emulator)]
 
 
 def of_model(emulator: Emulator) -> list[Picture]:
@@ -90,11 +87,8 @@ def of_chains(emulator: Emulator) -> list[Picture]:
 
 
 def _pictures(emulator: Emulator, validation: Validation, kinds: Kinds) -> list[Picture]:
-    return [
-        draw(caption, plot, validation, **where)
-        for where in _outputs(emulator, validation)
-        for caption, plot in kinds
-    ]
+    places = _outputs(emulator, validation)
+    return [draw(caption, plot, validation, **where) for where in places for caption, plot in kinds]
 
 
 def of_fit(emulator: Emulator, validation: Validation) -> list[Picture]:

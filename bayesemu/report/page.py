@@ -55,16 +55,9 @@ def write_report(
         _leading(shares, runs_of(emulator)),
         Section("How the output responds", [], [], figures.of_response(emulator, shares)),
         Section("Predictions against the runs", [], [], figures.of_fit(emulator, validation)),
-        *(
-            each._replace(folded=True)
-            for each in (
-                _checks(emulator, validation),
-                _data(emulator),
-                _model(emulator),
-                _convergence(emulator),
-            )
-        ),
     ]
+    details = [_checks(emulator, validation), _data(emulator), _model(emulator)]
+    sections += [each._replace(folded=True) for each in (*details, _convergence(emulator))]
     found = lines(verdict)
     if len(found) > MOST_LINES:  # The first screen must still hold the other answers.
         sections.insert(4, Section("The whole verdict", found, [], [], folded=True))
@@ -97,13 +90,11 @@ def _skill(validation: Validation) -> Section:
 
 
 def _leading(shares: dict[str, pd.Series], runs: Runs) -> Section:
-    rows = {
-        name or next(iter(units_by_output(runs.layout))): ", ".join(
-            f"{input} {min(share, 1):.0%}"
-            for input, share in figures.leading(each, MOST_LEADING).items()
-        )
-        for name, each in shares.items()
-    }
+    rows = {}
+    for name, each in shares.items():
+        strongest = figures.leading(each, MOST_LEADING).items()
+        listed = ", ".join(f"{input} {min(share, 1):.0%}" for input, share in strongest)
+        rows[name or next(iter(units_by_output(runs.layout)))] = listed
     table = pd.Series(rows, name="leading inputs").rename_axis("output").to_frame()
     words = (
         "Each figure is roughly the share of the output's variance that the input has a hand in. "
@@ -114,10 +105,8 @@ def _leading(shares: dict[str, pd.Series], runs: Runs) -> Section:
 
 def _data(emulator: Emulator) -> Section:
     runs = runs_of(emulator)
-    tables = [
-        table_of("Inputs", summary.of_inputs(runs)),
-        table_of("Outputs", summary.of_outputs(runs)),
-    ]
+    of_inputs = table_of("Inputs", summary.of_inputs(runs))
+    tables = [of_inputs, table_of("Outputs", summary.of_outputs(runs))]
     return Section("Data", [], tables, figures.of_data(emulator))
 
 
@@ -155,15 +144,10 @@ def _convergence(emulator: Emulator) -> Section:
         tables = [table_of("Posterior quantiles", pd.DataFrame(quantiles, index))]
         return Section("Convergence", [str(emulator.convergence)], tables, [])
     with quietly():
-        table = pd.DataFrame(
-            {
-                **quantiles,
-                "ess_bulk": az.ess(draws, method="bulk")["p"].values.round(),
-                "ess_tail": az.ess(draws, method="tail")["p"].values.round(),
-                "r_hat": [f"{each:.3f}" for each in az.rhat(draws)["p"].values],
-            },
-            index,
-        )
+        table = pd.DataFrame(quantiles, index)
+        for method in ("bulk", "tail"):
+            table[f"ess_{method}"] = az.ess(draws, method=method)["p"].values.round()
+        table["r_hat"] = [f"{each:.3f}" for each in az.rhat(draws)["p"].values]
     complaints = emulator.convergence.complaints() or ["The chains agree, and can be trusted."]
     tables = [table_of("Posterior quantiles, and ArviZ's diagnostics", table)]
     paragraphs = [f"{emulator.convergence}.", *complaints]

@@ -44,13 +44,7 @@ def climate(X: Any) -> xr.DataArray:
     if (x[:, [0, 2]] <= 0).any() or (x[:, 1] < 0).any():
         raise InputError("q10 and sensitivity must be positive, and diffusivity not negative.")
     history = earth.integrate(*x.T)
-    return xr.DataArray(
-        np.stack([history.temperature, history.ocean_heat / 1e22, history.co2], axis=1),
-        dims=("run", "output", "time"),
-        coords={
-            "run": keys.rename("run"),
-            "output": list(_OUTPUT_UNITS),
-            "units": ("output", list(_OUTPUT_UNITS.values())),
-            "time": earth.YEARS,
-        },
-    )
+    values = np.stack([history.temperature, history.ocean_heat / 1e22, history.co2], axis=1)
+    coords = {"run": keys.rename("run"), "output": list(_OUTPUT_UNITS)}
+    labels = {**coords, "units": ("output", list(_OUTPUT_UNITS.values())), "time": earth.YEARS}
+    return xr.DataArray(values, labels, ("run", "output", "time"))

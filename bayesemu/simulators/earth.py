@@ -74,17 +74,15 @@ def _carbon_rates(
 ) -> np.ndarray:
     """GtC per year into the air, vegetation, soil, surface ocean and deep ocean."""
     air, vegetation, soil, surface, _ = pools
-    growth = PRIMARY_PRODUCTION * (
-        1 + FERTILISATION * np.log1p(air / (CARBON_PER_PPM * PREINDUSTRIAL_CO2))
-    )
+    log_ratio = np.log1p(air / (CARBON_PER_PPM * PREINDUSTRIAL_CO2))
+    growth = PRIMARY_PRODUCTION * (1 + FERTILISATION * log_ratio)
     litter = PRIMARY_PRODUCTION + vegetation / VEGETATION_LIFETIME
     respiration = (PRIMARY_PRODUCTION + soil / SOIL_LIFETIME) * q10 ** (warming / 10)
     dissolving = (air - surface / SURFACE_OCEAN_CAPACITY) / AIR_SEA_LIFETIME
     sinking = surface / OCEAN_MIXING_LIFETIME
     into_air = emitted + respiration - growth - dissolving
-    return np.stack(
-        [into_air, growth - litter, litter - respiration, dissolving - sinking, sinking]
-    )
+    on_land = [growth - litter, litter - respiration]
+    return np.stack([into_air, *on_land, dissolving - sinking, sinking])
 
 
 def integrate(

@@ -74,10 +74,8 @@ def joint_diagnostics(scored: Scored, generator: np.random.Generator) -> xr.Data
         if (reference := _exact_reference(joint.df, np.maximum(ranks, 1))) is not None:
             figures = reference.ppf(tail), reference.isf(tail), reference.cdf(distance)
         else:
-            errors = (
-                np.nan_to_num(draws - mean[:, piece.cells]).T.copy()
-                for draws in simulate(joint, piece.cells, runs, SIMULATIONS, generator)
-            )
+            simulated = simulate(joint, piece.cells, runs, SIMULATIONS, generator)
+            errors = (np.nan_to_num(draws - mean[:, piece.cells]).T.copy() for draws in simulated)
             drawn = np.hstack([((whiteners @ each) ** 2).sum(axis=1) for each in errors]).T
             lower, upper = np.quantile(drawn, [tail, 1 - tail], axis=0)
             figures = lower, upper, (drawn <= distance).mean(axis=0)

@@ -29,7 +29,7 @@ class Errors(NamedTuple):
 
 
 def of_test_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Errors]:
-    """From joint draws of the test runs, which makes the tests exact."""
+    """Simulate errors by joint draws of the test runs, which makes the tests exact."""
     rows = np.flatnonzero(np.isfinite(scored.flat("error")).any(axis=1))
     rows = np.sort(generator.permutation(rows)[:MOST_TEST_RUNS])
     if not rows.size:
@@ -51,21 +51,19 @@ def of_test_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Er
     total = np.zeros((2, 1 + count, runs.count, len(outputs)))
     for piece in scored.posterior.pieces:
         joint = piece.posterior.joint(runs.x, True)
-        drawn = [
-            sums(each, piece.cells) for each in simulate(joint, piece.cells, runs, count, generator)
-        ]
+        simulated = simulate(joint, piece.cells, runs, count, generator)
+        drawn = [sums(each, piece.cells) for each in simulated]
         total += np.concatenate([sums(runs.y[None, :, piece.cells], piece.cells), *drawn], axis=1)
     result = {}
-    for name, counts, summed in zip(
-        outputs, (seen @ member).T, np.moveaxis(total, -1, 0), strict=True
-    ):
+    by_output = zip(outputs, (seen @ member).T, np.moveaxis(total, -1, 0), strict=True)
+    for name, counts, summed in by_output:
         square, lean = summed[..., counts > 0] / counts[counts > 0]
         result[name] = Errors(rows[counts > 0], np.sqrt(square), lean)
     return result
 
 
 def of_training_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Errors]:
-    """From normal scores, correlated as the model says between runs and as seen between cells."""
+    """Simulate normal scores, correlated as modelled between runs and as seen between cells."""
     scores = ndtri(np.clip(scored.flat("probability"), 1e-12, 1 - 1e-12))
     result = {}
     for name, cells in scored.runs.layout.by_output().items():

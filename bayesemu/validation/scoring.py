@@ -52,9 +52,8 @@ class Scored:
         over = [dim for dim in each["error"].dims if dim not in kept]
         seen = np.ma.masked_invalid(self.posterior.runs.y).mean(axis=0).filled(np.nan)
         plain = each["actual"] - seen.reshape(self.runs.layout.cells.shape)
-        own, plain = (
-            (one**2).where(each["crps"].notnull()) for one in (each["actual"] - each["mean"], plain)
-        )
+        own = ((each["actual"] - each["mean"]) ** 2).where(each["crps"].notnull())
+        plain = (plain**2).where(each["crps"].notnull())
         within = [dim for dim in over if dim != "output"]  # Outputs have their own units.
         skill = 1 - own.sum(within) / plain.sum(within).where(lambda total: total > 0)
         return xr.Dataset(
@@ -188,9 +187,8 @@ def _pointwise(runs: Runs, table: np.ndarray, level: float) -> xr.Dataset:
         "crps": values["crps"],
         **{name: values[name] + 0 * sd for name in ("probability", "log_density")},
     }
-    values |= {"actual": actual} | {
-        name: np.where(scored, each, np.nan) for name, each in scores.items()
-    }
+    values["actual"] = actual
+    values |= {name: np.where(scored, each, np.nan) for name, each in scores.items()}
     labelled = {name: runs.layout.label(each, runs.keys) for name, each in values.items()}
     for name in ("error", "covered", "probability", "log_density"):
         labelled[name].attrs = {}

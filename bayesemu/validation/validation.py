@@ -146,14 +146,14 @@ class Validation:
         lines = []
         for name, row in table.head(MOST_SHOWN).iterrows():
             units = f" {row['units']}".rstrip()
+            label = f"{name}: " if len(table) > 1 else ""
             lines.append(
-                f"{name}: "
-                * (len(table) > 1)
-                + f"RMSE {row['rmse']:.4g}{units}, CRPS {row['crps']:.4g}{units}, interval score "
-                f"{row['interval_score']:.4g}{units}, coverage {row['coverage']:.1%} of a nominal "
-                f"{100 * self.level:g}%, skill {row['skill']:.4g}"
+                f"{label}RMSE {row['rmse']:.4g}{units}, CRPS {row['crps']:.4g}{units}, interval "
+                f"score {row['interval_score']:.4g}{units}, coverage {row['coverage']:.1%} of a "
+                f"nominal {100 * self.level:g}%, skill {row['skill']:.4g}"
             )
-        lines += [f'`scores("output")` has all {len(table)} outputs.'] * (len(table) > MOST_SHOWN)
+        if len(table) > MOST_SHOWN:
+            lines.append(f'`scores("output")` has all {len(table)} outputs.')
         heading = self._scored.heading() + (":\n" if len(table) > 1 else ": ")
         return heading + "\n".join([*lines, *self._scored.cautions()])
 

@@ -169,14 +169,9 @@ def _patterns(
     sizes = _standardised(np.sqrt(size).T)
     slopes = ranks.T @ sizes
     strong = np.abs(slopes[:, 0]) >= 0.6 * np.abs(slopes[:, 0]).max()
-    parts = [
-        f"{verb} with {listing(np.array(names)[chosen])}"
-        for verb, chosen in (
-            ("grow", strong & (slopes[:, 0] > 0)),
-            ("shrink", strong & (slopes[:, 0] < 0)),
-        )
-        if chosen.any()
-    ]
+    signs = {"grow": strong & (slopes[:, 0] > 0), "shrink": strong & (slopes[:, 0] < 0)}
+    inputs = {verb: np.array(names)[chosen] for verb, chosen in signs.items() if chosen.any()}
+    parts = [f"{verb} with {listing(each)}" for verb, each in inputs.items()]
     words = f"errors {' and '.join(parts)}, in a way that the error bars do not follow."
     worst = size[0, np.argsort(ranks[:, strong] @ slopes[strong, 0])[-(len(x) // 4) :]]
     remedy = f"{_capital(advice.uneven)}." if np.sqrt(np.mean(worst**2)) > HARMLESS_SIZE else ""

@@ -241,9 +241,8 @@ class MultiFidelity(stationary.StationaryModel):
     def _set_up(self, runs: Runs) -> Setup:
         prepared, terms = multivator_runs(runs, self.trend, False)
         density = Density(multi_fidelity, prepared, (self._family(runs), self._order(runs)))
-        return Setup(
-            density, {"beta": {"term": terms}, "output_cov": output_axes(runs, twice=True)}
-        )
+        derived = {"beta": {"term": terms}, "output_cov": output_axes(runs, twice=True)}
+        return Setup(density, derived)
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs = given.runs
@@ -253,8 +252,7 @@ class MultiFidelity(stationary.StationaryModel):
         sd = np.sqrt(given.value("variance", axes, 1))
         link = given.value("link", self._links(runs))
         mixing = np.asarray(loadings(sd, link, self._order(runs)))
-        own = np.column_stack(
-            [given.normal(given.matrix(given.kernel(family, axes, at))) for at in range(len(names))]
-        )
+        kernels = (given.kernel(family, axes, at) for at in range(len(names)))
+        own = np.column_stack([given.normal(given.matrix(kernel)) for kernel in kernels])
         noise = np.sqrt(given.value("nugget", axes, 0)) * given.generator.standard_normal(own.shape)
         return np.asarray((own + noise) @ mixing.T)

@@ -179,9 +179,8 @@ class NuggetGP(stationary.StationaryModel):
             return TrendPrior(np.linalg.solve(change, beta)[:, None], treatment="known")
         if "beta" in self.priors:
             mean, precision = self._normal_prior(runs, terms)
-            return TrendPrior(
-                np.linalg.solve(change, mean)[:, None], scale**2 * change.T @ precision @ change
-            )
+            centre = np.linalg.solve(change, mean)[:, None]
+            return TrendPrior(centre, scale**2 * change.T @ precision @ change)
         mean = np.where(terms == "1", runs.y.mean(), 0.0)
         size = max(root_mean_square(runs.y - mean.sum())[0], scale)
         return TrendPrior(mean[:, None], np.eye(len(terms)) * (scale / (TREND_SD * size)) ** 2)
@@ -189,13 +188,10 @@ class NuggetGP(stationary.StationaryModel):
     def _normal_prior(self, runs: Runs, terms: pd.Index) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the precision of the user's prior on beta."""
         setting = self.priors["beta"]
-        if (
-            not isinstance(setting, Mapping)
-            and (prior := describe(setting, "beta")).family == "MultivariateNormal"
-        ):
-            covariance = square_matrix(
-                "beta's prior covariance", prior.arguments["covariance_matrix"], terms
-            )
+        prior = None if isinstance(setting, Mapping) else describe(setting, "beta")
+        if prior is not None and prior.family == "MultivariateNormal":
+            matrix = prior.arguments["covariance_matrix"]
+            covariance = square_matrix("beta's prior covariance", matrix, terms)
             return np.broadcast_to(prior.arguments["loc"], len(terms)), np.linalg.inv(covariance)
         elements = elements_for(runs, "beta", setting, {"term": terms})
         if any(each is None or each.family != "Normal" for each in elements):
@@ -203,7 +199,6 @@ class NuggetGP(stationary.StationaryModel):
                 "beta is integrated out, so its prior must be a Normal or a MultivariateNormal "
                 f"over all the terms: {listing(terms, 40)}."
             )
-        mean, sd = (
-            np.array([each.arguments[name] for each in elements]) for name in ("loc", "scale")
-        )
+        mean = np.array([each.arguments["loc"] for each in elements])
+        sd = np.array([each.arguments["scale"] for each in elements])
         return mean, np.diag(sd**-2.0)

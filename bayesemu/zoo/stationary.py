@@ -119,7 +119,7 @@ class StationaryModel(ProcessModel):
         return Declaration(prior, NUGGET_GUESS * unit)
 
 
-PARAMETERS = {
+PARAMETERS: dict[str, Row] = {
     "lengthscale": Row(POSITIVE, lambda facts: facts.model._lengthscale_if_any(facts.runs)),
     "nugget": Row(NOT_NEGATIVE, lambda facts: facts.model._nugget(facts.runs)),
 }

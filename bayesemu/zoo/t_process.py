@@ -53,7 +53,7 @@ class NIG:
 
     Args:
         mean: One number, or one for each term of the trend.
-        precision: The same, or a matrix.
+        precision: One number, one for each term, or a matrix.
         shape: Half the number of runs that the prior is worth.
         scale: Half their sum of squares.
 
@@ -144,13 +144,10 @@ class TProcess(stationary.StationaryModel):
             shape = self.nig.shape
             scale = self.nig.scale
             unit = np.sqrt([scale / shape])
-            prepared = regression(
-                runs, terms.basis(), prior, unit, (shape, scale), self._solver(runs)
-            )
-        return Setup(
-            Density(t_process, prepared, (self._family(runs),)),
-            {"beta": {"term": terms.labels()}, "variance": {}},
-        )
+            solver = self._solver(runs)
+            prepared = regression(runs, terms.basis(), prior, unit, (shape, scale), solver)
+        density = Density(t_process, prepared, (self._family(runs),))
+        return Setup(density, {"beta": {"term": terms.labels()}, "variance": {}})
 
     def _simulate(self, given: Given) -> np.ndarray:
         runs = given.runs

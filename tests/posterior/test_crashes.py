@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayesemu as be
-from bayesemu.numerics.classifier import Classifier, Form
+from bayesemu.numerics.classifier import Classifier, ProbitKernel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore:Extrapolating")
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
@@ -24,12 +24,12 @@ def fit(seed, crashed=crashes):
 
 def test_the_classifier_matches_importance_sampling():
     generator = np.random.default_rng(0)
-    points, form = generator.random((11, 2)) - 0.5, Form(np.arange(2), 2.0, 1.5, 0.5)
+    points, kernel = generator.random((11, 2)) - 0.5, ProbitKernel(np.arange(2), 2.0, 1.5, 0.5)
     marked = points[:8, 0] + 0.3 * generator.normal(size=8) > 0
-    latent = generator.multivariate_normal(np.zeros(11), form.between(points, points), 400_000)
+    latent = generator.multivariate_normal(np.zeros(11), kernel.between(points, points), 400_000)
     weights = stats.norm.cdf(latent[:, :8] * np.where(marked, 1, -1)).prod(axis=1)
     expected = weights @ stats.norm.cdf(latent[:, 8:]) / weights.sum()
-    found = Classifier(form, points[:8], marked)
+    found = Classifier(kernel, points[:8], marked)
     np.testing.assert_allclose(found.probability(points[8:]), expected, atol=0.02)
     assert found.score == pytest.approx(np.log(weights.mean()), abs=0.05)
 

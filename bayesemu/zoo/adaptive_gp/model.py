@@ -67,7 +67,7 @@ def _about(median: float, log_sd: float) -> Callable[[Facts], Declaration]:
 
 
 def _root_of_inputs(facts: Facts) -> float:
-    """Without this divisor, many inputs together could change the variance enormously."""
+    """A divisor, without which many inputs together could change the variance enormously."""
     return np.sqrt(max(np.isfinite(facts.options[1].reach).sum(), 1))
 
 

@@ -24,9 +24,8 @@ class SkewedT(IntegratedT):
     """Its predictions are of the latent values. Its densities and draws are of the outputs."""
 
     def __init__(self, kernel: Kernel, skew: Array, runs: SkewedRuns) -> None:
-        super().__init__(
-            kernel, runs.observing(runs.transform({"skew": skew}).to_latent(runs.y)), skew
-        )
+        latent = runs.transform({"skew": skew}).to_latent(runs.y)
+        super().__init__(kernel, runs.observing(latent), skew)
 
     @property
     def skew(self) -> Skew:
@@ -51,6 +50,5 @@ class SkewedT(IntegratedT):
 
     def summarise(self, solved: Conditional, cells: Array) -> Summary:
         latent = super().summarise(solved, cells)
-        return latent._replace(
-            log_likelihood=latent.log_likelihood + self._total_jacobian(self.runs.y)
-        )
+        jacobian = self._total_jacobian(self.runs.y)
+        return latent._replace(log_likelihood=latent.log_likelihood + jacobian)

@@ -78,14 +78,13 @@ def _feasible(site: dict[str, Any]) -> Array | None:
     _refuse_others(site)
     if site["type"] != "sample" or site["is_observed"]:
         return None
-    return site["fn"].support.feasible_like(
-        jnp.zeros(site["fn"].shape(site["kwargs"]["sample_shape"]))
-    )
+    shape = site["fn"].shape(site["kwargs"]["sample_shape"])
+    return site["fn"].support.feasible_like(jnp.zeros(shape))
 
 
 @float64()
 def survey(function: Callable[[], Kernel], names: tuple[str, ...] | None) -> Survey:
-    """By shapes alone, so that nothing compiles. Without the inputs' names, labels are left out."""
+    """Trace by shapes alone, so that nothing compiles. Labels need the inputs' names."""
     try:
         inspect.signature(function).bind()
     except TypeError:
@@ -96,9 +95,8 @@ def survey(function: Callable[[], Kernel], names: tuple[str, ...] | None) -> Sur
     found: list[Any] = []
 
     def run() -> None:
-        trace = trace_alone(
-            lambda: found.append(handlers.substitute(function, substitute_fn=_feasible)())
-        )
+        feasible = handlers.substitute(function, substitute_fn=_feasible)
+        trace = trace_alone(lambda: found.append(feasible()))
         if not isinstance(kernel := found[0], Kernel):
             what = "nothing" if kernel is None else f"a {type(kernel).__name__}"
             raise InputError(
@@ -110,19 +108,12 @@ def survey(function: Callable[[], Kernel], names: tuple[str, ...] | None) -> Sur
     with only_jax("Custom's function"):
         jax.eval_shape(run)
     kernel, trace, bound = found
-    named = any(
-        isinstance(each, str)
-        for term in terms(kernel)
-        for each in getattr(term, "inputs", None) or ()
-    )
-    axes = {
-        kind: {
-            name: _axes(site, bound, names or ())
-            for name, site in trace.items()
-            if site["type"] == kind and not site.get("is_observed")
-        }
-        for kind in ("sample", "deterministic")
-    }
+    used = [each for term in terms(kernel) for each in getattr(term, "inputs", None) or ()]
+    named = any(isinstance(each, str) for each in used)
+    axes: dict[str, dict[str, Any]] = {"sample": {}, "deterministic": {}}
+    for name, site in trace.items():
+        if site["type"] in axes and not site.get("is_observed"):
+            axes[site["type"]][name] = _axes(site, bound, names or ())
     own = OwnFunction(function, (names or ()) if named else ("",) * len(names or ()))
     return Survey(own, axes["sample"], axes["deterministic"], bound)
 

@@ -147,9 +147,8 @@ class Custom(ProcessModel):
     def _simulate(self, given: Given) -> np.ndarray:
         runs = given.runs
         found = self._survey(given.runs)
-        kernel = found.function(
-            {name: given.value(name, axes) for name, axes in found.sites.items()}
-        )
+        values = {name: given.value(name, axes) for name, axes in found.sites.items()}
+        kernel = found.function(values)
         sd = 1.0 if "variance" in found.sites else np.sqrt(given.value("variance", default=1))
         trend = given.trend(parse_terms(own_trend(self.trend, runs), runs))
         return np.asarray(trend[:, 0] + sd * given.normal(np.asarray(with_noise(kernel, runs.x))))

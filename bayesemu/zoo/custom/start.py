@@ -48,10 +48,8 @@ def starting_point(
 
 
 def _in_words(prior: Any) -> str:
-    """Only the family, since its arguments may depend on other sites."""
-    while hasattr(prior, "base_dist") and type(prior).__name__ in (
-        "ExpandedDistribution",
-        "Independent",
-    ):
+    """Name only the family, since its arguments may depend on other sites."""
+    wrappers = ("ExpandedDistribution", "Independent")
+    while hasattr(prior, "base_dist") and type(prior).__name__ in wrappers:
         prior = prior.base_dist
     return f"{type(prior).__name__}, as the function has it"

@@ -17,11 +17,10 @@ LEAST_REMAINDER = 1e-6  # Of a cell's sd. What the patterns leave below this is 
 def _without_each(
     scores: np.ndarray,
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-    """For each fold: its mask, its runs' departures and scores, and the others' loadings."""
+    """Give each fold's mask, its runs' departures and scores, and the others' loadings."""
     count = len(scores)
-    folds = (
-        np.arange(count) if count <= MOST_SINGLY else np.argsort(np.argsort(scores[:, 0])) % FOLDS
-    )
+    ranks = np.argsort(np.argsort(scores[:, 0]))
+    folds = np.arange(count) if count <= MOST_SINGLY else ranks % FOLDS
 
     def without(fold: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         held = folds == fold

@@ -60,11 +60,8 @@ def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndar
     kernel = family_of(model.kernel, model.power, runs.inputs.names).kernel  # By position.
     shared = SeriesGP(kernel=kernel, trend=_plain_trend(model, runs), fixed={"rho": 0.5})
     with noting_warnings(silent=True):
-        fitted = fit_inside(
-            shared,
-            Runs(runs.x, runs.y[:, cells], runs.keys, inputs, layout),
-            replace(options, method="map"),
-        )
+        sampled = Runs(runs.x, runs.y[:, cells], runs.keys, inputs, layout)
+        fitted = fit_inside(shared, sampled, replace(options, method="map"))
     return fitted.estimates.parameters()["lengthscale"].values[0, 0]
 
 
@@ -84,18 +81,14 @@ def choose_count(
     options: FitOptions,
 ) -> int:
     """Go by the left-out error of the whole field, from quick point fits of the leading scores."""
-    most = min(
-        found.count_for(rules.ENOUGH_VARIANCE),
-        rules.MOST_SCREENED_COMPONENTS,
-        max(runs.count // 3, 1),
-    )
+    enough = found.count_for(rules.ENOUGH_VARIANCE)
+    most = min(enough, rules.MOST_SCREENED_COMPONENTS, max(runs.count // 3, 1))
     model = members_of(model)[0]
     quick = TProcess(kernel=getattr(model, "kernel", "matern52"), trend=_plain_trend(model, runs))
     some = _affordable(score_runs(runs, scores[:, :most]))
     with noting_warnings(silent=True):
-        screened = fit_inside(
-            pooled(quick, shared, rules.POOLED_LOG_SD), some, replace(options, method="map")
-        )
+        screening = pooled(quick, shared, rules.POOLED_LOG_SD)
+        screened = fit_inside(screening, some, replace(options, method="map"))
     squares = ((some.y - screened.leave_one_out().distribution.moments()[0]) ** 2).mean(axis=0)
     # All the runs will do better than a sample, on the scores that are more than noise.
     squares *= np.where(squares < some.y.var(axis=0) / 2, some.count / runs.count, 1)

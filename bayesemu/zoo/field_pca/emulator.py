@@ -113,20 +113,16 @@ class FieldEmulator(Emulator):
             columns.append(base[..., 0] + ((values - base) * (weights / total)).sum(axis=-1))
 
         rest = grid.isel(dict.fromkeys(axes, 0), drop=True)
-        shaped = (rest.expand_dims(site=sites.sizes["site"]) if sites.dims else rest).assign_coords(
-            sites.coords
-        )
+        shaped = rest.expand_dims(site=sites.sizes["site"]) if sites.dims else rest
+        shaped = shaped.assign_coords(sites.coords)
         numbered = shaped.copy(data=np.arange(shaped.size).reshape(shaped.shape))
         y = np.stack(columns, axis=1).reshape(runs.count, -1)
         y = transform_of(self.model).to_output(y)
         at_sites = replace(runs, y=y, layout=Layout(numbered, runs.layout.time, named=True))
-        trees = {
-            piece.runs.name: _for_sites(piece).to_tree() for _, _, piece in self._posterior.pieces
-        }
+        trees = {one.runs.name: _for_sites(one).to_tree() for _, _, one in self._posterior.pieces}
         pieces = at_sites.split(self.model._together(at_sites.layout))
-        posterior = fitting.restore(
-            self.model, at_sites, self._options, [trees.get(piece.name) for _, piece in pieces]
-        )
+        ordered = [trees.get(piece.name) for _, piece in pieces]
+        posterior = fitting.restore(self.model, at_sites, self._options, ordered)
         return fitting.emulator_of(self.model, posterior, self._options, self._choice, self._notes)
 
 
@@ -138,12 +134,8 @@ def _for_sites(posterior: Posterior) -> Posterior:
 def _sites(lat: Any, lon: Any, names: Sequence[str] | None) -> xr.Dataset:
     lat = as_numbers(lat, "lat")
     lon = as_numbers(lon, "lon")
-    if (
-        lat.shape != lon.shape
-        or lat.ndim > 1
-        or not lat.size
-        or (names is not None and len(names) != lat.size)
-    ):
+    misnamed = names is not None and len(names) != lat.size
+    if lat.shape != lon.shape or lat.ndim > 1 or not lat.size or misnamed:
         raise InputError(
             "Give one lat and one lon, or lists of equal length, and of any names too."
         )
@@ -151,10 +143,5 @@ def _sites(lat: Any, lon: Any, names: Sequence[str] | None) -> xr.Dataset:
         return xr.Dataset(coords={"site": 0, "lat": lat, "lon": lon})
     labels = pd.RangeIndex(lat.size) if names is None else pd.Index(names)
     check_unique(labels, "names of sites")
-    return xr.Dataset(
-        coords={
-            "site": labels.to_numpy(),
-            "lat": ("site", lat.ravel()),
-            "lon": ("site", lon.ravel()),
-        }
-    )
+    places = {"lat": ("site", lat.ravel()), "lon": ("site", lon.ravel())}
+    return xr.Dataset(coords={"site": labels.to_numpy(), **places})

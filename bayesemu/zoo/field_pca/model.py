@@ -99,9 +99,8 @@ class FieldBinding(Binding):
     def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
         known = Coefficients(**tree["coefficients"])
         model = pooled(self._inner, known.shared_lengthscale, known.pooled_log_sd)
-        scores = fitting.restore(
-            model, score_runs(self.runs, tree["scores"]), options, tree["parts"]
-        )
+        of_scores = score_runs(self.runs, tree["scores"])
+        scores = fitting.restore(model, of_scores, options, tree["parts"])
         return FieldPosterior(self.runs, scores, known, model, self.model.weights)
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:

@@ -103,17 +103,14 @@ class FieldPosterior(Wrapped):
         return np.einsum("rc,rc->c", self.residuals, self.residuals) / self.runs.count
 
     def _plain_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """With each run out of the patterns and the scores: errors, variances, and their ratios."""
+        """Leave each run out of patterns and scores. Give errors, variances, and their ratios."""
         known = self.coefficients
         count = self.runs.count
         errors = known.errors @ self.patterns + self.residuals
         variances = np.maximum(count * self.truncation - self.residuals**2, 0) / (count - 1)
         variances += known.variances @ self.patterns**2
-        return (
-            errors,
-            variances,
-            errors**2 / np.maximum(variances, errors**2 / WORST_SQUARE + 1e-300),
-        )
+        squares = errors**2 / np.maximum(variances, errors**2 / WORST_SQUARE + 1e-300)
+        return errors, variances, squares
 
     def _corrected(self, mean_square: np.ndarray) -> np.ndarray:
         """Components' errors are not independent, so that some cells do worse than others."""

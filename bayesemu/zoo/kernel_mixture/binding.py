@@ -37,9 +37,8 @@ REGION_PRIORS = {
 
 def _by_region(name: str, single: Declaration, count: int, history: History | None) -> Declaration:
     axes = {"region": pd.RangeIndex(1, count + 1), **single.axes}
-    ties = (
-        None if single.ties is None else single.ties + single.ties.size * np.arange(count)[:, None]
-    )
+    by_region = np.arange(count)[:, None]
+    ties = None if single.ties is None else single.ties + single.ties.size * by_region
     if not history or count == 1:
         return replace(single, axes=axes, ties=ties)
     assert isinstance(single.default, Prior)
@@ -47,9 +46,8 @@ def _by_region(name: str, single: Declaration, count: int, history: History | No
     floor = single.default.arguments["floor"]
     draws = history.stationary.fit.draws.values[name]
     median = multiple * np.quantile(draws, share, axis=(0, 1)) + floor
-    return replace(
-        single, axes=axes, ties=ties, default=log_normal(median, log_sd, floor), guess=median
-    )
+    default = log_normal(median, log_sd, floor)
+    return replace(single, axes=axes, ties=ties, default=default, guess=median)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +64,8 @@ class MixtureBinding(ProcessBinding):
         basis = self.model._mixing_basis(self.runs)[0]
         mixing = regions.thinned()
         x = np.hstack([self.runs.x, region_weights(basis(self.runs.x), mixing)])
-        prepared = BlendedRuns(
-            **vars(setup.density.runs) | {"x": x}, mixing_basis=basis, mixing=mixing
-        )
+        own = {"x": x, "mixing_basis": basis, "mixing": mixing}
+        prepared = BlendedRuns(**vars(setup.density.runs) | own)
         density = replace(setup.density, runs=prepared)
         declarations = {
             name: _by_region(name, single, regions.count, history)

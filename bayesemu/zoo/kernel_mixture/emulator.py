@@ -25,10 +25,9 @@ class MixtureEmulator(Emulator):
 
     @property
     def waic(self) -> pd.DataFrame:
-        """For each number of regions tried: WAIC and its `drop`, with standard errors."""
-        tables = {
-            name: each.waic() for name, each in find(self._posterior, MixturePosterior).items()
-        }
+        """Tabulate WAIC and its `drop`, with standard errors, for each number of regions tried."""
+        mixtures = find(self._posterior, MixturePosterior)
+        tables = {name: each.waic() for name, each in mixtures.items()}
         return tables[""] if "" in tables else pd.concat(tables, names=["output"])
 
     @float64()

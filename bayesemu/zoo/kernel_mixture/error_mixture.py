@@ -101,10 +101,8 @@ class Regions:
 def fit_regions(terms: np.ndarray, errors: np.ndarray, count: int, options: FitOptions) -> Regions:
     size = FIRST_TRIED if count <= FIRST_TRIED else max(count, MOST_REGIONS)
     used = np.arange(size) < count
-    guess: dict[str, Any] = {
-        "standard": np.zeros((size, terms.shape[1])),
-        "log_sd": LOG_SD_MEAN + np.arange(size) / count + APART * np.cumsum(~used),
-    }
+    log_sd = LOG_SD_MEAN + np.arange(size) / count + APART * np.cumsum(~used)
+    guess: dict[str, Any] = {"standard": np.zeros((size, terms.shape[1])), "log_sd": log_sd}
     target, start = posterior(ErrorModel(terms, errors, used), guess)
     generator = np.random.default_rng([options.seed, 3, count])
     modes = minimise(target, start, options.starts, generator)
@@ -129,16 +127,14 @@ def search(
         chosen = choose(np.sum(shares, axis=1), rule)
         if count >= FIRST_TRIED and chosen < len(fits) - 1:
             break
-    return fits[chosen], {
-        "regions": np.array([fit.count for fit in fits]),
-        "shares": np.array(shares),
-    }
+    tried = np.array([fit.count for fit in fits])
+    return fits[chosen], {"regions": tried, "shares": np.array(shares)}
 
 
 def with_needed_intercept(
     regions: Regions, terms: np.ndarray, errors: np.ndarray, options: FitOptions
 ) -> Regions:
-    """These regions, or those with the first term's coefficients at 0 if they do about as well."""
+    """Keep these regions, or set the first term's coefficients to 0 if that does as well."""
     others = np.arange(terms.shape[1]) > 0
     centred = fit_regions(terms * others, errors, regions.count, options)
     centred = replace(centred, mixing=centred.mixing * others)

@@ -124,7 +124,7 @@ class KernelMixture(NuggetGP):
         return found
 
     def _set_up(self, runs: Runs) -> Setup:
-        """Its binding then adds the regions."""
+        """Set up a stationary process, to which the binding adds the regions."""
         setup = super()._set_up(runs)
         return replace(setup, density=replace(setup.density, function=kernel_mixture))
 
@@ -134,7 +134,7 @@ class KernelMixture(NuggetGP):
         low, high = terms.bounds()
         if not varying:
             raise InputError('mixing_terms needs a term in the inputs, such as "linear" or ["a"].')
-        terms = terms.having([(0,) * terms.width] * bool(self.intercept) + varying)
+        terms = terms.having([(0,) * terms.width, *varying] if self.intercept else varying)
         reach = np.where(high > low, (high - low) / 2, 1.0)
         return Basis((low + high) / 2, reach, terms.powers, terms.variables), terms.labels()
 
@@ -155,6 +155,5 @@ class KernelMixture(NuggetGP):
         smooth = (weights * np.transpose(each)) @ np.sqrt(given.value("variance", axes, 1))
         noise = given.value("noise_variance", axes, 0)[weights.argmax(axis=1)]
         trend = given.trend(parse_terms(own_trend(self.trend, runs), runs))[:, 0]
-        return np.asarray(
-            trend + smooth + np.sqrt(noise) * given.generator.standard_normal(runs.count)
-        )
+        standard = given.generator.standard_normal(runs.count)
+        return np.asarray(trend + smooth + np.sqrt(noise) * standard)

@@ -73,9 +73,8 @@ class MixturePosterior(ProcessPosterior):
 
     def notes(self) -> Notes:
         heading = "WAIC of the mixture of errors, by number of regions"
-        notes = (
-            super().notes()._replace(tables={heading: lambda: self.waic().dropna(subset="waic")})
-        )
+        tables = {heading: lambda: self.waic().dropna(subset="waic")}
+        notes = super().notes()._replace(tables=tables)
         if self.regions.count == 1:
             return notes.adding(
                 f"One region{self.runs.subject}, so this is the stationary emulator."

@@ -46,9 +46,8 @@ def _in_steps(
             return result
 
         each = first_alone(step, steps)
-    return jax.tree.map(
-        lambda *part: np.concatenate(part, axis).take(range(len(rows)), axis), *each
-    )
+    places = range(len(rows))
+    return jax.tree.map(lambda *part: np.concatenate(part, axis).take(places, axis), *each)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -93,11 +92,8 @@ class LocalAlgebra(Algebra):
         key = noise, points.tobytes()
         last = self._last_prediction[0]
         if not (last and last[0] is given and last[1] == key):
-            last = self._last_prediction[0] = (
-                given,
-                key,
-                _in_steps(predict, points, "Predicting", 1),
-            )
+            last = (given, key, _in_steps(predict, points, "Predicting", 1))
+            self._last_prediction[0] = last
         return last[2]
 
     def _of_rows(self, state: State, rows: np.ndarray) -> tuple[Marginals, np.ndarray]:

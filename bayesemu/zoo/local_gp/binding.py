@@ -72,9 +72,8 @@ class LocalBinding(AdaptiveBinding):
     def _planned(self, density: Density, reserved: np.ndarray) -> tuple[Plan, Scales]:
         """Measure distances at the values where the density's searches start."""
         values = Draws.of_sites(density, {}, ()).values
-        scales = Scales(
-            density.options[1], np.array(values["warp"]), np.array(values["lengthscale"])
-        )
+        warp = np.array(values["warp"])
+        scales = Scales(density.options[1], warp, np.array(values["lengthscale"]))
         return plan.make_plan(self.model, self.runs, reserved, scales, rules), scales
 
     def _localised(self, density: Density, reserved: np.ndarray) -> Density:
@@ -94,14 +93,10 @@ class LocalBinding(AdaptiveBinding):
                 f"The parameters were fitted to {plan.neighbourhoods(whole).scored_rows().size:,} "
                 f"runs, and the error bars were set on {layout.reserved.size:,} others."
             )
-        decided = {
-            **setup.decided,
-            "plan": vars(layout),
-            "scales": [scales.warp, scales.lengthscale],
-        }
-        setup = replace(
-            setup, density=plan.for_fitting(whole), remarks=(*remarks,), decided=decided
-        )
+        metric = [scales.warp, scales.lengthscale]
+        decided = {**setup.decided, "plan": vars(layout), "scales": metric}
+        for_fitting = plan.for_fitting(whole)
+        setup = replace(setup, density=for_fitting, remarks=(*remarks,), decided=decided)
         return LocalAlgebra(self.runs, setup, whole=whole)
 
     def density(self) -> Density:
@@ -144,8 +139,7 @@ class LocalBinding(AdaptiveBinding):
         if "plan" in tree:
             layout = Plan(**tree["plan"])
         else:
-            layout = plan.make_plan(
-                self.model, self.runs, self.reserved(format_2), scales, format_2
-            )
+            reserved = self.reserved(format_2)
+            layout = plan.make_plan(self.model, self.runs, reserved, scales, format_2)
         fit = restore_fit(self._algebra(setup, layout, scales), tree, options.seed)
         return LocalPosterior(self.runs, fit, tree["widening"], reserved=layout.reserved)

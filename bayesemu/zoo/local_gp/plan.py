@@ -121,6 +121,5 @@ def for_fitting(density: Any) -> Density:
 def over_all_runs(density: Any) -> Density:
     near = neighbourhoods(density)
     density = replace(density, runs=replace(density.runs, held=0 * density.runs.held))
-    return having(
-        density, scored=np.arange(len(near.blocks)), inducing=near.inducing[:0], nearest=0
-    )
+    scored = np.arange(len(near.blocks))
+    return having(density, scored=scored, inducing=near.inducing[:0], nearest=0)

@@ -122,9 +122,8 @@ class MatrixT(stationary.ForcedModel):
         time = runs.layout.time
         if time is not None and runs.layout.cells.sizes[time] > 1:
             return time_axis(runs.layout.cells.get_index(time))[0]
-        if named := {"time_lengthscale", "time_nugget"} & {*self.fixed, *self.priors} | (
-            {"forcing"} if self.forcing else set()
-        ):
+        named = {"time_lengthscale", "time_nugget"} & {*self.fixed, *self.priors}
+        if named := named | ({"forcing"} if self.forcing else set()):
             raise InputError(f"Y has no time axis, so there is no {named.pop()}. Leave it out.")
         return np.zeros(1)
 
@@ -182,9 +181,8 @@ class MatrixT(stationary.ForcedModel):
         spare = residual.shape[1] - offset[0].size
 
         if "output_cov" in self.fixed:
-            mixing = np.linalg.cholesky(
-                square_setting(runs, "output_cov", self.fixed["output_cov"])
-            )
+            covariance = square_setting(runs, "output_cov", self.fixed["output_cov"])
+            mixing = np.linalg.cholesky(covariance)
             white = np.linalg.solve(mixing, residual)
             kept = list(range(len(y)))
             df = np.inf

@@ -101,20 +101,17 @@ class MatrixVariateT(Process):
         """A and C"""
         runs = self.runs
         over_time = self.given[1]
-        return (
-            with_noise(self.kernel, runs.x, runs.jitter),
-            jnp.ones((1, 1))
-            if over_time is None
-            else with_noise(over_time, runs.times, runs.jitter),
-        )
+        between_runs = with_noise(self.kernel, runs.x, runs.jitter)
+        if over_time is None:
+            return between_runs, jnp.ones((1, 1))
+        return between_runs, with_noise(over_time, runs.times, runs.jitter)
 
     def draw(self, key: Array, count: int) -> Array:
         outputs, size, times = self.runs.standard.shape
         over_runs, over_time = self._matrices()
         paths = Dense(over_time).colour(jax.random.normal(key, (times, size * count * outputs)))
-        values = (
-            Dense(over_runs).colour(paths.T.reshape(size, -1)).reshape(size, count, outputs, times)
-        )
+        coloured = Dense(over_runs).colour(paths.T.reshape(size, -1))
+        values = coloured.reshape(size, count, outputs, times)
         mixed = jnp.einsum("or,pcrt->cpot", self.runs.mixing, values).reshape(count, size, -1)
         return self._trend(self.runs.over_runs, self.runs.offset) + mixed
 
@@ -127,9 +124,8 @@ class MatrixVariateT(Process):
         white = half_white @ times.whitener.T
         projected = runs.directions.T @ white @ times.directions
         residual = white - runs.directions @ projected @ times.directions.T
-        weights = (
-            half_white - runs.directions @ projected @ (self.runs.over_time @ times.trend_root).T
-        )
+        directions = self.runs.over_time @ times.trend_root
+        weights = half_white - runs.directions @ projected @ directions.T
         flat = residual.reshape(len(residual), -1)
         coefficients = runs.trend_root @ projected @ times.trend_root.T
         return Solved(runs, times, coefficients, residual, self._cells(weights), flat @ flat.T)
@@ -152,9 +148,8 @@ class MatrixVariateT(Process):
         determinant = times * solved.runs.log_determinant + runs * solved.times.log_determinant
         determinant += of_time * solved.runs.trend_determinant
         determinant += of_inputs * solved.times.trend_determinant
-        total = self._of_squares(solved.squares, self.runs.spare) + outputs * (
-            self.runs.log_volume - determinant / 2
-        )
+        volume = outputs * (self.runs.log_volume - determinant / 2)
+        total = self._of_squares(solved.squares, self.runs.spare) + volume
         return self.runs.varies * (total - self.runs.spare * self.runs.log_scale)
 
     def log_density(self, runs: MatrixRuns) -> Array:
@@ -178,11 +173,8 @@ class MatrixVariateT(Process):
         explained = cross @ solved.runs.whitener.T
         regressors = self.runs.basis(points)
         mean = self._trend(regressors, self._coefficients(solved)) + explained @ solved.weights
-        return (
-            mean,
-            explained,
-            regressors @ solved.runs.trend_root - explained @ solved.runs.directions,
-        )
+        unexplained = regressors @ solved.runs.trend_root - explained @ solved.runs.directions
+        return mean, explained, unexplained
 
     def _squared_scales(self, solved: Solved, left: Array, added: Array, scales: Array) -> Array:
         """Squared scales (points, cells), from each point's share of both Kronecker products."""
@@ -226,20 +218,15 @@ class MatrixVariateT(Process):
         others = solved.squares - jnp.einsum("rit,sit->irs", pull, white)
         error = (runs.whitener.T @ solved.weights) / whole[:, None]
         error += self._cells(along @ (self.runs.over_time @ times.trend_root).T)
-        mean = (
-            self._trend(self.runs.over_runs, self.runs.offset)
-            + self._cells(self.runs.standard)
-            - error
-        )
+        offset = self._trend(self.runs.over_runs, self.runs.offset)
+        mean = offset + self._cells(self.runs.standard) - error
 
         terms = self.runs.offset.shape[2]
-        determinant = (
-            times.log_determinant - (steps - terms) * jnp.log(whole) - terms * jnp.log(rest)
-        )
+        determinant = times.log_determinant - (steps - terms) * jnp.log(whole)
+        determinant -= terms * jnp.log(rest)
         without = jax.lax.map(lambda each: self._of_squares(each, self.runs.spare - steps), others)
-        density = (
-            self._of_squares(solved.squares, self.runs.spare) - without - outputs * determinant / 2
-        )
+        of_all = self._of_squares(solved.squares, self.runs.spare)
+        density = of_all - without - outputs * determinant / 2
         scales = self._scales(others, self.runs.left_out_df)
         squared = jnp.maximum(self._squared_scales(solved, 1 / whole, added, scales), 0)
         return Marginals(mean, squared), self.runs.varies * (density - steps * self.runs.log_scale)
@@ -247,10 +234,8 @@ class MatrixVariateT(Process):
     def precision_between_runs(self, solved: Solved, rows: np.ndarray) -> np.ndarray:
         whitener = np.asarray(solved.runs.whitener)[:, rows]
         trend = whitener.T @ np.asarray(solved.runs.directions)
-        return np.asarray(
-            whitener.T @ whitener
-            - trend @ trend.T * self.runs.offset.shape[2] / len(self.runs.times)
-        )
+        of_trend = trend @ trend.T * self.runs.offset.shape[2] / len(self.runs.times)
+        return np.asarray(whitener.T @ whitener - of_trend)
 
     def summarise(self, solved: Solved, cells: Array) -> Summary:
         greatest = [
@@ -258,11 +243,8 @@ class MatrixVariateT(Process):
             for each in (solved.runs, solved.times)
         ]
         roots = solved.runs.trend_root, solved.times.trend_root
-        return Summary(
-            self._total(solved),
-            1 / jnp.maximum(*greatest),
-            (self._coefficients(solved), *roots, solved.squares),
-        )
+        coefficients = (self._coefficients(solved), *roots, solved.squares)
+        return Summary(self._total(solved), 1 / jnp.maximum(*greatest), coefficients)
 
     def _output_roots(self, squares: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Roots of draws of Σ, one for each S. It is inverse Wishart, unless it was fixed."""
@@ -297,18 +279,16 @@ class MatrixVariateT(Process):
         self, solved: Solved, white: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
         def unit_rows(root: np.ndarray) -> np.ndarray:
-            return np.asarray(
-                root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
-            )
+            lengths = np.linalg.norm(root, axis=1, keepdims=True)
+            return np.asarray(root / np.maximum(lengths, 1e-300))
 
         outputs = np.asarray(self.runs.mixing)
         times = np.asarray(solved.times.matrix)
         if np.isfinite(self.runs.df):
             outputs = outputs @ gaussian.square_root(np.asarray(solved.squares))
         own = white.reshape(*white.shape[:2], len(outputs), -1)[:, :, : outputs.shape[1]]
-        return (unit_rows(outputs) @ own @ unit_rows(gaussian.square_root(times)).T).reshape(
-            white.shape
-        )
+        over_time = unit_rows(gaussian.square_root(times))
+        return (unit_rows(outputs) @ own @ over_time.T).reshape(white.shape)
 
     def predictive_errors(
         self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator

@@ -32,9 +32,8 @@ class MultivatorPosterior(ProcessPosterior):
             self.fit.reported.values["lengthscale"]
         )
         rows, columns = np.triu_indices(self.runs.width, 1)
-        bound = np.broadcast_to(
-            roughness.bound[..., rows, columns], (*self.fit.reported.shape, len(pairs))
-        )
+        shape = (*self.fit.reported.shape, len(pairs))
+        bound = np.broadcast_to(roughness.bound[..., rows, columns], shape)
         return xr.DataArray(bound.copy(), {"pair": pairs}, (*SAMPLES, "pair"), "correlation_bound")
 
     def notes(self) -> Notes:

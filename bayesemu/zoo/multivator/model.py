@@ -119,9 +119,8 @@ class MultivatorBinding(ProcessBinding):
         if correlation is not None:
             return Correlations((Site(correlation, None, "correlation_matrix"),), None, name)
         size = self.runs.width
-        prior = Prior(
-            {"concentration": np.array(float(self.model.concentration))}, "LKJ", size=size
-        )
+        concentration = np.array(float(self.model.concentration))
+        prior = Prior({"concentration": concentration}, "LKJ", size=size)
         return Correlations((Site(np.eye(size), prior, "correlation_matrix"),), None, name)
 
     def posterior(self, fit: Fit) -> MultivatorPosterior:
@@ -257,9 +256,8 @@ class Multivator(stationary.StationaryModel):
         if "correlation" not in settings:
             return settings.get("variance"), None
         upper = np.zeros((len(names),) * 2)
-        pairs = all_fixed(
-            runs, "correlation", settings["correlation"], {"pair": output_pairs(runs)}
-        )
+        by_pair = {"pair": output_pairs(runs)}
+        pairs = all_fixed(runs, "correlation", settings["correlation"], by_pair)
         upper[np.triu_indices(len(names), 1)] = pairs
         matrix = square_matrix("The correlation", upper + upper.T + np.eye(len(names)), names)
         return settings.get("variance"), matrix
@@ -270,14 +268,10 @@ class Multivator(stationary.StationaryModel):
             raise InputError(
                 'The staged fit estimates the roughness. With it fixed, use method="mle".'
             )
+        fixed = {name: self.fixed[name] for name in ("lengthscale", "nugget") if name in self.fixed}
+        groups = "all" if self.roughness == "a" else self.groups
         return TProcess(
-            kernel=self.kernel,
-            power=self.power,
-            trend=self.trend,
-            groups="all" if self.roughness == "a" else self.groups,
-            fixed={
-                name: self.fixed[name] for name in ("lengthscale", "nugget") if name in self.fixed
-            },
+            kernel=self.kernel, power=self.power, trend=self.trend, groups=groups, fixed=fixed
         )
 
     def _simulate(self, given: Given) -> np.ndarray:
@@ -286,9 +280,8 @@ class Multivator(stationary.StationaryModel):
         axes = output_axes(given.runs)
         variance, correlation = self._covariance(runs, given.settings)
         variance = replace(given, settings={"variance": variance}).value("variance", axes, 1)
-        scale = np.sqrt(np.outer(variance, variance)) * (
-            np.eye(len(names)) if correlation is None else correlation
-        )
+        correlation = np.eye(len(names)) if correlation is None else correlation
+        scale = np.sqrt(np.outer(variance, variance)) * correlation
         roughness = self._fixed_roughness(runs) or cross_covariance.of_lengthscales(
             given.value("lengthscale", axes | {"input": pd.Index(runs.inputs.names)})
         )
@@ -296,15 +289,12 @@ class Multivator(stationary.StationaryModel):
         kernel = partial(between, self._family(runs)(np.ones(())))
         matrix = np.asarray(cross_covariance.between(kernel, roughness, scale, x, x))
         noise = np.repeat(variance * given.value("nugget", axes, 0), runs.count)
-        trends = [
-            replace(given, runs=each).trend(parse_terms(trend_of(self.trend, name, names), each))[
-                :, 0
-            ]
-            for name, (_, each) in zip(names, runs.split(()), strict=True)
-        ]
-        return np.asarray(
-            (given.normal(matrix + np.diag(noise)).reshape(len(names), -1) + trends).T
-        )
+        trends = []
+        for name, (_, each) in zip(names, runs.split(()), strict=True):
+            terms = parse_terms(trend_of(self.trend, name, names), each)
+            trends.append(replace(given, runs=each).trend(terms)[:, 0])
+        residuals = given.normal(matrix + np.diag(noise)).reshape(len(names), -1)
+        return np.asarray((residuals + trends).T)
 
 
 def _check_copies(y: np.ndarray, names: list[str]) -> None:

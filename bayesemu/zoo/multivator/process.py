@@ -21,7 +21,7 @@ from bayesemu.process.process import Factored, Marginals, Prepared, Process, Sum
 
 
 def correlation_matrix(pairs: Array, size: int) -> Array:
-    """From the entries above the diagonal, row by row."""
+    """Fill the matrix from the entries above its diagonal, row by row."""
     upper = jnp.zeros((size, size)).at[np.triu_indices(size, 1)].set(pairs)
     return upper + upper.T + jnp.eye(size)
 
@@ -89,12 +89,11 @@ class CorrelatedOutputs(Process):
         return self.given[0]
 
     def _roughness(self) -> Roughness:
-        return self.runs.fixed_roughness or cross_covariance.of_lengthscales(
-            self.values.lengthscale
-        )
+        fixed = self.runs.fixed_roughness
+        return fixed or cross_covariance.of_lengthscales(self.values.lengthscale)
 
     def _output_cov(self) -> Array:
-        """Of the scaled outputs."""
+        """The covariance of the scaled outputs."""
         return self.values.output_cov / (self.runs.scale[:, None] * self.runs.scale)
 
     def _between(self, left: Array, right: Array) -> Array:
@@ -113,7 +112,7 @@ class CorrelatedOutputs(Process):
         return smooth, smooth * self.values.nugget
 
     def _noise_cov(self) -> Array:
-        """Between the outputs of one run."""
+        """The covariance of the noise between the outputs of one run."""
         return jnp.diag(self._variances()[1])
 
     def _covariance(self) -> Dense | Kronecker:
@@ -139,9 +138,8 @@ class CorrelatedOutputs(Process):
     def draw(self, key: Array, count: int) -> Array:
         runs = self.runs
         values = self._covariance().colour(jax.random.normal(key, (len(runs.standard), count)))
-        return jnp.where(
-            jnp.isnan(runs.y), jnp.nan, runs.trends + runs.unit * values.T[:, runs.place]
-        )
+        drawn = runs.trends + runs.unit * values.T[:, runs.place]
+        return jnp.where(jnp.isnan(runs.y), jnp.nan, drawn)
 
     def condition(self) -> Conditional:
         return self._covariance().condition(*self.runs.least_squares())
@@ -162,9 +160,8 @@ class CorrelatedOutputs(Process):
         runs = self.runs
         cross = self._cross(points)
         each = [basis(points) for basis in runs.bases]
-        regressors = block_diag(
-            *(own if varies else own[:, :0] for own, varies in zip(each, runs.varies, strict=True))
-        )
+        blocks = zip(each, runs.varies, strict=True)
+        regressors = block_diag(*(own if varies else own[:, :0] for own, varies in blocks))
         trend = jnp.stack([own @ offset for own, offset in zip(each, runs.offsets, strict=True)], 1)
         departure = solved.mean(cross, regressors).reshape(len(each), -1).T
         return trend + runs.unit * departure, cross, regressors
@@ -173,17 +170,15 @@ class CorrelatedOutputs(Process):
         mean, cross, regressors = self._at(solved, points)
         smooth, nugget = self._variances()
         change = solved.variance_change(cross, regressors).reshape(len(smooth), -1).T
-        return Marginals(
-            mean, (jnp.maximum(smooth + change, 0) + noise * nugget) * self.runs.unit**2
-        )
+        variance = jnp.maximum(smooth + change, 0) + noise * nugget
+        return Marginals(mean, variance * self.runs.unit**2)
 
     def joint(self, solved: Conditional, points: Array, noise: Array) -> tuple[Array, ...]:
         mean, cross, regressors = self._at(solved, points)
         tiled = self._tiled(points)
         count = len(points)
-        matrix = gaussian.tidy(
-            self._between(tiled, tiled) + solved.covariance_change(cross, regressors)
-        )
+        prior = self._between(tiled, tiled)
+        matrix = gaussian.tidy(prior + solved.covariance_change(cross, regressors))
         matrix += jnp.kron(noise * self._noise_cov(), jnp.eye(count))
         unit = jnp.repeat(self.runs.unit, count)
         order = np.arange(mean.size).reshape(-1, count).T.ravel()  # Points first, then outputs.
@@ -222,13 +217,9 @@ class CorrelatedOutputs(Process):
         if generator is not None:
             mean = mean + np.einsum("djk,dk->dj", root, generator.standard_normal(mean.shape))
         betas = []
-        for basis, offset, scale, varies in zip(
-            self.runs.bases,
-            self.runs.offsets,
-            np.asarray(self.runs.scale) * (not self.runs.exact),
-            self.runs.varies,
-            strict=True,
-        ):
+        scales = np.asarray(self.runs.scale) * (not self.runs.exact)
+        by_output = zip(self.runs.bases, self.runs.offsets, scales, self.runs.varies, strict=True)
+        for basis, offset, scale, varies in by_output:
             own, mean = np.split(mean, [len(offset) * varies], axis=1)
             own = np.asarray(offset) + (scale * own if varies else np.zeros((len(own), 1)))
             betas.append(own @ basis.to_data_units().T)
@@ -239,9 +230,8 @@ class CorrelatedOutputs(Process):
         for place in np.asarray(self.runs.place)[rows].T:
             seen = np.flatnonzero(place >= 0)
             block = solved.precision(place[seen])
-            total[np.ix_(seen, seen)] += block / np.sqrt(
-                np.outer(block.diagonal(), block.diagonal())
-            )
+            scale = np.sqrt(np.outer(block.diagonal(), block.diagonal()))
+            total[np.ix_(seen, seen)] += block / scale
         return total + 1e-12 * np.eye(len(total))
 
     def correlate_cells(

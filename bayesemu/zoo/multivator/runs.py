@@ -19,12 +19,12 @@ def each_alone(runs: Runs) -> list[Runs]:
 
 
 def multivator_runs(runs: Runs, trend: Trend, separable: bool) -> tuple[MultivatorRuns, pd.Index]:
-    """And the labels of the trends' terms."""
+    """Prepare the runs, and label the trends' terms."""
     names = output_names(runs)
     alone = each_alone(runs)
     bases = []
     offsets = []
-    spreads = []
+    sds = []
     terms = list[str]()
     for name, each in zip(names, alone, strict=True):
         if not each.count:
@@ -32,11 +32,11 @@ def multivator_runs(runs: Runs, trend: Trend, separable: bool) -> tuple[Multivat
         own = usable_terms(each, parse_terms(trend_of(trend, name, names), each))
         bases.append(own.basis())
         terms += [f"{name}: {term}" for term in own.labels()]
-        offset, spread = least_squares(bases[-1](each.x), each.y)
+        offset, sd = least_squares(bases[-1](each.x), each.y)
         offsets.append(offset[:, 0])
-        spreads.append(spread[0])
-    varies = np.array(spreads) > 0
-    scale = np.where(spreads, spreads, 1.0)
+        sds.append(sd[0])
+    varies = np.array(sds) > 0
+    scale = np.where(sds, sds, 1.0)
     trends = np.column_stack([basis(runs.x) @ at for basis, at in zip(bases, offsets, strict=True)])
     residual = np.where(varies, (runs.y - trends) / scale, np.nan)
 

@@ -22,9 +22,8 @@ def first_stages(
     fits = [prepare(scalar, each).fit(options) for each in alone]
     if shared:  # One set of lengthscales cannot come from separate fits: pool them.
         logs = [np.log(fit.estimates.parameters()["lengthscale"].values[0, 0]) for fit in fits]
-        scalar = replace(
-            scalar, fixed={**scalar.fixed, "lengthscale": np.exp(np.mean(logs, axis=0))}
-        )
+        lengthscale = np.exp(np.mean(logs, axis=0))
+        scalar = replace(scalar, fixed={**scalar.fixed, "lengthscale": lengthscale})
         fits = [prepare(scalar, each).fit(options) for each in alone]
     found = [fit.estimates.groups()["posterior"].isel(chain=0, draw=0) for fit in fits]
 

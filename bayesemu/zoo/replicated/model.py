@@ -51,7 +51,7 @@ class ReplicatedBinding(Binding):
         return replace(means, known_variance=known)
 
     def _fit_noise(self) -> Noise:
-        """Without replicates, a first fit's errors stand in for them."""
+        """Fit the heteroscedastic noise. Without replicates, a first fit's errors stand in."""
         points = self._points
         if points.counts.max() > 1 or not self._told:
             estimates = points.sums(points.deviations**2) / np.maximum(points.counts - 1, 1)

@@ -76,7 +76,6 @@ def restore_noise(points: Points, tree: Mapping[str, Any]) -> Noise:
     if not (saved := tree["noise"]):
         return _noise(points, tree["variances"], None, None)
     rows = saved.get("rows", _some_rows(points, format_2.MOST_NOISE_POINTS))
-    fitted = fitting.bind(*_problem(points, rows, saved["logarithms"])).restore(
-        OPTIONS, saved["fit"]
-    )
+    binding = fitting.bind(*_problem(points, rows, saved["logarithms"]))
+    fitted = binding.restore(OPTIONS, saved["fit"])
     return _noise(points, tree["variances"], rows, fitted)

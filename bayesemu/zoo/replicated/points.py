@@ -19,7 +19,7 @@ class Points(NamedTuple):
 
     @property
     def df(self) -> np.ndarray:
-        """Of each point's estimate of the noise. Without replicates, one residual stands in."""
+        """The degrees of freedom of each point's noise. Without replicates, there is one."""
         return self.counts[:, 0] - (1 if self.counts.max() > 1 else 0)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
@@ -32,15 +32,10 @@ def points_of(runs: Runs) -> Points:
     firsts = np.unique(of_run, return_index=True)[1]
     grouped = pd.DataFrame(runs.y).groupby(of_run)
     # About one of the values, so that equal ones have exactly that mean.
-    means = np.asarray(
-        grouped.first() + (runs.y - grouped.transform("first")).groupby(of_run).mean()
-    )
-    return Points(
-        replace(runs.take(firsts), y=means),
-        of_run,
-        np.bincount(of_run)[:, None],
-        runs.y - means[of_run],
-    )
+    departures = runs.y - grouped.transform("first")
+    means = np.asarray(grouped.first() + departures.groupby(of_run).mean())
+    at_points = replace(runs.take(firsts), y=means)
+    return Points(at_points, of_run, np.bincount(of_run)[:, None], runs.y - means[of_run])
 
 
 def is_stochastic(runs: Runs) -> bool:
@@ -49,7 +44,5 @@ def is_stochastic(runs: Runs) -> bool:
         return False
     points = points_of(runs)
     differing = (points.sums(points.deviations**2) > 0).any(axis=1)
-    return bool(
-        differing.sum()
-        >= max(rules.LEAST_REPLICATED, rules.LEAST_REPLICATED_SHARE * differing.size)
-    )
+    least = max(rules.LEAST_REPLICATED, rules.LEAST_REPLICATED_SHARE * differing.size)
+    return bool(differing.sum() >= least)

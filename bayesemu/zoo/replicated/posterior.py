@@ -68,9 +68,8 @@ class ReplicatedPosterior(Wrapped):
             return np.ones(self.runs.width)
         some = slice(None, None, self.points.means.count // NUGGET_POINTS + 1)
         noise = (self._left_out_noise / self.points.counts)[some].sum(axis=0)
-        smooth, rough = (
-            moments(self.inner, self.points.means.x[some], on)[1] for on in (False, True)
-        )
+        smooth = moments(self.inner, self.points.means.x[some], False)[1]
+        rough = moments(self.inner, self.points.means.x[some], True)[1]
         nugget = np.maximum(rough - smooth, 0).sum(axis=0)
         return 1 - noise / np.maximum(nugget, noise + 1e-300)
 
@@ -109,16 +108,14 @@ class ReplicatedPosterior(Wrapped):
     def of_runs(self, means: Distribution) -> Distribution:
         """Turn a prediction of each point's mean into one of each of its runs."""
         mean, variance = (each[None, self.points.of_run] for each in means.moments())
-        return over_draws(
-            StudentT.with_moments(mean, variance + self._about_means, self._df), IDENTITY
-        )
+        with_noise = StudentT.with_moments(mean, variance + self._about_means, self._df)
+        return over_draws(with_noise, IDENTITY)
 
     def leave_one_out(self, quick: bool = False) -> LeftOut:
         """Predict each run from the runs at other points."""
         means, pareto_k = self.inner.leave_one_out(quick)
-        return LeftOut(
-            self.of_runs(means), None if pareto_k is None else pareto_k[self.points.of_run]
-        )
+        by_run = None if pareto_k is None else pareto_k[self.points.of_run]
+        return LeftOut(self.of_runs(means), by_run)
 
     def error_correlation(self, rows: np.ndarray) -> np.ndarray:
         distinct, which = np.unique(self.points.of_run[rows], return_inverse=True)
@@ -143,9 +140,8 @@ class ReplicatedPosterior(Wrapped):
         return self.inner.log_likelihood() + float(self._within().sum())
 
     def _scattered(self, means: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        return means[:, self.points.of_run] + self.draw_noise(
-            self._about_means, len(means), generator
-        )
+        noise = self.draw_noise(self._about_means, len(means), generator)
+        return means[:, self.points.of_run] + noise
 
     def left_out_draws(
         self, predicted: np.ndarray, generator: np.random.Generator

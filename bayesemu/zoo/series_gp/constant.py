@@ -82,7 +82,7 @@ class ConstantSeries(Process):
         return with_noise(self.kernel, self.runs.x, self.runs.jitter)
 
     def _variance(self) -> Array:
-        """That of the standardised outputs at one time."""
+        """The variance of the standardised outputs at one time."""
         return self.given[2] / ((1 - self.rho) * (1 + self.rho) * self.runs.scale**2)
 
     def _solve(
@@ -127,20 +127,16 @@ class ConstantSeries(Process):
         whitener, determinant = gaussian.whiten(self._matrix())
         total, coefficients, root = self._solve(self.runs, whitener.T @ whitener, determinant)
         residual = self.runs.standard - (self.runs.over_runs * coefficients) @ self.runs.over_time.T
-        trend_weights, weights = (
-            whitener.T @ (whitener @ each) for each in (self.runs.over_runs, residual)
-        )
+        trend_weights = whitener.T @ (whitener @ self.runs.over_runs)
+        weights = whitener.T @ (whitener @ residual)
         return Solved(whitener, trend_weights, root, coefficients, weights, total)
 
     def _at(self, solved: Solved, points: Array) -> tuple[Array, Array, Array]:
         """The mean, the whitened correlations with the runs, and the unexplained regressors."""
         cross = between(self.kernel, points, self.runs.x)
         regressors = self.runs.input_basis(points)
-        trend = (
-            regressors
-            * (self.runs.offset + self.runs.scale * solved.coefficients)
-            @ self.runs.over_time.T
-        )
+        coefficients = self.runs.offset + self.runs.scale * solved.coefficients
+        trend = regressors * coefficients @ self.runs.over_time.T
         mean = trend + self.runs.scale * (cross @ solved.weights)
         return mean, cross @ solved.whitener.T, regressors - cross @ solved.trend_weights
 
@@ -149,11 +145,8 @@ class ConstantSeries(Process):
 
     def _trend_variance(self, covariances: Array) -> Array:
         """b(t)ᵀ V b(t), (points, times), for a covariance V of the coefficients at each point."""
-        return jnp.einsum(
-            "pjk,tjk->pt",
-            covariances,
-            self.runs.over_time[:, :, None] * self.runs.over_time[:, None],
-        )
+        products = self.runs.over_time[:, :, None] * self.runs.over_time[:, None]
+        return jnp.einsum("pjk,tjk->pt", covariances, products)
 
     def marginals(self, solved: Solved, points: Array, noise: Array) -> Marginals:
         mean, explained, unexplained = self._at(solved, points)
@@ -189,9 +182,8 @@ class ConstantSeries(Process):
             lever = solved.trend_weights / precision[:, None]
             pull = solved.trend_weights * (white @ white_time.T)
             outer = lever[:, :, None] * lever[:, None, :]
-            inverse, of_rest = jax.lax.map(
-                gaussian.invert, whole - precision[:, None, None] * outer * time_gram
-            )
+            without = whole - precision[:, None, None] * outer * time_gram
+            inverse, of_rest = jax.lax.map(gaussian.invert, without)
             shift = jnp.einsum("ijk,ik->ij", inverse, pull)
             error += (lever * shift) @ self.runs.over_time.T
             variance += self._trend_variance(outer * inverse)
@@ -211,11 +203,8 @@ class ConstantSeries(Process):
         diagonal = sum(variances(self.kernel, self.runs.x))
         pivot = 1 / ((solved.whitener**2).sum(axis=0) * diagonal).max()
         root = jnp.sqrt(self._data_variance()) * solved.trend_root
-        return Summary(
-            solved.log_likelihood,
-            pivot,
-            (self.runs.offset + self.runs.scale * solved.coefficients, root),
-        )
+        coefficients = self.runs.offset + self.runs.scale * solved.coefficients
+        return Summary(solved.log_likelihood, pivot, (coefficients, root))
 
     def recover(self, integrated: Any, generator: np.random.Generator | None) -> dict[str, Any]:
         mean, root = integrated
@@ -237,9 +226,8 @@ class ConstantSeries(Process):
         self, solved: Any, joint: tuple[np.ndarray, ...], count: int, generator: np.random.Generator
     ) -> np.ndarray:
         mean, between_points, loadings = joint
-        paths = self.correlate_cells(
-            solved, generator.standard_normal((count, *mean.shape)), generator
-        )
+        white = generator.standard_normal((count, *mean.shape))
+        paths = self.correlate_cells(solved, white, generator)
         normal = generator.standard_normal((count, loadings.shape[-1]))
         trend = np.tensordot(normal, loadings, (1, 2))
         return np.asarray(gaussian.correlate(between_points, paths) + trend)

@@ -227,17 +227,15 @@ class SeriesGP(stationary.ForcedModel):
         treatment = TREATMENTS[self.beta]
         inverse_gamma = (0.0, 0.0)
         if "beta" in self.fixed:
-            offset = np.linalg.solve(
-                basis.to_data_units(), all_fixed(runs, "beta", self.fixed["beta"], axes)
-            )
+            beta = all_fixed(runs, "beta", self.fixed["beta"], axes)
+            offset = np.linalg.solve(basis.to_data_units(), beta)
             treatment = "known"
             scale = least_squares(regressors[:, :0], runs.y - regressors @ offset)[1]
         known = "variance" in self.fixed
         if known:
             scale = np.sqrt(all_fixed(runs, "variance", self.fixed["variance"], by_time))
         trend = TrendPrior(offset, treatment=treatment)
-        prepared = regression(
-            runs, basis, trend, scale, None if known else inverse_gamma, self._solver(runs)
-        )
+        variance_prior = None if known else inverse_gamma
+        prepared = regression(runs, basis, trend, scale, variance_prior, self._solver(runs))
         density = Density(series_gp, varying_runs(prepared, clock), (self._family(runs),))
         return Setup(density, {"variance": by_time, "beta": axes}, shown=("variance", "beta"))

@@ -52,11 +52,8 @@ class VaryingRuns(Regression):
         regressors = self.unknown(self.regressors)
         directions = regressors @ gaussian.whiten(regressors.T @ regressors)[0].T
         decays = _step_decays(runs.standard - directions @ (directions.T @ runs.standard))
-        return replace(
-            runs,
-            composite=runs.standard[:, self.composite_times],
-            decays=jnp.zeros(len(self.gaps)).at[self.step_gaps].add(self.step_shares * decays),
-        )
+        by_gap = jnp.zeros(len(self.gaps)).at[self.step_gaps].add(self.step_shares * decays)
+        return replace(runs, composite=runs.standard[:, self.composite_times], decays=by_gap)
 
 
 class VaryingSeries(IntegratedT):
@@ -112,9 +109,8 @@ class VaryingSeries(IntegratedT):
     ) -> np.ndarray:
         shapes, share = self._shapes(solved)
         paths = autoregression.colour(white, np.asarray(self.runs.clock), float(self.rho))
-        blends = np.tensordot(
-            generator.standard_normal((*white.shape[:-1], len(shapes))), shapes, 1
-        )
+        shares = generator.standard_normal((*white.shape[:-1], len(shapes)))
+        blends = np.tensordot(shares, shapes, 1)
         return np.asarray(np.sqrt(1 - share) * blends + np.sqrt(share) * paths)
 
 
@@ -151,7 +147,7 @@ def effective_columns(residuals: np.ndarray, spare: int) -> float:
 
 
 def varying_runs(plain: Regression, clock: np.ndarray) -> VaryingRuns:
-    """From the regression that has a column for each time."""
+    """Prepare the runs from the regression that has a column for each time."""
     y = np.asarray(plain.standard)
     varies = plain.counted()
     varying = np.flatnonzero(varies)

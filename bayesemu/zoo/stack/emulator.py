@@ -68,6 +68,5 @@ class StackEmulator(Emulator):
             return xr.DataArray(weights, dims="member", name="weight")
 
         found = collect(self._posterior, StackedPosterior, read)
-        return found.assign_coords(member=np.array([name for _, name in used])).transpose(
-            "member", ...
-        )
+        members = np.array([name for _, name in used])
+        return found.assign_coords(member=members).transpose("member", ...)

@@ -81,9 +81,8 @@ def weights_of(densities: np.ndarray, errors: np.ndarray) -> np.ndarray:
         weights = np.zeros(len(sizes))
         weights[allowed] = _most_dense(densities[allowed])
         kept = weights > 0
-        if size(np.tensordot(weights[kept], errors[kept], 1)) <= rules.MOST_ERROR * np.nanmin(
-            sizes
-        ):
+        of_stack = size(np.tensordot(weights[kept], errors[kept], 1))
+        if of_stack <= rules.MOST_ERROR * np.nanmin(sizes):
             return weights
         allowed[np.where(kept, sizes, -1).argmax()] = False
 
@@ -95,9 +94,8 @@ def _most_dense(densities: np.ndarray) -> np.ndarray:
         for _ in range(200):  # Expectation and maximisation.
             alive = weights > 0
             shares = weights[:, None, None] * relative + 1e-300 * alive[:, None, None]
-            weights = (shares / shares.sum(axis=0)).mean(axis=2).sum(
-                axis=1
-            ) + rules.PRIOR_RUNS * alive
+            claimed = (shares / shares.sum(axis=0)).mean(axis=2).sum(axis=1)
+            weights = claimed + rules.PRIOR_RUNS * alive
             weights /= weights.sum()
         least = np.where(weights > 0, weights, np.inf).argmin()
         # A member has earned nothing if it has little more than its prior.
