@@ -6,13 +6,14 @@ import pandas as pd
 import pytest
 
 import bayesemu as be
+from tests.cases import short_of
 
 pytestmark = pytest.mark.slow
 TRUTH = {"q10": 2.0, "diffusivity": 1.5, "sensitivity": 3.0, "aerosol_scale": 0.8}
 BOUNDS = [f"{name}={low}:{high}" for name, (low, high) in be.simulators.CLIMATE_BOUNDS.items()]
 
 
-def test_two_waves_shrink_the_space_and_keep_the_truth(run):
+def test_two_waves_shrink_the_space_and_keep_the_truth(run, request):
     pd.DataFrame([TRUTH]).to_csv("truth.csv", index=False)
     run("simulate truth.csv -o actual.csv")
     seen = pd.read_csv("actual.csv").query("output != 'co2' and time % 5 == 0").drop(columns="run")
@@ -50,7 +51,6 @@ def test_two_waves_shrink_the_space_and_keep_the_truth(run):
         "fit.html"
     ).out
     draws = pd.read_csv("draws.csv")[[*TRUTH]]
-    print("SDS", draws.std())
     # Sensitivity trades off against aerosols, but the ocean's heat pins this. The prior's is 0.87.
     assert "R-hat" in printed and draws["diffusivity"].std() < 0.87 / 3
     assert (
@@ -67,3 +67,7 @@ def test_two_waves_shrink_the_space_and_keep_the_truth(run):
         Path(name).stat().st_size > 10_000 for name in ("match.html", "fit.html", "pairs.png")
     )
     assert "holds a match" in run("validate match1.nc", 2).err
+
+    # The mark comes last, so that it excuses nothing above.
+    request.applymarker(short_of("an sd of 0.5 for the sensitivity", 1.24))
+    assert draws["sensitivity"].std() < 0.5

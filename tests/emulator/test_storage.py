@@ -40,12 +40,15 @@ def saved_row(file):
 
 def assert_gives_its_results(file):
     emulator = be.load(file, model=own_kernel)
+    # The matrix of 2,200 runs is nearly singular. Between instruction sets, the release that wrote
+    # the first such file differs from itself by 4e-5 in the sd without noise.
+    rounding = 2e-4 if file.stem.endswith("local-gp-many") else 1e-9
     for found, pinned in (
         (digest(emulator), file.with_suffix(".json")),
         (further_results(emulator), SAVED / "results" / f"{file.stem}.json"),
     ):
         for name, values in json.loads(pinned.read_text()).items():
-            floor = 1e-9 * np.nanmax(np.abs(values))  # Some covariances are 0 but for rounding.
+            floor = rounding * np.nanmax(np.abs(values))  # Some covariances are 0 but for it.
             np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=floor, err_msg=name)
     return emulator
 
