@@ -150,8 +150,8 @@ def matching(present: pd.Index, names: Sequence[str], file: Path) -> list[Any]:
     chosen = []
     for name in map(str, names):
         at = locate(pd.Index([name]), present)[0]
-        like = [each for each in present if fnmatch.fnmatch(str(each), name)]
-        found = [present[at]] if at >= 0 else like
+        like = (each for each in present if fnmatch.fnmatch(str(each), name))
+        found = [present[at]] if at >= 0 else list(like)
         if not found:
             raise InputError(f"{file} has no column {name!r}. It has {listing(present, 40)}.")
         chosen += found
