@@ -101,5 +101,12 @@ def test_it_works_in_a_stack_within_limits(tmp_path):
     assert validation.coverage > 0.88 and validation.skill > 0.95
     assert np.isfinite(emulator.loo().crps)
     match = be.history_match(emulator, be.Observations(64.0, sd=1.0), samples=2048)
-    near, far = (abs(capped(new) - 64) < 2).values, (abs(capped(new) - 64) > 45).values
-    assert match.allows(new)[near].all() and match.allows(new)[far].mean() < 0.1
+    allowed = match.allows(new).values
+    assert allowed[abs(capped(new) - 64) < 2].all()
+    # The cutoff of 3 lies between these two levels of the emulator's own intervals.
+    inside, within_reach = (
+        ((lower < 64) & (upper > 64)).values
+        for lower, upper in map(prediction.interval, (0.99, 0.9999))
+    )
+    assert allowed[inside].all() and not allowed[~within_reach].any()
+    assert inside.any() and not within_reach.all()
