@@ -243,6 +243,22 @@ def test_an_emulator_pickles_in_double_precision(emulator):
 
 
 @every_fit
+def test_it_serves_history_matching(name, emulator):
+    X = new_inputs()
+    prediction = emulator.predict(X)
+    value = CASES[name].model._gather(X, CASES[name].simulator(X), None).y[1]
+    value[: value.size // 2] = np.nan
+    match = be.history_match(emulator, be.Observations(value, sd=0.5), samples=2048)
+    mean, sd = (each.values.reshape(3, -1) for each in (prediction.mean, prediction.sd))
+    expected = np.nanmax(np.abs(mean - value) / np.sqrt(sd**2 + 0.25), axis=1)
+    if emulator.model.transform or name == "stack":  # Those are judged by their own distributions.
+        assert (match.allows(X) == (expected < 3)).all()
+    else:
+        np.testing.assert_allclose(match.implausibility(X), expected, rtol=1e-7)
+    assert 0 < match.fraction < 1
+
+
+@every_fit
 def test_some_cells_are_predicted_as_they_are_among_all(emulator, float64):
     """Analyses ask only for the cells that were observed."""
     posterior, x = posterior_of(emulator), new_inputs().to_numpy()
