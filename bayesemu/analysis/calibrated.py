@@ -86,13 +86,14 @@ def of_observations(
 
 def constants(emulator_set: EmulatorSet, seen: Located, space: Space) -> xr.Dataset:
     """What plots need: each observation's sd and place, and the range of each input's prior."""
+    by_emulator = _variable_names(emulator_set)
     variables = []
     outputs = []
     steps = np.full(seen.value.size, np.nan)
     for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
         layout = runs_of(emulator_set.emulators[owner]).layout
         place = layout.place_of(cells)
-        variables.append(_variable_names(emulator_set)[owner])
+        variables.append(by_emulator[owner])
         names = layout.cells.get_index("output") if "output" in place else None
         outputs.append("" if names is None else str(names[place["output"][0]]))
         if layout.time and {*place} <= {"output", layout.time}:

@@ -152,8 +152,8 @@ class Emulator:
         width = self._runs.width + (0 if wanted is None else len(wanted))
         check_size("This prediction", 2 * len(points) * width, "Predict in batches.")
         with using(executor):
-            moments = partial(self._moments, noise=noise)
-            prediction = Prediction(self._posterior, moments, points, keys, noise)
+            at_points = partial(self._moments, noise=noise)
+            prediction = Prediction(self._posterior, at_points, points, keys, noise)
         return prediction if wanted is None else AtOtherTimes(prediction, self._runs, wanted)
 
     def failure_probability(self, X: Any) -> xr.DataArray:

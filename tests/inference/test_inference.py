@@ -226,9 +226,8 @@ def test_nuts_is_exact_on_a_skewed_posterior(float64):
     options = {"chains": 4, "warmup": 300, "draws": 5000, "acceptance": 0.9}
     chains = nuts.sample(target, modes, generator, advance=lambda _: None, **options)
     logs = chains.positions.reshape(-1, 2)
-    assert (
-        best_reparameterisation(logs, np.exp(logs) - shapes).skew < 0
-    ).all()  # So the bend was in use.
+    # So the reparameterisation was in use.
+    assert (best_reparameterisation(logs, np.exp(logs) - shapes).skew < 0).all()
     # With about 10,000 effective draws, these limits are four standard errors.
     np.testing.assert_allclose(logs.mean(axis=0), special.digamma(shapes), atol=0.05)
     np.testing.assert_allclose(logs.var(axis=0), special.polygamma(1, shapes), rtol=0.09)
