@@ -13,7 +13,7 @@ import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import ThreadpoolController
 
-from bayesemu.compiled_code import make_room
+from bayesemu.compilation.programs import make_room
 from bayesemu.errors import InputError
 
 Item = TypeVar("Item")

@@ -56,15 +56,13 @@ def median_times(*functions: Callable[[], Any], repeats: int = 5) -> np.ndarray:
 
 def gradients_of(model: Any, X: Any, Y: Any, count: int = 1) -> Callable[[], object]:
     """A function that evaluates a fit's density and its gradient so many times, in float64."""
-    import jax
-
     from bayesemu.emulator.fitting import bind
-    from bayesemu.inference.optimise import evaluate
+    from bayesemu.inference.optimise import evaluator
 
     target, position = bind(model, model._gather(X, Y, None)).density().target()
-    target = jax.device_put(target)
-    assert np.isfinite(evaluate(target, position)[0])
-    return lambda: [evaluate(target, position) for _ in range(count)]
+    evaluate = evaluator(target)
+    assert np.isfinite(evaluate(position).potential)
+    return lambda: [evaluate(position) for _ in range(count)]
 
 
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

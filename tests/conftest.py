@@ -7,8 +7,8 @@ import matplotlib
 import pytest
 
 import bayesemu as be
-from bayesemu import compiled_code
 from bayesemu.cli import main
+from bayesemu.compilation import disk, programs
 from tests.cases import inputs, new_inputs, series
 
 ROOT = Path(__file__).parents[1]
@@ -63,16 +63,18 @@ def float64():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows whenever JAX lowers a function, cached on disk or not."""
-    if compiled_code.share_of_maps() > compiled_code.MOST_SHARE - 0.2:
-        jax.clear_caches()  # Now, so that it does not happen between two fits that are compared.
+def compilations(monkeypatch):
+    """A list that grows whenever JAX lowers a function, or a program is read from the cache."""
+    if programs.share_of_maps() > programs.MOST_SHARE - 0.2:
+        programs.forget()  # Now, so that it does not happen between two fits that are compared.
     events = []
 
     def listen(event, seconds, **details):
         if event.endswith("jaxpr_to_mlir_module_duration"):
             events.append(details.get("fun_name", event))
 
+    read = disk.read
+    monkeypatch.setattr(disk, "read", lambda name: events.append(name) or read(name))
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)

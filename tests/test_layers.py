@@ -11,7 +11,7 @@ from tests.conftest import ROOT
 
 # Each may use those of earlier steps. Those within a step stand beside each other.
 STEPS = [
-    ["errors", "compiled_code", "display", "rules"],
+    ["errors", "compilation", "display", "rules"],
     ["runtime", "limits"],
     ["numerics", "data"],
     ["kernels", "inference", "distributions"],

@@ -10,7 +10,7 @@ from bayesemu.analysis.calibration_model import CalibrationModel
 from bayesemu.analysis.emulator_set import EmulatorSet
 from bayesemu.analysis.observations import Located
 from bayesemu.analysis.predicted import in_order, predictor
-from bayesemu.compiled_code import compiled_plainly
+from bayesemu.compilation.programs import compiled_plainly
 from bayesemu.design.space import Space
 from bayesemu.emulator.emulator import posterior_of, runs_of
 from bayesemu.errors import warn

@@ -16,7 +16,7 @@ from bayesemu.analysis.observations import Located, Observations, located
 from bayesemu.analysis.predicted import order_of, predictor
 from bayesemu.analysis.reduction import FEW_VALUES, record_variance, reduce
 from bayesemu.analysis.switches import as_drawn, quantiles_for_sampling, switches_of
-from bayesemu.compiled_code import compiled
+from bayesemu.compilation.programs import compiled
 from bayesemu.data.labels import time_axis
 from bayesemu.design.space import KNOTS, Bounds, Space, tabulated
 from bayesemu.emulator.emulator import runs_of

@@ -19,8 +19,7 @@ from bayesemu.kernels.radial import Radial
 from bayesemu.numerics import profiles
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.posterior.fit import Draws
-from bayesemu.process.density import Density, Values, leave_one_out
-from bayesemu.process.parameters import Priors
+from bayesemu.process.density import Density, Values, examine
 from bayesemu.process.regression import Regression, flat_regression
 from bayesemu.process.trend import SPARE_RUNS, parse_terms, usable_terms
 from bayesemu.solvers.solver import DENSE
@@ -56,10 +55,6 @@ class _Either(Radial):
         return jax.lax.switch(self.which, [getattr(profiles, name) for name in KERNELS], squared)
 
 
-def _trial(runs: Regression, priors: Priors, correlation: Family, df: Any) -> None:
-    t_process(replace(runs, df=df), priors, correlation)
-
-
 def roomy_trends(runs: Runs) -> list[str]:
     """The trends that leave enough runs for each of their terms."""
     inputs = int(np.count_nonzero(np.ptp(runs.x, axis=0)))
@@ -87,18 +82,18 @@ class Trials:
         if not plain.scale.all():  # The trend is exact, for all cells or for some.
             return Result(np.nan if plain.scale.any() else np.inf, np.zeros(runs.y.shape))
         family = Family(_Either(np.array(KERNELS.index(settings.kernel))))
-        options = family, np.array(plain.df)
-        density = Density(_trial, self._padded(plain), options, self._parameters)
+        density = Density(t_process, self._widened(plain), (family,), self._parameters).padded()
         if (values := self._mode(density)) is None:
             return Result(np.nan, np.zeros(runs.y.shape))
-        (mean, squared), by_run = jax.device_get(leave_one_out(density.without_priors(), values))
+        left_out = examine.plain(density.without_priors(), values).left_out
+        (mean, squared), by_run = left_out.unpadded(runs.count)
         total = by_run.sum() + transform.log_jacobian(self._runs.y).sum()
         with np.errstate(all="ignore"):  # A run that alone fixes a term cannot be left out.
             predicted = transform.moments(mean, squared)[0]
             rmse = float(np.sqrt(np.mean((predicted - self._runs.y) ** 2)))
             return Result(float(total / runs.y.size), (runs.y - mean) / np.sqrt(squared), rmse)
 
-    def _padded(self, plain: Regression) -> Regression:
+    def _widened(self, plain: Regression) -> Regression:
         """Pad to the widest trend's shapes, and weigh columns as their correlation allows."""
         basis = self._bases[self.trends[-1]]
         standard = np.asarray(plain.standard)
@@ -108,7 +103,6 @@ class Trials:
         return replace(
             plain,
             y=standard,
-            df=np.inf,  # `_trial` puts the true one in its place.
             basis=basis,
             regressors=np.pad(plain.regressors, ((0, 0), (0, more))),
             offset=np.pad(plain.offset, ((0, more), (0, 0))),

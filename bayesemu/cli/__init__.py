@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from bayesemu import __version__
-from bayesemu.cli import analyse, cache, check, demo, design, emulate
+from bayesemu.cli import analyse, check, demo, design, emulate
 from bayesemu.cli.flags import in_flags
 from bayesemu.errors import EmulatorWarning, InputError
 
@@ -48,7 +48,7 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    cache.keep_compiled_code()
+    pass
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -61,8 +61,6 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", EmulatorWarning)
-        # A damaged entry, or a full disk, only means that the code is compiled afresh.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="bayesemu")

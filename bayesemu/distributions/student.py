@@ -16,7 +16,7 @@ _SQUEEZE = 3.0
 
 def variance_factor(df: float) -> float:
     """Return the variance of a t distribution over its squared scale."""
-    return 1.0 if np.isinf(df) else df / (df - 2)
+    return 1 / (1 - 2 / df)
 
 
 def heavy_tails(df: float, shape: tuple[int, ...], generator: np.random.Generator) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from bayesemu.compiled_code import compiled
+from bayesemu.compilation.programs import compiled
 from bayesemu.distributions.distribution import Transformed
 from bayesemu.distributions.mixture import Mixture
 from bayesemu.distributions.student import StudentT, cdf_table, from_table, mean_distance

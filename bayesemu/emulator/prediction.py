@@ -1,6 +1,6 @@
 """What an emulator predicts at some inputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import xarray as xr
 from bayesemu.data.naming import units_by_output
 from bayesemu.data.outputs import Layout
 from bayesemu.display import as_html, as_text
+from bayesemu.distributions.distribution import Distribution
 from bayesemu.errors import check_share, counted
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.predictor import Request
@@ -44,8 +45,9 @@ class Prediction:
         self._points = points
         self._keys = keys
         self._noise = noise
+        self._kept: dict[int, Distribution] = {}  # So that an interval need not predict again.
         if current_executor() is None:
-            mean, variance = moments(points)
+            mean, variance = self._tabulate(lambda predicted: predicted.moments())
         else:
             size = max(TASK_VALUES // layout.cells.size, LEAST_TASK)
             each = distribute(moments, np.split(points, range(size, len(points), size)))
@@ -100,11 +102,13 @@ class Prediction:
         variables = {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
         return xr.Dataset(variables, attrs={"level": level})
 
+    def _tabulate(self, measure: Callable[[Distribution], Sequence[np.ndarray]]) -> np.ndarray:
+        predictor = self._posterior.marginal(Request(self._noise))
+        return predictor.tabulate(self._points, lambda rows, each: measure(each), self._kept)
+
     @float64()
     def _quantiles(self, *probabilities: float) -> list[xr.DataArray]:
-        values = self._posterior.marginal(Request(self._noise)).tabulate(
-            self._points, lambda rows, predicted: [*map(predicted.quantile, probabilities)]
-        )
+        values = self._tabulate(lambda predicted: [*map(predicted.quantile, probabilities)])
         return [self._layout.label(each, self._keys) for each in values]
 
     def _heading(self) -> str:

@@ -62,7 +62,7 @@ class ProcessBinding(Binding):
         parameters = tuple(self.resolve(name, each) for name, each in declarations.items())
         density = replace(setup.density, parameters=parameters)
         if user_code.pieces_of_code(self.model._options_tree()):
-            density = replace(density, code=user_code.digest(density, self.runs.x[:1]))
+            density = replace(density, code=user_code.digest(density.padded(), self.runs.x[:1]))
         defaults = {
             name: each.default.to_numbers()
             for name, each in declarations.items()

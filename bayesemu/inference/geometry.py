@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesemu.inference.optimise import evaluate
+from bayesemu.inference.optimise import evaluator
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array, namespace
 from bayesemu.runtime import in_threads
@@ -63,9 +63,10 @@ def _power(matrix: np.ndarray, exponent: float, least: float = 0.0) -> np.ndarra
 def _hessian(target: Target, mode: np.ndarray, units: np.ndarray) -> np.ndarray:
     """The Hessian in these units, by differences of the gradient that is already compiled."""
     width = 0.01  # Wide enough to see over the rounding in a nearly singular likelihood.
+    evaluate = evaluator(target)
 
     def curvature(shift: np.ndarray) -> np.ndarray:
-        return (evaluate(target, mode + shift)[1] - evaluate(target, mode - shift)[1]) / (2 * width)
+        return (evaluate(mode + shift).gradient - evaluate(mode - shift).gradient) / (2 * width)
 
     hessian = np.array(in_threads(curvature, width * np.diag(units))) * units
     return hessian if np.isfinite(hessian).all() else np.eye(mode.size)
@@ -78,11 +79,12 @@ def at_mode(target: Target, mode: np.ndarray) -> Geometry:
 
 def normal_root(target: Target, mode: np.ndarray) -> np.ndarray:
     """The root of the covariance of Laplace's approximation. It is nowhere wider than the prior."""
-    likelihood = target.for_mode(priors=False, unconstrained=())
+    posterior = evaluator(target)
+    likelihood = evaluator(target.for_mode(priors=False))
     width = 0.1
 
     def prior_slope(position: np.ndarray) -> np.ndarray:
-        return evaluate(target, position)[1] - evaluate(likelihood, position)[1]
+        return posterior(position).gradient - likelihood(position).gradient
 
     curvature = (prior_slope(mode + width) - prior_slope(mode - width)) / (2 * width)
     units = np.where(curvature > 1e-4, curvature, 1.0) ** -0.5

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from bayesemu.compiled_code import compiled
+from bayesemu.compilation.programs import compiled
 from bayesemu.inference.geometry import at_mode
 from bayesemu.inference.nuts import Chains
 from bayesemu.inference.optimise import Optimum

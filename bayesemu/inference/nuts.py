@@ -18,9 +18,9 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
-from bayesemu.compiled_code import compiled
+from bayesemu.compilation.programs import compiled, compiled_plainly, on_device
 from bayesemu.inference.geometry import Reparameterisation, at_mode, refine
-from bayesemu.inference.optimise import Optimum, evaluate
+from bayesemu.inference.optimise import Optimum, evaluator
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads, stop_if_cancelled
@@ -145,7 +145,7 @@ def _start(
     offset = root @ generator.standard_normal(len(root))
     for shrink in (1.0, 0.5, 0.1, 0.0):
         position = mode.position + shrink * offset
-        potential, gradient = evaluate(target, position)
+        _, potential, gradient = evaluator(target)(position)
         if potential < mode.potential + 10 + 2 * len(root):
             break
     key = generator.integers(2**32, size=2, dtype=np.uint32)
@@ -168,7 +168,7 @@ def sample(
 
     `run_on` sees the result after each round of `draws` steps, and may ask for another.
     """
-    target = jax.device_put(target)
+    target = on_device(target)
     geometry = at_mode(target, modes[0].position)
     rivals = [mode for mode in modes if mode.potential < modes[0].potential + RIVAL_GAP]
     optima_of_chains = itertools.islice(itertools.cycle(rivals), chains)
@@ -180,7 +180,6 @@ def sample(
         tuning = _Tuning(*geometry, inverse_root, np.array(acceptance), np.array(adapt))
         averaging = jax.device_get(_fresh_averaging(log_step))
         begun = [state._replace(log_step=log_step, averaging=averaging) for state in states]
-        _block(target, tuning, begun[0], np.array(0))  # Compile once, not once in each thread.
         results = in_threads(lambda state: _run(target, tuning, state, steps, advance), begun)
         states[:] = [state for state, _ in results]
         return {name: np.stack([rows[name] for _, rows in results]) for name in results[0][1]}
@@ -212,4 +211,6 @@ def thin(rounds: Sequence[dict[str, np.ndarray]]) -> Chains:
     return Chains(rows.pop("position"), rows)
 
 
-_fresh_averaging = jax.jit(_start_averaging)
+@compiled_plainly
+def _fresh_averaging(log_step: Array) -> Any:
+    return _start_averaging(log_step)

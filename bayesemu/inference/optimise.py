@@ -1,36 +1,34 @@
 """L-BFGS from several starts.
 
-Optax gives the directions. The line search is ours: one flat loop that evaluates the gradient in
-one place, so that it compiles once, and in which a failed factorisation just shortens the step.
+Optax gives the directions, from a small program that serves every model. The line search is ours,
+so that a failed factorisation just shortens the step. It runs in Python, and so all that a model
+compiles is its gradient.
 """
 
-import time
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from bayesemu.compiled_code import compiled, compiled_plainly
+from bayesemu.compilation.programs import compiled, compiled_plainly
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads, stop_if_cancelled
 
 MOST_EVALUATIONS = 2000
-USUAL_EVALUATIONS = 5000  # Over the starts, the folds and a few outputs.
+USUAL_EVALUATIONS = 1000  # Over the starts and the folds.
 MOST_TRIES = 12
 LONGEST_STEP = 2.0  # Longer steps land on plateaus, where the gradient says nothing.
 # Each is the gain, in log density, that the next step must promise for the search to go on.
 SCREENING_GAIN = 1e-3
 FINAL_GAIN = 1e-10
 NEGLIGIBLE_GAIN = 0.05  # Rounding can stop a line search. Below this, that is no failure.
-
-_RUNNING = 0
-_CONVERGED = 1
-_STUCK = 2
-_directions = optax.scale_by_lbfgs(memory_size=20)
+MEMORY = 20
+LEAST_WIDTH = 64  # Positions are padded to a power of two, so that their sizes share a program.
 
 
 @dataclass(frozen=True)
@@ -40,122 +38,126 @@ class Optimum:
     failure: str = ""
 
 
-class _Point(NamedTuple):
-    position: Array
-    potential: Array  # Infinite where the density or its gradient fails.
-    gradient: Array
+class Point(NamedTuple):
+    position: np.ndarray
+    potential: float  # Infinite where the density or its gradient fails.
+    gradient: np.ndarray
 
 
-class _Search(NamedTuple):
-    base: _Point  # Where this line search began.
-    best: _Point  # Every step goes downhill.
-    direction: Array
-    bracket: Array  # The longest step that is too short, the next, and the shortest too long.
-    memory: Any
-    tries: Array
-    quiet: Array  # How many steps in a row have promised little.
-    status: Array
-
-
-def _choose(condition: Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda left, right: jnp.where(condition, left, right), one, other)
-
-
-def _longest(direction: Array) -> Array:
-    return LONGEST_STEP / jnp.abs(direction).max()
-
-
-def _try_step(target: Target, search: _Search) -> tuple[_Search, Array]:
-    """One trial, and whether it ends the line search, as the weak Wolfe conditions do."""
-    base = search.base
-    direction = search.direction
-    low, step, high = jnp.asarray(search.bracket)
-    position = base.position + step * direction
-    slope = base.gradient @ direction
-    potential, gradient = jax.value_and_grad(target.potential)(position)
-    potential = jnp.where(jnp.isfinite(potential + gradient.sum()), potential, jnp.inf)
-    lower = potential < base.potential + 1e-4 * step * jnp.minimum(slope, 0)
-    enough = lower & ((gradient @ direction >= 0.9 * slope) | (step >= _longest(direction)))
-    further = jnp.minimum(jnp.minimum(4 * step, (step + high) / 2), _longest(direction))
-    # The minimum of the parabola through both ends, kept away from either.
-    share = -slope * step / (2 * (potential - base.potential - slope * step))
-    nearer = low + (step - low) * jnp.clip(share, 0.1, 0.5)
-    tries = search.tries + 1
-    best = _choose(lower, _Point(position, potential, gradient), search.best)
-    bracket = jnp.where(lower, jnp.stack([step, further, high]), jnp.stack([low, nearer, step]))
-    tried = search._replace(best=best, bracket=bracket, tries=tries)
-    # Where next to nothing is promised, failures are rounding, and more tries would not help.
-    return tried, enough | (slope >= 0) | (tries >= jnp.where(slope > -1e-5, 2, MOST_TRIES))
-
-
-def _turn(search: _Search, gain: Array) -> _Search:
-    """Begin the next line search. After a failed one, forget the curvature and try once more."""
-    point = search.best
-    moved = search.best.potential < search.base.potential
-    missed = -search.base.gradient @ search.direction
-    memory = _choose(moved, search.memory, _directions.init(point.position))
-    scaled, memory = _directions.update(point.gradient, memory, point.position)
-    promised = point.gradient @ scaled
-    # One small promise may only mean that the memory has not yet seen a flat direction.
-    quiet = jnp.where((promised >= 0) & (promised < gain), search.quiet + 1, 0)
-    settled = (quiet >= 3) | (jnp.abs(promised) < 1e-3 * FINAL_GAIN)
-    converged = jnp.where(moved, settled, (missed >= 0) & (missed < NEGLIGIBLE_GAIN))
-    stuck = ~moved & (search.memory.count <= 1)
-    status = jnp.where(converged, _CONVERGED, jnp.where(stuck, _STUCK, _RUNNING))
-    bracket = jnp.array([0, jnp.minimum(1, _longest(scaled)), jnp.inf])
-    return _Search(point, point, -scaled, bracket, memory, 0 * quiet, quiet, status.astype(int))
+Evaluate = Callable[[np.ndarray], Point]
 
 
 @compiled
-def _search(target: Target, search: _Search, gain: Array, evaluations: Array) -> _Search:
-    def going(state: tuple[_Search, Array]) -> Array:
-        return (state[0].status == _RUNNING) & (state[1] > 0)
-
-    def step(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
-        tried, ended = _try_step(target, state[0])
-        return jax.lax.cond(ended, _turn, lambda same, _: same, tried, gain), state[1] - 1
-
-    return jax.lax.while_loop(going, step, (search, evaluations))[0]
+def _gradient(target: Target, position: Array) -> Array:
+    """Append the potential, since each array that comes back costs microseconds."""
+    potential, gradient = jax.value_and_grad(target.potential)(position)
+    return jnp.append(gradient, potential)
 
 
-def _advance(target: Target, search: _Search, gain: Array, evaluations: Array) -> _Search:
-    return _search.for_work(USUAL_EVALUATIONS * target.work)(target, search, gain, evaluations)
+def evaluator(target: Target) -> Evaluate:
+    """Return the function from a position to the potential and its gradient there."""
+    program = _gradient.for_work(USUAL_EVALUATIONS * target.work)
+    compute = program.of_last(target, np.zeros(target.size))
+
+    def evaluate(position: np.ndarray) -> Point:
+        stop_if_cancelled()
+        both = np.asarray(compute(position))
+        if not np.isfinite(both).all():
+            return Point(position, math.inf, np.zeros(position.size))
+        return Point(position, float(both[-1]), both[:-1])
+
+    return evaluate
 
 
 @compiled_plainly
-def _begin(position: Array) -> _Search:
-    """A search whose first trial is the position itself."""
-    zero = jnp.zeros_like(position)
-    count = jnp.zeros((), int)
-    point = _Point(position, jnp.array(jnp.inf, float), zero)
-    return _Search(point, point, zero, jnp.zeros(3), _directions.init(position), *[count] * 3)
+def _lbfgs(memory: tuple[Array, ...], point: Array) -> tuple[Array, tuple[Array, ...]]:
+    import optax  # Only to compile: a program from the cache has no need of it.
+
+    position, gradient = point
+    directions = optax.scale_by_lbfgs(memory_size=MEMORY)
+    scaled, state = directions.update(gradient, optax.ScaleByLBFGSState(*memory), position)
+    return scaled, tuple(state)
 
 
-def evaluate(target: Target, position: np.ndarray) -> tuple[float, np.ndarray]:
-    """The potential and its gradient. Where either fails, the potential is infinite."""
-    point = _advance(target, _begin(position), np.zeros(()), np.ones((), int)).best
-    return float(np.asarray(point.potential)), np.asarray(point.gradient)
+class _Search:
+    """One descent, which can be stopped and taken further. Every step goes downhill."""
 
+    def __init__(self, evaluate: Evaluate, position: np.ndarray) -> None:
+        self.evaluate = evaluate
+        self.point = evaluate(position)
+        self.left = 0  # Evaluations.
+        self._forget()
 
-def _descend(target: Target, search: _Search, gain: float, block: int, most: int) -> _Search:
-    """Descend in blocks of evaluations, between which Ctrl-C gets through."""
-    for spent in range(0, most, block):
-        stop_if_cancelled()
-        evaluations = np.array(min(block, most - spent))
-        search = _advance(target, search, np.array(gain), evaluations)
-        if np.asarray(search.status) != _RUNNING:
-            break
-    return search
+    def _forget(self) -> None:
+        width = max(1 << (self.point.position.size - 1).bit_length(), LEAST_WIDTH)
+        last = np.zeros(width)
+        changes = np.zeros((MEMORY, width))
+        self.memory: tuple[Array, ...]
+        self.memory = np.zeros((), np.int32), last, last, changes, changes, np.zeros(MEMORY)
+        self.turns = 0
+        self._turn()
 
+    def _turn(self) -> None:
+        position, _, gradient = self.point
+        padded = np.zeros((2, len(self.memory[1])))
+        padded[:, : position.size] = position, gradient
+        scaled, self.memory = _lbfgs(self.memory, padded)
+        self.direction = -np.asarray(scaled)[: position.size]
+        self.slope = float(gradient @ self.direction)
+        self.turns += 1
 
-def _optimum(search: _Search) -> Optimum:
-    failure = {
-        _RUNNING: f"it was still improving after {MOST_EVALUATIONS} evaluations",
-        _CONVERGED: "",
-        _STUCK: "no step improved the fit, though its slope is not flat",
-    }[int(np.asarray(search.status))]
-    potential = float(np.asarray(search.best.potential))
-    return Optimum(np.asarray(search.best.position), potential, failure)
+    def _line_search(self) -> Point:
+        """Return the best point found on the way to the weak Wolfe conditions."""
+        base = best = self.point
+        slope = self.slope
+        if not slope < 0:
+            return base
+        longest = LONGEST_STEP / float(np.abs(self.direction).max())
+        low = 0.0  # The longest step that is too short.
+        high = math.inf  # The shortest that is too long.
+        step = min(1.0, longest)
+        # Where next to nothing is promised, failures are rounding, and more tries would not help.
+        for _ in range(min(2 if slope > -1e-5 else MOST_TRIES, self.left)):
+            self.left -= 1
+            trial = self.evaluate(base.position + step * self.direction)
+            rise = trial.potential - base.potential
+            if rise < 1e-4 * step * slope:
+                best = trial
+                if trial.gradient @ self.direction >= 0.9 * slope or step >= longest:
+                    break
+                low = step
+                step = min(4 * step, (step + high) / 2, longest)
+            else:
+                # The minimum of the parabola through both ends, kept away from either.
+                share = -slope * step / (2 * (rise - slope * step))
+                high = step
+                step = low + (step - low) * min(max(share, 0.1), 0.5)
+        return best
+
+    def descend(self, gain: float, most: int) -> Optimum:
+        self.left = most
+        failure = self._until_settled(gain)
+        return Optimum(self.point.position, self.point.potential, failure)
+
+    def _until_settled(self, gain: float) -> str:
+        """Return why it failed, if it did."""
+        quiet = 0  # How many steps in a row have promised little.
+        while quiet < 3 and not abs(self.slope) < 1e-3 * FINAL_GAIN:
+            found = self._line_search()
+            if found is not self.point:
+                self.point = found
+                self._turn()
+                # One small promise may only mean that the memory has not yet seen a flat direction.
+                quiet = quiet + 1 if 0 <= -self.slope < gain else 0
+            elif not self.left:
+                return f"it was still improving after {MOST_EVALUATIONS} evaluations"
+            elif 0 <= -self.slope < NEGLIGIBLE_GAIN:
+                break
+            elif self.turns == 1:
+                return "no step improved the fit, though its slope is not flat"
+            else:
+                self._forget()  # The curvature may be what misled it.
+        return ""
 
 
 def minimise(
@@ -176,27 +178,21 @@ def minimise(
     most = most or MOST_EVALUATIONS
     offsets = scatter * generator.standard_normal((starts, guess.size))
     offsets[0] = 0
-    # No evaluations: this compiles once, not once in each thread.
-    _advance(target, _begin(guess), np.zeros(()), np.zeros((), int))
+    evaluate = evaluator(target)
 
-    def screen(offset: np.ndarray) -> tuple[Optimum, _Search, int]:
-        began = time.perf_counter()
-        search = _advance(target, _begin(guess + offset), np.array(gain), np.array(1))
-        np.asarray(search.status)
-        block = int(np.clip(0.25 / (time.perf_counter() - began), 1, MOST_EVALUATIONS))
-        search = _descend(target, search, gain, block, most)
-        return _optimum(search), search, block
+    def screen(offset: np.ndarray) -> tuple[Optimum, _Search]:
+        search = _Search(evaluate, guess + offset)
+        return search.descend(gain, most - 1), search
 
     screened = [each for each in in_threads(screen, offsets) if each[0].potential < np.inf]
     if not screened:
         return []
     screened.sort(key=lambda each: each[0].potential)
-    best, search, block = screened[0]
+    best, search = screened[0]
     if polish and not best.failure:
-        resumed = search._replace(status=np.array(_RUNNING), quiet=np.array(0))
-        best = _optimum(_descend(target, resumed, FINAL_GAIN, block, most))
+        best = search.descend(FINAL_GAIN, most)
     # Rounding can stop one search at a point where another has seen that all is flat.
     as_good = best.potential + NEGLIGIBLE_GAIN
-    if any(not each.failure and each.potential < as_good for each, _, _ in screened):
+    if any(not each.failure and each.potential < as_good for each, _ in screened):
         best = replace(best, failure="")
-    return [best, *(each[0] for each in screened[1:])]
+    return [best, *(each for each, _ in screened[1:])]

@@ -5,7 +5,7 @@ The model is an argument of the compiled code, so new data of the same shapes co
 
 import math
 import threading
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +15,12 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from bayesemu.compiled_code import compiled_plainly
+from bayesemu.compilation.programs import compiled_plainly
+from bayesemu.numerics.distributions import WarpedNormal
+from bayesemu.numerics.gaussian import LOG_TWO_PI
 from bayesemu.numerics.records import Array, record, static
+
+BATCH = 64  # Positions that are constrained at once. A fixed number compiles once.
 
 _tracing = threading.RLock()
 
@@ -36,47 +40,65 @@ def _trace(model: Callable[[], None], **substitution: Any) -> dict[str, Any]:
 class Target:
     model: Callable[[], None]
     prior_weight: Array
-    jacobian_weights: Array  # One for each site.
+    jacobian_weight: Array
     sites: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Names and unconstrained shapes.
     work: float = static(default=math.inf)  # Entries of kernel matrices in one evaluation.
 
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.sites)
+
     def potential(self, position: Array) -> Array:
         """Minus the log density that is to be explored."""
-        trace, jacobians = self._run(position)
-        total = jnp.stack(jacobians) @ self.jacobian_weights
-        for site in trace.values():
-            if site["type"] == "sample":
-                weight = 1.0 if site["is_observed"] else self.prior_weight
-                weight *= 1.0 if site["scale"] is None else site["scale"]
-                total += (weight * site["fn"].log_prob(site["value"])).sum()
+        trace, pieces = self._run(position)
+        # Under a default prior a piece is a standard normal, which is far less to compile.
+        standard = {name for name in pieces if isinstance(trace[name]["fn"], WarpedNormal)}
+        marks = np.concatenate([np.full(pieces[name].size, name in standard) for name in pieces])
+        total = -self.prior_weight * (marks * (position**2 + LOG_TWO_PI)).sum() / 2
+        for name, site in trace.items():
+            if site["type"] != "sample" or name in standard:
+                continue
+            weight = 1.0 if site["is_observed"] else self.prior_weight
+            weight *= 1.0 if site["scale"] is None else site["scale"]
+            total += (weight * site["fn"].log_prob(site["value"])).sum()
+            if name in pieces:
+                transform = biject_to(site["fn"].support)
+                jacobian = transform.log_abs_det_jacobian(pieces[name], site["value"])
+                total += self.jacobian_weight * jacobian.sum()
         return -total
 
     def constrain(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Each site's values at positions (chain, draw, size)."""
-        return jax.device_get(_constrain(self, positions))
+        rows = positions.reshape(-1, self.size)
+        padded = np.pad(rows, ((0, -len(rows) % BATCH), (0, 0)), "edge")
+        compute = _constrain.of_last(self, padded[:BATCH])
+        each = [compute(batch) for batch in np.split(padded, len(padded) // BATCH)]
 
-    def for_mode(self, *, priors: bool, unconstrained: Collection[str]) -> "Target":
-        """The density to maximise. Only the `unconstrained` sites keep their Jacobians."""
-        weights = np.array([float(priors and name in unconstrained) for name, _ in self.sites])
-        return replace(self, prior_weight=np.array(float(priors)), jacobian_weights=weights)
+        def joined(*batches: Array) -> np.ndarray:
+            values = np.concatenate(batches)[: len(rows)]
+            return values.reshape(*positions.shape[:2], *values.shape[1:])
 
-    def _run(self, position: Array) -> tuple[dict[str, Any], list[Array]]:
+        return jax.tree.map(joined, *each)
+
+    def for_mode(self, *, priors: bool) -> "Target":
+        """The density to maximise.
+
+        A default prior is stated on a log scale, and so is its mode. A user's stands as given.
+        """
+        return replace(self, prior_weight=np.array(float(priors)), jacobian_weight=np.zeros(()))
+
+    def _run(self, position: Array) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Return the model's sites, and each latent one's piece of the position."""
         ends = np.cumsum([math.prod(shape) for _, shape in self.sites])
         flat = zip(self.sites, jnp.split(position, ends[:-1]), strict=True)
         pieces = {name: piece.reshape(shape) for (name, shape), piece in flat}
-        jacobians = {}
 
         def supply(site: dict[str, Any]) -> Array | None:
             if site["type"] != "sample" or site["name"] not in pieces:
                 return None
-            transform = biject_to(site["fn"].support)
-            piece = pieces[site["name"]]
-            value = transform(piece)
-            jacobians[site["name"]] = transform.log_abs_det_jacobian(piece, value).sum()
-            return value
+            return biject_to(site["fn"].support)(pieces[site["name"]])
 
-        trace = _trace(self.model, substitute_fn=supply)
-        return trace, [jacobians[name] for name in pieces]
+        return _trace(self.model, substitute_fn=supply), pieces
 
 
 @compiled_plainly
@@ -85,7 +107,7 @@ def _constrain(target: Target, positions: Array) -> dict[str, Array]:
         trace, _ = target._run(position)
         return {name: trace[name]["value"] for name, _ in target.sites}
 
-    return jax.vmap(jax.vmap(values))(positions)
+    return jax.vmap(values)(positions)
 
 
 @compiled_plainly
@@ -98,7 +120,7 @@ def posterior(model: Callable[[], None], guess: Mapping[str, Array]) -> tuple[Ta
     """The model's posterior, and the position of a guess at each of its latent sites."""
     pieces = jax.device_get(_unconstrain(model, dict(guess)))
     sites = tuple((name, piece.shape) for name, piece in pieces.items())
-    target = Target(model, np.ones(()), np.ones(len(sites)), sites)
+    target = Target(model, np.ones(()), np.ones(()), sites)
     position = np.concatenate([piece.ravel() for piece in pieces.values()])
     # A guess outside a prior's support has no position, so it starts from the middle instead.
     return target, np.where(np.abs(position) < 200, position, 0.0)

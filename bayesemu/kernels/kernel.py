@@ -91,10 +91,15 @@ def variances(kernel: Kernel, points: Array) -> tuple[Array, Array]:
     return kernel._variances(points)
 
 
-def with_noise(kernel: Kernel, points: Array, jitter: Any = 0.0, known: Any = 0.0) -> Array:
-    """The covariance of runs at the points. The jitter is a share of the smooth variance."""
+def noise_of(kernel: Kernel, points: Array, jitter: Any, known: Any) -> Array:
+    """What is added to the diagonal. The jitter is a share of the smooth variance."""
     smooth, noise = kernel._variances(points)
-    return add_diagonal(kernel._between(points, points), noise + known + jitter * smooth)
+    return noise + known + jitter * smooth
+
+
+def with_noise(kernel: Kernel, points: Array, jitter: Any = 0.0, known: Any = 0.0) -> Array:
+    """The covariance of runs at the points."""
+    return add_diagonal(kernel._between(points, points), noise_of(kernel, points, jitter, known))
 
 
 def _matrix(kernel: Kernel, left: Array, right: Array | None) -> Array:

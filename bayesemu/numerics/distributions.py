@@ -31,7 +31,7 @@ class _Image(constraints.Constraint):
 biject_to.register(_Image, lambda image: image.transform)
 
 
-class _WarpedNormal(dist.TransformedDistribution):
+class WarpedNormal(dist.TransformedDistribution):
     def __init__(self, loc: Array, scale: Array, warps: list[transforms.Transform]) -> None:
         standard = dist.Normal(jnp.zeros(jnp.shape(loc)), 1.0, validate_args=False)
         steps = [transforms.AffineTransform(loc, scale), *warps]
@@ -42,14 +42,14 @@ class _WarpedNormal(dist.TransformedDistribution):
         return _Image(transforms.ComposeTransform(self.transforms))
 
 
-class ScaledNormal(_WarpedNormal):
+class ScaledNormal(WarpedNormal):
     """value ~ N(loc, scale)."""
 
     def __init__(self, loc: Array, scale: Array) -> None:
         super().__init__(loc, scale, [])
 
 
-class FlooredLogNormal(_WarpedNormal):
+class FlooredLogNormal(WarpedNormal):
     """log(value - floor) ~ N(loc, scale)."""
 
     def __init__(self, loc: Array, scale: Array, floor: Array) -> None:
@@ -57,7 +57,7 @@ class FlooredLogNormal(_WarpedNormal):
         super().__init__(loc, scale, [transforms.ExpTransform(), shift])
 
 
-class StepLogitNormal(_WarpedNormal):
+class StepLogitNormal(WarpedNormal):
     """logit(value^step) ~ N(loc, scale): a correlation per unit time, judged over one step."""
 
     def __init__(self, loc: Array, scale: Array, step: Array) -> None:

@@ -1,29 +1,50 @@
 """A process's compiled algebra, as NumPy code calls it at any value of the parameters."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
-from bayesemu.compiled_code import compiled
+from bayesemu.compilation.programs import compiled, on_device
 from bayesemu.data.runs import Runs
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.transform import Transform
 from bayesemu.numerics.records import Array, Recomputed
 from bayesemu.posterior import marginals
-from bayesemu.posterior.marginals import Conditioned
+from bayesemu.posterior.marginals import Conditioned, stack_draws
 from bayesemu.process.density import (
     Density,
+    Examined,
+    LeftOutRuns,
     Setup,
     State,
     Values,
-    condition,
-    leave_one_out,
-    summarise,
+    examine,
+    log_likelihood,
 )
 from bayesemu.process.process import Marginals
-from bayesemu.runtime import float64
+from bayesemu.runtime import float64, in_threads
+
+# Draws in one call to compiled code. Large ensembles take fewer, for memory and for Ctrl-C.
+MOST_BATCH = 64
+BATCH_VALUES = 2**21
+FEW_DRAWS = 128  # So few are not worth a program of their own.
+
+Use = Callable[[int, Any], Any]  # Takes a draw's place and its result, and returns what to keep.
+
+
+@compiled
+def _mapped(function: Partial, density: Density, values: Values) -> Any:
+    return jax.lax.map(partial(function, density), values)
+
+
+def _left_out(density: Density, values: Values) -> LeftOutRuns:
+    process = density.at(values)
+    return LeftOutRuns(*process.leave_one_out(process.condition()))
 
 
 @compiled
@@ -41,15 +62,15 @@ class Algebra(Recomputed):
 
     least_draws = 16  # That predictions average over, however large their factors.
 
-    @property
+    @cached_property
     def fitted(self) -> Density:
         """The density that the parameters were fitted to, with their priors."""
-        return self.setup.density.with_jitter(self.jitter)
+        return self.setup.density.padded().with_jitter(self.jitter)
 
     @cached_property
     @float64()
     def bare(self) -> Density:
-        return jax.device_put(self.fitted.without_priors())
+        return on_device(self.fitted.without_priors())
 
     @property
     def density(self) -> Density:
@@ -57,30 +78,64 @@ class Algebra(Recomputed):
         return self.bare
 
     def work(self, passes: int) -> float:
-        return passes * self.runs.count * self.density.runs.work
+        return passes * len(self.density.runs.y) * self.density.runs.work
 
     def transform(self, values: Values) -> Transform:
         return jax.device_get(self.setup.density.runs.transform(values))
 
-    def condition(self, values: Values, passes: int) -> State:
-        return condition.for_work(self.work(passes))(self.density, values)
+    def examine(self, values: Values, passes: int) -> Examined:
+        """Factorise the runs that the parameters were fitted to."""
+        runs = self.bare.runs
+        return examine.for_work(passes * len(runs.y) * runs.work)(self.bare, values)
 
-    def leave_one_out(self, values: Values, passes: int) -> tuple[Marginals, np.ndarray]:
-        return jax.device_get(leave_one_out.for_work(self.work(passes))(self.density, values))
+    def condition(self, values: Values, passes: int) -> State:
+        return State(values, self.examine(values, passes).solved)
+
+    def leave_one_out(self, values: Values, passes: int) -> LeftOutRuns:
+        return self.examine(values, passes).left_out.unpadded(self.runs.count)
+
+    def over_draws(self, function: Partial, draws: Sequence[Values], use: Use) -> list[Any]:
+        """Compute `function(density, values)` for each draw, within compiled code."""
+        runs = self.bare.runs
+        values_each = len(runs.y) * max(len(runs.y), self.runs.width)
+        size = 1 if len(draws) == 1 else int(np.clip(BATCH_VALUES // values_each, 1, MOST_BATCH))
+        compute = _mapped.for_work(len(draws) * len(runs.y) * runs.work)
+
+        def of_batch(start: int) -> list[Any]:
+            places = range(start, min(start + size, len(draws)))
+            batch = stack_draws([draws[min(start + at, len(draws) - 1)] for at in range(size)])
+            leaves, structure = jax.tree.flatten(
+                jax.device_get(compute(function, self.bare, batch))
+            )
+            rows = [structure.unflatten([leaf[at - start] for leaf in leaves]) for at in places]
+            return [*map(use, places, rows)]
+
+        return [
+            kept for batch in in_threads(of_batch, range(0, len(draws), size)) for kept in batch
+        ]
+
+    def leave_one_out_at(self, draws: Sequence[Values], passes: int, use: Use) -> list[Any]:
+        if len(draws) <= FEW_DRAWS or self.density is not self.bare:
+            places = range(len(draws))
+            return in_threads(lambda at: use(at, self.leave_one_out(draws[at], passes)), places)
+        count = self.runs.count
+        return self.over_draws(
+            Partial(_left_out), draws, lambda at, own: use(at, own.unpadded(count))
+        )
 
     def left_out_student(self, marginals: Marginals) -> StudentT:
         return StudentT(*marginals, self.density.runs.left_out_df)
 
     def log_likelihood(self, state: State) -> float:
-        return summarise(self.density, state, np.zeros(1, int))[0].log_likelihood.item()
+        return float(np.asarray(log_likelihood(self.density, state)))
 
-    def blocks(self, given: Conditioned, points: np.ndarray) -> tuple[Conditioned, np.ndarray]:
+    def steps(self, given: Conditioned, points: np.ndarray) -> tuple[Conditioned, np.ndarray]:
         """Return what compiled code needs in order to predict at these points."""
-        return given, marginals.in_blocks(given.density, marginals.padded(points))
+        return given, marginals.in_steps(given, points)
 
     def marginals(self, given: Conditioned, points: np.ndarray, noise: bool) -> Marginals:
         """Return the latent marginals (draws, points, cells)."""
-        return marginals.of_draws(*self.blocks(given, points), points, noise)
+        return marginals.of_draws(*self.steps(given, points), points, noise)
 
     def locate(self, density: Density, points: np.ndarray) -> Density:
         """Add whatever the solver needs to know of these points that only NumPy can find."""

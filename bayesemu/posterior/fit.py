@@ -3,7 +3,7 @@
 This file has a mode and chains, and `laplace.py` has the normal approximation.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,14 +17,14 @@ from bayesemu.inference import arviz_bridge
 from bayesemu.inference.convergence import Convergence, diagnose
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array, Recomputed
-from bayesemu.posterior.algebra import Algebra
+from bayesemu.posterior.algebra import Algebra, Use
 from bayesemu.posterior.marginals import Shifts, stack_draws
 from bayesemu.posterior.posterior import LeftOut
 from bayesemu.posterior.predictor import MOST_VALUES
-from bayesemu.process.density import Density, State
+from bayesemu.process.density import Density, LeftOutRuns, State
 from bayesemu.process.parameters import free_sites
 from bayesemu.process.process import Marginals
-from bayesemu.runtime import first_alone, in_threads
+from bayesemu.runtime import in_threads
 
 # Predictions average over this many draws, or over fewer if their factors would be too large.
 MOST_DRAWS = 128
@@ -122,8 +122,16 @@ class Fit(Recomputed):
         """Return how the reported draws change the left-out log densities and the locations."""
         return 0.0, 0.0
 
-    def left_out(self, index: int) -> tuple[Marginals, np.ndarray]:
+    def left_out(self, index: int) -> LeftOutRuns:
         return self.algebra.leave_one_out(self.draws.at(index), self.passes)
+
+    def left_out_at(self, indices: Iterable[int], use: Use) -> list[Any]:
+        """Pass each of these draws' index and `LeftOutRuns` to `use`, which need not keep them."""
+        chosen = [*indices]
+        draws = [*map(self.draws.at, chosen)]
+        return self.algebra.leave_one_out_at(
+            draws, self.passes, lambda at, own: use(chosen[at], own)
+        )
 
     def left_out_mixture(self, each: Mapping[int, Marginals], weights: Any = None) -> Distribution:
         """Mix the left-out marginals of some draws, which are given by their indices."""
@@ -166,14 +174,13 @@ class Chains(Fit):
         places = np.unique(np.linspace(0, len(indices) - 1, min(room, len(indices))).astype(int))
         kept = dict.fromkeys(indices[places])
 
-        def log_density(index: int) -> np.ndarray:
-            marginals, density = self.left_out(index)
+        def log_density(index: int, own: LeftOutRuns) -> np.ndarray:
             if index in kept:
-                kept[index] = marginals
-            return np.array(density)
+                kept[index] = jax.tree.map(np.array, own.marginals)  # Not a view of its batch.
+            return np.array(own.log_density)
 
         power = float(self.algebra.fitted.runs.likelihood_power)
-        log_weights, pareto_k = smooth(-power * np.stack(first_alone(log_density, indices)))
+        log_weights, pareto_k = smooth(-power * np.stack(self.left_out_at(indices, log_density)))
         weights = np.exp(log_weights[places] - log_weights[places].max(axis=0))
         weights /= weights.sum(axis=0)
         return LeftOut(self.left_out_mixture(kept, weights[:, :, None]), pareto_k)  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from bayesemu.inference.target import Target
 from bayesemu.posterior.algebra import Algebra
 from bayesemu.posterior.fit import Chains, Draws, Fit
 from bayesemu.posterior.laplace import Laplace
-from bayesemu.process.density import Density, condition, summarise
+from bayesemu.process.density import Density
 from bayesemu.process.parameters import Parameter, Site, free_sites
 
 # Both are for each run. Below this pivot a factorisation is mostly rounding.
@@ -29,7 +29,7 @@ def fit_process(algebra: Algebra, options: FitOptions) -> Fit:
     for jitter in np.array(JITTERS) * runs.count:
         algebra = replace(algebra, jitter=float(jitter))
         target, optima, best = _search(algebra.fitted, options)
-        if best is not None and _pivot(algebra.fitted, best) > LEAST_PIVOT * runs.count:
+        if best is not None and _pivot(algebra, best) > LEAST_PIVOT * runs.count:
             break
     else:
         raise Unfittable(
@@ -76,15 +76,12 @@ def _search(
     density: Density, options: FitOptions
 ) -> tuple[Target | None, list[Optimum], Draws | None]:
     """Return the target, its optima and the parameters at the best, if there are any."""
-    free = free_sites(density.parameters)
-    if not free:
+    if not free_sites(density.parameters):
         return None, [], Draws.of_sites(density, {}, (1, 1))
     target, guess = replace(density, left_out=options.method == "loo").target()
     objective = target
     if options.method not in ("nuts", "laplace"):
-        # A default prior is stated on a log scale, and so is its mode. A user's stands as given.
-        defaults = [site.name for site in free if site.prior is not None and site.prior.is_default]
-        objective = target.for_mode(priors=options.method != "mle", unconstrained=defaults)
+        objective = target.for_mode(priors=options.method != "mle")
     search: Callable[..., list[Optimum]] = minimise
     if options.method == "laplace":
         search = partial(rough_search, runs=len(density.runs.y))
@@ -118,8 +115,6 @@ def searched_briefly(density: Density, evaluations: int) -> tuple[Parameter, ...
     return tuple(replace(each, sites=tuple(map(moved, each.sites))) for each in density.parameters)
 
 
-def _pivot(density: Density, point: Draws) -> float:
-    bare = density.without_priors()
-    state = condition.plain(bare, point.at(0))
-    summary, _ = summarise(bare, state, np.zeros(1, int))
-    return float(summary.pivot) if np.isfinite(summary.log_likelihood.item()) else 0.0
+def _pivot(algebra: Algebra, point: Draws) -> float:
+    examined = algebra.examine(point.at(0), 1)
+    return float(np.asarray(examined.pivot)) if np.isfinite(examined.log_likelihood) else 0.0

@@ -25,7 +25,8 @@ def by_masking(fit: Fit, folds: np.ndarray) -> Distribution:
     def without(fold: int) -> Values:
         if not fit.size:
             return fit.draws.at(0)
-        density = replace(algebra.fitted, runs=runs.holding_out(folds == fold))
+        absent = np.isin(np.arange(len(runs.y)), np.flatnonzero(folds == fold))
+        density = replace(algebra.fitted, runs=runs.masking(absent))
         target, guess = density.target()
         # Afresh, since a search from the mode would remember the runs that it leaves out.
         optima = rough_search(target, guess, 1, np.random.default_rng(0), folds.size)

@@ -8,16 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from jax.tree_util import Partial
 
-from bayesemu.compiled_code import compiled_plainly
+from bayesemu.compilation.programs import compiled_plainly
 from bayesemu.inference.convergence import Convergence
 from bayesemu.numerics.records import Array
 from bayesemu.posterior.estimates import Estimates
 from bayesemu.posterior.fit import Draws, Fit
-from bayesemu.process.density import Density, Setup, Values, condition, summarise
+from bayesemu.process.density import Density, Setup, Values
 from bayesemu.process.parameters import Parameter
 from bayesemu.process.settings import Axes
-from bayesemu.runtime import first_alone
+from bayesemu.runtime import float64
 
 REPORTED_TIMES = 6
 
@@ -25,6 +26,12 @@ REPORTED_TIMES = 6
 @compiled_plainly
 def _derived(density: Density, values: Values) -> dict[str, Array]:
     return jax.vmap(jax.vmap(density.derived))(values)
+
+
+def _summary(cells: Array, density: Density, values: Values) -> tuple[Any, dict[str, Array]]:
+    """Return what was integrated out, and the function's deterministic sites."""
+    process = density.at(values)
+    return process.summarise(process.condition(), cells).integrated, density.derived(values)
 
 
 def _labelled(values: np.ndarray, axes: Axes, shape: tuple[int, ...]) -> xr.DataArray:
@@ -100,19 +107,15 @@ class FitEstimates(Estimates):
         return cells, axes
 
     @cached_property
+    @float64()
     def _recovered(self) -> xr.Dataset:
         """Draw what the likelihood integrates out, or give a point fit's mean of it."""
         fit = self.fit
         density = fit.algebra.bare
         reported = fit.reported
         cells, axes = self._reported_cells()
-        solve = condition.for_work(fit.algebra.work(fit.passes))
-
-        def compute(index: int) -> Any:
-            summary, derived = summarise(density, solve(density, fit.draws.at(index)), cells)
-            return jax.tree.map(np.array, (summary.integrated, derived))
-
-        each_draw = first_alone(compute, range(fit.draws.count))
+        draws = [*map(fit.draws.at, range(fit.draws.count))]
+        each_draw = fit.algebra.over_draws(Partial(_summary, cells), draws, lambda at, own: own)
         integrated, derived = jax.tree.map(lambda *leaves: np.stack(leaves), *each_draw)
         if reported.count > fit.draws.count:  # Then it is drawn as it is at the mode.
             integrated = jax.tree.map(lambda leaf: leaf.repeat(reported.count, 0), integrated)

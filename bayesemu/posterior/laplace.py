@@ -19,7 +19,7 @@ from bayesemu.inference.geometry import normal_root
 from bayesemu.posterior.fit import Draws, Elements, Fit
 from bayesemu.posterior.marginals import Shifts
 from bayesemu.posterior.posterior import LeftOut
-from bayesemu.process.density import State, Values, condition
+from bayesemu.process.density import State, Values
 from bayesemu.process.process import Marginals
 from bayesemu.runtime import float64, in_threads
 
@@ -136,17 +136,16 @@ class Laplace(Fit):
         if not rank:
             return None
         directions, gain = self._directions(rank)
-        count, size = directions.shape
-        # Padded, since a new number of them would compile again.
-        stepped = self._at(STEP * np.pad(directions, ((0, size - count), (0, 0)))[None])
+        if not len(directions):
+            return None
+        stepped = self._at(STEP * directions[None])
         density = self.algebra.density
-        solve = condition.for_work(len(density.runs.y) ** 2)
 
         def state(index: int) -> State:
-            values, solved = solve(density, stepped.at(index))
+            values, solved = self.algebra.condition(stepped.at(index), self.passes)
             return State(values, jax.device_put(density.runs.for_means(solved)))
 
-        return Shifts([*map(state, range(count))], np.array(gain[0] / STEP)) if count else None
+        return Shifts([*map(state, range(stepped.count))], np.array(gain[0] / STEP))
 
     def convergence(self, elements: Elements) -> Convergence:
         """Programs compare these figures with thresholds. They are those of independent draws."""

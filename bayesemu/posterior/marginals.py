@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesemu.compiled_code import compiled, compiled_plainly
+from bayesemu.compilation.programs import compiled, compiled_plainly, on_device
 from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.student import StudentT, variance_factor
 from bayesemu.distributions.student_mixture import by_draw, over_draws
@@ -23,6 +23,7 @@ from bayesemu.process.process import Marginals, Prepared
 
 CACHE_VALUES = 2**16  # Points x runs in one block: few enough to stay in the processor's cache.
 FEW_POINTS = 2**10
+STEPS = (32, 256, 2**10, 2**13)  # Points in one call to compiled code. Each size compiles once.
 
 
 class Shifts(NamedTuple):
@@ -59,11 +60,11 @@ class Conditioned(NamedTuple):
 
         shifts = self.shifts and self.shifts._replace(states=narrow(self.shifts.states))
         density = replace(self.density, runs=first[0])
-        return jax.device_put(Conditioned(density, narrow(self.states), shifts, None))
+        return on_device(Conditioned(density, narrow(self.states), shifts, None))
 
     def stacked(self) -> "Conditioned":
         shifts = self.shifts and self.shifts._replace(states=stack_draws(self.shifts.states))
-        return jax.device_put(self._replace(states=stack_draws(self.states), shifts=shifts))
+        return on_device(self._replace(states=stack_draws(self.states), shifts=shifts))
 
     def mixture(self, latent: Marginals, df: float) -> Distribution:
         runs = self.density.runs
@@ -94,7 +95,7 @@ def _shifted(
 
 @compiled
 def _marginals(
-    density: Density, state: State, cells: Array | None, blocks: Array, noise: Array
+    density: Density, state: State, cells: Array | None, noise: Array, blocks: Array
 ) -> Marginals:
     """Looping over blocks in here reuses one scratch buffer, where each call would map anew."""
     return jax.lax.map(lambda points: _chosen(density, state, cells, points, noise), blocks)
@@ -117,22 +118,23 @@ def _loadings(given: Conditioned, location: Array, points: Array) -> Array:
 
 
 def traced(given: Conditioned, noise: Array, points: Array) -> Distribution:
-    """Predict within compiled code."""
+    """Predict within compiled code, where only moments count. So the latent values are normal."""
     runs = given.density.runs
     features = runs.features(points)
 
     def of_draw(state: State) -> tuple[StudentT, Transform]:
         location, squared_scale = _chosen(given.density, state, given.cells, features, noise)
-        added = (_loadings(given, location, features) ** 2).sum(axis=0) / variance_factor(runs.df)
+        variance = variance_factor(runs.df) * squared_scale
+        variance += (_loadings(given, location, features) ** 2).sum(axis=0)
         transform = jax.tree.map(lambda leaf: leaf.reshape(1, 1), runs.transform(state.values))
-        return StudentT(location, squared_scale + added, runs.df), transform
+        return StudentT(location, variance, np.inf), transform
 
     # All draws at once for a few points, as a sampler has. Otherwise memory comes first.
     batch = len(jax.tree.leaves(given.states)[0]) if len(points) <= 8 else None
     return over_draws(*jax.lax.map(of_draw, given.states, batch_size=batch))
 
 
-@jax.jit
+@compiled
 def between_cells(
     given: Conditioned, widening: Array, noise: Array, points: Array
 ) -> tuple[Array, Array]:
@@ -148,7 +150,9 @@ def between_cells(
     return mean, widening**2 * within.mean(axis=0) + jnp.einsum("dpj,dpk->pjk", roots, roots)
 
 
-_features = compiled_plainly(lambda runs, points: runs.features(points))
+@compiled_plainly
+def _features(runs: Prepared, points: Array) -> Array:
+    return runs.features(points)
 
 
 def features(density: Density, points: np.ndarray) -> np.ndarray:
@@ -167,16 +171,22 @@ def check_finite(means: np.ndarray, points: np.ndarray) -> None:
         )
 
 
-def padded(points: np.ndarray) -> np.ndarray:
-    """Pad to one of a few sizes, so that new numbers of points seldom compile again."""
-    count = len(points)
-    size = next(size for size in (4, 32, 2 ** (count - 1).bit_length()) if size >= count)
-    return points if size == count else np.pad(points, ((0, size - count), (0, 0)), "edge")
+def padded(points: np.ndarray, step: int) -> np.ndarray:
+    more = -len(points) % step
+    return np.pad(points, ((0, more), (0, 0)), "edge") if more else points
 
 
-def in_blocks(density: Density, points: np.ndarray) -> np.ndarray:
-    block = min(len(points), power_of_two_below(max(CACHE_VALUES // len(density.runs.y), 128)))
-    return features(density, points).reshape(len(points) // block, block, -1)
+def in_steps(given: Conditioned, points: np.ndarray) -> np.ndarray:
+    """Return the points' features (steps, blocks, points, features), padded to fill the steps."""
+    step = max(each for each in STEPS if each <= max(2 * len(points), STEPS[0]))
+    if len(points) <= FEW_POINTS and len(given.states) == 1:
+        step = STEPS[0]  # With one draw, a few more calls cost less than another program.
+    density = given.density
+    block = min(step, power_of_two_below(max(CACHE_VALUES // len(density.runs.y), 128)))
+    steps = [
+        features(density, each) for each in padded(points, step).reshape(-1, step, points.shape[1])
+    ]
+    return np.reshape(steps, (len(steps), step // block, block, -1))
 
 
 def _work(given: Conditioned, count: int) -> float:
@@ -184,29 +194,33 @@ def _work(given: Conditioned, count: int) -> float:
     return np.inf if count > FEW_POINTS else len(given.states) * count * given.density.runs.work
 
 
-def _unpadded(blocks: Array, count: int) -> np.ndarray:
-    return np.asarray(blocks).reshape(-1, blocks.shape[-1])[:count]
+def _unpadded(count: int, *steps: Array) -> np.ndarray:
+    return np.concatenate(steps).reshape(-1, steps[0].shape[-1])[:count]
 
 
-def loadings(given: Conditioned, blocks: np.ndarray, location: Any) -> np.ndarray:
+def _over_steps(program: Any, steps: np.ndarray, count: int, *arguments: Any) -> Any:
+    each = [program(*arguments, blocks) for blocks in steps]
+    return jax.tree.map(partial(_unpadded, count), *each)
+
+
+def loadings(given: Conditioned, steps: np.ndarray, location: Any) -> np.ndarray:
     """Return the `_loadings` outside compiled code."""
     assert given.shifts
-    locate = _locations.for_work(_work(given, len(location)))
+    count = len(location)
+    locate = partial(_over_steps, _locations.for_work(_work(given, count)), steps, count)
     mode = given.states[0].values
-    each = [
-        locate(given.density, mode, state, given.cells, blocks) for state in given.shifts.states
-    ]
-    moved = np.array([_unpadded(one, len(location)) for one in each])
-    return float(given.shifts.gain) * (moved - location)
+    moved = [locate(given.density, mode, state, given.cells) for state in given.shifts.states]
+    return float(given.shifts.gain) * (np.array(moved) - location)
 
 
-def of_draws(given: Conditioned, blocks: np.ndarray, points: np.ndarray, noise: bool) -> Marginals:
-    predict = _marginals.for_work(_work(given, len(points)))
+def of_draws(given: Conditioned, steps: np.ndarray, points: np.ndarray, noise: bool) -> Marginals:
+    count = len(points)
+    predict = partial(_over_steps, _marginals.for_work(_work(given, count)), steps, count)
     switch = np.array(float(noise))
-    each = [predict(given.density, state, given.cells, blocks, switch) for state in given.states]
-    location, squared_scale = stack_draws(jax.tree.map(partial(_unpadded, count=len(points)), each))
+    each = [predict(given.density, state, given.cells, switch) for state in given.states]
+    location, squared_scale = stack_draws(each)
     check_finite(location, points)
     if given.shifts is not None:
-        added = (loadings(given, blocks, location[0]) ** 2).sum(axis=0)
+        added = (loadings(given, steps, location[0]) ** 2).sum(axis=0)
         squared_scale += added / variance_factor(given.density.runs.df)
     return Marginals(location, squared_scale)

@@ -43,16 +43,30 @@ class Predictor:
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def tabulate(
-        self, points: np.ndarray, measure: Callable[[slice, Any], Sequence[Any]]
+        self,
+        points: np.ndarray,
+        measure: Callable[[slice, Any], Sequence[Any]],
+        kept: dict[int, Distribution] | None = None,
     ) -> np.ndarray:
-        """Measure the rows' distributions in chunks, and return (quantities, points, cells)."""
+        """Measure the rows' distributions in chunks, and return (quantities, points, cells).
+
+        As many distributions as fit in memory are `kept`, for the next table of the same points.
+        """
+
+        def predict(rows: slice) -> Distribution:
+            if kept is None or rows.start * self.size >= MOST_VALUES:
+                return self(points[rows])
+            if rows.start not in kept:
+                kept[rows.start] = self(points[rows])
+            return kept[rows.start]
+
         first, *rest = self.chunks(len(points))
-        measured = measure(first, self(points[first]))  # The first compiles for the others.
+        measured = measure(first, predict(first))  # It gives the table's shape.
         table = np.empty((len(measured), len(points), np.shape(measured[0])[-1]))
         table[:, first] = measured
 
         def fill(rows: slice) -> None:
-            table[:, rows] = measure(rows, self(points[rows]))
+            table[:, rows] = measure(rows, predict(rows))
 
         in_threads(fill, rest)
         return table

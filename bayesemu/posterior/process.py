@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from numpyro import handlers
 
 from bayesemu import rules
-from bayesemu.compiled_code import compiled, compiled_plainly
+from bayesemu.compilation.programs import compiled, compiled_plainly
 from bayesemu.distributions.distribution import Distribution, transformed
 from bayesemu.distributions.student import heavy_tails
 from bayesemu.inference.target import trace_alone
@@ -26,10 +26,10 @@ from bayesemu.posterior.marginals import Conditioned
 from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior
 from bayesemu.posterior.predictor import Predictor, Request
 from bayesemu.posterior.process_joint import ProcessJoint
-from bayesemu.process.density import Density, Values
+from bayesemu.process.density import Density, LeftOutRuns, Values
 from bayesemu.process.parameters import free_sites
 from bayesemu.process.process import Marginals
-from bayesemu.runtime import first_alone, in_threads
+from bayesemu.runtime import in_threads
 
 CORRELATION_DRAWS = 8
 
@@ -130,15 +130,15 @@ class ProcessPosterior(Posterior):
         damp = self._damping()
         kept = {}
 
-        def log_density(index: int) -> np.ndarray:
-            own, density = fit.left_out(index)
+        def log_density(index: int, left_out: LeftOutRuns) -> np.ndarray:
+            own, density = left_out
             if index in wanted:
-                kept[index] = own
+                kept[index] = jax.tree.map(np.array, own)  # Not a view of its batch.
             if damp or self.widening != 1:
                 return self._sum_over_cells(damp(own) if damp else own, index)
             return np.array(density)
 
-        densities = np.stack(first_alone(log_density, range(fit.draws.count)))
+        densities = np.stack(fit.left_out_at(range(fit.draws.count), log_density))
         changes, moves = fit.left_out_changes(predicted)
         draws = []
         for index, count in zip(wanted, repeats, strict=True):
@@ -162,16 +162,18 @@ class ProcessPosterior(Posterior):
         self, count: int, predicted: int, generator: np.random.Generator
     ) -> tuple[xr.Dataset, np.ndarray]:
         algebra = self.fit.algebra
-        density = algebra.setup.density
+        density = algebra.setup.density.padded()
         keys = generator.integers(2**32, size=(2, count, 2), dtype=np.uint32)
         sites = jax.device_get(_prior_sites(density, keys[0]))
         drawn = Draws.of_sites(density, jax.tree.map(lambda site: site[None], sites), (1, count))
         draw = _prior_runs.for_work(algebra.work(predicted))
 
         def simulate(index: int) -> np.ndarray:
-            return np.asarray(draw(algebra.density, drawn.at(index), keys[1, index]))
+            return np.asarray(draw(algebra.density, drawn.at(index), keys[1, index]))[
+                : self.runs.count
+            ]
 
-        return label_draws(drawn, algebra.setup), np.stack(first_alone(simulate, range(predicted)))
+        return label_draws(drawn, algebra.setup), np.stack(in_threads(simulate, range(predicted)))
 
     def log_likelihood(self) -> float:
         return float(np.mean(in_threads(self.fit.algebra.log_likelihood, self.fit.states)))

@@ -44,7 +44,7 @@ class ProcessJoint(Joint):
         joint = self.algebra.joint(state, self.points, self.noise, len(self.given.states))
         if self.given.shifts is None:
             return joint, np.zeros((0, *joint[0].shape))
-        return joint, marginals.loadings(*self.algebra.blocks(self.given, self.points), joint[0])
+        return joint, marginals.loadings(*self.algebra.steps(self.given, self.points), joint[0])
 
     def _covariances(self, states: list[State]) -> Iterator[Factored]:
         for state in states:

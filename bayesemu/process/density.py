@@ -4,18 +4,19 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
-from bayesemu.compiled_code import compiled, compiled_plainly
+from bayesemu.compilation.programs import compiled, compiled_plainly
 from bayesemu.distributions.transform import Identity, Transform
 from bayesemu.inference.target import Target, posterior, trace_alone
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.process.parameters import Declaration, Parameter, Priors, free_sites
-from bayesemu.process.process import Marginals, Prepared, Process, Summary
+from bayesemu.process.process import Marginals, Prepared, Process
 from bayesemu.process.settings import Axes
 
 Values = Mapping[str, Array]  # One value of each parameter, in the data's units.
@@ -24,6 +25,21 @@ Values = Mapping[str, Array]  # One value of each parameter, in the data's units
 class State(NamedTuple):
     values: Values
     solved: Any
+
+
+class LeftOutRuns(NamedTuple):
+    marginals: Marginals
+    log_density: Any  # Of each whole run.
+
+    def unpadded(self, count: int) -> "LeftOutRuns":
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], self)
+
+
+class Examined(NamedTuple):
+    solved: Any
+    log_likelihood: Array
+    pivot: Array
+    left_out: LeftOutRuns
 
 
 class _RewritingY(Messenger):
@@ -77,6 +93,9 @@ class Density:
         work = len(self.runs.y) * max(self.runs.work, self.runs.y[0].size)
         return replace(target, work=work), guess
 
+    def padded(self) -> "Density":
+        return replace(self, runs=self.runs.padded())
+
     def with_jitter(self, jitter: float) -> "Density":
         return replace(self, runs=self.runs.with_jitter(jitter))
 
@@ -91,15 +110,17 @@ def condition(density: Density, values: Values) -> State:
 
 
 @compiled
-def leave_one_out(density: Density, values: Values) -> tuple[Marginals, Array]:
+def examine(density: Density, values: Values) -> Examined:
+    """All that follows from one factorisation, since one program compiles faster than three."""
     process = density.at(values)
-    return process.leave_one_out(process.condition())
+    solved = process.condition()
+    log_likelihood, pivot, _ = process.summarise(solved, np.zeros(1, int))
+    return Examined(solved, log_likelihood, pivot, LeftOutRuns(*process.leave_one_out(solved)))
 
 
 @compiled_plainly
-def summarise(density: Density, state: State, cells: Array) -> tuple[Summary, dict[str, Array]]:
-    """Return the summary and the function's deterministic sites."""
-    return density.at(state.values).summarise(state.solved, cells), density.derived(state.values)
+def log_likelihood(density: Density, state: State) -> Array:
+    return density.at(state.values).summarise(state.solved, np.zeros(1, int)).log_likelihood
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 from bayesemu.distributions.student import heavy_tails, variance_factor
 from bayesemu.kernels.kernel import Kernel, variances
 from bayesemu.numerics import gaussian
-from bayesemu.numerics.gaussian import Conditional, is_normal
+from bayesemu.numerics.gaussian import Conditional
 from bayesemu.numerics.records import Array
 from bayesemu.process.process import Factored, Marginals, Process, Summary
 from bayesemu.process.regression import Regression
@@ -42,7 +42,7 @@ class IntegratedT(Process):
 
     def varying_part(self, log_determinant: Array, quadratic: Array) -> Array:
         runs = self.runs
-        if is_normal(runs.df):
+        if runs.normal:
             return -(log_determinant + quadratic) / 2
         df = runs.df - runs.held.sum()
         return -(log_determinant + df * jnp.log((runs.prior_sum + quadratic) / 2)) / 2
@@ -53,7 +53,7 @@ class IntegratedT(Process):
 
     def _squared_scale(self, solved: Conditional) -> Array:
         runs = self.runs
-        if is_normal(runs.df):
+        if runs.normal:
             return runs.scale**2
         return runs.scale**2 * (runs.prior_sum + solved.quadratic) / (runs.df - runs.held.sum())
 
@@ -75,8 +75,8 @@ class IntegratedT(Process):
             standard = jax.random.normal(second, (len(root), values.shape[1]))
             values += runs.regressors @ root @ standard
         values = values.reshape(white.shape).swapaxes(0, 1)
-        if runs.proper and not is_normal(runs.df):
-            shape = (runs.df - len(white)) / 2
+        if runs.proper and not runs.normal:
+            shape = (runs.df - runs.present.sum()) / 2
             values *= jnp.sqrt(runs.prior_sum / 2 / jax.random.gamma(third, shape, (count, 1, 1)))
         return runs.regressors @ runs.offset + runs.scale * values
 
@@ -112,16 +112,16 @@ class IntegratedT(Process):
         diagonal, weights = runs.solver.precision(self._system, solved)
         variance = 1 / diagonal[:, None]
         error = weights * variance
-        if not is_normal(runs.df):
+        if not runs.normal:
             own = error * weights * (runs.held.sum() == 0)
             least = runs.solver.least_left * solved.quadratic
             others = jnp.maximum(runs.prior_sum + solved.quadratic - own, least)
             variance *= others / (runs.left_out_df - runs.held.sum())
         mean = runs.regressors[rows] @ runs.offset + runs.scale * (runs.standard[rows] - error)
         varies = runs.scale > 0
-        density = gaussian.log_student(error, variance, runs.left_out_df)
+        density = gaussian.log_student(error, variance, np.inf if runs.normal else runs.left_out_df)
         density = jnp.where(varies, density - jnp.log(jnp.where(varies, runs.scale, 1.0)), 0.0)
-        return Marginals(mean, variance * runs.scale**2), density.sum(axis=1)
+        return Marginals(mean, variance * runs.scale**2), runs.present[rows] * density.sum(axis=1)
 
     def summarise(self, solved: Conditional, cells: Array) -> Summary:
         mean = self.runs.offset

@@ -55,6 +55,10 @@ class Prepared(ABC):
     def counted(self) -> np.ndarray:
         """Mark the cells that the density is over. The others are known, given these."""
 
+    def padded(self) -> Self:
+        """Add runs that change no result, so that ensembles of nearby sizes share programs."""
+        return self
+
     def restrict(self, solved: Any, cells: np.ndarray) -> tuple[Self, Any] | None:
         """Narrow both to the marginals of these cells alone, if that saves work."""
         return None

@@ -1,7 +1,7 @@
 """Runs as departures from a trend, standardised column by column."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,11 +17,14 @@ from bayesemu.solvers.solver import Solver, System
 
 # Residuals this small beside the values themselves are rounding, so that the trend is exact.
 ROUNDING = 2e-14
-SILENCING = 1e14  # A run with this much noise says nothing.
+# Runs are padded to a multiple of the first. Beyond the second, that costs more than compiling.
+PADDING_STEP = 16
+MOST_PADDED = 768
 
 
 @record
 class Regression(Prepared):
+    df: Any = field()  # An argument of compiled code, since it changes with the number of runs.
     x: Array
     solver: Solver
     basis: Basis
@@ -31,39 +34,55 @@ class Regression(Prepared):
     scale: Array  # 0 for a column that its trend fits exactly.
     weights: Array  # How much each column counts for in the likelihood.
     known_variance: Array
-    held: Array  # 1 for a run that is held out of the fit, and otherwise 0.
+    present: Array  # 0 for padding or a masked fold, whose `regressors` and `standard` are 0 too.
+    held: Array  # 1 for a run that the likelihood leaves out, though predictions rest on it.
     precision: Array
     prior_sum: Array  # Twice the scale of the inverse gamma prior.
     constant: Array  # For each column, the part of its log likelihood that no parameter changes.
+    normal: bool = static()  # Whether `df` is infinite.
     treatment: str = static()
     proper: bool = static()  # Whether the trend's prior is.
     levels: tuple[int, ...] = static()  # How many each input has, or 0 if it is a number.
+
+    by_run: ClassVar = ("y", "x", "regressors", "standard", "known_variance", "present", "held")
 
     def unknown(self, regressors: Array) -> Array:
         return regressors[:, :0] if self.treatment == "known" else regressors
 
     def system(self, kernel: Kernel) -> System:
         trend = self.unknown(self.regressors), self.precision, self.treatment == "integrate"
-        return System(kernel, self.x, self.jitter, self.known_variance, self.held, *trend)
+        masks = self.present, self.held
+        return System(kernel, self.x, self.jitter, self.known_variance, *masks, *trend)
 
     def observing(self, y: Array) -> Self:
         residual = y.reshape(self.standard.shape) - self.regressors @ self.offset
-        standard = residual / jnp.where(self.scale > 0, self.scale, 1.0)
+        standard = self.present[:, None] * residual / jnp.where(self.scale > 0, self.scale, 1.0)
         return replace(self, standard=jnp.where(self.scale > 0, standard, self.standard))
 
     def counted(self) -> np.ndarray:
         return np.asarray(self.scale) > 0
 
-    def holding_out(self, held: np.ndarray) -> Self:
-        """Take these runs out of the likelihood but keep the shapes, so that nothing compiles."""
-        noise = self.known_variance + SILENCING * held
-        return replace(self, held=held.astype(float), known_variance=noise)
-
     def taking(self, rows: np.ndarray) -> Self:
         """Keep these runs, standardised as before, for a likelihood up to a constant."""
-        names = "y", "x", "regressors", "standard", "known_variance", "held"
-        taken = {name: getattr(self, name)[rows] for name in names}
-        return replace(self, **taken, df=self.df + len(rows) - len(self.y))
+        taken = {name: getattr(self, name)[rows] for name in self.by_run}
+        return replace(
+            self, **taken, df=self.df + float(taken["present"].sum() - self.present.sum())
+        )
+
+    def masking(self, absent: np.ndarray) -> Self:
+        """Take these runs out but keep the shapes, so that nothing compiles."""
+        kept = ~absent[:, None]
+        lost = float(self.present[absent].sum())
+        zeroed = {"regressors": kept * self.regressors, "standard": kept * self.standard}
+        return replace(self, **zeroed, present=self.present * ~absent, df=self.df - lost)
+
+    def padded(self) -> Self:
+        count = len(self.y)
+        if not self.solver.masks_runs or count > MOST_PADDED:
+            return self
+        # Copies of a run keep any kernel finite.
+        rows = np.arange(count + -count % PADDING_STEP)
+        return self.taking(np.minimum(rows, count - 1)).masking(rows >= count)
 
     @property
     def work(self) -> float:
@@ -164,10 +183,12 @@ def regression(
         scale=scale,
         weights=(scale > 0).astype(float),
         known_variance=known / divisor[0] ** 2,
+        present=np.ones(count),
         held=np.zeros(count),
         precision=np.zeros((unknown, unknown)) if trend.precision is None else trend.precision,
         prior_sum=prior_sum,
         constant=constants,
+        normal=inverse_gamma is None,
         treatment=trend.treatment,
         proper=trend.precision is not None,
         levels=tuple(len(runs.inputs.levels.get(name, ())) for name in runs.inputs.names),

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.compilation.programs import compiled
 from bayesemu.data.inputs import read_inputs
 from bayesemu.data.runs import Runs, gather
 from bayesemu.errors import InputError
@@ -20,7 +20,7 @@ from bayesemu.process.parameters import elements_for
 from bayesemu.process.settings import Axes
 from bayesemu.process.trend import Terms
 
-_matrix = jax.jit(with_noise)
+_matrix = compiled(with_noise)
 
 
 def blank_runs(X: Any, outputs: Sequence[Any] | None, times: Any, series: bool) -> Runs:

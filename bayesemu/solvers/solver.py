@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 
-from bayesemu.kernels.kernel import Kernel, between, with_noise
+from bayesemu.kernels.kernel import Kernel, between, noise_of, with_noise
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.gaussian import Conditional
 from bayesemu.numerics.records import Array, record, static
@@ -19,7 +20,8 @@ class System:
     x: Array
     jitter: Array
     known_variance: Array
-    held: Array  # 1 for a run that the likelihood leaves out.
+    present: Array  # 0 for a run that is masked, and otherwise 1.
+    held: Array  # 1 for a run that the likelihood leaves out, though predictions rest on it.
     regressors: Array
     precision: Array  # Of the prior on β.
     integrate: bool = static()
@@ -33,7 +35,7 @@ class System:
 class Solver(ABC):
     """It holds the structure that it exploits, so it passes through compiled code as data."""
 
-    masks_runs: ClassVar[bool] = False  # Whether endless noise can take a run out of the fit.
+    masks_runs: ClassVar[bool] = False  # Whether it heeds `System.present`.
     least_left: ClassVar[float] = 1e-15  # Of the sum of squares, once one run is left out.
 
     @abstractmethod
@@ -91,10 +93,14 @@ class DenseSolver(Solver):
     masks_runs = True
 
     def matrix(self, system: System) -> gaussian.Dense:
-        return gaussian.Dense(system.among())
+        """A masked run has a row of the identity, which changes no determinant or solution."""
+        present = system.present
+        noise = present * noise_of(system.kernel, system.x, system.jitter, system.known_variance)
+        smooth = jnp.outer(present, present) * between(system.kernel, system.x, system.x)
+        return gaussian.Dense(gaussian.add_diagonal(smooth, noise + (1 - present)))
 
     def cross(self, system: System, solved: Conditional, points: Array) -> Array:
-        return between(system.kernel, points, system.x)
+        return system.present * between(system.kernel, points, system.x)
 
     def for_means(self, solved: Conditional) -> Conditional:
         return solved._replace(whitener=gaussian.Triangle(np.zeros((0, 0))))

@@ -8,10 +8,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesemu.compilation.programs import compiled_plainly
 from bayesemu.kernels.kernel import between, variances
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.full_scale import Cross, FullScale
@@ -69,7 +69,7 @@ class VecchiaSolver(Solver):
         return np.inf if runs > FEW_RUNS else runs
 
 
-@jax.jit
+@compiled_plainly
 def _condition_few(system: System, rows: Array) -> Conditional:
     matrix = gaussian.Dense(system.among(rows))
     blank = jnp.zeros((len(rows), 1))

@@ -11,7 +11,7 @@ import bayesemu as be
 from bayesemu.data.runs import gather
 from bayesemu.emulator.emulator import posterior_of
 from bayesemu.emulator.fitting import bind
-from bayesemu.inference.optimise import evaluate
+from bayesemu.inference.optimise import evaluator
 from bayesemu.numerics.neighbours import NOBODY, make_blocks
 from bayesemu.zoo.local_gp import plan
 from tests import cases, oracles
@@ -55,7 +55,7 @@ def test_the_gradient_is_that_of_the_exact_likelihood(float64):
     each = []
     for model in (be.LocalGP(neighbours=24), be.AdaptiveGP()):
         target, guess = bind(model, gather(X, Y)).density().target()
-        each.append(np.hstack(evaluate(target, guess + np.linspace(-0.5, 0.5, guess.size))))
+        each.append(np.hstack(evaluator(target)(guess + np.linspace(-0.5, 0.5, guess.size))[1:]))
     np.testing.assert_allclose(*each, rtol=1e-7)
 
 

@@ -32,7 +32,7 @@ class SkewedT(IntegratedT):
         return self.runs.transform({"skew": self.given[1]})  # type: ignore[return-value]
 
     def _log_jacobians(self, y: Array) -> Array:
-        return self.runs.weights[0] * self.skew.log_jacobian(y)
+        return self.runs.weights[0] * self.runs.present * self.skew.log_jacobian(y)
 
     def _total_jacobian(self, y: Array) -> Array:
         return ((1 - self.runs.held) * self._log_jacobians(y)).sum(axis=-1)

@@ -132,7 +132,9 @@ class FieldPosterior(Wrapped):
 
     def marginal(self, request: Request) -> Predictor:
         parts = self.mean, self.patterns, request.noise * self.truncation, self.factor
-        synthesis = _Synthesis(*map(request.pick, parts), df=self.coefficients.freedom)  # type: ignore[misc, arg-type]
+        # In compiled code only moments count, and another df would compile again.
+        df = np.inf if request.traced else self.coefficients.freedom
+        synthesis = _Synthesis(*map(request.pick, parts), df=df)  # type: ignore[misc, arg-type]
         scores, size = score_moments(self.inner, request._replace(cells=None))
         return Predictor(Partial(_synthesised, synthesis, scores), size + len(synthesis.mean))
 

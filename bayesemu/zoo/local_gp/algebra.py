@@ -9,25 +9,25 @@ import jax
 import numpy as np
 
 from bayesemu import rules
-from bayesemu.compiled_code import compiled
+from bayesemu.compilation.programs import compiled, on_device
 from bayesemu.inference.progress import progress_bar
 from bayesemu.numerics.neighbours import Finder
-from bayesemu.numerics.records import Array
 from bayesemu.posterior import marginals
 from bayesemu.posterior.algebra import Algebra
 from bayesemu.posterior.marginals import Conditioned, stack_draws
-from bayesemu.process.density import Density, State, Values, condition, summarise
+from bayesemu.process.density import Density, LeftOutRuns, State, Values, condition, log_likelihood
 from bayesemu.process.process import Marginals
-from bayesemu.runtime import blas_threads, first_alone, float64, stop_if_cancelled
+from bayesemu.runtime import blas_threads, float64, in_threads, stop_if_cancelled
 from bayesemu.zoo.local_gp import plan
 
 STEP = 128  # Points in one call to compiled code, between which Ctrl-C gets through.
+FEW_POINTS = 16
 LONG = 2**13  # So many points get a progress bar.
 
 
 @compiled
-def _some_left_out(density: Density, state: State) -> tuple[Marginals, Array]:
-    return density.at(state.values).leave_one_out(state.solved)
+def _some_left_out(density: Density, state: State) -> LeftOutRuns:
+    return LeftOutRuns(*density.at(state.values).leave_one_out(state.solved))
 
 
 def _in_steps(
@@ -45,7 +45,7 @@ def _in_steps(
             advance(1)
             return result
 
-        each = first_alone(step, steps)
+        each = in_threads(step, steps)
     places = range(len(rows))
     return jax.tree.map(lambda *part: np.concatenate(part, axis).take(places, axis), *each)
 
@@ -61,15 +61,11 @@ class LocalAlgebra(Algebra):
     @cached_property
     @float64()
     def density(self) -> Density:
-        return jax.device_put(self.whole.without_priors().with_jitter(self.jitter))
+        return on_device(self.whole.without_priors().with_jitter(self.jitter))
 
     @cached_property
     def _finder(self) -> Finder:
         return Finder(plan.neighbourhoods(self.whole))
-
-    @cached_property
-    def _last_prediction(self) -> list[Any]:
-        return [None]
 
     def condition(self, values: Values, passes: int) -> State:
         inducing = len(plan.neighbourhoods(self.whole).inducing)
@@ -80,30 +76,24 @@ class LocalAlgebra(Algebra):
     def locate(self, density: Density, points: np.ndarray) -> Density:
         return plan.having(density, of_points=self._finder.of_points(points))
 
-    def blocks(self, given: Conditioned, points: np.ndarray) -> tuple[Conditioned, np.ndarray]:
-        padded = marginals.padded(points)
-        return given._replace(density=self.locate(given.density, padded)), padded[None]
+    def steps(self, given: Conditioned, points: np.ndarray) -> tuple[Conditioned, np.ndarray]:
+        padded = marginals.padded(points, STEP if len(points) > FEW_POINTS else FEW_POINTS)
+        return given._replace(density=self.locate(given.density, padded)), padded[None, None]
 
     def marginals(self, given: Conditioned, points: np.ndarray, noise: bool) -> Marginals:
         predict = partial(super().marginals, given, noise=noise)
-        if len(points) <= STEP // 4:
+        if len(points) <= FEW_POINTS:
             return predict(points)
-        # An interval is usually asked for right after the mean.
-        key = noise, points.tobytes()
-        last = self._last_prediction[0]
-        if not (last and last[0] is given and last[1] == key):
-            last = (given, key, _in_steps(predict, points, "Predicting", 1))
-            self._last_prediction[0] = last
-        return last[2]
+        return _in_steps(predict, points, "Predicting", 1)
 
-    def _of_rows(self, state: State, rows: np.ndarray) -> tuple[Marginals, np.ndarray]:
+    def _of_rows(self, state: State, rows: np.ndarray) -> LeftOutRuns:
         def of_some(some: np.ndarray) -> Any:
             asked = plan.having(self.density, left_out=self._finder.of_runs(some))
             return jax.device_get(_some_left_out(asked, state))
 
         return _in_steps(of_some, rows, "Leaving runs out", 0)
 
-    def leave_one_out(self, values: Values, passes: int) -> tuple[Marginals, np.ndarray]:
+    def leave_one_out(self, values: Values, passes: int) -> LeftOutRuns:
         if self.runs.count <= rules.MOST_EXACT:
             return super().leave_one_out(values, passes)
         return self._of_rows(self.condition(values, 1), np.arange(self.runs.count))
@@ -118,11 +108,11 @@ class LocalAlgebra(Algebra):
         def as_new_points(some: np.ndarray) -> Marginals:
             density = plan.having(self.density, of_points=self._finder.of_runs(some)[:, 1:])
             x = self.runs.x[some]
-            return marginals.of_draws(given._replace(density=density), x[None], x, True)
+            return marginals.of_draws(given._replace(density=density), x[None, None], x, True)
 
         return given.mixture(_in_steps(as_new_points, rows, "Predicting", 1), self.density.runs.df)
 
     def log_likelihood(self, state: State) -> float:
         density = plan.over_all_runs(self.whole.without_priors().with_jitter(self.jitter))
         solved = condition.for_work(self.runs.count * density.runs.work)(density, state.values)
-        return float(summarise(density, solved, np.zeros(1, int))[0].log_likelihood)
+        return float(np.asarray(log_likelihood(density, solved)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
+from bayesemu.compilation.programs import compiled
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import between
 from bayesemu.numerics import cross_covariance, gaussian
@@ -251,7 +252,7 @@ class CorrelatedOutputs(Process):
         return np.asarray(gaussian.correlate(covariance, normal).reshape(count, *mean.shape))
 
 
-@jax.jit
+@compiled
 def _left_out_covariances(runs: MultivatorRuns, solved: Conditional) -> tuple[Array, Array]:
     """A run's values leave together. Their covariance is the inverse of their block of Q."""
     seen = runs.place >= 0

@@ -7,7 +7,7 @@ independent times as the series really has.
 """
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -40,12 +40,14 @@ class VaryingRuns(Regression):
     step_gaps: Array
     step_shares: Array
 
+    by_run: ClassVar = (*Regression.by_run, "composite")
+
     @property
     def likelihood_power(self) -> Array:
         return self.composite_weights.sum() / jnp.maximum((self.scale > 0).sum(), 1)
 
-    def taking(self, rows: np.ndarray) -> Self:
-        return replace(super().taking(rows), composite=self.composite[rows])
+    def masking(self, absent: np.ndarray) -> Self:
+        return replace(super().masking(absent), composite=~absent[:, None] * self.composite)
 
     def observing(self, y: Array) -> Self:
         runs = super().observing(y)
@@ -91,7 +93,9 @@ class VaryingSeries(IntegratedT):
         trend = runs.unknown(np.asarray(runs.regressors)) @ np.asarray(solved.coefficients)
         # As NumPy arrays, a dense whitener stays out of JAX.
         whitener = jax.device_get(solved.whitener)
-        shapes = _unit_columns(np.asarray(whitener.whiten(np.asarray(runs.standard) - trend)))
+        white = np.asarray(whitener.whiten(np.asarray(runs.standard) - trend))
+        padding = int((1 - np.asarray(runs.present)).sum())
+        shapes = _unit_columns(white[: len(white) - padding])
         times = _spaced(np.flatnonzero(np.asarray(runs.scale)), SHRINKAGE_TIMES)
         seen = shapes[:, times].T @ shapes[:, times]
         target = autoregression.correlation(np.asarray(self.runs.clock)[times], float(self.rho))

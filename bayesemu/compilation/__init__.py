@@ -1,0 +1,1 @@
+"""Compiling each program once: in a process, and on disk between processes."""
