@@ -16,8 +16,9 @@ WAVY_DESIGNS = ROOT / "models/kernel_mixture/wavy_designs.csv"
 DATA = Path(os.environ.get("BAYESEMU_DATA", ROOT.parent / "shared" / "data"))
 
 matplotlib.use("Agg")
-# Workers share what they compile. Entries are keyed by the program and by JAX's version.
-# The variable keeps the commands that tests run out of the user's own cache.
+# Workers and child processes share what they compile, outside the user's own cache. The package
+# keeps its programs within this folder too.
+os.environ.pop("BAYESEMU_CACHE", None)
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "jax")
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

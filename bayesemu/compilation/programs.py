@@ -68,6 +68,15 @@ def _hits_of_jax() -> list[str]:
     return hits
 
 
+@cache
+def _reuse_scratch_memory() -> None:
+    """Free one large block, after which glibc keeps freed blocks of up to its size for reuse.
+
+    Otherwise each call maps its scratch matrices afresh, which takes a third of a gradient's time.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
+
+
 def _is_inlined(leaves: list[Any]) -> bool:
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     return traced or jax.config.jax_disable_jit  # type: ignore[attr-defined]
@@ -128,6 +137,7 @@ class Compiled(Generic[Arguments, Result]):
         return program
 
     def _load_or_compile(self, structure: Any, forms: tuple[Any, ...]) -> Any:
+        _reuse_scratch_memory()
         name = fingerprint.of_program(self.__wrapped__, self._level, structure, forms)
         if name and (program := disk.read(name)):
             return program
