@@ -49,15 +49,19 @@ LOGGED_UNEVENNESS = 0.5
 MOST_JUDGED_CELLS = 48
 MOST_ERROR = 1.2  # No gain in density is worth raising the RMSE by more than this factor.
 
+# Of so many runs, the first fold drops members that are behind by so many standard errors.
+LEAST_RUNS_FOR_RACE = 150
+HOPELESS_ERRORS = 2.0
+MOST_MASKED = 400  # Runs. With more, a fold's smaller matrices are worth another program.
+
 # Stacking weights.
 PRIOR_RUNS = 1.0  # For each member: a weak Dirichlet prior on the weights.
 LEAST_WEIGHT = 0.04
 MOST_REACH = 3.0  # Times the runs' range: how far outside it a member may predict between them.
 
 # Recalibration of the error bars.
-LEAST_WIDENING = 0.8
+LEAST_WIDENING = 0.5
 MOST_WIDENING = 10.0
-RUNS_FOR_QUANTILE = 500  # With more, the errors' quantile outweighs their mean square.
 
 # The contest for one model, which is a greedy search by leave-one-out elpd.
 LEAST_CONTEST_RUNS = 8
@@ -74,7 +78,6 @@ ROUGH_EVALUATIONS = (100, 400)
 ROUGH_WORK = 40_000
 # The delta method. Each direction costs a kernel at every point.
 MOST_RANK = 8
-RANK_ONCE_WIDENED = 2  # More gain nothing once runs held out have set the widths.
 NEGLIGIBLE_VARIANCE = 0.02
 
 # Fields.

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,24 +49,41 @@ class Binding(ABC):
         """Return the rows that have no say in the parameters, in ascending order."""
         return np.zeros(0, int)
 
-    def cross_validated(
-        self, options: FitOptions, folds: np.ndarray
-    ) -> tuple[Posterior, Distribution]:
-        """Fit, and predict the runs of each fold at parameters that they did not tune.
+    @cached_property
+    def _by_fold(self) -> dict[Any, Any]:
+        """What was found without each fold, so that `cross_validated` need not repeat a search."""
+        return {}
 
-        By default each fold is predicted by a new fit to the others, as a normal.
-        """
-        posterior = self.fit(options)
-        mean, variance = np.zeros((2, *self.runs.y.shape))
-        for fold in np.unique(folds[folds != KEPT]):
-            held = folds == fold
+    def _refitted(self, options: FitOptions, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if (key := held.tobytes()) not in self._by_fold:
             others = replace(self, runs=self.runs.take(np.flatnonzero(~held)))
             with noting_warnings(silent=True):
                 others.check()
                 refitted = others.fit(replace(options, method="laplace", starts=1))
-            mean[held], variance[held] = moments(refitted, self.runs.x[held], True)
-        normal = StudentT(mean[None, folds != KEPT], variance[None, folds != KEPT], np.inf)
-        return posterior, over_draws(normal, IDENTITY)
+            self._by_fold[key] = moments(refitted, self.runs.x[held], True)
+        return self._by_fold[key]
+
+    def held_out(self, options: FitOptions, held: np.ndarray) -> Distribution:
+        """Predict the marked runs at parameters that they did not tune.
+
+        By default they are predicted by a new fit to the others, as a normal.
+        """
+        return _normal(*self._refitted(options, held))
+
+    def cross_validated(
+        self, options: FitOptions, folds: np.ndarray
+    ) -> tuple[Posterior, Distribution]:
+        """Fit, and predict the runs of every fold as `held_out` does."""
+        posterior = self.fit(options)
+        mean, variance = np.zeros((2, *self.runs.y.shape))
+        for fold in np.unique(folds[folds != KEPT]):
+            held = folds == fold
+            mean[held], variance[held] = self._refitted(options, held)
+        return posterior, _normal(mean[folds != KEPT], variance[folds != KEPT])
+
+
+def _normal(mean: np.ndarray, variance: np.ndarray) -> Distribution:
+    return over_draws(StudentT(mean[None], variance[None], np.inf), IDENTITY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +113,9 @@ class TransformedBinding(Binding):
 
     def reserved(self) -> np.ndarray:
         return self.inner.reserved()
+
+    def held_out(self, options: FitOptions, held: np.ndarray) -> Distribution:
+        return Transformed(self.inner.held_out(options, held), self._transform)
 
     def cross_validated(
         self, options: FitOptions, folds: np.ndarray

@@ -20,16 +20,17 @@ from bayesemu.limits import check_fit
 from bayesemu.posterior.algebra import Algebra
 from bayesemu.posterior.fit import Fit
 from bayesemu.posterior.fitting import fit_process, restore_fit
-from bayesemu.posterior.folds import by_masking
+from bayesemu.posterior.folds import all_folds, mode_without, one_fold
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.posterior.screening import check_repeats
 from bayesemu.process import levels
-from bayesemu.process.density import Density, Setup, for_users
+from bayesemu.process.density import Density, Setup, Values, for_users
 from bayesemu.process.parameters import Declaration, Facts, Parameter, Table, resolve
 from bayesemu.process.priors import Prior
 from bayesemu.process.regression import Regression
 from bayesemu.process.settings import Domain
+from bayesemu.runtime import in_threads
 from bayesemu.solvers.solver import DENSE, Solver
 
 Saved = Mapping[str, Any] | None  # A file's tree, or None for a new fit.
@@ -90,14 +91,32 @@ class ProcessBinding(Binding):
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         return {self.runs.name: for_users(self.density(), transform)}
 
+    @property
+    def _masks_runs(self) -> bool:
+        prepared = self.setup.density.runs
+        return isinstance(prepared, Regression) and prepared.solver.masks_runs
+
+    def _mode_without(self, algebra: Algebra, held: np.ndarray) -> Values:
+        if (key := (algebra.jitter, held.tobytes())) not in self._by_fold:
+            self._by_fold[key] = mode_without(algebra, held)
+        return self._by_fold[key]
+
+    def held_out(self, options: FitOptions, held: np.ndarray) -> Distribution:
+        if not self._masks_runs:
+            return super().held_out(options, held)
+        algebra = Algebra(self.runs, self.setup)
+        return one_fold(algebra, self._mode_without(algebra, held), held)
+
     def cross_validated(
         self, options: FitOptions, folds: np.ndarray
     ) -> tuple[Posterior, Distribution]:
-        prepared = self.setup.density.runs
-        if not (isinstance(prepared, Regression) and prepared.solver.masks_runs) or KEPT in folds:
+        if not self._masks_runs or KEPT in folds:
             return super().cross_validated(options, folds)
         posterior = self.fit(options)
-        return posterior, by_masking(posterior.fit, folds)
+        fit = posterior.fit.for_recalibration()
+        labels, places = np.unique(folds, return_inverse=True)
+        modes = in_threads(lambda fold: self._mode_without(fit.algebra, folds == fold), labels)
+        return replace(posterior, fit=fit), all_folds(fit, modes, places)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

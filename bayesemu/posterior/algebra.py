@@ -114,10 +114,10 @@ class Algebra(Recomputed):
             kept for batch in in_threads(of_batch, range(0, len(draws), size)) for kept in batch
         ]
 
-    def leave_one_out_at(self, draws: Sequence[Values], passes: int, use: Use) -> list[Any]:
+    def leave_one_out_at(self, draws: Sequence[Values], use: Use) -> list[Any]:
         if len(draws) <= FEW_DRAWS or self.density is not self.bare:
             places = range(len(draws))
-            return in_threads(lambda at: use(at, self.leave_one_out(draws[at], passes)), places)
+            return in_threads(lambda at: use(at, self.leave_one_out(draws[at], len(draws))), places)
         count = self.runs.count
         return self.over_draws(
             Partial(_left_out), draws, lambda at, own: use(at, own.unpadded(count))

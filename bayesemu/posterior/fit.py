@@ -101,7 +101,7 @@ class Fit(Recomputed):
     @cached_property
     def states(self) -> list[State]:
         def condition(index: int) -> State:
-            return self.algebra.condition(self.draws.at(index), self.passes)
+            return self.algebra.condition(self.draws.at(index), self.draws.count)
 
         first = condition(0)
         if self.draws.count == 1:
@@ -110,28 +110,26 @@ class Fit(Recomputed):
         count = int(np.clip(room, self.algebra.least_draws, MOST_DRAWS))
         return in_threads(condition, self.draws.thinned(count))
 
-    def shifts(self, rank: int) -> Shifts | None:
-        """Return the steps of a delta method of at most this rank, if predictions need one."""
+    def shifts(self) -> Shifts | None:
+        """Return the steps of the delta method, if predictions need it."""
         return None
 
-    def left_out_variance(self) -> Any:
-        """Return what the parameters' uncertainty adds to the left-out squared scales."""
-        return 0.0
+    def for_recalibration(self) -> "Fit":
+        """Drop what held-out errors make needless, since they include those of the parameters."""
+        return self
 
     def left_out_changes(self, predicted: np.ndarray) -> tuple[Any, Any]:
         """Return how the reported draws change the left-out log densities and the locations."""
         return 0.0, 0.0
 
     def left_out(self, index: int) -> LeftOutRuns:
-        return self.algebra.leave_one_out(self.draws.at(index), self.passes)
+        return self.algebra.leave_one_out(self.draws.at(index), self.draws.count)
 
     def left_out_at(self, indices: Iterable[int], use: Use) -> list[Any]:
         """Pass each of these draws' index and `LeftOutRuns` to `use`, which need not keep them."""
         chosen = [*indices]
         draws = [*map(self.draws.at, chosen)]
-        return self.algebra.leave_one_out_at(
-            draws, self.passes, lambda at, own: use(chosen[at], own)
-        )
+        return self.algebra.leave_one_out_at(draws, lambda at, own: use(chosen[at], own))
 
     def left_out_mixture(self, each: Mapping[int, Marginals], weights: Any = None) -> Distribution:
         """Mix the left-out marginals of some draws, which are given by their indices."""
@@ -148,7 +146,7 @@ class Fit(Recomputed):
     def sample_stats(self) -> dict[str, np.ndarray]:
         return {}
 
-    def to_tree(self, rank: int) -> dict[str, Any]:
+    def to_tree(self) -> dict[str, Any]:
         return {"values": self.draws.values, "jitter": self.algebra.jitter}
 
 
@@ -191,5 +189,5 @@ class Chains(Fit):
     def sample_stats(self) -> dict[str, np.ndarray]:
         return self.statistics
 
-    def to_tree(self, rank: int) -> dict[str, Any]:
-        return super().to_tree(rank) | {"statistics": self.statistics}
+    def to_tree(self) -> dict[str, Any]:
+        return super().to_tree() | {"statistics": self.statistics}

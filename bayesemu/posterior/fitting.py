@@ -68,7 +68,7 @@ def restore_fit(algebra: Algebra, tree: Mapping[str, Any], seed: int) -> Fit:
     if tree.get("statistics"):
         return Chains(algebra, draws, seed, tree["statistics"])
     if tree.get("normal"):
-        return Laplace(algebra, draws, seed, tree["normal"])
+        return Laplace(algebra, draws, seed, tree["normal"], "directions" in tree["normal"])
     return Fit(algebra, draws, seed)
 
 

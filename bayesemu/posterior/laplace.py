@@ -5,7 +5,7 @@ gains JJᵀ. That is safe where draws of the parameters are not, since it is lin
 are finite differences.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,7 @@ class Laplace(Fit):
 
     # The mode's `position`. A file also has the `root`, and any `directions` with their `gain`.
     normal: dict[str, np.ndarray]
+    delta_method: bool = True
 
     @property
     def passes(self) -> int:
@@ -90,14 +91,14 @@ class Laplace(Fit):
         """Each run's gradient (z, runs) of the log posterior."""
         return self._jacobians[1] * float(self.algebra.fitted.runs.likelihood_power)
 
-    def left_out_variance(self) -> np.ndarray:
+    def _left_out_variance(self) -> np.ndarray:
         df = self.algebra.density.runs.left_out_df
         return (self._jacobians[0] ** 2).sum(axis=0) / (variance_factor(df) if df > 2 else 1)
 
-    def left_out_changes(self, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def left_out_changes(self, predicted: np.ndarray) -> tuple[np.ndarray, Any]:
         standard = self._standard.reshape(self.reported.count, -1)
         moves = np.tensordot(standard[predicted % len(standard)], self._jacobians[0], 1)
-        return standard @ self._scores, moves
+        return standard @ self._scores, moves if self.delta_method else 0.0
 
     def leave_one_out(self, quick: bool) -> LeftOut:
         """The Pareto k is that of the log-normal weights that would take each run out."""
@@ -106,11 +107,12 @@ class Laplace(Fit):
         location, squared_scale, _ = self._at_mode
         # Without a run, the mode moves one Newton step against that run's score.
         moved = location - np.einsum("zrc,zr->rc", self._jacobians[0], self._scores)
-        marginals = Marginals(moved, squared_scale + self.left_out_variance())
+        marginals = Marginals(moved, squared_scale + self._left_out_variance())
         pareto_k = TAIL_SHAPE * np.linalg.norm(self._scores, axis=0)
         return LeftOut(self.left_out_mixture({0: marginals}), pareto_k)
 
-    def _directions(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def _directions(self) -> tuple[np.ndarray, np.ndarray]:
         """Return those in z that move the left-out predictions most, and the gain on them."""
         if "directions" in self.normal:
             return self.normal["directions"], self.normal["gain"]
@@ -124,7 +126,9 @@ class Laplace(Fit):
         relative = relative.reshape(len(jacobian), -1)
         relative = relative / np.sqrt(1 + (relative**2).sum(axis=0))  # So no one run decides.
         shares, directions = np.linalg.eigh(relative @ relative.T / relative.shape[1])
-        count = int(np.clip((np.cumsum(shares) > rules.NEGLIGIBLE_VARIANCE).sum(), 1, rank))
+        count = int(
+            np.clip((np.cumsum(shares) > rules.NEGLIGIBLE_VARIANCE).sum(), 1, rules.MOST_RANK)
+        )
         kept = directions.T[::-1][:count]
         # A step forwards differs a little from one backwards, so rounding must not choose.
         kept = kept * np.sign(kept[np.arange(count), np.abs(kept).argmax(axis=1)])[:, None]
@@ -132,10 +136,13 @@ class Laplace(Fit):
         gain = np.sqrt(np.abs(shares).sum() / (np.abs(shares[-count:]).sum() + 1e-300))
         return kept, np.array([gain])
 
-    def shifts(self, rank: int) -> Shifts | None:
-        if not rank:
+    def for_recalibration(self) -> Fit:
+        return replace(self, delta_method=False)
+
+    def shifts(self) -> Shifts | None:
+        if not self.delta_method:
             return None
-        directions, gain = self._directions(rank)
+        directions, gain = self._directions
         if not len(directions):
             return None
         stepped = self._at(STEP * directions[None])
@@ -159,8 +166,8 @@ class Laplace(Fit):
         return statistics | dict.fromkeys(("energy", "step_size", "acceptance_rate"), zero * np.nan)
 
     @float64()
-    def to_tree(self, rank: int) -> dict[str, Any]:
+    def to_tree(self) -> dict[str, Any]:
         normal = {"position": self.normal["position"], "root": self._root}
-        if rank:  # Finding them again would take factorisations for each parameter.
-            normal["directions"], normal["gain"] = self._directions(rank)
-        return super().to_tree(rank) | {"normal": normal}
+        if self.delta_method:  # Finding them again would take factorisations for each parameter.
+            normal["directions"], normal["gain"] = self._directions
+        return super().to_tree() | {"normal": normal}

@@ -11,7 +11,6 @@ import xarray as xr
 from jax.tree_util import Partial
 from numpyro import handlers
 
-from bayesemu import rules
 from bayesemu.compilation.programs import compiled, compiled_plainly
 from bayesemu.distributions.distribution import Distribution, transformed
 from bayesemu.distributions.student import heavy_tails
@@ -57,15 +56,10 @@ class ProcessPosterior(Posterior):
     def estimates(self) -> Estimates:
         return FitEstimates(self.fit)
 
-    @property
-    def _rank(self) -> int:
-        """The rank of the delta method, if the fit has one."""
-        return rules.MOST_RANK if self.widening == 1 else rules.RANK_ONCE_WIDENED
-
     @cached_property
     def conditioned(self) -> Conditioned:
         fit = self.fit
-        return Conditioned(fit.algebra.density, fit.states, fit.shifts(self._rank), None)
+        return Conditioned(fit.algebra.density, fit.states, fit.shifts(), None)
 
     def marginal(self, request: Request) -> Predictor:
         given = self.conditioned.narrowed(request.cells, request.draws)
@@ -153,7 +147,7 @@ class ProcessPosterior(Posterior):
         algebra = self.fit.algebra
         normal = generator.standard_normal((count, *self.runs.y.shape))
         if self.runs.width > 1:
-            solved = algebra.condition(values, self.fit.passes).solved
+            solved = algebra.condition(values, self.fit.draws.count).solved
             normal = algebra.density.at(values).correlate_cells(solved, normal, generator)
         df = algebra.density.runs.left_out_df
         return heavy_tails(df, (count, self.runs.count, 1), generator) * normal
@@ -189,4 +183,4 @@ class ProcessPosterior(Posterior):
 
     def to_tree(self) -> dict[str, Any]:
         decided = self.fit.algebra.setup.decided
-        return {**self.fit.to_tree(self._rank), "widening": self.widening, **decided}
+        return {**self.fit.to_tree(), "widening": self.widening, **decided}

@@ -21,17 +21,12 @@ def judged_cells(y: np.ndarray, counted: np.ndarray) -> np.ndarray:
 
 
 def widening(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> float:
-    """Find the factor that makes intervals hold. The errors' RMS steadies their quantile."""
+    """Find the factor that makes intervals hold: the RMS of the standardised errors."""
     probability = held_out.cdf(np.nan_to_num(y))[:, cells][np.isfinite(y[:, cells])]
-    df = min(held_out.least_df(), 1e6)
-    upper = (1 + LEVEL) / 2
-    sizes = np.abs(stats.t.ppf(np.clip(probability, 1e-9, 1 - 1e-9), df))
-    of_tail = np.quantile(sizes, min(LEVEL * (1 + 1 / len(y)), 1)) / stats.t.ppf(upper, df)
     # One wild run must not widen every interval.
-    of_all = np.sqrt(np.mean(np.minimum(sizes, 2 * of_tail * 1.96) ** 2))
+    errors = stats.t.ppf(np.clip(probability, 1e-9, 1 - 1e-9), min(held_out.least_df(), 1e6))
     # That is only an estimate, from errors that correlate, so it gets the allowance of a t.
-    of_all *= stats.t.ppf(upper, len(y) / 2) / stats.norm.ppf(upper)
-    # Many runs fix the quantile well enough, and can be trusted to narrow the intervals further.
-    trust = max(len(y) / (len(y) + rules.RUNS_FOR_QUANTILE), 0.5)
-    least = rules.LEAST_WIDENING * min(2 * (1 - trust), 1)
-    return float(np.clip(of_tail**trust * of_all ** (1 - trust), least, rules.MOST_WIDENING))
+    upper = (1 + LEVEL) / 2
+    allowance = stats.t.ppf(upper, len(y) / 2) / stats.norm.ppf(upper)
+    factor = allowance * np.sqrt(np.mean(errors**2))
+    return float(np.clip(factor, rules.LEAST_WIDENING, rules.MOST_WIDENING))

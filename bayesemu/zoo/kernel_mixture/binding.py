@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError, noting_warnings, warn
 from bayesemu.inference.options import FitOptions
@@ -126,6 +128,10 @@ class MixtureBinding(ProcessBinding):
         if self.model.regions != 1:
             warn(f"{cause}, so the stationary emulator is used.")
         return replace(first, history=history)
+
+    def held_out(self, options: FitOptions, held: np.ndarray) -> Distribution:
+        """It has no density to mask until it has found its regions."""
+        return Binding.held_out(self, options, held)
 
     def density(self) -> Density:
         """Return the last stage, once the others have been run with a point fit first."""

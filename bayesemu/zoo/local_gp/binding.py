@@ -33,11 +33,6 @@ MOST_LEFT_OUT = 2 * 10**6  # Runs times passes over them, for ArviZ.
 class LocalPosterior(ProcessPosterior):
     reserved: np.ndarray = field(kw_only=True)
 
-    @property
-    def _rank(self) -> int:
-        """The errors of reserved runs already include those of the parameters."""
-        return 0 if self.reserved.size else super()._rank
-
     def given_others(self, rows: np.ndarray) -> Distribution:
         algebra: Any = self.fit.algebra
         return algebra.given_others(self.fit.states, rows).widened(self.widening)
@@ -115,7 +110,9 @@ class LocalBinding(AdaptiveBinding):
             setup = replace(self.setup, density=replace(self.setup.density, parameters=started))
             algebra = self._algebra(setup, *self._planned(setup.density, reserved))
             advance(1)
-            return LocalPosterior(self.runs, fit_process(algebra, options), reserved=reserved)
+            fit = fit_process(algebra, options)
+        fit = fit.for_recalibration() if reserved.size else fit
+        return LocalPosterior(self.runs, fit, reserved=reserved)
 
     def fit(self, options: FitOptions) -> Any:
         posterior = self._uncalibrated(options)
@@ -124,6 +121,10 @@ class LocalBinding(AdaptiveBinding):
             return posterior
         held_out = posterior.given_others(posterior.reserved)
         return posterior.widened(recalibration.widening(held_out, y, cells))
+
+    def held_out(self, options: FitOptions, held: np.ndarray) -> Distribution:
+        """A mask would not change its blocks."""
+        return Binding.held_out(self, options, held)
 
     def cross_validated(
         self, options: FitOptions, folds: np.ndarray

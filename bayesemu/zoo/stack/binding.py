@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesemu import rules
 from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.emulator.binding import KEPT, Binding, Densities, transform_of
@@ -60,16 +61,32 @@ class StackBinding(Binding):
             return np.where(np.isin(np.arange(self.runs.count), first), 0, KEPT)
         return weighing.even_folds(self.runs.y, self.model.folds, seed)
 
+    def _hopeful(self, options: FitOptions, folds: np.ndarray) -> list[int]:
+        """Race the members on the first fold, if it has enough runs to tell them apart."""
+        places = [*self._members]
+        if self.runs.count < rules.LEAST_RUNS_FOR_RACE or KEPT in folds or len(places) == 1:
+            return places
+        held = folds == 0
+        tried = _those_that_work(
+            lambda at: self._members[at].held_out(options, held), places, in_threads
+        )
+        safe = np.array([self._models[at].transform is None for at in tried])
+        dropped = weighing.hopeless([*tried.values()], self.runs.y[held], safe)
+        return [at for at, is_dropped in zip(tried, dropped, strict=True) if not is_dropped]
+
     def fit(self, options: FitOptions) -> Posterior:
         folds = self._folds(options.seed)
+        quiet = replace(options, progress=False)
         with progress_bar("Fitting the stack", len(self._members), options.progress) as advance:
+            hopeful = self._hopeful(quiet, folds)
+            advance(len(self._members) - len(hopeful))
 
             def judge(at: int) -> tuple[Posterior, Distribution]:
-                judged = self._members[at].cross_validated(replace(options, progress=False), folds)
+                judged = self._members[at].cross_validated(quiet, folds)
                 advance(1)
                 return judged
 
-            judged = _those_that_work(judge, [*self._members], in_threads)
+            judged = _those_that_work(judge, hopeful, in_threads)
         members = [weighing.Member(*each) for each in judged.values()]
         weights = np.zeros(len(self._models))
         scores = np.full(len(self._models), np.nan)

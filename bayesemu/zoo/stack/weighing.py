@@ -32,6 +32,25 @@ def even_folds(y: np.ndarray, count: int, seed: int) -> np.ndarray:
     return np.asarray(np.random.default_rng(seed).permuted(hands, axis=1).ravel()[ranks])
 
 
+def _log_densities(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return (runs, cells), with 0 where a value is missing."""
+    return np.where(np.isfinite(y), held_out.log_density(np.nan_to_num(y)), 0)[:, cells]
+
+
+def hopeless(held_out: list[Distribution], y: np.ndarray, safe: np.ndarray) -> np.ndarray:
+    """Mark the members that predict one fold clearly worse than the best of the `safe` ones.
+
+    A member with a transform is not safe, since it may yet be found to run away.
+    """
+    cells = judged_cells(y, np.all([each.moments()[1] > 0 for each in held_out], axis=(0, 1)))
+    if not cells.size or not safe.any():
+        return np.zeros(len(held_out), bool)
+    widened = [each.widened(widening(each, y, cells)) for each in held_out]
+    by_run = np.array([_log_densities(each, y, cells).mean(axis=1) for each in widened])
+    gaps = by_run[np.where(safe, by_run.mean(axis=1), -np.inf).argmax()] - by_run
+    return gaps.mean(axis=1) > rules.HOPELESS_ERRORS * gaps.std(axis=1) / np.sqrt(len(y))
+
+
 def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarray, np.ndarray]:
     """Return the recalibrated members that have weight, and each one's weight and log density."""
     simplest = int(np.argmin([member.posterior.counted().sum() for member in members]))
@@ -39,8 +58,8 @@ def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarra
     if not cells.size:  # A member whose trend is exact needs no other.
         return [members[simplest]], np.eye(len(members))[simplest], np.full(len(members), np.nan)
     members = [member.widened(widening(member.held_out, y, cells)) for member in members]
-    densities = np.array([member.held_out.log_density(np.nan_to_num(y)) for member in members])
-    densities = np.nan_to_num(densities[..., cells], nan=-1e3) * np.isfinite(y[:, cells])
+    densities = np.array([_log_densities(member.held_out, y, cells) for member in members])
+    densities = np.nan_to_num(densities, nan=-1e3)
     errors = np.nan_to_num([member.held_out.moments()[0] - y for member in members])
     wild = np.array([runs_away(member.posterior) for member in members])
     if not wild.all():
