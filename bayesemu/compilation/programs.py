@@ -25,6 +25,7 @@ WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # Halves the time to compile.
     "xla_cpu_parallel_codegen_split_count": 1,  # Saves a quarter more. Our threads fill the cores.
     "xla_cpu_prefer_vector_width": 512,  # Lets loops use AVX-512.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It makes two loops of every sum.
 }
 # LLVM's levels. Its higher ones only take longer.
 OPTIMISED = 1
@@ -42,17 +43,20 @@ _compiling: dict[Any, threading.Lock] = {}
 _last_count = -math.inf
 
 
+def _are_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @cache
 def _known_options() -> dict[str, Any]:
     """XLA's options come and go between releases, and it refuses one that it does not know."""
-    known = {}
-    for name, value in WANTED_OPTIONS.items():
-        try:
-            jax.jit(lambda: None).lower().compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    if _are_known(WANTED_OPTIONS):
+        return WANTED_OPTIONS
+    return {name: value for name, value in WANTED_OPTIONS.items() if _are_known({name: value})}
 
 
 @cache

@@ -10,6 +10,12 @@ from bayesemu.distributions.transform import Transform
 from bayesemu.numerics.records import Array, namespace, record
 
 
+def _cosh_and_sinh(amount: Array) -> tuple[Any, Any]:
+    """JAX's own two compile to eight loops."""
+    growth = namespace(amount).exp(amount)
+    return (growth + 1 / growth) / 2, (growth - 1 / growth) / 2
+
+
 @record
 class Skew(Transform):
     """The latent values are in the data's units too."""
@@ -21,7 +27,8 @@ class Skew(Transform):
     def _shift(self, values: Array, amount: Array) -> Any:
         xp = namespace(values, amount)
         standard = (values - self.centre) / self.unit
-        shifted = standard * xp.cosh(amount) + xp.hypot(1, standard) * xp.sinh(amount)
+        cosh, sinh = _cosh_and_sinh(amount)
+        shifted = standard * cosh + xp.hypot(1, standard) * sinh
         return self.centre + self.unit * shifted
 
     def to_output(self, latent: Array) -> Any:
@@ -37,4 +44,5 @@ class Skew(Transform):
         xp = namespace(output, self.amount)
         standard = (output - self.centre) / self.unit
         lean = standard / xp.hypot(1, standard)
-        return xp.log(xp.cosh(self.amount) - lean * xp.sinh(self.amount))
+        cosh, sinh = _cosh_and_sinh(self.amount)
+        return xp.log(cosh - lean * sinh)

@@ -9,6 +9,7 @@ import itertools
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,8 @@ from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads, stop_if_cancelled
 
 BLOCK = 50  # The most steps between two returns to Python, for the progress bar and Ctrl-C.
+USUAL_LEAPFROGS = 4  # In a step, as a guide to how to compile.
+LEAPFROG_WORK = 1000  # Its own cost, in entries of a kernel matrix.
 MOST_TREE_DEPTH = 9
 WARMUP_SHARES = (0.15, 0.25, 0.35, 0.25)  # The last stage tunes only the step size.
 RIVAL_GAP = 3.0  # Modes within this much log density of the best each get chains.
@@ -114,7 +117,11 @@ def _block(
 
 
 def _run(
-    target: Target, tuning: _Tuning, state: _State, steps: int, advance: Callable[[int], None]
+    block: Callable[..., Any],
+    tuning: _Tuning,
+    state: _State,
+    steps: int,
+    advance: Callable[[int], None],
 ) -> tuple[_State, dict[str, np.ndarray]]:
     """One chain, in blocks of about a quarter of a second. Their sizes change no draw."""
     straight, gradient, slopes = tuning.bend.straighten(state.position, state.gradient)
@@ -126,12 +133,12 @@ def _run(
         stop_if_cancelled()
         size = min(size, steps)
         began = time.perf_counter()
-        state, rows = jax.device_get(_block(target, tuning, state, np.array(size)))
+        state, rows = jax.device_get(block(tuning, state, np.array(size)))
         blocks.append({name: values[:size] for name, values in rows.items()})
         advance(size)
         steps -= size
         size = int(np.clip(0.25 * size / (time.perf_counter() - began + 1e-9), 1, BLOCK))
-    rows = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    rows = {name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]}
     position, gradient, slopes = tuning.bend.restore(rows["position"], rows["gradient"])
     lp = rows["lp"] - np.log(slopes).sum(axis=1)
     last = state._replace(position=position[-1], potential=np.array(-lp[-1]), gradient=gradient[-1])
@@ -169,6 +176,8 @@ def sample(
     `run_on` sees the result after each round of `draws` steps, and may ask for another.
     """
     target = on_device(target)
+    work = USUAL_LEAPFROGS * chains * (warmup + draws) * (target.work + LEAPFROG_WORK)
+    block = partial(_block.for_work(work), target)
     geometry = at_mode(target, modes[0].position)
     rivals = [mode for mode in modes if mode.potential < modes[0].potential + RIVAL_GAP]
     optima_of_chains = itertools.islice(itertools.cycle(rivals), chains)
@@ -180,7 +189,7 @@ def sample(
         tuning = _Tuning(*geometry, inverse_root, np.array(acceptance), np.array(adapt))
         averaging = jax.device_get(_fresh_averaging(log_step))
         begun = [state._replace(log_step=log_step, averaging=averaging) for state in states]
-        results = in_threads(lambda state: _run(target, tuning, state, steps, advance), begun)
+        results = in_threads(lambda state: _run(block, tuning, state, steps, advance), begun)
         states[:] = [state for state, _ in results]
         return {name: np.stack([rows[name] for _, rows in results]) for name in results[0][1]}
 

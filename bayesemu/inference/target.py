@@ -42,7 +42,8 @@ class Target:
     prior_weight: Array
     jacobian_weight: Array
     sites: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Names and unconstrained shapes.
-    work: float = static(default=math.inf)  # Entries of kernel matrices in one evaluation.
+    # Entries of kernel matrices in one evaluation, times the targets that will share its programs.
+    work: float = math.inf
 
     @property
     def size(self) -> int:

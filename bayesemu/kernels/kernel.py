@@ -86,6 +86,12 @@ def between(kernel: Kernel, left: Array, right: Array) -> Array:
     return kernel._between(left, right)
 
 
+def of_both(function: Callable[[Array], Array], left: Array, right: Array) -> tuple[Array, Array]:
+    """Map two sets of points. One set that is given twice is traced and differentiated once."""
+    mapped = function(left)
+    return mapped, mapped if right is left else function(right)
+
+
 def variances(kernel: Kernel, points: Array) -> tuple[Array, Array]:
     """The variance of the smooth process and that of the noise, at each point."""
     return kernel._variances(points)
@@ -192,10 +198,9 @@ class OfInputs(Kernel):
 
     def _centred(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Differences are all that count, and an offset would cost them digits."""
-        left = self._chosen(left)
-        right = self._chosen(right)
+        left, right = of_both(self._chosen, left, right)
         origin = jax.lax.stop_gradient(right[0])
-        return left - origin, right - origin
+        return of_both(lambda points: points - origin, left, right)
 
     def _bound(self, names: Sequence[str]) -> Self:
         kind = type(self).__name__

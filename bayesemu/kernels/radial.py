@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from bayesemu.errors import InputError
-from bayesemu.kernels.kernel import OfInputs, check_values
+from bayesemu.kernels.kernel import OfInputs, check_values, of_both
 from bayesemu.numerics import profiles
 from bayesemu.numerics.profiles import squared_distance
 from bayesemu.numerics.records import Array, record, static
@@ -19,8 +19,9 @@ class Radial(OfInputs):
     def _profile(self, squared: Array) -> Array:
         """Correlations at these values of r²."""
 
-    def _scaled(self, left: Array, right: Array) -> list[Array]:
-        return [each / jnp.asarray(self.lengthscale) for each in self._centred(left, right)]
+    def _scaled(self, left: Array, right: Array) -> tuple[Array, Array]:
+        lengthscale = jnp.asarray(self.lengthscale)
+        return of_both(lambda points: points / lengthscale, *self._centred(left, right))
 
     def _between(self, left: Array, right: Array) -> Array:
         return self._profile(squared_distance(*self._scaled(left, right)))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from bayesemu.errors import InputError, only_jax
-from bayesemu.kernels.kernel import Kernel, Wrapping, bind
+from bayesemu.kernels.kernel import Kernel, Wrapping, bind, of_both
 from bayesemu.numerics.records import Array, record, static
 
 
@@ -34,7 +34,7 @@ class Warped(Wrapping):
     function: Callable[[Any], Any] = static()
 
     def _between(self, left: Array, right: Array) -> Array:
-        return self.kernel._between(self.function(left), self.function(right))
+        return self.kernel._between(*of_both(self.function, left, right))
 
     def _variances(self, points: Array) -> tuple[Array, Array]:
         return self.kernel._variances(self.function(points))
@@ -65,7 +65,7 @@ class Modulated(Wrapping):
     function: Callable[[Any], Any] = static()
 
     def _between(self, left: Array, right: Array) -> Array:
-        scales = jnp.outer(self.function(left), self.function(right))
+        scales = jnp.outer(*of_both(self.function, left, right))
         return scales * self.kernel._between(left, right)
 
     def _variances(self, points: Array) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """A process's compiled algebra, as NumPy code calls it at any value of the parameters."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from bayesemu.compilation.programs import compiled, on_device
 from bayesemu.data.runs import Runs
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.transform import Transform
+from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array, Recomputed
 from bayesemu.posterior import marginals
 from bayesemu.posterior.marginals import Conditioned, stack_draws
@@ -76,6 +78,11 @@ class Algebra(Recomputed):
     def density(self) -> Density:
         """The density that predictions use."""
         return self.bare
+
+    def target(self, **changes: Any) -> tuple[Target, np.ndarray]:
+        """Return the `Density.target` of the fitted density, with these changes to it."""
+        pieces = math.prod(len(labels) for labels, _ in self.runs.place.values())
+        return replace(self.fitted, **changes).target(pieces)
 
     def work(self, passes: int) -> float:
         return passes * len(self.density.runs.y) * self.density.runs.work

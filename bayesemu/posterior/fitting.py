@@ -28,7 +28,7 @@ def fit_process(algebra: Algebra, options: FitOptions) -> Fit:
     runs = algebra.runs
     for jitter in np.array(JITTERS) * runs.count:
         algebra = replace(algebra, jitter=float(jitter))
-        target, optima, best = _search(algebra.fitted, options)
+        target, optima, best = _search(algebra, options)
         if best is not None and _pivot(algebra, best) > LEAST_PIVOT * runs.count:
             break
     else:
@@ -73,18 +73,19 @@ def restore_fit(algebra: Algebra, tree: Mapping[str, Any], seed: int) -> Fit:
 
 
 def _search(
-    density: Density, options: FitOptions
+    algebra: Algebra, options: FitOptions
 ) -> tuple[Target | None, list[Optimum], Draws | None]:
     """Return the target, its optima and the parameters at the best, if there are any."""
+    density = algebra.fitted
     if not free_sites(density.parameters):
         return None, [], Draws.of_sites(density, {}, (1, 1))
-    target, guess = replace(density, left_out=options.method == "loo").target()
+    target, guess = algebra.target(left_out=options.method == "loo")
     objective = target
     if options.method not in ("nuts", "laplace"):
         objective = target.for_mode(priors=options.method != "mle")
     search: Callable[..., list[Optimum]] = minimise
     if options.method == "laplace":
-        search = partial(rough_search, runs=len(density.runs.y))
+        search = partial(rough_search, runs=len(algebra.setup.density.runs.y))
     optima = search(objective, guess, options.starts, np.random.default_rng(options.seed))
     if not optima:
         return target, optima, None

@@ -1,7 +1,6 @@
 """Cross-validation of a process's parameters, within the programs of its own fit."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import cast
 
 import jax
@@ -29,7 +28,7 @@ def mode_without(algebra: Algebra, held: np.ndarray) -> Values:
         others = runs.taking(np.flatnonzero(~held)).padded()
     else:
         others = runs.masking(np.pad(held, (0, len(runs.y) - held.size)))
-    target, guess = replace(density, runs=others).target()
+    target, guess = algebra.target(runs=others)
     optima = rough_search(target, guess, 1, np.random.default_rng(0), held.size)
     position = optima[0].position if optima else guess
     return Draws.of_positions(density, target, position[None, None]).at(0)

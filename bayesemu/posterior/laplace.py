@@ -45,12 +45,11 @@ class Laplace(Fit):
         """The curvature takes many gradients, so it waits until it is needed."""
         if "root" in self.normal:
             return self.normal["root"]
-        return normal_root(self.algebra.fitted.target()[0], self.normal["position"])
+        return normal_root(self.algebra.target()[0], self.normal["position"])
 
     def _at(self, standard: np.ndarray) -> Draws:
-        density = self.algebra.fitted
         positions = self.normal["position"] + standard @ self._root.T
-        return Draws.of_positions(density, density.target()[0], positions)
+        return Draws.of_positions(self.algebra.fitted, self.algebra.target()[0], positions)
 
     @cached_property
     def _standard(self) -> np.ndarray:

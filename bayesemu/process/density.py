@@ -86,12 +86,16 @@ class Density:
         sites = self._trace(values).items()
         return {name: site["value"] for name, site in sites if site["type"] == "deterministic"}
 
-    def target(self) -> tuple[Target, np.ndarray]:
-        """Return the log posterior of the unconstrained parameters, and where searches start."""
+    def target(self, pieces: int = 1) -> tuple[Target, np.ndarray]:
+        """Return the log posterior of the unconstrained parameters, and where searches start.
+
+        So many `pieces` of an ensemble will use the same programs.
+        """
         guesses = {site.name: site.value for site in free_sites(self.parameters)}
         target, guess = posterior(self, guesses)
-        work = len(self.runs.y) * max(self.runs.work, self.runs.y[0].size)
-        return replace(target, work=work), guess
+        # Cells go through BLAS, which is quick however the rest is compiled.
+        work = len(self.runs.y) * max(self.runs.work, self.runs.y[0].size / 8)
+        return replace(target, work=float(pieces * work)), guess
 
     def padded(self) -> "Density":
         return replace(self, runs=self.runs.padded())

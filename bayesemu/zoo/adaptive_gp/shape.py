@@ -34,7 +34,7 @@ class Shape:
         """(exp(2wx) - 1) / (2 sinh w), which is x at w = 0."""
         xp = namespace(warp, points)
         rate = xp.where(xp.abs(warp) < 1e-6, warp + 2e-6, warp)
-        return xp.expm1(2 * rate * self.unit(points)) / (2 * xp.sinh(rate))
+        return xp.expm1(2 * rate * self.unit(points)) * (xp.exp(rate) / xp.expm1(2 * rate))
 
     def amplitude(self, slope: Array, points: Array) -> Array:
         return jnp.exp(2 * jnp.clip(self.unit(points), -1, 1) @ slope)
