@@ -10,6 +10,13 @@ from bayesemu.distributions.transform import Transform
 from bayesemu.numerics.records import Array, namespace, record
 
 
+def _hypotenuse(side: Array) -> Any:
+    """√(1 + side²), without overflow and several times quicker than `hypot`."""
+    xp = namespace(side)
+    size = xp.abs(side)
+    return xp.maximum(xp.sqrt(1 + xp.minimum(size, 1e9) ** 2), size)
+
+
 def _cosh_and_sinh(amount: Array) -> tuple[Any, Any]:
     """JAX's own two compile to eight loops."""
     growth = namespace(amount).exp(amount)
@@ -25,10 +32,9 @@ class Skew(Transform):
     unit: Array
 
     def _shift(self, values: Array, amount: Array) -> Any:
-        xp = namespace(values, amount)
         standard = (values - self.centre) / self.unit
         cosh, sinh = _cosh_and_sinh(amount)
-        shifted = standard * cosh + xp.hypot(1, standard) * sinh
+        shifted = standard * cosh + _hypotenuse(standard) * sinh
         return self.centre + self.unit * shifted
 
     def to_output(self, latent: Array) -> Any:
@@ -43,6 +49,6 @@ class Skew(Transform):
     def log_jacobian(self, output: Array) -> Any:
         xp = namespace(output, self.amount)
         standard = (output - self.centre) / self.unit
-        lean = standard / xp.hypot(1, standard)
+        lean = standard / _hypotenuse(standard)
         cosh, sinh = _cosh_and_sinh(self.amount)
         return xp.log(cosh - lean * sinh)

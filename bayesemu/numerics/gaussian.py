@@ -18,6 +18,7 @@ LOG_TWO_PI = float(np.log(2 * np.pi))
 # Below these sizes, LAPACK's own solvers beat a split into halves.
 _LEAF = 64
 _INVERSE_LEAF = 256
+_MANY_POINTS = 128
 
 
 def add_diagonal(matrix: Array, diagonal: Array) -> Array:
@@ -114,7 +115,11 @@ class Triangle:
         return cross @ self.matrix.T
 
     def explained(self, cross: Array) -> Array:
-        return (self.whiten_rows(cross) ** 2).sum(axis=1)
+        if len(cross) < _MANY_POINTS:
+            return (self.whiten_rows(cross) ** 2).sum(axis=1)
+        half = len(self.matrix) // 2  # A quarter of the triangle's matrix is zeros.
+        parts = cross[:, :half] @ self.matrix[:half, :half].T, cross @ self.matrix[half:].T
+        return (parts[0] ** 2).sum(axis=1) + (parts[1] ** 2).sum(axis=1)
 
     def inverse_diagonal(self) -> Array:
         return (self.matrix**2).sum(axis=0)

@@ -1,5 +1,6 @@
 """The functions of the inputs that `AdaptiveGP` is shaped by."""
 
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from bayesemu import rules
 from bayesemu.numerics.records import Array, namespace, record, static
 
 FARTHEST = 4.0  # In ranges from the centre. Beyond it nothing changes, so nothing overflows.
+# The coefficients (power, polynomial, 1) of Legendre's first four, from the fourth power down.
+LEGENDRE = np.array([[0, 0, 0, 8, 0], [0, 0, 12, 0, -4], [0, 20, 0, -12, 0], [35, 0, -30, 0, 3]]).T[..., None] / 8
 
 
 @record
@@ -42,9 +45,10 @@ class Shape:
 
 def polynomials(sizes: Array, decay: Array, warped: Array) -> Array:
     """Legendre's first four in each input by itself, each degree smaller than the last."""
-    t = jnp.clip(2 * warped, -2, 2)
-    each = t, (3 * t**2 - 1) / 2, (5 * t**3 - 3 * t) / 2, (35 * t**4 - 30 * t**2 + 3) / 8
-    return jnp.hstack([sizes * decay**degree * one for degree, one in enumerate(each)])
+    t = jnp.clip(2 * warped, -2, 2)[:, None, :]
+    each = reduce(lambda total, column: total * t + column, LEGENDRE)  # Horner's rule.
+    shares = jnp.stack([decay**degree for degree in range(4)])[:, None]
+    return (shares * sizes * each).reshape(len(t), -1)
 
 
 def spans_decades(x: np.ndarray, limits: Any = rules) -> np.ndarray:
