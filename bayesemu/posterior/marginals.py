@@ -21,7 +21,7 @@ from bayesemu.posterior.predictor import power_of_two_below
 from bayesemu.process.density import Density, State, Values
 from bayesemu.process.process import Marginals, Prepared
 
-CACHE_VALUES = 2**17  # Points x runs in one block: few enough to stay in the processor's cache.
+CACHE_VALUES = 2**16  # Points x runs in one block: few enough to stay in the processor's cache.
 FEW_POINTS = 2**10
 STEPS = (32, 256, 2**10, 2**14)  # Points in one call to compiled code. Each size compiles once.
 

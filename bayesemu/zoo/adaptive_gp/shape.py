@@ -11,7 +11,12 @@ from bayesemu.numerics.records import Array, namespace, record, static
 
 FARTHEST = 4.0  # In ranges from the centre. Beyond it nothing changes, so nothing overflows.
 # The coefficients (power, polynomial, 1) of Legendre's first four, from the fourth power down.
-LEGENDRE = np.array([[0, 0, 0, 8, 0], [0, 0, 12, 0, -4], [0, 20, 0, -12, 0], [35, 0, -30, 0, 3]]).T[..., None] / 8
+LEGENDRE = (
+    np.array([[0, 0, 0, 8, 0], [0, 0, 12, 0, -4], [0, 20, 0, -12, 0], [35, 0, -30, 0, 3]]).T[
+        ..., None
+    ]
+    / 8
+)
 
 
 @record
