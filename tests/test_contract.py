@@ -30,6 +30,8 @@ from tests.cases import (
     short_of,
 )
 
+# Their algebra has no place for a masked run.
+UNPADDED = ("multivator", "multivator-separable", "field-pca-joint", "multi-fidelity", "local-gp")
 ROWS = [row(name) for name in CASES]
 POINT_FITS = [row(name, "map") for name in CASES]
 LAPLACE_FITS = [row(name, "laplace", slow=True) for name in MAIN]
@@ -268,7 +270,7 @@ def test_some_cells_are_predicted_as_they_are_among_all(emulator, float64):
 
 
 @every_fit
-def test_a_second_fit_of_the_same_shapes_compiles_nothing(name, emulator, compilations):
+def test_a_second_fit_compiles_nothing_even_with_a_run_fewer(name, emulator, compilations):
     def fit_and_predict(X, Y, new, seed):
         with warnings.catch_warnings(action="ignore"):
             options = {"method": emulator.method, "draws": 50, "warmup": 50, "seed": seed}
@@ -277,7 +279,7 @@ def test_a_second_fit_of_the_same_shapes_compiles_nothing(name, emulator, compil
     # The fixture's own code may have been dropped since, to make room.
     fit_and_predict(emulator.X, emulator.Y, new_inputs(), 0)
     compilations.clear()
-    X = inputs(seed=1)
+    X = inputs(seed=1)[: RUNS if name in UNPADDED else RUNS - 1]
     renamed = 1000 * X.set_axis(["c", "d"], axis=1)
     fit_and_predict(renamed, CASES[name].simulator(X), 1000 * new_inputs(4).to_numpy(), 3)
     assert compilations == []

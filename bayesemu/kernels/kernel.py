@@ -97,15 +97,19 @@ def variances(kernel: Kernel, points: Array) -> tuple[Array, Array]:
     return kernel._variances(points)
 
 
-def noise_of(kernel: Kernel, points: Array, jitter: Any, known: Any) -> Array:
-    """What is added to the diagonal. The jitter is a share of the smooth variance."""
+def with_noise(
+    kernel: Kernel, points: Array, jitter: Any = 0.0, known: Any = 0.0, present: Any = None
+) -> Array:
+    """The covariance of runs at the points. The jitter is a share of the smooth variance.
+
+    A run whose `present` is 0 has a row of the identity.
+    """
     smooth, noise = kernel._variances(points)
-    return noise + known + jitter * smooth
-
-
-def with_noise(kernel: Kernel, points: Array, jitter: Any = 0.0, known: Any = 0.0) -> Array:
-    """The covariance of runs at the points."""
-    return add_diagonal(kernel._between(points, points), noise_of(kernel, points, jitter, known))
+    matrix = kernel._between(points, points)
+    diagonal = noise + known + jitter * smooth
+    if present is None:
+        return add_diagonal(matrix, diagonal)
+    return add_diagonal(jnp.outer(present, present) * matrix, present * diagonal + (1 - present))
 
 
 def _matrix(kernel: Kernel, left: Array, right: Array | None) -> Array:

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from bayesemu.distributions.transform import IDENTITY, Transform
-from bayesemu.numerics.records import Array, record, static
+from bayesemu.numerics.records import Array, record
 
 
 class Marginals(NamedTuple):
@@ -45,7 +45,7 @@ class Prepared(ABC):
 
     y: Array  # In the data's units, with an axis for each of Y's dimensions.
     jitter: Array  # Added to each run's variance, as a share of it.
-    df: float = static()  # Of predictions. Infinite if they are normal.
+    df: Any  # Of predictions, and infinite if they are normal. In NumPy code it is a float.
 
     @abstractmethod
     def observing(self, y: Array) -> Self:

@@ -1,6 +1,6 @@
 """Runs as departures from a trend, standardised column by column."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from scipy.special import gammaln
 from bayesemu.data.runs import Runs
 from bayesemu.kernels.kernel import Kernel
 from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional
+from bayesemu.numerics.padding import padded_rows
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
 from bayesemu.process.process import Prepared
@@ -17,14 +18,10 @@ from bayesemu.solvers.solver import Solver, System
 
 # Residuals this small beside the values themselves are rounding, so that the trend is exact.
 ROUNDING = 2e-14
-# Runs are padded to a multiple of the first. Beyond the second, that costs more than compiling.
-PADDING_STEP = 16
-MOST_PADDED = 768
 
 
 @record
 class Regression(Prepared):
-    df: Any = field()  # An argument of compiled code, since it changes with the number of runs.
     x: Array
     solver: Solver
     basis: Basis
@@ -77,12 +74,10 @@ class Regression(Prepared):
         return replace(self, **zeroed, present=self.present * ~absent, df=self.df - lost)
 
     def padded(self) -> Self:
-        count = len(self.y)
-        if not self.solver.masks_runs or count > MOST_PADDED:
+        if not self.solver.masks_runs:
             return self
-        # Copies of a run keep any kernel finite.
-        rows = np.arange(count + -count % PADDING_STEP)
-        return self.taking(np.minimum(rows, count - 1)).masking(rows >= count)
+        rows, present = padded_rows(len(self.y))
+        return self.taking(rows).masking(present == 0)
 
     @property
     def work(self) -> float:

@@ -3,10 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 
-from bayesemu.kernels.kernel import Kernel, between, noise_of, with_noise
+from bayesemu.kernels.kernel import Kernel, between, with_noise
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.gaussian import Conditional
 from bayesemu.numerics.records import Array, record, static
@@ -93,11 +92,8 @@ class DenseSolver(Solver):
     masks_runs = True
 
     def matrix(self, system: System) -> gaussian.Dense:
-        """A masked run has a row of the identity, which changes no determinant or solution."""
-        present = system.present
-        noise = present * noise_of(system.kernel, system.x, system.jitter, system.known_variance)
-        smooth = jnp.outer(present, present) * between(system.kernel, system.x, system.x)
-        return gaussian.Dense(gaussian.add_diagonal(smooth, noise + (1 - present)))
+        noise = system.jitter, system.known_variance
+        return gaussian.Dense(with_noise(system.kernel, system.x, *noise, system.present))
 
     def cross(self, system: System, solved: Conditional, points: Array) -> Array:
         return system.present * between(system.kernel, points, system.x)

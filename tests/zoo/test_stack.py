@@ -9,8 +9,14 @@ from scipy import optimize
 import bayesemu as be
 from bayesemu import rules
 from bayesemu.data.runs import gather
+from bayesemu.distributions.student import StudentT
+from bayesemu.distributions.student_mixture import over_draws
+from bayesemu.distributions.transform import IDENTITY
 from bayesemu.emulator.fitting import bind
+from bayesemu.emulator.process_model import ProcessBinding
 from bayesemu.inference.options import FitOptions
+from bayesemu.posterior.algebra import Algebra
+from bayesemu.posterior.folds import mode_without
 from bayesemu.runtime import float64
 from bayesemu.zoo.stack import weighing
 from tests import cases
@@ -33,7 +39,7 @@ def test_it_is_the_mixture_of_its_members():
 
 
 def test_a_run_that_is_held_out_has_no_say_in_the_parameters():
-    """Silencing runs, which compiles nothing, is the same as deleting them."""
+    """Masking runs, which compiles nothing, is the same as deleting them."""
     model, folds = (
         be.TProcess(priors={"lengthscale": cases.dist.LogNormal(2.0, 2.0)}),
         np.arange(24) % 2,
@@ -46,6 +52,45 @@ def test_a_run_that_is_held_out_has_no_say_in_the_parameters():
     expected = be.TProcess(fixed=mode).fit(X, Y).loo().pointwise["mean"][folds == 1]
     tuned = model.fit(X, Y, method="map").loo().pointwise["mean"][folds == 1]
     assert np.abs(found - expected).mean() < np.abs(tuned - expected).mean() / 4
+
+
+@pytest.mark.parametrize("most_masked", [100, 10], ids=["masked", "taken out"])
+def test_the_outputs_of_a_fold_cannot_move_its_mode(most_masked, monkeypatch):
+    monkeypatch.setattr(rules, "MOST_MASKED", most_masked)
+    held = np.arange(len(X)) % 4 == 0
+
+    def mode(y):
+        binding = bind(be.TProcess(), gather(X, y))
+        return np.hstack([*mode_without(Algebra(binding.runs, binding.setup), held).values()])
+
+    with float64():
+        np.testing.assert_allclose(mode(Y + 5 * held * np.cos(X["a"])), mode(Y), rtol=1e-6)
+        assert not np.allclose(mode(Y + 5 * ~held * np.cos(X["a"])), mode(Y), rtol=0.1)
+
+
+def test_of_many_runs_the_first_fold_drops_hopeless_members(monkeypatch):
+    x = inputs(count=rules.LEAST_RUNS_FOR_RACE)
+    useless = be.TProcess(fixed={"lengthscale": 1e-3, "nugget": 1})
+    model = be.Stack([useless, be.TProcess(fixed={"lengthscale": [20, 3], "nugget": 1e-3})])
+    fits = []
+    fit = ProcessBinding.fit
+    monkeypatch.setattr(
+        ProcessBinding, "fit", lambda self, options: fits.append(self.model) or fit(self, options)
+    )
+    emulator = model.fit(x, scalar(x), method="map")
+    assert fits == [member.model for member in emulator.members] == [model.models[1]]
+
+
+def test_a_member_is_hopeless_only_if_it_is_clearly_behind_one_without_a_transform():
+    noise = np.random.default_rng(0).normal(size=(4, 1, 50, 1))
+    errors = noise * np.array([1, 1.05, 3, 0.1])[:, None, None, None]
+    held_out = [
+        over_draws(StudentT(each, each.var() + 0 * each, np.inf), IDENTITY) for each in errors
+    ]
+    y = 1e-9 * noise[0, 0]
+    safe = np.array([True, True, True, False])
+    assert list(weighing.hopeless(held_out, y, safe)) == [False, False, True, False]
+    assert list(weighing.hopeless(held_out, y, safe | True)) == [True, True, True, False]
 
 
 def test_the_weights_maximise_the_mixtures_density():

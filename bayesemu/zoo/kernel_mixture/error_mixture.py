@@ -22,6 +22,7 @@ from bayesemu.inference.convergence import Convergence, diagnose
 from bayesemu.inference.optimise import minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import posterior
+from bayesemu.numerics.padding import padded_rows
 from bayesemu.numerics.records import Array, record
 
 # The paper's priors.
@@ -41,6 +42,7 @@ class ErrorModel:
     terms: Array  # (runs, terms)
     errors: Array
     used: Array
+    present: Array | float = 1.0  # 0 for padding.
 
     def __call__(self) -> None:
         size = len(self.used)
@@ -52,7 +54,8 @@ class ErrorModel:
         numpyro.factor("log_sd_prior", dist.Normal(means).log_prob(log_sd).sum())
         logits = jnp.where(self.used, MIXING_SD * self.terms @ standard.T, -1e4)
         each = dist.Normal(0.0, jnp.exp(log_sd)).log_prob(self.errors[:, None])
-        numpyro.factor("errors", jax.nn.logsumexp(jax.nn.log_softmax(logits) + each, axis=1).sum())
+        mixed = jax.nn.logsumexp(jax.nn.log_softmax(logits) + each, axis=1)
+        numpyro.factor("errors", (self.present * mixed).sum())
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,8 @@ def fit_regions(terms: np.ndarray, errors: np.ndarray, count: int, options: FitO
     used = np.arange(size) < count
     log_sd = LOG_SD_MEAN + np.arange(size) / count + APART * np.cumsum(~used)
     guess: dict[str, Any] = {"standard": np.zeros((size, terms.shape[1])), "log_sd": log_sd}
-    target, start = posterior(ErrorModel(terms, errors, used), guess)
+    rows, present = padded_rows(len(errors))
+    target, start = posterior(ErrorModel(terms[rows], errors[rows], used, present), guess)
     generator = np.random.default_rng([options.seed, 3, count])
     modes = minimise(target, start, options.starts, generator)
     chains = nuts.Chains(modes[0].position[None, None], {})

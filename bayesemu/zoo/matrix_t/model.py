@@ -198,6 +198,7 @@ class MatrixT(stationary.ForcedModel):
             basis=basis,
             time_basis=time_basis,
             x=runs.x,
+            present=np.ones(runs.count),
             times=times[:, None],
             over_runs=over_runs,
             over_time=over_time,
@@ -210,6 +211,8 @@ class MatrixT(stationary.ForcedModel):
                 len(of_time) * basis.log_volume() + len(basis.terms) * time_basis.log_volume()
             ),
             varies=np.array(float(bool(kept))),
+            spare=float(spare),
+            normal="output_cov" in self.fixed,
         )
         labels = terms.having([a + b for b in of_time for a in basis.terms]).labels()
         integrated = {"beta": {"term": labels, **axes}, "output_cov": output_axes(runs, twice=True)}

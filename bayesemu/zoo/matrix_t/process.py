@@ -11,14 +11,15 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import multigammaln
 from scipy import stats
-from scipy.special import multigammaln
 
 from bayesemu.distributions.student import variance_factor
 from bayesemu.kernels.kernel import Kernel, between, variances, with_noise
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.gaussian import Dense
-from bayesemu.numerics.records import Array, record
+from bayesemu.numerics.padding import padded_rows
+from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
 from bayesemu.process.process import Factored, Marginals, Prepared, Process, Summary
 
@@ -56,6 +57,7 @@ class MatrixRuns(Prepared):
     basis: Basis  # Of the inputs.
     time_basis: Basis
     x: Array
+    present: Array  # 0 for padding.
     times: Array  # (times, 1)
     over_runs: Array
     over_time: Array
@@ -66,11 +68,8 @@ class MatrixRuns(Prepared):
     log_scale: Array  # log |det| of those.
     log_volume: Array  # What the scaling of the regressors does to a flat prior.
     varies: Array  # 0 if the trend fits every output exactly, and otherwise 1.
-
-    @property
-    def spare(self) -> int:
-        """N - q"""
-        return self.standard[0].size - self.offset[0].size
+    spare: Any  # N - q
+    normal: bool = static()  # Whether Σ is fixed, so that `df` is infinite.
 
     @property
     def left_out_df(self) -> float:
@@ -80,7 +79,20 @@ class MatrixRuns(Prepared):
         by_output = y.reshape(len(y), -1, len(self.times)).swapaxes(0, 1)
         residual = (by_output - self.over_runs @ self.offset @ self.over_time.T)[self.independent]
         white = jnp.tensordot(jnp.linalg.inv(self.mixing[self.independent]), residual, 1)
-        return replace(self, standard=jnp.where(self.varies > 0, white, self.standard))
+        return replace(
+            self, standard=jnp.where(self.varies > 0, self.present[:, None] * white, self.standard)
+        )
+
+    def padded(self) -> Self:
+        rows, present = padded_rows(len(self.y))
+        return replace(
+            self,
+            y=self.y[rows],
+            x=self.x[rows],
+            present=present,
+            over_runs=present[:, None] * self.over_runs[rows],
+            standard=present[:, None] * self.standard[:, rows],
+        )
 
     def counted(self) -> np.ndarray:
         outputs = np.isin(np.arange(len(self.mixing)), self.independent) & bool(self.varies)
@@ -101,7 +113,7 @@ class MatrixVariateT(Process):
         """A and C"""
         runs = self.runs
         over_time = self.given[1]
-        between_runs = with_noise(self.kernel, runs.x, runs.jitter)
+        between_runs = with_noise(self.kernel, runs.x, runs.jitter, present=runs.present)
         if over_time is None:
             return between_runs, jnp.ones((1, 1))
         return between_runs, with_noise(over_time, runs.times, runs.jitter)
@@ -134,16 +146,17 @@ class MatrixVariateT(Process):
         """(independent outputs, points, times) as (points, cells)."""
         return jnp.einsum("or,rpt->pot", self.runs.mixing, values).reshape(values.shape[1], -1)
 
-    def _of_squares(self, squares: Array, spare: int) -> Array:
+    def _of_squares(self, squares: Array, spare: Any) -> Array:
         """The log density of `spare` white rows with these sums of squares and products."""
         outputs = len(squares)
-        if np.isinf(self.runs.df):
+        if self.runs.normal:
             return -(jnp.trace(squares) + spare * outputs * gaussian.LOG_TWO_PI) / 2
         constant = multigammaln(spare / 2, outputs) - spare * outputs / 2 * np.log(np.pi)
         return constant - spare / 2 * gaussian.whiten(squares)[1]
 
     def _total(self, solved: Solved) -> Array:
-        outputs, runs, times = self.runs.standard.shape
+        outputs, _, times = self.runs.standard.shape
+        runs = self.runs.present.sum()
         _, of_inputs, of_time = self.runs.offset.shape
         determinant = times * solved.runs.log_determinant + runs * solved.times.log_determinant
         determinant += of_time * solved.runs.trend_determinant
@@ -157,7 +170,7 @@ class MatrixVariateT(Process):
 
     def _scales(self, squares: Array, df: float) -> Array:
         """The t distribution's scale matrix between the outputs."""
-        inner = jnp.eye(squares.shape[-1]) + 0 * squares if np.isinf(df) else squares / df
+        inner = jnp.eye(squares.shape[-1]) + 0 * squares if self.runs.normal else squares / df
         return self.runs.mixing @ inner @ self.runs.mixing.T
 
     def _coefficients(self, solved: Solved) -> Array:
@@ -169,7 +182,7 @@ class MatrixVariateT(Process):
 
     def _at(self, solved: Solved, points: Array) -> tuple[Array, Array, Array]:
         """The mean, the whitened correlations with the runs, and the root of what β adds."""
-        cross = between(self.kernel, points, self.runs.x)
+        cross = self.runs.present * between(self.kernel, points, self.runs.x)
         explained = cross @ solved.runs.whitener.T
         regressors = self.runs.basis(points)
         mean = self._trend(regressors, self._coefficients(solved)) + explained @ solved.weights
@@ -229,7 +242,8 @@ class MatrixVariateT(Process):
         density = of_all - without - outputs * determinant / 2
         scales = self._scales(others, self.runs.left_out_df)
         squared = jnp.maximum(self._squared_scales(solved, 1 / whole, added, scales), 0)
-        return Marginals(mean, squared), self.runs.varies * (density - steps * self.runs.log_scale)
+        density = self.runs.varies * self.runs.present * (density - steps * self.runs.log_scale)
+        return Marginals(mean, squared), density
 
     def precision_between_runs(self, solved: Solved, rows: np.ndarray) -> np.ndarray:
         whitener = np.asarray(solved.runs.whitener)[:, rows]
@@ -249,7 +263,7 @@ class MatrixVariateT(Process):
     def _output_roots(self, squares: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Roots of draws of Σ, one for each S. It is inverse Wishart, unless it was fixed."""
         count, size = squares.shape[:2]
-        if np.isinf(self.runs.df):
+        if self.runs.normal:
             return np.broadcast_to(self.runs.mixing, (count, *self.runs.mixing.shape))
         standard = stats.invwishart(self.runs.spare, np.eye(size)).rvs(count, generator)
         inner = np.linalg.cholesky(np.reshape(standard, squares.shape))
@@ -284,7 +298,7 @@ class MatrixVariateT(Process):
 
         outputs = np.asarray(self.runs.mixing)
         times = np.asarray(solved.times.matrix)
-        if np.isfinite(self.runs.df):
+        if not self.runs.normal:
             outputs = outputs @ gaussian.square_root(np.asarray(solved.squares))
         own = white.reshape(*white.shape[:2], len(outputs), -1)[:, :, : outputs.shape[1]]
         over_time = unit_rows(gaussian.square_root(times))

@@ -19,6 +19,7 @@ from bayesemu.kernels.kernel import Kernel, between, variances, with_noise
 from bayesemu.numerics import autoregression, gaussian
 from bayesemu.numerics.autoregression import EvenSeries, UnevenSeries
 from bayesemu.numerics.gaussian import LOG_TWO_PI, Dense
+from bayesemu.numerics.padding import padded_rows
 from bayesemu.numerics.records import Array, record, static
 from bayesemu.numerics.trends import Basis
 from bayesemu.process.process import Factored, Marginals, Prepared, Process, Summary
@@ -35,11 +36,16 @@ class Solved(NamedTuple):
     log_likelihood: Array
 
 
+def _moments(standard: Array, over_time: Array, clock: Array) -> EvenSeries | UnevenSeries:
+    return autoregression.summarise(np.concatenate([standard, over_time.T]), np.asarray(clock))
+
+
 @record
 class ConstantRuns(Prepared):
     basis: Basis  # Over the variables of the inputs, and then those of time.
     input_basis: Basis  # a
     x: Array
+    present: Array  # 0 for padding.
     clock: Array  # Times, in the unit of ρ.
     over_runs: Array  # a, (runs, terms)
     over_time: Array  # b, (times, terms)
@@ -55,9 +61,22 @@ class ConstantRuns(Prepared):
         return (self.over_runs * self.offset) @ self.over_time.T
 
     def observing(self, y: Array) -> Self:
-        standard = (y - self.trend()) / self.scale
+        standard = self.present[:, None] * (y - self.trend()) / self.scale
         moments = UnevenSeries(jnp.vstack([standard, self.over_time.T]), jnp.diff(self.clock))
         return replace(self, standard=standard, moments=moments)
+
+    def padded(self) -> Self:
+        rows, present = padded_rows(len(self.y))
+        standard = present[:, None] * self.standard[rows]
+        return replace(
+            self,
+            y=self.y[rows],
+            x=self.x[rows],
+            present=present,
+            over_runs=present[:, None] * self.over_runs[rows],
+            standard=standard,
+            moments=_moments(standard, self.over_time, self.clock),
+        )
 
     def counted(self) -> np.ndarray:
         return np.full(len(self.clock), bool(self.varies))
@@ -79,7 +98,7 @@ class ConstantSeries(Process):
         return self.given[1]
 
     def _matrix(self) -> Array:
-        return with_noise(self.kernel, self.runs.x, self.runs.jitter)
+        return with_noise(self.kernel, self.runs.x, self.runs.jitter, present=self.runs.present)
 
     def _variance(self) -> Array:
         """The variance of the standardised outputs at one time."""
@@ -93,8 +112,8 @@ class ConstantSeries(Process):
         terms = len(runs.offset)
         gram, of_times = runs.moments.gram(self.rho)
         quadratic = (inverse * gram[:count, :count]).sum()
-        determinant = times * of_runs + count * of_times
-        counted = count * times
+        determinant = times * of_runs + runs.present.sum() * of_times
+        counted = runs.present.sum() * times
         coefficients: Array = jnp.zeros(terms)
         root: Array = jnp.zeros((terms, terms))
         if runs.treatment != "known":
@@ -133,7 +152,7 @@ class ConstantSeries(Process):
 
     def _at(self, solved: Solved, points: Array) -> tuple[Array, Array, Array]:
         """The mean, the whitened correlations with the runs, and the unexplained regressors."""
-        cross = between(self.kernel, points, self.runs.x)
+        cross = self.runs.present * between(self.kernel, points, self.runs.x)
         regressors = self.runs.input_basis(points)
         coefficients = self.runs.offset + self.runs.scale * solved.coefficients
         trend = regressors * coefficients @ self.runs.over_time.T
@@ -193,7 +212,7 @@ class ConstantSeries(Process):
         normaliser = len(self.runs.clock) * (LOG_TWO_PI + jnp.log(size * self.runs.scale**2))
         mean = self.runs.trend() + self.runs.scale * (self.runs.standard - error)
         density = -self.runs.varies * (normaliser + determinant + quadratic / size) / 2
-        return Marginals(mean, self._data_variance() * variance), density
+        return Marginals(mean, self._data_variance() * variance), self.runs.present * density
 
     def precision_between_runs(self, solved: Solved, rows: np.ndarray) -> np.ndarray:
         white = np.asarray(solved.whitener)[:, rows]
@@ -264,11 +283,12 @@ def constant_runs(
         basis=basis,
         input_basis=basis.split(terms.width)[0],
         x=runs.x,
+        present=np.ones(runs.count),
         clock=clock,
         over_runs=over_runs,
         over_time=over_time,
         standard=y,
-        moments=autoregression.summarise(np.concatenate([y, over_time.T]), clock),
+        moments=_moments(y, over_time, clock),
         offset=offset,
         scale=np.array(scale),
         varies=np.array(float(variance_is_fixed or not exact)),
