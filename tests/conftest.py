@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -16,16 +17,17 @@ WAVY_DESIGNS = ROOT / "models/kernel_mixture/wavy_designs.csv"
 DATA = Path(os.environ.get("BAYESEMU_DATA", ROOT.parent / "shared" / "data"))
 
 matplotlib.use("Agg")
-# Workers and child processes share what they compile, outside the user's own cache. The package
-# keeps its programs within this folder too.
-os.environ.pop("BAYESEMU_CACHE", None)
-os.environ["JAX_COMPILATION_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "jax")
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-# The package sets its own level where speed matters. What the tests compile runs only once.
+# Workers and child processes share the package's programs, outside the user's own cache.
+os.environ["BAYESEMU_CACHE"] = str(ROOT / ".pytest_cache" / "bayesemu")
+# The package sets its own options where speed matters. What the tests compile runs only once.
 jax.config.update("jax_disable_most_optimizations", True)
 # The setting is part of the key, so that without it a child process would compile everything again.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+gc.set_threshold(
+    100_000
+)  # Tracing makes many objects, and collecting them took a twentieth of the time.
 
 
 def pytest_addoption(parser):

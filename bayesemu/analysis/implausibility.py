@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from bayesemu.analysis.emulator_set import EmulatorSet, Source
 from bayesemu.analysis.observations import Located
@@ -89,9 +89,9 @@ class Wave:
         if self.reduction:
             alone[self.reduction.used] = False
             score = _of_components(self.reduction, *in_order(normals, order_of(self.sources)))
-            scores.append(score * USUAL_CUTOFF / stats.norm.isf(LOST / 2))
+            scores.append(score * USUAL_CUTOFF / -special.ndtri(LOST / 2))
         if alone.any():
-            limit = max(stats.norm.isf(LOST / 2 / alone.sum()), USUAL_CUTOFF)
+            limit = max(-special.ndtri(LOST / 2 / alone.sum()), USUAL_CUTOFF)
             scores.append(each[:, alone].max(axis=1) * USUAL_CUTOFF / limit)
         return np.max(scores, axis=0), each
 

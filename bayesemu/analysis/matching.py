@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy.stats import qmc
 
 from bayesemu.analysis import match_file, subsets
 from bayesemu.analysis.emulator_set import Emulators, EmulatorSet
@@ -325,6 +325,6 @@ def surveyed(match: Match, count: int) -> tuple[Space, Inputs, np.ndarray, Parti
     if 0 < len(kept) < count / 2:
         left = subsets.replenish(left, score, match.cutoff, generator, count)
         kept = left.unit
-    unit = qmc.Sobol(len(space.names), rng=generator).random(4 * count)
+    unit = scipy.stats.qmc.Sobol(len(space.names), rng=generator).random(4 * count)
     scored = Particles(np.vstack([unit, left.unit]), np.append(score(unit), left.scores))
     return space, match._inputs, kept, scored

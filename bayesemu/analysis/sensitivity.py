@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import stats
 
 from bayesemu.analysis import sobol
 from bayesemu.analysis.emulator_set import Emulators, EmulatorSet
@@ -150,7 +150,7 @@ def _warn_of_other_runs(emulator_set: EmulatorSet, space: Space, bounds: Bounds)
             name
             for name in X
             if name not in bounds
-            and stats.kstest(unit[name], "uniform").statistic > max(FARTHEST, chance)
+            and scipy.stats.kstest(unit[name], "uniform").statistic > max(FARTHEST, chance)
         ]
         if uneven:
             warn(
@@ -217,7 +217,7 @@ def _analyse(
     effects = []
     spreads = []
     if design.constrained:  # The sweep leaves out what is forbidden, so it starts from everywhere.
-        rows = stats.qmc.Sobol(len(space.names), rng=generator).random(len(rows))
+        rows = scipy.stats.qmc.Sobol(len(space.names), rng=generator).random(len(rows))
     for at in range(len(space.names)):
         many = _swept(rows[: min(EFFECT_ROWS, len(rows) // 8)], at)
         some = _swept(rows[:DRAWN_EFFECT_ROWS], at)

@@ -7,7 +7,7 @@ the indices are the shares Var(E[f | u]) and E[Var(f | the rest)] (Kucherenko an
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from bayesemu.design.space import Space, first_allowed
 
@@ -64,12 +64,14 @@ def design(space: Space, sets: np.ndarray, samples: int, generator: np.random.Ge
     """`sets` marks the inputs (sets, inputs) of each index."""
     size = len(space.names)
     if space.constraint is None:
-        one, other = np.hsplit(qmc.Sobol(2 * size, rng=generator).random(samples), 2)
+        one, other = np.hsplit(scipy.stats.qmc.Sobol(2 * size, rng=generator).random(samples), 2)
         return Design(np.array([one, other, *np.where(sets[:, None], other, one)]), False)
 
     def allows(both: np.ndarray) -> np.ndarray:
         return space.allows(both[:, :size])
 
-    one, tries = np.hsplit(first_allowed(allows, qmc.Sobol(2 * size, rng=generator), samples), 2)
+    one, tries = np.hsplit(
+        first_allowed(allows, scipy.stats.qmc.Sobol(2 * size, rng=generator), samples), 2
+    )
     again = [_drawn_again(space, one, tries, each, generator) for each in (*sets, *~sets)]
     return Design(np.array([one, one, *again]), True)

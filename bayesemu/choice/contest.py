@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from bayesemu import rules
 from bayesemu.choice.trials import KERNELS, Result, Settings, Trials
@@ -144,7 +144,7 @@ def _chance_of_unevenness(x: np.ndarray, errors: np.ndarray) -> float:
     if (spare := len(x) - rank - 1) < 1:
         return 1.0
     explained = (x @ coefficients) @ sizes / (sizes @ sizes)
-    return float(stats.beta.sf(explained, rank / 2, spare / 2))
+    return float(special.betaincc(rank / 2, spare / 2, min(explained, 1.0)))
 
 
 def _scores(

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs when it runs, to keep `--help` quick."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -48,7 +50,7 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    pass
+    """The option does its work in its own callback."""
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -56,6 +58,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # The process is ours. Its imports make a million objects that all stay.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack the letters in a name.
         encoding = None if sys.stdout.isatty() else "utf-8"  # A redirected table is a file.
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")

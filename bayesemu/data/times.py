@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy.interpolate import Akima1DInterpolator
 
 from bayesemu.data.calendars import are_model_dates, in_days
 from bayesemu.errors import InputError, counted, warn
@@ -38,7 +38,9 @@ def between_times(values: np.ndarray, clock: np.ndarray, wanted: np.ndarray) -> 
                 at = np.insert(at, 1, middles[0])
                 own = np.hstack([own[:, :1], middles[1], own[:, 1:]])
             unit = np.ptp(own, axis=1, keepdims=True) + 1e-300  # So that no row sways another.
-            spline = Akima1DInterpolator(at, (own - own[:, :1]) / unit, 1, method="makima")
+            spline = scipy.interpolate.Akima1DInterpolator(
+                at, (own - own[:, :1]) / unit, 1, method="makima"
+            )
             result[chosen] = own[:, :1] + unit * spline(wanted)
     return result.reshape(*values.shape[:-1], wanted.size)
 

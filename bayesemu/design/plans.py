@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import qmc
+import scipy
 
 from bayesemu.design.annealing import anneal
 from bayesemu.design.discrete import Discrete
@@ -67,7 +67,7 @@ def latin_hypercube(
     generator = _check(bounds, runs, seed, MOST_ANNEALED if maximin else MOST_RUNS)
     if maximin or constraint is not None:
         return space.frame(_batch(space, np.zeros((0, len(space.names))), runs, generator, maximin))
-    return space.frame(qmc.LatinHypercube(len(space.names), rng=generator).random(runs))
+    return space.frame(scipy.stats.qmc.LatinHypercube(len(space.names), rng=generator).random(runs))
 
 
 def sobol(
@@ -90,7 +90,7 @@ def sobol(
         >>> be.design.sobol(bounds, 32, constraint="q10 < sensitivity")
     """
     space = Space(bounds, constraint)
-    sequence = qmc.Sobol(len(bounds), rng=_check(bounds, runs, seed))
+    sequence = scipy.stats.qmc.Sobol(len(bounds), rng=_check(bounds, runs, seed))
     return space.frame(first_allowed(space.allows, sequence, runs))
 
 
@@ -114,7 +114,7 @@ def halton(
         >>> be.design.halton(bounds, 30)
     """
     space = Space(bounds, constraint)
-    sequence = qmc.Halton(len(bounds), rng=_check(bounds, runs, seed))
+    sequence = scipy.stats.qmc.Halton(len(bounds), rng=_check(bounds, runs, seed))
     return space.frame(first_allowed(space.allows, sequence, runs))
 
 
@@ -215,7 +215,9 @@ def extend(
         def points(unit: np.ndarray) -> np.ndarray:
             return posterior.runs.inputs.match(space.frame(unit))[0]
 
-        unit = first_allowed(space.allows, qmc.Sobol(len(bounds), rng=generator), CANDIDATES)
+        unit = first_allowed(
+            space.allows, scipy.stats.qmc.Sobol(len(bounds), rng=generator), CANDIDATES
+        )
         if (safe := ~crashes_of(emulator).beyond(points(unit), AVOIDED)).sum() < 2 * runs:
             warn("Nearly all of this region is near runs that crashed, so new ones may too.")
         else:
@@ -231,7 +233,9 @@ def _batch(
     space: Space, existing: np.ndarray, runs: int, generator: np.random.Generator, maximin: bool
 ) -> np.ndarray:
     if space.constraint is not None:
-        unit = first_allowed(space.allows, qmc.Sobol(len(space.names), rng=generator), runs)
+        unit = first_allowed(
+            space.allows, scipy.stats.qmc.Sobol(len(space.names), rng=generator), runs
+        )
         return anneal(space.snapped(unit), existing, generator, space.allows) if maximin else unit
     fillers = {at: each.evening for at, each in space.discrete.items()}
     filled = (fillers.get(at, _new_levels)(column, runs) for at, column in enumerate(existing.T))

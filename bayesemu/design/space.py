@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.levels import to_levels
@@ -59,13 +59,17 @@ class FromNumPyro:
         given = self.distribution
         family = type(self.distribution).__name__
         if family in ("Gamma", "Chi2"):
-            return np.asarray(stats.gamma.ppf(unit, given.concentration) / float(given.rate))
+            return np.asarray(scipy.stats.gamma.ppf(unit, given.concentration) / float(given.rate))
         if family == "InverseGamma":
-            return np.asarray(stats.invgamma.ppf(unit, given.concentration) * float(given.rate))
+            return np.asarray(
+                scipy.stats.invgamma.ppf(unit, given.concentration) * float(given.rate)
+            )
         if family == "Beta":
-            return np.asarray(stats.beta.ppf(unit, given.concentration1, given.concentration0))
+            return np.asarray(
+                scipy.stats.beta.ppf(unit, given.concentration1, given.concentration0)
+            )
         if family == "StudentT":
-            return np.asarray(stats.t.ppf(unit, given.df, given.loc, given.scale))
+            return np.asarray(scipy.stats.t.ppf(unit, given.df, given.loc, given.scale))
         return self._call("icdf", unit)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
@@ -79,14 +83,14 @@ class Tabulated:
     quantiles: np.ndarray
 
     def ppf(self, unit: np.ndarray) -> np.ndarray:
-        return np.asarray(np.interp(stats.norm.ppf(unit), KNOTS, self.quantiles))
+        return np.asarray(np.interp(scipy.stats.norm.ppf(unit), KNOTS, self.quantiles))
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(stats.norm.cdf(np.interp(values, self.quantiles, KNOTS)))
+        return np.asarray(scipy.stats.norm.cdf(np.interp(values, self.quantiles, KNOTS)))
 
 
 def tabulated(margin: Any) -> Tabulated:
-    return Tabulated(np.asarray(margin.ppf(stats.norm.cdf(KNOTS))))
+    return Tabulated(np.asarray(margin.ppf(scipy.stats.norm.cdf(KNOTS))))
 
 
 def _margin(name: str, given: Any) -> Any:
@@ -196,7 +200,7 @@ def check_constraint(constraint: Constraint, runs: pd.DataFrame) -> np.ndarray:
 
 
 def first_allowed(
-    allows: Callable[[np.ndarray], np.ndarray], engine: stats.qmc.QMCEngine, runs: int
+    allows: Callable[[np.ndarray], np.ndarray], engine: "scipy.stats.qmc.QMCEngine", runs: int
 ) -> np.ndarray:
     """The first points of the sequence that meet the constraint."""
     kept = np.zeros((0, engine.d))

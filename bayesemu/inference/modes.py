@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from bayesemu.compilation.programs import compiled
 from bayesemu.inference.geometry import at_mode
@@ -65,7 +66,9 @@ def jump(
     rounding = 1e-12 * np.eye(positions.shape[-1])
     shapes = [(each.optimum.position, each.root @ each.root) for each in modes]
     shapes += [(each.mean(axis=0), np.cov(each.T) + rounding) for each in positions]
-    parts = [stats.multivariate_t(*shape, df=FREEDOM, allow_singular=True) for shape in shapes]
+    parts = [
+        scipy.stats.multivariate_t(*shape, df=FREEDOM, allow_singular=True) for shape in shapes
+    ]
     weights = np.sqrt([*(each.share for each in modes), *[len(positions) ** -2] * len(positions)])
     weights /= weights.sum()
 

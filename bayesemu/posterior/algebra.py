@@ -28,7 +28,7 @@ from bayesemu.process.density import (
     examine,
     log_likelihood,
 )
-from bayesemu.process.process import Marginals
+from bayesemu.process.process import Marginals, Process
 from bayesemu.runtime import float64, in_threads
 
 # Draws in one call to compiled code. Large ensembles take fewer, for memory and for Ctrl-C.
@@ -83,6 +83,14 @@ class Algebra(Recomputed):
         """Return the `Density.target` of the fitted density, with these changes to it."""
         pieces = math.prod(len(labels) for labels, _ in self.runs.place.values())
         return replace(self.fitted, **changes).target(pieces)
+
+    @cached_property
+    def _on_host(self) -> Density:
+        return jax.device_get(self.density)
+
+    def process(self, values: Values) -> Process:
+        """Return the process for its NumPy methods. Arrays on a device would compile each step."""
+        return self._on_host.at(jax.device_get(values))
 
     def work(self, passes: int) -> float:
         return passes * len(self.density.runs.y) * self.density.runs.work

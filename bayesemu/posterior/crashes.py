@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from bayesemu.data.runs import Runs
 from bayesemu.numerics.classifier import Classifier, ProbitKernel
@@ -72,7 +73,9 @@ class Crashes:
 def _best(points: np.ndarray, crashed: np.ndarray) -> Classifier | None:
     size = points.shape[1]
     count = crashed.sum()
-    tests = [stats.ks_2samp(each[crashed], each[~crashed], method="asymp") for each in points.T]
+    tests = [
+        scipy.stats.ks_2samp(each[crashed], each[~crashed], method="asymp") for each in points.T
+    ]
     gaps = [test.statistic for test in tests]
     leading = np.argsort(np.negative(gaps), kind="stable")
     same_rate = special.betaln(count + 1, len(points) - count + 1)

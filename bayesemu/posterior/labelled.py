@@ -121,7 +121,7 @@ class FitEstimates(Estimates):
             integrated = jax.tree.map(lambda leaf: leaf.repeat(reported.count, 0), integrated)
             derived = derived and _derived(density, reported.values)
         generator = np.random.default_rng(fit.stream(2)) if reported.count > 1 else None
-        recovered = density.at(fit.draws.at(0)).recover(integrated, generator)
+        recovered = fit.algebra.fitted.at(fit.draws.at(0)).recover(integrated, generator)
         derived_axes = self._setup.derived
         found = {
             name: _labelled(derived[name], derived_axes[name], reported.shape)

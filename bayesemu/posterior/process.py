@@ -84,11 +84,9 @@ class ProcessPosterior(Posterior):
         return LeftOut(distribution.widened(self.widening), pareto_k)
 
     def error_correlation(self, rows: np.ndarray) -> np.ndarray:
-        density = self.fit.algebra.density
+        process = self.fit.algebra.process
         states = self.fit.states[:: max(len(self.fit.states) // CORRELATION_DRAWS, 1)]
-        each = [
-            density.at(values).precision_between_runs(solved, rows) for values, solved in states
-        ]
+        each = [process(values).precision_between_runs(solved, rows) for values, solved in states]
         return np.asarray(np.mean([*map(unit_diagonal, each)], axis=0))
 
     def _damping(self) -> Callable[[Marginals], Marginals] | None:
@@ -148,7 +146,7 @@ class ProcessPosterior(Posterior):
         normal = generator.standard_normal((count, *self.runs.y.shape))
         if self.runs.width > 1:
             solved = algebra.condition(values, self.fit.draws.count).solved
-            normal = algebra.density.at(values).correlate_cells(solved, normal, generator)
+            normal = algebra.process(values).correlate_cells(solved, normal, generator)
         df = algebra.density.runs.left_out_df
         return heavy_tails(df, (count, self.runs.count, 1), generator) * normal
 

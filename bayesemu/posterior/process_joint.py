@@ -49,7 +49,7 @@ class ProcessJoint(Joint):
     def _covariances(self, states: list[State]) -> Iterator[Factored]:
         for state in states:
             joint, loadings = self._at(state)
-            own = self.given.density.at(state.values).covariance(state.solved, joint)
+            own = self.algebra.process(state.values).covariance(state.solved, joint)
             columns = loadings.reshape(len(loadings), joint[0].size).T
             if own.loadings is not None:
                 columns = np.hstack([own.loadings, columns])
@@ -114,7 +114,7 @@ class ProcessJoint(Joint):
         for index, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
             state = self.given.states[index]
             joint, loadings = self._at(state)
-            process = self.given.density.at(state.values)
+            process = self.algebra.process(state.values)
             latent = process.predictive_errors(state.solved, joint, repeats, generator)
             latent += np.tensordot(generator.standard_normal((repeats, len(loadings))), loadings, 1)
             latent *= self.widening

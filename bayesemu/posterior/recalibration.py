@@ -1,7 +1,7 @@
 """Recalibration of error bars, from predictions of runs that did not tune the parameters."""
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from bayesemu import rules
 from bayesemu.distributions.distribution import Distribution
@@ -24,9 +24,9 @@ def widening(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> float:
     """Find the factor that makes intervals hold: the RMS of the standardised errors."""
     probability = held_out.cdf(np.nan_to_num(y))[:, cells][np.isfinite(y[:, cells])]
     # One wild run must not widen every interval.
-    errors = stats.t.ppf(np.clip(probability, 1e-9, 1 - 1e-9), min(held_out.least_df(), 1e6))
+    errors = special.stdtrit(min(held_out.least_df(), 1e6), np.clip(probability, 1e-9, 1 - 1e-9))
     # That is only an estimate, from errors that correlate, so it gets the allowance of a t.
     upper = (1 + LEVEL) / 2
-    allowance = stats.t.ppf(upper, len(y) / 2) / stats.norm.ppf(upper)
+    allowance = special.stdtrit(len(y) / 2, upper) / special.ndtri(upper)
     factor = allowance * np.sqrt(np.mean(errors**2))
     return float(np.clip(factor, rules.LEAST_WIDENING, rules.MOST_WIDENING))

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import linalg, stats
+from scipy import linalg
 
 from bayesemu.data.runs import Runs
 from bayesemu.limits import check_size
@@ -90,10 +91,10 @@ def joint_diagnostics(scored: Scored, generator: np.random.Generator) -> xr.Data
     return xr.Dataset(result | {"pivoted_error": label(pivoted), "pivot_run": label(pivot_run)})
 
 
-def _exact_reference(df: float | None, count: np.ndarray) -> stats.rv_continuous | None:
+def _exact_reference(df: float | None, count: np.ndarray) -> "scipy.stats.rv_continuous | None":
     """Chi-squared for normal predictions, and a scaled F for t. Mixtures have no closed form."""
     if df is None:
         return None
     if np.isinf(df):
-        return stats.chi2(count)
-    return stats.f(count, df, scale=count * (df - 2) / df)
+        return scipy.stats.chi2(count)
+    return scipy.stats.f(count, df, scale=count * (df - 2) / df)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
+import scipy
 
 from bayesemu.display import as_html
 from bayesemu.errors import listing
@@ -165,7 +165,7 @@ def _patterns(
     x: np.ndarray, names: tuple[str, ...], size: np.ndarray, advice: Advice
 ) -> Iterator[_Check]:
     """Whether the errors' sizes follow one input, or several together (Glejser 1969)."""
-    ranks = _standardised(rankdata(x, axis=0))
+    ranks = _standardised(scipy.stats.rankdata(x, axis=0))
     sizes = _standardised(np.sqrt(size).T)
     slopes = ranks.T @ sizes
     strong = np.abs(slopes[:, 0]) >= 0.6 * np.abs(slopes[:, 0]).max()

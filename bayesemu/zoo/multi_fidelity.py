@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
-from scipy.interpolate import RBFInterpolator
+import scipy
 
 from bayesemu.data.outputs import Layout
 from bayesemu.data.replicates import point_numbers
@@ -105,7 +105,7 @@ def _interpolated(low: Runs, x: np.ndarray) -> np.ndarray:
     span = stationary.input_spans(low)
     centre = low.x.mean(axis=0)
     options = {"kernel": "multiquadric", "epsilon": 2, "smoothing": 1e-8}
-    function = RBFInterpolator((low.x - centre) / span, low.y[:, 0], **options)
+    function = scipy.interpolate.RBFInterpolator((low.x - centre) / span, low.y[:, 0], **options)
     return np.asarray(function((x - centre) / span))
 
 

@@ -16,7 +16,6 @@ from bayesemu.compilation import disk, fingerprint, programs
 from bayesemu.numerics import gaussian
 from tests.conftest import ROOT
 
-LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 MATRIX = np.array([[4.0, 2.0], [2.0, 10.0]])
 X = np.linspace(0, 1, 12)[:, None]
 Y = np.sin(5 * X[:, 0])
@@ -38,11 +37,7 @@ with jax.enable_x64(True):
 @pytest.fixture
 def folder(tmp_path, monkeypatch, float64):
     monkeypatch.setenv("BAYESEMU_CACHE", str(tmp_path))
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    least = jax.config.values[LEAST_SECONDS]
-    jax.config.update(LEAST_SECONDS, 1000)  # So that JAX's own cache keeps nothing.
-    yield tmp_path / "programs"
-    jax.config.update(LEAST_SECONDS, least)
+    return tmp_path / "programs"
 
 
 @pytest.fixture
@@ -101,14 +96,21 @@ def test_a_program_under_another_name_is_not_run(folder, is_traced):
     assert disk.read("other") is None
 
 
-def test_one_that_jaxs_own_cache_served_is_not_saved_without_its_code(
-    folder, is_traced, monkeypatch
-):
-    monkeypatch.setattr(jax, "__version__", str(folder))  # A program that no other test has.
-    jax.config.update(LEAST_SECONDS, 0)
-    is_traced()
-    shutil.rmtree(folder)
-    assert [is_traced(), is_traced()] == [True, True]
+def run_script(folder, **variables):
+    """Return the log determinant over the true one, and whether it was traced."""
+    command = [sys.executable, "-c", SCRIPT]
+    printed = subprocess.check_output(command, cwd=folder, env=os.environ | variables, text=True)
+    value, traced = printed.split()
+    return pytest.approx(float(value) / np.log(36)), traced == "True"
+
+
+@pytest.mark.slow
+def test_one_that_jaxs_own_cache_served_is_not_saved_without_its_code(folder, tmp_path):
+    variables = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "BAYESEMU_CACHE": ""}
+    variables["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    assert run_script(ROOT, **variables) == (1, True)
+    shutil.rmtree(tmp_path / "jax" / "bayesemu")
+    assert [run_script(ROOT, **variables), run_script(ROOT, **variables)] == [(1, True)] * 2
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="Windows has no such permissions")
@@ -135,9 +137,8 @@ def test_it_can_be_switched_off(folder, is_traced, monkeypatch):
     assert not list(folder.parent.iterdir())
 
 
-def test_jaxs_own_variables_switch_it_off_and_move_it(folder, monkeypatch):
-    monkeypatch.delenv("BAYESEMU_CACHE")
-    assert disk.folder().is_relative_to(jax.config.jax_compilation_cache_dir)
+def test_jaxs_own_switch_turns_it_off_too(folder):
+    assert disk.folder() == folder
     jax.config.update("jax_enable_compilation_cache", False)
     try:
         assert disk.folder() is None
@@ -156,18 +157,13 @@ def test_the_programs_used_longest_ago_go_first(folder, is_traced, monkeypatch):
     assert (folder / "new.program").exists() and (folder / "notes.txt").exists()
 
 
+@pytest.mark.slow
 def test_a_change_to_the_source_never_meets_an_old_program(folder, tmp_path):
     shutil.copytree(ROOT / "bayesemu", tmp_path / "bayesemu")
     source = tmp_path / "bayesemu" / "numerics" / "gaussian.py"
-
-    def run(script):
-        command = [sys.executable, "-c", script]
-        value, traced = subprocess.check_output(command, cwd=tmp_path, text=True).split()
-        return pytest.approx(float(value) / np.log(36)), traced
-
-    assert [run(SCRIPT), run(SCRIPT)] == [(1, "True"), (1, "False")]
+    assert [run_script(tmp_path), run_script(tmp_path)] == [(1, True), (1, False)]
     source.write_text(source.read_text().replace("return factor, 2 *", "return factor, 6 *"))
-    assert run(SCRIPT) == (3, "True")
+    assert run_script(tmp_path) == (3, True)
 
 
 def test_nothing_is_kept_once_the_source_differs_from_what_was_imported(
@@ -198,7 +194,7 @@ def test_a_users_function_never_meets_an_old_program(folder):
 @pytest.mark.slow
 def test_the_default_fit_is_the_same_to_the_last_digit_with_the_cache_and_without(tmp_path):
     script = """
-import jax, numpy as np, bayesemu as be
+import sys, jax, numpy as np, bayesemu as be
 lowered = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, fun_name="", **_: "mlir" in event and lowered.append(fun_name)
@@ -207,11 +203,11 @@ x = np.random.default_rng(0).random((44, 3))
 y = np.sin(4 * x[:, 0]) + x[:, 1] * x[:, 2]
 print(be.fit(x[4:], y[4:]).predict((x[:4] + 0.5) / 2).to_dataset().to_array().values.tolist())
 print(len(lowered))
+assert "scipy.stats" not in sys.modules  # It takes half a second to import.
 """
 
     def run(cache):
         environment = os.environ | {"BAYESEMU_CACHE": str(cache)}
-        del environment["JAX_COMPILATION_CACHE_DIR"]
         done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
         assert (done.returncode, done.stderr) == (0, b"")
         numbers, lowered = done.stdout.splitlines()

@@ -15,9 +15,9 @@ def fit(runs):
     be.TProcess(fixed={"lengthscale": 0.3, "nugget": 0.01}).fit(x, np.sin(5 * x[:, 0])).predict(x)
     return programs.share_of_maps()
 
-first, second = fit(10), fit(11)
+first, second = fit(16), fit(32)
 programs.MOST_SHARE, programs.SECONDS_BETWEEN_COUNTS = 2 * second - first, 0
-print((max(fit(runs) for runs in range(12, 20)) - first) / (second - first))
+print((max(fit(runs) for runs in range(48, 176, 16)) - first) / (second - first))
 """
 
 

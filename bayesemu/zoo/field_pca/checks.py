@@ -1,7 +1,7 @@
 """What leaving runs out says about a field's components and intervals."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayesemu.distributions.student import variance_factor
 from bayesemu.runtime import in_threads
@@ -71,8 +71,10 @@ def correction(errors: np.ndarray, sd: np.ndarray, weights: np.ndarray) -> tuple
     fits = []
     for df in CANDIDATE_DF:
         unit = 1 / np.sqrt(variance_factor(df))
-        stretch = max(reach / (unit * stats.t.ppf((1 + LEVEL) / 2, df)), 1.0)
-        fits.append((weights @ stats.t.logpdf(sizes, df, scale=unit * stretch), stretch**2, df))
+        stretch = max(reach / (unit * scipy.stats.t.ppf((1 + LEVEL) / 2, df)), 1.0)
+        fits.append(
+            (weights @ scipy.stats.t.logpdf(sizes, df, scale=unit * stretch), stretch**2, df)
+        )
     return float(max(fits)[1]), max(fits)[2]
 
 

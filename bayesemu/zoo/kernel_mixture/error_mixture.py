@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import scipy
 from numpyro.distributions import constraints
-from scipy import special, stats
+from scipy import special
 
 from bayesemu.distributions.mixture import waic_terms
 from bayesemu.errors import counted
@@ -82,7 +83,7 @@ class Regions:
     def log_densities(self, terms: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """(chain, draw, run), with the region summed out."""
         logs = special.log_softmax(self.mixing @ terms.T, axis=2)
-        each = stats.norm.logpdf(errors, scale=self.error_sd[..., None])
+        each = scipy.stats.norm.logpdf(errors, scale=self.error_sd[..., None])
         return np.asarray(special.logsumexp(logs + each, axis=2))
 
     def waic_shares(self, terms: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import multigammaln
-from scipy import stats
 
 from bayesemu.distributions.student import variance_factor
 from bayesemu.kernels.kernel import Kernel, between, variances, with_noise
@@ -265,7 +265,7 @@ class MatrixVariateT(Process):
         count, size = squares.shape[:2]
         if self.runs.normal:
             return np.broadcast_to(self.runs.mixing, (count, *self.runs.mixing.shape))
-        standard = stats.invwishart(self.runs.spare, np.eye(size)).rvs(count, generator)
+        standard = scipy.stats.invwishart(self.runs.spare, np.eye(size)).rvs(count, generator)
         inner = np.linalg.cholesky(np.reshape(standard, squares.shape))
         return np.asarray(np.asarray(self.runs.mixing) @ np.linalg.cholesky(squares) @ inner)
 
