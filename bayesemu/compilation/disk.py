@@ -73,9 +73,11 @@ def read(name: str) -> Any:
             with suppress(OSError):
                 path.touch()  # So that `trim` keeps what is in use.
             _link_lapack()
-            parts = pickle.loads(zlib.decompress(contents))
+            code, inputs, outputs = pickle.loads(zlib.decompress(contents))
             devices = jax.devices()[:1]
-            return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=devices
+            )
     return None
 
 

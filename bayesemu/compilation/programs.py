@@ -153,7 +153,7 @@ class Compiled(Generic[Arguments, Result]):
         flat.__name__ = f"{self.__wrapped__.__name__}_{(name or '')[:12]}"
         canonical = jax.dtypes.canonicalize_dtype
         shapes = [jax.ShapeDtypeStruct(shape, canonical(dtype)) for shape, dtype in forms]
-        options = _known_options() | {"xla_backend_optimization_level": self._level}
+        options: Any = _known_options() | {"xla_backend_optimization_level": self._level}
         lowered = jax.jit(flat).lower(*shapes)
         hits = len(_hits_of_jax())
         program = lowered.compile(options)

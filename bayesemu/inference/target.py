@@ -92,7 +92,7 @@ class Target:
         """Return the model's sites, and each latent one's piece of the position."""
         ends = np.cumsum([math.prod(shape) for _, shape in self.sites])
         flat = zip(self.sites, jnp.split(position, ends[:-1]), strict=True)
-        pieces = {name: piece.reshape(shape) for (name, shape), piece in flat}
+        pieces: dict[str, Array] = {name: piece.reshape(shape) for (name, shape), piece in flat}
 
         def supply(site: dict[str, Any]) -> Array | None:
             if site["type"] != "sample" or site["name"] not in pieces:

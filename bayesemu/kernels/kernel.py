@@ -86,7 +86,7 @@ def between(kernel: Kernel, left: Array, right: Array) -> Array:
     return kernel._between(left, right)
 
 
-def of_both(function: Callable[[Array], Array], left: Array, right: Array) -> tuple[Array, Array]:
+def of_both(function: Callable[[Array], Array], left: Array, right: Array) -> tuple[Any, Any]:
     """Map two sets of points. One set that is given twice is traced and differentiated once."""
     mapped = function(left)
     return mapped, mapped if right is left else function(right)

@@ -65,8 +65,8 @@ class Modulated(Wrapping):
     function: Callable[[Any], Any] = static()
 
     def _between(self, left: Array, right: Array) -> Array:
-        scales = jnp.outer(*of_both(self.function, left, right))
-        return scales * self.kernel._between(left, right)
+        of_left, of_right = of_both(self.function, left, right)
+        return jnp.outer(of_left, of_right) * self.kernel._between(left, right)
 
     def _variances(self, points: Array) -> tuple[Array, Array]:
         smooth, noise = self.kernel._variances(points)

@@ -150,14 +150,15 @@ class Conditional(NamedTuple):
         """The root of the covariance that the uncertainty of β adds."""
         return (regressors - self.whitener.times(cross, self.trend_weights)) @ self.trend_whitener.T
 
-    def variance_change(self, cross: Any, regressors: Array) -> Array:
-        """What to add to the prior variance: the runs explain some, and β adds some."""
-        return (self.added(cross, regressors) ** 2).sum(axis=1) - self.whitener.explained(cross)
+    def variance(self, prior: Array, cross: Any, regressors: Array) -> Array:
+        """The runs explain some of the prior's, and β adds some. In that order, digits are kept."""
+        left = prior - self.whitener.explained(cross)
+        return left + (self.added(cross, regressors) ** 2).sum(axis=1)
 
-    def covariance_change(self, cross: Any, regressors: Array) -> Array:
+    def covariance(self, prior: Array, cross: Any, regressors: Array) -> Array:
         explained = self.whitener.whiten_rows(cross)
         added = self.added(cross, regressors)
-        return added @ added.T - explained @ explained.T
+        return prior - explained @ explained.T + added @ added.T
 
     def precision_diagonal(self) -> Array:
         """The diagonal of Q: the inverse of each run's variance given all the others."""

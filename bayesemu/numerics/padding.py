@@ -1,4 +1,4 @@
-"""Padding of runs to a few sizes, so that ensembles of nearby sizes share their programs.
+"""Padding of runs or points to a few sizes, so that nearby sizes share their programs.
 
 A run of padding has a row of the identity in the covariance, and 0 in y and the regressors. So it
 changes no determinant and no solution. Its inputs copy a real run's, which keeps any kernel finite.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from bayesemu.data.runs import Runs
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.transform import Transform
 from bayesemu.inference.target import Target
+from bayesemu.numerics.padding import padded_rows
 from bayesemu.numerics.records import Array, Recomputed
 from bayesemu.posterior import marginals
 from bayesemu.posterior.marginals import Conditioned, stack_draws
@@ -119,10 +121,8 @@ class Algebra(Recomputed):
         def of_batch(start: int) -> list[Any]:
             places = range(start, min(start + size, len(draws)))
             batch = stack_draws([draws[min(start + at, len(draws) - 1)] for at in range(size)])
-            leaves, structure = jax.tree.flatten(
-                jax.device_get(compute(function, self.bare, batch))
-            )
-            rows = [structure.unflatten([leaf[at - start] for leaf in leaves]) for at in places]
+            found = jax.device_get(compute(function, self.bare, batch))
+            rows = [jax.tree.map(itemgetter(at - start), found) for at in places]
             return [*map(use, places, rows)]
 
         return [
@@ -159,9 +159,11 @@ class Algebra(Recomputed):
     def joint(
         self, state: State, points: np.ndarray, noise: bool, passes: int
     ) -> tuple[np.ndarray, ...]:
-        density = self.locate(self.density, points)
-        compute = _joint.for_work(passes * len(points) * (len(points) + density.runs.work))
-        features = marginals.features(density, points)
+        padded = points[padded_rows(len(points))[0]]
+        density = self.locate(self.density, padded)
+        compute = _joint.for_work(passes * len(padded) * (len(padded) + density.runs.work))
+        features = marginals.features(density, padded)
         joint = jax.device_get(compute(density, state, features, np.array(float(noise))))
+        joint = self.process(state.values).of_first_points(joint, len(points))
         marginals.check_finite(joint[0], points)
         return joint

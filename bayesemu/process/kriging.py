@@ -94,7 +94,7 @@ class IntegratedT(Process):
     def marginals(self, solved: Conditional, points: Array, noise: Array) -> Marginals:
         mean, cross, regressors = self._at(solved, points)
         smooth, nugget = variances(self.kernel, points)
-        left = jnp.maximum(smooth + solved.variance_change(cross, regressors), 0)
+        left = jnp.maximum(solved.variance(smooth, cross, regressors), 0)
         return Marginals(mean, (left + noise * nugget)[:, None] * self._squared_scale(solved))
 
     def location(self, solved: Conditional, points: Array) -> Array:
@@ -148,6 +148,10 @@ class IntegratedT(Process):
 
     def cell_correlation(self, solved: Conditional) -> np.ndarray:
         return np.eye(len(self.runs.scale))
+
+    def of_first_points(self, joint: tuple[np.ndarray, ...], count: int) -> tuple[np.ndarray, ...]:
+        mean, between_points, scale = joint
+        return mean[:count], between_points[:count, :count], scale
 
     def covariance(self, solved: Conditional, joint: tuple[np.ndarray, ...]) -> Factored:
         _, between_points, scale = joint

@@ -172,6 +172,10 @@ class Process(dist.Distribution, metaclass=_Abstract):
         """Scaled to a unit diagonal, it is the correlation of these runs' leave-one-out errors."""
 
     @abstractmethod
+    def of_first_points(self, joint: tuple[np.ndarray, ...], count: int) -> tuple[np.ndarray, ...]:
+        """Cut a `joint` down to so many points, since the rest were padding."""
+
+    @abstractmethod
     def covariance(self, solved: Any, joint: tuple[np.ndarray, ...]) -> Factored: ...
 
     @abstractmethod

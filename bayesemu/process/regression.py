@@ -41,15 +41,31 @@ class Regression(Prepared):
     proper: bool = static()  # Whether the trend's prior is.
     levels: tuple[int, ...] = static()  # How many each input has, or 0 if it is a number.
 
-    by_run: ClassVar = ("y", "x", "regressors", "standard", "known_variance", "present", "held")
+    by_run: ClassVar[tuple[str, ...]] = (
+        "y",
+        "x",
+        "regressors",
+        "standard",
+        "known_variance",
+        "present",
+        "held",
+    )
 
     def unknown(self, regressors: Array) -> Array:
         return regressors[:, :0] if self.treatment == "known" else regressors
 
     def system(self, kernel: Kernel) -> System:
-        trend = self.unknown(self.regressors), self.precision, self.treatment == "integrate"
-        masks = self.present, self.held
-        return System(kernel, self.x, self.jitter, self.known_variance, *masks, *trend)
+        return System(
+            kernel=kernel,
+            x=self.x,
+            jitter=self.jitter,
+            known_variance=self.known_variance,
+            present=self.present,
+            held=self.held,
+            regressors=self.unknown(self.regressors),
+            precision=self.precision,
+            integrate=self.treatment == "integrate",
+        )
 
     def observing(self, y: Array) -> Self:
         residual = y.reshape(self.standard.shape) - self.regressors @ self.offset

@@ -57,7 +57,7 @@ class Solver(ABC):
         self, system: System, solved: Conditional, points: Array, cross: Any, regressors: Array
     ) -> Array:
         """Return the posterior covariance between the points, without noise."""
-        return between(system.kernel, points, points) + solved.covariance_change(cross, regressors)
+        return solved.covariance(between(system.kernel, points, points), cross, regressors)
 
     def precision(self, system: System, solved: Conditional) -> tuple[Array, Array]:
         """Return the diagonal of Q and the product QY, at the `left_out_rows`."""

@@ -35,7 +35,7 @@ def _apart(predictor: Predictor, points: Array) -> tuple[Array, Array]:
 
 
 def _together(given: list[Any], weights: Array, noise: Array, points: Array) -> tuple[Array, Array]:
-    each = [marginals.between_cells(*member, noise, points) for member in given]
+    each = [marginals.between_cells(member, widening, noise, points) for member, widening in given]
     if len(each) == 1:
         return each[0]
     means, within = (jnp.stack(moment) for moment in zip(*each, strict=True))

@@ -281,6 +281,10 @@ class MatrixVariateT(Process):
         beta = self.runs.basis.to_data_units() @ mean @ self.runs.time_basis.to_data_units().T
         return {"beta": beta.transpose(0, 3, 2, 1), "output_cov": covariance}
 
+    def of_first_points(self, joint: tuple[np.ndarray, ...], count: int) -> tuple[np.ndarray, ...]:
+        mean, between_points, added, scales = joint
+        return mean[:count], between_points[:count, :count], added[:count], scales
+
     def covariance(self, solved: Solved, joint: tuple[np.ndarray, ...]) -> Factored:
         _, between_points, added, scales = joint
         of_trend = np.asarray(self.runs.over_time) @ np.asarray(solved.times.trend_root)

@@ -170,8 +170,8 @@ class CorrelatedOutputs(Process):
     def marginals(self, solved: Conditional, points: Array, noise: Array) -> Marginals:
         mean, cross, regressors = self._at(solved, points)
         smooth, nugget = self._variances()
-        change = solved.variance_change(cross, regressors).reshape(len(smooth), -1).T
-        variance = jnp.maximum(smooth + change, 0) + noise * nugget
+        left = solved.variance(jnp.repeat(smooth, len(points)), cross, regressors)
+        variance = jnp.maximum(left.reshape(len(smooth), -1).T, 0) + noise * nugget
         return Marginals(mean, variance * self.runs.unit**2)
 
     def joint(self, solved: Conditional, points: Array, noise: Array) -> tuple[Array, ...]:
@@ -179,7 +179,7 @@ class CorrelatedOutputs(Process):
         tiled = self._tiled(points)
         count = len(points)
         prior = self._between(tiled, tiled)
-        matrix = gaussian.tidy(prior + solved.covariance_change(cross, regressors))
+        matrix = gaussian.tidy(solved.covariance(prior, cross, regressors))
         matrix += jnp.kron(noise * self._noise_cov(), jnp.eye(count))
         unit = jnp.repeat(self.runs.unit, count)
         order = np.arange(mean.size).reshape(-1, count).T.ravel()  # Points first, then outputs.
@@ -240,6 +240,11 @@ class CorrelatedOutputs(Process):
     ) -> np.ndarray:
         roots = np.linalg.cholesky(np.asarray(_left_out_covariances(self.runs, solved)[0]))
         return np.asarray((roots @ white[..., None])[..., 0] / np.linalg.norm(roots, axis=2))
+
+    def of_first_points(self, joint: tuple[np.ndarray, ...], count: int) -> tuple[np.ndarray, ...]:
+        mean, covariance = joint
+        values = count * mean.shape[1]
+        return mean[:count], covariance[:values, :values]
 
     def covariance(self, solved: Conditional, joint: tuple[np.ndarray, ...]) -> Factored:
         return Factored([], [], gaussian.square_root(joint[1]))

@@ -231,6 +231,10 @@ class ConstantSeries(Process):
             mean = mean + np.einsum("djk,dk->dj", root, generator.standard_normal(mean.shape))
         return {"beta": mean @ self.runs.basis.to_data_units().T}
 
+    def of_first_points(self, joint: tuple[np.ndarray, ...], count: int) -> tuple[np.ndarray, ...]:
+        mean, between_points, loadings = joint
+        return mean[:count], between_points[:count, :count], loadings[:count]
+
     def covariance(self, solved: Solved, joint: tuple[np.ndarray, ...]) -> Factored:
         mean, between_points, loadings = joint
         over_time = autoregression.correlation(np.asarray(self.runs.clock), float(self.rho))
