@@ -16,6 +16,7 @@ NAMES = (
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):
         sys.exit(f"Unknown benchmark {unknown.pop()!r}. The choices are {', '.join(NAMES)}.")
+    os.environ["BAYESEMU_CACHE"] = "off"  # A time "with compilation" must include it.
     print(f"{platform.machine()}, {os.cpu_count()} cores, JAX {version('jax')}")
     for name in sys.argv[1:] or NAMES:
         print(f"\n== {name}", flush=True)

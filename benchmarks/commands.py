@@ -15,7 +15,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
 
         def run(*command: object, **variables: str) -> None:
-            environment = os.environ | {"XDG_CACHE_HOME": folder} | variables
+            environment = os.environ | {"BAYESEMU_CACHE": folder} | variables
             subprocess.run(
                 list(map(str, command)), env=environment, check=True, capture_output=True
             )
@@ -29,7 +29,7 @@ def main() -> None:
             partial(bayesemu, "--help"),
             partial(python, "import jax"),
             fit,
-            partial(fit, JAX_ENABLE_COMPILATION_CACHE="false"),
+            partial(fit, BAYESEMU_CACHE="off"),
             partial(python, "import jax, numpyro, optax, xarray"),
         )
     print(f"--help {help_:.2f} s, and importing JAX {jax:.2f} s")
