@@ -30,7 +30,7 @@ test-oldest: .venv-oldest/.has-oldest
 test-newer: .venv-newer/.has-newer
 	.venv-newer/bin/python -m pytest \
 		-k "not slow or have_skill and map or priors_are_saved or arviz and (series-gp or field-pca)" \
-		tests/inference tests/posterior tests/report tests/cli tests/data/test_netcdf.py \
+		tests/compilation tests/inference tests/posterior tests/report tests/cli tests/data/test_netcdf.py \
 		tests/data/test_tables.py tests/emulator/test_storage.py \
 		tests/analysis/test_calibration.py::test_a_linear_simulator_has_its_closed_form \
 		tests/test_contract.py::test_predictions_have_skill \

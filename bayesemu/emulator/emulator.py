@@ -85,7 +85,10 @@ class Emulator:
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """The models that `bayesemu.fit` tried, with the mean log density of a left-out run."""
+        """The models that `bayesemu.fit` tried, with the mean log density of a left-out run.
+
+        That is NaN for one that could not be fitted, or that a stack dropped as hopeless.
+        """
         return pd.DataFrame(list(self._choice.candidates), columns=Candidate._fields)
 
     @property

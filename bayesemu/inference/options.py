@@ -47,7 +47,7 @@ class FitOptions:
 class Candidate(NamedTuple):
     output: str
     model: str
-    log_density: float  # Of a run that is left out, on average. NaN if the fit failed.
+    log_density: float  # Of a run that is left out, on average. NaN if it was not fitted.
     chosen: bool
 
 

@@ -9,6 +9,7 @@ import numpy as np
 # Runs are padded to a multiple of the first. Beyond the second, that costs more than compiling.
 STEP = 16
 MOST_PADDED = 768
+MOST_SAMPLED_PADDED = 48  # A sampler takes so many gradients that it gets there sooner.
 
 
 def padded_rows(count: int) -> tuple[np.ndarray, np.ndarray]:

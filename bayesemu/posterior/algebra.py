@@ -125,18 +125,20 @@ class Algebra(Recomputed):
             rows = [jax.tree.map(itemgetter(at - start), found) for at in places]
             return [*map(use, places, rows)]
 
-        return [
-            kept for batch in in_threads(of_batch, range(0, len(draws), size)) for kept in batch
-        ]
+        batches = in_threads(of_batch, range(0, len(draws), size))
+        return [kept for batch in batches for kept in batch]
+
+    def leave_one_out_singly(self, draws: Sequence[Values], use: Use) -> list[Any]:
+        passes = len(draws)
+        return in_threads(lambda at: use(at, self.leave_one_out(draws[at], passes)), range(passes))
 
     def leave_one_out_at(self, draws: Sequence[Values], use: Use) -> list[Any]:
-        if len(draws) <= FEW_DRAWS or self.density is not self.bare:
-            places = range(len(draws))
-            return in_threads(lambda at: use(at, self.leave_one_out(draws[at], len(draws))), places)
-        count = self.runs.count
-        return self.over_draws(
-            Partial(_left_out), draws, lambda at, own: use(at, own.unpadded(count))
-        )
+        def unpadded(at: int, left_out: LeftOutRuns) -> Any:
+            return use(at, left_out.unpadded(self.runs.count))
+
+        if len(draws) <= FEW_DRAWS:
+            return self.leave_one_out_singly(draws, use)
+        return self.over_draws(Partial(_left_out), draws, unpadded)
 
     def left_out_student(self, marginals: Marginals) -> StudentT:
         return StudentT(*marginals, self.density.runs.left_out_df)

@@ -13,6 +13,7 @@ from bayesemu.inference.chains import run_chains
 from bayesemu.inference.optimise import Optimum, minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import Target
+from bayesemu.numerics.padding import MOST_SAMPLED_PADDED
 from bayesemu.posterior.algebra import Algebra
 from bayesemu.posterior.fit import Chains, Draws, Fit
 from bayesemu.posterior.laplace import Laplace
@@ -79,7 +80,10 @@ def _search(
     density = algebra.fitted
     if not free_sites(density.parameters):
         return None, [], Draws.of_sites(density, {}, (1, 1))
-    target, guess = algebra.target(left_out=options.method == "loo")
+    runs = density.runs
+    if options.method == "nuts" and len(runs.y) > MOST_SAMPLED_PADDED:
+        runs = algebra.setup.density.runs.with_jitter(algebra.jitter)
+    target, guess = algebra.target(runs=runs, left_out=options.method == "loo")
     objective = target
     if options.method not in ("nuts", "laplace"):
         objective = target.for_mode(priors=options.method != "mle")

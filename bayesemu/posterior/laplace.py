@@ -34,7 +34,7 @@ class Laplace(Fit):
 
     # The mode's `position`. A file also has the `root`, and any `directions` with their `gain`.
     normal: dict[str, np.ndarray]
-    delta_method: bool = True
+    delta_method: bool = True  # If not, predictions are those of the mode.
 
     @property
     def passes(self) -> int:
@@ -90,7 +90,10 @@ class Laplace(Fit):
         """Each run's gradient (z, runs) of the log posterior."""
         return self._jacobians[1] * float(self.algebra.fitted.runs.likelihood_power)
 
-    def _left_out_variance(self) -> np.ndarray:
+    def _left_out_variance(self) -> Any:
+        """Return what the delta method adds to the left-out squared scales."""
+        if not self.delta_method:
+            return 0.0
         df = self.algebra.density.runs.left_out_df
         return (self._jacobians[0] ** 2).sum(axis=0) / (variance_factor(df) if df > 2 else 1)
 
@@ -125,9 +128,8 @@ class Laplace(Fit):
         relative = relative.reshape(len(jacobian), -1)
         relative = relative / np.sqrt(1 + (relative**2).sum(axis=0))  # So no one run decides.
         shares, directions = np.linalg.eigh(relative @ relative.T / relative.shape[1])
-        count = int(
-            np.clip((np.cumsum(shares) > rules.NEGLIGIBLE_VARIANCE).sum(), 1, rules.MOST_RANK)
-        )
+        needed = int((np.cumsum(shares) > rules.NEGLIGIBLE_VARIANCE).sum())
+        count = min(max(needed, 1), rules.MOST_RANK)
         kept = directions.T[::-1][:count]
         # A step forwards differs a little from one backwards, so rounding must not choose.
         kept = kept * np.sign(kept[np.arange(count), np.abs(kept).argmax(axis=1)])[:, None]

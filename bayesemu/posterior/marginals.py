@@ -183,9 +183,8 @@ def in_steps(given: Conditioned, points: np.ndarray) -> np.ndarray:
         step = STEPS[0]  # With one draw, a few more calls cost less than another program.
     density = given.density
     block = min(step, power_of_two_below(max(CACHE_VALUES // len(density.runs.y), 128)))
-    steps = [
-        features(density, each) for each in padded(points, step).reshape(-1, step, points.shape[1])
-    ]
+    whole = padded(points, step)
+    steps = [features(density, each) for each in np.split(whole, len(whole) // step)]
     return np.reshape(steps, (len(steps), step // block, block, -1))
 
 

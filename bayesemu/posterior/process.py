@@ -161,9 +161,8 @@ class ProcessPosterior(Posterior):
         draw = _prior_runs.for_work(algebra.work(predicted))
 
         def simulate(index: int) -> np.ndarray:
-            return np.asarray(draw(algebra.density, drawn.at(index), keys[1, index]))[
-                : self.runs.count
-            ]
+            padded = draw(algebra.density, drawn.at(index), keys[1, index])
+            return np.asarray(padded)[: self.runs.count]
 
         return label_draws(drawn, algebra.setup), np.stack(in_threads(simulate, range(predicted)))
 

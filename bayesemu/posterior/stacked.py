@@ -27,7 +27,7 @@ class StackedPosterior(Posterior):
     held_out: Sequence[Distribution]  # Each of those on its folds, unless it reserved runs instead.
     # For every model that was tried:
     weights: np.ndarray
-    scores: np.ndarray  # The mean log density of a run held out.
+    scores: np.ndarray  # The mean log density of a run held out, or NaN if it was not fitted.
     names: Sequence[str]
 
     @property

@@ -1,6 +1,6 @@
 """Algebra that finds each point's neighbours, and works through many points in small steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -13,7 +13,7 @@ from bayesemu.compilation.programs import compiled, on_device
 from bayesemu.inference.progress import progress_bar
 from bayesemu.numerics.neighbours import Finder
 from bayesemu.posterior import marginals
-from bayesemu.posterior.algebra import Algebra
+from bayesemu.posterior.algebra import Algebra, Use
 from bayesemu.posterior.marginals import Conditioned, stack_draws
 from bayesemu.process.density import Density, LeftOutRuns, State, Values, condition, log_likelihood
 from bayesemu.process.process import Marginals
@@ -97,6 +97,11 @@ class LocalAlgebra(Algebra):
         if self.runs.count <= rules.MOST_EXACT:
             return super().leave_one_out(values, passes)
         return self._of_rows(self.condition(values, 1), np.arange(self.runs.count))
+
+    def leave_one_out_at(self, draws: Sequence[Values], use: Use) -> list[Any]:
+        if self.runs.count <= rules.MOST_EXACT:
+            return super().leave_one_out_at(draws, use)
+        return self.leave_one_out_singly(draws, use)
 
     def given_others(self, states: list[State], rows: np.ndarray) -> Any:
         """Predict these runs from the others. Among so many, one hardly moves the parameters."""
