@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesemu.errors import InputError
 from bayesemu.kernels.kernel import Kernel, between, variances
+from bayesemu.numerics.padding import padded_rows
 
 CHECKED_RUNS = 150
 ROUNDING = 1e-8
@@ -15,8 +16,10 @@ def check_kernel_is_valid(kernel: Kernel, x: np.ndarray) -> None:
     some = generator.permutation(x)[:CHECKED_RUNS]
     # Shuffling each input keeps to the values that it takes, as a Categorical needs.
     points = np.vstack([some, generator.permuted(some, axis=0)])
-    matrix = np.asarray(between(kernel, points, points))
-    noise = np.asarray(variances(kernel, points)[1])
+    count = len(points)
+    padded = np.resize(points, (2 * padded_rows(len(some))[0].size, x.shape[1]))
+    matrix = np.asarray(between(kernel, padded, padded))[:count, :count]
+    noise = np.asarray(variances(kernel, padded)[1])[:count]
     size = np.abs(matrix).max()
     if not np.isfinite(size + noise.sum()):
         cause = "it is not finite at some of the runs"
