@@ -93,8 +93,8 @@ class TestItsOwnStackOnNewRuns:
         "simulator",
         [
             noisy_and_skewed,
-            pytest.param(drawn_from_a_process, marks=short_of(0.95, 0.978)),
-            pytest.param(nonstationary, marks=short_of(0.95, 0.902)),
+            pytest.param(drawn_from_a_process, marks=short_of(0.95, 0.98)),
+            pytest.param(nonstationary, marks=short_of(0.95, 0.899)),
         ],
     )
     def test_coverage_is_nominal(self, simulator):

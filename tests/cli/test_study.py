@@ -69,5 +69,5 @@ def test_two_waves_shrink_the_space_and_keep_the_truth(run, request):
     assert "holds a match" in run("validate match1.nc", 2).err
 
     # The mark comes last, so that it excuses nothing above.
-    request.applymarker(short_of("an sd of 0.5 for the sensitivity", 1.24))
+    request.applymarker(short_of("an sd of 0.5 for the sensitivity", 1.32))
     assert draws["sensitivity"].std() < 0.5

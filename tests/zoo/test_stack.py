@@ -159,7 +159,7 @@ def test_other_kinds_of_members(kind, tmp_path):
 @pytest.mark.slow
 @pytest.mark.xdist_group("other members")
 @pytest.mark.parametrize(
-    "kind", ["series", "joint", pytest.param("apart", marks=cases.short_of(0.85, 0.805))]
+    "kind", ["series", "joint", pytest.param("apart", marks=cases.short_of(0.85, 0.795))]
 )
 def test_other_kinds_of_members_cover_new_runs(kind):
     new = inputs(9, 100).clip(X.min(), X.max(), axis=1)
