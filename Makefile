@@ -14,14 +14,14 @@ install = $(if $(UV),$(UV) pip install --quiet --python $(1)/bin/python $(2) ||)
 demo: $(VENV)/.has-core
 	$(BIN)/bayesemu demo
 
-test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow" --durations=15
+# Two workers fill two cores, so the libraries' own threads would only spin. `test-newer` has threads.
+TESTS := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist loadgroup --core-each
 
-# Two workers fill two cores, so the libraries' own threads would only spin.
-LONG_TESTS := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist loadgroup --core-each --durations=40
+test: $(VENV)/.has-test
+	$(TESTS) -m "not slow" --durations=15
 
 test-slow: $(VENV)/.has-test
-	$(LONG_TESTS) -m slow
+	$(TESTS) -m slow --durations=40
 
 test-oldest: .venv-oldest/.has-oldest
 	.venv-oldest/bin/python -m pytest -m "not slow" tests/data tests/cli
