@@ -108,7 +108,8 @@ class Compiled(Generic[Arguments, Result]):
             self if level == PLAIN else Compiled(function, PLAIN)
         )
 
-    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+    def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        assert not keywords, "A compiled function takes its arguments by position."
         leaves, structure = jax.tree.flatten(arguments)
         if _is_inlined(leaves):
             return self._inlined(*arguments)

@@ -18,6 +18,7 @@ from numpyro.distributions import biject_to
 from bayesemu.compilation.programs import compiled_plainly
 from bayesemu.numerics.distributions import WarpedNormal
 from bayesemu.numerics.gaussian import LOG_TWO_PI
+from bayesemu.numerics.padding import to_multiple
 from bayesemu.numerics.records import Array, record, static
 
 BATCH = 64  # Positions that are constrained at once. A fixed number compiles once.
@@ -71,7 +72,7 @@ class Target:
     def constrain(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Each site's values at positions (chain, draw, size)."""
         rows = positions.reshape(-1, self.size)
-        padded = np.pad(rows, ((0, -len(rows) % BATCH), (0, 0)), "edge")
+        padded = to_multiple(rows, BATCH)
         compute = _constrain.of_last(self, padded[:BATCH])
         each = [compute(batch) for batch in np.split(padded, len(padded) // BATCH)]
 

@@ -16,3 +16,9 @@ def padded_rows(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the run that each row copies, and 1 for a real run or 0 for padding."""
     rows = np.arange(count if count > MOST_PADDED else count + -count % STEP)
     return np.minimum(rows, count - 1), (rows < count).astype(float)
+
+
+def to_multiple(rows: np.ndarray, step: int) -> np.ndarray:
+    """Repeat the last row, so that the rows fill whole calls of compiled code."""
+    more = -len(rows) % step
+    return np.concatenate([rows, rows[-1:].repeat(more, axis=0)]) if more else rows

@@ -16,6 +16,7 @@ from bayesemu.distributions.student import StudentT, variance_factor
 from bayesemu.distributions.student_mixture import by_draw, over_draws
 from bayesemu.distributions.transform import Transform
 from bayesemu.errors import InputError
+from bayesemu.numerics.padding import to_multiple
 from bayesemu.numerics.records import Array
 from bayesemu.posterior.predictor import power_of_two_below
 from bayesemu.process.density import Density, State, Values
@@ -171,11 +172,6 @@ def check_finite(means: np.ndarray, points: np.ndarray) -> None:
         )
 
 
-def padded(points: np.ndarray, step: int) -> np.ndarray:
-    more = -len(points) % step
-    return np.pad(points, ((0, more), (0, 0)), "edge") if more else points
-
-
 def in_steps(given: Conditioned, points: np.ndarray) -> np.ndarray:
     """Return the points' features (steps, blocks, points, features), padded to fill the steps."""
     step = max(each for each in STEPS if each <= max(2 * len(points), STEPS[0]))
@@ -183,7 +179,7 @@ def in_steps(given: Conditioned, points: np.ndarray) -> np.ndarray:
         step = STEPS[0]  # With one draw, a few more calls cost less than another program.
     density = given.density
     block = min(step, power_of_two_below(max(CACHE_VALUES // len(density.runs.y), 128)))
-    whole = padded(points, step)
+    whole = to_multiple(points, step)
     steps = [features(density, each) for each in np.split(whole, len(whole) // step)]
     return np.reshape(steps, (len(steps), step // block, block, -1))
 

@@ -10,13 +10,13 @@ from bayesemu import rules
 from bayesemu.numerics.records import Array, namespace, record, static
 
 FARTHEST = 4.0  # In ranges from the centre. Beyond it nothing changes, so nothing overflows.
-# The coefficients (power, polynomial, 1) of Legendre's first four, from the fourth power down.
-LEGENDRE = (
-    np.array([[0, 0, 0, 8, 0], [0, 0, 12, 0, -4], [0, 20, 0, -12, 0], [35, 0, -30, 0, 3]]).T[
-        ..., None
-    ]
-    / 8
-)
+# The coefficients of Legendre's first four polynomials, from the fourth power down.
+LEGENDRE = [
+    [0, 0, 0, 1, 0],
+    [0, 0, 1.5, 0, -0.5],
+    [0, 2.5, 0, -1.5, 0],
+    [4.375, 0, -3.75, 0, 0.375],
+]
 
 
 @record
@@ -51,7 +51,8 @@ class Shape:
 def polynomials(sizes: Array, decay: Array, warped: Array) -> Array:
     """Legendre's first four in each input by itself, each degree smaller than the last."""
     t = jnp.clip(2 * warped, -2, 2)[:, None, :]
-    each = reduce(lambda total, column: total * t + column, LEGENDRE)  # Horner's rule.
+    by_power = np.array(LEGENDRE).T[..., None]
+    each = reduce(lambda total, column: total * t + column, by_power)  # Horner's rule.
     shares = jnp.stack([decay**degree for degree in range(4)])[:, None]
     return (shares * sizes * each).reshape(len(t), -1)
 

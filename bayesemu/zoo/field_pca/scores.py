@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from bayesemu.numerics.padding import to_multiple
 from bayesemu.numerics.records import Array
 from bayesemu.posterior import marginals
 from bayesemu.posterior.joined import Joined
@@ -46,6 +47,6 @@ def _together(given: list[Any], weights: Array, noise: Array, points: Array) -> 
 
 def _in_steps(function: Partial, points: np.ndarray) -> tuple[np.ndarray, ...]:
     """Every step has the same size, so that it compiles once."""
-    padded = np.pad(points, ((0, -len(points) % POINTS_AT_ONCE), (0, 0)), "edge")
+    padded = to_multiple(points, POINTS_AT_ONCE)
     each = in_threads(function, np.split(padded, len(padded) // POINTS_AT_ONCE))
     return tuple(np.vstack(moment)[: len(points)] for moment in zip(*each, strict=True))

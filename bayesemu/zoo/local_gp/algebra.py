@@ -12,6 +12,7 @@ from bayesemu import rules
 from bayesemu.compilation.programs import compiled, on_device
 from bayesemu.inference.progress import progress_bar
 from bayesemu.numerics.neighbours import Finder
+from bayesemu.numerics.padding import to_multiple
 from bayesemu.posterior import marginals
 from bayesemu.posterior.algebra import Algebra, Use
 from bayesemu.posterior.marginals import Conditioned, stack_draws
@@ -34,7 +35,7 @@ def _in_steps(
     function: Callable[[np.ndarray], Any], rows: np.ndarray, label: str, axis: int
 ) -> Any:
     """Join the results along an axis. Every step has the same size, so the last is padded."""
-    padded = np.concatenate([rows, rows[-1:].repeat(-len(rows) % STEP, axis=0)])
+    padded = to_multiple(rows, STEP)
     steps = np.split(padded, len(padded) // STEP)
     shown = None if len(rows) >= LONG else False
     with progress_bar(label, len(steps), shown) as advance, blas_threads(1):
@@ -77,7 +78,7 @@ class LocalAlgebra(Algebra):
         return plan.having(density, of_points=self._finder.of_points(points))
 
     def steps(self, given: Conditioned, points: np.ndarray) -> tuple[Conditioned, np.ndarray]:
-        padded = marginals.padded(points, STEP if len(points) > FEW_POINTS else FEW_POINTS)
+        padded = to_multiple(points, STEP if len(points) > FEW_POINTS else FEW_POINTS)
         return given._replace(density=self.locate(given.density, padded)), padded[None, None]
 
     def marginals(self, given: Conditioned, points: np.ndarray, noise: bool) -> Marginals:
