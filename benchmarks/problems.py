@@ -15,6 +15,7 @@ from benchmarks.measure import ensemble
 
 RUNS_PER_INPUT = (5, 10, 20)
 TEST_RUNS = 1000
+ATO_REPLICATES = 10
 JULES_OUTPUTS = ["npp_nlim_lnd_sum", "cSoil_lnd_sum", "cVeg_lnd_sum"]
 
 
@@ -65,14 +66,17 @@ def of_simulator(per_input: int, seed: int = 0) -> Problem:
 def of_ensemble(name: str, split: int = 0, per_input: int | None = None) -> Problem:
     """Every fourth run is held out. The peers' scores are of split 0, and tuning uses the others.
 
-    `per_input` cuts the runs that are fitted down to so many for each input that varies.
+    Replicates are held out together. `per_input` cuts the runs that are fitted down to so many for
+    each input that varies.
     """
     X, Y = ensemble(name, "temperature.nc" if name == "genie" else "outputs.csv")
     if name == "jules":
         Y = Y.sel(output=JULES_OUTPUTS)
+    if name == "metawards":  # Its districts are a map of counts.
+        Y = Y.rename(output="district")
     finished = Y.notnull().any(Y.dims[1:]).values
     X, Y = X[finished], Y[finished]
-    held = X.index % 4 == split
+    held = (np.arange(len(X)) // ATO_REPLICATES if name == "ato" else X.index) % 4 == split
     kept = np.flatnonzero(~held)
     if per_input is not None:
         count = per_input * int((X.nunique() > 1).sum())

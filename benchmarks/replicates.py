@@ -5,25 +5,22 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from benchmarks.measure import ensemble, in_new_process, report, timed
+from benchmarks.measure import in_new_process, report, timed
 from benchmarks.peers import emulate, hetgpy
-from benchmarks.problems import Problem
+from benchmarks.problems import ATO_REPLICATES, Problem, of_ensemble
 from benchmarks.scoreboard import ours
 
-REPLICATES = 10
 
-
-def of_ato(copies: int = 1, split: int = 0) -> Problem:
-    """Every fourth point is held out. More copies are drawn about each point's mean and sd."""
-    X, Y = ensemble("ato")
-    held = np.arange(len(X)) // REPLICATES % 4 == split
+def of_ato(copies: int) -> Problem:
+    """More copies of the replicates are drawn about each point's mean and sd."""
+    problem = of_ensemble("ato")
     if copies == 1:
-        return Problem(X[~held], Y[~held], X[held], Y[held], True)
-    y = Y[~held].values.reshape(-1, REPLICATES, 1)
-    drawn = np.random.default_rng(0).normal(y.mean(1), y.std(1), (len(y), copies * REPLICATES))
-    more = X[~held].loc[X.index[~held].repeat(copies)].reset_index(drop=True)
-    Y_more = xr.DataArray(drawn.reshape(-1, 1), {"run": more.index, "output": Y["output"]})
-    return Problem(more, Y_more, X[held], Y[held], True)
+        return problem
+    y = problem.Y.values.reshape(-1, ATO_REPLICATES, 1)
+    drawn = np.random.default_rng(0).normal(y.mean(1), y.std(1), (len(y), copies * ATO_REPLICATES))
+    X = problem.X.loc[problem.X.index.repeat(copies)].reset_index(drop=True)
+    Y = xr.DataArray(drawn.reshape(-1, 1), {"run": X.index, "output": problem.Y["output"]})
+    return problem._replace(X=X, Y=Y)
 
 
 def _score(peer: bool, copies: int) -> dict[str, float]:
