@@ -53,6 +53,11 @@ class Runs:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return self.x.min(axis=0), self.x.max(axis=0)
 
+    def spans(self) -> np.ndarray:
+        """Each input's range. A constant input has none, so its size stands in."""
+        low, high = self.bounds()
+        return np.where(high > low, high - low, np.where(high == 0, 1.0, np.abs(high)))
+
     def ends(self) -> np.ndarray:
         """The limits (2, cells) of a whole ensemble."""
         ends = np.outer([-np.inf, np.inf], np.ones(self.y.shape[1]))

@@ -28,7 +28,7 @@ class Patchwork(Distribution):
         return table
 
     def _each(self, method: Callable[[Distribution, np.ndarray], Any], values: Any) -> list[Any]:
-        whole = np.broadcast_to(values, self.shape)
+        whole = namespace(values).broadcast_to(values, self.shape)
         pairs = zip(self.patches, self.places, strict=True)
         return [method(patch, whole[place]) for patch, place in pairs]
 

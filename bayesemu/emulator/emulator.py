@@ -343,7 +343,7 @@ class Emulator:
         assigned = assign_folds(self._runs, folds, groups, seed)
         method = "nuts" if self.method == FROM_SAMPLES else self.method
         quietly = replace(self._options, method=method, progress=False)
-        refit = partial(fitting.fit_checked, self._model, options=quietly)
+        refit = partial(fitting.fit_as_chosen, self._model, quietly, self._choice)
         with using(executor):
             scored = scoring.by_refitting(self._posterior, refit, self._notes, assigned, level)
             return self._validation(scored)

@@ -13,6 +13,7 @@ from bayesemu.emulator.description import Description, walk
 from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
 from bayesemu.inference.options import BY_USER, Choice, FitOptions
 from bayesemu.inference.progress import progress_bar
+from bayesemu.posterior.beyond import allowing_beyond
 from bayesemu.posterior.joined import Joined, Piece
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.samples import Samples
@@ -192,6 +193,18 @@ def fit_emulator(
     return emulator_of(model, posterior, options, choice, notes)
 
 
+def with_allowances(posterior: Joined, choice: Choice) -> Joined:
+    """`be.fit` allows for what its model leaves out. A model that the user chose stays exact."""
+    return posterior if choice == BY_USER else posterior.mapped(allowing_beyond)
+
+
+def fit_as_chosen(
+    model: Description, options: FitOptions, choice: Choice, runs: Runs
+) -> tuple[Joined, list[str]]:
+    posterior, notes = fit_checked(model, runs, options)
+    return with_allowances(posterior, choice), notes
+
+
 def emulator_of(
     model: Description,
     posterior: Joined,
@@ -199,6 +212,7 @@ def emulator_of(
     choice: Choice = BY_USER,
     notes: Sequence[str] = (),
 ) -> Any:
+    posterior = with_allowances(posterior, choice)
     classes = tuple(dict.fromkeys(each._emulator for each in walk(model)))
     return _with_all_extras(classes)(model, posterior, options, choice, notes)
 

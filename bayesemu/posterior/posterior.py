@@ -128,8 +128,21 @@ class Wrapped(Posterior):
     def estimates(self) -> Estimates:
         return self.inner.estimates
 
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        return self.inner.leave_one_out(quick)
+
     def error_correlation(self, rows: np.ndarray) -> np.ndarray:
         return self.inner.error_correlation(rows)
+
+    def left_out_draws(
+        self, predicted: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.inner.left_out_draws(predicted, generator)
+
+    def prior_draws(
+        self, count: int, predicted: int, generator: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        return self.inner.prior_draws(count, predicted, generator)
 
     def log_likelihood(self) -> float:
         return self.inner.log_likelihood()

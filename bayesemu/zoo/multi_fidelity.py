@@ -102,7 +102,7 @@ class Fidelities(CorrelatedOutputs):
 def _interpolated(low: Runs, x: np.ndarray) -> np.ndarray:
     distinct = np.unique(point_numbers(low.x), return_index=True)[1]
     low = low.take(distinct).at_most(MOST_INTERPOLATED, 0)
-    span = stationary.input_spans(low)
+    span = low.spans()
     centre = low.x.mean(axis=0)
     options = {"kernel": "multiquadric", "epsilon": 2, "smoothing": 1e-8}
     function = scipy.interpolate.RBFInterpolator((low.x - centre) / span, low.y[:, 0], **options)
@@ -121,7 +121,7 @@ def _link_guess(low: Runs, high: Runs) -> tuple[float, float]:
     Levels often differ by a tilt, which would bias the slope and strand the search.
     """
     guessed, y = (each - each.mean() for each in (_interpolated(low, high.x), high.y[:, 0]))
-    tilts = (high.x - high.x.mean(axis=0)) / stationary.input_spans(high) * guessed.std()
+    tilts = (high.x - high.x.mean(axis=0)) / high.spans() * guessed.std()
     roomy = high.count >= 2 * (tilts.shape[1] + 1)
     slope = np.linalg.lstsq(np.column_stack([guessed, tilts] if roomy else [guessed]), y)[0][0]
     return slope, LEAST_OWN + (y - slope * guessed).var() / (y.var() or 1.0)

@@ -83,7 +83,7 @@ class StationaryModel(ProcessModel):
         """There is none if the kernel has all its own."""
         family = self._family(runs)
         if any(isinstance(term, Function | Categorical) for term in terms(family.kernel)):
-            check_kernel_is_valid(family(input_spans(runs)), runs.x)
+            check_kernel_is_valid(family(runs.spans()), runs.x)
         if family.learned(runs.x.shape[1]).any():
             return self._lengthscale(runs)
         if self.groups or "lengthscale" in {*self.fixed, *self.priors}:
@@ -102,7 +102,7 @@ class StationaryModel(ProcessModel):
             members = [names.index(name) for name in group]
             ties[members] = min(members)
         ties = np.unique(ties, return_inverse=True)[1]
-        span = input_spans(runs)
+        span = runs.spans()
         # A group's members are in one unit, so the widest of them stands for all.
         span = np.array([span[ties == tie].max() for tie in ties])
         matters = (np.ptp(runs.x, axis=0) > 0) & self._family(runs).learned(len(names))
@@ -142,12 +142,6 @@ def default_parameters(model: StationaryModel, runs: Runs) -> tuple[Parameter, .
     """Return the lengthscales and the nugget, under this model's default priors."""
     declarations = {"lengthscale": model._lengthscale(runs), "nugget": model._nugget(runs)}
     return tuple(resolve(name, each, runs, None, None) for name, each in declarations.items())
-
-
-def input_spans(runs: Runs) -> np.ndarray:
-    """Each input's range. A constant input has none, so its size stands in."""
-    low, high = runs.bounds()
-    return np.where(high > low, high - low, np.where(high == 0, 1.0, np.abs(high)))
 
 
 def _clean_groups(groups: object) -> str | tuple[tuple[str, ...], ...]:

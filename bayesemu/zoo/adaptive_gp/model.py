@@ -44,11 +44,12 @@ def adaptive_gp(runs: Any, priors: Priors, correlation: Family, shape: Shape) ->
     if shape.extra == "ridge":
         direction = priors.sample("ridge")[:, None]
         kernel += priors.sample("ridge_share") * Warped(Matern52(1.0), lambda u: u @ direction)
+    warp = priors.sample("warp")
+    kernel = Warped(kernel, partial(shape.warped, warp))
     if shape.extra == "additive":
         sizes = priors.sample("additive_size")
         decay = priors.sample("additive_decay")
-        kernel += Warped(Linear(), partial(shape.polynomials, sizes, decay))
-    kernel = Warped(kernel, partial(shape.warped, priors.sample("warp")))
+        kernel += Warped(Linear(), partial(shape.polynomials, warp, sizes, decay))
     kernel += Nugget(priors.sample("nugget"))
     kernel = Modulated(kernel, partial(shape.amplitude, priors.sample("variance_slope")))
     kernel = over_levels(kernel, runs, priors)
@@ -187,7 +188,7 @@ class AdaptiveGP(stationary.StationaryModel):
         plain = flat_regression(runs, terms.basis(), DENSE)
         by_time = runs.layout.axes(runs.layout.dims)
         logged = spans_decades(runs.x) if logged is None else np.array(logged)
-        shape = shape_of(runs.x, stationary.input_spans(runs), self.extra, logged)
+        shape = shape_of(runs.x, runs.spans(), self.extra, logged)
         unused, owner = ("skew", "a scalar") if by_time else ("rho", "a series")
         if unused in {*self.fixed, *self.priors}:
             raise InputError(f"Only {owner} has a {unused}. Leave it out.")

@@ -1,6 +1,7 @@
 """The functions of the inputs that `AdaptiveGP` is shaped by."""
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,10 @@ import numpy as np
 from bayesemu import rules
 from bayesemu.numerics.records import Array, namespace, record, static
 
-FARTHEST = 4.0  # In ranges from the centre. Beyond it nothing changes, so nothing overflows.
+# All three are in ranges. The shape that the runs show holds just past the last of them.
+EDGE = 0.6  # From the centre.
+TREND_SPAN = 0.25  # The slope over this last stretch carries on.
+FARTHEST = 1e12  # So that nothing overflows.
 # The coefficients of Legendre's first four polynomials, from the fourth power down.
 LEGENDRE = [
     [0, 0, 0, 1, 0],
@@ -39,22 +43,37 @@ class Shape:
         return xp.clip((own - self.centre) / self.reach, -FARTHEST, FARTHEST)
 
     def warped(self, warp: Array, points: Array) -> Array:
-        """(exp(2wx) - 1) / (2 sinh w), which is x at w = 0."""
-        xp = namespace(warp, points)
-        rate = xp.where(xp.abs(warp) < 1e-6, warp + 2e-6, warp)
-        return xp.expm1(2 * rate * self.unit(points)) * (xp.exp(rate) / xp.expm1(2 * rate))
+        return _continued(partial(_warp, warp), self.unit(points))
 
     def amplitude(self, slope: Array, points: Array) -> Array:
-        return jnp.exp(2 * jnp.clip(self.unit(points), -1, 1) @ slope)
+        return jnp.exp(2 * jnp.clip(self.unit(points), -EDGE, EDGE) @ slope)
 
-    @staticmethod
-    def polynomials(sizes: Array, decay: Array, warped: Array) -> Array:
+    def polynomials(self, warp: Array, sizes: Array, decay: Array, points: Array) -> Array:
         """Legendre's first four in each input by itself, each degree smaller than the last."""
-        t = jnp.clip(2 * warped, -2, 2)[:, None, :]
-        by_power = np.array(LEGENDRE).T[..., None]
-        each = reduce(lambda total, column: total * t + column, by_power)  # Horner's rule.
+        each = _continued(lambda unit: _legendre(2 * _warp(warp, unit)), self.unit(points)[:, None])
         shares = jnp.stack([decay**degree for degree in range(4)])[:, None]
-        return (shares * sizes * each).reshape(len(t), -1)
+        return (shares * sizes * each).reshape(len(points), -1)
+
+
+def _warp(warp: Array, unit: Array) -> Array:
+    """(exp(2wx) - 1) / (2 sinh w), which is x at w = 0."""
+    xp = namespace(warp, unit)
+    rate = xp.where(xp.abs(warp) < 1e-6, warp + 2e-6, warp)
+    return xp.expm1(2 * rate * unit) * (xp.exp(rate) / xp.expm1(2 * rate))
+
+
+def _legendre(t: Array) -> Array:
+    by_power = np.array(LEGENDRE).T[..., None]
+    return reduce(lambda total, column: total * t + column, by_power)  # Horner's rule.
+
+
+def _continued(function: Callable[[Array], Array], unit: Array) -> Array:
+    """Take a function of each input straight on, so that it neither flattens nor explodes."""
+    xp = namespace(unit)
+    within = xp.clip(unit, -EDGE, EDGE)
+    at_edge = function(within)
+    slope = (at_edge - function(within - TREND_SPAN * xp.sign(within))) / TREND_SPAN
+    return at_edge + slope * xp.abs(unit - within)
 
 
 def spans_decades(x: np.ndarray, limits: Any = rules) -> np.ndarray:

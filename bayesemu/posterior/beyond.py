@@ -1,0 +1,134 @@
+"""An allowance for what the simulator may do beyond the runs, of which no run can tell.
+
+Past either end of each input's range the outputs get a further random slope. It is on average 0, so
+a trend carries on, and its size is that of their whole change over the runs.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.numerics.records import Array, namespace, record
+from bayesemu.posterior.mapped import TransformedPosterior
+from bayesemu.posterior.posterior import Joint, Posterior, Wrapped, moments, traced_moments
+from bayesemu.posterior.predictor import Predictor, Request
+from bayesemu.posterior.stacked import StackedPosterior
+
+MARGIN = 0.1  # In ranges. A design seldom reaches the very edges of its region.
+SLOPE_SD = 1.0  # In sds of the runs' outputs, for each range.
+FARTHEST = 1e12  # In ranges, so that nothing overflows.
+MOST_LATENT_VARIANCE = 1.0  # Under a transform. More would send a log-normal's mean far off.
+
+
+@record
+class _Allowance:
+    ends: Array  # (2, inputs)
+    span: Array
+    variance: Array  # Of each cell's slope.
+    most: Array
+
+    def excess(self, points: Array) -> Any:
+        """Return how many ranges (points, ends) each point lies past each end."""
+        xp = namespace(points, self.span)
+        past = [(self.ends[0] - points) / self.span, (points - self.ends[1]) / self.span]
+        return xp.clip(xp.hstack(past) - MARGIN, 0, FARTHEST)
+
+    def __call__(self, predictor: Predictor, points: Array) -> Distribution:
+        added = (self.excess(points) ** 2).sum(axis=1, keepdims=True) * self.variance
+        return predictor(points).widened(1.0, namespace(added).minimum(added, self.most))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BeyondPosterior(Wrapped):
+    """Among the runs it is `inner`."""
+
+    most: float = np.inf  # Of the variance that it adds.
+
+    @cached_property
+    def allowance(self) -> _Allowance:
+        runs = self.runs
+        span = np.where(runs.inputs.categorical, np.inf, runs.spans())
+        variance = SLOPE_SD**2 * np.ma.masked_invalid(runs.y).var(axis=0).filled(0)
+        return _Allowance(np.array(runs.bounds()), span, variance, np.array(self.most))
+
+    def marginal(self, request: Request) -> Predictor:
+        inner = self.inner.marginal(request)
+        allowance = replace(self.allowance, variance=request.pick(self.allowance.variance))
+        return Predictor(Partial(_Allowance.__call__, allowance, inner), inner.size)
+
+    def joint(self, points: np.ndarray, noise: bool) -> Joint:
+        inner = self.inner.joint(points, noise)
+        among_runs = isinstance(points, np.ndarray) and not self.allowance.excess(points).any()
+        return inner if among_runs else _BeyondJoint(self, inner, points, noise)
+
+
+def allowing_beyond(posterior: Posterior) -> Posterior:
+    """Each member of a stack gets its own, which goes before any transform."""
+    if isinstance(posterior, StackedPosterior):
+        return replace(posterior, members=[*map(allowing_beyond, posterior.members)])
+    if isinstance(posterior, TransformedPosterior):
+        latent = posterior.inner
+        return replace(posterior, inner=BeyondPosterior(latent.runs, latent, MOST_LATENT_VARIANCE))
+    return BeyondPosterior(posterior.runs, posterior)
+
+
+def _unit_rows(rows: Array) -> Any:
+    return rows / namespace(rows).sqrt((rows**2).sum(axis=1, keepdims=True) + 1e-100)
+
+
+@dataclass(frozen=True)
+class _BeyondJoint(Joint):
+    """The slopes of the cells correlate as their runs do."""
+
+    owner: BeyondPosterior
+    inner: Joint
+    points: np.ndarray
+    noise: bool
+
+    def _of_points(self) -> Any:
+        return _unit_rows(self.owner.allowance.excess(self.points))
+
+    def _of_cells(self) -> np.ndarray:
+        y = np.ma.masked_invalid(self.owner.runs.y)
+        departures = (y - y.mean(axis=0)).filled(0).T
+        return np.ones((1, 1)) if len(departures) == 1 else _unit_rows(departures)
+
+    def _changes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shift of the mean, which only a skew makes, and the sd that is added."""
+        both = self.owner, self.owner.inner
+        shift, variance = np.subtract(*(moments(each, self.points, self.noise) for each in both))
+        return shift, np.sqrt(np.nan_to_num(variance).clip(0))
+
+    def _added(self, sd: Array) -> Any:
+        of_points, of_cells = self._of_points(), self._of_cells()
+        correlation = namespace(sd).kron(of_points @ of_points.T, of_cells @ of_cells.T)
+        return sd.reshape(-1, 1) * correlation * sd.ravel()
+
+    def covariance(self) -> np.ndarray:
+        return np.asarray(self.inner.covariance() + self._added(self._changes()[1]))
+
+    def by_cell(self) -> np.ndarray:
+        roots = self._changes()[1].T[..., None] * self._of_points()
+        return np.asarray(self.inner.by_cell() + roots @ roots.swapaxes(1, 2))
+
+    def pooled(self, weights: np.ndarray) -> np.ndarray:
+        root = np.sqrt(self._changes()[1] ** 2 @ weights)[:, None] * self._of_points()
+        return np.asarray(self.inner.pooled(weights) + root @ root.T)
+
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        shift, sd = self._changes()
+        of_points, of_cells = self._of_points(), self._of_cells()
+        slopes = generator.standard_normal((count, of_points.shape[1], of_cells.shape[1]))
+        added = shift + sd * (of_points @ slopes @ of_cells.T)
+        return np.asarray(self.inner.sample(count, generator) + added)
+
+    def traced(self) -> tuple[Array, Array]:
+        covariance = self.inner.traced()[1]
+        mean, variance = traced_moments(self.owner, self.points, self.noise)
+        more = jnp.nan_to_num(variance.ravel() - jnp.diagonal(covariance))
+        return mean, covariance + self._added(jnp.sqrt(jnp.maximum(more, 1e-200)))
