@@ -17,6 +17,9 @@ LEAST_FOR_LINEAR_TREND = 8
 PILE_SHARE = 0.1
 PILE_WIDTH = 0.02  # Of the outputs' range.
 LEAST_PILE = 3
+# An output jumps from its limit if the gap is so many times the spacing of the nearest runs.
+JUMP_SPACINGS = 5.0
+JUMP_RUNS = 5
 
 # A simulator is stochastic if so many points, and so large a share, have replicates that differ.
 LEAST_REPLICATED = 5

@@ -9,7 +9,7 @@ from bayesemu import rules
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.model import Model
 from bayesemu.process.outputs import output_names
-from bayesemu.zoo import AdaptiveGP, FieldPCA, LocalGP, Stack
+from bayesemu.zoo import AdaptiveGP, FieldPCA, LocalGP, NuggetGP, Stack, TProcess
 from bayesemu.zoo.multi_fidelity import correlation_between
 from bayesemu.zoo.multivator.runs import each_alone
 
@@ -61,4 +61,7 @@ def stack_for(runs: Runs, plain: Model) -> Model:
     positive = [0 < least_ratio * low <= high for low, high in ends]
     if any(positive):
         models.append(shaped(transform="log"))
+    piled = runs.on_limits().sum(axis=0) >= max(rules.LEAST_PILE, rules.PILE_SHARE * count)
+    if exact and isinstance(plain, TProcess) and piled.any():
+        models.append(NuggetGP(trend=plain.trend, censored=True))
     return Stack([*models, plain] if exact else models)

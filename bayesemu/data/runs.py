@@ -59,11 +59,17 @@ class Runs:
         return np.where(high > low, high - low, np.where(high == 0, 1.0, np.abs(high)))
 
     def ends(self) -> np.ndarray:
-        """The limits (2, cells) of a whole ensemble."""
+        """The limits (2, cells)."""
         ends = np.outer([-np.inf, np.inf], np.ones(self.y.shape[1]))
         for name, cells in self.layout.by_output().items() if self.limits else ():
-            ends[:, cells] = np.reshape(self.limits.get(name, (-np.inf, np.inf)), (2, 1))
+            ends[:, cells] = np.reshape(
+                self.limits.get(name or self.name, (-np.inf, np.inf)), (2, 1)
+            )
         return ends
+
+    def on_limits(self) -> np.ndarray:
+        """Mark the values that lie on a limit."""
+        return np.asarray((self.y[:, None] == self.ends()).any(axis=1))
 
     def take(self, rows: np.ndarray) -> "Runs":
         known = None if self.known_variance is None else self.known_variance[rows]

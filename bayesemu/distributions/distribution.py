@@ -146,3 +146,8 @@ class Censored(Distribution):
 
     def crps(self, actual: np.ndarray) -> np.ndarray:
         return crps_by_quadrature(self.inner, actual, self.ends)
+
+
+def censored(free: Distribution, ends: Array) -> Distribution:
+    """One that keeps within its limits already is left as it is."""
+    return free if isinstance(free.parts()[0].latent, Censored) else Censored(free, ends)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,6 +31,9 @@ KEPT = -1  # The fold of a run that is never held out.
 class Binding(ABC):
     model: Any
     runs: Runs
+
+    # Whether a stack can mix it with others. A chance of lying on a limit is no density.
+    mixes: ClassVar[bool] = True
 
     @abstractmethod
     def check(self) -> None:
@@ -150,10 +153,6 @@ def latent_runs(name: str | None, runs: Runs) -> Runs:
     """Return the runs as a model with this `transform` is fitted to them."""
     if name is None:
         return runs
-    if runs.known_variance is not None:
-        raise InputError(
-            f'known_variance is in the outputs\' units, so it cannot go with transform="{name}".'
-        )
     lowest = TRANSFORMS[name].lowest
     if (bad := (runs.y <= lowest).any(axis=1)).any():
         needed = "positive outputs" if lowest == 0 else f"outputs above {lowest:g}"
@@ -161,4 +160,7 @@ def latent_runs(name: str | None, runs: Runs) -> Runs:
             f'transform="{name}" needs {needed}, but run {listing(runs.keys[bad])} has {lowest:g} '
             f"or less{runs.subject}. Leave the transform out, or add an offset."
         )
-    return replace(runs, y=TRANSFORMS[name].to_latent(runs.y))
+    latent = TRANSFORMS[name].to_latent(runs.y)
+    known = runs.known_variance
+    known = None if known is None else known / TRANSFORMS[name].slope(latent) ** 2
+    return replace(runs, y=latent, known_variance=known)

@@ -119,7 +119,16 @@ class Description(ABC):
     def _check_known(self, runs: Runs) -> Runs:
         if runs.known_variance is not None and not self._takes_known_variance:
             raise InputError(f"{type(self).__name__} takes no known_variance. Use NuggetGP.")
+        if runs.known_variance is not None and self.transform:
+            raise InputError(
+                "known_variance is in the outputs' units, so it cannot go with "
+                f'transform="{self.transform}".'
+            )
         return runs
+
+    def _takes_noise_of_means(self, means: Runs) -> bool:
+        """Whether `Replicated` can pass it that noise, as their known variance."""
+        return self._takes_known_variance
 
     def _options_tree(self) -> dict[str, Any]:
         """Write the options as plain data, but for any user's code."""

@@ -1,10 +1,12 @@
-"""A probit Gaussian process, by expectation propagation (Rasmussen and Williams 2006, 3.6)."""
+"""A probit Gaussian process of labels that are true or false."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
+
+from bayesemu.numerics.probit import propagate
 
 STEPS = 20
 DAMPING = 0.6
@@ -42,40 +44,18 @@ class ProbitKernel(NamedTuple):
 
 
 class Classifier:
-    """`score` is the log marginal likelihood of the labels (their equations 3.73 and 3.74)."""
+    """`score` is the log marginal likelihood of the labels."""
 
     def __init__(self, kernel: ProbitKernel, points: np.ndarray, labels: np.ndarray) -> None:
         matrix = kernel.between(points, points)
-        signs = 2.0 * labels - 1
-        precision, natural, mean = np.zeros((3, len(points)))  # The first two are the sites'.
-        variance = matrix.diagonal()
-        for _ in range(STEPS):
-            # The cavity is a point's latent value given the others. Its own label then tilts it.
-            cavity_variance = 1 / np.maximum(1 / variance - precision, 1e-12)
-            cavity_mean = cavity_variance * (mean / variance - natural)
-            width = np.sqrt(1 + cavity_variance)
-            z = signs * cavity_mean / width
-            ratio = np.exp(-(z**2) / 2 - special.log_ndtr(z)) / np.sqrt(2 * np.pi)
-            tilted_variance = cavity_variance - (cavity_variance / width) ** 2 * ratio * (z + ratio)
-            tilted_mean = cavity_mean + signs * cavity_variance * ratio / width
-            site_precision = np.maximum(1 / tilted_variance - 1 / cavity_variance, 0)
-            site_natural = tilted_mean / tilted_variance - cavity_mean / cavity_variance
-            precision += DAMPING * (site_precision - precision)
-            natural += DAMPING * (site_natural - natural)
-            root = np.sqrt(precision)
-            factor = linalg.cholesky(np.eye(len(root)) + root[:, None] * matrix * root, lower=True)
-            whitened = linalg.solve_triangular(factor, root[:, None] * matrix, lower=True)
-            variance = matrix.diagonal() - (whitened**2).sum(axis=0)
-            mean = matrix @ natural - whitened.T @ (whitened @ natural)
-        shrink = 1 + precision * cavity_variance
-        own = cavity_mean**2 * precision - 2 * cavity_mean * natural - cavity_variance * natural**2
-        terms = 2 * special.log_ndtr(z) + np.log(shrink / factor.diagonal() ** 2)
-        terms = terms + own / shrink + natural * mean
+        sites = propagate(matrix, 2.0 * labels - 1, 0.0, STEPS, DAMPING)
         self.kernel = kernel
         self._points = points
-        self.score = float(terms.sum() / 2)
-        self._whitener = linalg.solve_triangular(factor, np.diag(root), lower=True)
-        self._weights = natural - self._whitener.T @ (whitened @ natural)
+        self.score = sites.log_evidence
+        roots = np.diag(np.sqrt(sites.precision))
+        self._whitener = linalg.solve_triangular(sites.factor, roots, lower=True)
+        explained = self._whitener.T @ (self._whitener @ (matrix @ sites.natural))
+        self._weights = sites.natural - explained
 
     def probability(self, points: np.ndarray) -> np.ndarray:
         cross = self.kernel.between(points, self._points)

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from bayesemu.distributions.distribution import Distribution
 from bayesemu.numerics.records import Array, namespace, record
-from bayesemu.posterior.mapped import TransformedPosterior
+from bayesemu.posterior.mapped import CensoredPosterior, TransformedPosterior
 from bayesemu.posterior.posterior import Joint, Posterior, Wrapped, moments, traced_moments
 from bayesemu.posterior.predictor import Predictor, Request
 from bayesemu.posterior.stacked import StackedPosterior
@@ -74,6 +74,8 @@ def allowing_beyond(posterior: Posterior) -> Posterior:
     if isinstance(posterior, TransformedPosterior):
         latent = posterior.inner
         return replace(posterior, inner=BeyondPosterior(latent.runs, latent, MOST_LATENT_VARIANCE))
+    if isinstance(posterior, CensoredPosterior):
+        return replace(posterior, inner=allowing_beyond(posterior.inner))
     return BeyondPosterior(posterior.runs, posterior)
 
 

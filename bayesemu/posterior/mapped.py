@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from bayesemu.distributions.distribution import Censored, Transformed
+from bayesemu.distributions.distribution import Transformed, censored
 from bayesemu.distributions.transform import Transform
 from bayesemu.numerics.gaussian import rescaled
 from bayesemu.numerics.records import Array
@@ -121,11 +121,11 @@ class CensoredPosterior(_Mapped):
     ends: np.ndarray  # (2, cells)
 
     def marginal(self, request: Request) -> Predictor:
-        return self.inner.marginal(request).then(Censored, request.pick(self.ends))
+        return self.inner.marginal(request).then(censored, request.pick(self.ends))
 
     def leave_one_out(self, quick: bool = False) -> LeftOut:
         free, pareto_k = self.inner.leave_one_out(quick)
-        return LeftOut(Censored(free, self.ends), pareto_k)
+        return LeftOut(censored(free, self.ends), pareto_k)
 
     def left_out_draws(
         self, predicted: np.ndarray, generator: np.random.Generator

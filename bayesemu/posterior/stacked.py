@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayesemu.distributions.distribution import Distribution, Transformed, transformed
+from bayesemu.distributions.hurdle import Hurdle, past_hurdles
 from bayesemu.distributions.mixture import Stacked
 from bayesemu.distributions.skew import Skew
 from bayesemu.distributions.student import StudentT
@@ -132,6 +133,9 @@ def _with_marginals(
     draws: np.ndarray, held_out: Distribution, generator: np.random.Generator
 ) -> np.ndarray:
     """Move draws (draws, runs, cells) to this distribution by their ranks, which keep them tied."""
+    if isinstance(held_out, Hurdle):
+        latent = _with_marginals(draws, held_out.inner, generator)
+        return past_hurdles(latent, held_out.thresholds, held_out.ends)
     ranks = draws.argsort(axis=0).argsort(axis=0)
     probabilities: Any = (ranks + generator.random(draws.shape)) / len(draws)
     (part,) = held_out.parts()
@@ -184,6 +188,9 @@ class _StackedJoint(Joint):
 
 def _held_out_tree(distribution: Distribution) -> dict[str, Any]:
     """Leave out the model's own transform, which its options name."""
+    if isinstance(distribution, Hurdle):
+        hurdle = [distribution.ends, distribution.thresholds]
+        return {**_held_out_tree(distribution.inner), "hurdle": hurdle}
     mixture: Any = distribution.parts()[0].latent
     (part,) = mixture.components.parts()
     tree = {
@@ -201,4 +208,5 @@ def held_out_from_tree(tree: dict[str, Any], transform: Transform) -> Distributi
     tree = tree.get("of_logarithms", tree)  # As format 2 marked them.
     latent = StudentT(tree["location"], tree["scale"] ** 2, tree["freedom"])
     skew = Skew(*tree["skew"]) if "skew" in tree else IDENTITY
-    return transformed(over_draws(latent, skew, tree["weight"]), transform)
+    held_out = transformed(over_draws(latent, skew, tree["weight"]), transform)
+    return Hurdle(held_out, *tree["hurdle"]) if "hurdle" in tree else held_out

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError
-from bayesemu.kernels.kernel import Kernel
+from bayesemu.kernels.kernel import Kernel, Nugget
 from bayesemu.numerics.gaussian import LOG_TWO_PI, Conditional
 from bayesemu.numerics.padding import padded_rows
 from bayesemu.numerics.records import Array, record, static
@@ -20,6 +20,8 @@ from bayesemu.solvers.solver import Solver, System
 
 # Residuals this small beside the values themselves are rounding, so that the trend is exact.
 ROUNDING = 2e-14
+# A t process trusts the size of known noise as much as an estimate from so many replicates.
+KNOWN_NOISE_DF = 20.0
 
 
 @record
@@ -43,6 +45,7 @@ class Regression(Prepared):
     proper: bool = static()  # Whether the trend's prior is.
     levels: tuple[int, ...] = static()  # How many each input has, or 0 if it is a number.
     mean_function: Callable[[Array], Array] | None = static()  # A user's own, beside the trend.
+    noise_known: bool = static()  # Whether a t process is to take its nugget for the known noise.
 
     by_run: ClassVar[tuple[str, ...]] = (
         "y",
@@ -86,6 +89,23 @@ class Regression(Prepared):
     def about(self, mean_function: Callable[[Array], Array]) -> Self:
         """Take the runs as departures from this function of the points (points, inputs)."""
         return replace(self, mean_function=mean_function).observing(self.y)
+
+    def with_nugget(self, nugget: Array) -> tuple[Self, Kernel]:
+        """Return the runs and the kernel of their noise, for a variance that is integrated out.
+
+        If the noise is known, then so is the variance times the nugget. That gives the variance an
+        inverse gamma prior, as the replicates' own likelihood would. A new point has no such noise.
+        """
+        if not self.noise_known:
+            return self, Nugget(nugget)
+        typical = self.prior_sum / KNOWN_NOISE_DF
+        tied = replace(
+            self,
+            known_variance=nugget * self.known_variance / typical,
+            prior_sum=self.prior_sum / nugget,
+            constant=self.constant - KNOWN_NOISE_DF / 2 * jnp.log(nugget),
+        )
+        return tied, Nugget(0.0)
 
     def observing(self, y: Array) -> Self:
         residual = y.reshape(self.standard.shape) - self.mean_at(self.x, self.regressors)
@@ -224,10 +244,19 @@ def regression(
         proper=trend.precision is not None,
         levels=tuple(len(runs.inputs.levels.get(name, ())) for name in runs.inputs.names),
         mean_function=None,
+        noise_known=False,
     )
 
 
 def flat_regression(runs: Runs, basis: Basis, solver: Solver) -> Regression:
-    """Prepare a regression with a flat prior on the trend, and 1/σ² on each variance."""
+    """Prepare a regression with a flat prior on the trend, and 1/σ² on each variance.
+
+    Runs with a known variance then need `with_nugget`.
+    """
     coefficients, scale = least_squares(basis(runs.x), runs.y)
-    return regression(runs, basis, TrendPrior(coefficients), scale, (0.0, 0.0), solver)
+    trend = TrendPrior(coefficients)
+    if runs.known_variance is None:
+        return regression(runs, basis, trend, scale, (0.0, 0.0), solver)
+    prior = KNOWN_NOISE_DF / 2, KNOWN_NOISE_DF / 2 * float(runs.known_variance.mean())
+    scale = np.maximum(scale, np.sqrt(runs.known_variance.mean()))  # No trend is exact in noise.
+    return replace(regression(runs, basis, trend, scale, prior, solver), noise_known=True)

@@ -11,7 +11,9 @@ import numpyro
 import pandas as pd
 
 from bayesemu.data.runs import Runs
+from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.model import Model
+from bayesemu.emulator.process_model import ProcessBinding
 from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import Nugget
@@ -49,6 +51,7 @@ from bayesemu.process.trend import (
 from bayesemu.solvers.solver import Solver
 from bayesemu.zoo import stationary
 from bayesemu.zoo.replicated.model import Replicated
+from bayesemu.zoo.tobit.binding import TobitBinding
 
 # For inputs on [-1, 1] and a standardised output, as in the paper.
 TREND_SD = 10.0
@@ -100,6 +103,8 @@ class NuggetGP(stationary.StationaryModel):
     Args:
         noise: With "varying", runs at the same inputs are replicates, and their noise changes
             over the inputs, as in `Replicated`.
+        censored: Whether a run that lies on one of the fit's `limits` says only that the process
+            passed a threshold there (a Tobit model). The output may jump from the limit.
         kernel: A name such as "matern52" or "squared_exponential", or one made from `kernels`.
         trend: "constant", "linear", "quadratic", a list of terms, a function of the inputs, or a
             dict by output.
@@ -115,15 +120,24 @@ class NuggetGP(stationary.StationaryModel):
     """
 
     noise: str = "constant"
+    censored: bool = False
 
     _name = "nugget-gp"
     _takes_known_variance = True
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, ["constant", "varying"])
+        if self.censored and (self.transform or self.noise == "varying"):
+            raise InputError('censored=True cannot go with a transform, or with noise="varying".')
         super().__post_init__()
 
+    @property
+    def _binding(self) -> type[Binding]:  # type: ignore[override]
+        return TobitBinding if self.censored else ProcessBinding
+
     def _for(self, runs: Runs) -> Model:
+        if self.censored and not runs.on_limits().any():
+            return replace(self, censored=False)
         if self.noise == "constant":
             return self
         return Replicated(replace(self, noise="constant", transform=None), transform=self.transform)

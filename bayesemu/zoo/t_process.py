@@ -15,7 +15,6 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator.description import Codec
 from bayesemu.errors import InputError, check_count, listing
 from bayesemu.kernels.family import Family
-from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.trends import Basis
 from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup
@@ -40,8 +39,8 @@ from bayesemu.zoo import stationary
 def t_process(runs: Regression, priors: Priors, correlation: Family) -> None:
     """y is multivariate t once the trend and the variance are integrated out."""
     lengthscale = priors.sample("lengthscale")
-    nugget = priors.sample("nugget")
-    kernel = over_levels(correlation(lengthscale), runs, priors) + Nugget(nugget)
+    runs, noise = runs.with_nugget(priors.sample("nugget"))
+    kernel = over_levels(correlation(lengthscale), runs, priors) + noise
     numpyro.sample("y", IntegratedT(kernel, runs), obs=runs.y)
 
 
@@ -124,6 +123,9 @@ class TProcess(stationary.StationaryModel):
             raise InputError(
                 f"nig must be a bayesemu.NIG(mean, precision, shape, scale), not {self.nig!r}."
             )
+
+    def _takes_noise_of_means(self, means: Runs) -> bool:
+        return self.nig is None and "nugget" not in self.fixed
 
     def _table(self) -> Table:
         return stationary.PARAMETERS | levels.PARAMETERS

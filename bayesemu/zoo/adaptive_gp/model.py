@@ -14,7 +14,7 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator import format_2
 from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError, check_choice, listing
-from bayesemu.kernels import Linear, Matern32, Matern52, Modulated, Nugget, Warped
+from bayesemu.kernels import Linear, Matern32, Matern52, Modulated, Warped
 from bayesemu.kernels.family import Family
 from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup
@@ -50,8 +50,8 @@ def adaptive_gp(runs: Any, priors: Priors, correlation: Family, shape: Shape) ->
         sizes = priors.sample("additive_size")
         decay = priors.sample("additive_decay")
         kernel += Warped(Linear(), partial(shape.polynomials, warp, sizes, decay))
-    kernel += Nugget(priors.sample("nugget"))
-    kernel = Modulated(kernel, partial(shape.amplitude, priors.sample("variance_slope")))
+    runs, noise = runs.with_nugget(priors.sample("nugget"))
+    kernel = Modulated(kernel + noise, partial(shape.amplitude, priors.sample("variance_slope")))
     kernel = over_levels(kernel, runs, priors)
     if runs.y.ndim > 1:  # A series, whose times share the kernel.
         numpyro.sample("y", VaryingSeries(kernel, priors.sample("rho"), runs), obs=runs.y)
@@ -168,6 +168,9 @@ class AdaptiveGP(stationary.StationaryModel):
         if self.extra is not None:
             check_choice("extra", self.extra, EXTRAS)
         super().__post_init__()
+
+    def _takes_noise_of_means(self, means: Runs) -> bool:
+        return means.width == 1 and "nugget" not in self.fixed
 
     def _table(self) -> Table:
         return PARAMETERS | EXTRAS.get(self.extra, {})

@@ -1,6 +1,9 @@
 """A t process of the output after a sinh-arcsinh transform."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+
+import jax.numpy as jnp
 
 from bayesemu.distributions.skew import Skew
 from bayesemu.kernels.kernel import Kernel
@@ -38,8 +41,11 @@ class SkewedT(IntegratedT):
     """
 
     def __init__(self, kernel: Kernel, skew: Array, runs: SkewedRuns) -> None:
-        latent = runs.transform({"skew": skew}).to_latent(runs.y)
-        super().__init__(kernel, runs.observing(latent), skew)
+        transform = runs.transform({"skew": skew})
+        if runs.noise_known:  # By the delta method.
+            stretch = jnp.exp(2 * transform.log_jacobian(runs.y))
+            runs = replace(runs, known_variance=stretch * runs.known_variance)
+        super().__init__(kernel, runs.observing(transform.to_latent(runs.y)), skew)
 
     @property
     def skew(self) -> Skew:

@@ -43,8 +43,10 @@ class ReplicatedBinding(Binding):
 
     @property
     def _told(self) -> bool:
-        """Whether the means' model can be told their noise."""
-        return self._inner._takes_known_variance
+        """Whether the means' model can be told their noise. A t process needs replicates."""
+        points = self._points
+        measured = self._inner._takes_known_variance or points.deviations.any()
+        return bool(measured and self._inner._takes_noise_of_means(points.means))
 
     def _means(self, noise: Noise, told: bool) -> Runs:
         means = self._points.means
@@ -87,7 +89,7 @@ class ReplicatedBinding(Binding):
 
     def _saved(self, tree: Mapping[str, Any]) -> tuple[Binding, Noise, bool]:
         noise = restore_noise(self._points, tree)
-        told = tree.get("told", self._told)
+        told = tree.get("told", self._inner._takes_known_variance)  # As in format 2.
         return fitting.bind(self._inner, self._means(noise, told)), noise, told
 
     def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:

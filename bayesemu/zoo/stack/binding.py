@@ -63,16 +63,17 @@ class StackBinding(Binding):
 
     def _hopeful(self, options: FitOptions, folds: np.ndarray) -> list[int]:
         """Race the members on the first fold, if it has enough runs to tell them apart."""
-        places = [*self._members]
-        if self.runs.count < rules.LEAST_RUNS_FOR_RACE or KEPT in folds or len(places) == 1:
-            return places
+        places = [at for at, member in self._members.items() if member.mixes]
+        if self.runs.count < rules.LEAST_RUNS_FOR_RACE or KEPT in folds or len(places) <= 1:
+            return [*self._members]
         held = folds == 0
         tried = _those_that_work(
             lambda at: self._members[at].held_out(options, held), places, in_threads
         )
         safe = np.array([self._models[at].transform is None for at in tried])
         dropped = weighing.hopeless([*tried.values()], self.runs.y[held], safe)
-        return [at for at, is_dropped in zip(tried, dropped, strict=True) if not is_dropped]
+        kept = np.array([*tried])[~dropped]
+        return [at for at in self._members if at in kept or at not in places]
 
     def fit(self, options: FitOptions) -> Posterior:
         if options.method != "nuts":
@@ -97,7 +98,7 @@ class StackBinding(Binding):
                 return judged
 
             judged = _those_that_work(judge, hopeful, in_threads)
-        members = [weighing.Member(*each) for each in judged.values()]
+        members = [weighing.Member(*each, self._members[at].mixes) for at, each in judged.items()]
         weights = np.zeros(len(self._models))
         scores = np.full(len(self._models), np.nan)
         y = self.runs.y[folds != KEPT]

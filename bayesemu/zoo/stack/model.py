@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.description import MODEL, Codec
 from bayesemu.emulator.model import Model
-from bayesemu.emulator.wrapper import Wrapper
+from bayesemu.emulator.wrapper import Wrapper, inheriting
 from bayesemu.errors import InputError, check_count
 from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.stack.binding import StackBinding
@@ -67,6 +67,9 @@ class Stack(Wrapper):
 
     def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
         return self._gather_as_inner(X, Y, known_variance)
+
+    def _takes_noise_of_means(self, means: Runs) -> bool:
+        return all(inheriting(model, self)._takes_noise_of_means(means) for model in self.models)
 
     def __repr__(self) -> str:
         shown = self._shown() | {"models": repr([*self.models])}

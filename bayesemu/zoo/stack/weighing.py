@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesemu import rules
-from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.distribution import Distribution, censored
 from bayesemu.distributions.mixture import Stacked
 from bayesemu.posterior.mapped import TransformedPosterior
 from bayesemu.posterior.posterior import Posterior, moments
@@ -20,9 +20,10 @@ PROBES = 256
 class Member(NamedTuple):
     posterior: Posterior
     held_out: Distribution
+    mixes: bool = True
 
     def widened(self, factor: float) -> "Member":
-        return Member(self.posterior.widened(factor), self.held_out.widened(factor))
+        return Member(self.posterior.widened(factor), self.held_out.widened(factor), self.mixes)
 
 
 def even_folds(y: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -52,7 +53,28 @@ def hopeless(held_out: list[Distribution], y: np.ndarray, safe: np.ndarray) -> n
 
 
 def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarray, np.ndarray]:
-    """Return the recalibrated members that have weight, and each one's weight and log density."""
+    """Return the recalibrated members that have weight, and each one's weight and log density.
+
+    A member that cannot mix stands alone against the mixture of the rest, and the CRPS decides.
+    """
+    mixing = [at for at, member in enumerate(members) if member.mixes]
+    alone = [[at] for at, member in enumerate(members) if not member.mixes]
+    scores = np.full(len(members), np.nan)
+    rivals = []
+    for places in filter(None, [mixing, *alone]):
+        weights = np.zeros(len(members))
+        kept, weights[places], scores[places] = _mix([members[at] for at in places], y)
+        rivals.append((kept, weights))
+    kept, weights = min(rivals, key=lambda each: _crps(*each, y)) if alone else rivals[0]
+    return kept, weights, scores
+
+
+def _crps(kept: list[Member], weights: np.ndarray, y: np.ndarray) -> float:
+    mixture = Stacked([member.held_out for member in kept], weights[weights > 0])
+    return float(censored(mixture, kept[0].posterior.runs.ends()).crps(y).mean())
+
+
+def _mix(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarray, np.ndarray]:
     simplest = int(np.argmin([member.posterior.counted().sum() for member in members]))
     cells = judged_cells(y, members[simplest].posterior.counted())
     if not cells.size:  # A member whose trend is exact needs no other.
