@@ -35,6 +35,7 @@ from .zoo import Multivator as Multivator
 from .zoo import NuggetGP as NuggetGP
 from .zoo import Replicated as Replicated
 from .zoo import SeriesGP as SeriesGP
+from .zoo import SharedComponents as SharedComponents
 from .zoo import Stack as Stack
 from .zoo import TProcess as TProcess
 

@@ -45,6 +45,19 @@ RUNS_PER_INPUT_FOR_ONE = 300  # Runs so dense leave the form of the model little
 LOCAL_INPUTS_FOR_RIDGE = 10
 LOCAL_RATIO_FOR_LOG = 30.0  # Of the greatest output to the least.
 
+# Outputs may share components, if there are so many. A few pilots get the whole stack too.
+LEAST_SHARED = 12
+PILOTS = 3
+OUTPUTS_PER_COMPONENT = 3  # With fewer, sharing would save nothing.
+MOST_LEFT_OVER = 0.25  # Of the pilots' squared errors: what so many components may leave out.
+MOST_SHARED_LOSS = 1.15  # An output is fitted by itself if sharing raises its CRPS by this factor.
+
+# Of so many outputs, each gets less work: shorter searches, fewer members, and smaller blocks.
+MANY_OUTPUTS = 16
+THRIFTY_EVALUATIONS = 40
+THRIFTY_MEMBERS = 2
+THRIFTY_NEIGHBOURS = 32
+
 # An input is logged if it spans this ratio, and logging cuts its unevenness to this share.
 LOGGED_RATIO = 8.0
 LOGGED_UNEVENNESS = 0.5

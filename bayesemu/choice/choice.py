@@ -9,6 +9,7 @@ import numpy as np
 from bayesemu import rules
 from bayesemu.choice import contest, default
 from bayesemu.choice.contest import Outcome
+from bayesemu.choice.sharing import shared_if_better
 from bayesemu.data.inputs import with_categories
 from bayesemu.data.naming import renamed
 from bayesemu.data.ranges import with_limits
@@ -40,6 +41,7 @@ from bayesemu.zoo import (
     NuggetGP,
     Replicated,
     SeriesGP,
+    SharedComponents,
     TProcess,
 )
 from bayesemu.zoo.replicated.points import is_stochastic, points_of
@@ -147,7 +149,8 @@ def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emul
     plain, shape = by_shape(points)
     model = default.stack_for(points, plain)
     model = model if points is runs else Replicated(model)
-    posterior, notes = fitting.fit_checked(model, runs, options)
+    model, fitted = shared_if_better(model, runs, options)
+    posterior, notes = fitting.fit_checked(model, runs, options, fitting.keeping(fitted))
     candidates = tuple(
         Candidate(stack.runs.name, name, float(score), bool(weight))
         for stack in find(posterior, StackedPosterior).values()
@@ -156,6 +159,9 @@ def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emul
     words = [shape]
     if default.count_runs(points) > rules.MOST_EXACT:
         words.append(LOCAL)
+    if isinstance(model, SharedComponents):
+        count = len(model.outputs or ())
+        words.append(f"{count} of them are best predicted from components that they share.")
     if candidates:
         words.append(
             "Models were weighed, and their error bars set, on runs that did not tune them "

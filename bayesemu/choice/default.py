@@ -48,6 +48,8 @@ def stack_for(runs: Runs, plain: Model) -> Model:
         return replace(plain, model=scores)
     if count > max(rules.MOST_EXACT, rules.RUNS_PER_INPUT_FOR_ONE * inputs):
         return LocalGP()
+    if not exact and len(runs.layout.by_output()) >= rules.MANY_OUTPUTS:
+        return Stack([LocalGP(neighbours=rules.THRIFTY_NEIGHBOURS)])
     models: list[Model] = [shaped()]
     if rules.RUNS_PER_INPUT_FOR_ADDITIVE * inputs <= count:
         models.append(shaped(kernel="squared_exponential", extra="additive"))

@@ -1,5 +1,6 @@
 """An ensemble: inputs and outputs, matched by run and checked once."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -38,6 +39,11 @@ class Runs:
     def width(self) -> int:
         """The number of cells."""
         return self.y.shape[1]
+
+    @property
+    def pieces(self) -> int:
+        """The number of pieces in the ensemble that this is one of."""
+        return math.prod(len(labels) for labels, _ in self.place.values())
 
     @property
     def name(self) -> str:

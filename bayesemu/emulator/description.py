@@ -100,6 +100,10 @@ class Description(ABC):
         """Name the dimensions of Y that are modelled jointly. Along others, fits are separate."""
         return ()
 
+    def _pieces(self, runs: Runs) -> Iterator[tuple[np.ndarray, Runs]]:
+        """Yield the cells and the runs of each piece that is fitted by itself."""
+        return runs.split(self._together(runs.layout))
+
     def _for(self, runs: Runs) -> Any:
         """Return the model of one piece."""
         return self

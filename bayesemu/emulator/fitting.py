@@ -1,6 +1,6 @@
 """Fit the pieces of an ensemble, here or on an executor, keeping those that succeed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -14,6 +14,7 @@ from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
 from bayesemu.inference.options import BY_USER, Choice, FitOptions
 from bayesemu.inference.progress import progress_bar
 from bayesemu.posterior.beyond import allowing_beyond
+from bayesemu.posterior.copula import Coupled
 from bayesemu.posterior.joined import Joined, Piece
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.samples import Samples
@@ -27,7 +28,7 @@ Steps = Callable[[int], Step]  # How the piece at each place gets its parameters
 def split(model: Description, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
     """Return the rows, the cells and the usable runs of each piece that is fitted by itself."""
     pieces = []
-    for cells, piece in runs.split(model._together(runs.layout)):
+    for cells, piece in model._pieces(runs):
         rows = np.flatnonzero(model._for(piece)._usable(piece))
         pieces.append((rows, cells, piece if rows.size == runs.count else piece.take(rows)))
     lost = [np.setdiff1d(np.arange(runs.count), rows) for rows, _, _ in pieces if rows.size]
@@ -78,6 +79,11 @@ def refitting(trees: Sequence[Any]) -> Steps:
     return lambda at: partial(_refit, trees[at]) if trees[at] else _fit
 
 
+def keeping(fitted: Mapping[int, Posterior]) -> Steps:
+    """The pieces at these places are fitted already."""
+    return lambda at: partial(_kept, fitted[at]) if at in fitted else _fit
+
+
 def taking(samples: Samples) -> Steps:
     return lambda at: partial(_from_samples, samples)
 
@@ -88,6 +94,10 @@ def _fit(binding: Binding, options: FitOptions) -> Posterior:
 
 def _refit(tree: Any, binding: Binding, options: FitOptions) -> Posterior:
     return binding.refit(options, tree)
+
+
+def _kept(posterior: Posterior, binding: Binding, options: FitOptions) -> Posterior:
+    return posterior
 
 
 def _from_samples(samples: Samples, binding: Binding, options: FitOptions) -> Posterior:
@@ -195,7 +205,9 @@ def fit_emulator(
 
 def with_allowances(posterior: Joined, choice: Choice) -> Joined:
     """`be.fit` allows for what its model leaves out. A model that the user chose stays exact."""
-    return posterior if choice == BY_USER else posterior.mapped(allowing_beyond)
+    if choice == BY_USER:
+        return posterior
+    return Coupled(posterior.runs, posterior.attempted).mapped(allowing_beyond)
 
 
 def fit_as_chosen(

@@ -1,6 +1,5 @@
 """A process's compiled algebra, as NumPy code calls it at any value of the parameters."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -81,14 +80,9 @@ class Algebra(Recomputed):
         """The density that predictions use."""
         return self.bare
 
-    @property
-    def pieces(self) -> int:
-        """The number of pieces in the ensemble that this is one of."""
-        return math.prod(len(labels) for labels, _ in self.runs.place.values())
-
     def target(self, **changes: Any) -> tuple[Target, np.ndarray]:
         """Return the `Density.target` of the fitted density, with these changes to it."""
-        return replace(self.fitted, **changes).target(self.pieces)
+        return replace(self.fitted, **changes).target(self.runs.pieces)
 
     @cached_property
     def _on_host(self) -> Density:

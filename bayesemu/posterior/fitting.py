@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesemu import rules
+from bayesemu.data.runs import Runs
 from bayesemu.errors import Unfittable, listing, warn
 from bayesemu.inference.chains import run_chains
 from bayesemu.inference.optimise import Optimum, minimise
@@ -111,17 +112,24 @@ def _search(
         objective = target.for_mode(priors=options.method != "mle")
     search: Callable[..., list[Optimum]] = minimise
     if options.method == "laplace":
-        search = partial(rough_search, runs=len(algebra.setup.density.runs.y))
+        search = partial(rough_search, algebra=algebra)
     optima = search(objective, guess, options.starts, np.random.default_rng(options.seed))
     if not optima:
         return target, optima, None
     return target, optima, Draws.of_positions(density, target, optima[0].position[None, None])
 
 
+def is_thrifty(runs: Runs) -> bool:
+    """Tell whether this piece is dear, and one of so many that it gets less work."""
+    return runs.pieces >= rules.MANY_OUTPUTS and runs.count >= rules.LEAST_RUNS_FOR_RACE
+
+
 def rough_search(
-    target: Target, guess: np.ndarray, starts: int, generator: np.random.Generator, runs: int
+    target: Target, guess: np.ndarray, starts: int, generator: np.random.Generator, algebra: Algebra
 ) -> list[Optimum]:
+    runs = len(algebra.setup.density.runs.y)
     most = int(np.clip(rules.ROUGH_WORK // runs, *rules.ROUGH_EVALUATIONS))
+    most = rules.THRIFTY_EVALUATIONS if is_thrifty(algebra.runs) else most
     return minimise(
         target, guess, starts, generator, polish=False, most=most, gain=rules.ROUGH_GAIN
     )

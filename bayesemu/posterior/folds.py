@@ -11,7 +11,7 @@ from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.posterior.algebra import Algebra
 from bayesemu.posterior.fit import Draws, Fit
-from bayesemu.posterior.fitting import rough_search
+from bayesemu.posterior.fitting import is_thrifty, rough_search
 from bayesemu.process.density import Values
 from bayesemu.process.parameters import free_sites
 from bayesemu.process.process import Marginals
@@ -24,12 +24,12 @@ def mode_without(algebra: Algebra, held: np.ndarray) -> Values:
     if not free_sites(density.parameters):
         return Draws.of_sites(density, {}, (1, 1)).at(0)
     runs = cast(Regression, density.runs)
-    if held.size > rules.MOST_MASKED:
+    if held.size > rules.MOST_MASKED or is_thrifty(algebra.runs):
         others = runs.taking(np.flatnonzero(~held)).padded()
     else:
         others = runs.masking(np.pad(held, (0, len(runs.y) - held.size)))
     target, guess = algebra.target(runs=others)
-    optima = rough_search(target, guess, 1, np.random.default_rng(0), held.size)
+    optima = rough_search(target, guess, 1, np.random.default_rng(0), algebra)
     position = optima[0].position if optima else guess
     return Draws.of_positions(density, target, position[None, None]).at(0)
 

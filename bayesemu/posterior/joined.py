@@ -14,7 +14,13 @@ from jax.tree_util import Partial
 from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.patchwork import Patchwork
 from bayesemu.numerics.records import Array
-from bayesemu.posterior.estimates import Estimates, JoinedEstimates, by_subject, join
+from bayesemu.posterior.estimates import (
+    Estimates,
+    JoinedEstimates,
+    StackedEstimates,
+    by_subject,
+    join,
+)
 from bayesemu.posterior.mapped import within_limits
 from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior, moments
 from bayesemu.posterior.predictor import Predictor, Request
@@ -30,7 +36,11 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Joined(Posterior):
-    """It keeps within the outputs' limits, and predicts NaN for cells that no piece has."""
+    """It keeps within the outputs' limits, and predicts NaN for cells that no piece has.
+
+    A last piece may share components between cells that have pieces of their own. It then predicts
+    in their place, and they give the parameters.
+    """
 
     attempted: Sequence[Piece | None]
 
@@ -40,9 +50,22 @@ class Joined(Posterior):
         return cls(runs, [Piece(np.arange(runs.count), np.arange(runs.width), posterior)])
 
     @property
+    def _shared(self) -> Piece | None:
+        *others, last = self.attempted
+        return last if others and last and not last.posterior.runs.place else None
+
+    @property
+    def own(self) -> list[Piece]:
+        """The pieces that were fitted to cells of their own."""
+        shared = self._shared
+        return [piece for piece in self.attempted if piece is not None and piece is not shared]
+
+    @cached_property
     def pieces(self) -> list[Piece]:
-        """The pieces that were fitted, without their limits."""
-        return [piece for piece in self.attempted if piece is not None]
+        """The pieces that predict, without their limits."""
+        if (shared := self._shared) is None:
+            return self.own
+        return [shared, *(piece for piece in self.own if piece.cells[0] not in shared.cells)]
 
     @property
     def used(self) -> np.ndarray:
@@ -51,10 +74,13 @@ class Joined(Posterior):
 
     @cached_property
     def _limited(self) -> list[Piece]:
+        return self._with_limits(self.pieces)
+
+    def _with_limits(self, pieces: list[Piece]) -> list[Piece]:
         ends = self.runs.ends()
         return [
             Piece(rows, cells, within_limits(posterior, ends[:, cells]))
-            for rows, cells, posterior in self.pieces
+            for rows, cells, posterior in pieces
         ]
 
     @property
@@ -63,7 +89,9 @@ class Joined(Posterior):
 
     @cached_property
     def estimates(self) -> Estimates:
-        return JoinedEstimates([(each.runs, each.estimates) for each in self._posteriors])
+        own = JoinedEstimates([(each.runs, each.estimates) for _, _, each in self.own])
+        shared = self._shared
+        return StackedEstimates(own, [own, shared.posterior.estimates]) if shared else own
 
     def mapped(self, change: Callable[[Posterior], Posterior | None]) -> "Joined":
         """Put another posterior in the place of each piece, or none."""
@@ -94,7 +122,7 @@ class Joined(Posterior):
 
     def joint(self, points: np.ndarray, noise: bool) -> Joint:
         joints = [(cells, posterior.joint(points, noise)) for _, cells, posterior in self._limited]
-        return _JoinedJoint(joints, len(points), self.runs.width)
+        return JoinedJoint(joints, len(points), self.runs.width)
 
     def leave_one_out(self, quick: bool = False) -> LeftOut:
         each = [posterior.leave_one_out(quick) for posterior in self._posteriors]
@@ -123,23 +151,24 @@ class Joined(Posterior):
         total = np.zeros((max(len(densities) for densities, _ in each), self.runs.count))
         for piece, (densities, _) in zip(self.pieces, each, strict=True):
             total[:, piece.rows] += densities
-        return total, self._placed([draws for _, draws in each])
+        return total, self._placed(self.pieces, [draws for _, draws in each])
 
     def prior_draws(
         self, count: int, predicted: int, generator: np.random.Generator
     ) -> tuple[xr.Dataset, np.ndarray]:
-        each = [one.prior_draws(count, predicted, generator) for one in self._posteriors]
+        own = [piece.posterior for piece in self._with_limits(self.own)]
+        each = [one.prior_draws(count, predicted, generator) for one in own]
         parameters, draws = zip(*each, strict=True)
-        return join(parameters, [one.runs for one in self._posteriors]), self._placed(draws)
+        return join(parameters, [one.runs for one in own]), self._placed(self.own, draws)
 
-    def _placed(self, draws: Sequence[np.ndarray]) -> np.ndarray:
+    def _placed(self, pieces: list[Piece], draws: Sequence[np.ndarray]) -> np.ndarray:
         values = np.full((len(draws[0]), *self.runs.y.shape), np.nan)
-        for (rows, cells, _), drawn in zip(self.pieces, draws, strict=True):
+        for (rows, cells, _), drawn in zip(pieces, draws, strict=True):
             values[:, rows[:, None], cells] = drawn
         return values
 
     def log_likelihood(self) -> float:
-        return sum(posterior.log_likelihood() for posterior in self._posteriors)
+        return sum(piece.posterior.log_likelihood() for piece in self.own)
 
     def counted(self) -> np.ndarray:
         counted = np.zeros(self.runs.width, bool)
@@ -197,7 +226,7 @@ def _in_words(output: str, low: float, high: float) -> str:
 
 
 @dataclass(frozen=True)
-class _JoinedJoint(Joint):
+class JoinedJoint(Joint):
     joints: list[tuple[np.ndarray, Joint]]  # With their cells.
     points: int
     width: int

@@ -66,7 +66,7 @@ class Laplace(Fit):
             return saved
         runs = self.algebra.fitted.runs
         each = len(runs.y) * runs.work * max(runs.work, self.algebra.runs.width)
-        work = REPORTED_DRAWS * self.algebra.pieces * each
+        work = REPORTED_DRAWS * self.algebra.runs.pieces * each
         return next((count for count in REPEATS if work <= count * MOST_WORK), REPEATS[-1])
 
     @property

@@ -13,5 +13,6 @@ from bayesemu.zoo.multivator.model import Multivator
 from bayesemu.zoo.nugget_gp import NuggetGP
 from bayesemu.zoo.replicated.model import Replicated
 from bayesemu.zoo.series_gp.model import SeriesGP
+from bayesemu.zoo.shared_components import SharedComponents
 from bayesemu.zoo.stack.model import Stack
 from bayesemu.zoo.t_process import NIG, TProcess

@@ -16,6 +16,7 @@ from bayesemu.emulator.wrapper import inheriting
 from bayesemu.errors import Unfittable
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.progress import progress_bar
+from bayesemu.posterior.fitting import is_thrifty
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior, held_out_from_tree
 from bayesemu.runtime import in_threads
@@ -71,7 +72,8 @@ class StackBinding(Binding):
             lambda at: self._members[at].held_out(options, held), places, in_threads
         )
         safe = np.array([self._models[at].transform is None for at in tried])
-        dropped = weighing.hopeless([*tried.values()], self.runs.y[held], safe)
+        most = rules.THRIFTY_MEMBERS if is_thrifty(self.runs) else len(tried)
+        dropped = weighing.hopeless([*tried.values()], self.runs.y[held], safe, most)
         kept = np.array([*tried])[~dropped]
         return [at for at in self._members if at in kept or at not in places]
 

@@ -13,11 +13,11 @@ from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior
 from bayesemu.posterior.tree import collect, find, swapped
 
-Member = tuple[int, str]  # Its place in a stack, and its name.
+Member = tuple[int, str]  # Its place from the end of a stack, and its name.
 
 
 def _weights(stack: StackedPosterior) -> dict[Member, float]:
-    pairs = zip(enumerate(stack.names), stack.weights, strict=True)
+    pairs = zip(enumerate(stack.names, -len(stack.names)), stack.weights, strict=True)
     return {member: weight for member, weight in pairs if weight}
 
 
@@ -27,7 +27,9 @@ def _posterior_of(member: Member, stack: StackedPosterior) -> Posterior | None:
 
 def _model_of(member: Member, model: Any) -> Any:
     if model._emulator is StackEmulator:
-        named = {(at, repr(inner)): inner for at, inner in enumerate(model.models)}
+        named = {
+            (at, repr(inner)): inner for at, inner in enumerate(model.models, -len(model.models))
+        }
         return inheriting(named[member], model) if member in named else model
     return with_inner(model, partial(_model_of, member)) if isinstance(model, Wrapper) else model
 

@@ -38,18 +38,24 @@ def _log_densities(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> 
     return np.where(np.isfinite(y), held_out.log_density(np.nan_to_num(y)), 0)[:, cells]
 
 
-def hopeless(held_out: list[Distribution], y: np.ndarray, safe: np.ndarray) -> np.ndarray:
+def hopeless(
+    held_out: list[Distribution], y: np.ndarray, safe: np.ndarray, most: float = np.inf
+) -> np.ndarray:
     """Mark the members that predict one fold clearly worse than the best of the `safe` ones.
 
-    A member with a transform is not safe, since it may yet be found to run away.
+    A member with a transform is not safe, since it may yet be found to run away. Beside that best,
+    the others are cut down until the `most` remain.
     """
     cells = judged_cells(y, np.all([each.moments()[1] > 0 for each in held_out], axis=(0, 1)))
     if not cells.size or not safe.any():
         return np.zeros(len(held_out), bool)
     widened = [each.widened(widening(each, y, cells)) for each in held_out]
     by_run = np.array([_log_densities(each, y, cells).mean(axis=1) for each in widened])
-    gaps = by_run[np.where(safe, by_run.mean(axis=1), -np.inf).argmax()] - by_run
-    return gaps.mean(axis=1) > rules.HOPELESS_ERRORS * gaps.std(axis=1) / np.sqrt(len(y))
+    best = np.where(safe, by_run.mean(axis=1), -np.inf).argmax()
+    gaps = by_run[best] - by_run
+    behind = gaps.mean(axis=1) > rules.HOPELESS_ERRORS * gaps.std(axis=1) / np.sqrt(len(y))
+    ranks = np.where(np.arange(len(gaps)) == best, -np.inf, gaps.mean(axis=1)).argsort().argsort()
+    return behind | (ranks >= most)
 
 
 def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarray, np.ndarray]:

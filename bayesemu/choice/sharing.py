@@ -1,0 +1,97 @@
+"""Whether many outputs are better predicted from shared components, and which of them.
+
+A few pilot outputs get the whole stack, and stand for the rest. Every score is of runs left out.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayesemu import rules
+from bayesemu.data.runs import Runs
+from bayesemu.emulator import fitting
+from bayesemu.emulator.model import Model
+from bayesemu.errors import Unfittable, noting_warnings
+from bayesemu.inference.options import FitOptions
+from bayesemu.inference.progress import progress_bar
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.runtime import blas_for, first_alone, float64
+from bayesemu.zoo import AdaptiveGP, SharedComponents, Stack
+
+Fitted = dict[int, Posterior]  # By the place of the piece.
+
+
+def _candidates(runs: Runs) -> np.ndarray:
+    """Find the outputs that vary, that every finished run has, and that lie on no limit."""
+    y = runs.y[np.isfinite(runs.y).any(axis=1)]
+    varies = np.ptp(y, axis=0) > 1e-9 * np.abs(y).max(axis=0)
+    return np.flatnonzero(varies & (runs.on_limits().sum(axis=0) < rules.LEAST_PILE))
+
+
+def _fitted(model: Model, runs: Runs, options: FitOptions, places: np.ndarray) -> Fitted:
+    pieces = fitting.split(model, runs)
+
+    def fit(at: int) -> Posterior:
+        return fitting.prepare(model, pieces[at][2]).fit(options)
+
+    return dict(zip(places.tolist(), first_alone(fit, places.tolist()), strict=True))
+
+
+def _crps(fitted: Fitted) -> np.ndarray:
+    each = [one.leave_one_out().distribution.crps(one.runs.y) for one in fitted.values()]
+    return np.concatenate([scores.mean(axis=0) for scores in each])
+
+
+def _are_few_enough(y: np.ndarray, pilots: Fitted, columns: np.ndarray) -> bool:
+    """Tell whether a few components would leave little of the pilots, beside their errors."""
+    y = y[np.isfinite(y).all(axis=1)]
+    _, sizes, patterns = np.linalg.svd((y - y.mean(axis=0)) / y.std(axis=0), full_matrices=False)
+    count = min(min(y.shape) // rules.OUTPUTS_PER_COMPONENT, rules.MOST_SCREENED_COMPONENTS)
+    left = (sizes[count:] ** 2 @ patterns[count:] ** 2 / len(y) * y.var(axis=0))[columns]
+    errors = [one.leave_one_out().distribution.moments()[0] - one.runs.y for one in pilots.values()]
+    squares = np.mean(np.square(errors), axis=(1, 2))
+    return bool(np.mean(left < rules.MOST_LEFT_OVER * squares) > 0.5)
+
+
+def _tried(stack: Stack, runs: Runs, options: FitOptions) -> tuple[Model, Fitted]:
+    cells = _candidates(runs)
+    if cells.size < rules.LEAST_SHARED:
+        return stack, {}
+    fitted = partial(_fitted, runs=runs, options=options)
+    columns = (np.arange(rules.PILOTS) * 2 + 1) * cells.size // (2 * rules.PILOTS)
+    pilots = fitted(stack, places=cells[columns])
+    if not _are_few_enough(runs.y[:, cells], pilots, columns):
+        return stack, pilots
+    names = np.array([*runs.layout.by_output()])
+    scores = Stack([stack.models[-1], AdaptiveGP()])
+    model = SharedComponents(stack, outputs=[*names[cells]], scores=scores)
+    shared = fitted(model, places=np.array([runs.width]))
+    of_shared = _crps(shared)
+    if np.prod(_crps(pilots) / of_shared[columns]) < 1:
+        return stack, pilots
+    # Each output's plain fit shows whether the components miss it.
+    plain = fitted(model, places=cells)
+    sharing = cells[of_shared < rules.MOST_SHARED_LOSS * _crps(plain)]
+    if sharing.size == cells.size:
+        return model, plain | shared
+    if sharing.size < rules.LEAST_SHARED:
+        return stack, pilots
+    return replace(model, outputs=[*names[sharing]]), {at: plain[at] for at in sharing}
+
+
+@float64()
+def shared_if_better(model: Model, runs: Runs, options: FitOptions) -> tuple[Model, Fitted]:
+    """Return the model to fit, and those of its pieces that the trial has fitted already."""
+    many = runs.layout.dims == ("output",) and runs.width >= rules.LEAST_SHARED
+    if not (many and isinstance(model, Stack) and runs.count <= rules.MOST_EXACT):
+        return model, {}
+    with (
+        noting_warnings(silent=True),
+        blas_for(runs.count),
+        progress_bar("Trying shared components", 1, options.progress),
+    ):
+        try:
+            return _tried(model, runs, replace(options, progress=False))
+        except Unfittable:  # The fit itself says which output is at fault.
+            return model, {}
