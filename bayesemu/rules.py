@@ -55,6 +55,7 @@ MOST_SHARED_LOSS = 1.15  # An output is fitted by itself if sharing raises its C
 # Of so many outputs, each gets less work: shorter searches, fewer members, and smaller blocks.
 MANY_OUTPUTS = 16
 THRIFTY_EVALUATIONS = 40
+THRIFTY_FIRST_EVALUATIONS = 10
 THRIFTY_MEMBERS = 2
 THRIFTY_NEIGHBOURS = 32
 

@@ -16,7 +16,13 @@ from bayesemu.inference.options import FitOptions
 from bayesemu.inference.progress import progress_bar
 from bayesemu.posterior import recalibration
 from bayesemu.posterior.fit import Draws, Fit
-from bayesemu.posterior.fitting import fit_process, refit_process, restore_fit, searched_briefly
+from bayesemu.posterior.fitting import (
+    fit_process,
+    is_thrifty,
+    refit_process,
+    restore_fit,
+    searched_briefly,
+)
 from bayesemu.posterior.posterior import LeftOut, Notes, Posterior
 from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.posterior.samples import Samples
@@ -116,7 +122,9 @@ class LocalBinding(AdaptiveBinding):
         # The sampler has a bar of its own.
         with progress_bar("Fitting", 3, options.method != "nuts" and options.progress) as advance:
             first = plan.for_fitting(self._localised(self.setup.density, reserved))
-            started = searched_briefly(first, rules.FIRST_EVALUATIONS)
+            thrifty = is_thrifty(self.runs)
+            most = rules.THRIFTY_FIRST_EVALUATIONS if thrifty else rules.FIRST_EVALUATIONS
+            started = searched_briefly(first, most)
             setup = replace(self.setup, density=replace(self.setup.density, parameters=started))
             algebra = self._algebra(setup, *self._planned(setup.density, reserved))
             advance(1)
