@@ -50,6 +50,7 @@ LEAST_SHARED = 12
 PILOTS = 3
 OUTPUTS_PER_COMPONENT = 3  # With fewer, sharing would save nothing.
 MOST_LEFT_OVER = 0.25  # Of the pilots' squared errors: what so many components may leave out.
+STACK_OPTIMISM = 15.0  # Over the runs: the share by which a stack's choices flatter its own CRPS.
 MOST_SHARED_LOSS = 1.15  # An output is fitted by itself if sharing raises its CRPS by this factor.
 
 # Of so many outputs, each gets less work: shorter searches, fewer members, and smaller blocks.

@@ -1,7 +1,7 @@
 """How far predictions lie from observations (Domingo 2019, section 5.7), wave upon wave."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -60,6 +60,8 @@ class Wave:
     names: tuple[str, ...]  # Of the columns of points.
     multivariate: bool = False
     reduction: Reduction | None = None  # Of the records that have both ends, if it is multivariate.
+    sketch: "Wave | None" = None  # Of fewer observations, which scores points in its place.
+    weights: np.ndarray | None = None  # In a sketch, how many observations each stands for.
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -75,6 +77,13 @@ class Wave:
     def _of_source(self, at: int, x: np.ndarray) -> np.ndarray:
         return each_implausibility(self._predictors[at](x), self.observed, self.sources[at].places)
 
+    def pooled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance (points, observations)."""
+        return in_order([one(x) for one in self._predictors], order_of(self.sources))
+
+    def with_names(self, names: tuple[str, ...]) -> "Wave":
+        return replace(self, names=names, sketch=self.sketch and self.sketch.with_names(names))
+
     def judged(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The implausibility of each point, and that of each observation there."""
         normals = [one(x) for one in self._predictors]
@@ -84,7 +93,7 @@ class Wave:
         if not self.multivariate:
             return np.partition(each, -self.rank, axis=1)[:, -self.rank], each
         # The mean square sees a misfit that the components cannot.
-        scores = [np.sqrt((each**2).mean(axis=1))]
+        scores = [np.sqrt(np.average(each**2, axis=1, weights=self.weights))]
         alone = np.ones(each.shape[1], bool)
         if self.reduction:
             alone[self.reduction.used] = False
@@ -102,6 +111,8 @@ class Wave:
     def scores(self, x: np.ndarray) -> np.ndarray:
         if not len(x):
             return np.zeros(0)
+        if self.sketch:
+            return self.sketch.scores(x)
         return np.concatenate([self.judged(batch)[0] for batch in self.batches(x)])
 
     def survivors(self, x: np.ndarray, order: Sequence[int]) -> np.ndarray:

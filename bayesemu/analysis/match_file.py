@@ -1,7 +1,7 @@
 """A match as plain data: every wave with its emulators, and the bounds."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,20 @@ from bayesemu.emulator.emulator import tree_of
 from bayesemu.errors import InputError
 
 
+def _observed_tree(wave: Wave) -> dict[str, Any]:
+    reduction = wave.reduction and asdict(wave.reduction)
+    return {"observed": list(wave.observed), "reduction": reduction, "weights": wave.weights}
+
+
+def _observed(tree: Mapping[str, Any]) -> dict[str, Any]:
+    places, *rest = tree["observed"]
+    return {
+        "observed": Located(Places(*places), *rest),
+        "reduction": tree["reduction"] and Reduction(**tree["reduction"]),
+        "weights": tree.get("weights"),
+    }
+
+
 def _wave_tree(wave: Wave) -> dict[str, Any]:
     emulators = [tree_of(each) for each in wave.emulator_set.emulators]
     if user_code.pieces_of_code([each[key] for each in emulators for key in storage.CODE_KEYS]):
@@ -30,12 +44,12 @@ def _wave_tree(wave: Wave) -> dict[str, Any]:
     return {
         "emulators": emulators,
         "names": wave.emulator_set.names,
-        "observed": list(wave.observed),
         "cutoff": wave.cutoff,
         "rank": wave.rank,
         "constraint": True if callable(wave.constraint) else wave.constraint,  # True marks code.
         "multivariate": wave.multivariate,
-        "reduction": wave.reduction and asdict(wave.reduction),
+        **_observed_tree(wave),
+        "sketch": wave.sketch and _observed_tree(wave.sketch),
     }
 
 
@@ -80,10 +94,10 @@ def read(
         emulators = [storage.from_tree(one["model"], one) for one in each["emulators"]]
         emulator_set = EmulatorSet(emulators)
         emulator_set.names = each["names"]
-        places, *rest = each["observed"]
         own = constraint if each["constraint"] is True else each["constraint"]
-        reduction = each["reduction"] and Reduction(**each["reduction"])
-        settings = each["cutoff"], each["rank"], own, names, each["multivariate"], reduction
-        waves.append(Wave(emulator_set, Located(Places(*places), *rest), *settings))
+        settings = {name: each[name] for name in ("cutoff", "rank", "multivariate")}
+        wave = Wave(emulator_set, constraint=own, names=names, **settings, **_observed(each))
+        sketch = each.get("sketch") and replace(wave, **_observed(each["sketch"]))
+        waves.append(replace(wave, sketch=sketch))
     bounds = dict(zip(names, map(_bounds, tree["bounds"]), strict=True))
     return Region(names, tuple(waves)), Space(bounds, waves[-1].constraint, held=True)

@@ -17,6 +17,7 @@ from bayesemu.analysis.implausibility import USUAL_CUTOFF, Region, Wave
 from bayesemu.analysis.observations import Observations, located
 from bayesemu.analysis.reduction import FEW_VALUES, reduce
 from bayesemu.analysis.sifting import Sifted, Survey, scores_of, sift
+from bayesemu.analysis.sketch import sketch_of
 from bayesemu.analysis.subsets import Particles
 from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
@@ -296,7 +297,8 @@ def history_match(
         closed = np.isfinite(seen.below + seen.above)
         reduction = reduce(wave.sources, seen, space.names, closed)[0] if closed.any() else None
         wave = replace(wave, multivariate=True, reduction=reduction)
-    region = Region(space.names, (*(replace(each, names=space.names) for each in earlier), wave))
+        wave = replace(wave, sketch=sketch_of(wave))
+    region = Region(space.names, (*(each.with_names(space.names) for each in earlier), wave))
 
     with blas_threads(1), using(executor):
         sifted = sift(region, space, samples, seed)

@@ -29,6 +29,12 @@ class Located(NamedTuple):
     discrepancy: np.ndarray
     covariance: np.ndarray | None
 
+    def take(self, rows: np.ndarray) -> "Located":
+        covariance = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]
+        numbers = (each[rows] for each in (self.value, self.below, self.above, self.discrepancy))
+        labels = [self.labels[at] for at in rows]
+        return Located(self.places.take(rows), labels, *numbers, covariance)  # type: ignore[call-arg]
+
     def counts(self) -> str:
         between = int((self.places.shares.max(axis=1) < 1).sum())
         words = counted(self.value.size, "observation")

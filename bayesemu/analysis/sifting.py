@@ -17,6 +17,7 @@ CHUNK = 2**16
 CHUNKS_AT_ONCE = 32
 MOST_KEPT = 10**6
 FEW = 30
+MOST_STRUCK = 512  # Candidates that each cell of a sketched map judges by itself.
 
 
 class Survey(NamedTuple):
@@ -58,13 +59,14 @@ def _survey(region: Region, space: Space, unit: np.ndarray) -> Survey:
     x = space.values(unit)
     combined = []
     strikes = np.zeros(wave.observed.value.size)
-    for batch in wave.batches(x):
+    struck = x[:MOST_STRUCK] if wave.sketch else x
+    for batch in wave.batches(struck):
         own, each = wave.judged(batch)
         combined.append(own)
         strikes += (each > wave.cutoff).sum(axis=0)
-    implausibility = region.implausibility(x, np.concatenate(combined))
+    implausibility = region.implausibility(x, None if wave.sketch else np.concatenate(combined))
     scores = np.where(region.permitted(x), implausibility, np.inf)
-    return Survey(Particles(unit, scores), strikes / len(x))
+    return Survey(Particles(unit, scores), strikes / len(struck))
 
 
 def sift(region: Region, space: Space, samples: int, seed: int) -> Sifted:

@@ -68,7 +68,8 @@ def _tried(stack: Stack, runs: Runs, options: FitOptions) -> tuple[Model, Fitted
     model = SharedComponents(stack, outputs=[*names[cells]], scores=scores)
     shared = fitted(model, places=np.array([runs.width]))
     of_shared = _crps(shared)
-    if np.prod(_crps(pilots) / of_shared[columns]) < 1:
+    ratio = np.exp(np.log(of_shared[columns] / (_crps(pilots) + 1e-300)).mean())
+    if ratio > 1 + rules.STACK_OPTIMISM / runs.count:
         return stack, pilots
     # Each output's plain fit shows whether the components miss it.
     plain = fitted(model, places=cells)

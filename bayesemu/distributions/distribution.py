@@ -59,6 +59,17 @@ class Distribution(ABC):
             for each in children
         )
 
+    def of_rows(self, rows: slice, count: int) -> "Distribution":
+        """Keep some of its `count` rows, which are the last axis but one."""
+
+        def pick(each: Any) -> Any:
+            if isinstance(each, Distribution):
+                return each.of_rows(rows, count)
+            return each[..., rows, :] if np.shape(each)[-2:-1] == (count,) else each
+
+        children, structure = self._flatten()
+        return structure.unflatten(map(pick, children))
+
     def _flatten(self) -> tuple[list[Any], Any]:
         return jax.tree.flatten(self, lambda at: at is not self and isinstance(at, Distribution))
 

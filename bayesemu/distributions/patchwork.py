@@ -33,8 +33,8 @@ class Patchwork(Distribution):
         return [method(patch, whole[place]) for patch, place in pairs]
 
     def moments(self) -> tuple[Any, Any]:
-        means, variances = zip(*(patch.moments() for patch in self.patches), strict=True)
-        return self._table(means), self._table(variances)
+        each = [patch.moments() for patch in self.patches]
+        return self._table([mean for mean, _ in each]), self._table([own for _, own in each])
 
     def quantile(self, probability: float) -> np.ndarray:
         return self._table([patch.quantile(probability) for patch in self.patches])
@@ -51,3 +51,14 @@ class Patchwork(Distribution):
     def widened(self, factor: Any, added: Any = 0.0) -> "Patchwork":
         wider = self._each(lambda patch, values: patch.widened(factor, values), added)
         return replace(self, patches=wider)
+
+    def of_rows(self, rows: slice, count: int) -> "Patchwork":
+        """Each patch's rows must be in order."""
+        start, stop, _ = rows.indices(count)
+        patches = []
+        places = []
+        for patch, (own, cells) in zip(self.patches, self.places, strict=True):
+            if (ends := np.searchsorted(own[:, 0], [start, stop]))[0] < ends[1]:
+                patches.append(patch.of_rows(slice(*ends), len(own)))
+                places.append((own[slice(*ends)] - start, cells))
+        return Patchwork(patches, places, (stop - start, self.shape[1]))

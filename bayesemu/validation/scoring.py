@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,16 @@ from bayesemu.errors import (
     warn,
 )
 from bayesemu.inference.convergence import HIGHEST_PARETO_K
+from bayesemu.limits import check_size
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.predictor import Request
 from bayesemu.runtime import distribute
 
 QUANTITIES = ("mean", "sd", "lower", "upper", "crps", "probability", "log_density")
+SCORES = ("rmse", "crps", "interval_score", "coverage", "rms_error", "skill")
+WITHOUT_UNITS = ("error", "covered", "probability", "log_density")
+BLOCK_VALUES = 2**16  # Scored at once, since each step makes copies of them.
+TABLES = 14  # As large as Y, that a validation holds at its peak.
 
 Refit = Callable[[Runs], tuple[Joined, list[str]]]  # A fit, and its warnings.
 
@@ -35,37 +41,72 @@ class Scored:
 
     posterior: Joined
     runs: Runs
-    pointwise: xr.Dataset
+    predicted: np.ndarray  # The QUANTITIES (quantities, runs, cells). Others follow when asked for.
     level: float
     kind: str
     pareto_k: xr.DataArray | None = None
 
+    def __post_init__(self) -> None:
+        if not (np.isfinite(self.runs.y) & np.isfinite(self.predicted[0])).any():
+            raise InputError("Y has no finite values to validate against. Give some finished runs.")
+        for rows in _blocks(self.runs):
+            mean, sd, _, _, crps, *densities = self.predicted[:, rows]
+            crps[np.isnan(self.runs.y[rows] + mean)] = np.nan
+            for each in densities:
+                each[np.isnan(crps) | ~(sd > 0)] = np.nan
+
+    @cached_property
+    def _tables(self) -> dict[str, np.ndarray]:
+        return {**dict(zip(QUANTITIES, self.predicted, strict=True)), "actual": self.runs.y}
+
     def flat(self, name: str) -> np.ndarray:
         """One of the pointwise quantities (runs, cells)."""
-        return self.pointwise[name].values.reshape(self.runs.y.shape)
+        if name not in self._tables:
+            y = self.runs.y
+            # An exact prediction's interval has no width, and rounding must not count as a miss.
+            rounding = 1e-13 * np.fmax(np.fmax.reduce(y, axis=0), -np.fmin.reduce(y, axis=0))
+            table = np.empty(y.shape)
+            for rows in _blocks(self.runs):
+                table[rows] = _derived(self.predicted[:, rows], y[rows], rounding, self.level)[name]
+            self._tables[name] = table
+        return self._tables[name]
+
+    def labelled(self, name: str) -> xr.DataArray:
+        array = self.runs.layout.label(self.flat(name), self.runs.keys).rename(name)
+        return array.drop_attrs(deep=False) if name in WITHOUT_UNITS else array
+
+    @cached_property
+    def pointwise(self) -> xr.Dataset:
+        names = *QUANTITIES, "actual", "error", "covered", "interval_score"
+        return xr.Dataset({name: self.labelled(name) for name in names})
 
     def scores(self, by: str | Sequence[str] = ()) -> xr.Dataset:
-        each = self.pointwise
+        return xr.Dataset({name: self.score(name, by) for name in SCORES})
+
+    def score(self, name: str, by: str | Sequence[str] = ()) -> xr.DataArray:
+        each = self.labelled
+        dims = "run", *self.runs.layout.dims
         kept = [by] if isinstance(by, str) else list(by)
         for dim in kept:
-            check_choice("dimension", dim, each["error"].dims)
-        over = [dim for dim in each["error"].dims if dim not in kept]
+            check_choice("dimension", dim, dims)
+        over = [dim for dim in dims if dim not in kept]
+        if name == "skill":
+            return self._skill(over)
+        if name == "rmse":
+            return ((each("actual") - each("mean")) ** 2).mean(over) ** 0.5
+        if name == "rms_error":
+            return (each("error") ** 2).mean(over) ** 0.5
+        return each("covered" if name == "coverage" else name).reduce(_mean, over)
+
+    def _skill(self, over: list[str]) -> xr.DataArray:
+        each = self.labelled
         seen = np.ma.masked_invalid(self.posterior.runs.y).mean(axis=0).filled(np.nan)
-        plain = each["actual"] - seen.reshape(self.runs.layout.cells.shape)
-        own = ((each["actual"] - each["mean"]) ** 2).where(each["crps"].notnull())
-        plain = (plain**2).where(each["crps"].notnull())
         within = [dim for dim in over if dim != "output"]  # Outputs have their own units.
-        skill = 1 - own.sum(within) / plain.sum(within).where(lambda total: total > 0)
-        return xr.Dataset(
-            {
-                "rmse": ((each["actual"] - each["mean"]) ** 2).mean(over) ** 0.5,
-                "crps": each["crps"].mean(over),
-                "interval_score": each["interval_score"].mean(over),
-                "coverage": each["covered"].mean(over),
-                "rms_error": (each["error"] ** 2).mean(over) ** 0.5,
-                "skill": skill.mean([dim for dim in over if dim == "output"]),
-            }
+        own, plain = (
+            ((each("actual") - guess) ** 2).where(each("crps").notnull()).sum(within)
+            for guess in (each("mean"), seen.reshape(self.runs.layout.cells.shape))
         )
+        return (1 - own / plain.where(plain > 0)).mean([dim for dim in over if dim == "output"])
 
     @property
     def circular(self) -> bool:
@@ -90,7 +131,7 @@ class Scored:
         return [each for each in cautions if each]
 
     def heading(self) -> str:
-        scored = int(self.pointwise["crps"].notnull().any(self.runs.layout.dims).sum())
+        scored = int(np.isfinite(self.flat("crps")).any(axis=1).sum())
         return f"{self.kind.capitalize()} validation on {counted(scored, 'run')}"
 
     def table(self) -> pd.DataFrame:
@@ -101,15 +142,32 @@ class Scored:
         return self.scores().expand_dims(output=[name]).to_dataframe()
 
 
-def on_test_runs(posterior: Joined, runs: Runs, level: float) -> Scored:
+def _mean(values: np.ndarray, axis: Any) -> np.ndarray:
+    """`np.nanmean` would copy the values."""
+    known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(values.sum(axis, where=known) / known.sum(axis))
+
+
+def _check(runs: Runs, level: float) -> None:
     check_share("level", level)
-    pointwise = _pointwise(runs, _score_unseen(posterior, runs, level), level)
-    return Scored(posterior, runs, pointwise, level, "test-set")
+    remedy = "Score fewer runs with `validate`, or some sites with `at`."
+    check_size(f"Scoring {runs.y.size:,} values", TABLES * runs.y.size, remedy)
+
+
+def _blocks(runs: Runs) -> list[slice]:
+    size = max(BLOCK_VALUES // runs.width, 1)
+    return [slice(start, start + size) for start in range(0, runs.count, size)]
+
+
+def on_test_runs(posterior: Joined, runs: Runs, level: float) -> Scored:
+    _check(runs, level)
+    return Scored(posterior, runs, _score_unseen(posterior, runs, level), level, "test-set")
 
 
 def leave_one_out(posterior: Joined, level: float) -> Scored:
-    check_share("level", level)
     runs = posterior.runs
+    _check(runs, level)
     predicted, worst = posterior.leave_one_out()
     if predicted.least_df() <= 2:
         fewest = min(piece.rows.size for piece in posterior.pieces)
@@ -117,21 +175,22 @@ def leave_one_out(posterior: Joined, level: float) -> Scored:
             f"With one of {fewest} runs left out, too few remain for this trend. Use a simpler "
             "trend, or add runs."
         )
-    table = np.array(_score(predicted, runs.y, level))
-    table[:, np.isnan(runs.y)] = np.nan
-    pointwise = _pointwise(runs, table, level)
+    table = np.empty((len(QUANTITIES), *runs.y.shape))
+    for rows in _blocks(runs):
+        scores = _score(predicted.of_rows(rows, runs.count), runs.y[rows], level)
+        table[:, rows] = np.where(np.isnan(runs.y[rows]), np.nan, scores)
     pareto_k = None
     if worst is not None:
-        pareto_k = xr.DataArray(worst, {"run": pointwise["run"]}, name="pareto_k")
-    return Scored(posterior, runs, pointwise, level, "leave-one-out", pareto_k)
+        pareto_k = xr.DataArray(worst, [runs.keys.rename("run")], name="pareto_k")
+    return Scored(posterior, runs, table, level, "leave-one-out", pareto_k)
 
 
 def by_refitting(
     posterior: Joined, refit: Refit, known: Sequence[str], folds: np.ndarray, level: float
 ) -> Scored:
     """Warnings that are `known` from the first fit are not raised again."""
-    check_share("level", level)
     runs = posterior.runs
+    _check(runs, level)
     held_out = [folds == fold for fold in np.unique(folds)]
     table = np.full((len(QUANTITIES), *runs.y.shape), np.nan)
     troubles = []
@@ -141,7 +200,7 @@ def by_refitting(
         troubles += [note for note in notes if note not in known][:1]
     if troubles:
         warn(f"{len(troubles)} of {len(held_out)} refits gave a warning. The first: {troubles[0]}")
-    return Scored(posterior, runs, _pointwise(runs, table, level), level, "refitted")
+    return Scored(posterior, runs, table, level, "refitted")
 
 
 def _score_fold(
@@ -174,27 +233,14 @@ def _score_unseen(posterior: Joined, runs: Runs, level: float) -> np.ndarray:
     return posterior.marginal(Request(noise=True)).tabulate(runs.x, measure)
 
 
-def _pointwise(runs: Runs, table: np.ndarray, level: float) -> xr.Dataset:
-    """The table with Y's labels, and the scores that follow from it."""
-    values = dict(zip(QUANTITIES, table, strict=True))
-    actual = runs.y
-    sd = np.where(values["sd"] > 0, values["sd"], np.nan)
-    scored = np.isfinite(actual) & np.isfinite(values["mean"])
-    if not scored.any():
-        raise InputError("Y has no finite values to validate against. Give some finished runs.")
-    miss = np.maximum(values["lower"] - actual, 0) + np.maximum(actual - values["upper"], 0)
-    # An exact prediction has an interval of no width, and rounding must not count as a miss.
-    rounding = 1e-13 * np.abs(np.where(scored, actual, 0)).max(axis=0)
-    scores = {
-        "error": (actual - values["mean"]) / sd,
-        "covered": miss <= np.where(np.isnan(sd), rounding, 0),
-        "interval_score": values["upper"] - values["lower"] + 2 / (1 - level) * miss,
-        "crps": values["crps"],
-        **{name: values[name] + 0 * sd for name in ("probability", "log_density")},
+def _derived(
+    table: np.ndarray, actual: np.ndarray, rounding: np.ndarray, level: float
+) -> dict[str, np.ndarray]:
+    mean, sd, lower, upper, *_ = table
+    miss = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
+    covered = miss <= np.where(sd > 0, 0, rounding)
+    return {
+        "error": (actual - mean) / np.where(sd > 0, sd, np.nan),
+        "covered": np.where(np.isfinite(actual + mean), covered, np.nan),
+        "interval_score": upper - lower + 2 / (1 - level) * miss,
     }
-    values["actual"] = actual
-    values |= {name: np.where(scored, each, np.nan) for name, each in scores.items()}
-    labelled = {name: runs.layout.label(each, runs.keys) for name, each in values.items()}
-    for name in ("error", "covered", "probability", "log_density"):
-        labelled[name].attrs = {}
-    return xr.Dataset(labelled)

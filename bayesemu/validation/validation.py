@@ -25,8 +25,6 @@ class Validation:
     units, read them from `scores("output")`.
 
     Attributes:
-        pointwise: For each value of Y: `actual`, `mean`, `sd`, `lower`, `upper`, `error`,
-            `covered`, `crps`, `interval_score`, `probability` and `log_density`.
         kind: "leave-one-out", "test-set" or "refitted".
         level: Of the intervals.
         pareto_k: For each run, or None unless draws were reweighted.
@@ -39,10 +37,18 @@ class Validation:
         self._advice = advice
         self._scored = scored
         self._runs = scored.runs
-        self.pointwise = scored.pointwise
         self.level = scored.level
         self.kind = scored.kind
         self.pareto_k: xr.DataArray | None = scored.pareto_k
+
+    @cached_property
+    def pointwise(self) -> xr.Dataset:
+        """The predictions and scores of each value of Y.
+
+        They are `actual`, `mean`, `sd`, `lower`, `upper`, `error`, `covered`, `crps`,
+        `interval_score`, `probability` and `log_density`.
+        """
+        return self._scored.pointwise
 
     @property
     def X(self) -> pd.DataFrame:
@@ -52,27 +58,27 @@ class Validation:
     @property
     def errors(self) -> xr.DataArray:
         """(actual - mean) / sd, shaped like Y. It is NaN where the prediction has no spread."""
-        return self.pointwise["error"]
+        return self._scored.labelled("error")
 
     @property
     def rmse(self) -> float:
         """The root of the mean squared error."""
-        return float(self.scores()["rmse"])
+        return float(self._scored.score("rmse"))
 
     @property
     def crps(self) -> float:
         """The continuous ranked probability score, which is like a mean absolute error."""
-        return float(self.scores()["crps"])
+        return float(self._scored.score("crps"))
 
     @property
     def interval_score(self) -> float:
         """The mean width of the intervals, plus a penalty for each miss."""
-        return float(self.scores()["interval_score"])
+        return float(self._scored.score("interval_score"))
 
     @property
     def coverage(self) -> float:
         """The share of values that lie inside their intervals."""
-        return float(self.scores()["coverage"])
+        return float(self._scored.score("coverage"))
 
     @property
     def skill(self) -> float:
@@ -80,7 +86,7 @@ class Validation:
 
         It is 1 for a perfect emulator, and 0 for one that does no better than that mean.
         """
-        return float(self.scores()["skill"])
+        return float(self._scored.score("skill"))
 
     def scores(self, by: str | Sequence[str] = ()) -> xr.Dataset:
         """The five scores, and the errors' root mean square, for each label of these dimensions.
