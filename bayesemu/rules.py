@@ -41,6 +41,7 @@ RUNS_PER_INPUT_FOR_ADDITIVE = 7
 RUNS_PER_INPUT_FOR_RIDGE = 4
 LEAST_RUNS_FOR_RIDGE = 150
 RUNS_PER_INPUT_FOR_ONE = 300  # Runs so dense leave the form of the model little to add.
+SMOOTH_ERROR = 0.003  # Of the sd. If that one misses by less, a smoother kernel is tried.
 # Among local models each member is dear, so these two are tried only where they tend to win.
 LOCAL_INPUTS_FOR_RIDGE = 10
 LOCAL_RATIO_FOR_LOG = 30.0  # Of the greatest output to the least.
@@ -57,6 +58,7 @@ MOST_SHARED_LOSS = 1.15  # An output is fitted by itself if sharing raises its C
 MANY_OUTPUTS = 16
 THRIFTY_EVALUATIONS = 40
 THRIFTY_FIRST_EVALUATIONS = 10
+THRIFTY_RATIO_FOR_LOG = 2.0
 THRIFTY_MEMBERS = 2
 THRIFTY_NEIGHBOURS = 32
 

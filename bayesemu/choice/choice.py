@@ -10,6 +10,7 @@ from bayesemu import rules
 from bayesemu.choice import contest, default
 from bayesemu.choice.contest import Outcome
 from bayesemu.choice.sharing import shared_if_better
+from bayesemu.choice.smoothness import smoother_if_better
 from bayesemu.data.inputs import with_categories
 from bayesemu.data.naming import renamed
 from bayesemu.data.ranges import with_limits
@@ -151,6 +152,7 @@ def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emul
     model = model if points is runs else Replicated(model)
     model, fitted = shared_if_better(model, runs, options)
     posterior, notes = fitting.fit_checked(model, runs, options, fitting.keeping(fitted))
+    model, posterior = smoother_if_better(model, posterior, options)
     candidates = tuple(
         Candidate(stack.runs.name, name, float(score), bool(weight))
         for stack in find(posterior, StackedPosterior).values()

@@ -48,13 +48,14 @@ def stack_for(runs: Runs, plain: Model) -> Model:
         return replace(plain, model=scores)
     if count > max(rules.MOST_EXACT, rules.RUNS_PER_INPUT_FOR_ONE * inputs):
         return LocalGP()
-    if not exact and len(runs.layout.by_output()) >= rules.MANY_OUTPUTS:
+    many = len(runs.layout.by_output()) >= rules.MANY_OUTPUTS
+    if many and not exact:
         return Stack([LocalGP(neighbours=rules.THRIFTY_NEIGHBOURS)])
     models: list[Model] = [shaped()]
     if rules.RUNS_PER_INPUT_FOR_ADDITIVE * inputs <= count:
         models.append(shaped(kernel="squared_exponential", extra="additive"))
     least_inputs = 2 if exact else rules.LOCAL_INPUTS_FOR_RIDGE
-    least_ratio = 1 if exact else rules.LOCAL_RATIO_FOR_LOG
+    least_ratio = rules.THRIFTY_RATIO_FOR_LOG if many else 1 if exact else rules.LOCAL_RATIO_FOR_LOG
     least_runs = max(rules.RUNS_PER_INPUT_FOR_RIDGE * inputs, rules.LEAST_RUNS_FOR_RIDGE)
     if inputs >= least_inputs and count >= least_runs:
         models.append(shaped(extra="ridge"))
