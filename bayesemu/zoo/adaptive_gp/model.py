@@ -44,12 +44,11 @@ def adaptive_gp(runs: Any, priors: Priors, correlation: Family, shape: Shape) ->
     if shape.extra == "ridge":
         direction = priors.sample("ridge")[:, None]
         kernel += priors.sample("ridge_share") * Warped(Matern52(1.0), lambda u: u @ direction)
-    warp = priors.sample("warp")
-    kernel = Warped(kernel, partial(shape.warped, warp))
     if shape.extra == "additive":
         sizes = priors.sample("additive_size")
         decay = priors.sample("additive_decay")
-        kernel += Warped(Linear(), partial(shape.polynomials, warp, sizes, decay))
+        kernel += Warped(Linear(), partial(shape.polynomials, sizes, decay))
+    kernel = Warped(kernel, partial(shape.warped, priors.sample("warp")))
     runs, noise = runs.with_nugget(priors.sample("nugget"))
     kernel = Modulated(kernel + noise, partial(shape.amplitude, priors.sample("variance_slope")))
     kernel = over_levels(kernel, runs, priors)

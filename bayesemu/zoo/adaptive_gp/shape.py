@@ -10,8 +10,9 @@ import numpy as np
 from bayesemu import rules
 from bayesemu.numerics.records import Array, namespace, record, static
 
-# All three are in ranges. The shape that the runs show holds just past the last of them.
+# These are in ranges. The shape that the runs show holds just past the last of them.
 EDGE = 0.6  # From the centre.
+WARPED_EDGE = 1.0  # No warp takes a run so far.
 TREND_SPAN = 0.25  # The slope over this last stretch carries on.
 FARTHEST = 1e12  # So that nothing overflows.
 # The coefficients of Legendre's first four polynomials, from the fourth power down.
@@ -43,16 +44,17 @@ class Shape:
         return xp.clip((own - self.centre) / self.reach, -FARTHEST, FARTHEST)
 
     def warped(self, warp: Array, points: Array) -> Array:
-        return _continued(partial(_warp, warp), self.unit(points))
+        return _continued(partial(_warp, warp), self.unit(points), EDGE)
 
     def amplitude(self, slope: Array, points: Array) -> Array:
         return jnp.exp(2 * jnp.clip(self.unit(points), -EDGE, EDGE) @ slope)
 
-    def polynomials(self, warp: Array, sizes: Array, decay: Array, points: Array) -> Array:
+    @staticmethod
+    def polynomials(sizes: Array, decay: Array, warped: Array) -> Array:
         """Legendre's first four in each input by itself, each degree smaller than the last."""
-        each = _continued(lambda unit: _legendre(2 * _warp(warp, unit)), self.unit(points)[:, None])
+        each = _continued(_legendre, warped[:, None], WARPED_EDGE)
         shares = jnp.stack([decay**degree for degree in range(4)])[:, None]
-        return (shares * sizes * each).reshape(len(points), -1)
+        return (shares * sizes * each).reshape(len(warped), -1)
 
 
 def _warp(warp: Array, unit: Array) -> Array:
@@ -62,15 +64,15 @@ def _warp(warp: Array, unit: Array) -> Array:
     return xp.expm1(2 * rate * unit) * (xp.exp(rate) / xp.expm1(2 * rate))
 
 
-def _legendre(t: Array) -> Array:
+def _legendre(warped: Array) -> Array:
     by_power = np.array(LEGENDRE).T[..., None]
-    return reduce(lambda total, column: total * t + column, by_power)  # Horner's rule.
+    return reduce(lambda total, column: total * 2 * warped + column, by_power)
 
 
-def _continued(function: Callable[[Array], Array], unit: Array) -> Array:
+def _continued(function: Callable[[Array], Array], unit: Array, edge: float) -> Array:
     """Take a function of each input straight on, so that it neither flattens nor explodes."""
     xp = namespace(unit)
-    within = xp.clip(unit, -EDGE, EDGE)
+    within = xp.clip(unit, -edge, edge)
     at_edge = function(within)
     slope = (at_edge - function(within - TREND_SPAN * xp.sign(within))) / TREND_SPAN
     return at_edge + slope * xp.abs(unit - within)
