@@ -152,6 +152,14 @@ def floored(X):
     return (scalar(X) - 50).clip(lower=0)
 
 
+def jumping(X):
+    return (scalar(X) - 40).where(scalar(X) > 50, 0)
+
+
+def kindred(X):
+    return several(X).assign(straw=300 * scalar(X) + 40 * _noise(X, 3)[:, 2])
+
+
 def two_levels(X):
     Y = pd.DataFrame({"coarse": scalar(X), "fine": 1.2 * scalar(X) + X["b"]})
     return Y.assign(fine=Y["fine"].where(np.arange(len(X)) % 3 == 0))
@@ -164,6 +172,13 @@ KINDS = {
     "replicates": (be.Replicated(), replicated(inputs()), scalar, {}),
     "replicates-series": (be.Replicated(be.SeriesGP()), replicated(inputs()), series, {}),
     "limits": (be.TProcess(), inputs(), floored, {"limits": (0, None)}),
+    "censored": (be.NuggetGP(censored=True), inputs(), jumping, {"limits": (0, None)}),
+    "shared": (
+        be.SharedComponents(outputs=["yield", "straw"], components=1),
+        inputs(),
+        kindred,
+        {},
+    ),
     "fidelities": (be.MultiFidelity(levels=["coarse", "fine"]), inputs(), two_levels, {}),
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import bayesemu as be
+from bayesemu import rules
 from bayesemu.inference.arviz_bridge import import_arviz
 from benchmarks.functions import wavy
 from tests import cases, oracles
@@ -136,3 +137,24 @@ def test_it_is_never_much_worse_than_the_plain_model(problem, method):
     ours, theirs = (each.validate(x[count:], y[count:]).rmse for each in (chosen, plain))
     print(problem.__name__, method, ours / theirs)
     assert ours < 1.3 * theirs
+
+
+@pytest.mark.slow
+def test_two_inputs_of_thirty_are_found_from_sixty_runs():
+    x = np.random.default_rng(0).random((360, 30))
+    y = np.sin(6 * x[:, 0]) * np.cos(3 * x[:, 1]) + x[:, 1]
+    validation = be.fit(x[:60], y[:60]).validate(x[60:], y[60:])
+    assert validation.rmse < 0.06 * y.std() and validation.coverage > 0.9
+
+
+@pytest.mark.slow
+def test_dense_runs_of_a_smooth_simulator_get_a_smoother_kernel(monkeypatch):
+    x = np.random.default_rng(0).random((1200, 2))
+    y = np.sin(9 * x[:, 0]) * np.cos(7 * x[:, 1])
+    emulator = be.fit(x[:800], y[:800])
+    monkeypatch.setattr(rules, "SMOOTH_ERROR", 0)
+    smooth, rough = (
+        each.validate(x[800:], y[800:]) for each in (emulator, be.fit(x[:800], y[:800]))
+    )
+    assert emulator.model == be.LocalGP(kernel="squared_exponential")
+    assert smooth.rmse < rough.rmse / 2 and smooth.coverage > 0.9

@@ -218,7 +218,18 @@ def test_blanks_stay_blank():
 
 @pytest.mark.parametrize(
     "name",
-    sorted(set(MODELS) - {"by-output", "field-pca", "local-gp", "replicated", "stack", "stand-in"}),
+    sorted(
+        set(MODELS)
+        - {
+            "by-output",
+            "field-pca",
+            "local-gp",
+            "replicated",
+            "shared-components",
+            "stack",
+            "stand-in",
+        }
+    ),
 )
 def test_the_function_comes_first_in_its_file_and_the_card_shows_it(name):
     module, function = inspect.getmodule(MODELS[name]), name.replace("-", "_")

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import integrate, stats
 
 import bayesemu as be
+from bayesemu.data.runs import gather
+from bayesemu.emulator import fitting
+from bayesemu.inference.options import FitOptions
 from tests import oracles
-from tests.cases import RUNS, inputs, new_inputs, replicated, short_of
+from tests.cases import RUNS, inputs, new_inputs, replicated
 
 pytestmark = [
     pytest.mark.xdist_group("replicated"),
@@ -45,7 +48,53 @@ def test_likelihood_and_prediction_are_those_of_all_the_runs():
     np.testing.assert_allclose(emulator.covariance(new), covariance, atol=1e-10)
 
 
-TOLD, UNTOLD = be.NuggetGP(noise="varying"), be.Replicated()
+def test_a_t_process_of_known_noise_integrates_its_variance_out():
+    X = inputs()
+    y, known = simulate(X).to_numpy(), sd_of(X).to_numpy() ** 2
+    model = be.TProcess(trend="constant", fixed={"lengthscale": [9.0, 2.0], "nugget": 0.02})
+    found = fitting.fit_inside(model, gather(X, y, known_variance=known), FitOptions("map"))
+    matrix = oracles.correlation(X, X, [9, 2]) + 0.02 * np.diag(known / known.mean())
+    prior = stats.invgamma(10, scale=10 * known.mean() / 0.02)
+    variances, means = np.linspace(0.1, 6, 300), np.linspace(-8, 8, 400)
+    densities = [
+        stats.multivariate_normal(y, each * matrix).pdf(np.outer(means, 1 + 0 * y))
+        for each in variances
+    ]
+    total = integrate.trapezoid(
+        integrate.trapezoid(densities, means) * prior.pdf(variances), variances
+    )
+    assert found.log_likelihood() == pytest.approx(np.log(total), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_default_knows_which_means_are_precise():
+    ratios = []
+    for seed in range(5):
+        generator = np.random.default_rng(seed)
+        X, new = (
+            pd.DataFrame(generator.random((count, 2)), columns=[*"ab"]) for count in (60, 500)
+        )
+        X = replicated(X, 12)
+        y = np.sin(4 * X["a"]) + X["b"] + (0.02 + X["b"] ** 2 / 2) * generator.normal(size=len(X))
+        mean = be.fit(X, y).predict(new, noise=False)
+        errors = (mean.mean.values - np.sin(4 * new["a"]) - new["b"]) / mean.sd.values
+        ratios.append([np.mean(errors[end] ** 2) for end in (new["b"] < 0.15, new["b"] > 0.85)])
+    np.testing.assert_allclose(np.sqrt(np.mean(ratios, axis=0)), 1, atol=0.4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sds", [[0.1, 0.1, 0.1, 0.2, 0.5, 14, 0.2, 0.03, 0.01, 0], [0.1] * 10])
+def test_a_sharp_threshold_is_not_taken_for_noise(sds):
+    means = np.array([0.5, 0.6, 0.8, 1.2, 2.8, 62, 97.5, 99.6, 99.95, 100])
+    X = pd.DataFrame({"density": np.arange(10.0, 101, 10).repeat(30)})
+    y = np.random.default_rng(0).normal(means.repeat(30), np.repeat(sds, 30)).clip(max=100)
+    emulator = be.fit(X, y)
+    np.testing.assert_allclose(emulator.predict(X[:120:30], noise=False).mean, means[:4], atol=1)
+    match = be.history_match(emulator, be.Observations(20.0, sd=1), samples=2000)
+    assert not match.allows(X[:1]).item()
+
+
+NORMAL, T_PROCESS = be.NuggetGP(noise="varying"), be.Replicated()
 
 
 @cache
@@ -65,19 +114,16 @@ def study(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [TOLD, UNTOLD], ids=repr)
+@pytest.mark.parametrize("model", [NORMAL, T_PROCESS], ids=repr)
 def test_intervals_cover_where_the_noise_is_low_and_where_it_is_high(model):
     halves, of_means, ratio = study(model)
     assert halves.mean() == pytest.approx(0.95, abs=0.02) and halves.min() > 0.915
     assert of_means > 0.9 and ratio < 1
-    if model is TOLD:  # Only it is told which means are the more precise.
-        assert halves.max() < 0.985
+    assert halves.max() < 0.985
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "model", [TOLD, pytest.param(UNTOLD, marks=short_of(0.5, 0.543))], ids=repr
-)
+@pytest.mark.parametrize("model", [NORMAL, T_PROCESS], ids=repr)
 def test_the_mean_is_known_to_within_half_of_the_noise(model):
     """The raw mean of the six replicates is known to within 0.41 of it."""
     assert study(model)[2] < 0.5

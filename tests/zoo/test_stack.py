@@ -91,6 +91,7 @@ def test_a_member_is_hopeless_only_if_it_is_clearly_behind_one_without_a_transfo
     safe = np.array([True, True, True, False])
     assert list(weighing.hopeless(held_out, y, safe)) == [False, False, True, False]
     assert list(weighing.hopeless(held_out, y, safe | True)) == [True, True, True, False]
+    assert list(weighing.hopeless(held_out, y, safe, most=2)).count(False) == 2
 
 
 def test_the_weights_maximise_the_mixtures_density():
