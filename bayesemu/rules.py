@@ -41,7 +41,7 @@ RUNS_PER_INPUT_FOR_ADDITIVE = 7
 RUNS_PER_INPUT_FOR_RIDGE = 4
 LEAST_RUNS_FOR_RIDGE = 150
 RUNS_PER_INPUT_FOR_ONE = 300  # Runs so dense leave the form of the model little to add.
-SMOOTH_ERROR = 0.003  # Of the sd. If that one misses by less, a smoother kernel is tried.
+SMOOTH_ERROR = 0.02  # Of the sd. If that one misses by less, a smoother kernel is tried.
 # Among local models each member is dear, so these two are tried only where they tend to win.
 LOCAL_INPUTS_FOR_RIDGE = 10
 LOCAL_RATIO_FOR_LOG = 30.0  # Of the greatest output to the least.
@@ -50,7 +50,6 @@ LOCAL_RATIO_FOR_LOG = 30.0  # Of the greatest output to the least.
 LEAST_SHARED = 12
 PILOTS = 3
 OUTPUTS_PER_COMPONENT = 3  # With fewer, sharing would save nothing.
-MOST_LEFT_OVER = 0.25  # Of the pilots' squared errors: what so many components may leave out.
 STACK_OPTIMISM = 15.0  # Over the runs: the share by which a stack's choices flatter its own CRPS.
 MOST_SHARED_LOSS = 1.15  # An output is fitted by itself if sharing raises its CRPS by this factor.
 

@@ -44,14 +44,14 @@ def _crps(fitted: Fitted) -> np.ndarray:
 
 
 def _are_few_enough(y: np.ndarray, pilots: Fitted, columns: np.ndarray) -> bool:
-    """Tell whether a few components would leave little of the pilots, beside their errors."""
+    """Tell whether a few components would leave out less of most pilots than their own errors."""
     y = y[np.isfinite(y).all(axis=1)]
     _, sizes, patterns = np.linalg.svd((y - y.mean(axis=0)) / y.std(axis=0), full_matrices=False)
     count = min(min(y.shape) // rules.OUTPUTS_PER_COMPONENT, rules.MOST_SCREENED_COMPONENTS)
     left = (sizes[count:] ** 2 @ patterns[count:] ** 2 / len(y) * y.var(axis=0))[columns]
     errors = [one.leave_one_out().distribution.moments()[0] - one.runs.y for one in pilots.values()]
     squares = np.mean(np.square(errors), axis=(1, 2))
-    return bool(np.mean(left < rules.MOST_LEFT_OVER * squares) > 0.5)
+    return bool(np.mean(left < squares) > 0.5)
 
 
 def _tried(stack: Stack, runs: Runs, options: FitOptions) -> tuple[Model, Fitted]:

@@ -31,16 +31,17 @@ class Hurdle(Censored):
     def moments(self) -> tuple[Any, Any]:
         xp = namespace(*jax.tree.leaves(self))
         ends, thresholds = (xp.clip(each, -FAR, FAR) for each in (self.ends, self.thresholds))
-        latent = self.inner.moments()
-        mean, variance = IDENTITY.censored_moments(*latent, thresholds)
-        _, low, high = IDENTITY.standardised_ends(*latent, thresholds)
-        shift = 0.0
-        for chance, end, threshold in zip(
-            map(normal_cdf, (low, -high)), ends, thresholds, strict=True
-        ):
-            shift += chance * (end - threshold)
-            variance += chance * (end - threshold) * (end + threshold - 2 * mean)
-        return xp.clip(mean + shift, *ends), xp.maximum(variance - shift**2, 0)
+        centre, spread = self.inner.moments()
+        median = xp.clip(centre, *thresholds)  # Moments about it keep their digits.
+        about = centre - median, spread, xp.stack([each - median for each in thresholds])
+        mean, variance = IDENTITY.censored_moments(*about)
+        _, low, high = IDENTITY.standardised_ends(*about)
+        shifts = []
+        for z, jump, threshold in zip((low, -high), ends - thresholds, about[2], strict=True):
+            shifts.append(jump * normal_cdf(z))
+            variance += shifts[-1] * (jump * normal_cdf(-z) + 2 * (threshold - mean))
+        variance -= 2 * shifts[0] * shifts[1]
+        return xp.clip(median + mean + sum(shifts), *ends), xp.maximum(variance, 0)
 
     def quantile(self, probability: float) -> np.ndarray:
         return past_hurdles(self.inner.quantile(probability), self.thresholds, self.ends)

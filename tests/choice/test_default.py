@@ -149,12 +149,12 @@ def test_two_inputs_of_thirty_are_found_from_sixty_runs():
 
 @pytest.mark.slow
 def test_dense_runs_of_a_smooth_simulator_get_a_smoother_kernel(monkeypatch):
-    x = np.random.default_rng(0).random((1200, 2))
-    y = np.sin(9 * x[:, 0]) * np.cos(7 * x[:, 1])
-    emulator = be.fit(x[:800], y[:800])
+    x = np.random.default_rng(0).random((1400, 3))
+    y = np.sin(5 * x[:, 0]) * np.cos(4 * x[:, 1] + 3 * x[:, 2])
+    emulator = be.fit(x[:1000], y[:1000])
     monkeypatch.setattr(rules, "SMOOTH_ERROR", 0)
     smooth, rough = (
-        each.validate(x[800:], y[800:]) for each in (emulator, be.fit(x[:800], y[:800]))
+        each.validate(x[1000:], y[1000:]) for each in (emulator, be.fit(x[:1000], y[:1000]))
     )
     assert emulator.model == be.LocalGP(kernel="squared_exponential")
     assert smooth.rmse < rough.rmse / 2 and smooth.coverage > 0.9

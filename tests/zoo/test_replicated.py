@@ -48,7 +48,7 @@ def test_likelihood_and_prediction_are_those_of_all_the_runs():
     np.testing.assert_allclose(emulator.covariance(new), covariance, atol=1e-10)
 
 
-def test_a_t_process_of_known_noise_integrates_its_variance_out():
+def test_a_t_process_of_known_noise_integrates_its_variance_out(float64):
     X = inputs()
     y, known = simulate(X).to_numpy(), sd_of(X).to_numpy() ** 2
     model = be.TProcess(trend="constant", fixed={"lengthscale": [9.0, 2.0], "nugget": 0.02})

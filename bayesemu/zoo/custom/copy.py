@@ -114,11 +114,12 @@ def original_of(function: Callable[..., None], like: Any) -> Any:
     if like is None:
         like = next((model() for name, model in ORIGINALS.items() if name in named), None)
     forms = getattr(like, "noise", "constant"), getattr(like, "time_scale", "varying")
-    if type(like) not in ORIGINALS.values() or forms != ("constant", "varying"):
+    censored = getattr(like, "censored", False)
+    if type(like) not in ORIGINALS.values() or forms != ("constant", "varying") or censored:
         raise InputError(
             "Custom's function must take no arguments, and return a kernel. Or else it copies "
-            "that of TProcess, NuggetGP, AdaptiveGP or SeriesGP, with their default `noise` and "
-            "`time_scale`: say which, as in like=be.TProcess()."
+            "that of TProcess, NuggetGP, AdaptiveGP or SeriesGP, with their default `noise`, "
+            "`censored` and `time_scale`: say which, as in like=be.TProcess()."
         )
     arguments = ["runs", "priors", "correlation", *["shape"] * isinstance(like, AdaptiveGP)]
     try:

@@ -54,6 +54,7 @@ class KernelMixture(NuggetGP):
 
     Args:
         noise: Only "constant".
+        censored: Only False.
         regions: A number, or "auto" to choose by WAIC.
         rule: For that choice: "largest_drop" or "lowest".
         mixing_terms: The softmax's terms, written as a trend, in inputs scaled to [-1, 1].
@@ -92,6 +93,7 @@ class KernelMixture(NuggetGP):
             if int(self.regions) > MOST_REGIONS:
                 raise InputError(f"There can be up to {MOST_REGIONS} regions. Ask for fewer.")
         check_choice("noise for a mixture", self.noise, ["constant"])
+        check_choice("censored for a mixture", self.censored, [False])
         check_choice("rule", self.rule, ["largest_drop", "lowest"])
         check_choice("mixing_method", self.mixing_method, ["nuts", "map"])
         if not isinstance(self.intercept, bool):
