@@ -48,9 +48,9 @@ LOCAL_RATIO_FOR_LOG = 30.0  # Of the greatest output to the least.
 
 # Outputs may share components, if there are so many. A few pilots get the whole stack too.
 LEAST_SHARED = 12
-PILOTS = 3
+PILOTS = 8
 OUTPUTS_PER_COMPONENT = 3  # With fewer, sharing would save nothing.
-STACK_OPTIMISM = 15.0  # Over the runs: the share by which a stack's choices flatter its own CRPS.
+STACK_OPTIMISM = 3.0  # In log density over all the runs: what its choices add to its own score.
 MOST_SHARED_LOSS = 1.15  # An output is fitted by itself if sharing raises its CRPS by this factor.
 
 # Of so many outputs, each gets less work: shorter searches, fewer members, and smaller blocks.

@@ -10,7 +10,7 @@ NAMES = (
     *("scoreboard", "few_runs", "folds", "synthetic", "many_runs", "growth", "point_fits"),
     *("gradient", "sampling", "commands", "choosing", "series", "prediction", "kronecker"),
     *("structure", "mixture", "fields", "matching", "truths", "replicates", "levels", "fidelities"),
-    *("regions", "compiling", "full_bayes", "ranks"),
+    *("regions", "compiling", "full_bayes", "ranks", "beyond", "many_outputs"),
 )
 
 if __name__ == "__main__":

@@ -38,9 +38,13 @@ def _fitted(model: Model, runs: Runs, options: FitOptions, places: np.ndarray) -
     return dict(zip(places.tolist(), first_alone(fit, places.tolist()), strict=True))
 
 
-def _crps(fitted: Fitted) -> np.ndarray:
-    each = [one.leave_one_out().distribution.crps(one.runs.y) for one in fitted.values()]
-    return np.concatenate([scores.mean(axis=0) for scores in each])
+def _scores(fitted: Fitted) -> np.ndarray:
+    """Return each output's CRPS and its log density, as two rows."""
+    each = []
+    for one in fitted.values():
+        left_out = one.leave_one_out().distribution
+        each.append(np.mean([left_out.crps(one.runs.y), left_out.log_density(one.runs.y)], axis=1))
+    return np.hstack(each)
 
 
 def _are_few_enough(y: np.ndarray, pilots: Fitted, columns: np.ndarray) -> bool:
@@ -67,13 +71,12 @@ def _tried(stack: Stack, runs: Runs, options: FitOptions) -> tuple[Model, Fitted
     scores = Stack([stack.models[-1], AdaptiveGP()])
     model = SharedComponents(stack, outputs=[*names[cells]], scores=scores)
     shared = fitted(model, places=np.array([runs.width]))
-    of_shared = _crps(shared)
-    ratio = np.exp(np.log(of_shared[columns] / (_crps(pilots) + 1e-300)).mean())
-    if ratio > 1 + rules.STACK_OPTIMISM / runs.count:
+    crps, log_density = _scores(shared)
+    if np.mean(_scores(pilots)[1] - log_density[columns]) > rules.STACK_OPTIMISM / runs.count:
         return stack, pilots
     # Each output's plain fit shows whether the components miss it.
     plain = fitted(model, places=cells)
-    sharing = cells[of_shared < rules.MOST_SHARED_LOSS * _crps(plain)]
+    sharing = cells[crps < rules.MOST_SHARED_LOSS * _scores(plain)[0]]
     if sharing.size == cells.size:
         return model, plain | shared
     if sharing.size < rules.LEAST_SHARED:
