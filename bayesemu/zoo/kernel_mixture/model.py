@@ -93,7 +93,8 @@ class KernelMixture(NuggetGP):
             if int(self.regions) > MOST_REGIONS:
                 raise InputError(f"There can be up to {MOST_REGIONS} regions. Ask for fewer.")
         check_choice("noise for a mixture", self.noise, ["constant"])
-        check_choice("censored for a mixture", self.censored, [False])
+        if self.censored:
+            raise InputError("KernelMixture takes no censored runs. Use NuggetGP for them.")
         check_choice("rule", self.rule, ["largest_drop", "lowest"])
         check_choice("mixing_method", self.mixing_method, ["nuts", "map"])
         if not isinstance(self.intercept, bool):
