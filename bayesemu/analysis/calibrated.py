@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesemu.analysis.calibration_model import CalibrationModel
 from bayesemu.analysis.emulator_set import EmulatorSet
-from bayesemu.analysis.observations import Located
+from bayesemu.analysis.located import Located, sources_of
 from bayesemu.analysis.predicted import in_order, predictor
 from bayesemu.compilation.programs import compiled_plainly
 from bayesemu.design.space import Space
@@ -28,11 +28,11 @@ TYPICAL_MISS = 2.5
 _each_by_itself = compiled_plainly(CalibrationModel.each_by_itself)
 
 
-def _thinned(draws: int, most: int) -> np.ndarray:
+def thinned(draws: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, draws - 1, max(most, 8)).astype(int))
 
 
-def _warn_of_misfit(misses: np.ndarray, labels: list[str]) -> None:
+def warn_of_misfit(misses: np.ndarray, labels: list[str]) -> None:
     best = np.abs(misses[(misses**2).sum(axis=1).argmin()])
     typical = np.sqrt(np.mean(best**2))
     one_misses = best.max() > WORST_MISS + np.log(best.size) / 2
@@ -55,38 +55,51 @@ def of_observations(
     seed: int,
 ) -> dict[str, xr.Dataset]:
     """The observations, and at each draw their densities one by one, and a draw of each."""
-    kept = _thinned(x.shape[1], min(MOST_VALUES // (len(x) * seen.value.size), x.shape[1]))
+    kept = thinned(x.shape[1], min(MOST_VALUES // (len(x) * seen.value.size), x.shape[1]))
     points = x[:, kept].reshape(-1, x.shape[2])
     flat = {name: drawn[name][:, kept].reshape(len(points), -1) for name in model.priors}
-    predictors = [predictor(each, seen, space.names) for each in emulator_set.sources(seen.places)]
+    predictors = [predictor(each, seen, space.names) for each in sources_of(emulator_set, seen)]
     normals = [one(points) for one in predictors]
     discrepancy = model.discrepancy_at(flat)
     mean, variance = in_order(normals, model.order)
     sd = np.sqrt(variance + discrepancy + np.where(mean > seen.value, model.above, model.below))
-    _warn_of_misfit((mean - seen.value) / sd, seen.labels)
+    warn_of_misfit((mean - np.clip(mean, *seen.ends())) / sd, seen.labels)
 
     generator = np.random.default_rng([seed, 1])
     simulated = np.hstack([one.drawn(points, generator) for one in predictors])[:, model.order]
     noise = discrepancy + np.minimum(model.below, model.above)
     simulated += np.sqrt(noise) * generator.standard_normal(mean.shape)
 
-    coords = {"chain": np.arange(len(x)), "draw": kept, "observation": seen.labels}
+    densities = np.asarray(_each_by_itself(model, normals, discrepancy))
+    return by_observation(seen, kept, densities, value=simulated)
 
-    def group(values: Any) -> xr.Dataset:
-        shaped = np.reshape(values, (len(x), kept.size, -1))
-        return xr.Dataset({"value": ((*SAMPLES, "observation"), shaped)}, coords)
 
-    observed = xr.Dataset({"value": ("observation", seen.value)}, {"observation": seen.labels})
+def by_observation(
+    seen: Located, kept: np.ndarray, densities: np.ndarray, **drawn: np.ndarray
+) -> dict[str, xr.Dataset]:
+    """Label arrays (draws, observations), of these draws of each chain. A range has no value."""
+    shape = len(densities) // kept.size, kept.size, -1
+    coords = {"chain": np.arange(shape[0]), "draw": kept, "observation": seen.labels}
+
+    def group(**arrays: np.ndarray) -> xr.Dataset:
+        dims = *SAMPLES, "observation"
+        return xr.Dataset(
+            {name: (dims, each.reshape(shape)) for name, each in arrays.items()}, coords
+        )
+
+    value = np.where(seen.is_range, np.nan, seen.value)
     return {
-        "observed_data": observed,
-        "log_likelihood": group(np.asarray(_each_by_itself(model, normals, discrepancy))),
-        "posterior_predictive": group(simulated),
+        "observed_data": xr.Dataset(
+            {"value": ("observation", value)}, {"observation": seen.labels}
+        ),
+        "log_likelihood": group(value=densities),
+        "posterior_predictive": group(**drawn),
     }
 
 
 def constants(emulator_set: EmulatorSet, seen: Located, space: Space) -> xr.Dataset:
     """What plots need: each observation's sd and place, and the range of each input's prior."""
-    by_emulator = _variable_names(emulator_set)
+    by_emulator = variable_names(emulator_set)
     variables = []
     outputs = []
     steps = np.full(seen.value.size, np.nan)
@@ -100,13 +113,14 @@ def constants(emulator_set: EmulatorSet, seen: Located, space: Space) -> xr.Data
             steps[at] = place[layout.time] @ shares
     sd = np.sqrt(np.minimum(seen.below, seen.above) + seen.discrepancy)
     columns = {"sd": sd, "variable": variables, "output": outputs, "time_step": steps}
+    columns |= dict(zip(("low", "high"), seen.ends(), strict=True))
     ends = space.values(np.tile([[0.001], [0.999]], len(space.names)))
     table = {name: ("observation", each) for name, each in columns.items()}
     coords = {"observation": seen.labels, "input": list(space.names)}
     return xr.Dataset(table | {"prior_range": (("end", "input"), ends)}, coords)
 
 
-def _variable_names(emulator_set: EmulatorSet) -> list[str]:
+def variable_names(emulator_set: EmulatorSet) -> list[str]:
     """Each differs from the others, and from every dimension."""
     layouts = [runs_of(each).layout for each in emulator_set.emulators]
     taken = {name for each in layouts for name in (*each.dims, *each.cells.coords)}
@@ -114,7 +128,9 @@ def _variable_names(emulator_set: EmulatorSet) -> list[str]:
     return [f"{one}_{at}" if one in (*names[:at], *taken) else one for at, one in enumerate(names)]
 
 
-def _apart(posterior: Posterior, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def one_draw_each(
+    posterior: Posterior, points: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
     """One draw at each point. Each has its own, or all would share one error of the emulator."""
     values = np.full((len(points), posterior.runs.width), np.nan)
     for start in range(0, len(points), PROJECTED_AT_ONCE):
@@ -128,13 +144,13 @@ def projections(emulator_set: EmulatorSet, space: Space, x: np.ndarray, seed: in
     """Every output at evenly spaced draws of the inputs, with the emulator's own error."""
     width = sum(runs_of(each).width for each in emulator_set.emulators)
     room = PROJECTED_VALUES // (len(x) * width)
-    kept = _thinned(x.shape[1], min(room, MOST_PROJECTIONS))
+    kept = thinned(x.shape[1], min(room, MOST_PROJECTIONS))
     points = x[:, kept].reshape(-1, x.shape[2])
     generator = np.random.default_rng(seed)
     variables = dict[str, xr.DataArray]()
-    for name, emulator in zip(_variable_names(emulator_set), emulator_set.emulators, strict=True):
+    for name, emulator in zip(variable_names(emulator_set), emulator_set.emulators, strict=True):
         own = points[:, [space.names.index(each) for each in runs_of(emulator).inputs.names]]
-        values = _apart(posterior_of(emulator), own, generator)
+        values = one_draw_each(posterior_of(emulator), own, generator)
         by_chain = values.reshape(len(x), kept.size, -1)
         labelled = runs_of(emulator).layout.label(by_chain, pd.Index(kept), "chain")
         labelled = labelled.rename(run="draw").assign_coords(chain=np.arange(len(x)))

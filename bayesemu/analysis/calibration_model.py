@@ -6,29 +6,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
 
 from bayesemu.analysis.predicted import Normals, ValuePredictor, in_order
+from bayesemu.analysis.ranges import log_chance
 from bayesemu.analysis.reduction import Reduction, TrailingComponents
-from bayesemu.analysis.switches import Switches
 from bayesemu.analysis.trials import FACTORS, LOG_WEIGHTS
-from bayesemu.design.space import KNOTS
+from bayesemu.analysis.unknowns import Unknowns
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.records import Array, record
 from bayesemu.process.priors import Prior
 
 
-def log_densities(normals: Normals, value: Any, below: Any, above: Any, more: Any) -> Array:
-    """The log density of each value alone. `more` is a variance that adds to both its sides."""
+def log_densities(normals: Normals, ends: Any, below: Any, above: Any, more: Any) -> Array:
+    """The log density of each value alone, or the log chance of a range. `more` is a variance."""
     # Unequal sides make a split normal, whose height must not jump at its peak.
-    gap = normals.mean - value
+    is_range = ends[0] < ends[1]
+    gap = normals.mean - jnp.where(is_range, 0, ends[0])
     sides = [jnp.sqrt(side + normals.variance + more) for side in (below, above)]
     scale = jnp.where(gap > 0, sides[1], sides[0])
     height = (sides[0] + sides[1]) / 2
-    each = jnp.log(normals.weights / height) - ((gap / scale) ** 2 + gaussian.LOG_TWO_PI) / 2
-    return logsumexp(each, axis=0)
+    each = -jnp.log(height) - ((gap / scale) ** 2 + gaussian.LOG_TWO_PI) / 2
+    each = jnp.where(is_range, log_chance(normals.mean, height, ends), each)
+    return logsumexp(jnp.log(normals.weights) + each, axis=0)
 
 
 @record
@@ -42,7 +43,7 @@ class UnknownDiscrepancy:
 
 @record
 class CalibrationModel:
-    quantiles: Array  # (inputs, knots). Each input is a standard normal, mapped through them.
+    unknowns: Unknowns
     predictors: tuple[ValuePredictor, ...]
     places: tuple[Array, ...]  # Each predictor's, among the observations.
     order: Array
@@ -54,11 +55,9 @@ class CalibrationModel:
     reduction: Reduction | None  # Of the others.
     unknown_discrepancy: UnknownDiscrepancy | None
     priors: dict[str, Prior]
-    switches: Switches | None
 
     def __call__(self) -> None:
-        normal = numpyro.sample("normal", dist.Normal(jnp.zeros(len(self.quantiles))))
-        x = jax.vmap(jnp.interp, (0, None, 0))(normal, KNOTS, self.quantiles)
+        x = self.unknowns.sample()
         drawn = {name: numpyro.sample(name, prior.build()) for name, prior in self.priors.items()}
         numpyro.factor("observed", logsumexp(self.by_combination(x, drawn)))
 
@@ -69,18 +68,16 @@ class CalibrationModel:
             predicted = [predict.traced(point[None]) for predict in self.predictors]
             return self.log_likelihood(predicted, drawn)[0]
 
-        if self.switches is None:
-            return at(x)[None]
-        return jax.lax.map(at, self.switches.points(x)) + self.switches.log_chances
+        return self.unknowns.by_combination(at, x)
 
     def discrepancy_at(self, drawn: dict[str, Any]) -> Array:
-        if "discrepancy_sd" not in drawn:
-            return self.discrepancy
-        return drawn["discrepancy_sd"][..., self.group] ** 2
+        """Noise of an unknown size is no different, for values that are measured once."""
+        sd = drawn.get("discrepancy_sd", drawn.get("noise_sd"))
+        return self.discrepancy if sd is None else sd[..., self.group] ** 2
 
     def each_by_itself(self, normals: list[Normals], discrepancy: Array) -> Array:
         each = [
-            log_densities(own, one.value, self.below[at], self.above[at], discrepancy[..., at])
+            log_densities(own, one.ends, self.below[at], self.above[at], discrepancy[..., at])
             for own, one, at in zip(normals, self.predictors, self.places, strict=True)
         ]
         return jnp.hstack(each)[:, self.order]

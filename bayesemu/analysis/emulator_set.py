@@ -41,6 +41,13 @@ class Source(NamedTuple):
     places: np.ndarray  # Among the wanted values.
     corners: np.ndarray  # (places, corners), among `cells`.
     shares: np.ndarray
+    setting: Mapping[str, float] = {}  # Of the controls, whatever a point has for them.
+
+    def held(self) -> np.ndarray:
+        """Return the setting of each of its inputs, or NaN for one that is no control."""
+        return np.array(
+            [self.setting.get(name, np.nan) for name in self.posterior.runs.inputs.names]
+        )
 
     def columns(self, names: Sequence[str]) -> list[int]:
         return [names.index(name) for name in self.posterior.runs.inputs.names]

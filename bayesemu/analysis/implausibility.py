@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from bayesemu.analysis.emulator_set import EmulatorSet, Source
-from bayesemu.analysis.observations import Located
+from bayesemu.analysis.located import Located, sources_of
 from bayesemu.analysis.predicted import Normals, ValuePredictor, in_order, order_of, predictor
 from bayesemu.analysis.reduction import Reduction
 from bayesemu.analysis.trials import LOG_WEIGHTS
@@ -32,7 +32,7 @@ def signed_distance(weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
 
 
 def each_implausibility(normals: Normals, observed: Located, places: np.ndarray) -> np.ndarray:
-    gap = normals.mean - observed.value[places]
+    gap = normals.mean - np.clip(normals.mean, *observed.ends()[:, places])
     record = np.where(gap > 0, observed.above[places], observed.below[places])
     # Where nothing is uncertain, only rounding is forgiven.
     least = (1e-12 * observed.value[places]) ** 2 + 1e-200
@@ -68,7 +68,7 @@ class Wave:
 
     @cached_property
     def sources(self) -> list[Source]:
-        return self.emulator_set.sources(self.observed.places)
+        return sources_of(self.emulator_set, self.observed)
 
     @cached_property
     def _predictors(self) -> list[ValuePredictor]:

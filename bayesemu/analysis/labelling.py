@@ -19,6 +19,7 @@ from bayesemu.errors import InputError
 
 ANY = "label"  # The dimension of labels that came without one.
 PLACES = {"lat": "lat", "latitude": "lat", "lon": "lon", "longitude": "lon"}
+TIMES = ("time", "year", "date")
 MOST_CORNERS = 8  # Of a value between times, latitudes and longitudes.
 
 
@@ -80,7 +81,7 @@ def cells_of(
     positions = {dim: _Between(blank - (len(each) > 1), blank, blank) for dim, each in axes.items()}
     wrong = np.zeros(len(labels), bool)
     own = pd.Index([emulator_set.names[owner]])
-    aliases = {"time": layout.time, "year": layout.time, "date": layout.time}
+    aliases = dict.fromkeys(TIMES, layout.time)
     aliases |= {name: find_axis(layout.cells, kind) for name, kind in PLACES.items()}
     kinds = {aliases[kind]: kind for kind in ("time", "lat", "lon") if aliases[kind]}
     labelled = {PLACES.get(str(each).lower()) for each in labels}

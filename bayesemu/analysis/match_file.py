@@ -9,7 +9,7 @@ import numpy as np
 from bayesemu import __version__
 from bayesemu.analysis.emulator_set import EmulatorSet, Places
 from bayesemu.analysis.implausibility import Region, Wave
-from bayesemu.analysis.observations import Located
+from bayesemu.analysis.located import Located
 from bayesemu.analysis.reduction import Reduction
 from bayesemu.data.archive import write_tree
 from bayesemu.data.files import PathLike

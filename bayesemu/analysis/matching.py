@@ -12,9 +12,11 @@ import scipy
 import xarray as xr
 
 from bayesemu.analysis import match_file, subsets
+from bayesemu.analysis.controls import holding
 from bayesemu.analysis.emulator_set import Emulators, EmulatorSet
 from bayesemu.analysis.implausibility import USUAL_CUTOFF, Region, Wave
-from bayesemu.analysis.observations import Observations, located
+from bayesemu.analysis.located import with_repeats_averaged
+from bayesemu.analysis.observations import Observations, is_from_file, located
 from bayesemu.analysis.reduction import FEW_VALUES, reduce
 from bayesemu.analysis.sifting import Sifted, Survey, scores_of, sift
 from bayesemu.analysis.sketch import sketch_of
@@ -63,6 +65,15 @@ class Match:
         shares = pd.Series(self._survey.ruled_out, labels, name="ruled_out")
         self.ruled_out: pd.Series = shares.sort_values(ascending=False, kind="stable")
 
+    def _points(self, X: Any) -> tuple[np.ndarray, pd.Index]:
+        """A table may leave out the inputs that every wave has settings of."""
+        waves = self._region.waves
+        known = set.intersection(*({*wave.observed.settings} for wave in waves))
+        if known and isinstance(X, pd.DataFrame | Mapping):
+            absent = {name: self.best[name].iloc[0] for name in known if name not in X}
+            X = X.assign(**absent) if isinstance(X, pd.DataFrame) else {**X, **absent}
+        return self._inputs.match(X)
+
     @property
     def best(self) -> pd.DataFrame:
         """The least implausible point that was found, as one row."""
@@ -81,7 +92,7 @@ class Match:
         Examples:
             >>> match.implausibility(X_new)
         """
-        x, keys = self._inputs.match(X)
+        x, keys = self._points(X)
         values = self._region.implausibility(x)
         return xr.DataArray(values, [keys.rename("run")], name="implausibility")
 
@@ -98,7 +109,7 @@ class Match:
         Examples:
             >>> match.implausibilities(match.best)
         """
-        x, keys = self._inputs.match(X)
+        x, keys = self._points(X)
         wave = self._region.waves[-1]
         coords = {"run": keys.rename("run"), "observation": wave.observed.labels}
         return xr.DataArray(wave.judged(x)[1], coords, name="implausibility")
@@ -116,7 +127,7 @@ class Match:
             >>> match.allows(X_new)
         """
         within = self.implausibility(X) <= self.cutoff
-        return (within & self._region.permitted(self._inputs.match(X)[0])).rename("allowed")
+        return (within & self._region.permitted(self._points(X)[0])).rename("allowed")
 
     @float64()
     def next_design(self, runs: int, *, seed: int = 0) -> pd.DataFrame:
@@ -285,16 +296,24 @@ def history_match(
         raise InputError("The multivariate implausibility has no rank. Give one or the other.")
     emulator_set = EmulatorSet(emulator)
     seen = located(observed, emulator_set)
+    seen = with_repeats_averaged(emulator_set, seen) if seen.settings else seen
+    if is_from_file(observed) and not seen.has_error and seen.is_closed.any():
+        raise InputError(
+            "A match needs the observations' errors, or repeats that show them. Add a column `sd`, "
+            "or `low` and `high`, or give one number as `sd`, or --sd."
+        )
     if rank > seen.value.size:
         raise InputError(f"rank is {rank}, but there are only {seen.value.size} observations.")
     earlier = () if previous is None else previous._region.waves
     before = [each for one in earlier for each in one.emulator_set.emulators]
     every = EmulatorSet([*before, *emulator_set.emulators])
     given = bounds if previous is None else previous._space.bounds | dict(bounds or {})
-    space = every.space(given, constraint, trusted=previous is not None)
+    common = {name: each for name, each in seen.settings.items() if not np.ptp(each)}
+    space = every.space(holding(given, common, every), constraint, trusted=previous is not None)
     wave = Wave(emulator_set, seen, float(cutoff), rank, constraint, space.names)
     if multivariate or (multivariate is None and unasked and seen.value.size > FEW_VALUES):
-        closed = np.isfinite(seen.below + seen.above)
+        # No one run has values at several settings, so those have no components.
+        closed = seen.is_closed & (len(common) == len(seen.settings))
         reduction = reduce(wave.sources, seen, space.names, closed)[0] if closed.any() else None
         wave = replace(wave, multivariate=True, reduction=reduction)
         wave = replace(wave, sketch=sketch_of(wave))

@@ -1,51 +1,32 @@
 """What was observed, how well, and which of an emulator's values it is."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.analysis import controls, ranges
 from bayesemu.analysis.emulator_set import EmulatorSet, Places
 from bayesemu.analysis.labelling import ANY, MOST_CORNERS, cells_of, flatten
+from bayesemu.analysis.located import Located
 from bayesemu.data.files import PathLike, check_readable
 from bayesemu.data.labels import as_numbers, is_default
 from bayesemu.data.netcdf import is_netcdf
-from bayesemu.data.records import read_field, read_records
+from bayesemu.data.records import is_label, read_field, read_records
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, counted, listing, warn
 
 LEAST_OF_MAP = 10
 
 
-class Located(NamedTuple):
-    """The finite observations, in order."""
-
-    places: Places
-    labels: list[str]
-    value: np.ndarray
-    below: np.ndarray  # The record's variance, where a prediction falls below the value.
-    above: np.ndarray
-    discrepancy: np.ndarray
-    covariance: np.ndarray | None
-
-    def take(self, rows: np.ndarray) -> "Located":
-        covariance = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]
-        numbers = (each[rows] for each in (self.value, self.below, self.above, self.discrepancy))
-        labels = [self.labels[at] for at in rows]
-        return Located(self.places.take(rows), labels, *numbers, covariance)  # type: ignore[call-arg]
-
-    def counts(self) -> str:
-        between = int((self.places.shares.max(axis=1) < 1).sum())
-        words = counted(self.value.size, "observation")
-        return f"{words}, {between:,} of them between cells or times" if between else words
-
-
 class Observations:
     """Observed values, labelled like one run of Y or like any part of one. NaN is not observed.
 
     Give their error as `sd`, as `covariance`, or as `low` and `high`. Each argument but the
-    covariance is one number, an array like `value`, or labelled like it.
+    covariance is one number, an array like `value`, or labelled like it. Without any, `calibrate`
+    estimates it. A label that is named after an input gives that input's setting.
 
     Args:
         value: A number, a dict, a Series or a DataArray.
@@ -54,29 +35,43 @@ class Observations:
         low: The lower end of a record whose best estimate is `value`. It may be infinite.
         high: Its upper end.
         discrepancy: The variance of the simulator's own error.
+        at: The settings of the control inputs, as a table with a row for each row of `value`, or
+            one for them all. It may also have the time, the place or the output.
+        within: Targets that are ranges: a dict of (low, high), with None for an open end. Or one
+            such pair, whose ends are like `value`, and NaN where it has a number.
 
     Examples:
         >>> be.Observations({1990: 0.45, 2000: 0.6}, sd=0.05)
+        >>> be.Observations([0.5, 0.7], at={"aerosol": [0.5, 1.0], "time": 2000})
+        >>> be.Observations({1990: 0.45}, sd=0.05, within={2000: (0.5, 0.7)})
     """
+
+    _from_file = False
 
     def __init__(
         self,
-        value: Any,
+        value: Any = None,
         *,
         sd: Any = None,
         covariance: Any = None,
         low: Any = None,
         high: Any = None,
         discrepancy: Any = 0.0,
+        at: Any = None,
+        within: Any = None,
     ) -> None:
-        self._value, self._labels = flatten(value, "The observed value")
+        self._at = None if at is None else controls.as_settings(at, "at")
+        self._beside = controls.other_coordinates(value)
+        self._value, self._labels = np.zeros(0), None
+        if value is not None:
+            self._value, self._labels = self._flatten(value, "The observed value")
         self._seen = np.isfinite(self._value)
-        self._covariance = None
-        if not self._seen.any():
+        self._has_error = any(each is not None for each in (sd, covariance, low, high))
+        self._covariance = self._ranges = None
+        if not self._seen.any() and within is None:
             raise InputError("No observed value is finite. Give at least one.")
         if (sd is not None) + (covariance is not None) + (low is not None or high is not None) > 1:
             raise InputError("Give the error in one way only: sd, covariance, or low and high.")
-        self._discrepancy = self._checked(discrepancy, "The discrepancy variance")
         if covariance is not None:
             self._covariance = self._matrix(covariance)
             self._below = self._above = self._covariance.diagonal()
@@ -94,20 +89,69 @@ class Observations:
             self._below, self._above = (side**2 / 3 for side in sides)
         else:
             self._below = self._above = self._checked(0.0 if sd is None else sd, "The sd") ** 2
+        if within is not None:
+            self._add_ranges(within)
+        self._discrepancy = self._checked(discrepancy, "The discrepancy variance")
+
+    def _flatten(self, value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
+        return (
+            flatten(value, what) if self._at is None else controls.flatten_at(value, self._at, what)
+        )
+
+    def _add_ranges(self, within: Any) -> None:
+        ends = [ranges.one_end(within, end) for end in (0, 1)]
+        if isinstance(within, Mapping) or not self._value.size:
+            flat = [self._flatten(each, "A range") for each in ends]
+            values, labels = max(flat, key=lambda each: each[0].size)
+            before = self._value.size
+            if before and (labels is None or self._labels is None):
+                raise InputError("Beside a dict of ranges, give the values as a dict too.")
+            self._labels = (
+                pd.concat([self._labels, labels], ignore_index=True) if before else labels
+            )
+            more = 0, values.size
+            self._value = np.pad(self._value, more, constant_values=np.nan)
+            self._below, self._above = np.pad(self._below, more), np.pad(self._above, more)
+            self._covariance = None if self._covariance is None else np.pad(self._covariance, more)
+            ends = [
+                np.append(np.full(before, np.nan), each + np.zeros(values.size)) for each, _ in flat
+            ]
+        else:
+            ends = [self._spread(each, "A range") for each in ends]
+        given = np.isfinite(ends).any(axis=0)
+        both = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends).T
+        self._ranges = np.where(given[:, None], both, np.nan)
+        self._seen = np.isfinite(self._value) | given
+        self._refuse(
+            given & np.isfinite(self._value), "A value has a range too", "Give one or the other."
+        )
+        self._refuse(given & (both[:, 0] >= both[:, 1]), "A range is empty", "Give low < high.")
+        if not self._seen.any():
+            raise InputError("No observed value or range is finite. Give at least one.")
+        self._value = np.where(given, ranges.a_value_in(self._ranges), self._value)
+        self._below, self._above = np.where(given, 0, [self._below, self._above])
 
     @classmethod
     def read(
-        cls, path: PathLike, *, variable: str | None = None, sd: float | None = None
+        cls,
+        path: PathLike,
+        *,
+        variable: str | None = None,
+        sd: float | None = None,
+        ignore: Sequence[str] = (),
     ) -> "Observations":
         """Read a table with a row for each observation, or a NetCDF file.
 
         Args:
-            path: A table has the columns `value`, then `sd` or `low` and `high`, any
-                `discrepancy`, and labels such as `output`, `time`, `site`, `lat` or `lon`.
+            path: A table has the columns `value`, any `sd` or `low` and `high`, any
+                `discrepancy`, and labels such as `output`, `time`, `site`, `lat`, `lon` or an
+                input. A row with ends and no value is a range. Columns that are named after outputs
+                may take the place of `value`.
                 NetCDF has a map, a series or stations, and their standard error in a variable
                 such as `tas_error`.
             variable: The one that was observed, if a NetCDF file has several.
             sd: One error for all the values, in place of any in the file.
+            ignore: Columns of a table that are to be left out.
 
         Returns:
             The observations.
@@ -124,26 +168,41 @@ class Observations:
                     "give one number as `sd`, or --sd."
                 )
             return cls(value, sd=np.asarray(error if sd is None else sd))
-        labels, numbers = read_records(file, sd is not None)
-        index = pd.MultiIndex.from_frame(labels) if labels.size else None
+        labels, numbers = read_records(file, [ignore] if isinstance(ignore, str) else ignore)
         if sd is not None:
-            numbers = {name: numbers[name] for name in {"value", "discrepancy"} & {*numbers}}
+            numbers = {
+                name: numbers[name] for name in {"value", "discrepancy", "within"} & {*numbers}
+            }
             numbers["sd"] = np.array(sd)
-        return cls(pd.Series(numbers.pop("value"), index), **numbers)
+        if "value" not in numbers:
+            return _ByColumn(labels, numbers)
+        index = pd.MultiIndex.from_frame(labels) if labels.size else None
+        observations = cls(pd.Series(numbers.pop("value"), index), **numbers)
+        observations._from_file = True
+        return observations
 
-    def _name(self, at: Any) -> str:
-        if self._labels is None:
+    def _name(self, at: Any, labels: pd.DataFrame | None = None) -> str:
+        if (labels := self._labels if labels is None else labels) is None:
             return f"position {at}"
-        return ", ".join(map(str, self._labels.astype(object).iloc[at].dropna()))
+        return ", ".join(map(str, labels.astype(object).iloc[at].dropna()))
 
     def _refuse(self, wrong: np.ndarray, cause: str, remedy: str) -> None:
         if (places := np.flatnonzero(wrong & self._seen)).size:
             raise InputError(f"{cause}, at {listing(map(self._name, places))}. {remedy}")
 
     def _spread(self, given: Any, what: str) -> np.ndarray:
+        rows = 1 if self._at is None else len(self._at)
+        if rows > 1 and not isinstance(given, Mapping) and np.shape(given)[:1] == (rows,):
+            each = as_numbers(given, what).reshape(rows, -1)
+            by_column = (
+                isinstance(given, pd.Series) and given.index.isin(self._labels.get(ANY, [])).all()
+            )
+            if not by_column and each.size in (rows, self._value.size):
+                return np.broadcast_to(each, (rows, self._value.size // rows)).ravel()
         values, labels = flatten(given, what)
         scalar = isinstance(given, xr.DataArray) and not given.ndim
-        if labels is None or self._labels is None or scalar:
+        # Labels that repeat say nothing of which is which.
+        if labels is None or self._labels is None or scalar or labels.equals(self._labels):
             if values.size not in (1, self._value.size):
                 raise InputError(
                     f"{what} has {values.size} values for {self._value.size} observed. Give one, "
@@ -189,22 +248,33 @@ class Observations:
             )
         return matrix
 
-    def _places(self, emulator_set: EmulatorSet) -> Places:
+    def _settings(self, emulator_set: EmulatorSet) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """Return the labels that are settings, by input, and the others."""
+        labels = pd.DataFrame() if self._labels is None else self._labels
+        every = labels.join(self._beside.drop(columns=labels.columns, errors="ignore"), how="outer")
+        named = controls.controls_among([*every], emulator_set)
+        others = labels.drop(columns=[*named], errors="ignore")
+        controls.check_used(others, [] if self._at is None else [*self._at], emulator_set)
+        return every[[*named]].rename(columns=named), others if others.size else None
+
+    def _places(self, emulator_set: EmulatorSet, labels: pd.DataFrame | None, each: int) -> Places:
+        """Unlabelled values are of every cell in turn, at `each` of so many settings."""
         sizes = [runs_of(each).width for each in emulator_set.emulators]
         count = self._value.size
         single = sum(sizes) == count == 1
-        if self._labels is None or (single and not {ANY, "output"} & {*self._labels}):
-            if sum(sizes) != count:
+        if labels is None or (single and not {ANY, "output"} & {*labels}):
+            if sum(sizes) * each != count:
                 raise InputError(
                     f"There are {count} unlabelled observations of {sum(sizes)} emulated values. "
                     "Label them, with a dict or a DataArray, or give NaN for those not observed."
                 )
             cells = np.concatenate([np.arange(size) for size in sizes])
-            return Places(np.repeat(range(len(sizes)), sizes), cells[:, None], np.ones((count, 1)))
+            owners = np.tile(np.repeat(range(len(sizes)), sizes), each)
+            return Places(owners, np.tile(cells, each)[:, None], np.ones((count, 1)))
         corners = (count, MOST_CORNERS)
         places = Places(np.full(count, -1), np.zeros(corners, int), np.zeros(corners))
         for at in range(len(sizes)):
-            cells, shares = cells_of(self._labels, emulator_set, at)
+            cells, shares = cells_of(labels, emulator_set, at)
             found = cells[:, 0] >= 0
             self._refuse(
                 found & (places.owners >= 0),
@@ -217,7 +287,10 @@ class Observations:
         return places
 
     def _locate(self, emulator_set: EmulatorSet) -> Located:
-        places = self._places(emulator_set)
+        table, others = self._settings(emulator_set)
+        alone = table.size and sum(runs_of(each).width for each in emulator_set.emulators) == 1
+        rows = self._value.size if alone else 1 if self._at is None else len(self._at)
+        places = self._places(emulator_set, others, rows)
         self._refuse(
             places.owners < 0,
             "An observation matches no output",
@@ -237,19 +310,71 @@ class Observations:
                 "The emulator predicts nothing",
                 "Leave out what is masked or was not fitted.",
             )
+        kept = np.flatnonzero(seen)
+        table = table.iloc[kept] if table.size else table
         labels = [
             emulator_set.label(places.owners[at], places.cells[at, 0])
             if places.shares[at, 0] == 1
-            else self._name(at)
-            for at in np.flatnonzero(seen)
+            else self._name(at, others)
+            for at in kept
         ]
-        columns = (self._value, self._below, self._above, self._discrepancy)
-        value, below, above, discrepancy = (each[seen] for each in columns)
-        covariance = None if self._covariance is None else self._covariance[np.ix_(seen, seen)]
-        return Located(places.take(seen), labels, value, below, above, discrepancy, covariance)
+        columns = (self._value, self._below, self._above, self._discrepancy, self._covariance)
+        whole = Located(places, [""] * seen.size, *columns, self._ranges, has_error=self._has_error)
+        settings = controls.numbers_of(table, emulator_set)
+        controls.warn_of_extrapolation(settings, emulator_set)
+        return whole.take(kept)._replace(labels=_distinct(labels, table), settings=settings)
 
     def __repr__(self) -> str:
         return f"Observations of {listing(map(self._name, np.flatnonzero(self._seen)))}"
+
+
+class _ByColumn(Observations):
+    """A table with a column for each output. Only the emulator can tell those from its inputs."""
+
+    _from_file = True
+
+    def __init__(self, table: pd.DataFrame, numbers: dict[str, Any]) -> None:
+        self._table = table
+        self._numbers = numbers
+
+    def _locate(self, emulator_set: EmulatorSet) -> Located:
+        table = self._table
+        named = controls.controls_among([*table], emulator_set)
+        at = [name for name in table if name in named or is_label(name)]
+        outputs = table.drop(columns=at)
+        if not outputs.size:
+            raise InputError(
+                f"The observations have only {listing(table.columns, 20)}. Add a column `value`, "
+                "or one that is named after an output."
+            )
+        if not at:
+            raise InputError(
+                f"No column of the observations is named after an input, of "
+                f"{listing(emulator_set.inputs, 20)}. Correct them, or add a column `value`."
+            )
+        values = outputs.apply(lambda column: as_numbers(column.fillna(np.nan), str(column.name)))
+        return Observations(values, at=table[at], **self._numbers)._locate(emulator_set)
+
+    def __repr__(self) -> str:
+        return (
+            f"Observations in {counted(len(self._table), 'row')} of {listing(self._table.columns)}"
+        )
+
+
+def _distinct(labels: list[str], settings: pd.DataFrame) -> list[str]:
+    """Add any settings to the labels, and then number those that repeat."""
+    if not settings.size:
+        return labels
+    words = [
+        ", ".join([label, *(f"{name} {each}" for name, each in row.items())])
+        for label, row in zip(labels, settings.to_dict("records"), strict=True)
+    ]
+    earlier = pd.Series(words).groupby(words).cumcount()
+    return [f"{one} ({at + 1})" if at else one for one, at in zip(words, earlier, strict=True)]
+
+
+def is_from_file(observations: Observations) -> bool:
+    return observations._from_file
 
 
 def located(observations: Any, emulator_set: EmulatorSet) -> Located:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesemu.analysis.emulator_set import Source, between_corners
-from bayesemu.analysis.observations import Located
+from bayesemu.analysis.located import Located
 from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.transform import Identity, Transform
 from bayesemu.numerics.records import Array, namespace, record
@@ -45,7 +45,8 @@ class ValuePredictor:
     columns: Array
     corners: Array
     shares: Array
-    value: Array
+    held: Array  # The setting of each of its inputs, or NaN.
+    ends: Array  # (2, values). They differ only for a range.
     error: Array  # The variance of the record and the discrepancy.
 
     def _tangent(self, mean: Array, variance: Array, transform: Transform) -> tuple[Any, Any, Any]:
@@ -53,7 +54,8 @@ class ValuePredictor:
             return mean, variance, mean
         xp = namespace(mean)
         least = transform.lowest + xp.sqrt(self.error)
-        record = transform.to_latent(xp.maximum(self.value, least) + 1e-150)
+        nearest = xp.clip(transform.to_output(mean), *self.ends)
+        record = transform.to_latent(xp.maximum(nearest, least) + 1e-150)
         gain = variance / (variance + self.error / transform.slope(record) ** 2 + 1e-300)
         meeting = mean + gain * (record - mean)
         slope = transform.slope(meeting)
@@ -70,8 +72,12 @@ class ValuePredictor:
                 sd = namespace(variance).sqrt(variance + 1e-300)
                 yield mix(mean), mix(sd) ** 2, part.transform
 
+    def _points(self, x: Array) -> Any:
+        xp = namespace(x)
+        return xp.where(xp.isnan(self.held), x[:, self.columns], self.held)
+
     def traced(self, x: Array) -> Normals:
-        return self._normals(self.of_cells(x[:, self.columns]))
+        return self._normals(self.of_cells(self._points(x)))
 
     def _normals(self, predicted: Distribution) -> Normals:
         each = [self._tangent(*part) for part in self._of_parts(predicted)]
@@ -87,14 +93,14 @@ class ValuePredictor:
             weights.append(normals.weights)
             return np.concatenate(normals[1:])
 
-        table = self.of_cells.tabulate(x[:, self.columns], measure)
+        table = self.of_cells.tabulate(self._points(x), measure)
         return Normals(weights[0], *np.split(table, 3))
 
     def drawn(self, x: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Draw each value by itself, at each point."""
         draws = []
         for rows in self.of_cells.chunks(len(x)):  # In order, since they share the generator.
-            predicted = self.of_cells(x[rows][:, self.columns])
+            predicted = self.of_cells(self._points(x[rows]))
             each = np.array(
                 [
                     transform.to_output(generator.normal(mean, np.sqrt(variance)))
@@ -118,7 +124,8 @@ def predictor(
         columns=np.array(source.columns(names)),
         corners=source.corners,
         shares=source.shares,
-        value=observed.value[places],
+        held=source.held(),
+        ends=observed.ends()[:, places],
         error=np.nan_to_num(nearer_side, posinf=1e150) + observed.discrepancy[places],
     )
 

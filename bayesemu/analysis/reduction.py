@@ -16,7 +16,7 @@ from scipy import linalg
 
 from bayesemu.analysis import trials
 from bayesemu.analysis.emulator_set import Source
-from bayesemu.analysis.observations import Located
+from bayesemu.analysis.located import Located
 from bayesemu.analysis.trials import FACTORS
 from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.posterior.posterior import moments

@@ -2,8 +2,10 @@
 
 import difflib
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from bayesemu.data.cells import is_number
 from bayesemu.data.files import PathLike
 from bayesemu.data.labels import check_unique
 from bayesemu.data.tables import SUMMARY, Sheet, read_sheet
-from bayesemu.errors import InputError, listing, warn
+from bayesemu.errors import InputError, check_choice, listing, warn
 
 _NUMBERS = ("value", "sd", "low", "high", "discrepancy", "discrepancy_sd")
 _SYNONYMS = {
@@ -25,21 +27,6 @@ _SYNONYMS = {
     "longitude": "lon",
 }
 _LABELS = ("output", "time", "year", "date", "site", "lat", "lon")
-_AXES = (
-    "depth",
-    "level",
-    "lev",
-    "plev",
-    "height",
-    "x",
-    "y",
-    "z",
-    "t",
-    "month",
-    "day",
-    "station",
-    "component",
-)
 _REMARKS = ("unit", "units", "note", "notes", "remarks", "comment", "source", "")
 
 
@@ -87,30 +74,59 @@ def _without_totals(sheet: Sheet, labels: list[int]) -> Sheet:
     return sheet
 
 
-def read_records(
-    path: PathLike, has_sd: bool = False
-) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    """Each row's labels, and the columns of numbers that are present."""
+def is_label(column: str) -> bool:
+    """Whether a column's name is one that says which output, where or when."""
+    return column in _LABELS
+
+
+def _with_ranges(numbers: dict[str, Any], count: int) -> dict[str, Any]:
+    """The ends of a row that has no value are a range."""
+    blank = np.full(count, np.nan)
+    value = numbers.get("value", blank)
+    ends = np.array([numbers.get(name, blank) for name in ("low", "high")])
+    within = np.where(np.isfinite(value), np.nan, ends)
+    if not np.isfinite(within).any():
+        return {**numbers, "value": value}
+    unused = () if np.isfinite(ends + value).any() else ("low", "high")
+    kept = {name: each for name, each in numbers.items() if name not in unused}
+    return {**kept, "value": value, "within": (*within,)}
+
+
+def read_records(path: PathLike, ignore: Sequence[str] = ()) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Each row's labels, and the columns of numbers that are present.
+
+    Without a column of values, they are among the labels.
+    """
     sheet = read_sheet(path, role="observations")
-    plain = [_SYNONYMS.get(name.casefold(), name.casefold()) for name in sheet.header]
+    for name in ignore:
+        check_choice(f"column of {sheet.file}", name, sheet.header)
+    folded = ["" if name in ignore else name.casefold() for name in sheet.header]
+    plain = [_SYNONYMS.get(name, name) for name in folded]
     check_unique(pd.Index([name for name in plain if name]), f"column names in {sheet.file}")
-    if "value" not in plain or not (has_sd or {"sd", "low", "high"} & set(plain)):
-        raise InputError(
-            f"{sheet.file} needs a column `value`, and either `sd` or `low` and `high`. It has "
-            f"{listing(sheet.header, 20)}."
-        )
     sheet = _without_totals(sheet, [at for at, name in enumerate(plain) if name in _LABELS])
-    for at, name in enumerate(plain):
-        known = name in (*_NUMBERS, *_LABELS, *_AXES, *_REMARKS)
-        if not known and any(map(is_number, sheet.texts(at))):
-            near = difflib.get_close_matches(name, _NUMBERS, 1)
+    others = [at for at, name in enumerate(plain) if name not in (*_NUMBERS, *_LABELS, *_REMARKS)]
+    has_ends = {"low", "high"} & {*plain}
+    if "value" not in plain and not has_ends and len(others) < 2:
+        raise InputError(
+            f"{sheet.file} needs a column `value`, or else columns that are named after inputs "
+            f"and outputs. It has {listing(sheet.header, 20)}."
+        )
+    for at in others:
+        near = difflib.get_close_matches(plain[at], _NUMBERS, 1, 0.75)
+        if (near or _ERROR.fullmatch(plain[at])) and any(map(is_number, sheet.texts(at))):
             warn(
                 f"{sheet.file}: the numbers in {sheet.header[at]!r} are taken for labels, and set "
                 f"no error." + (f" Did you mean {near[0]!r}?" if near else "")
             )
     names = [name for name in _NUMBERS if name in plain]
-    numbers = dict(zip(names, sheet.numbers([plain.index(name) for name in names]).T, strict=True))
-    if blank := [sheet.body[at].line for at in np.flatnonzero(~np.isfinite(numbers["value"]))]:
+    columns = sheet.numbers([plain.index(name) for name in names]).T if names else []
+    numbers: dict[str, Any] = dict(zip(names, columns, strict=True))
+    if has_ends:
+        numbers = _with_ranges(numbers, len(sheet.body))
+    given = np.isfinite(
+        [numbers.get("value", np.zeros(len(sheet.body))), *numbers.get("within", ())]
+    )
+    if blank := [sheet.body[at].line for at in np.flatnonzero(~given.any(axis=0))]:
         warn(f"{sheet.file}: left out line {listing(blank)}, with no value.")
     if "discrepancy_sd" in numbers and "discrepancy" in numbers:
         raise InputError(f"{sheet.file} has both discrepancy and discrepancy_sd. Keep one.")
