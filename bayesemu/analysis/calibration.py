@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import xarray as xr
 
-from bayesemu.analysis import experiment
 from bayesemu.analysis.calibrated import constants, of_observations, projections
 from bayesemu.analysis.calibration_model import CalibrationModel, UnknownDiscrepancy
 from bayesemu.analysis.controls import holding
 from bayesemu.analysis.emulator_set import Emulators, EmulatorSet, Source
+from bayesemu.analysis.experiment import Design, Form
 from bayesemu.analysis.experiment_results import of_experiment
 from bayesemu.analysis.located import Located, run_variances, series_of, sources_of
 from bayesemu.analysis.observations import Observations, located
@@ -103,8 +103,8 @@ def calibrate(
     asked = discrepancy == "gp" or estimate_noise or fixed or predict_at is not None
     with noting_warnings() as notes, blas_threads(1):
         if asked or seen.setting_numbers().any() or _has_repeats_to_learn_from(seen):
-            form = experiment.Form(discrepancy, kernel, estimate_noise, priors or {}, fixed or {})
-            found = of_experiment(emulator_set, seen, space, form, predict_at, settings)
+            form = Form(discrepancy, kernel, estimate_noise, priors or {}, fixed or {})
+            found = of_experiment(Design(emulator_set, seen, space, form), predict_at, settings)
         else:
             model = model_of(emulator_set, seen, space, discrepancy, priors or {})
             found = _of_one_setting(emulator_set, seen, space, model, settings)

@@ -142,8 +142,8 @@ def check_used(labels: pd.DataFrame, strict: Sequence[Any], emulator_set: Emulat
         if kind in dimensions or (describes and column not in strict):
             continue
         cause = (
-            f"The label {column!r} is neither an input, of {listing(emulator_set.inputs, 20)}, nor a "
-            "dimension of the outputs"
+            f"The label {column!r} is neither an input, of {listing(emulator_set.inputs, 20)}, "
+            "nor a dimension of the outputs"
         )
         if column in strict or values.nunique() > 1:
             raise InputError(

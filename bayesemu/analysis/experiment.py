@@ -1,39 +1,32 @@
 """Set up Kennedy and O'Hagan's model for some observations, with its default priors."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayesemu.analysis.emulated import simulator_of
 from bayesemu.analysis.emulator_set import EmulatorSet, Places
 from bayesemu.analysis.kennedy_ohagan import (
     Discrepancy,
-    EmulatedPiece,
     Experiment,
     Measurements,
-    Simulator,
 )
 from bayesemu.analysis.located import Located, firsts_of, numbered, run_variances, series_of
-from bayesemu.analysis.predicted import order_of
 from bayesemu.analysis.ranges import edge_variance
 from bayesemu.analysis.reduction import record_variance
 from bayesemu.analysis.unknowns import unknowns_of
 from bayesemu.data.labels import time_axis
 from bayesemu.data.sphere import find_axis
 from bayesemu.design.space import Space
-from bayesemu.emulator import traced
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.kernels.family import check_kernel, family_of
-from bayesemu.posterior.joined import Joined
-from bayesemu.posterior.posterior import Posterior
 from bayesemu.process.parameters import Declaration, Parameter, resolve
 from bayesemu.process.priors import Prior, log_normal
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, clean_fixed, clean_prior
 
-MOST_VALUES = 2500  # Settings times cells, of one piece of an emulator.
 MOST_REPEATS = 10**7  # Points times values.
 SD_SHARE = 0.5  # Of the runs' sd: the scale of the half-normal priors on both sds.
 LENGTHSCALE_SHARE = 0.75  # Of each coordinate's range.
@@ -65,36 +58,6 @@ class Points(NamedTuple):
             name: np.append(own, more.settings[name]) for name, own in self.settings.items()
         }
         return Points(places, settings, np.append(self.variance, more.variance))
-
-
-@lru_cache(maxsize=128)
-def _joint_of(posterior: Posterior) -> Any:
-    """With the same function, a second calibration finds the compiled code of the first."""
-    return traced.joint_function(Joined.of_one(posterior), noise=True)
-
-
-def _simulator(emulator_set: EmulatorSet, points: Points, space: Space) -> Simulator:
-    pieces = []
-    sources = emulator_set.sources(points.places)
-    for source in sources:
-        runs = source.posterior.runs
-        unknown = np.full(points.variance.size, np.nan)
-        held = np.array([points.settings.get(name, unknown) for name in runs.inputs.names])
-        held = held[:, source.places]
-        which = numbered(*np.nan_to_num(held))
-        settings = held.T[firsts_of(which)]
-        if len(settings) * runs.width > MOST_VALUES:
-            raise InputError(
-                f"{len(settings):,} settings of {runs.width:,} emulated values need a covariance of "
-                f"over {MOST_VALUES:,} rows at each step. Use fewer settings, or fit an emulator to "
-                "just the times or places that are needed."
-            )
-        corners = which[:, None] * runs.width + source.cells[source.corners]
-        columns = np.array(source.columns(space.names))
-        pieces.append(
-            EmulatedPiece(_joint_of(source.posterior), columns, settings, corners, source.shares)
-        )
-    return Simulator(tuple(pieces), order_of(sources))
 
 
 def coordinates(emulator_set: EmulatorSet, points: Any) -> tuple[pd.DataFrame, pd.Series]:
@@ -137,8 +100,8 @@ class Design:
     def __init__(self, emulator_set: EmulatorSet, seen: Located, space: Space, form: Form) -> None:
         if form.discrepancy == "ar1":
             raise InputError(
-                'discrepancy="ar1" is for one setting, without estimate_noise, fixed or predict_at. '
-                'Use "gp", with kernel="exponential" for the same roughness.'
+                'discrepancy="ar1" is for one setting, without estimate_noise, fixed or '
+                'predict_at. Use "gp", with kernel="exponential" for the same roughness.'
             )
         if (open_ended := ~seen.is_closed & ~seen.is_range).any():
             raise InputError(
@@ -223,12 +186,12 @@ class Design:
             for name, declaration in self.declarations.items()
         )
 
-    def series_at(self, points: Points) -> np.ndarray:
-        """Number each point's series, with -1 for one that was not observed."""
-        return self.series.get_indexer(np.asarray(series_of(self.emulator_set, points.places)[0]))
+    def series_at(self, places: Places) -> np.ndarray:
+        """Number each value's series, with -1 for one that was not observed."""
+        return self.series.get_indexer(np.asarray(series_of(self.emulator_set, places)[0]))
 
     def _discrepancy(self, points: Points) -> Discrepancy:
-        series = self.series_at(points)
+        series = self.series_at(points.places)
         stated = self.by_series(self._sorted.discrepancy)[series]
         size = np.where(
             np.isnan(points.variance) | (stated == 0),
@@ -263,8 +226,9 @@ class Design:
             edge_variance=(edge_variance(seen.ends(), self._run_variance) + floor)[~values],
         )
 
-    def model(self, more: Points | None = None) -> Experiment:
+    def model(self, typical: np.ndarray, more: Points | None = None) -> Experiment:
+        """The correlation of the emulator's errors is most exact about the `typical` inputs."""
         points = self.points if more is None else self.points.then(more)
-        simulator = _simulator(self.emulator_set, points, self.space)
+        simulator = simulator_of(self.emulator_set, *points[:2], self.space.names, typical)
         parts = simulator, self._discrepancy(points), self._measurements()
         return Experiment(unknowns_of(self.space), *parts, self.parameters)

@@ -4,22 +4,20 @@ Given the inputs and the parameters, all three are normal. So the discrepancy an
 error are integrated out, and are recovered for predictions. A point is one value at one setting.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
 
-from bayesemu.analysis.emulator_set import between_corners
+from bayesemu.analysis.emulated import Simulator
 from bayesemu.analysis.ranges import log_chance
 from bayesemu.analysis.unknowns import Unknowns
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import with_noise
 from bayesemu.numerics import gaussian
-from bayesemu.numerics.records import Array, record, static
+from bayesemu.numerics.records import Array, record
 from bayesemu.process.parameters import Parameter, Priors
 
 JITTER = 1e-9  # Of a diagonal, so that points may coincide.
@@ -38,35 +36,6 @@ def kennedy_ohagan(experiment: "Experiment", priors: Priors) -> None:
         return experiment.measurements.log_density(mean, covariance + discrepancy, noise_sd)
 
     numpyro.factor("observed", logsumexp(experiment.unknowns.by_combination(log_likelihood, x)))
-
-
-@record
-class EmulatedPiece:
-    """The points that one piece of an emulator predicts."""
-
-    joint: Callable[[Array], Any] = static()  # As `as_numpyro` gives it.
-    columns: Array  # Its inputs, among all.
-    settings: Array  # (settings, its inputs), with NaN for those that are unknown.
-    corners: Array  # (points, corners), among the settings' cells.
-    shares: Array
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        runs = self.joint(jnp.where(jnp.isnan(self.settings), x[self.columns], self.settings))
-        of_rows = between_corners(runs.covariance_matrix, self.corners, self.shares)
-        covariance = between_corners(of_rows.T, self.corners, self.shares)
-        return between_corners(runs.mean, self.corners, self.shares), covariance
-
-
-@record
-class Simulator:
-    pieces: tuple[EmulatedPiece, ...]
-    order: Array  # Each point's place among the pieces' own.
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        """Return the mean and the covariance of the points."""
-        means, covariances = zip(*(piece(x) for piece in self.pieces), strict=True)
-        covariance = block_diag(*covariances)[self.order][:, self.order]
-        return jnp.concatenate(means)[self.order], covariance
 
 
 @record
@@ -135,7 +104,7 @@ class Measurements:
         return self.of_ranges(mean, covariance).sum() - total / 2
 
     def left_out(self, gaps: Array, inverse: Array, pooled: Pooled) -> Array:
-        """Return each value's log density given all the others (Bürkner, Gabry and Vehtari 2021)."""
+        """Return each value's log density given the others (Bürkner, Gabry and Vehtari 2021)."""
         # First each point is predicted from the other points, and then from its other repeats too.
         whole = 1 / jnp.diagonal(inverse)
         variance = jnp.maximum(whole - 1 / pooled.precision, 0) @ self.repeats
@@ -151,8 +120,9 @@ class Recovered(NamedTuple):
     simulator: Array  # A draw at each point, given the measurements.
     discrepancy: Array
     log_densities: Array  # Of the values, and then of the ranges.
-    mean: Array  # At each point, before any measurement.
+    mean: Array  # The emulator's, at each point.
     variance: Array
+    discrepancy_variance: Array
 
 
 @record
@@ -182,7 +152,7 @@ class Experiment:
         return self.unknowns.by_combination(log_likelihood, x)
 
     def recover(self, x: Array, sites: dict[str, Array], white: Array) -> Recovered:
-        """Turn white noise (3, points) into draws of the prior, and correct them (Matheron's rule)."""
+        """Turn white noise (3, points) into prior draws, and correct them (Matheron's rule)."""
         measurements = self.measurements
         count = len(measurements.repeats)
         discrepancy, noise_sd = self._given(sites)
@@ -203,7 +173,8 @@ class Experiment:
             bias + discrepancy[:, :count] @ weights,
             jnp.concatenate(densities),
             mean,
-            jnp.diagonal(total),
+            jnp.diagonal(covariance),
+            jnp.diagonal(discrepancy),
         )
 
 

@@ -20,7 +20,8 @@ def one_end(within: Any, end: int) -> Any:
         return {key: one_end(each, end) for key, each in within.items()}
     if not isinstance(within, tuple | list) or len(within) != 2:
         raise InputError(
-            f"A range is (low, high), with None for an open end, or a dict of those, not {within!r}."
+            "A range is (low, high), with None for an open end, or a dict of those, not "
+            f"{within!r}."
         )
     return (-np.inf, np.inf)[end] if within[end] is None else within[end]
 

@@ -64,9 +64,8 @@ class Sampled(NamedTuple):
 
 def sample(model: Any, guess: Mapping[str, Any], space: Space, options: FitOptions) -> Sampled:
     """The model has `unknowns` and a `by_combination`. The guess is of its other sites."""
-    unknowns = model.unknowns
-    target, start = posterior(model, {"normal": np.zeros(len(space.names)), **guess})
     generator = np.random.default_rng(options.seed)
+    target, start = posterior(model, {"normal": np.zeros(len(space.names)), **guess})
     if not (optima := minimise(target, start, options.starts, generator, scatter=1.2)):
         raise InputError("The observations are impossible at every input tried. Check their units.")
     found = modes.distinct(target, optima)
@@ -81,10 +80,9 @@ def sample(model: Any, guess: Mapping[str, Any], space: Space, options: FitOptio
             )
     sites = target.constrain(chains.positions)
     normal = sites.pop("normal")
-    x = np.stack(
-        [np.interp(normal[..., at], KNOTS, row) for at, row in enumerate(unknowns.quantiles)], -1
-    )
-    if unknowns.switches:
+    rows = enumerate(model.unknowns.quantiles)
+    x = np.stack([np.interp(normal[..., at], KNOTS, row) for at, row in rows], axis=-1)
+    if model.unknowns.switches:
         x = _with_switches(model, x, sites, options.seed)
     for at, margin in space.discrete.items():
         nearest = np.searchsorted(margin.values + 0.5, x[..., at])

@@ -22,10 +22,13 @@ from bayesemu.errors import InputError
 Emulators = Annotated[list[Path], typer.Argument(help="One or more saved emulators.")]
 Observed = Annotated[
     Path,
-    typer.Argument(help="NetCDF, or a table: labels such as time, value, and sd or low and high."),
+    typer.Argument(help="NetCDF, or a table: labels such as time or an input, value, and any sd."),
 ]
 ObservedVariable = Annotated[str | None, typer.Option(help="The one observed, in a NetCDF file.")]
 Sd = Annotated[float | None, typer.Option(help="One error for all the observations.")]
+Ignore = Annotated[
+    list[str] | None, typer.Option(metavar="COLUMN", help="A column of observations to leave out.")
+]
 Report = Annotated[Path | None, typer.Option(help="An HTML page about the result.")]
 Bounds = Annotated[
     list[str] | None,
@@ -57,6 +60,26 @@ def _save_picture(path: Path, plot: Any, *arguments: Any) -> None:
 
     with off_screen(), replacing(path) as temporary:
         np.ravel(plot(*arguments))[0].figure.savefig(temporary, format="png", dpi=130)
+
+
+def _log_normals(texts: list[str] | None) -> dict[str, Any]:
+    import numpy as np
+    import numpyro.distributions as dist
+
+    priors = {}
+    for name, pair in assignments("--prior", texts).items():
+        if np.shape(pair) != (2,) or not all(
+            isinstance(one, int | float) and one > 0 for one in pair
+        ):
+            raise InputError(f"--prior takes two positive numbers, as in {name}=0.5,1.")
+        priors[name] = dist.LogNormal(np.log(pair[0]), float(pair[1]))
+    return priors
+
+
+def _settings(path: Path | None) -> Any:
+    from bayesemu.data.records import read_settings
+
+    return path and read_settings(path)
 
 
 def match(
@@ -92,6 +115,7 @@ def match(
     report: Report = None,
     variable: ObservedVariable = None,
     sd: Sd = None,
+    ignore: Ignore = None,
     seed: Seed = 0,
     scheduler: Scheduler = None,
 ) -> None:
@@ -100,7 +124,7 @@ def match(
 
     sources = [observed, *filter(None, [previous])]
     loaded = _load(emulators, sources, [output, plot, save, report])
-    records = be.Observations.read(observed, variable=variable, sd=sd)
+    records = be.Observations.read(observed, variable=variable, sd=sd, ignore=ignore or ())
     earlier = None if previous is None else be.load(previous)
     if previous and not isinstance(earlier, be.Match):
         raise InputError(
@@ -140,7 +164,27 @@ def calibrate(
         Path | None,
         typer.Option("--output", "-o", help="ArviZ's .nc with projections, or a .csv of draws."),
     ] = None,
-    discrepancy: Annotated[str | None, typer.Option(help="independent, or ar1 for series.")] = None,
+    discrepancy: Annotated[
+        str | None, typer.Option(help="independent, ar1 for series, or gp over the controls.")
+    ] = None,
+    kernel: Annotated[str | None, typer.Option(help="That of gp, such as matern32.")] = None,
+    estimate_noise: Annotated[
+        bool, typer.Option("--estimate-noise", help="Estimate noise beyond the given errors.")
+    ] = False,
+    fix: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Fix a parameter, such as discrepancy_sd=0.3."),
+    ] = None,
+    prior: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=MEDIAN,LOG_SD", help="Give a parameter a log-normal prior."),
+    ] = None,
+    predict_at: Annotated[
+        Path | None, typer.Option(help="A table of settings of the controls to predict at.")
+    ] = None,
+    predictions: Annotated[
+        Path | None, typer.Option(help="A CSV file for the predictions, with 95% intervals.")
+    ] = None,
     draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
     warmup: Annotated[int, typer.Option(help="Tuning steps in each chain.")] = 300,
     target_accept: Annotated[float, typer.Option(help="Raise it against divergences.")] = 0.9,
@@ -153,17 +197,22 @@ def calibrate(
     report: Report = None,
     variable: ObservedVariable = None,
     sd: Sd = None,
+    ignore: Ignore = None,
     seed: Seed = 0,
 ) -> None:
     """Find the posterior of the simulator's inputs, given the observations."""
     from bayesemu.data.export import write_csv, write_groups
     from bayesemu.data.labels import without_slash
     from bayesemu.inference.arviz_bridge import groups_of
-    from bayesemu.report.analyses import draws_of, quantiles_of
+    from bayesemu.plots.experiment import has_positions
+    from bayesemu.report.analyses import draws_of, errors_of, predictions_of, quantiles_of
 
-    loaded = _load(emulators, [observed], [output, plot, projection, report])
-    records = be.Observations.read(observed, variable=variable, sd=sd)
+    sources = [observed, *filter(None, [predict_at])]
+    loaded = _load(emulators, sources, [output, plot, projection, predictions, report])
+    records = be.Observations.read(observed, variable=variable, sd=sd, ignore=ignore or ())
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}
+    options |= {"kernel": kernel, "estimate_noise": estimate_noise, "priors": _log_normals(prior)}
+    options |= {"fixed": assignments("--fix", fix), "predict_at": _settings(predict_at)}
     data = be.calibrate(
         loaded, records, read_bounds(bounds), discrepancy=discrepancy, seed=seed, **options
     )
@@ -175,11 +224,17 @@ def calibrate(
         f"{posterior.attrs['convergence']}.",
         sep="\n",
     )
-    show_table(quantiles)
+    for table in filter(len, [quantiles, errors_of(data)]):
+        show_table(table)
+    if remark := posterior.attrs.get("remark"):
+        print(remark)
+    if predictions is not None or (predict_at is not None and output is None):
+        write_csv(predictions_of(data), predictions)
     if plot is not None:
         _save_picture(plot, be.plots.posterior_pairs, data)
     if projection is not None:
-        _save_picture(projection, be.plots.projections, data)
+        several = groups["predictions"].sizes.get("setting", 1) > 1 and has_positions(data)
+        _save_picture(projection, be.plots.measurements if several else be.plots.projections, data)
     if report is not None:
         be.write_report(data, report)
     if output is not None and output.suffix.lower() == ".csv":

@@ -135,9 +135,25 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> tuple[pd.DataFra
         numbers["discrepancy"] = root * np.abs(root)  # One that is negative is refused later.
     if "discrepancy" in numbers:
         numbers["discrepancy"] = np.nan_to_num(numbers["discrepancy"])
-    labels = {}
-    for at, name in enumerate(plain):
-        if name not in (*_NUMBERS, *_REMARKS):
-            texts = [one.replace(",", ".") if is_number(one) else one for one in sheet.texts(at)]
-            labels[name if name in _LABELS else sheet.header[at]] = [one or None for one in texts]
+    labels = {
+        name if name in _LABELS else sheet.header[at]: _labels(sheet, at)
+        for at, name in enumerate(plain)
+        if name not in (*_NUMBERS, *_REMARKS)
+    }
     return pd.DataFrame(labels, dtype=object), numbers
+
+
+def _labels(sheet: Sheet, column: int) -> list[str | None]:
+    return [
+        (one.replace(",", ".") if is_number(one) else one) or None for one in sheet.texts(column)
+    ]
+
+
+def read_settings(path: PathLike) -> pd.DataFrame:
+    """Read a table of control inputs, as text. Any run keys are left out."""
+    sheet = read_sheet(path, role="observations")
+    named = [
+        at for at, name in enumerate(sheet.header) if name.casefold() not in ("run", *_REMARKS)
+    ]
+    check_unique(pd.Index([sheet.header[at] for at in named]), f"column names in {sheet.file}")
+    return pd.DataFrame({sheet.header[at]: _labels(sheet, at) for at in named}, dtype=object)

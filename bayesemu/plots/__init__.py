@@ -14,6 +14,7 @@ from bayesemu.plots.checks import (
     qq,
     series,
 )
+from bayesemu.plots.experiment import discrepancy, measurements
 from bayesemu.plots.maps import components, error_map, prediction_map
 from bayesemu.plots.pairwise import pairs
 from bayesemu.plots.regions import errors_by_region, region_weights
@@ -22,11 +23,13 @@ from bayesemu.plots.response import ensemble, scan, surface, trace
 __all__ = [
     "components",
     "coverage_over_time",
+    "discrepancy",
     "ensemble",
     "error_map",
     "errors_by_input",
     "errors_by_region",
     "main_effects",
+    "measurements",
     "optical_depth",
     "pairs",
     "pivoted_errors",

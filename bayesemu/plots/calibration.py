@@ -105,8 +105,12 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
     value = group_of(data, "observed_data")["value"][own]
     axes = canvas.one_axes(ax, 6, 3.8)
     reach = 1.96 * known["sd"].where(np.isfinite(known["sd"]), 0)
-    if known["time_step"].notnull().all():
-        series = group_of(data, "predictions")[without_slash(known["variable"].values[0])]
+    predicted = group_of(data, "predictions")
+    name = known["variable"].values[0]
+    if "setting" in predicted.dims:  # Of an experiment, reality is what should meet the values.
+        name = f"{output}_real"
+    if known["time_step"].notnull().all() and predicted.sizes.get("setting", 1) == 1:
+        series = predicted[without_slash(name)].isel(setting=0, missing_dims="ignore")
         series = series.sel(output=output) if "output" in series.dims else series
         (time,) = (dim for dim in series.dims if dim not in SAMPLES)
         stamps = for_plots(series[time])
@@ -120,10 +124,14 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
         axes.errorbar(
             at, value, reach, fmt=".", color=ALERT, lw=0.6, markersize=4, label="observed"
         )
+        for end, marker in (("low", "^"), ("high", "v")) if value.isnull().any() else ():
+            axes.scatter(at, known[end].where(value.isnull()), 14, ALERT, marker)
         axes.set(xlabel=canvas.axis_label(series[time]), ylabel=canvas.output_label(series))
         axes.legend(frameon=False, fontsize="small")
         return axes
     drawn = group_of(data, "posterior_predictive")["value"][..., own]
+    if value.isnull().any():  # A range stands at its point that is nearest to the prediction.
+        value = value.fillna(drawn.median(SAMPLES).clip(known["low"], known["high"]))
     shown = canvas.thinned(own.size)
     low, middle, high = drawn.quantile([0.025, 0.5, 0.975], SAMPLES).values[:, shown]
     axes.vlines(value[shown], low, high, color=MAIN, lw=0.8, alpha=0.7 if own.size < 200 else 0.15)

@@ -2,14 +2,18 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesemu import plots
 from bayesemu.analysis.matching import Match, what_is_left
 from bayesemu.data.files import PathLike
 from bayesemu.data.levels import to_levels
 from bayesemu.data.summary import level_shares
+from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.plots.calibration import group_of, observed_outputs
+from bayesemu.plots.experiment import has_positions
 from bayesemu.plots.pairwise import MOST_INPUTS
 from bayesemu.report.figures import MOST_OUTPUTS, draw
 from bayesemu.report.layout import Section, table_of, write_page
@@ -56,8 +60,51 @@ def quantiles_of(data: Any) -> pd.DataFrame:
     shares = level_shares(draws.select_dtypes(exclude="number"))
     found = []
     if numbers.shape[1]:
-        found = [numbers.describe([0.025, 0.5, 0.975]).T.drop(columns=["count", "min", "max"])]
-    return pd.concat([*found, shares.to_frame("mean")] if len(shares) else found)
+        found = [_summary(numbers)]
+    return pd.concat([*found, shares.to_frame("mean")] if len(shares) or not found else found)
+
+
+def errors_of(data: Any) -> pd.DataFrame:
+    """Tabulate the quantiles of each parameter of the noise and of the discrepancy."""
+    draws = {
+        f"{name}[{own[each.dims[-1]].item()}]": own.values.ravel()
+        for name, each in group_of(data, "posterior").items()
+        if each.ndim == 3
+        for own in each.transpose(each.dims[-1], ...)
+        if np.ptp(own.values)
+    }
+    return _summary(pd.DataFrame(draws)).rename_axis("parameter") if draws else pd.DataFrame()
+
+
+def predictions_of(data: Any) -> pd.DataFrame:
+    """Tabulate each prediction's mean, sd and 95% interval, with a row for each of its labels."""
+    tables = []
+    for name, draws in group_of(data, "predictions").items():
+        lower, upper = draws.quantile([0.025, 0.975], SAMPLES).values
+        mean = draws.mean(SAMPLES)
+        ends = {"lower": mean.copy(data=lower), "upper": mean.copy(data=upper)}
+        summary = xr.Dataset({"mean": mean, "sd": draws.std(SAMPLES), **ends})
+        table = summary.expand_dims(prediction=[name]).to_dataframe().reset_index()
+        tables.append(table[[*table.columns.difference([*summary], sort=False), *summary]])
+    return pd.concat(tables, ignore_index=True)
+
+
+def _summary(draws: pd.DataFrame) -> pd.DataFrame:
+    return draws.describe([0.025, 0.5, 0.975]).T.drop(columns=["count", "min", "max"])
+
+
+def _of_experiment(data: Any, outputs: list[str]) -> list[Section]:
+    advice = (
+        "Intervals are of 95%. Reality is the simulator plus its discrepancy, and should pass "
+        "through the measurements. A line joins settings that differ in that one control alone."
+    )
+    measured = [draw(advice, plots.measurements, data, output=name) for name in outputs]
+    sections = [Section("Measurements", [], [], measured)]
+    if group_of(data, "posterior_predictive")["discrepancy"].std() > 1e-50:
+        advice = "Where the interval leaves out 0, no inputs make the simulator right."
+        pictures = [draw(advice, plots.discrepancy, data, output=name) for name in outputs]
+        sections.append(Section("Discrepancy", [], [], pictures))
+    return sections
 
 
 def _of_calibration(data: Any, path: PathLike, title: str) -> None:
@@ -70,12 +117,18 @@ def _of_calibration(data: Any, path: PathLike, title: str) -> None:
     pairs = [draw(caption, plots.posterior_pairs, data)] if 0 < len(table) <= MOST_INPUTS else []
     advice = "The calibrated simulator should pass through the observations."
     shown = observed_outputs(data)[:MOST_OUTPUTS]
-    against = [draw(advice, plots.projections, data, output=name) for name in shown]
-    of_inputs = Section("Inputs", [], [table_of("Posterior", table)], pairs)
-    sections = [of_inputs, Section("Projections", [], [], against)]
+    sections = [Section("Inputs", [], [table_of("Posterior", table)] if len(table) else [], pairs)]
+    if len(errors := errors_of(data)):
+        sections.append(Section("Noise and discrepancy", [], [table_of("Posterior", errors)], []))
+    if has_positions(data):
+        sections += _of_experiment(data, shown)
+    else:
+        against = [draw(advice, plots.projections, data, output=name) for name in shown]
+        sections.append(Section("Projections", [], [], against))
     doubts = said["warnings"].splitlines()
     verdict = [
         *(doubts or ["The chains agree, and some inputs fit the observations."]),
+        *filter(None, [said.get("remark")]),
         f"{said['convergence']}.",
     ]
     heading = f"Calibrated to {said['observations']}"
