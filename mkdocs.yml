@@ -31,6 +31,7 @@ nav:
       - docs/simulators.md
       - docs/validation.md
       - docs/analysis.md
+      - docs/experiments.md
       - docs/fitting.md
       - docs/kernels.md
       - docs/arviz.md

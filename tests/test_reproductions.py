@@ -28,6 +28,12 @@ def field_pca(row):
     assert row("map")[1:] == approx([0.287, 1.380, 0.929], rel=0.02)
 
 
+def kennedy_ohagan(row):
+    mean, sd, truth = row("effort of 1.5:")
+    assert abs(mean - truth) < 2 * sd < 0.02
+    assert row("efficiency:")[0] < 0.6  # As in the paper, the physical 0.65 is not recovered.
+
+
 def kernel_mixture(row):
     assert row("mixture")[0] < 1.52 and row("mixture")[1] < 0.278  # The paper's.
     assert row("mixture")[0] < row("one region")[0] and row("mixture")[2] > 0.88

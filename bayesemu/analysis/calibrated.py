@@ -15,6 +15,7 @@ from bayesemu.design.space import Space
 from bayesemu.emulator.emulator import posterior_of, runs_of
 from bayesemu.errors import warn
 from bayesemu.inference.arviz_bridge import SAMPLES
+from bayesemu.numerics.records import Array
 from bayesemu.posterior.posterior import Posterior
 
 MOST_PROJECTIONS = 250
@@ -75,13 +76,13 @@ def of_observations(
 
 
 def by_observation(
-    seen: Located, kept: np.ndarray, densities: np.ndarray, **drawn: np.ndarray
+    seen: Located, kept: np.ndarray, densities: Array, **drawn: Array
 ) -> dict[str, xr.Dataset]:
     """Label arrays (draws, observations), of these draws of each chain. A range has no value."""
     shape = len(densities) // kept.size, kept.size, -1
     coords = {"chain": np.arange(shape[0]), "draw": kept, "observation": seen.labels}
 
-    def group(**arrays: np.ndarray) -> xr.Dataset:
+    def group(**arrays: Array) -> xr.Dataset:
         dims = *SAMPLES, "observation"
         return xr.Dataset(
             {name: (dims, each.reshape(shape)) for name, each in arrays.items()}, coords

@@ -1,8 +1,8 @@
 """An emulator's values at some settings, as one normal that depends on the unknown inputs.
 
-It has the means and the variances of `as_numpyro`. The correlation of the errors is found beforehand
-at some values of the unknown inputs, and is interpolated between those anchors. That is several
-times quicker, costs only the cells that are used, and lets the compiled code be kept.
+It has the means and the variances of `as_numpyro`. The correlation of the errors is found
+beforehand at some values of the unknown inputs, and is interpolated between those anchors. That is
+quicker, costs only the cells that are used, and lets the compiled code be kept.
 """
 
 from collections.abc import Mapping, Sequence
@@ -91,7 +91,7 @@ def _piece(source: Source, settings: Mapping[str, np.ndarray], names: Sequence[s
 def _correlation(source: Source, piece: _Piece, x: np.ndarray) -> np.ndarray:
     firsts = source.posterior.runs.width * np.arange(len(piece.settings))
     corners = (firsts[:, None] + source.cells).ravel()[piece.corners]
-    covariance = source.posterior.joint(piece.points(x), True).covariance()
+    covariance = source.posterior.joint(np.asarray(piece.points(x)), True).covariance()
     for _ in range(2):
         covariance = between_corners(covariance, corners, source.shares).T
     correlation = unit_diagonal(covariance)

@@ -68,8 +68,8 @@ def _confounded(model: Experiment, guess: Any, space: Space, x: np.ndarray) -> s
     ]
     return (
         f"The measurements cannot tell {listing(names)} from the discrepancy: other values fit as "
-        "well, with a discrepancy that makes up for them. So the posterior leans on the priors, and "
-        "may miss the physical values, though predictions near the measurements hold."
+        "well, with a discrepancy that makes up for them. So the posterior leans on the priors, "
+        "and may miss the physical values, though predictions near the measurements hold."
         + (f" With no discrepancy it would be {listing(without)}." if without else "")
     )
 

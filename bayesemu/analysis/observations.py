@@ -42,7 +42,7 @@ class Observations:
 
     Examples:
         >>> be.Observations({1990: 0.45, 2000: 0.6}, sd=0.05)
-        >>> be.Observations([0.5, 0.7], at={"aerosol": [0.5, 1.0], "time": 2000})
+        >>> be.Observations([0.5, 0.7], at={"aerosol_scale": [0.5, 1.0], "time": 2000})
         >>> be.Observations({1990: 0.45}, sd=0.05, within={2000: (0.5, 0.7)})
     """
 
@@ -67,7 +67,8 @@ class Observations:
             self._value, self._labels = self._flatten(value, "The observed value")
         self._seen = np.isfinite(self._value)
         self._has_error = any(each is not None for each in (sd, covariance, low, high))
-        self._covariance = self._ranges = None
+        self._covariance: np.ndarray | None = None
+        self._ranges: np.ndarray | None = None
         if not self._seen.any() and within is None:
             raise InputError("No observed value is finite. Give at least one.")
         if (sd is not None) + (covariance is not None) + (low is not None or high is not None) > 1:
@@ -120,7 +121,7 @@ class Observations:
             ends = [self._spread(each, "A range") for each in ends]
         given = np.isfinite(ends).any(axis=0)
         both = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends).T
-        self._ranges = np.where(given[:, None], both, np.nan)
+        self._ranges = both = np.where(given[:, None], both, np.nan)
         self._seen = np.isfinite(self._value) | given
         self._refuse(
             given & np.isfinite(self._value), "A value has a range too", "Give one or the other."
@@ -128,7 +129,7 @@ class Observations:
         self._refuse(given & (both[:, 0] >= both[:, 1]), "A range is empty", "Give low < high.")
         if not self._seen.any():
             raise InputError("No observed value or range is finite. Give at least one.")
-        self._value = np.where(given, ranges.a_value_in(self._ranges), self._value)
+        self._value = np.where(given, ranges.a_value_in(both), self._value)
         self._below, self._above = np.where(given, 0, [self._below, self._above])
 
     @classmethod
@@ -194,9 +195,8 @@ class Observations:
         rows = 1 if self._at is None else len(self._at)
         if rows > 1 and not isinstance(given, Mapping) and np.shape(given)[:1] == (rows,):
             each = as_numbers(given, what).reshape(rows, -1)
-            by_column = (
-                isinstance(given, pd.Series) and given.index.isin(self._labels.get(ANY, [])).all()
-            )
+            columns = [] if self._labels is None else self._labels.get(ANY, [])
+            by_column = isinstance(given, pd.Series) and given.index.isin(columns).all()
             if not by_column and each.size in (rows, self._value.size):
                 return np.broadcast_to(each, (rows, self._value.size // rows)).ravel()
         values, labels = flatten(given, what)

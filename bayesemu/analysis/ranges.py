@@ -11,7 +11,7 @@ from bayesemu.errors import InputError
 from bayesemu.numerics.records import Array
 
 FARTHEST = 1e4  # In sds. It stands in for an open end.
-SOFTNESS = 0.005  # Of a range's width, or of the runs' sd: a sampler needs edges with a slope.
+SOFTNESS = 0.02  # Of a range's width, or of the runs' sd: a sampler needs edges with a slope.
 
 
 def one_end(within: Any, end: int) -> Any:

@@ -139,7 +139,7 @@ def reduce(
     stated = record + observed.discrepancy[used]
     noise = stated + (1e-9 * value) ** 2 + 1e-14 * left.y.var(axis=0) + 1e-200
     sizes = 1 / (typical + noise)
-    sizes /= sizes @ typical + 1e-300
+    sizes /= sizes @ typical + 1e-100
     own = left.variances @ sizes + 1e-12
 
     # Directions are ranked by their signal over their errors.

@@ -178,8 +178,8 @@ def _labels_times(row: Row, numeric: list[Row]) -> bool:
     times = [parse_number(cell.replace(",", ".")) for cell in cells]
     named = times[0] is None
     known = np.array([np.nan if time is None else time for time in times[named:]])
-    if not np.isfinite(known).all():
-        return False
+    if not np.isfinite(known).all():  # Names at both ends, as in load,1990,2000,sd.
+        return named and times[-1] is None and all(map(_is_bare_data, numeric[1:]))
     steps = np.diff(known)
     if named and all(is_number(other.cells[0]) for other in numeric[1:]):
         return bool(numeric)

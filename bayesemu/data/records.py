@@ -67,8 +67,10 @@ def _without_totals(sheet: Sheet, labels: list[int]) -> Sheet:
     """An output may be named "total" too, but then its row has all that the others have."""
     last = sheet.body[-1]
     named = any(SUMMARY.fullmatch(last.cells[at].casefold()) for at in labels)
-    pairs = zip(sheet.body[0].cells, last.cells, strict=True)
-    if named and any(first and not cell for first, cell in pairs):
+    first, own = (
+        {at for at, cell in enumerate(row.cells) if cell} for row in (sheet.body[0], last)
+    )
+    if named and own < first:
         warn(f"{sheet.file}, line {last.line}: left out what looks like a total.")
         return replace(sheet, body=sheet.body[:-1])
     return sheet
@@ -119,7 +121,7 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> tuple[pd.DataFra
                 f"no error." + (f" Did you mean {near[0]!r}?" if near else "")
             )
     names = [name for name in _NUMBERS if name in plain]
-    columns = sheet.numbers([plain.index(name) for name in names]).T if names else []
+    columns = sheet.numbers([plain.index(name) for name in names]).T
     numbers: dict[str, Any] = dict(zip(names, columns, strict=True))
     if has_ends:
         numbers = _with_ranges(numbers, len(sheet.body))

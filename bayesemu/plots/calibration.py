@@ -18,6 +18,7 @@ from bayesemu.plots.pairwise import square_of_axes
 
 BINS = 40
 SHARES = (0.95, 0.5)
+MOST_NAMED = 70
 
 
 def group_of(data: Any, name: str) -> xr.Dataset:
@@ -82,12 +83,36 @@ def observed_outputs(data: Any) -> list[str]:
     return [*dict.fromkeys(np.where(known["output"] == "", known["variable"], known["output"]))]
 
 
+def are_single_values(data: Any) -> bool:
+    """Whether several outputs were observed, with one value each."""
+    return 1 < len(observed_outputs(data)) == group_of(data, "constant_data").sizes["observation"]
+
+
+def _misfits(data: Any, ax: Axes | None) -> Axes:
+    """Outputs have their own units, so each is shown in sds of its calibrated prediction."""
+    known = group_of(data, "constant_data")
+    drawn = group_of(data, "posterior_predictive")["value"]
+    nearest = drawn.median(SAMPLES).clip(known["low"], known["high"])
+    gaps = (drawn - group_of(data, "observed_data")["value"].fillna(nearest)) / drawn.std(SAMPLES)
+    low, middle, high = gaps.quantile([0.025, 0.5, 0.975], SAMPLES).values
+    rows = np.arange(middle.size)
+    axes = canvas.one_axes(ax, 6, 1.5 + 0.15 * min(rows.size, MOST_NAMED))
+    axes.hlines(rows, low, high, color=MAIN, lw=0.8)
+    axes.scatter(middle, rows, 12, MAIN, linewidths=0)
+    axes.axvline(0, color=ALERT, lw=0.8)
+    named = slice(None, None, -(-rows.size // MOST_NAMED))
+    names = [*map(canvas.text, observed_outputs(data)[named])]
+    axes.set_yticks(rows[named], names, fontsize="x-small")
+    axes.set(xlabel="calibrated less observed, in sds, with 95% intervals", ylim=(rows.size, -1))
+    return axes
+
+
 def projections(data: Any, *, output: str | None = None, ax: Axes | None = None) -> Axes:
     """The calibrated output against the observations: over time, or else value by value.
 
     Args:
         data: From `calibrate`.
-        output: One that was observed. By default, the first.
+        output: One that was observed. By default the first, or all if each has one value.
         ax: The matplotlib axes to draw on. By default, a new figure.
 
     Returns:
@@ -96,6 +121,8 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
     Examples:
         >>> be.plots.projections(data)
     """
+    if output is None and are_single_values(data):
+        return _misfits(data, ax)
     known = group_of(data, "constant_data")
     outputs = observed_outputs(data)
     check_choice("output", output := output or outputs[0], outputs)
@@ -125,7 +152,7 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
             at, value, reach, fmt=".", color=ALERT, lw=0.6, markersize=4, label="observed"
         )
         for end, marker in (("low", "^"), ("high", "v")) if value.isnull().any() else ():
-            axes.scatter(at, known[end].where(value.isnull()), 14, ALERT, marker)
+            axes.scatter(at, known[end].where(value.isnull()), 14, ALERT, marker=marker)
         axes.set(xlabel=canvas.axis_label(series[time]), ylabel=canvas.output_label(series))
         axes.legend(frameon=False, fontsize="small")
         return axes

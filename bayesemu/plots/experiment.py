@@ -69,8 +69,9 @@ def _along(
         return
     x = x + side * SHIFT * np.ptp(x)
     axes.vlines(x[rows], low[rows], high[rows], color=style["color"], lw=2.5, alpha=0.4)
-    for at, line in enumerate(lines):
-        axes.plot(x[line], middle[line], "_-", lw=0.6, **(style | ({"label": None} if at else {})))
+    for line in lines:
+        axes.plot(x[line], middle[line], "_-", lw=0.6, **style)
+        style["label"] = None
 
 
 def measurements(data: Any, *, output: str | None = None, ax: Any = None) -> np.ndarray:
@@ -99,7 +100,7 @@ def measurements(data: Any, *, output: str | None = None, ax: Any = None) -> np.
         x = _dodged(position, name)
         axes.scatter(x, value, 6, ALERT, linewidths=0, label="measured", zorder=3)
         for end, marker in (("low", "^"), ("high", "v")):
-            axes.scatter(x, known[end].where(value.isnull()), 14, ALERT, marker)
+            axes.scatter(x, known[end].where(value.isnull()), 14, ALERT, marker=marker)
     grid = np.array([*panels.values()])
     canvas.label_left(grid, canvas.text(output or observed_outputs(data)[0]))
     grid[0].legend(

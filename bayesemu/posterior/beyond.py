@@ -58,7 +58,9 @@ class BeyondPosterior(Wrapped):
 
     def marginal(self, request: Request) -> Predictor:
         inner = self.inner.marginal(request)
-        allowance = replace(self.allowance, variance=request.pick(self.allowance.variance))
+        allowance = replace(
+            self.allowance, variance=request.pick(np.asarray(self.allowance.variance))
+        )
         return Predictor(Partial(_Allowance.__call__, allowance, inner), inner.size)
 
     def joint(self, points: np.ndarray, noise: bool) -> Joint:
@@ -102,8 +104,8 @@ class _BeyondJoint(Joint):
 
     def _changes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the shift of the mean, which only a skew makes, and the sd that is added."""
-        both = self.owner, self.owner.inner
-        shift, variance = np.subtract(*(moments(each, self.points, self.noise) for each in both))
+        outer = moments(self.owner, self.points, self.noise)
+        shift, variance = np.subtract(outer, moments(self.owner.inner, self.points, self.noise))
         return shift, np.sqrt(np.nan_to_num(variance).clip(0))
 
     def _added(self, sd: Array) -> Any:

@@ -12,7 +12,7 @@ from bayesemu.data.files import PathLike
 from bayesemu.data.levels import to_levels
 from bayesemu.data.summary import level_shares
 from bayesemu.inference.arviz_bridge import SAMPLES
-from bayesemu.plots.calibration import group_of, observed_outputs
+from bayesemu.plots.calibration import are_single_values, group_of, observed_outputs
 from bayesemu.plots.experiment import has_positions
 from bayesemu.plots.pairwise import MOST_INPUTS
 from bayesemu.report.figures import MOST_OUTPUTS, draw
@@ -122,6 +122,8 @@ def _of_calibration(data: Any, path: PathLike, title: str) -> None:
         sections.append(Section("Noise and discrepancy", [], [table_of("Posterior", errors)], []))
     if has_positions(data):
         sections += _of_experiment(data, shown)
+    elif are_single_values(data):
+        sections.append(Section("Projections", [], [], [draw(advice, plots.projections, data)]))
     else:
         against = [draw(advice, plots.projections, data, output=name) for name in shown]
         sections.append(Section("Projections", [], [], against))

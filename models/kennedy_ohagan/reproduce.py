@@ -20,7 +20,7 @@ if __name__ == "__main__":
     measured = np.random.default_rng(0).normal(real_work(effort), NOISE_SD)
     observed = be.Observations(measured, sd=NOISE_SD, at={"effort": effort})
     data = be.calibrate(
-        emulator, observed, discrepancy="gp", predict_at={"effort": 1.5}, chains=2, draws=300
+        emulator, observed, discrepancy="gp", predict_at={"effort": 1.5}, chains=2, draws=800
     )
     for name, draws, truth in (
         ("efficiency", data.posterior["efficiency"], EFFICIENCY),

@@ -115,7 +115,7 @@ def test_the_function_on_the_card_is_the_same_model_between_the_anchors(float64)
             "y"
         ]
         found = model.by_combination(np.array([0, k]), sites(0.4, 0.8, 0.1))[0]
-        assert found == pytest.approx(y["fn"].log_prob(MEASURED), abs=0.02)
+        assert found == pytest.approx(float(y["fn"].log_prob(MEASURED)), abs=0.02)
 
 
 def test_a_discrepancy_runs_over_time_and_levels_with_any_kernel(float64):
@@ -186,7 +186,8 @@ def test_arviz_prefers_a_discrepancy_where_there_is_one_and_the_shell_reports_it
     ).out
     assert "12 observations at 12 settings" in said and "discrepancy_lengthscale[load]" in said
     predicted = pd.read_csv("p.csv", index_col="prediction").loc["sag_real"]
-    assert predicted["lower"] < 3.5 + np.sin(3) < predicted["upper"] < predicted["lower"] + 0.3
+    assert predicted["mean"] == pytest.approx(3.5 + np.sin(3), abs=0.1)  # Two sds of the noise.
+    assert predicted["lower"] < predicted["mean"] < predicted["upper"] < predicted["lower"] + 0.3
     page = Path("r.html").read_text()
     assert page.count("<img") == 3 and "noise_sd[sag]" in page and "cannot tell k" in page
     az = import_arviz()
@@ -200,7 +201,7 @@ def test_arviz_prefers_a_discrepancy_where_there_is_one_and_the_shell_reports_it
 def test_a_series_has_its_noise_estimated_and_its_setting_held():
     value = np.random.default_rng(0).normal(1.5 * TIMES + 0.5 * TIMES**2, 0.1)
     observed = be.Observations(pd.Series(value, pd.Index(TIMES, name="time")), at={"load": 1.5})
-    data = be.calibrate(over_time(), observed, draws=300, **QUICK)
+    data = be.calibrate(over_time(), observed, draws=1500, **QUICK)
     assert [*data.posterior.data_vars] == ["k", "noise_sd"]
     assert float(data.posterior["k"].median()) == pytest.approx(0.5, abs=0.02)
 
@@ -218,7 +219,7 @@ def test_outputs_that_were_not_observed_are_projected_and_a_switch_is_found():
         at={"load": [0.5, 1.0]},
         within={"sag": ([np.nan, 2.5], [np.nan, 3.5])},
     )
-    data = be.calibrate(emulator, observed, {"k": 0.25}, draws=100, **QUICK)
+    data = be.calibrate(emulator, observed, {"k": 0.25}, draws=600, **QUICK)
     assert sorted(data.predictions.data_vars) == ["heat", "sag", "sag_measured", "sag_real"]
     np.testing.assert_allclose(data.predictions["heat"].mean(["chain", "draw"]), [0.25, 0.75], 1e-4)
     assert (data.posterior["metal"] == 0).all()
@@ -284,7 +285,7 @@ def test_each_layout_gives_the_same_experiment(observed, tmp_path):
 @pytest.mark.parametrize(
     ("value", "at", "words"),
     [
-        ([1.0, 2], {"lode": [1, 2]}, "'lode' is neither an input, of load, k"),
+        ([1.0, 2], {"lode": [1, 2]}, "'lode' is neither an input, of load and k"),
         (1.0, {"load": 1, "time": 2000}, "'time' is neither an input"),
         ([1.0, 2, 3], {"load": [1, 2]}, "a row for each of the 2 rows"),
         ([1.0, 2], {"load": [1, np.nan]}, "setting of load is missing"),
@@ -304,7 +305,7 @@ def test_settings_that_cannot_be_used_are_refused(value, at, words):
 
 def test_a_column_that_names_nothing_is_refused_or_named(tmp_path):
     (path := tmp_path / "seen.csv").write_text("load,batch,rig,value\n1,1,A,3\n2,2,A,5\n")
-    with pytest.raises(be.InputError, match="'batch' is neither.*--ignore"):
+    with pytest.raises(be.InputError, match=r"'batch' is neither.*--ignore"):
         seen_by(linear(), be.Observations.read(path))
     with pytest.warns(be.EmulatorWarning, match="'rig' .* is not used"):
         seen_by(linear(), be.Observations.read(path, ignore=["batch"]))

@@ -100,7 +100,10 @@ class StackBinding(Binding):
                 return judged
 
             judged = _those_that_work(judge, hopeful, in_threads)
-        members = [weighing.Member(*each, self._members[at].mixes) for at, each in judged.items()]
+        members = [
+            weighing.Member(posterior, held_out, self._members[at].mixes)
+            for at, (posterior, held_out) in judged.items()
+        ]
         weights = np.zeros(len(self._models))
         scores = np.full(len(self._models), np.nan)
         y = self.runs.y[folds != KEPT]

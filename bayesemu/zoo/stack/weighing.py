@@ -71,7 +71,7 @@ def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarra
         weights = np.zeros(len(members))
         kept, weights[places], scores[places] = _mix([members[at] for at in places], y)
         rivals.append((kept, weights))
-    kept, weights = min(rivals, key=lambda each: _crps(*each, y)) if alone else rivals[0]
+    kept, weights = min(rivals, key=lambda each: _crps(each[0], each[1], y)) if alone else rivals[0]
     return kept, weights, scores
 
 
