@@ -9,6 +9,8 @@ from .analysis.comparison import compare as compare
 from .analysis.matching import Match as Match
 from .analysis.matching import history_match as history_match
 from .analysis.observations import Observations as Observations
+from .analysis.optimisation import optimise as optimise
+from .analysis.propagation import propagate as propagate
 from .analysis.sensitivity import sensitivity as sensitivity
 from .choice.choice import fit as fit
 from .data.ensemble import read_ensemble as read_ensemble
@@ -20,6 +22,7 @@ from .errors import EmulatorWarning as EmulatorWarning
 from .errors import InputError as InputError
 from .loading import load as load
 from .report import write_report as write_report
+from .study.loop import explore as explore
 from .validation.validation import Validation as Validation
 from .validation.verdict import Verdict as Verdict
 from .zoo import NIG as NIG

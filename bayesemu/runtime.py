@@ -1,6 +1,7 @@
 """Float64 and threads, both scoped so that the host program's settings are left alone."""
 
 import os
+import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -123,14 +124,18 @@ def current_executor() -> Any:
     return _executor.get()
 
 
-@contextmanager
-def using(executor: Any) -> Iterator[None]:
-    """Inside the block, `distribute` sends its tasks to this executor, if it is not None."""
+def check_executor(executor: Any) -> None:
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise InputError(
             "executor must be from concurrent.futures, or a dask.distributed.Client, not "
             f"{executor!r}."
         )
+
+
+@contextmanager
+def using(executor: Any) -> Iterator[None]:
+    """Inside the block, `distribute` sends its tasks to this executor, if it is not None."""
+    check_executor(executor)
     tokens = _executor.set(executor or _executor.get()), _sent.set({})
     try:
         yield
@@ -149,11 +154,23 @@ def _as_worker(function: Callable[[Item], Result], task: Item) -> Result:
 
 
 def _on_workers(client: Any, function: Any) -> Any:
-    """A function holds whole emulators, so each worker gets one copy, and its tasks share that."""
+    """A function holds whole emulators, so each worker gets one copy, and its tasks share that.
+
+    The scheduler can repeat a task for a worker that is lost or late, and could not a `scatter`.
+    """
+    import cloudpickle
+    import dask
+
     sent = _sent.get()
     if function not in sent:
-        (sent[function],) = client.scatter([function], broadcast=True, hash=False)
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+            sent[function] = client.submit(pickle.loads, cloudpickle.dumps(function), pure=False)
     return sent[function]
+
+
+def as_pool(executor: Any) -> Any:
+    """Dask has its own view of a Client as one of `concurrent.futures`."""
+    return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
 
 
 def distribute(
@@ -164,10 +181,9 @@ def distribute(
     executor = _executor.get()
     if executor is None:
         return (in_threads if compiled else first_alone)(function, tasks)
-    if hasattr(executor, "get_executor"):  # Dask's own view of a Client as an executor.
+    if (pool := as_pool(executor)) is not executor:
         function = _on_workers(executor, function)
-        executor = executor.get_executor(pure=False)
-    futures = [executor.submit(_as_worker, function, task) for task in tasks]
+    futures = [pool.submit(_as_worker, function, task) for task in tasks]
     try:
         return [future.result() for future in futures]
     finally:

@@ -23,7 +23,7 @@ STEPS = [
     ["design", "simulators"],
     ["zoo", "analysis"],
     ["choice", "loading", "parts", "plots"],
-    ["report", "sklearn"],
+    ["report", "sklearn", "study"],
     ["cli"],
     ["__main__"],
 ]

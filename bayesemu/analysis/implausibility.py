@@ -86,8 +86,15 @@ class Wave:
 
     def judged(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The implausibility of each point, and that of each observation there."""
-        normals = [one(x) for one in self._predictors]
-        each = np.empty((len(x), self.observed.value.size))
+        return self._judged([one(x) for one in self._predictors])
+
+    def of_runs(self, values: np.ndarray) -> np.ndarray:
+        """The implausibility of real runs (runs, observations), in which no emulator has a part."""
+        each = (values[None, :, source.places] for source in self.sources)
+        return self._judged([Normals(np.ones((1, 1, 1)), own, 0 * own, own) for own in each])[0]
+
+    def _judged(self, normals: list[Normals]) -> tuple[np.ndarray, np.ndarray]:
+        each = np.empty((normals[0].mean.shape[1], self.observed.value.size))
         for source, own in zip(self.sources, normals, strict=True):
             each[:, source.places] = each_implausibility(own, self.observed, source.places)
         if not self.multivariate:

@@ -3,8 +3,7 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,14 @@ import xarray as xr
 from bayesemu.analysis import match_file, subsets
 from bayesemu.analysis.controls import holding
 from bayesemu.analysis.emulator_set import Emulators, EmulatorSet
+from bayesemu.analysis.history import history_of, share_ruled_out
 from bayesemu.analysis.implausibility import USUAL_CUTOFF, Region, Wave
 from bayesemu.analysis.located import with_repeats_averaged
 from bayesemu.analysis.observations import Observations, is_from_file, located
 from bayesemu.analysis.reduction import FEW_VALUES, reduce
-from bayesemu.analysis.sifting import Sifted, Survey, scores_of, sift
+from bayesemu.analysis.sifting import Sifted, Survey, more_within, scores_of, sift
 from bayesemu.analysis.sketch import sketch_of
-from bayesemu.analysis.subsets import Particles
+from bayesemu.analysis.subsets import Particles, Size
 from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.summary import level_shares
@@ -34,6 +34,7 @@ from bayesemu.runtime import blas_threads, float64, using
 
 MOST_SAMPLES = 10**10
 POOL = 20_000
+ZOOMED = 0.3  # A plot closes in on an input of which less than this share is left.
 
 
 class Match:
@@ -51,10 +52,12 @@ class Match:
         >>> print(match.fraction, match.points.describe())
     """
 
-    def __init__(self, region: Region, space: Space, sifted: Sifted) -> None:
+    def __init__(self, region: Region, space: Space, sifted: Sifted, earlier: list[Size]) -> None:
         self._region = region
         self._space = space
+        self._sifted = sifted
         self._survey, self._kept, size, self._best = sifted
+        self._sizes = [*earlier, size]
         inputs = [runs_of(each).inputs for each in region.waves[-1].emulator_set.emulators]
         units = {name: unit for each in inputs for name, unit in each.units.items()}
         self._inputs = Inputs(space.names, units, True, space.levels)
@@ -78,6 +81,23 @@ class Match:
     def best(self) -> pd.DataFrame:
         """The least implausible point that was found, as one row."""
         return self._space.frame(self._best[None])
+
+    @property
+    @float64()
+    def history(self) -> pd.DataFrame:
+        """A row for each wave, with the `fraction` that it left and its `fraction_error`.
+
+        `runs` counts its new runs, and `on_target` is the share of them that really fit.
+        `wrongly_ruled_out` has the keys of any runs that fit, but that its emulator rules out.
+        """
+        return history_of(self._region, self._sizes)
+
+    @property
+    def constrained(self) -> pd.Series:
+        """The share of each input's range that is in effect ruled out, greatest first."""
+        space = self._space
+        shares = pd.Series(map(share_ruled_out, self._kept.T), space.names, name="constrained")
+        return shares[space.varies].rename_axis("input").sort_values(ascending=False, kind="stable")
 
     @float64()
     def implausibility(self, X: Any) -> xr.DataArray:
@@ -130,11 +150,13 @@ class Match:
         return (within & self._region.permitted(self._points(X)[0])).rename("allowed")
 
     @float64()
-    def next_design(self, runs: int, *, seed: int = 0) -> pd.DataFrame:
-        """New runs inside what is left, far from each other, the runs done and any crashes.
+    def next_design(self, runs: int, *, spread: bool = True, seed: int = 0) -> pd.DataFrame:
+        """New runs inside what is left, and away from any crashes.
 
         Args:
             runs: How many.
+            spread: Whether to keep them far from each other and from the runs done, which suits
+                the next emulator but favours the rim. Without it they are random, and more fit.
             seed: Fixes the random numbers.
 
         Returns:
@@ -150,9 +172,7 @@ class Match:
         generator = np.random.default_rng(seed)
         pool = generator.permutation(self._kept)[: max(POOL, 10 * runs)]
         if len(pool) < (wanted := max(subsets.PARTICLES // 2, 10 * runs)):
-            score = partial(scores_of, self._region, self._space)
-            particles = Particles(pool, score(pool))
-            pool = subsets.replenish(particles, score, self.cutoff, generator, 2 * wanted).unit
+            pool = more_within(self._region, self._space, pool, 2 * wanted, generator)
         space = self._space
         emulator_set = self._region.waves[-1].emulator_set
         safe = ~emulator_set.near_crashes(space.values(pool), space.names, AVOIDED)
@@ -163,6 +183,8 @@ class Match:
         pool = space.snapped(pool)
         done = pd.concat([each.X for each in emulator_set.emulators])
         first = int(done.index.max()) + 1 if done.index.dtype.kind in "iu" else 0
+        if not spread:
+            return space.frame(pool[generator.choice(len(pool), runs, replace=False)], first)
         done = done.drop_duplicates()
         existing = np.zeros((0, pool.shape[1]))
         comparable = set(self._space.names) <= set(done) and len(done := done.dropna())
@@ -184,12 +206,10 @@ class Match:
         Examples:
             >>> match.save("wave1.nc")
         """
-        size = (self.fraction, self.fraction_error)
-        best = self._best
+        *earlier, size = self._sizes
         survey = [*self._survey.particles, self._survey.ruled_out]
-        match_file.write(
-            path, self._region, self._space, survey=survey, kept=self._kept, size=size, best=best
-        )
+        results = {"survey": survey, "kept": self._kept, "size": size, "best": self._best}
+        match_file.write(path, self._region, self._space, **results, earlier_sizes=earlier)
 
     def _conflict(self) -> str:
         each = self.implausibilities(self.best)[0].to_series().sort_values(ascending=False)
@@ -226,11 +246,13 @@ class Match:
 def what_is_left(match: Match) -> pd.DataFrame:
     """Each input's range, or each level's share."""
     numbers = match.points.select_dtypes("number")
+    constrained = match.constrained
     rows = {}
     for name, column in match.points.items():
         if name in numbers:
             ends = column.quantile([0, 0.5, 1]).set_axis(["min", "median", "max"])
             best = {"least implausible": match.best[name].item()}
+            best["constrained"] = constrained.get(name)
             rows[name] = {**ends, **best, "units": match._inputs.units.get(str(name), "")}
         else:
             shares = level_shares(column.to_frame())
@@ -320,12 +342,19 @@ def history_match(
     region = Region(space.names, (*(each.with_names(space.names) for each in earlier), wave))
 
     with blas_threads(1), using(executor):
-        sifted = sift(region, space, samples, seed)
-    match = Match(region, space, sifted)
+        sifted = sift(region, space, samples, seed, _to_start_from(previous, space))
+    match = Match(region, space, sifted, previous._sizes if previous else [])
     if not len(sifted.kept):
         warn(match._conflict())
     emulator_set.warn_of_crashes(space.values(sifted.kept), space.names, "what is left")
     return match
+
+
+def _to_start_from(previous: Match | None, space: Space) -> Sifted | None:
+    """Its points and its fraction are of its own bounds, and of no others."""
+    if previous is None or not previous.fraction or not previous._space.is_like(space):
+        return None
+    return previous._sifted
 
 
 def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | None) -> Match:
@@ -333,19 +362,34 @@ def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | Non
     region, space = match_file.read(path, tree, constraint)
     unit, scores, ruled_out = tree["survey"]
     survey = Survey(Particles(unit, scores), ruled_out)
-    return Match(region, space, Sifted(survey, tree["kept"], tuple(tree["size"]), tree["best"]))
+    sifted = Sifted(survey, tree["kept"], Size(*tree["size"]), tree["best"])
+    earlier = tree.get("earlier_sizes", [(np.nan, np.nan)] * (len(region.waves) - 1))
+    return Match(region, space, sifted, [Size(*each) for each in earlier])
 
 
-def surveyed(match: Match, count: int) -> tuple[Space, Inputs, np.ndarray, Particles]:
-    """Give plots the space, its inputs, about `count` NROY points or more, and their scores."""
-    space = match._space
-    kept = match._kept
+class Surveyed(NamedTuple):
+    """What plots need. Points are in the unit cube."""
+
+    space: Space
+    inputs: Inputs
+    window: np.ndarray  # (2, inputs): a box about what is left.
+    kept: np.ndarray
+    scored: Particles  # From all over the window.
+
+
+def surveyed(match: Match, count: int) -> Surveyed:
+    """Give plots about `count` NROY points or more. The window closes in on narrow inputs."""
+    space, region, kept = match._space, match._region, match._kept
     generator = np.random.default_rng(0)
-    score = partial(scores_of, match._region, space)
-    left = Particles(kept[:count], score(kept[:count]) if len(kept) else np.zeros(0))
     if 0 < len(kept) < count / 2:
-        left = subsets.replenish(left, score, match.cutoff, generator, count)
-        kept = left.unit
-    unit = scipy.stats.qmc.Sobol(len(space.names), rng=generator).random(4 * count)
-    scored = Particles(np.vstack([unit, left.unit]), np.append(score(unit), left.scores))
-    return space, match._inputs, kept, scored
+        kept = more_within(region, space, kept, count, generator)
+    window = np.outer([0.0, 1.0], np.ones(len(space.names)))
+    if len(kept):
+        width = np.ptp(kept, axis=0) + 1e-12
+        narrow = (width < ZOOMED) & ~np.isin(range(width.size), [*space.discrete])
+        closer = np.clip([kept.min(axis=0) - width / 3, kept.max(axis=0) + width / 3], 0, 1)
+        window = np.where(narrow, closer, window)
+    even = scipy.stats.qmc.Sobol(len(space.names), rng=generator).random(4 * count)
+    unit = np.vstack([window[0] + even * np.ptp(window, axis=0), kept[:count]])
+    scored = Particles(unit, scores_of(region, space, unit))
+    return Surveyed(space, match._inputs, window, kept, scored)

@@ -16,12 +16,13 @@ from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice, check_count, listing, warn
 from bayesemu.limits import check_size
-from bayesemu.posterior.posterior import moments
+from bayesemu.posterior.posterior import joint_draws, moments
 from bayesemu.runtime import float64
 
 VALUES = 2**25  # Predicted values held at once.
 JOINT_POINTS = 1024  # In one joint draw.
 LEVELS = 16
+MOST_SLICES = 48
 EFFECT_ROWS = 256
 DRAWN_EFFECT_ROWS = 16
 OWN_NAMES = ("level", "value", "pair", "group")  # Y's dimensions give way to these.
@@ -168,18 +169,29 @@ def _warn_of_other_runs(emulator_set: EmulatorSet, space: Space, bounds: Bounds)
             )
 
 
-def _swept(rows: np.ndarray, column: int) -> np.ndarray:
-    points = np.tile(rows, (LEVELS, 1))
-    points[:, column] = np.repeat(_levels(), len(rows))
+def _slices(space: Space, column: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places at which an input is held, and their weights in the overall mean.
+
+    The even slices cannot give a few discrete values their own chances, so those are added.
+    """
+    margin = space.discrete.get(column)
+    if margin is None or margin.values.size > MOST_SLICES:
+        return _levels(), np.ones(LEVELS)
+    return np.append(_levels(), margin.middles()), np.pad(margin.chances, (LEVELS, 0))
+
+
+def _swept(rows: np.ndarray, column: int, places: np.ndarray) -> np.ndarray:
+    points = np.tile(rows, (places.size, 1))
+    points[:, column] = np.repeat(places, len(rows))
     return points
 
 
-def _effect(values: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def _effect(values: np.ndarray, allowed: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The main effect at each level. It is NaN where the constraint forbids the level."""
-    sums = (values * allowed[:, None]).reshape(LEVELS, -1, values.shape[1]).sum(axis=1)
-    counts = allowed.reshape(LEVELS, -1).sum(axis=1, keepdims=True)
-    overall = sums.sum(axis=0) / max(counts.sum(), 1)
-    return np.asarray(sums / np.where(counts, counts, np.nan) - overall)
+    sums = (values * allowed[:, None]).reshape(weights.size, -1, values.shape[1]).sum(axis=1)
+    counts = allowed.reshape(weights.size, -1).sum(axis=1, keepdims=True)
+    overall = weights @ sums / (weights @ counts + 1e-300)
+    return np.asarray(sums / np.where(counts, counts, np.nan) - overall)[:LEVELS]
 
 
 def _analyse(
@@ -197,10 +209,7 @@ def _analyse(
         return moments(posterior, space.values(unit)[:, columns], False)[0]
 
     def drawn(unit: np.ndarray) -> Iterator[np.ndarray]:
-        batch = max(VALUES // (len(unit) * posterior.runs.width), 1)
-        points = space.values(unit)[:, columns]
-        for start in range(0, draws, batch):
-            yield from posterior.joint(points, False).sample(min(batch, draws - start), generator)
+        return joint_draws(posterior, space.values(unit)[:, columns], False, draws, generator)
 
     # Joint draws are affordable at only some of the points. Their spread about the mean's own
     # result at those points stands for the spread at all.
@@ -219,8 +228,10 @@ def _analyse(
     if design.constrained:  # The sweep leaves out what is forbidden, so it starts from everywhere.
         rows = scipy.stats.qmc.Sobol(len(space.names), rng=generator).random(len(rows))
     for at in range(len(space.names)):
-        many = _swept(rows[: min(EFFECT_ROWS, len(rows) // 8)], at)
-        some = _swept(rows[:DRAWN_EFFECT_ROWS], at)
-        effects.append(_effect(mean(many), space.allows(many)))
-        spreads.append(np.std([_effect(each, space.allows(some)) for each in drawn(some)], axis=0))
+        places, weights = _slices(space, at)
+        many = _swept(rows[: min(EFFECT_ROWS, len(rows) // 8)], at, places)
+        some = _swept(rows[:DRAWN_EFFECT_ROWS], at, places)
+        effects.append(_effect(mean(many), space.allows(many), weights))
+        allowed = space.allows(some)
+        spreads.append(np.std([_effect(each, allowed, weights) for each in drawn(some)], axis=0))
     return results | {"main_effect": np.array(effects), "main_effect_sd": np.array(spreads)}

@@ -1,29 +1,41 @@
 """Uniform points in a region too small to hit by chance: subset simulation (Au and Beck 2001).
 
 Particles are uniform where a score is below a threshold. The threshold falls in steps that each
-keep a known share of them, and the shares multiply to the region's size.
+keep a known share of them, and the shares multiply to the region's size. Several populations share
+the thresholds but never their particles, so that the scatter of their products gives the error.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-PARTICLES = 2048
-KEPT_SHARE = 0.2
-MOVES = 12
-MOST_LEVELS = 30
-CORRELATION = 3.0  # Roughly how much the particles' dependence raises the variance of a share.
+from bayesemu.analysis.moves import Score, wander
 
-Score = Callable[[np.ndarray], np.ndarray]
+PARTICLES = 2048
+POPULATIONS = 8
+KEPT_SHARE = 0.2
+MOST_LEVELS = 40
+CORRELATION = 3.0  # Roughly how much the particles' dependence raises the variance of a share.
 
 
 class Particles(NamedTuple):
     unit: np.ndarray
     scores: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "Particles":
+        return Particles(self.unit[rows], self.scores[rows])
+
     def within(self, threshold: float) -> "Particles":
-        return Particles(self.unit[self.scores <= threshold], self.scores[self.scores <= threshold])
+        return self.take(self.scores <= threshold)
+
+
+class Size(NamedTuple):
+    share: float
+    error: float  # The standard error.
+
+    def times(self, other: "Size") -> "Size":
+        error = np.hypot(self.share * other.error, self.error * other.share)
+        return Size(self.share * other.share, float(error))
 
 
 def replenish(
@@ -34,40 +46,41 @@ def replenish(
     count: int = PARTICLES,
 ) -> Particles:
     """Copy the particles up to the count, and let the copies wander apart below the threshold."""
-    copies = np.resize(generator.permutation(len(start.unit)), count)
-    unit = start.unit[copies]
-    scores = start.scores[copies]
-    for _ in range(MOVES):
-        # Differences of particles take on the region's shape, and can hop between its islands.
-        steps = unit[generator.permutation(count)] - unit[generator.permutation(count)]
-        lengths = np.minimum(10 ** generator.uniform(-1.5, 0.2, (count, 1)), 1)
-        blur = 10 ** generator.uniform(-5, -1, (count, 1)) * (generator.random((count, 1)) < 0.3)
-        trial = unit + lengths * steps + blur * generator.standard_normal(unit.shape)
-        inside = ((trial > 0) & (trial < 1)).all(axis=1)
-        found = np.where(inside, score(trial.clip(0, 1)), np.inf)
-        unit[found <= threshold] = trial[found <= threshold]
-        scores[found <= threshold] = found[found <= threshold]
-    return Particles(unit, scores)
+    copies = start.take(np.resize(generator.permutation(len(start.unit)), count))
+    wander(*copies, score, threshold, generator)
+    return copies
 
 
 def descend(
     start: Particles, score: Score, cutoff: float, generator: np.random.Generator
-) -> tuple[Particles, float, float]:
-    """Take uniform particles to the cutoff. Return the last, the share within, and its error."""
+) -> tuple[Particles, Size]:
+    """Take uniform particles to the cutoff, and return the share of them that lies within it.
+
+    If that is 0, the particles are the best that were found.
+    """
     particles = start
-    size = 1.0
+    population = np.arange(len(start.unit)) % POPULATIONS
+    sizes = np.ones(POPULATIONS)
     variance = 0.0
     for _ in range(MOST_LEVELS):
-        finite = np.sort(particles.scores[np.isfinite(particles.scores)])
-        threshold = max(finite[min(int(KEPT_SHARE * PARTICLES), finite.size - 1)], cutoff)
-        kept = particles.within(threshold)
-        share = len(kept.unit) / len(particles.unit)
-        size = size * share
-        variance = variance + CORRELATION * (1 - share) / len(kept.unit)
-        particles = replenish(kept, score, threshold, generator)
+        if not (finite := np.sort(particles.scores[np.isfinite(particles.scores)])).size:
+            break
+        threshold = max(finite[int(KEPT_SHARE * min(PARTICLES, finite.size))], cutoff)
+        kept = particles.scores <= threshold
+        counts = np.bincount(population, minlength=POPULATIONS)
+        sizes *= np.bincount(population, kept, POPULATIONS) / np.maximum(counts, 1)
+        variance += CORRELATION * (1 - kept.mean()) / kept.sum()
+        alive = np.flatnonzero(sizes)
+        each = [generator.permutation(np.flatnonzero(kept & (population == at))) for at in alive]
+        rows = np.concatenate([np.resize(own, PARTICLES // alive.size) for own in each])
+        particles, population = particles.take(rows), population[rows]
+        wander(*particles, score, threshold, generator)
         if threshold == cutoff:
-            return particles, size, size * np.sqrt(variance)
+            # So few populations can agree by luck, so the error is at least the theory's.
+            error = max(sizes.std(ddof=1) / np.sqrt(POPULATIONS), sizes.mean() * np.sqrt(variance))
+            even = generator.random(rows.size) * sizes.max() < sizes[population]
+            return particles.take(even), Size(float(sizes.mean()), float(error))
         if threshold - particles.scores.min() < 0.02 * (threshold - cutoff):
             break  # The scores have reached their floor, and it is above the cutoff.
-    share = float(np.mean(particles.scores <= cutoff))
-    return particles, float(size * share), float(size * share * np.sqrt(variance))
+    share = float(sizes.mean() * np.mean(particles.scores <= cutoff))
+    return particles, Size(share, share)

@@ -16,7 +16,7 @@ from bayesemu.data.labels import as_numbers, as_pandas
 from bayesemu.data.outputs import Layout, read_outputs
 from bayesemu.data.replicates import are_repeated, occurrences, with_repeated_keys
 from bayesemu.data.times import at_times, have_own_times, on_common_times
-from bayesemu.errors import InputError
+from bayesemu.errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,26 @@ class Runs:
             x, input_keys, y, output_keys, self.inputs, self.layout, known_variance, apart
         )
         return replace(runs, limits=self.limits)
+
+    def followed_by(self, more: "Runs") -> "Runs":
+        """Add runs that are `like` these. If their numbers are taken, they are counted on."""
+        keys = more.keys
+        if (taken := keys[keys.isin(self.keys)]).size:
+            if not self.keys.dtype.kind == keys.dtype.kind == "i":
+                raise InputError(
+                    f"There is a run {listing(taken)} already. Give new runs new keys."
+                )
+            keys = pd.RangeIndex(more.count) + self.keys.max() + 1
+        known = [each.known_variance for each in (self, more) if each.known_variance is not None]
+        if len(known) == 1:
+            raise InputError(
+                "Give known_variance for the new runs just if the earlier ones had it."
+            )
+        x, y = np.vstack([self.x, more.x]), np.vstack([self.y, more.y])
+        keys = self.keys.append(keys).rename(self.keys.name)
+        return replace(
+            self, x=x, y=y, keys=keys, known_variance=np.vstack(known) if known else None
+        )
 
     def split(self, together: Sequence[str]) -> Iterator[tuple[np.ndarray, "Runs"]]:
         """Pieces that keep the dimensions `together`, with times in order, and their cells."""

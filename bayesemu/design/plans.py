@@ -10,14 +10,12 @@ import scipy
 
 from bayesemu.design.annealing import anneal
 from bayesemu.design.discrete import Discrete
-from bayesemu.design.selection import most_informative
 from bayesemu.design.space import Bounds, Constraint, Range, Space, first_allowed
-from bayesemu.errors import InputError, check_choice, check_count, warn
+from bayesemu.errors import InputError, check_choice, check_count
 from bayesemu.limits import check_size
 
 MOST_RUNS = 10**7
 MOST_ANNEALED = 5000
-CANDIDATES = 1024
 COPIES = 4
 # The middle of a stratum is often the edge of a finer one. This keeps rounding from deciding.
 NUDGE = 1e-6
@@ -167,14 +165,16 @@ def extend(
     runs: int,
     *,
     emulator: Any = None,
+    goal: str | float | None = None,
+    output: str | Mapping[str, Any] | None = None,
     constraint: Constraint | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """New runs to add to those of X, with keys that follow on.
 
     They fill the strata that X leaves empty, far from its runs, so that a Latin hypercube stays
-    one. Given an emulator, they are instead the runs that most reduce its variance, and they
-    keep away from where runs crash.
+    one. Given an emulator, they are instead the runs that best serve the goal, and they keep
+    away from where runs crash.
 
     Args:
         X: The inputs of the runs so far.
@@ -182,6 +182,10 @@ def extend(
             levels, or a distribution.
         runs: How many.
         emulator: One that was fitted to them.
+        goal: None for accuracy everywhere, "minimum" or "maximum" (by expected improvement), or a
+            number, to learn where the output crosses it.
+        output: The value that the goal is about, if a run has several: a name, or labels such as
+            {"output": "rain", "time": 2100}.
         constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
             False.
         seed: Fixes the random numbers.
@@ -191,40 +195,20 @@ def extend(
 
     Examples:
         >>> be.design.extend(X, bounds, 10, emulator=emulator)
+        >>> be.design.extend(X, bounds, 2, emulator=emulator, goal=0.6, output={"time": 2000})
     """
     space = Space(bounds, constraint)
     existing = space.unit(X)
     generator = _check(bounds, runs, seed, max(MOST_ANNEALED - len(existing), 1))
+    if emulator is None and (goal is not None or output is not None):
+        raise InputError("A goal needs an emulator of the runs. Give `emulator`, or --emulator.")
     if emulator is None:
         unit = _batch(space, existing, runs, generator, maximin=True)
     else:
         # Not on import, so that designs without an emulator need not wait for JAX.
-        from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of
-        from bayesemu.posterior.crashes import AVOIDED
-        from bayesemu.posterior.joined import between_runs
-        from bayesemu.runtime import float64
+        from bayesemu.design.goals import chosen_by
 
-        if not isinstance(emulator, Emulator):
-            raise InputError(f"emulator must be a fitted emulator, not {emulator!r}.")
-        if runs > CANDIDATES // 2:
-            raise InputError(
-                f"An emulator can choose up to {CANDIDATES // 2} runs at once. Ask for fewer."
-            )
-        posterior = posterior_of(emulator)
-
-        def points(unit: np.ndarray) -> np.ndarray:
-            return posterior.runs.inputs.match(space.frame(unit))[0]
-
-        unit = first_allowed(
-            space.allows, scipy.stats.qmc.Sobol(len(bounds), rng=generator), CANDIDATES
-        )
-        if (safe := ~crashes_of(emulator).beyond(points(unit), AVOIDED)).sum() < 2 * runs:
-            warn("Nearly all of this region is near runs that crashed, so new ones may too.")
-        else:
-            unit = unit[safe]
-        with float64():
-            covariances = between_runs(posterior, points(unit))
-        unit = unit[most_informative(covariances, runs)]
+        unit = chosen_by(emulator, X, space, runs, goal, output, generator)
     keyed = isinstance(X, pd.DataFrame) and X.index.dtype.kind in "iu"
     return space.frame(unit, int(X.index.max()) + 1 if keyed else len(existing))
 

@@ -182,6 +182,17 @@ class Space:
         x, _ = Inputs(self.names, {}, True, self.levels).match(X)
         return np.column_stack([each.cdf(at) for each, at in zip(self.margins, x.T, strict=True)])
 
+    def quantiles(self) -> np.ndarray:
+        """Return enough of each input's quantiles to tell one space from another."""
+        return self.values(np.tile(np.linspace(0.01, 0.99, 15)[:, None], len(self.names)))
+
+    def is_like(self, other: "Space") -> bool:
+        """Whether both have the same inputs and distributions, whatever their constraints."""
+        if self.names != other.names:
+            return False
+        own, theirs = self.quantiles(), other.quantiles()
+        return bool((np.abs(own - theirs) <= 1e-4 * np.ptp(own, axis=0)).all())
+
     def allows(self, unit: np.ndarray) -> np.ndarray:
         if self.constraint is None or not len(unit):
             return np.ones(len(unit), bool)

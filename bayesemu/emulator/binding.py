@@ -53,6 +53,10 @@ class Binding(ABC):
         """Find the parameters again, from those in the tree, and keep all else that it decided."""
         return self.fit(options)
 
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        """Condition on all the runs, at the parameters in a tree that is of the first of them."""
+        return self.restore(options, tree)
+
     def from_samples(self, options: FitOptions, samples: Samples) -> Posterior:
         """Take the parameters from a user's draws of the `densities`."""
         raise InputError(
@@ -125,6 +129,9 @@ class TransformedBinding(Binding):
 
     def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
         return self._of_outputs(self.inner.refit(options, tree))
+
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        return self._of_outputs(self.inner.update(options, tree))
 
     def from_samples(self, options: FitOptions, samples: Samples) -> Posterior:
         return self._of_outputs(self.inner.from_samples(options, samples))

@@ -22,7 +22,7 @@ from bayesemu.emulator import fitting, storage, traced
 from bayesemu.emulator.advice import advise
 from bayesemu.emulator.other_times import AtOtherTimes, read_times
 from bayesemu.emulator.prediction import Prediction
-from bayesemu.errors import check_count, counted, listing, warn
+from bayesemu.errors import InputError, check_count, counted, listing, warn
 from bayesemu.inference.convergence import Convergence
 from bayesemu.inference.options import (
     BY_LAPLACE,
@@ -372,6 +372,35 @@ class Emulator:
         with using(executor), float64():
             steps = fitting.refitting(self._posterior.to_tree())
             return fitting.fit_emulator(self._model, self._runs, settings, choice, steps)
+
+    @float64()
+    def update(self, X: Any, Y: Any, *, known_variance: Any = None) -> Self:
+        """Add runs without fitting again: the parameters stay those that the earlier runs gave.
+
+        A stack keeps its weights and widths, and a field its components. Fit afresh once the runs
+        have grown by about a quarter.
+
+        Args:
+            X: The new runs' inputs. If their numbers are taken, they are counted on from the last.
+            Y: Their outputs.
+            known_variance: The variance of each new run's own noise, for `NuggetGP`.
+
+        Returns:
+            A new emulator, which knows all the runs.
+
+        Examples:
+            >>> emulator.update(X_new, Y_new).predict(X_new).sd.max()
+        """
+        runs = self._runs.followed_by(self._runs.like(X, Y, known_variance))
+        freed = (np.ptp(self._runs.x, axis=0) == 0) & (np.ptp(runs.x, axis=0) > 0)
+        if freed.any():
+            raise InputError(
+                f"The earlier runs never varied {listing(np.array(runs.inputs.names)[freed])}, so "
+                "the parameters say nothing of it. Fit all the runs afresh."
+            )
+        steps = fitting.updating(self._posterior.to_tree())
+        options = replace(self._options, progress=False)
+        return fitting.fit_emulator(self._model, runs, options, self._choice, steps)
 
     @float64()
     def to_arviz(self) -> Any:

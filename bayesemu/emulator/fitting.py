@@ -79,6 +79,10 @@ def refitting(trees: Sequence[Any]) -> Steps:
     return lambda at: partial(_refit, trees[at]) if trees[at] else _fit
 
 
+def updating(trees: Sequence[Any]) -> Steps:
+    return lambda at: partial(_update, trees[at]) if trees[at] else _fit
+
+
 def keeping(fitted: Mapping[int, Posterior]) -> Steps:
     """The pieces at these places are fitted already."""
     return lambda at: partial(_kept, fitted[at]) if at in fitted else _fit
@@ -94,6 +98,10 @@ def _fit(binding: Binding, options: FitOptions) -> Posterior:
 
 def _refit(tree: Any, binding: Binding, options: FitOptions) -> Posterior:
     return binding.refit(options, tree)
+
+
+def _update(tree: Any, binding: Binding, options: FitOptions) -> Posterior:
+    return binding.update(options, tree)
 
 
 def _kept(posterior: Posterior, binding: Binding, options: FitOptions) -> Posterior:

@@ -19,7 +19,7 @@ from bayesemu.inference.options import FitOptions
 from bayesemu.limits import check_fit
 from bayesemu.posterior.algebra import Algebra
 from bayesemu.posterior.fit import Fit
-from bayesemu.posterior.fitting import fit_process, refit_process, restore_fit
+from bayesemu.posterior.fitting import fit_process, refit_process, restore_fit, with_enough_jitter
 from bayesemu.posterior.folds import all_folds, mode_without, one_fold
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.process import ProcessPosterior
@@ -93,6 +93,10 @@ class ProcessBinding(Binding):
     def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
         earlier = self.restore(options, tree)
         return replace(earlier, fit=refit_process(earlier.fit, options), widening=1.0)
+
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
+        restored = self.restore(options, tree)
+        return replace(restored, fit=with_enough_jitter(restored.fit))
 
     def of_samples(self, algebra: Algebra, options: FitOptions, samples: Samples) -> Fit:
         return fit_of(algebra, samples, self.model._domains(), options.seed)

@@ -3,7 +3,6 @@
 Keywords such as `output="rain"` or `time=2100` choose what is shown.
 """
 
-from bayesemu.plots.analyses import main_effects, optical_depth, sobol_indices
 from bayesemu.plots.calibration import posterior_pairs, projections
 from bayesemu.plots.checks import (
     coverage_over_time,
@@ -16,9 +15,11 @@ from bayesemu.plots.checks import (
 )
 from bayesemu.plots.experiment import discrepancy, measurements
 from bayesemu.plots.maps import components, error_map, prediction_map
+from bayesemu.plots.matching import optical_depth, waves
 from bayesemu.plots.pairwise import pairs
 from bayesemu.plots.regions import errors_by_region, region_weights
 from bayesemu.plots.response import ensemble, scan, surface, trace
+from bayesemu.plots.sensitivity import main_effects, sobol_heat_map, sobol_indices
 
 __all__ = [
     "components",
@@ -42,7 +43,9 @@ __all__ = [
     "region_weights",
     "scan",
     "series",
+    "sobol_heat_map",
     "sobol_indices",
     "surface",
     "trace",
+    "waves",
 ]

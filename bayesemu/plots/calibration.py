@@ -1,5 +1,6 @@
 """Plots of what `calibrate` returns."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayesemu.errors import InputError, check_choice
 from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import ALERT, MAIN
-from bayesemu.plots.pairwise import square_of_axes
+from bayesemu.plots.pairwise import chosen_inputs, square_of_axes
 
 BINS = 40
 SHARES = (0.95, 0.5)
@@ -28,11 +29,14 @@ def group_of(data: Any, name: str) -> xr.Dataset:
     return group.rename({each: without_slash(each) for each in group.data_vars})
 
 
-def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
+def posterior_pairs(
+    data: Any, *, inputs: Sequence[str] | None = None, ax: Any = None
+) -> np.ndarray:
     """Each input's posterior, and each pair's regions of 50% and 95%, over the priors' ranges.
 
     Args:
         data: From `calibrate`.
+        inputs: The names of up to 12 to show. By default all, or of more, the six most constrained.
         ax: Matplotlib axes, one for each panel. By default, a new figure.
 
     Returns:
@@ -44,10 +48,13 @@ def posterior_pairs(data: Any, *, ax: Any = None) -> np.ndarray:
     draws = group_of(data, "posterior")
     ranges = group_of(data, "constant_data")["prior_range"]
     names = [str(name) for name in ranges["input"].values if without_slash(name) in draws]
-    own = [draws[without_slash(name)] for name in names]
-    named = {name: each.attrs.get("levels", ()) for name, each in zip(names, own, strict=True)}
-    grid = square_of_axes(ax, Inputs(tuple(names), {}, True, named))
-    columns = [_spread(each.values.ravel()) for each in own]
+    own = {name: draws[without_slash(name)] for name in names}
+    named = {name: each.attrs.get("levels", ()) for name, each in own.items()}
+    ranked = sorted(names, key=lambda name: own[name].std() / np.ptp(ranges.sel(input=name).values))
+    shown = chosen_inputs(Inputs(tuple(names), {}, True, named), inputs, ranked)
+    names = [*shown.names]
+    grid = square_of_axes(ax, shown)
+    columns = [_spread(own[name].values.ravel()) for name in names]
     # The bins follow the draws, since a posterior may be a sliver of its prior.
     edges = [np.linspace(each.min(), each.max() + 1e-300, BINS + 1) for each in columns]
     for (row, column), axes in np.ndenumerate(grid):

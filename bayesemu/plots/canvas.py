@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from bayesemu.data.calendars import on_axis
@@ -21,6 +22,7 @@ from bayesemu.errors import InputError, check_choice, listing
 MAIN = "#0072b2"
 ALERT = "#d55e00"
 NEUTRAL = "#555555"
+DEPTHS = LinearSegmentedColormap.from_list("depths", ["white", MAIN, "#00283f"])
 MOST_MARKS = 5000
 
 _hidden: ContextVar[bool] = ContextVar("hidden", default=False)

@@ -1,22 +1,36 @@
 """Plots with a panel for each pair of inputs."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayesemu.data.inputs import Inputs, read_inputs
-from bayesemu.errors import InputError
+from bayesemu.errors import InputError, check_choice
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import ALERT, MAIN
 
 MOST_INPUTS = 12
+USUAL_INPUTS = 6
+
+
+def chosen_inputs(inputs: Inputs, wanted: Sequence[str] | None, ranked: Sequence[str]) -> Inputs:
+    """Keep those that are wanted. By default all are, or of too many, the first of the `ranked`."""
+    if wanted is None:
+        few = len(inputs.names) <= MOST_INPUTS
+        wanted = [name for name in inputs.names if few or name in ranked[:USUAL_INPUTS]]
+    wanted = [wanted] if isinstance(wanted, str) else [*wanted]
+    for name in wanted or [""]:
+        check_choice("input in `inputs`", name, inputs.names)
+    return replace(inputs, names=tuple(wanted))
 
 
 def square_of_axes(ax: Any, inputs: Inputs) -> np.ndarray:
     size = len(inputs.names)
     if size > MOST_INPUTS:
         raise InputError(
-            f"{size} inputs are too many to show in pairs. Choose up to {MOST_INPUTS}."
+            f"{size} inputs are too many to show in pairs. Give `inputs` up to {MOST_INPUTS}."
         )
     if ax is None:
         side = 1.5 + min(1.8 * size, 11)
@@ -35,12 +49,15 @@ def square_of_axes(ax: Any, inputs: Inputs) -> np.ndarray:
     return grid
 
 
-def pairs(X: Any, new: Any = None, *, ax: Any = None) -> np.ndarray:
+def pairs(
+    X: Any, new: Any = None, *, inputs: Sequence[str] | None = None, ax: Any = None
+) -> np.ndarray:
     """A design, by each pair of inputs and each alone. `new` runs have another colour.
 
     Args:
         X: The inputs (run, input): a table, a dict or an array.
         new: The inputs of further runs.
+        inputs: The names of up to 12 to show. By default, all.
         ax: Matplotlib axes, one for each panel. By default, a new figure.
 
     Returns:
@@ -49,9 +66,11 @@ def pairs(X: Any, new: Any = None, *, ax: Any = None) -> np.ndarray:
     Examples:
         >>> be.plots.pairs(X, X_new)
     """
-    x, _, inputs = read_inputs(X)
-    batches = [x] if new is None else [x, inputs.match(new)[0]]
-    grid = square_of_axes(ax, inputs)
+    every = read_inputs(X)[2]
+    shown_inputs = chosen_inputs(every, every.names if inputs is None else inputs, ())
+    columns = [*map(every.names.index, shown_inputs.names)]
+    batches = [every.match(each)[0][:, columns] for each in (X, new) if each is not None]
+    grid = square_of_axes(ax, shown_inputs)
     colours = [MAIN, ALERT][: len(batches)]
     for (row, column), axes in np.ndenumerate(grid):
         axes.set_visible(row >= column)

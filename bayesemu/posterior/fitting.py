@@ -40,6 +40,15 @@ def refit_process(fit: Fit, options: FitOptions) -> Fit:
     return fit_process(replace(fit.algebra, setup=started), options)
 
 
+def with_enough_jitter(fit: Fit) -> Fit:
+    """Further runs may lie too near the earlier ones for the jitter that those needed."""
+
+    def attempt(algebra: Algebra) -> Fit | None:
+        return replace(fit, algebra=algebra) if factorises(algebra, fit.draws) else None
+
+    return attempt(fit.algebra) or with_least_jitter(fit.algebra, attempt)
+
+
 def with_least_jitter(algebra: Algebra, attempt: Callable[[Algebra], Fit | None]) -> Fit:
     runs = algebra.runs
     for jitter in np.array(JITTERS) * runs.count:

@@ -1,7 +1,7 @@
 """What a fit learned, as the few things that any use of it may ask."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from bayesemu.distributions.distribution import Distribution
 from bayesemu.numerics.records import Array, Recomputed
 from bayesemu.posterior.estimates import Estimates
 from bayesemu.posterior.predictor import Predictor, Request
+
+MOST_DRAWN = 2**25
 
 
 class Joint(ABC):
@@ -167,6 +169,19 @@ def moments(
     predictor = posterior.marginal(Request(noise, cells))
     mean, variance = predictor.tabulate(points, lambda rows, predicted: predicted.moments())
     return mean, variance
+
+
+def joint_draws(
+    posterior: Posterior,
+    points: np.ndarray,
+    noise: bool,
+    count: int,
+    generator: np.random.Generator,
+) -> Iterator[np.ndarray]:
+    """Yield draws (points, cells), and hold only as many at once as fit in memory."""
+    batch = max(MOST_DRAWN // (len(points) * posterior.runs.width), 1)
+    for start in range(0, count, batch):
+        yield from posterior.joint(points, noise).sample(min(batch, count - start), generator)
 
 
 def traced_moments(posterior: Posterior, points: Array, noise: bool) -> tuple[Array, Array]:

@@ -11,10 +11,10 @@ from bayesemu.analysis.matching import Match, what_is_left
 from bayesemu.data.files import PathLike
 from bayesemu.data.levels import to_levels
 from bayesemu.data.summary import level_shares
+from bayesemu.errors import listing
 from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.plots.calibration import are_single_values, group_of, observed_outputs
 from bayesemu.plots.experiment import has_positions
-from bayesemu.plots.pairwise import MOST_INPUTS
 from bayesemu.report.figures import MOST_OUTPUTS, draw
 from bayesemu.report.layout import Section, table_of, write_page
 
@@ -28,12 +28,16 @@ def write(result: Any, path: PathLike, title: str) -> None:
 
 def _of_match(match: Match, path: PathLike, title: str) -> None:
     caption = "Below the diagonal, the share that is left. Above it, the least implausibility."
-    few = match.points.shape[1] <= MOST_INPUTS
-    pictures = [draw(caption, plots.optical_depth, match)] if few else []
+    pictures = [draw(caption, plots.optical_depth, match)]
     strongest = match.ruled_out.head(20).to_frame()
     ruled_out = table_of("The share that each would rule out by itself", strongest)
     left = Section("What is left", [], [table_of("Inputs", what_is_left(match))], pictures)
     sections = [left, Section("Observations", [], [ruled_out], [])]
+    if len(history := match.history) > 1:
+        history["wrongly_ruled_out"] = history["wrongly_ruled_out"].map(listing)
+        advice = "Once most new runs fit, further waves will rule out little more."
+        picture = draw(advice, plots.waves, match)
+        sections.append(Section("Waves", [], [table_of("Each wave", history)], [picture]))
     summary = "Inputs at which the simulator would miss the observations are ruled out"
     state = "failed" if match.points.empty else "passed"
     write_page(path, title, summary, state, str(match).splitlines(), [], sections)
@@ -114,7 +118,7 @@ def _of_calibration(data: Any, path: PathLike, title: str) -> None:
         "The darker region holds half of the posterior, and the lighter 95%. The axes span "
         "the priors."
     )
-    pairs = [draw(caption, plots.posterior_pairs, data)] if 0 < len(table) <= MOST_INPUTS else []
+    pairs = [draw(caption, plots.posterior_pairs, data)] if len(table) else []
     advice = "The calibrated simulator should pass through the observations."
     shown = observed_outputs(data)[:MOST_OUTPUTS]
     sections = [Section("Inputs", [], [table_of("Posterior", table)] if len(table) else [], pairs)]

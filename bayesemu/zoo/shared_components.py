@@ -52,6 +52,9 @@ class SharedBinding(Binding):
     def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
         return self._in_own_units(self._standardised.refit(options, tree))
 
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        return self._in_own_units(self._standardised.update(options, tree))
+
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         return self._standardised.densities()
 

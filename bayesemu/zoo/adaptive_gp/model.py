@@ -13,7 +13,7 @@ from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import format_2
 from bayesemu.emulator.process_model import ProcessBinding, Saved
-from bayesemu.errors import InputError, check_choice, listing
+from bayesemu.errors import InputError, Unfittable, check_choice, listing
 from bayesemu.kernels import Linear, Matern32, Matern52, Modulated, Warped
 from bayesemu.kernels.family import Family
 from bayesemu.process import levels
@@ -190,6 +190,11 @@ class AdaptiveGP(stationary.StationaryModel):
         plain = flat_regression(runs, terms.basis(), DENSE)
         by_time = runs.layout.axes(runs.layout.dims)
         logged = spans_decades(runs.x) if logged is None else np.array(logged)
+        if (runs.x[:, logged] <= 0).any():
+            raise Unfittable(
+                f"A run is not positive in {listing(np.array(runs.inputs.names)[logged])}, of "
+                "which this emulator takes logarithms. Fit all the runs afresh."
+            )
         shape = shape_of(runs.x, runs.spans(), self.extra, logged)
         unused, owner = ("skew", "a scalar") if by_time else ("rho", "a series")
         if unused in {*self.fixed, *self.priors}:

@@ -127,6 +127,25 @@ class FieldBinding(Binding):
         kept = ("loadings", "left_out", "shared_lengthscale", "pooled_log_sd")
         return self._field(scores, model, {name: getattr(known, name) for name in kept})
 
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        """The patterns stay, and every run is projected on them."""
+        known, model, _ = self._saved(tree)
+        more = 0, self.runs.count - known.loadings.shape[1]
+        loadings = np.pad(known.loadings, ((0, 0), more))
+        departures = pca.centred(self.runs.y)[1]
+        patterns = loadings @ departures
+        weighted = patterns * pca.cell_weights(self.model.weights, self.runs.layout)
+        values = departures @ weighted.T @ np.linalg.pinv(patterns @ weighted.T)
+        steps = fitting.updating(tree["parts"])
+        scores = fitting.fit_inside(model, score_runs(self.runs, values), options, steps)
+        left_out = None
+        if known.left_out is not None:
+            left_out = np.eye(self.runs.count) - values @ loadings
+            left_out[: len(known.left_out)] = np.pad(known.left_out, ((0, 0), more))
+        kept = {name: getattr(known, name) for name in ("shared_lengthscale", "pooled_log_sd")}
+        field = self._field(scores, model, kept | {"loadings": loadings, "left_out": left_out})
+        return field.widened(known.widening)
+
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         kept, shared = self._plan(FitOptions())
         inner = fitting.densities(pooled(self._inner, shared, rules.POOLED_LOG_SD), kept)

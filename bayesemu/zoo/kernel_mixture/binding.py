@@ -15,6 +15,7 @@ from bayesemu.inference.options import FitOptions
 from bayesemu.posterior.algebra import Algebra
 from bayesemu.posterior.fit import Fit
 from bayesemu.posterior.fitting import fit_process, restore_fit
+from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.posterior.samples import Samples
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.parameters import Declaration, Parameter, resolve
@@ -160,3 +161,7 @@ class MixtureBinding(ProcessBinding):
             history = History(**history | {"stationary": first})
         blend = self._blend(Regions(**tree["regions"]), history, options, tree["draws"])
         return blend.widened(tree["draws"].get("widening", 1.0))
+
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
+        """The regions stay. The errors that chose them are of the earlier runs, and are dropped."""
+        return super().update(options, {**tree, "history": None})

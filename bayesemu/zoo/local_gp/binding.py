@@ -179,3 +179,8 @@ class LocalBinding(AdaptiveBinding):
             layout = plan.make_plan(self.model, self.runs, reserved, scales, format_2)
         fit = restore_fit(self._algebra(setup, layout, scales), tree, options.seed)
         return LocalPosterior(self.runs, fit, tree["widening"], reserved=layout.reserved)
+
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
+        scales = Scales(self.set_up(tree).density.options[1], *tree["scales"])
+        layout = plan.make_plan(self.model, self.runs, self.reserved(), scales, rules)
+        return super().update(options, {**tree, "plan": vars(layout)})

@@ -103,6 +103,12 @@ class ReplicatedBinding(Binding):
         inner = of_means.refit(options, tree["means"])
         return ReplicatedPosterior(self.runs, inner, self._points, noise, told)
 
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        """New replicates change the noise, so that is estimated again."""
+        noise, told = self._fit_noise(), tree["told"]
+        inner = fitting.bind(self._inner, self._means(noise, told)).update(options, tree["means"])
+        return ReplicatedPosterior(self.runs, inner, self._points, noise, told, tree["widening"])
+
     def from_samples(self, options: FitOptions, samples: Samples) -> Posterior:
         noise = self._fit_noise()
         inner = self._of_means(noise).from_samples(options, samples)

@@ -133,6 +133,16 @@ class StackBinding(Binding):
         members = [*map(weighing.wide_enough, members)]
         return self._stack(members, [], tree["weights"], tree["scores"])
 
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        """The folds lack the new runs, so they go. So does a member that cannot take those."""
+
+        def updated(at: int) -> Posterior:
+            return bind(self._models[at], self.runs).update(options, tree["members"][at])
+
+        members = _those_that_work(updated, [*np.flatnonzero(tree["weights"])], map)
+        weights = tree["weights"] * np.isin(range(len(self._models)), [*members])
+        return self._stack([*members.values()], [], weights / weights.sum(), tree["scores"])
+
     def _stack(self, *parts: Any) -> StackedPosterior:
         return StackedPosterior(self.runs, *parts, names=[*map(repr, self.model.models)])  # type: ignore[misc]
 

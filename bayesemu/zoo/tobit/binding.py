@@ -123,6 +123,12 @@ class TobitBinding(Binding):
         widening = tree["latent"]["widening"]
         return TobitPosterior(self.runs, latent, self.runs.ends(), tree["thresholds"], widening)
 
+    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
+        saved = tree["latent"]
+        sites = self._with_sites(self._of_others.update(SEARCH, saved | {"widening": 1.0}))
+        latent = self._of(sites).update(options, saved)
+        return replace(self._posterior(latent), widening=saved["widening"])
+
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         """Return that of the latent values, given the sites."""
         return self._of_latent.densities()

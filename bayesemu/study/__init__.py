@@ -1,0 +1,1 @@
+"""The loop of designing runs, running them and fitting them."""
