@@ -32,6 +32,7 @@ nav:
       - docs/validation.md
       - docs/analysis.md
       - docs/experiments.md
+      - docs/studies.md
       - docs/fitting.md
       - docs/kernels.md
       - docs/arviz.md

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-MOST_PATCHES = 32
-PARTICLES_PER_DIMENSION = 6  # In a patch, to estimate its covariance.
+MOST_PATCHES = 64
+PARTICLES_PER_DIMENSION = 4  # In a patch, to estimate its covariance.
 ACCEPTANCE = 0.3
 
 # It scores points of the unit cube. Above the threshold that it is given, it need not be exact.
@@ -27,7 +27,6 @@ class _Patches:
         distinct = generator.permutation(np.unique(unit, axis=0))
         least = PARTICLES_PER_DIMENSION * unit.shape[1]
         whole = _root(distinct)
-        self._scale = 1 / np.linalg.norm(whole, axis=1)
         self._centres = distinct[: np.clip(len(distinct) // (2 * least), 1, MOST_PATCHES)]
         for _ in range(3):
             which = self._patch(distinct)
@@ -41,7 +40,7 @@ class _Patches:
         self._log_volumes = np.linalg.slogdet(self._roots)[1]
 
     def _patch(self, unit: np.ndarray) -> np.ndarray:
-        return np.asarray(cdist(unit * self._scale, self._centres * self._scale).argmin(axis=1))
+        return np.asarray(cdist(unit, self._centres).argmin(axis=1))
 
     def propose(self, unit: np.ndarray, length: Any, generator: np.random.Generator) -> Any:
         """Return the trials, and the log of Hastings' ratio for each."""

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from bayesemu import __version__
-from bayesemu.cli import analyse, check, demo, design, emulate
+from bayesemu.cli import analyse, answer, check, demo, design, emulate
 from bayesemu.cli.flags import in_flags
 from bayesemu.errors import EmulatorWarning, InputError
 
@@ -35,6 +35,8 @@ for command in (
     analyse.match,
     analyse.calibrate,
     analyse.sensitivity,
+    answer.optimise,
+    answer.propagate,
 ):
     app.command()(command)
 

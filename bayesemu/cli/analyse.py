@@ -7,7 +7,7 @@ import typer
 
 import bayesemu as be
 from bayesemu.cli.arguments import (
-    BOUNDS_HELP,
+    Bounds,
     Constraint,
     Scheduler,
     Seed,
@@ -30,15 +30,6 @@ Ignore = Annotated[
     list[str] | None, typer.Option(metavar="COLUMN", help="A column of observations to leave out.")
 ]
 Report = Annotated[Path | None, typer.Option(help="An HTML page about the result.")]
-Bounds = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--bounds",
-        "-b",
-        metavar="NAME=LOW:HIGH",
-        help=f"{BOUNDS_HELP} By default, that of the runs.",
-    ),
-]
 
 
 def _load(files: list[Path], others: list[Path], outputs: list[Path | None]) -> Any:
@@ -92,6 +83,10 @@ def match(
     next_runs: Annotated[
         int | None, typer.Option(help="Write this many new runs instead, spread over what is left.")
     ] = None,
+    spread: Annotated[
+        bool,
+        typer.Option(help="Keep the new runs apart. Without it they are random, and more fit."),
+    ] = True,
     plot: Annotated[
         Path | None, typer.Option(help="A PNG of what is left, by pairs of inputs.")
     ] = None,
@@ -145,6 +140,8 @@ def match(
             executor=executor,
         )
     print(found if len(found.points) else "Nothing is left.")
+    if previous is not None and (output is not None or next_runs is None):
+        show_table(found.history)
     if save is not None:
         found.save(save)
     if report is not None:
@@ -152,7 +149,9 @@ def match(
     if plot is not None:
         _save_picture(plot, be.plots.optical_depth, found)
     if output is not None or next_runs is not None:
-        points = found.points if next_runs is None else found.next_design(next_runs, seed=seed)
+        points = found.points
+        if next_runs is not None:
+            points = found.next_design(next_runs, spread=spread, seed=seed)
         write_csv(points.reset_index(), output)
 
 
@@ -261,6 +260,9 @@ def sensitivity(
         list[str] | None, typer.Option(metavar="NAME=A,B", help="Also give a group's indices.")
     ] = None,
     constraint: Constraint = None,
+    heat_map: Annotated[
+        Path | None, typer.Option(help="A PNG of the total indices of every output and time.")
+    ] = None,
     plot: Annotated[
         Path | None,
         typer.Option(help="A PNG of the indices, at the last time of the first output."),
@@ -272,7 +274,7 @@ def sensitivity(
 
     lists = assignments("--group", group).items()
     groups = {name: [each.strip() for each in str(text).split(",")] for name, text in lists}
-    loaded = _load(emulators, [], [output, plot])
+    loaded = _load(emulators, [], [output, plot, heat_map])
     options: dict[str, Any] = {"pairs": pairs, "groups": groups, "constraint": constraint}
     result = be.sensitivity(loaded, read_bounds(bounds), samples=samples, seed=seed, **options)
     indices = result[["first", "first_sd", "total", "total_sd"]].reset_coords(drop=True)
@@ -286,6 +288,8 @@ def sensitivity(
             show_table(shown.to_dataframe(dims).round(3))
     if plot is not None:
         _save_picture(plot, be.plots.sobol_indices, result)
+    if heat_map is not None:
+        _save_picture(heat_map, be.plots.sobol_heat_map, result)
     if output is not None and output.suffix.lower() in (".nc", ".nc4"):
         write_groups({"/": result}, output)
     elif output is not None:

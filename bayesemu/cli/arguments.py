@@ -35,10 +35,25 @@ Scheduler = Annotated[
 Constraint = Annotated[
     str | None, typer.Option(help='Keep to where this holds, as in "a + b < 1".')
 ]
+Of = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME", help="The output that the goal is about, or a label as in time=2100."
+    ),
+]
 BOUNDS_HELP = (
     "Each input's range: a=0:1, a=0.1:10:log, a=1:6:integer, a=normal:MEAN:SD, or levels as in "
     "a=old,new."
 )
+Bounds = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--bounds",
+        "-b",
+        metavar="NAME=LOW:HIGH",
+        help=f"{BOUNDS_HELP} By default, that of the runs.",
+    ),
+]
 KINDS = ("log", "normal", "integer", "int")
 
 
@@ -135,6 +150,12 @@ def read_bounds(texts: list[str] | None) -> dict[str, Any]:
         else:
             raise InputError(f"Cannot use the bounds {text!r}. {BOUNDS_HELP} Give each input once.")
     return bounds
+
+
+def read_labels(texts: list[str] | None) -> dict[str, str] | None:
+    """Read the values of --of. One that names no dimension is an output."""
+    parts = (text.rpartition("=") for text in texts or [])
+    return {dim.strip() or "output": label.strip() for dim, _, label in parts} or None
 
 
 def by_output(flag: str, texts: list[str] | None, read: Callable[[str], Any] = str.strip) -> Any:

@@ -7,7 +7,15 @@ from typing import Annotated
 import typer
 
 import bayesemu as be
-from bayesemu.cli.arguments import BOUNDS_HELP, Constraint, Seed, load_emulator, read_bounds
+from bayesemu.cli.arguments import (
+    BOUNDS_HELP,
+    Constraint,
+    Of,
+    Seed,
+    load_emulator,
+    read_bounds,
+    read_labels,
+)
 from bayesemu.errors import InputError, check_choice
 
 
@@ -21,17 +29,24 @@ def design(
         str, typer.Option(help="latin-hypercube, sobol, halton or grid.")
     ] = "latin-hypercube",
     extend: Annotated[
-        Path | None, typer.Option(help="Add runs to the design in this table.")
+        Path | None, typer.Option(help="Add runs to those of this table, or of this emulator.")
     ] = None,
     emulator: Annotated[
-        Path | None, typer.Option(help="Add the runs that most reduce this emulator's variance.")
+        Path | None, typer.Option(help="Let this emulator choose the runs.")
     ] = None,
+    goal: Annotated[
+        str | None,
+        typer.Option(help="minimum, maximum, or a number for that contour. By default, accuracy."),
+    ] = None,
+    of: Of = None,
     constraint: Constraint = None,
     seed: Seed = 0,
 ) -> None:
     """Choose the runs to do."""
     import pandas as pd
 
+    from bayesemu.data.archive import is_saved
+    from bayesemu.data.cells import is_number, parse_number
     from bayesemu.data.ensemble import read_inputs_file
     from bayesemu.data.export import write_csv
     from bayesemu.data.files import check_writable
@@ -39,14 +54,22 @@ def design(
     check_choice("kind", kind, ["latin-hypercube", "sobol", "halton", "grid"])
     region = read_bounds(bounds)
     sources = [each for each in (extend, emulator) if each is not None]
-    if len(sources) + (kind != "latin-hypercube") > 1:
+    if sources and kind != "latin-hypercube":
         raise InputError("Give only one of --kind, --extend and --emulator.")
+    if extend is not None and emulator is None and is_saved(extend):
+        extend, emulator = None, extend
+    if emulator is None and (goal or of):
+        raise InputError(
+            "A goal needs an emulator of the runs. Give --extend one from `bayesemu fit`."
+        )
     if output is not None:
         check_writable(output, sources)
     extended = partial(be.design.extend, bounds=region, runs=runs, constraint=constraint, seed=seed)
     if emulator is not None:
         fitted = load_emulator(emulator)
-        table = extended(fitted.X, emulator=fitted)
+        X = fitted.X if extend is None else read_inputs_file(extend, pd.Index(region))
+        aim = parse_number(goal) if goal and is_number(goal) else goal
+        table = extended(X, emulator=fitted, goal=aim, output=read_labels(of))
     elif extend is not None:
         table = extended(read_inputs_file(extend, pd.Index(region)))
     elif kind == "grid":

@@ -78,6 +78,16 @@ def read_tree(path: PathLike, newest: int) -> tuple[dict[str, Any], int]:
     return tree, version
 
 
+def is_saved(path: PathLike) -> bool:
+    """Whether `write_tree` wrote it."""
+    import h5py
+
+    if not h5py.is_hdf5(file := check_readable(path)):
+        return False
+    with h5py.File(file, "r") as source:
+        return _text(source.attrs.get("format")) == FORMAT
+
+
 def fingerprint(tree: Mapping[str, Any]) -> str:
     """Equal for trees that would be saved alike."""
     arrays: dict[str, np.ndarray] = {}

@@ -209,3 +209,12 @@ def read_inputs(file: Path, dimension: str | None, key: str | None) -> pd.DataFr
         f"and "
         "the parameters' names."
     )
+
+
+def has_group(path: Path, name: str) -> bool:
+    import h5py
+
+    if not h5py.is_hdf5(path):
+        return False
+    with h5py.File(path, "r") as source:
+        return isinstance(source.get(name), h5py.Group)

@@ -86,12 +86,14 @@ def log_doubt(parts: list[Part], left: np.ndarray, level: float) -> np.ndarray:
 
 
 def _variance_left(objective: Objective, x: np.ndarray, pending: np.ndarray) -> np.ndarray:
-    """Return the share that is left at each point, once the pending runs are known."""
+    """Return the share that is left at each point, once the pending runs are known.
+
+    They count as exact, or a nugget would let a batch pile up in one place.
+    """
     if not (count := len(pending)):
         return np.ones(len(x))
     matrix = objective.covariance(np.vstack([pending, x]))
-    own = matrix[:count, :count] + np.diag(objective.noise(pending))
-    cross = matrix[:count, count:]
+    own, cross = matrix[:count, :count], matrix[:count, count:]
     explained = (linalg.pinvh(own, rtol=1e-10) @ cross * cross).sum(axis=0)
     return np.asarray((1 - explained / (matrix.diagonal()[count:] + 1e-300)).clip(1e-9, 1))
 

@@ -73,10 +73,6 @@ class Objective:
         weights[self._cell] = 1
         return self._posterior.joint(x, False).pooled(weights)
 
-    def noise(self, x: np.ndarray) -> np.ndarray:
-        noisy, smooth = (moments(self._posterior, x, each, self._cell)[1] for each in (True, False))
-        return np.asarray((noisy - smooth)[:, 0].clip(0))
-
     def is_avoided(self, x: np.ndarray) -> np.ndarray:
         return self._crashes.beyond(x, AVOIDED)
 

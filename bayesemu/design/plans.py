@@ -209,8 +209,13 @@ def extend(
         from bayesemu.design.goals import chosen_by
 
         unit = chosen_by(emulator, X, space, runs, goal, output, generator)
-    keyed = isinstance(X, pd.DataFrame) and X.index.dtype.kind in "iu"
-    return space.frame(unit, int(X.index.max()) + 1 if keyed else len(existing))
+    tables = [X] if emulator is None else [X, emulator.X]
+    keyed = [
+        one for one in tables if isinstance(one, pd.DataFrame) and one.index.dtype.kind in "iu"
+    ]
+    return space.frame(
+        unit, max((int(one.index.max()) + 1 for one in keyed), default=len(existing))
+    )
 
 
 def _batch(

@@ -1,0 +1,154 @@
+"""`bayesemu optimise` and `propagate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayesemu as be
+from bayesemu.cli.arguments import (
+    Bounds,
+    Constraint,
+    Level,
+    Of,
+    SavedEmulator,
+    Seed,
+    assignments,
+    by_output,
+    load_emulator,
+    read_bounds,
+    read_labels,
+    show_table,
+)
+from bayesemu.errors import InputError
+
+MOST_SHOWN = 60
+
+
+def optimise(
+    emulator: SavedEmulator,
+    bounds: Bounds = None,
+    goal: Annotated[str, typer.Option(help="minimum or maximum.")] = "minimum",
+    of: Of = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A CSV file for the best inputs.")
+    ] = None,
+    constraint: Constraint = None,
+    seed: Seed = 0,
+) -> None:
+    """Find the inputs at which the prediction is least, or greatest."""
+    from bayesemu.data.export import write_csv
+    from bayesemu.data.files import check_writable
+
+    if output is not None:
+        check_writable(output, [emulator])
+    options: dict[str, Any] = {"output": read_labels(of), "constraint": constraint, "seed": seed}
+    best, prediction = be.optimise(load_emulator(emulator), read_bounds(bounds), goal, **options)
+    show_table(best.T.set_axis(["best"], axis=1).rename_axis("input"))
+    print("Predicted there, with a 95% interval:")
+    _show(prediction.to_dataset().isel(run=0, drop=True))
+    if output is not None:
+        write_csv(best.reset_index(), output)
+
+
+def _table(result: Any) -> Any:
+    plain = result.reset_coords(drop=True)
+    return (plain if plain.dims else plain.expand_dims(output=[""])).to_dataframe()
+
+
+def _show(result: Any) -> None:
+    table = _table(result)
+    show_table(table.iloc[:: -(-len(table) // MOST_SHOWN)])
+    if len(table) > MOST_SHOWN:
+        print(f"Those are some of {len(table):,} rows.")
+
+
+def _draws(path: Path, names: Any) -> Any:
+    """Open a match, a calibration or a table."""
+    from bayesemu.data.archive import is_saved
+    from bayesemu.data.ensemble import read_inputs_file
+    from bayesemu.data.netcdf import has_group
+    from bayesemu.inference.arviz_bridge import import_arviz
+
+    if is_saved(path):
+        if not isinstance(match := be.load(path), be.Match):
+            raise InputError(f"{path} holds an emulator. Give --draws a table, or a match.")
+        return match
+    return (
+        import_arviz().from_netcdf(path)
+        if has_group(path, "posterior")
+        else read_inputs_file(path, names)
+    )
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--threshold takes a number, or NAME=NUMBER, not {text!r}.") from None
+
+
+def propagate(
+    emulator: SavedEmulator,
+    bounds: Bounds = None,
+    draws: Annotated[
+        Path | None,
+        typer.Option(help="In place of bounds: a table of inputs, a saved match or a calibration."),
+    ] = None,
+    threshold: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]NUMBER", help="Also give the chance of lying above this."),
+    ] = None,
+    at: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold an input at a value.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A .csv or a .nc of the results.")
+    ] = None,
+    samples: Annotated[int | None, typer.Option(help="The most draws of the inputs.")] = None,
+    level: Level = 0.95,
+    constraint: Constraint = None,
+    seed: Seed = 0,
+) -> None:
+    """Find the distribution of the outputs, when the inputs are uncertain."""
+    import xarray as xr
+
+    from bayesemu.data.export import write_csv, write_groups
+    from bayesemu.data.files import check_writable
+
+    if draws is not None and bounds:
+        raise InputError("Give either --bounds or --draws.")
+    if output is not None:
+        check_writable(output, [emulator, *filter(None, [draws])])
+    fitted = load_emulator(emulator)
+    held = assignments("--at", at)
+    free = fitted.X.columns.drop([*held], errors="ignore")
+    result = be.propagate(
+        fitted,
+        read_bounds(bounds) if draws is None else _draws(draws, free),
+        threshold=by_output("--threshold", threshold, _number),
+        at=held,
+        constraint=constraint,
+        samples=samples,
+        level=level,
+        seed=seed,
+    )
+
+    def with_ends(found: Any, name: str) -> Any:
+        ends = {"estimate": name, "lower": f"{name}_lower", "upper": f"{name}_upper"}
+        return xr.Dataset(
+            {label: found[each].reset_coords(drop=True) for label, each in ends.items()}
+        )
+
+    rows = {
+        name: with_ends(result, name) for name in ("mean", "sd", "exceedance") if name in result
+    }
+    for each in result["probability"].values:
+        rows[f"{100 * each:g}% quantile"] = with_ends(result.sel(probability=each), "quantile")
+    tidy = xr.concat([*rows.values()], xr.DataArray([*rows], dims="statistic", name="statistic"))
+    print(f"From {result.attrs['samples']:,} draws. The {level:.0%} intervals are the emulator's.")
+    _show(tidy)
+    if output is not None and output.suffix.lower() in (".nc", ".nc4"):
+        write_groups({"/": result}, output)
+    elif output is not None:
+        write_csv(_table(tidy).reset_index(), output)
