@@ -1,5 +1,6 @@
 """bayesemu as a scikit-learn regressor. It needs the `sklearn` extra."""
 
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from bayesemu.choice.choice import fit
 from bayesemu.emulator.model import Model
-from bayesemu.errors import InputError
+from bayesemu.errors import InputError, check_choice
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -18,6 +19,22 @@ except ImportError as error:
     ) from error
 
 __all__ = ["EmulatorRegressor"]
+
+
+def _options(model: Any, prefix: str) -> dict[str, Any]:
+    found = {}
+    for name in (each.name for each in fields(model)) if isinstance(model, Model) else ():
+        found[prefix + name] = getattr(model, name)
+        found |= _options(found[prefix + name], f"{prefix}{name}__")
+    return found
+
+
+def _with_option(model: Any, path: list[str], value: Any) -> Any:
+    """A model is frozen, so a changed one is a new one."""
+    name, *rest = path
+    return replace(
+        model, **{name: _with_option(getattr(model, name), rest, value) if rest else value}
+    )
 
 
 class EmulatorRegressor(RegressorMixin, BaseEstimator):
@@ -59,6 +76,8 @@ class EmulatorRegressor(RegressorMixin, BaseEstimator):
             self, X, y, dtype=float, multi_output=True, y_numeric=True, ensure_min_samples=2
         )
         table = pd.DataFrame(x, columns=getattr(self, "feature_names_in_", None))
+        if "run" in table:  # To us that would be the key.
+            table = table.rename(columns={"run": "feature run"})
         state = self.random_state or 0
         seed = state.randint(2**31) if isinstance(state, np.random.RandomState) else state
         method = "laplace" if self.model and self.method == "auto" else self.method
@@ -81,6 +100,32 @@ class EmulatorRegressor(RegressorMixin, BaseEstimator):
         mean = prediction.mean.values
         sd = prediction.sd.values
         return (mean, sd) if return_std else mean
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Give the options, and those of the model as in `model__kernel`.
+
+        Args:
+            deep: Whether to give the model's.
+
+        Returns:
+            Their values by name.
+        """
+        return {**super().get_params(deep), **(_options(self.model, "model__") if deep else {})}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set any of the options that `get_params` gives.
+
+        Args:
+            **params: Their values by name.
+
+        Returns:
+            This regressor.
+        """
+        super().set_params(**{name: params[name] for name in params if "__" not in name})
+        for name in (name for name in params if "__" in name):
+            check_choice("option", name, _options(self.model, "model__"))
+            self.model = _with_option(self.model, name.split("__")[1:], params[name])
+        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

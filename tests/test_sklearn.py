@@ -7,6 +7,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import bayesemu as be
 from tests.cases import fitted, inputs, new_inputs, scalar, several
+from tests.stand_in import StandIn
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 X = inputs()
@@ -35,3 +36,13 @@ def test_scikit_learns_own_checks():
     """With a point fit, since they fit some dozens of ensembles."""
     model = be.TProcess(trend="constant")
     check_estimator(be.sklearn.EmulatorRegressor(model, method="map"))
+
+
+def test_a_feature_may_be_named_run_and_a_search_may_set_the_models_options():
+    X = be.design.sobol({"a": (0, 1), "b": (0, 1)}, 16).set_axis(["a", "run"], axis=1)
+    regressor = be.sklearn.EmulatorRegressor(method="map")
+    regressor.set_params(model__reach=2.0, model=StandIn())
+    assert regressor.get_params()["model__reach"] == 2 == regressor.model.reach
+    np.testing.assert_allclose(regressor.fit(X, X["run"]).predict(X[::-1]), X["run"][::-1])
+    with pytest.raises(be.InputError, match="Did you mean 'model__reach'"):
+        regressor.set_params(model__raech=1)

@@ -115,7 +115,7 @@ def constants(emulator_set: EmulatorSet, seen: Located, space: Space) -> xr.Data
     sd = np.sqrt(np.minimum(seen.below, seen.above) + seen.discrepancy)
     columns = {"sd": sd, "variable": variables, "output": outputs, "time_step": steps}
     columns |= dict(zip(("low", "high"), seen.ends(), strict=True))
-    ends = space.values(np.tile([[0.001], [0.999]], len(space.names)))
+    ends = space.box().values(np.tile([[0.001], [0.999]], len(space.names)))
     table = {name: ("observation", each) for name, each in columns.items()}
     coords = {"observation": seen.labels, "input": list(space.names)}
     return xr.Dataset(table | {"prior_range": (("end", "input"), ends)}, coords)

@@ -9,6 +9,7 @@ import pandas as pd
 from bayesemu.data.labels import locate
 from bayesemu.data.levels import numbers_of
 from bayesemu.design.discrete import Discrete, discrete
+from bayesemu.design.shares import fixed_sums
 from bayesemu.design.space import Bounds, Constraint, Range, Space
 from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of, runs_of, whole_inputs
 from bayesemu.errors import InputError, check_choice, listing, warn
@@ -152,7 +153,8 @@ class EmulatorSet:
             check_choice("input in `bounds`", self.inputs[at] if at >= 0 else name, self.inputs)
             given[self.inputs[at]] = each
         given |= {name: self._of_levels(name, given[name]) for name in self.levels}
-        space = Space(given, constraint, held=True)
+        numbers = runs.drop(columns=[*self.levels]).dropna()
+        space = Space(given, constraint, True, fixed_sums(numbers.to_numpy(), [*numbers]))
         if other := [*space.levels.keys() - self.levels.keys()]:
             raise InputError(
                 f"The emulator takes {other[0]} as a number. Give it bounds, or fit with "

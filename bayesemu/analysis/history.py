@@ -58,10 +58,10 @@ def history_of(region: Region, sizes: Sequence[Size]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="wave"), columns)
 
 
-def share_ruled_out(unit: np.ndarray) -> float:
-    """One less the width of a uniform distribution that has the entropy of these points."""
+def effective_width(unit: np.ndarray) -> float:
+    """Return the width of a uniform distribution that has the entropy of these points."""
     if not unit.size:
         return np.nan
     bins = int(np.clip(unit.size // POINTS_PER_BIN, 1, MOST_BINS))
     counts = np.histogram(unit, bins, (unit.min(), unit.max() + 1e-12))[0]
-    return float(1 - np.ptp(unit) * np.exp(special.entr(counts / unit.size).sum()) / bins)
+    return float(np.ptp(unit) * np.exp(special.entr(counts / unit.size).sum()) / bins)

@@ -65,6 +65,7 @@ def write(path: PathLike, region: Region, space: Space, **results: Any) -> None:
     bounds = [*map(_margin_tree, space.margins)]
     waves = [*map(_wave_tree, region.waves)]
     tree = {"written_by": __version__, "waves": waves, "names": space.names, "bounds": bounds}
+    tree["sums"] = space.sums
     write_tree(path, tree | results, storage.FORMAT_VERSION)
 
 
@@ -100,4 +101,5 @@ def read(
         sketch = each.get("sketch") and replace(wave, **_observed(each["sketch"]))
         waves.append(replace(wave, sketch=sketch))
     bounds = dict(zip(names, map(_bounds, tree["bounds"]), strict=True))
-    return Region(names, tuple(waves)), Space(bounds, waves[-1].constraint, held=True)
+    sums = [(tuple(own), total) for own, total in tree["sums"]] if "sums" in tree else None
+    return Region(names, tuple(waves)), Space(bounds, waves[-1].constraint, True, sums)

@@ -13,7 +13,7 @@ import xarray as xr
 from bayesemu.analysis import match_file, subsets
 from bayesemu.analysis.controls import holding
 from bayesemu.analysis.emulator_set import Emulators, EmulatorSet
-from bayesemu.analysis.history import history_of, share_ruled_out
+from bayesemu.analysis.history import effective_width, history_of
 from bayesemu.analysis.implausibility import USUAL_CUTOFF, Region, Wave
 from bayesemu.analysis.located import with_repeats_averaged
 from bayesemu.analysis.observations import Observations, is_from_file, located
@@ -96,7 +96,10 @@ class Match:
     def constrained(self) -> pd.Series:
         """The share of each input's range that is in effect ruled out, greatest first."""
         space = self._space
-        shares = pd.Series(map(share_ruled_out, self._kept.T), space.names, name="constrained")
+        left = np.array([*map(effective_width, space.in_box(self._kept).T)])
+        if space.shares:  # Their sum leaves them far from uniform to begin with.
+            left /= [*map(effective_width, space.in_box(self._survey.particles.unit).T)]
+        shares = pd.Series((1 - left).clip(0), space.names, name="constrained")
         return shares[space.varies].rename_axis("input").sort_values(ascending=False, kind="stable")
 
     @float64()
@@ -387,9 +390,10 @@ def surveyed(match: Match, count: int) -> Surveyed:
     if len(kept):
         width = np.ptp(kept, axis=0) + 1e-12
         narrow = (width < ZOOMED) & ~np.isin(range(width.size), [*space.discrete])
+        narrow &= ~np.isin(space.names, [name for names, _ in space.sums for name in names])
         closer = np.clip([kept.min(axis=0) - width / 3, kept.max(axis=0) + width / 3], 0, 1)
         window = np.where(narrow, closer, window)
     even = scipy.stats.qmc.Sobol(len(space.names), rng=generator).random(4 * count)
     unit = np.vstack([window[0] + even * np.ptp(window, axis=0), kept[:count]])
-    scored = Particles(unit, scores_of(region, space, unit))
-    return Surveyed(space, match._inputs, window, kept, scored)
+    scored = Particles(space.in_box(unit), scores_of(region, space, unit))
+    return Surveyed(space.box(), match._inputs, window, space.in_box(kept), scored)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.analysis import controls, ranges
+from bayesemu.analysis import controls, ranges, units
 from bayesemu.analysis.emulator_set import EmulatorSet, Places
 from bayesemu.analysis.labelling import ANY, MOST_CORNERS, cells_of, flatten
 from bayesemu.analysis.located import Located
@@ -61,6 +61,7 @@ class Observations:
         within: Any = None,
     ) -> None:
         self._at = None if at is None else controls.as_settings(at, "at")
+        self._units = units.stated_by(value)
         self._beside = controls.other_coordinates(value)
         self._value, self._labels = np.zeros(0), None
         if value is not None:
@@ -180,6 +181,7 @@ class Observations:
         index = pd.MultiIndex.from_frame(labels) if labels.size else None
         observations = cls(pd.Series(numbers.pop("value"), index), **numbers)
         observations._from_file = True
+        observations._units = units.Stated(labels.attrs.get("units", []), [])
         return observations
 
     def _name(self, at: Any, labels: pd.DataFrame | None = None) -> str:
@@ -311,6 +313,7 @@ class Observations:
                 "Leave out what is masked or was not fitted.",
             )
         kept = np.flatnonzero(seen)
+        units.check(self._units, emulator_set, places.take(kept))
         table = table.iloc[kept] if table.size else table
         labels = [
             emulator_set.label(places.owners[at], places.cells[at, 0])
@@ -353,7 +356,9 @@ class _ByColumn(Observations):
                 f"{listing(emulator_set.inputs, 20)}. Correct them, or add a column `value`."
             )
         values = outputs.apply(lambda column: as_numbers(column.fillna(np.nan), str(column.name)))
-        return Observations(values, at=table[at], **self._numbers)._locate(emulator_set)
+        observations = Observations(values, at=table[at], **self._numbers)
+        observations._units = units.Stated(table.attrs.get("units", []), [])
+        return observations._locate(emulator_set)
 
     def __repr__(self) -> str:
         return (

@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesemu.analysis import sobol
 from bayesemu.analysis.emulator_set import Emulators, EmulatorSet
+from bayesemu.design.conditions import Condition
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice, check_count, listing, warn
@@ -70,6 +71,12 @@ def sensitivity(
     check_count("seed", seed, 0)
     emulator_set = EmulatorSet(emulator)
     space = emulator_set.space(bounds, constraint)
+    for names, total in space.sums:
+        cause = f"Sobol indices move each input alone, but {listing(names)} sum to {total:g}."
+        if isinstance(constraint, str) and Condition(constraint).sums(space.names):
+            raise InputError(f"{cause} Fit without one of them, and constrain the rest's sum.")
+        warn(f"{cause} So these are of inputs that no run had. Fit without one of them.")
+    space = space.box()
     cells = sum(runs_of(each).width for each in emulator_set.emulators)
     size = len(space.names)
     couples = [*combinations(np.flatnonzero(space.varies), 2)] if pairs else []

@@ -49,13 +49,12 @@ def switches_of(space: Space) -> Switches | None:
 
 def quantiles_for_sampling(margin: Any, unit: np.ndarray) -> np.ndarray:
     """Spread a discrete input evenly about each value, since a sampler needs a slope."""
-    edges = np.append(margin.values[0] - 0.5, margin.values + 0.5)
-    return np.asarray(np.interp(unit, np.append(0, np.cumsum(margin.chances)), edges))
+    return np.asarray(np.interp(unit, np.append(0, np.cumsum(margin.chances)), margin.edges()))
 
 
 def as_drawn(numbers: np.ndarray, levels: tuple[Any, ...], dims: Any) -> xr.Variable:
     """ArviZ needs numbers, so words are left to the attribute `levels`."""
-    places = numbers.astype(int)
+    places = numbers if (numbers % 1).any() else numbers.astype(int)
     if levels and isinstance(levels[0], str):
         return xr.Variable(dims, places, {"levels": list(levels)})
     return xr.Variable(dims, np.array(levels, float)[places] if levels else places)

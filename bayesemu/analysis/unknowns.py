@@ -13,6 +13,7 @@ from scipy.special import ndtr
 
 from bayesemu.analysis.switches import Switches, as_drawn, quantiles_for_sampling, switches_of
 from bayesemu.compilation.programs import compiled
+from bayesemu.design.shares import Shares
 from bayesemu.design.space import KNOTS, Space, tabulated
 from bayesemu.errors import InputError, warn
 from bayesemu.inference import modes
@@ -22,7 +23,7 @@ from bayesemu.inference.convergence import diagnose
 from bayesemu.inference.optimise import minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import posterior
-from bayesemu.numerics.records import Array, record
+from bayesemu.numerics.records import Array, namespace, record
 
 LEAST_RIVAL = 0.02  # The share of a mode that is worth a warning.
 
@@ -31,10 +32,16 @@ LEAST_RIVAL = 0.02  # The share of a mode that is worth a warning.
 class Unknowns:
     quantiles: Array  # (inputs, knots). Each input is a standard normal, mapped through them.
     switches: Switches | None
+    shares: tuple[Shares, ...]
+
+    def with_sums(self, x: Array) -> Array:
+        for shares in self.shares:
+            x = shares.filled(x, namespace(x))
+        return x
 
     def sample(self) -> Array:
         normal = numpyro.sample("normal", dist.Normal(jnp.zeros(len(self.quantiles))))
-        return jax.vmap(jnp.interp, (0, None, 0))(normal, KNOTS, self.quantiles)
+        return self.with_sums(jax.vmap(jnp.interp, (0, None, 0))(normal, KNOTS, self.quantiles))
 
     def by_combination(self, log_likelihood: Callable[[Array], Array], x: Array) -> Array:
         """Evaluate it at each combination of the discrete inputs, and add their log chances."""
@@ -50,7 +57,7 @@ def unknowns_of(space: Space) -> Unknowns:
         else tabulated(each).quantiles
         for at, each in enumerate(space.margins)
     ]
-    return Unknowns(np.array(quantiles), switches_of(space))
+    return Unknowns(np.array(quantiles), switches_of(space), tuple(space.shares))
 
 
 class Sampled(NamedTuple):
@@ -82,10 +89,11 @@ def sample(model: Any, guess: Mapping[str, Any], space: Space, options: FitOptio
     normal = sites.pop("normal")
     rows = enumerate(model.unknowns.quantiles)
     x = np.stack([np.interp(normal[..., at], KNOTS, row) for at, row in rows], axis=-1)
+    x = model.unknowns.with_sums(x)
     if model.unknowns.switches:
         x = _with_switches(model, x, sites, options.seed)
     for at, margin in space.discrete.items():
-        nearest = np.searchsorted(margin.values + 0.5, x[..., at])
+        nearest = np.searchsorted(margin.edges()[1:], x[..., at])
         x[..., at] = margin.values[nearest.clip(max=margin.values.size - 1)]
     return Sampled(x, normal, sites, chains.statistics)
 

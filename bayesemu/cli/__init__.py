@@ -6,6 +6,7 @@ import io
 import os
 import sys
 import warnings
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -56,8 +57,10 @@ def _options(
     """The option does its work in its own callback."""
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {in_flags(message)}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:  # Reading the runs and fitting them may find the same fault.
+        print(f"Warning: {in_flags(message)}", file=sys.stderr)
+    shown.add(str(message))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -69,7 +72,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", EmulatorWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         try:
             app(arguments, prog_name="bayesemu")
         except InputError as error:

@@ -15,6 +15,7 @@ from bayesemu.cli.arguments import (
     connected,
     load_emulator,
     read_bounds,
+    read_names,
     show_table,
 )
 from bayesemu.errors import InputError
@@ -272,9 +273,15 @@ def sensitivity(
     """Find which inputs matter, by their Sobol indices."""
     from bayesemu.data.export import write_csv, write_groups
 
-    lists = assignments("--group", group).items()
-    groups = {name: [each.strip() for each in str(text).split(",")] for name, text in lists}
     loaded = _load(emulators, [], [output, plot, heat_map])
+    known = [
+        name
+        for each in (loaded.values() if isinstance(loaded, dict) else loaded)
+        for name in each.X
+    ]
+    groups = {
+        name: read_names(str(text), known) for name, text in assignments("--group", group).items()
+    }
     options: dict[str, Any] = {"pairs": pairs, "groups": groups, "constraint": constraint}
     result = be.sensitivity(loaded, read_bounds(bounds), samples=samples, seed=seed, **options)
     indices = result[["first", "first_sd", "total", "total_sd"]].reset_coords(drop=True)

@@ -18,6 +18,7 @@ from bayesemu.cli.arguments import (
     load_emulator,
     read_bounds,
     read_labels,
+    read_points,
     show_table,
 )
 from bayesemu.errors import InputError
@@ -63,10 +64,9 @@ def _show(result: Any) -> None:
         print(f"Those are some of {len(table):,} rows.")
 
 
-def _draws(path: Path, names: Any) -> Any:
+def _draws(path: Path, emulator: "be.Emulator", held: Any) -> Any:
     """Open a match, a calibration or a table."""
     from bayesemu.data.archive import is_saved
-    from bayesemu.data.ensemble import read_inputs_file
     from bayesemu.data.netcdf import has_group
     from bayesemu.inference.arviz_bridge import import_arviz
 
@@ -77,7 +77,7 @@ def _draws(path: Path, names: Any) -> Any:
     return (
         import_arviz().from_netcdf(path)
         if has_group(path, "posterior")
-        else read_inputs_file(path, names)
+        else read_points(path, emulator, held)
     )
 
 
@@ -122,10 +122,9 @@ def propagate(
         check_writable(output, [emulator, *filter(None, [draws])])
     fitted = load_emulator(emulator)
     held = assignments("--at", at)
-    free = fitted.X.columns.drop([*held], errors="ignore")
     result = be.propagate(
         fitted,
-        read_bounds(bounds) if draws is None else _draws(draws, free),
+        read_bounds(bounds) if draws is None else _draws(draws, fitted, held),
         threshold=by_output("--threshold", threshold, _number),
         at=held,
         constraint=constraint,

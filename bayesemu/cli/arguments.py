@@ -1,6 +1,8 @@
 """Arguments that several commands share."""
 
+import csv
 import json
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,8 +44,8 @@ Of = Annotated[
     ),
 ]
 BOUNDS_HELP = (
-    "Each input's range: a=0:1, a=0.1:10:log, a=1:6:integer, a=normal:MEAN:SD, or levels as in "
-    "a=old,new."
+    "Each input's range: a=0:1, a=0.1:10:log, a=1:6:integer, a=0:1:step:0.25, "
+    "a=0.5,1,2, a=normal:MEAN:SD, a=lognormal:MEDIAN:LOG_SD, or levels as in a=old,new."
 )
 Bounds = Annotated[
     list[str] | None,
@@ -54,7 +56,8 @@ Bounds = Annotated[
         help=f"{BOUNDS_HELP} By default, that of the runs.",
     ),
 ]
-KINDS = ("log", "normal", "integer", "int")
+KINDS = ("log", "normal", "lognormal", "integer", "int", "step")
+MOST_STEPS = 10**5
 
 
 def load_emulator(path: Path) -> "be.Emulator":
@@ -63,8 +66,24 @@ def load_emulator(path: Path) -> "be.Emulator":
     return loaded
 
 
-def _names(text: str | None) -> list[str] | None:
-    return [name.strip() for name in text.split(",")] if text else None
+def read_names(text: str | None, known: Any = ()) -> list[str] | None:
+    """A name that holds a comma is in double quotes, or else is among those `known`."""
+    from bayesemu.data.labels import rejoined
+
+    return (
+        rejoined([name.strip() for name in next(csv.reader([text], skipinitialspace=True))], known)
+        if text
+        else None
+    )
+
+
+def read_points(path: Path, emulator: "be.Emulator", without: Any = ()) -> Any:
+    """Read a table of this emulator's inputs."""
+    from bayesemu.data.ensemble import read_inputs_file
+    from bayesemu.emulator.emulator import runs_of
+
+    wanted = emulator.X.columns.drop([*without], errors="ignore")
+    return read_inputs_file(path, wanted, runs_of(emulator).inputs.levels)
 
 
 def _are_waves(inputs: Path, others: list[Path]) -> bool:
@@ -98,13 +117,13 @@ def read_runs(
         files = [inputs, *outputs[1::2]], outputs[::2]
     return be.read_ensemble(
         *files,
-        output_columns=_names(columns),
-        input_columns=_names(input_columns),
+        output_columns=read_names(columns),
+        input_columns=read_names(input_columns),
         key=key,
         fill_values=fill_values or (),
-        variable=_names(variable),
+        variable=read_names(variable),
         run_dimension=run_dimension,
-        sheet=_names(sheet) if sheet and sheet.count(",") == 1 else sheet,
+        sheet=read_names(sheet) if sheet and sheet.count(",") == 1 else sheet,
     )
 
 
@@ -128,27 +147,57 @@ def connected(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def read_bounds(texts: list[str] | None) -> dict[str, Any]:
+def _read_margin(value: str) -> Any:
+    """Return one input's bounds as Python has them, or None if the text is of no known form."""
+    from decimal import Decimal
+
     from scipy import stats
 
     from bayesemu.data.cells import is_number, parse_number
 
+    if '"' in value or ":" not in value:
+        listed = [part.strip() for part in next(csv.reader([value], skipinitialspace=True), [""])]
+        if all(listed) and ('"' in value or not any(map(is_number, listed))):
+            switches = [part.casefold() in ("true", "false") for part in listed]
+            return [part.casefold() == "true" for part in listed] if all(switches) else listed
+        if len(listed) > 2 and all(map(is_number, listed)):
+            return _listed(sorted(map(parse_number, listed)))  # type: ignore[type-var]
+    parts = [part.strip() for part in value.replace(",", ":").split(":")]
+    kinds = [part for part in parts if part in KINDS]
+    numbers: list[Any] = [parse_number(part) for part in parts if is_number(part)]
+    if (
+        len(kinds) > 1
+        or len(parts) != len(kinds) + len(numbers)
+        or len(numbers) != 2 + (kinds == ["step"])
+    ):
+        return None
+    if kinds == ["step"]:
+        low, high, step = (Decimal(repr(each)) for each in numbers)
+        usable = (
+            all(map(math.isfinite, numbers)) and 0 < step <= (high - low) / 2 < MOST_STEPS * step
+        )
+        return (
+            _listed([float(low + at * step) for at in range(int((high - low) / step) + 1)])
+            if usable
+            else None
+        )
+    if kinds == ["lognormal"]:
+        return stats.lognorm(numbers[1], scale=numbers[0])
+    return stats.norm(*numbers) if kinds == ["normal"] else (*numbers, *kinds)
+
+
+def _listed(numbers: list[Any]) -> list[Any]:
+    return numbers if any(each % 1 for each in numbers) else [*map(int, numbers)]
+
+
+def read_bounds(texts: list[str] | None) -> dict[str, Any]:
     bounds: dict[str, Any] = {}
     for text in texts or []:
-        name, _, value = (part.strip() for part in text.rpartition("="))
-        parts = [part.strip() for part in value.replace(",", ":").split(":")]
-        ends = [part for part in parts if part not in KINDS]
-        kinds = [part for part in parts if part in KINDS]
-        numbers = [parse_number(part) for part in ends]
-        are_levels = all(parts) and ":" not in value and not any(map(is_number, parts))
-        is_range = len(ends) == 2 and all(map(is_number, ends)) and len(kinds) < 2
-        if name and name not in bounds and are_levels:
-            switches = [part.casefold() in ("true", "false") for part in parts]
-            bounds[name] = [part.casefold() == "true" for part in parts] if all(switches) else parts
-        elif name and name not in bounds and is_range:
-            bounds[name] = stats.norm(*numbers) if kinds == ["normal"] else (*numbers, *kinds)
-        else:
+        cut = text.rfind("=", 0, text.index('"') if '"' in text else None)
+        name, margin = text[: max(cut, 0)].strip(), _read_margin(text[cut + 1 :].strip())
+        if not name or name in bounds or margin is None:
             raise InputError(f"Cannot use the bounds {text!r}. {BOUNDS_HELP} Give each input once.")
+        bounds[name] = margin
     return bounds
 
 

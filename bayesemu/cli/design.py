@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,8 +15,30 @@ from bayesemu.cli.arguments import (
     load_emulator,
     read_bounds,
     read_labels,
+    read_points,
 )
-from bayesemu.errors import InputError, check_choice
+from bayesemu.data.cells import is_number, parse_number
+from bayesemu.errors import InputError, check_choice, listing, warn
+
+MOST_CHECKED = 10**4
+
+
+def _warn_unless_read_back(path: Path, table: Any) -> None:
+    """CSV has no types, so some names and levels need a flag when the runs are fitted."""
+    from bayesemu.data.sources import Choices, open_source
+
+    if len(table) > MOST_CHECKED:
+        return
+    source = open_source(path, "inputs", Choices())
+    wanted = source.wanted(())
+    if lost := [name for name in table if name not in wanted]:
+        warn(
+            f"By its name, {listing(lost)} is no input. When you fit, name all the inputs with "
+            "--input-columns."
+        )
+    words = table.select_dtypes(exclude=["number", "bool"])
+    if numbered := [name for name in words if any(map(is_number, words[name]))]:
+        warn(f"The levels of {listing(numbered)} look like numbers. Fit with --categorical.")
 
 
 def design(
@@ -46,10 +68,10 @@ def design(
     import pandas as pd
 
     from bayesemu.data.archive import is_saved
-    from bayesemu.data.cells import is_number, parse_number
     from bayesemu.data.ensemble import read_inputs_file
     from bayesemu.data.export import write_csv
     from bayesemu.data.files import check_writable
+    from bayesemu.design.space import Space
 
     check_choice("kind", kind, ["latin-hypercube", "sobol", "halton", "grid"])
     region = read_bounds(bounds)
@@ -67,11 +89,11 @@ def design(
     extended = partial(be.design.extend, bounds=region, runs=runs, constraint=constraint, seed=seed)
     if emulator is not None:
         fitted = load_emulator(emulator)
-        X = fitted.X if extend is None else read_inputs_file(extend, pd.Index(region))
+        X = fitted.X if extend is None else read_points(extend, fitted)
         aim = parse_number(goal) if goal and is_number(goal) else goal
         table = extended(X, emulator=fitted, goal=aim, output=read_labels(of))
     elif extend is not None:
-        table = extended(read_inputs_file(extend, pd.Index(region)))
+        table = extended(read_inputs_file(extend, pd.Index(region), Space(region).levels))
     elif kind == "grid":
         table = be.design.grid(region, runs, constraint=constraint)
     else:
@@ -79,4 +101,5 @@ def design(
         table = plan(region, runs, constraint=constraint, seed=seed)
     write_csv(table.reset_index(), output)
     if output is not None:
+        _warn_unless_read_back(output, table)
         print(f"{len(table):,} runs written to {output}")

@@ -24,6 +24,8 @@ from bayesemu.cli.arguments import (
     connected,
     load_emulator,
     read_ends,
+    read_names,
+    read_points,
     read_runs,
 )
 from bayesemu.cli.flags import in_flags
@@ -121,7 +123,7 @@ def fit(
     options = _given(chains=chains, warmup=warmup, draws=draws, max_rounds=max_rounds)
     ends = by_output("--limits", limits, read_ends)
     options |= _given(target_accept=target_accept, starts=starts, limits=ends)
-    options |= _given(categorical=categorical and [each.strip() for each in categorical.split(",")])
+    options |= _given(categorical=read_names(categorical, X.columns))
     options |= _given(name=name, units=by_output("--units", units))
     fitter: Any = be.fit
     if model != "auto" or settings:  # A model of your own choice is sampled, unless you say.
@@ -223,7 +225,6 @@ def predict(
     scheduler: Scheduler = None,
 ) -> None:
     """Predict new runs, as a tidy table: run, the outputs' labels, mean, sd, lower and upper."""
-    from bayesemu.data.ensemble import read_inputs_file
     from bayesemu.data.export import write_csv, write_prediction
     from bayesemu.data.files import check_writable
 
@@ -232,7 +233,7 @@ def predict(
         check_writable(output, [emulator, inputs])
     fitted = load_emulator(emulator)
     with connected(scheduler) as executor:
-        points = read_inputs_file(inputs, fitted.X.columns)
+        points = read_points(inputs, fitted)
         wanted = times and times.split(",")
         prediction = fitted.predict(points, noise=noise, times=wanted, executor=executor)
     results = prediction.to_dataset(level)

@@ -46,29 +46,35 @@ def _load(file: Path) -> dict[str, np.ndarray]:
         else:
             found = loadmat(file)
     # MATLAB has no vectors, only matrices with one row or column.
-    kinds = {name: getattr(each, "dtype", np.dtype("O")).kind for name, each in found.items()}
-    numeric = {name: found[name] for name, kind in kinds.items() if kind in "iufb"}
-    columns = [name for name, each in numeric.items() if each.ndim == 2 and 1 in each.shape]
-    return numeric | {name: numeric[name].ravel() for name in columns}
+    arrays = {name: each for name, each in found.items() if isinstance(each, np.ndarray)}
+    columns = [name for name, each in arrays.items() if each.ndim == 2 and 1 in each.shape]
+    return arrays | {name: arrays[name].ravel() for name in columns}
 
 
-def read_arrays(file: Path, role: str, names: Sequence[str] | None, key: str | None) -> Any:
-    """An array, or a table if its columns have names. Pickles are refused."""
-    arrays = _load(file)
+def read_arrays(
+    file: Path, role: str, names: Sequence[str] | None, key: str | None
+) -> tuple[Any, list[str], list[str]]:
+    """Return an array, or a table if its columns have names. Pickles are refused.
+
+    Return too the names of all the file's arrays, and of any that was taken whole.
+    """
+    every = _load(file)
+    kinds = "iufb" if file.suffix.lower() == ".mat" else "iufbcmMSUV"
+    arrays = {name: each for name, each in every.items() if each.dtype.kind in kinds}
     key = key or "run"
     found = [*arrays] if len(arrays) == 1 else [each for each in _USUAL[role] if each in arrays]
     if not names and found:
         array = arrays[found[0]]
         columns = role == "inputs" and array.ndim == 1 and len({*arrays} - {*_USUAL["outputs"]}) > 1
         if array.dtype.names:
-            arrays = {column: array[column] for column in array.dtype.names}
+            every = arrays = {column: array[column] for column in array.dtype.names}
         elif not columns:
-            return as_numbers(array, str(file))
+            return as_numbers(array, str(file)), [*every], found[:1]
     elif names and len(arrays) == 1 and (array := next(iter(arrays.values()))).dtype.names:
-        arrays = {column: array[column] for column in array.dtype.names}
+        every = arrays = {column: array[column] for column in array.dtype.names}
     if names and {*names} <= {*arrays}:
         if len(names) == 1 and (arrays[names[0]].ndim > 1 or key not in arrays):
-            return as_numbers(arrays[names[0]], str(file))
+            return as_numbers(arrays[names[0]], str(file)), [*every], [*names]
         arrays = {name: arrays[name] for name in (*names, key) if name in arrays}
         names = None
     vectors = {name: each for name, each in arrays.items() if each.ndim == 1}
@@ -78,5 +84,8 @@ def read_arrays(file: Path, role: str, names: Sequence[str] | None, key: str | N
             f"Which array of {file} holds the {role}? It has {listing(arrays, 20)}. Name them X "
             "and Y, or choose the outputs with `variable`, or --variable."
         )
+    vectors = {
+        name: each.astype(str) if each.dtype.kind == "S" else each for name, each in vectors.items()
+    }
     table = pd.DataFrame(vectors, positions(len(next(iter(vectors.values())))))
-    return table.set_index(key) if key in table else table
+    return table.set_index(key) if key in table else table, [*every], [key]

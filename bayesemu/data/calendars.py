@@ -18,6 +18,7 @@ _SYNONYMS = {
     "365_day": "noleap",
     "366_day": "all_leap",
 }
+_LONG_UNITS = {"year": 360, "yr": 360, "common_year": 360, "month": 30}
 DAYS = "days since 1970-01-01"
 
 
@@ -47,18 +48,43 @@ def calendar_of(axis: xr.DataArray) -> str | None:
     return _SYNONYMS.get(name, name)
 
 
+class _Elapsed(float):
+    """A count of years or months, which is that number on an axis that has no epoch."""
+
+    date: cftime.datetime
+
+    def __new__(cls, count: float, date: Any = None) -> "_Elapsed":
+        self = super().__new__(cls, count)
+        self.date = date
+        return self
+
+
+def _countable(attributes: Mapping[Any, Any]) -> tuple[str, str, int]:
+    """Return units and a calendar for cftime, and how many of those make one of the axis's own.
+
+    CF leaves a year and a month undefined. With twelve equal months, they are what people mean.
+    """
+    unit, _, epoch = str(attributes["units"]).partition(" since ")
+    if step := _LONG_UNITS.get(unit.strip().lower().removesuffix("s")):
+        epoch = "-".join([*epoch.split()[0].split("-"), "1", "1"][:3])
+        return f"days since {epoch}", "360_day", step
+    return str(attributes["units"]), str(attributes.get("calendar", "standard")), 1
+
+
 def as_dates(values: np.ndarray, attributes: Mapping[Any, Any]) -> np.ndarray:
     """Numbers with CF's units as dates. All else is left as it is."""
     if values.dtype.kind not in "iuf" or " since " not in str(attributes.get("units", "")):
         return values
+    units, calendar, step = _countable(attributes)
     try:
-        calendar = attributes.get("calendar", "standard")
-        return np.asarray(cftime.num2date(values, attributes["units"], calendar))
-    except (ValueError, OverflowError):  # Such as "years since", which CF leaves undefined.
+        dates = np.asarray(cftime.num2date(values * step, units, calendar))
+    except (ValueError, OverflowError):
         return values
+    return dates if step == 1 else np.array([*map(_Elapsed, values.flat, dates.flat)], object)
 
 
 def _fields(label: Any) -> list[int] | None:
+    label = label.date if isinstance(label, _Elapsed) else label
     label = pd.Timestamp(label) if isinstance(label, np.datetime64 | datetime.date) else label
     if isinstance(label, pd.Timestamp | cftime.datetime):
         return [getattr(label, name) for name in _FIELDS]
@@ -69,7 +95,7 @@ def _fields(label: Any) -> list[int] | None:
 
 def on_axis(label: Any, axis: xr.DataArray) -> Any:
     """A date as the axis labels it, or None if it is no date or the calendar lacks it."""
-    if (calendar := calendar_of(axis)) is None or (fields := _fields(label)) is None:
+    if calendar_of(axis) is None or (fields := _fields(label)) is None:
         return None
     try:
         if axis.dtype.kind == "M":
@@ -77,9 +103,11 @@ def on_axis(label: Any, axis: xr.DataArray) -> Any:
         if are_model_dates(axis.values):
             named = dict(zip(_FIELDS, fields, strict=True))
             return axis.values.flat[0].replace(**named, microsecond=0)
-        calendar = axis.attrs.get("calendar", calendar)
-        date = cftime.datetime(*fields, calendar=calendar)
-        return cftime.date2num(date, axis.attrs["units"], calendar)
+        units, calendar, step = _countable(axis.attrs)
+        if step > 1:
+            fields[2] = min(fields[2], 30)
+        count = cftime.date2num(cftime.datetime(*fields, calendar=calendar), units, calendar)
+        return count if step == 1 else round(count / step, 9)
     except (ValueError, OverflowError):
         return None
 

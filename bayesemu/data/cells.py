@@ -10,12 +10,21 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASC
 # Fortran writes D for E, and drops the letter when the exponent has three digits.
 _FORTRAN = re.compile(r"(?<=[\d.])d(?=[+-]?\d)|(?<=\d)(?=[+-]\d{3}$)")
 _GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
+# A spreadsheet would run such text, so it is written after an apostrophe.
+FORMULA = re.compile(r"'* *[-=+@\t\r]")
+SPREADSHEET_ERROR = re.compile(r"#(DIV/0|VALUE|REF|NAME|NUM|NULL|SPILL|CALC)[!?]")
+FAILURE = re.compile(r"ERROR|(?i:fail(ed|ure)?|crash(ed)?|aborted|diverged|timeout|invalid(ated)?)")
 _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # Full-width forms of ASCII.
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+def extent(row: Row) -> int:
+    """Count the cells up to the last that is filled."""
+    return max(at for at, cell in enumerate(row.cells) if cell) + 1
 
 
 def parse_number(text: str, decimal: str = ".") -> float | None:

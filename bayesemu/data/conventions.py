@@ -1,6 +1,7 @@
 """What the CF conventions say of variables: which describe others, and which values are missing."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,10 +39,18 @@ def _over_runs(variable: xr.Variable, dataset: xr.Dataset) -> bool:
     return variable.ndim == max(each.ndim for each in dataset.values())
 
 
-def cell_measures(dataset: xr.Dataset) -> list[str]:
-    """The variables that are the cells' areas."""
+def _areas_of(variable: Any) -> list[str]:
+    return re.findall(
+        r"\barea:\s*(\S+)", str((variable.attrs | variable.encoding).get("cell_measures"))
+    )
+
+
+def cell_measures(dataset: xr.Dataset, of: Sequence[str] = ()) -> list[str]:
+    """The variables that are the cells' areas: those that some variables name, or else any."""
     variables = dataset.variables
-    named = {name for each in variables.values() for name in referred_to(each, ("cell_measures",))}
+    if own := [area for name in of for area in _areas_of(variables[name]) if area in variables]:
+        return own[:1]
+    named = {name for each in variables.values() for name in _areas_of(each)}
     found = []
     for name, each in variables.items():
         if each.ndim and name not in dataset.dims and each.dtype.kind in "iuf":
@@ -49,7 +58,14 @@ def cell_measures(dataset: xr.Dataset) -> list[str]:
             fixed = name in dataset.coords or (each.ndim > 1 and not _over_runs(each, dataset))
             if declared or (_AREA.fullmatch(str(name).lower()) and fixed):
                 found.append(str(name))
-    return found
+    return sorted(found, key=lambda name: name not in named)
+
+
+def with_areas(dataset: xr.Dataset, areas: Sequence[str]) -> xr.Dataset:
+    """Make them coordinates that say what they are, since joining variables loses attributes."""
+    return dataset.assign_coords(
+        {name: dataset[name].assign_attrs(standard_name="cell_area").variable for name in areas}
+    )
 
 
 def describing(dataset: xr.Dataset) -> set[str]:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesemu import __version__
 from bayesemu.data.calendars import calendar_of
+from bayesemu.data.cells import FORMULA
 from bayesemu.data.files import PathLike, replacing
 from bayesemu.data.labels import without_slashes
 from bayesemu.data.sphere import find_axis
@@ -38,7 +39,10 @@ _MEANINGS = {
 def write_csv(table: pd.DataFrame, path: PathLike | None) -> None:
     """Write the columns to a file, or without a path to standard output."""
     texts = [name for name, column in table.items() if column.dtype.kind in "OSUT"]
-    table = table.assign(**{name: table[name].map(_inert) for name in texts}).rename(columns=_inert)
+    table = table.copy()
+    for name in texts:
+        table[name] = table[name].map(_inert)
+    table = table.rename(columns=_inert)
     if path is None:
         table.to_csv(sys.stdout, index=False, lineterminator="\n")
         return
@@ -48,9 +52,7 @@ def write_csv(table: pd.DataFrame, path: PathLike | None) -> None:
 
 def _inert(label: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running a name as a formula."""
-    formula_starts = ("=", "+", "-", "@", "\t", "\r")
-    risky = isinstance(label, str) and label.lstrip(" ").startswith(formula_starts)
-    return f"'{label}" if risky else label
+    return f"'{label}" if isinstance(label, str) and FORMULA.match(label) else label
 
 
 def _storable(dataset: xr.Dataset) -> xr.Dataset:

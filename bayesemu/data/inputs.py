@@ -8,9 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.labels import as_numbers, as_pandas, check_unique, is_default, locate, positions
+from bayesemu.data.keys import could_be_keys
+from bayesemu.data.labels import (
+    as_numbers,
+    as_pandas,
+    check_unique,
+    is_default,
+    locate,
+    positions,
+    warn_of_units,
+)
 from bayesemu.data.levels import Levels, find_levels, to_levels, to_numbers
-from bayesemu.errors import InputError, check_choice, counted, listing
+from bayesemu.errors import InputError, check_choice, counted, listing, warn
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,9 @@ class Inputs:
                     f"{listing(self.names, 40)}, and X has {listing(table.columns, 40)}."
                 )
             table = table.iloc[:, found]
+            if isinstance(units := table.attrs.get("units"), Mapping):
+                for name, column in zip(self.names, table.columns, strict=True):
+                    warn_of_units(name, units.get(column), self.units.get(name))
         elif table.shape[1] != len(self.names):
             raise InputError(
                 f"X has {counted(table.shape[1], 'column')}, but the emulator has "
@@ -59,6 +71,9 @@ class Inputs:
 def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
     """Training inputs (runs, inputs), their run keys and their description."""
     table, named = as_table(X, 1)
+    if "Unnamed: 0" in table and table.shape[1] > 1 and could_be_keys(table["Unnamed: 0"]):
+        warn("Left out the column 'Unnamed: 0' of X, which is the index of a table that was saved.")
+        table = table.drop(columns="Unnamed: 0")
     if table.shape[1] == 0:
         raise InputError("X has no input columns. Give a row per run and a column per input.")
     units = table.attrs.get("units")
@@ -119,6 +134,8 @@ def _labelled_table(X: Any) -> pd.DataFrame | None:
         if len(X.sizes) > 1:
             raise InputError(f"X has dimensions {listing(X.sizes)}. Its variables need only runs.")
         table = pd.DataFrame({name: np.ravel(column) for name, column in X.items()})
+        declared = [name for name in X if isinstance(X[name].dtype, pd.CategoricalDtype)]
+        table = table.astype(dict.fromkeys(declared, "category"))
         table.attrs["units"] = {name: column.attrs.get("units") for name, column in X.items()}
         return table.set_axis(next(iter(X.indexes.values()), positions(len(table))))
     if isinstance(X, xr.DataArray) and X.ndim == 2:

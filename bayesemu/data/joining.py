@@ -11,7 +11,7 @@ import xarray as xr
 from bayesemu.data.cells import is_number
 from bayesemu.data.files import PathLike
 from bayesemu.data.keys import ABSENT, align, is_unkeyed, overlap
-from bayesemu.data.labels import locate
+from bayesemu.data.labels import locate, warn_of_units
 from bayesemu.data.outputs import TIME_NAMES, read_outputs, run_keys
 from bayesemu.data.tables import Sheet
 from bayesemu.errors import InputError, listing, warn
@@ -81,8 +81,9 @@ def join_runs(
         Y.values[order == ABSENT] = np.nan
     # Results often repeat the inputs, which shows whether the join is right.
     for name in [name for name in output_names(Y) if name in X and Y.dims == ("run", "output")]:
+        own = pd.to_numeric(X[name].astype(object), errors="coerce").astype(float)
         repeated = Y.sel(output=name).values
-        if (wrong := np.abs(repeated - X[name]) > 1e-3 * (np.ptp(X[name]) + np.abs(X[name]))).any():
+        if (wrong := np.abs(repeated - own) > 1e-3 * (np.ptp(own) + np.abs(own))).any():
             raise InputError(
                 f"{name!r} is in both {names[0]} and {names[1]}, but differs at run "
                 f"{listing(keys[wrong])}. "
@@ -112,6 +113,13 @@ def join_waves(
         every = pd.Index(prefixed, name="run")
     layout = read_outputs(Y, series=False)[2]
     ordered = [inputs.iloc[:, locate(X.columns, inputs.columns)] for inputs, _ in each]
-    table = pd.DataFrame(np.vstack(ordered), every, X.columns)
-    table.attrs = X.attrs
+    for wave in ordered[1:]:
+        for name, own in zip(X, wave, strict=True):
+            warn_of_units(
+                name, wave.attrs.get("units", {}).get(own), X.attrs.get("units", {}).get(name)
+            )
+    table = pd.concat([wave.set_axis(X.columns, axis=1) for wave in ordered]).set_axis(every)
+    table = table.astype(dict.fromkeys(X.select_dtypes("category"), "category"))
+    unused = [name for inputs, _ in each for name in inputs.attrs["unused"]]
+    table.attrs = X.attrs | {"unused": [*dict.fromkeys(unused)]}
     return table, layout.label(np.vstack([layout.match(outputs)[0] for _, outputs in each]), every)

@@ -12,6 +12,7 @@ from bayesemu.errors import InputError, counted, listing, warn
 _SUFFIX = r"([ _.-]?(id|no|num|number|name|label|index|member))?"
 RUN_NAME = re.compile(
     rf"(run|member|ens|ensemble|simulation|sim|reali[sz]ation|real(?=_)|eval(?=_)|input_run){_SUFFIX}"
+    r"|\[run number\]"
 )
 # These may also be the names of inputs.
 MAYBE_RUN_NAME = re.compile(rf"(experiment|sample|case|trial|job){_SUFFIX}|id|index")
@@ -46,12 +47,29 @@ def numbers_in(labels: Any) -> pd.Index | None:
     return pd.Index(varying.pop()) if len(varying) == 1 else None
 
 
+def _numbers_in_most(labels: pd.Index) -> pd.Index | None:
+    """A stray label keeps its own text, so that an error can name it alone."""
+    if (numbers := numbers_in(labels)) is not None:
+        return numbers
+    forms = pd.Series([re.sub(r"\d+", "0", str(each)) for each in labels])
+    usual = (forms == forms.mode()[0]).to_numpy() if len(forms) else np.zeros(0, bool)
+    if usual.sum() < max(0.8 * usual.size, 2) or (numbers := numbers_in(labels[usual])) is None:
+        return None
+    return pd.Index(
+        pd.Series(labels, dtype=object).mask(
+            usual, pd.Series(numbers, np.flatnonzero(usual), object)
+        )
+    )
+
+
 def find_keys(wanted: pd.Index, present: pd.Index) -> np.ndarray:
     """The position of each, by its name or else by the number in it."""
     found = locate(wanted, present)
     if (found >= 0).any() or {wanted.dtype.kind, present.dtype.kind} <= {*"iuf"}:
         return found
-    numbers = [each if each.dtype.kind in "iuf" else numbers_in(each) for each in (wanted, present)]
+    numbers = [
+        each if each.dtype.kind in "iuf" else _numbers_in_most(each) for each in (wanted, present)
+    ]
     return found if numbers[0] is None or numbers[1] is None else locate(numbers[0], numbers[1])
 
 

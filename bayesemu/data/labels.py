@@ -5,6 +5,8 @@ import fnmatch
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,10 @@ from bayesemu.errors import InputError, listing, warn
 UNKEYED = "position"
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d.*)?)?")
+_OTHER_DATE = re.compile(
+    r"(\d{4}[/.]\d\d?[/.]|\d\d?[-/. ]\w+[-/., ]+\d\d\d|[A-Za-z]+\.? \d\d?,? )\d"
+)
+_DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
 
 
 def is_default(labels: pd.Index) -> bool:
@@ -40,6 +46,8 @@ def as_times(labels: pd.Index) -> pd.Index | None:
     if labels.dtype.kind in "iufm" or are_model_dates(labels):
         return labels
     texts = [str(label).strip() for label in labels]
+    if (written := _as_dates(texts)) is not None:
+        return written
     try:
         dates = [isinstance(label, datetime.date) for label in labels]
         if all(dates) or all(_ISO_DATE.fullmatch(text) for text in texts):
@@ -49,6 +57,18 @@ def as_times(labels: pd.Index) -> pd.Index | None:
     except ValueError:
         return None
     return numbers if np.isfinite(numbers).all() else None
+
+
+def _as_dates(texts: list[str]) -> pd.Index | None:
+    """Read dates in other forms than ISO's, if the order of day and month is beyond doubt."""
+    if not texts or not _OTHER_DATE.match(texts[0]):
+        return None
+    plain = [re.sub(r"[-/., ]+", " ", text) for text in texts]
+    found = []
+    for day, clock in product(_DAYS, ("", " %H:%M", " %H:%M:%S")):
+        with suppress(ValueError):
+            found.append(pd.DatetimeIndex(pd.to_datetime(plain, format=day + clock)))
+    return found[0] if found and all(found[0].equals(each) for each in found) else None
 
 
 def check_unique(labels: pd.Index, what: str) -> None:
@@ -117,16 +137,35 @@ def as_pandas(data: Any) -> Any:
     library = type(data).__module__.partition(".")[0]
     if library in ("builtins", "numpy", "pandas", "xarray", "jaxlib"):
         return data
+    if getattr(
+        getattr(data, "schema", None) if library == "pyarrow" else None, "pandas_metadata", None
+    ):
+        return from_arrow(data)
     import narwhals
+
+    def values(column: Any) -> Any:
+        has_levels = column.dtype in (narwhals.Categorical, narwhals.Enum)
+        return pd.Categorical(column.to_list()) if has_levels else column.to_numpy()
 
     found = narwhals.from_native(data, pass_through=True, allow_series=True)
     found = found.collect() if isinstance(found, narwhals.LazyFrame) else found
     if isinstance(found, narwhals.Series):
-        return pd.Series(found.to_numpy(), positions(len(found)), name=found.name or None)
+        return pd.Series(values(found), positions(len(found)), name=found.name or None)
     if isinstance(found, narwhals.DataFrame):
-        columns = {name: found[name].to_numpy() for name in found.columns}
-        return pd.DataFrame(columns, positions(len(found)))
+        names = [name for name in found.columns if not name.startswith("__index_level_")]
+        return pd.DataFrame({name: values(found[name]) for name in names}, positions(len(found)))
     return data
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """Restore what pandas stored: an index that can name the runs, and categories of numbers."""
+    frame = table.to_pandas()
+    for column in (table.schema.pandas_metadata or {}).get("columns", ()):
+        if column["pandas_type"] == "categorical" and column["name"] in frame:
+            frame[column["name"]] = frame[column["name"]].astype("category")
+    if any(frame.index.names) and (frame.index.nlevels > 1 or frame.index.dtype.kind in "fmM"):
+        frame = frame.rename_axis(index=[name or "" for name in frame.index.names]).reset_index()
+    return frame
 
 
 def without_slash(name: Any) -> str:
@@ -145,14 +184,43 @@ def without_slashes(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.rename(renamed)
 
 
+def rejoined(names: Sequence[str], present: Any) -> list[str]:
+    """Mend the names that hold commas, in a list that was cut at every comma."""
+    known = {re.sub(r"\s*,\s*", ",", str(each)): str(each) for each in present}
+    found, rest = [], [*map(str, names)]
+    while rest:
+        fits = (count for count in range(1, len(rest) + 1) if ",".join(rest[:count]) in known)
+        count = next(fits, 1) if known.keys() >= {*rest} else max(fits, default=1)
+        found.append(known[",".join(rest[:count])] if count > 1 else rest[0])
+        rest = rest[count:]
+    return found
+
+
 def matching(present: pd.Index, names: Sequence[str], file: Path) -> list[Any]:
     """The labels that have these names, or fit patterns such as "temp_*"."""
     chosen = []
-    for name in map(str, names):
+    literal = any("[" in str(each) for each in present)  # Then brackets are no part of a pattern.
+    for name in rejoined(names, present):
         at = locate(pd.Index([name]), present)[0]
-        like = (each for each in present if fnmatch.fnmatch(str(each), name))
-        found = [present[at]] if at >= 0 else list(like)
+        pattern = name.replace("[", "[[]") if literal else name
+        found = (
+            [present[at]]
+            if at >= 0
+            else [one for one in present if fnmatch.fnmatch(str(one), pattern)]
+        )
         if not found:
             raise InputError(f"{file} has no column {name!r}. It has {listing(present, 40)}.")
         chosen += found
     return list(dict.fromkeys(chosen))
+
+
+def warn_of_units(name: Any, given: Any, expected: Any) -> None:
+    """Units are text, and one may have several spellings, so a difference is no error."""
+    spellings = [
+        re.sub(r"[\s^*.\[\]()]", "", str(each or "")).casefold() for each in (given, expected)
+    ]
+    if all(spellings) and spellings[0].removesuffix("s") != spellings[1].removesuffix("s"):
+        warn(
+            f"{name} is in {given} here, and in {expected} in the runs. Nothing was "
+            "converted, so convert it yourself if those differ."
+        )

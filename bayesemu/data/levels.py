@@ -1,5 +1,7 @@
 """Inputs that take one of a few levels. Inside the package each is its level's number, from 0."""
 
+import difflib
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +10,7 @@ import pandas as pd
 
 from bayesemu.data.cells import is_number
 from bayesemu.data.labels import locate, plain_spelling
-from bayesemu.errors import InputError, listing
+from bayesemu.errors import InputError, listing, warn
 
 Levels = Mapping[str, tuple[Any, ...]]
 
@@ -46,7 +48,28 @@ def find_levels(table: pd.DataFrame) -> Levels:
         declared = isinstance(column.dtype, pd.CategoricalDtype)
         if declared or kind == "boolean" or (kind == "string" and are_words(seen)):
             found[name] = in_order(seen.unique(), name)
+            warn_of_slips(seen, str(name))
     return found
+
+
+def warn_of_slips(values: pd.Series, name: str) -> None:
+    """Labels that differ only in their numbers, as model_1 and model_2 do, are meant to."""
+    counts = values.astype(str).str.strip().str.casefold().value_counts()
+    for word in counts.index[counts == 1]:
+        others = [
+            one
+            for one in counts.index[counts > 1]
+            if _letters(one) != _letters(word) or sorted(one) == sorted(word)
+        ]
+        if near := difflib.get_close_matches(word, others, 1, 0.65 if len(word) < 5 else 0.8):
+            warn(
+                f"{name} is {word!r} in only one run, which is close to {near[0]!r}. It is taken "
+                "for a level of its own, so correct it if it is a slip."
+            )
+
+
+def _letters(word: str) -> str:
+    return re.sub(r"[-+.\d]", "", word)
 
 
 def numbers_of(values: Any, levels: tuple[Any, ...], name: str) -> np.ndarray:

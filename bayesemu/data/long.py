@@ -3,36 +3,67 @@
 import difflib
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.cells import is_number
-from bayesemu.data.labels import as_times, check_unique, locate, matching, plain_spelling
+from bayesemu.data.cells import Row, is_number, is_value
+from bayesemu.data.labels import (
+    as_times,
+    check_unique,
+    locate,
+    matching,
+    plain_spelling,
+    warn_of_units,
+)
 from bayesemu.data.outputs import TIME_NAMES
 from bayesemu.data.tables import Sheet
 from bayesemu.errors import InputError, counted, listing, warn
 
 OUTPUT_NAMES = ("output", "variable", "name", "quantity")
+# Of a column that tells the rows of one run apart, as in "Step", "[step]" or "time (s)".
+STEP_NAME = re.compile(
+    r"\[?(time|time_?steps?|steps?|ticks?|hours?|days|weeks?|months)\]?( *[(\[].*|_\w{1,5})?"
+)
 
 
 def _times(sheet: Sheet, column: int) -> pd.Index:
     others = [at for at in sheet.columns if at != column]
-    texts = pd.Index(sheet.labels(sheet.texts(column), others))
+    texts = pd.Index(sheet.labels(sheet.take(column), others))
     if (times := as_times(texts)) is None:
         timeless = (at for at, text in enumerate(texts) if as_times(pd.Index([text])) is None)
         row = sheet.body[next(timeless, 0)]
         raise InputError(
             f"{sheet.file}, line {row.line}, column {sheet.header[column]!r}: "
             f"{row.cells[column]!r} is "
-            "not a time. Write them all as numbers, or all as dates like 2030-12-31."
+            "not a time. Write them all as numbers, or all as dates like 2030-12-31, whose "
+            "day and month cannot be confused."
         )
     return times
 
 
 def _find(sheet: Sheet, names: tuple[str, ...]) -> int | None:
     return next((at for at, name in enumerate(sheet.header) if name.casefold() in names), None)
+
+
+def time_column(sheet: Sheet) -> int | None:
+    """Find it by its name. Only if a run has several rows is a name such as "step" enough."""
+    if (found := _find(sheet, TIME_NAMES)) is not None or sheet.key is None:
+        return found
+    keys = sheet.texts(sheet.key)
+    for at in (at for at, name in enumerate(sheet.header) if STEP_NAME.fullmatch(name.casefold())):
+        places = len({*zip(keys, sheet.texts(at), strict=True)})
+        # An output such as a run's duration would differ in every row.
+        if len({*keys}) < places and 2 * len({*sheet.texts(at)}) <= places:
+            return at
+    return None
+
+
+def is_tall(sheet: Sheet) -> bool:
+    return time_column(sheet) is not None or _find(sheet, OUTPUT_NAMES) is not None
 
 
 def _one_spelling(labels: dict[str, pd.Index], dim: str) -> pd.Index:
@@ -58,29 +89,74 @@ def _warn_of_slips(sheet: Sheet, names: pd.Index) -> None:
             )
 
 
-def _value_column(sheet: Sheet, columns: list[int]) -> int:
-    """The one column of numbers, in a table that names each row's output."""
-    numeric = [at for at in columns if any(map(is_number, sheet.texts(at)))] or columns
-    if len(numeric) > 1:
+def _value_columns(sheet: Sheet, columns: list[int], one: bool) -> list[int]:
+    """Keep those of numbers. A table that names each row's output has just `one`."""
+    worded = [at for at in columns if not any(map(is_number, sheet.texts(at)))]
+    numeric = [
+        at
+        for at in columns
+        if at not in worded or (not one and all(map(is_value, sheet.texts(at))))
+    ] or columns
+    if one and len(numeric) > 1:
         raise InputError(
             f"{sheet.file} names each row's output, so it needs just one column of values. "
             f"Keep one of {listing([sheet.header[at] for at in numeric])}."
         )
     if remarks := [sheet.header[at] for at in columns if at not in numeric]:
         warn(f"{sheet.file}: ignored the text in {listing(remarks)}.")
-    return numeric[0]
+    return numeric
+
+
+def _from_years_across(sheet: Sheet, output: int, units: int | None) -> xr.DataArray | None:
+    """Read IAMC's form: a row for each run and variable, and a column for each time."""
+    dated = [at for at in sheet.columns if as_times(pd.Index([sheet.header[at]])) is not None]
+    if not dated or (times := as_times(pd.Index([sheet.header[at] for at in dated]))) is None:
+        return None
+    keys, names = sheet.keys(unique=False), pd.Series(sheet.take(output))
+    for at in (at for at in sheet.columns if at not in (*dated, output, units)):
+        labels = pd.Series(sheet.texts(at))
+        if labels.groupby([keys, names]).nunique().max() > 1:  # Such as the region.
+            names = names + " | " + sheet.take(at)
+    values = pd.DataFrame(sheet.numbers(dated), pd.MultiIndex.from_arrays([keys, names]))
+    check_unique(values.index, f"pairs of run and output in {sheet.file}")
+    coords = {"run": keys.unique(), "output": names.unique(), "time": times}
+    whole = values.reindex(pd.MultiIndex.from_product([coords["run"], coords["output"]]))
+    array = xr.DataArray(
+        whole.to_numpy().reshape([*map(len, coords.values())]),
+        {dim: np.asarray(each) for dim, each in coords.items()},
+    )
+    return _with_units(array, sheet, names, units)
+
+
+def _with_units(array: xr.DataArray, sheet: Sheet, names: Any, column: int | None) -> xr.DataArray:
+    if column is None:
+        return array
+    by_output = pd.Series(sheet.take(column)).replace("", None).groupby(np.asarray(names))
+    for name, units in by_output.unique().items():
+        for other in (stated := [*filter(pd.notna, units)])[1:]:
+            warn_of_units(f"{name} in {sheet.file}", other, stated[0])
+    first = by_output.first().fillna("")[array["output"].values]
+    return array.assign_coords(units=("output", first.to_numpy(str)))
 
 
 def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray | None:
     """Read columns of run, time or output or both, and values. None if no run has two rows."""
-    if sheet.key is None or len(set(sheet.texts(sheet.key))) == len(sheet.body):
+    if sheet.key is None:
         return None
     time, output, units = (
-        _find(sheet, names) for names in (TIME_NAMES, OUTPUT_NAMES, ("units", "unit"))
+        time_column(sheet),
+        _find(sheet, OUTPUT_NAMES),
+        _find(sheet, ("units", "unit")),
     )
+    if time is None and output not in (None, sheet.key):
+        across = _from_years_across(sheet, output, units)
+        if across is not None:
+            return across
+    if len(set(sheet.texts(sheet.key))) == len(sheet.body):
+        return None
     labels = {"run": sheet.keys(unique=False)}
     if output is not None:
-        labels["output"] = pd.Index(sheet.texts(output))
+        labels["output"] = pd.Index(sheet.take(output))
     if time is not None:
         labels["time"] = _times(sheet, time)
     columns = [at for at in sheet.columns if at not in (time, output, units)]
@@ -89,14 +165,14 @@ def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray
     if output is None and wanted:
         names = matching(pd.Index([sheet.header[at] for at in columns]), wanted, sheet.file)
         columns = [sheet.header.index(name) for name in names]
-    if output is not None:
-        columns = [_value_column(sheet, columns)]
-        if "" in labels["output"]:
-            line = sheet.body[sheet.texts(output).index("")].line
-            raise InputError(
-                f"{sheet.file}, line {line}, column {sheet.header[output]!r}: the output has no "
-                "name. Give it one."
-            )
+    else:
+        columns = _value_columns(sheet, columns, one=output is not None)
+    if output is not None and "" in labels["output"]:
+        line = sheet.body[sheet.texts(output).index("")].line
+        raise InputError(
+            f"{sheet.file}, line {line}, column {sheet.header[output]!r}: the output has no name. "
+            "Give it one."
+        )
     for dim in ("output", "run"):
         if dim in labels:
             labels[dim] = _one_spelling(labels, dim)
@@ -118,10 +194,33 @@ def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray
     if len(columns) > 1 or (wanted and output is None):
         return xr.DataArray(values, coords | {"output": names}).transpose("run", "output", ...)
     array = xr.DataArray(values[..., 0], coords, name=names[0])
-    if output is not None and units is not None:
-        first = np.unique(coded["output"][0], return_index=True)[1]
-        array.coords["units"] = ("output", np.array(sheet.texts(units))[first])
-    return array
+    return array if output is None else _with_units(array, sheet, labels["output"], units)
+
+
+def keyed_by_point(sheet: Sheet, inputs: list[int]) -> Sheet:
+    """Add a last column of keys, which is the same wherever the inputs are."""
+    numbers = dict[tuple[str, ...], int]()
+    body = []
+    for line, cells in sheet.body:
+        number = numbers.setdefault(tuple(cells[at] for at in inputs), len(numbers))
+        body.append(Row(line, [*cells, str(number)]))
+    return replace(sheet, header=[*sheet.header, "run"], body=body, key=len(sheet.header))
+
+
+def first_rows(sheet: Sheet, inputs: list[int]) -> Sheet:
+    """Keep one row of each run, whose other rows must repeat its inputs."""
+    firsts = dict[str, Row]()
+    for key, row in zip(sheet.keys(False), sheet.body, strict=True):
+        first = firsts.setdefault(key, row)
+        if changed := [sheet.header[at] for at in inputs if row.cells[at] != first.cells[at]]:
+            raise InputError(
+                f"{sheet.file}, line {row.line}, column {changed[0]!r}: an input changes within "
+                f"run {key}. Correct it, or name the inputs with `input_columns`."
+            )
+    counts = sheet.keys(False).value_counts()
+    if counts.median() > 2 and (lone := [firsts[key].line for key in counts.index[counts == 1]]):
+        warn(f"{sheet.file}: line {listing(lone)} is the only row of its run. Check its key.")
+    return replace(sheet, body=[*firsts.values()])
 
 
 def from_columns_of_runs(sheet: Sheet, keys: pd.Index) -> xr.DataArray | None:
@@ -143,6 +242,8 @@ def from_columns_of_runs(sheet: Sheet, keys: pd.Index) -> xr.DataArray | None:
 def of_one_run(sheet: Sheet, wanted: Sequence[str] | None) -> xr.DataArray:
     """Read a row of outputs, a row for each time, or a row for each output's name and value."""
     time = _find(sheet, TIME_NAMES)
+    steps = (at for at, name in enumerate(sheet.header) if STEP_NAME.fullmatch(name.casefold()))
+    time = next(steps, None) if time is None and len(sheet.body) > 1 and sheet.key is None else time
     names = sheet.names()
     if time is None and sheet.key is not None and len(names) == 1 and len(sheet.body) > 1:
         outputs = {"output": sheet.keys().to_numpy()}

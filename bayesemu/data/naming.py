@@ -5,21 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesemu.data.outputs import Layout
+from bayesemu.data.outputs import Layout, units_of
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, check_choice, listing
 
 
 def units_by_output(layout: Layout) -> dict[str, str]:
-    """Give the units by the names that people are shown. Unknown units are empty."""
-    cells = layout.cells
-    shared = str(cells.attrs.get("units", ""))
-    if "output" not in layout.dims:
-        return {str(cells.name or "output"): shared}
-    own = cells.coords.get("units")
-    names = [*layout.by_output()]
-    each = own.values if own is not None and own.dims == ("output",) else [shared] * len(names)
-    return dict(zip(names, map(str, each), strict=True))
+    return units_of(layout.cells)
 
 
 def renamed(runs: Runs, name: str | None, units: str | Mapping[str, str] | None) -> Runs:

@@ -12,9 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data import conventions
+from bayesemu.data.cells import is_number
 from bayesemu.data.inputs import as_table
 from bayesemu.data.keys import RUN_NAME, could_be_keys, overlap
-from bayesemu.data.labels import is_default
+from bayesemu.data.labels import is_default, positions
 from bayesemu.data.outputs import TIME_NAMES
 from bayesemu.data.sphere import attach_bounds, find_axis
 from bayesemu.errors import InputError, listing, quietly
@@ -62,7 +63,7 @@ def _is_label(name: Any, variable: xr.Variable) -> bool:
 def read(file: Path, names: Sequence[str]) -> xr.Dataset:
     """Unpacked, with NaN for what is missing. Times in a calendar that NumPy lacks stay numbers."""
     with _opened(file) as raw:
-        areas = conventions.cell_measures(raw)
+        areas = conventions.cell_measures(raw, names)
         dims = {dim for name in names for dim in raw[name].dims}
         kept = {*names, *dims, *(f"{dim}_{end}" for dim in dims for end in ("bnds", "bounds"))}
         for name in names:
@@ -79,13 +80,14 @@ def read(file: Path, names: Sequence[str]) -> xr.Dataset:
         for name in names:  # Unpack in double precision.
             for packing in {"scale_factor", "add_offset"} & set(raw[name].attrs):
                 raw[name].attrs[packing] = np.float64(np.ravel(raw[name].attrs[packing])[0])
-        missing = {name: conventions.missing(raw[name].variable) for name in names}
+        numeric = [name for name in names if raw[name].dtype.kind in "iuf"]
+        missing = {name: conventions.missing(raw[name].variable) for name in numeric}
         try:
             dates = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s")
             dataset = xr.decode_cf(raw, decode_times=dates, decode_timedelta=False).load()
         except (ValueError, OverflowError):
             dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
-    for name in names:
+    for name in numeric:
         if dataset[name].dtype.kind in "iuf":
             values = np.where(missing[name], np.nan, dataset[name].values.astype(float))
             dataset[name] = dataset[name].variable.copy(data=values)
@@ -96,6 +98,7 @@ def read(file: Path, names: Sequence[str]) -> xr.Dataset:
                 for one in each.values.flat
             ]
             dataset = dataset.assign_coords({label: (each.dims, np.reshape(texts, each.shape))})
+    dataset = conventions.with_areas(dataset, [name for name in areas if name in beside])
     return attach_bounds(dataset.set_coords(beside))
 
 
@@ -180,8 +183,31 @@ def read_outputs(
     return without_single_levels(_keyed(array, dimension, key, keys).transpose("run", ...))
 
 
-def read_inputs(file: Path, dimension: str | None, key: str | None) -> pd.DataFrame:
-    """A variable for each input, or one over runs and named parameters."""
+def _along(file: Path, dimension: str) -> list[str]:
+    """Name the variables of any type that have one value for each place on the dimension."""
+    with _opened(file) as raw:
+        dims = {
+            str(name): each.dims[: -1 if each.dtype == "S1" else None]
+            for name, each in raw.variables.items()
+        }
+    return [name for name in dims if dims[name] == (dimension,) and name != dimension]
+
+
+def _column(variable: xr.DataArray) -> Any:
+    """Numbers that are text, or that CF calls flags, label categories."""
+    if "flag_meanings" in variable.attrs and not variable.isnull().any():
+        return pd.Categorical(variable.values.astype(int))
+    digits = variable.dtype.kind == "U" and any(map(is_number, variable.values))
+    return pd.Categorical(variable.values) if digits else variable.values
+
+
+def read_inputs(
+    file: Path, dimension: str | None, key: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Read a variable for each input, or one over runs and named parameters.
+
+    Return too the columns that are inputs only if they are asked for: coordinates and dates.
+    """
     numeric, describing = contents(file)
     usable = {name: dims for name, dims in numeric.items() if name not in describing or name == key}
     counts = Counter(dims[0] for dims in usable.values() if len(dims) == 1)
@@ -191,23 +217,35 @@ def read_inputs(file: Path, dimension: str | None, key: str | None) -> pd.DataFr
     likely = [dim for dim, _ in counts.most_common() if str(dim).lower() not in not_runs]
     guess = next(iter([*named, *likely, *counts, *every]), "")
     dimension = str(dimension if dimension in every else guess)
-    if names := [name for name, dims in usable.items() if dims == (dimension,)]:
+    if names := _along(file, dimension):
         dataset = read(file, names)
         labelling = [name for name in names if _is_label(name, dataset[name].variable)]
-        unique = [name for name in labelling if could_be_keys(dataset[name].values)]
-        labels = [name for name in names if name == key or name in unique]
-        dataset = dataset.assign_coords({name: dataset[name].astype(int) for name in labels})
-        if len(labels) < len(names):
-            return as_table(_keyed(dataset, dimension, key, None), 1)[0]
+        labels = [name for name in labelling if could_be_keys(dataset[name].values)] + [key] * (
+            key in names
+        )
+        whole = [name for name in labels if dataset[name].dtype.kind == "f"]
+        keyed = dataset.set_coords(labels).assign_coords(
+            {name: dataset[name].astype(int) for name in whole}
+        )
+        keys = _keyed(keyed, dimension, key, None).indexes.get(
+            "run", positions(dataset.sizes[dimension])
+        )
+        own = [name for name in names if name not in labels]
+        table = pd.DataFrame({name: _column(dataset[name]) for name in own}, keys)
+        table.attrs["units"] = {name: dataset[name].attrs.get("units") for name in own}
+        others = [name for name in own if name in describing or dataset[name].dtype.kind in "mM"]
+        if {*own} & {*usable} - {*others}:
+            return table, others
     for name in (name for name, dims in usable.items() if len(dims) == 2 and dimension in dims):
         array = _keyed(read(file, [name])[name], dimension, key, None).transpose("run", ...)
         along = [each for each in array.coords.values() if each.dims == array.dims[1:]]
         if texts := [each for each in along if each.dtype.kind in "OU"]:
-            return as_table(array.assign_coords({array.dims[1]: texts[0].values}), 1)[0]
+            return as_table(array.assign_coords({array.dims[1]: texts[0].values}), 1)[0], []
+    if names and own:
+        return table, []
     raise InputError(
         f"{file} has no inputs. It needs a variable over the runs for each, or one over the runs "
-        f"and "
-        "the parameters' names."
+        "and the parameters' names."
     )
 
 

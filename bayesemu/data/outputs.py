@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.calendars import are_model_dates, in_terms_of
-from bayesemu.data.conventions import cell_measures, describing
+from bayesemu.data.conventions import cell_measures, describing, with_areas
 from bayesemu.data.keys import is_unkeyed
 from bayesemu.data.labels import (
     as_numbers,
@@ -19,6 +19,7 @@ from bayesemu.data.labels import (
     is_default,
     locate,
     positions,
+    warn_of_units,
 )
 from bayesemu.data.sphere import attach_bounds, find_axis
 from bayesemu.errors import InputError, listing
@@ -64,6 +65,10 @@ class Layout:
     def match(self, Y: Any) -> tuple[np.ndarray, pd.Index]:
         """Other runs' outputs (runs, cells) in this order, and their run keys."""
         array, named = as_array(Y)
+        known, given = units_of(self.cells), units_of(array)
+        alone = next(iter(known.values())) if len(known) == len(given) == 1 else ""
+        for name, units in given.items():
+            warn_of_units(name, units, known.get(name, alone))
         if array.ndim == 1 and self.cells.size == 1:
             return array.values[:, None], run_keys(array)
         if array.ndim == 2 and not self.dims:
@@ -89,6 +94,7 @@ class Layout:
     def _select(self, array: xr.DataArray) -> xr.DataArray:
         for dim, (own, wanted) in zip(array.dims[1:], self.axes(self.dims).items(), strict=True):
             present = in_terms_of(array[dim], self.cells[own])
+            warn_of_axis_units(array[dim].attrs.get("units"), self.cells[own])
             longitudes = dim == find_axis(array, "lon") and wanted.dtype.kind in "iuf"
             if longitudes and not wanted.isin(present).all():
                 wanted = pd.Index(np.round(wanted.astype(float) % 360, 4))
@@ -104,6 +110,24 @@ class Layout:
                 )
             array = array.isel({dim: found})
         return array
+
+
+def units_of(array: xr.DataArray) -> dict[str, str]:
+    """Give the units by the names that people are shown. Unknown units are empty."""
+    own = array.coords.get("units")
+    shared = str(array.attrs.get("units", ""))
+    if "output" not in array.dims:
+        return {str(array.name or "output"): shared}
+    names = [*map(str, array.get_index("output"))]
+    each = own.values if own is not None and own.dims == ("output",) else [shared] * len(names)
+    return dict(zip(names, map(str, each), strict=True))
+
+
+def warn_of_axis_units(given: Any, axis: xr.DataArray) -> None:
+    """Dates are compared as dates, and degrees have many spellings."""
+    both = [str(each or "") for each in (given, axis.attrs.get("units"))]
+    if not all(" since " in each or each.lower().startswith("deg") for each in both):
+        warn_of_units(axis.name, *(each.partition(" since ")[0] for each in both))
 
 
 def read_outputs(Y: Any, series: bool, field: bool = False) -> tuple[np.ndarray, pd.Index, Layout]:
@@ -174,7 +198,7 @@ def run_keys(array: xr.DataArray) -> pd.Index:
 
 
 def _from_dataset(dataset: xr.Dataset) -> xr.DataArray:
-    dataset = dataset.set_coords(cell_measures(dataset))
+    dataset = with_areas(dataset, cell_measures(dataset))
     dataset = dataset.drop_vars({*dataset.data_vars} & describing(dataset))
     if not (variables := list(dataset.values())):
         raise InputError("Y has no variable that could be an output.")

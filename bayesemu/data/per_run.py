@@ -12,7 +12,7 @@ from bayesemu.data import long, netcdf
 from bayesemu.data.calendars import calendar_of, in_terms_of
 from bayesemu.data.keys import is_unkeyed, numbers_in
 from bayesemu.data.labels import locate
-from bayesemu.data.tables import read_sheet
+from bayesemu.data.tables import Sheet, read_sheet
 from bayesemu.data.times import as_clock
 from bayesemu.errors import InputError, counted
 from bayesemu.limits import check_size
@@ -46,6 +46,16 @@ def read_files(
     stacked = first.expand_dims(run=np.asarray(labels)).copy(data=np.stack(values))
     # Inputs without keys can only be meant in the order of the files' numbers.
     return stacked.sortby("run") if is_unkeyed(keys) else stacked
+
+
+def as_outputs(files: Sequence[Path], count: int) -> list[Sheet]:
+    """Return the tables if each is of one output, with a row for each run. EMA workbench's are."""
+    if 2 * len(files) >= count or any(map(netcdf.is_netcdf, files)):
+        return []
+    sheets = [read_sheet(file, role="outputs", runs=count) for file in files]
+    return (
+        sheets if all(len(each.body) == count and not long.is_tall(each) for each in sheets) else []
+    )
 
 
 def _has_own_times(first: xr.DataArray, array: xr.DataArray) -> bool:

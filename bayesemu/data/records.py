@@ -33,6 +33,15 @@ _REMARKS = ("unit", "units", "note", "notes", "remarks", "comment", "source", ""
 _ERROR = re.compile(r"(.*[_-])?(sd|std|stdev|stddev|stderr|sigma|err|error|unc|uncertainty)")
 
 
+def _owner(error: str, variables: list[str]) -> str | None:
+    """The longest name with which an error's own begins, as a whole word."""
+    return max(
+        (name for name in variables if re.match(rf"{re.escape(name)}[_-]", error)),
+        key=len,
+        default=None,
+    )
+
+
 def read_field(file: Path, variable: str | None) -> tuple[xr.DataArray, xr.Variable | None]:
     """The observed variable, and its standard error if the file has that."""
     dims, describing = netcdf.contents(file)
@@ -56,8 +65,9 @@ def read_field(file: Path, variable: str | None) -> tuple[xr.DataArray, xr.Varia
     unlabelled = [dim for dim in value.dims if dim not in value.coords]
     value = value.assign_coords({dim: value[dim].values for dim in unlabelled})
     ancillary = value.attrs.get("ancillary_variables", "").split()
-    own = [each for each in errors if each.startswith(name) or each in ancillary]
-    own = own or errors * (len(values) == 1)
+    own = [each for each in errors if each in ancillary]
+    own = own or [each for each in errors if _owner(each, [name, *values]) == name]
+    own = own or [each for each in errors if len(values) == 1 and not each.startswith(name)]
     if len(own) > 1:
         raise InputError(f"{file} has several errors for {name}: {listing(own)}. Keep one.")
     return value, numeric[own[0]].variable.set_dims(dict(value.sizes)) if own else None
@@ -142,7 +152,15 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> tuple[pd.DataFra
         for at, name in enumerate(plain)
         if name not in (*_NUMBERS, *_REMARKS)
     }
-    return pd.DataFrame(labels, dtype=object), numbers
+    table = pd.DataFrame(labels, dtype=object)
+    for units in (sheet.texts(at) for at, name in enumerate(plain) if name in ("unit", "units")):
+        table.attrs["units"] = [*zip(labels.get("output", [""] * len(units)), units, strict=True)]
+    if sheet.units:
+        pairs = zip(sheet.header, sheet.units, strict=False)
+        table.attrs["units"] = [
+            ("" if name.casefold() == "value" else name, own) for name, own in pairs
+        ]
+    return table, numbers
 
 
 def _labels(sheet: Sheet, column: int) -> list[str | None]:

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.cells import Row
+from bayesemu.data.labels import from_arrow
 from bayesemu.errors import InputError, listing, quietly
 
 _SHEET_NAMES = {
@@ -42,7 +43,7 @@ def reading(file: Path, form: str) -> Iterator[None]:
         ) from None
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
     return "" if value is None else str(value).strip()
@@ -55,7 +56,7 @@ def workbook_rows(file: Path, sheet: str | None, role: str, beside: str | None) 
         sheets = {}
         for each in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
             each.reset_dimensions()  # Some programs record them wrongly.
-            rows = [Row(at, [*map(_text, row)]) for at, row in enumerate(each.values, start=1)]
+            rows = [Row(at, [*map(as_text, row)]) for at, row in enumerate(each.values, start=1)]
             if rows := [row for row in rows if any(row.cells)]:
                 width = max(len(row.cells) for row in rows)
                 blank = min(next(at for at, cell in enumerate(row.cells) if cell) for row in rows)
@@ -74,20 +75,20 @@ def workbook_rows(file: Path, sheet: str | None, role: str, beside: str | None) 
     return sheets[(named or [*sheets])[0]]
 
 
-def _frame_rows(table: pd.DataFrame) -> list[Row]:
+def frame_rows(table: pd.DataFrame) -> list[Row]:
     """Write a frame as text, which keeps every digit, so that one reader knows all layouts."""
     counts = [[*map(str, range(first, first + len(table)))] for first in (0, 1)]
     numbered = table.index.name is None and [*map(str, table.index)] in counts
     if not numbered:
         table = table.rename_axis(index=[name or "" for name in table.index.names]).reset_index()
     cells = table.astype(object).where(table.notna(), None).to_numpy().tolist()
-    return [Row(line, [*map(_text, row)]) for line, row in enumerate([table.columns, *cells], 1)]
+    return [Row(line, [*map(as_text, row)]) for line, row in enumerate([table.columns, *cells], 1)]
 
 
-def parquet_rows(file: Path) -> list[Row]:
+def parquet_frame(file: Path) -> pd.DataFrame:
     parquet = _extra("pyarrow.parquet", "parquet", file)
     with reading(file, "Parquet"):
-        return _frame_rows(parquet.read_table(file).to_pandas())
+        return from_arrow(parquet.read_table(file))
 
 
 def _r_objects(file: Path) -> dict[str, Any]:
@@ -102,7 +103,7 @@ def is_stilt(file: Path) -> bool:
     return any(isinstance(each, dict) and {"par", "out"} & {*each} for each in objects)
 
 
-def r_rows(file: Path, name: str | None, role: str) -> list[Row]:
+def r_frame(file: Path, name: str | None, role: str) -> pd.DataFrame:
     """The data frame that is asked for, or is named for its role, or is the only one."""
     frames = {
         key: each.to_pandas() if isinstance(each, xr.DataArray) else each
@@ -117,7 +118,7 @@ def r_rows(file: Path, name: str | None, role: str) -> list[Row]:
             "Name it with `sheet`, or --sheet."
         )
     table = frames[(named or [*frames])[0]]
-    return _frame_rows(table.rename_axis(index=None) if table.index.name == "dim_0" else table)
+    return table.rename_axis(index=None) if table.index.name == "dim_0" else table
 
 
 def read_stilt(file: Path, role: str) -> Any:

@@ -1,8 +1,8 @@
 """A table in a file: its run keys and its numbers."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -11,19 +11,21 @@ import numpy as np
 import pandas as pd
 
 from bayesemu.data.cells import Row, is_number, is_value, parse_number
+from bayesemu.data.dialects import LEVELS
 from bayesemu.data.files import PathLike, check_readable, check_size
-from bayesemu.data.header import LEVELS, UNHEADED, sections
-from bayesemu.data.keys import MAYBE_RUN_NAME, NAMELESS, RUN_NAME, are_consecutive
+from bayesemu.data.header import UNHEADED, sections
+from bayesemu.data.keys import MAYBE_RUN_NAME, NAMELESS, RUN_NAME, are_consecutive, could_be_keys
 from bayesemu.data.labels import check_unique, locate, positions
 from bayesemu.data.levels import are_words
 from bayesemu.data.outputs import TIME_NAMES
-from bayesemu.data.sheets import parquet_rows, r_rows, workbook_rows
+from bayesemu.data.sheets import as_text, frame_rows, parquet_frame, r_frame, workbook_rows
 from bayesemu.data.text import read_rows
 from bayesemu.errors import InputError, warn
 
 _WORKBOOK = b"PK\x03\x04"
 _PARQUET = b"PAR1"
 R_SUFFIXES = (".rdata", ".rda", ".rds")
+_EMA = {"scenario", "policy", "model"}  # EMA workbench's scenario numbers the runs.
 FAILED = "failed_flag"  # PEST++ marks crashed runs with it.
 SUMMARY = re.compile(
     r"(ensemble |grand )?(mean|avg|average|median|total|sum|min|max|sd|std|stdev|count)(imum)?\.?:?"
@@ -40,6 +42,10 @@ class Sheet:
     body: list[Row]
     key: int | None = None
     of_inputs: bool = False  # Then a column of words is an input, with levels.
+    # The levels of each column that its file declares to be categories, by their text.
+    categories: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, compare=False)
+    unnamed: tuple[str, ...] = ()  # The columns that we have named.
+    used: set[str] = field(default_factory=set, compare=False)  # Those that have been read.
 
     @property
     def named(self) -> bool:
@@ -58,7 +64,11 @@ class Sheet:
 
     def has_levels(self, column: int) -> bool:
         texts = self.texts(column)
-        return self.of_inputs and are_words(texts) and not all(map(is_value, texts))
+        spellings = {text.casefold() for text in texts if text}
+        missing = all(map(is_value, spellings)) and not ("none" in spellings and len(spellings) > 1)
+        return self.of_inputs and (
+            self.header[column] in self.categories or (are_words(texts) and not missing)
+        )
 
     def key_columns(self) -> list[int]:
         """List the columns that could be the key by their names, the likeliest first."""
@@ -71,7 +81,9 @@ class Sheet:
                 continue
             elif MAYBE_RUN_NAME.fullmatch(name) and _are_names(self.texts(at)):
                 ranks[at] = (2 + (name == "index"), not self.labels_of(at).is_unique)
-            elif name in NAMELESS:
+            elif name in NAMELESS or (
+                name == "scenario" and {*names} >= _EMA and self.labels_of(at).is_unique
+            ):
                 ranks[at] = (3, False)
         unclaimed = not ranks and self.named and names[0] not in TIME_NAMES
         if unclaimed and not self.has_levels(0) and not any(map(is_value, self.texts(0))):
@@ -99,8 +111,10 @@ class Sheet:
         def numbers_the_runs(at: int) -> bool:
             labels = self.labels_of(at)
             certain = RUN_NAME.fullmatch(self.header[at].casefold())
-            integers = labels.dtype.kind in "iu"
-            return are_consecutive(labels) or not integers or (bool(certain) and labels.is_unique)
+            if labels.dtype.kind in "iu":
+                return are_consecutive(labels) or (bool(certain) and labels.is_unique)
+            levels = self.has_levels(at) and labels.nunique() > 1
+            return _are_names(self.texts(at)) and not levels
 
         spare = [
             at
@@ -110,7 +124,10 @@ class Sheet:
         ]
         skipped = {self.key, *spare}
         for at, name in enumerate(self.header):
-            if name == FAILED or (name == "interface" and not is_number(self.body[0].cells[at])):
+            of_dakota = name == "interface" and (
+                self.header[0] == "eval_id" or len({*self.texts(at)}) == 1
+            )
+            if name == FAILED or (of_dakota and not is_number(self.body[0].cells[at])):
                 skipped.add(at)
         return [at for at in range(len(self.header)) if at not in skipped]
 
@@ -121,6 +138,11 @@ class Sheet:
     def texts(self, column: int) -> list[str]:
         return [row.cells[column] for row in self.body]
 
+    def take(self, column: int) -> list[str]:
+        """Read a column as labels."""
+        self.used.add(self.header[column])
+        return self.texts(column)
+
     def keys(self, unique: bool = True) -> pd.Index:
         keys = _keys(self.file, self.body, self.key)
         if unique:
@@ -128,6 +150,7 @@ class Sheet:
         return keys
 
     def numbers(self, columns: list[int]) -> np.ndarray:
+        self.used.update(self.header[at] for at in columns)
         decimal = _decimal_mark(self.file, self.body, columns)
         read = partial(_number, self.file)
         rows = [[read(row, at, self.header[at], decimal) for at in columns] for row in self.body]
@@ -175,7 +198,11 @@ class Sheet:
         check_unique(pd.Index(names), f"column names in {self.file}")
         table = pd.DataFrame(values, self.keys(), names)
         for at in words:
-            table[header[at]] = _words(self.texts(at))
+            levels = self.categories.get(header[at])
+            texts = self.take(at)
+            table[names[columns.index(at)]] = (
+                pd.Categorical([*map(levels.get, texts)]) if levels else _words(texts)
+            )
         if all(LEVELS in name for name in names):
             table.columns = pd.MultiIndex.from_tuples([name.split(LEVELS) for name in names])
         elif self.units:
@@ -197,22 +224,39 @@ def read_sheet(
     with file.open("rb") as stream:
         start = stream.read(4)
     if file.suffix.lower() in R_SUFFIXES or start == _PARQUET:
-        heading, *body = parquet_rows(file) if start == _PARQUET else r_rows(file, name, role)
-        if not body:
-            raise InputError(f"{file} has a header but no runs. Add a row per run.")
-        sheet = Sheet(file, heading.cells, [], body)
+        sheet = _of_frame(
+            file, parquet_frame(file) if start == _PARQUET else r_frame(file, name, role)
+        )
     else:
         if start == _WORKBOOK:
             rows, delimiter = workbook_rows(file, name, role, beside), ","
         else:
             rows, delimiter = read_rows(file)
         sheet = Sheet(file, *sections(file, rows, delimiter, role == "outputs", runs))
-    sheet = replace(sheet, of_inputs=role == "inputs")
-    if "" in sheet.header[1:]:
-        raise InputError(f"{file} has a column without a name. Check its header.")
-    return (
-        sheet if role == "observations" else sheet.keyed_by(next(iter(sheet.key_columns()), None))
-    )
+    for at in reversed(range(1, len(sheet.header))):
+        sheet = sheet if sheet.header[at] or any(sheet.texts(at)) else sheet.without(at)
+    header = [name or f"column {at + 1}" * (at > 0) for at, name in enumerate(sheet.header)]
+    unnamed = tuple(name for name in header if name not in sheet.header)
+    sheet = replace(sheet, header=header, unnamed=unnamed, of_inputs=role == "inputs")
+    if role == "observations":
+        return replace(sheet, key=None)
+    return sheet.keyed_by(next(iter(sheet.key_columns()), sheet.key))
+
+
+def _of_frame(file: Path, table: pd.DataFrame) -> Sheet:
+    """An index that was stored is the key, if it can be and no column is named like one."""
+    heading, *body = frame_rows(table)
+    if not body:
+        raise InputError(f"{file} has a header but no runs. Add a row per run.")
+    categories = {
+        as_text(name): {as_text(level): level for level in column.cat.categories}
+        for name, column in table.items()
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        and any(is_number(str(one)) for one in column.cat.categories)
+    }
+    name = table.index.name
+    stored = name and str(name).casefold() not in TIME_NAMES and could_be_keys(table.index)
+    return Sheet(file, heading.cells, [], body, 0 if stored else None, categories=categories)
 
 
 def read_table(path: PathLike) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bayesemu.data.cells import Row, is_value
+from bayesemu.data.cells import FORMULA, Row, is_value
 from bayesemu.data.files import MOST_TABLE_BYTES
 from bayesemu.errors import InputError
 
@@ -25,7 +25,8 @@ _MARKS = (
 )
 # In order of precedence: a file with semicolons may also have decimal commas.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
+_COMPRESSIONS |= {b"BZh%d" % level: bz2 for level in range(1, 10)}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
@@ -37,7 +38,8 @@ def read_rows(path: Path) -> tuple[list[Row], str]:
         lines[0] = ""
     try:
         delimiter = declared[1] if declared else _find_delimiter(lines)
-        return _split(lines, delimiter), delimiter
+        rows = _split(lines, delimiter)
+        return _with_spaced_names(rows, lines) if delimiter == " " else rows, delimiter
     except (csv.Error, ValueError) as error:
         raise InputError(f"{path} cannot be read as a table: {error}. Check its quotes.") from None
 
@@ -55,6 +57,8 @@ def _content(path: Path) -> bytes:
         raise InputError(
             f"{path} unpacks to over {MOST_TABLE_BYTES // 2**20} MB. Save it as NetCDF or .npy."
         )
+    if content[257:262] == b"ustar":
+        raise InputError(f"{path} is an archive of files. Unpack it, and give those.")
     return content
 
 
@@ -80,12 +84,32 @@ def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
     # A stray quote in a comment must not swallow the lines after it.
     lines = [line.replace('"', "") if line.lstrip().startswith("#") else line for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    rows = [Row(reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader]
+    rows = [Row(reader.line_num, [*map(_plain, row)]) for row in reader]
     return [row for row in rows if any(row.cells)]
+
+
+def _plain(cell: str) -> str:
+    cell = cell.strip().strip("\u200b")
+    return cell[1:].strip() if cell.startswith("'") and FORMULA.match(cell) else cell
+
+
+def _with_spaced_names(rows: list[Row], lines: Sequence[str]) -> list[Row]:
+    """In padded columns, as COMSOL writes them, a name may hold single spaces."""
+    width = Counter(len(row.cells) for row in rows[-30:]).most_common(1)[0][0] if rows else 0
+
+    def by_padding(row: Row) -> Row:
+        line = lines[row.line - 1].strip()
+        first, *rest = re.split(r"\s\s+|\t", line.lstrip("#%").strip())
+        fits = len(rest) + 1 == width > 1 and '"' not in line
+        return Row(row.line, [line[: line.index(first)] + first, *rest]) if fits else row
+
+    return [row if len(row.cells) == width else by_padding(row) for row in rows]
 
 
 def _find_delimiter(lines: Sequence[str]) -> str:
     """The first delimiter that cuts most of the last lines into cells, mostly of numbers."""
+    if lines[0].startswith("run,"):  # As our own tables do, whatever their names and levels hold.
+        return ","
     sample = [line for line in lines if line.strip() and not line.lstrip().startswith("#")][-30:]
     for delimiter in _DELIMITERS:
         rows = _split(sample, delimiter)

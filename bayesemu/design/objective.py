@@ -92,6 +92,8 @@ class Objective:
                 unit[:, at] = margin.cdf(np.asarray(values, float))
                 inside &= np.abs(unit[:, at] - 0.5) <= 0.5 + 1e-9
         unit = np.nan_to_num(unit, nan=0.5).clip(0, 1)
+        if self.space.shares:
+            unit = self.space.unit_of(self.space.box().values(unit)).clip(0, 1)
         inside &= self.space.allows(unit)
         rows = np.flatnonzero(inside if inside.any() else ~inside)
         values = self.mean(x)[rows]

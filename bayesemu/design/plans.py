@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayesemu.data.inputs import Inputs
 from bayesemu.design.annealing import anneal
 from bayesemu.design.discrete import Discrete
+from bayesemu.design.shares import fixed_sums
 from bayesemu.design.space import Bounds, Constraint, Range, Space, first_allowed
 from bayesemu.errors import InputError, check_choice, check_count
 from bayesemu.limits import check_size
@@ -134,7 +136,7 @@ def grid(
     Examples:
         >>> be.design.grid(bounds, 3)
     """
-    space = Space(bounds, constraint)
+    space = Space(bounds, constraint, sums=None)
     counts = levels if isinstance(levels, Mapping) else dict.fromkeys(space.names, levels)
     for name in counts:
         check_choice("input in `levels`", name, space.names)
@@ -198,7 +200,12 @@ def extend(
         >>> be.design.extend(X, bounds, 2, emulator=emulator, goal=0.6, output={"time": 2000})
     """
     space = Space(bounds, constraint)
-    existing = space.unit(X)
+    x = Inputs(space.names, {}, True, space.levels).match(X)[0]
+    ranged = [at for at in range(len(space.names)) if at not in space.discrete]
+    space = Space(
+        bounds, constraint, sums=fixed_sums(x[:, ranged], [space.names[at] for at in ranged])
+    )
+    existing = space.unit_of(x)
     generator = _check(bounds, runs, seed, max(MOST_ANNEALED - len(existing), 1))
     if emulator is None and (goal is not None or output is not None):
         raise InputError("A goal needs an emulator of the runs. Give `emulator`, or --emulator.")

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,8 @@ from bayesemu.data.inputs import Inputs
 from bayesemu.data.levels import to_levels
 from bayesemu.design.conditions import Condition
 from bayesemu.design.discrete import Discrete, discrete
-from bayesemu.errors import InputError
+from bayesemu.design.shares import Shares, Sum, shares_of
+from bayesemu.errors import InputError, listing, warn
 
 Bounds = Mapping[str, Any]
 Constraint = Callable[[pd.DataFrame], Any] | str
@@ -77,6 +78,19 @@ class FromNumPyro:
 
 
 @dataclass(frozen=True)
+class FromSciPy:
+    """One of SciPy's newer distributions, such as `stats.Normal`."""
+
+    distribution: Any
+
+    def ppf(self, unit: np.ndarray) -> np.ndarray:
+        return np.asarray(self.distribution.icdf(unit))
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self.distribution.cdf(values))
+
+
+@dataclass(frozen=True)
 class Tabulated:
     """Any distribution as plain data: its quantiles at the normal's `KNOTS`."""
 
@@ -96,8 +110,10 @@ def tabulated(margin: Any) -> Tabulated:
 def _margin(name: str, given: Any) -> Any:
     if found := discrete(name, given):
         return found
-    if hasattr(given, "ppf") or hasattr(given, "log_prob"):
-        margin = given if hasattr(given, "ppf") else FromNumPyro(given)
+    if any(hasattr(given, method) for method in ("ppf", "icdf", "log_prob")):
+        margin = given
+        if not hasattr(given, "ppf"):
+            margin = FromNumPyro(given) if hasattr(given, "log_prob") else FromSciPy(given)
         try:
             quantiles = np.asarray(margin.ppf(np.array([0.25, 0.75])))
             usable = np.ndim(margin.ppf(np.array(0.5))) == 0 and quantiles[0] < quantiles[1]
@@ -114,7 +130,8 @@ def _margin(name: str, given: Any) -> Any:
     if len(ends) != 2 + log or not all(isinstance(end, numbers.Real) for end in ends[:2]):
         raise InputError(
             f'The bounds of {name} must be (low, high), (low, high, "log"), '
-            f'(low, high, "integer"), a list of levels or a distribution, not {given!r}.'
+            f'(low, high, "integer"), a list of words or of rising numbers, or a distribution, not '
+            f"{given!r}."
         )
     low = float(ends[0])
     high = float(ends[1])
@@ -129,9 +146,17 @@ def _margin(name: str, given: Any) -> Any:
 
 class Space:
     def __init__(
-        self, bounds: Bounds, constraint: Constraint | None = None, held: bool = False
+        self,
+        bounds: Bounds,
+        constraint: Constraint | None = None,
+        held: bool = False,
+        sums: Sequence[Sum] | None = (),
     ) -> None:
-        """`held` lets an input be given one number."""
+        """`held` lets an input be given one number.
+
+        It keeps the `sums` that some runs have, and those that the constraint fixes. With None it
+        keeps neither, and is a plain box.
+        """
         if not isinstance(bounds, Mapping) or not bounds:
             raise InputError('bounds must be a dict by input, such as {"a": (0, 1)}.')
         if constraint is not None and not (callable(constraint) or isinstance(constraint, str)):
@@ -156,13 +181,48 @@ class Space:
             self.names[at]: each.levels for at, each in self.discrete.items() if each.levels
         }
         self.varies[[at for at, each in self.discrete.items() if each.values.size == 1]] = False
+        self.sums: list[Sum] = []
+        self.shares: list[Shares] = []
+        stated = Condition(constraint).sums(self.names) if isinstance(constraint, str) else []
+        for each in [] if sums is None else [*stated, *sums]:
+            self._keep_sum(*each, stated=each in stated)
+
+    def _keep_sum(self, names: tuple[str, ...], total: float, stated: bool) -> None:
+        if not {*names} <= {*self.names} or any({*names} & {*own} for own, _ in self.sums):
+            return
+        columns = [*map(self.names.index, names)]
+        own = [self.margins[at] for at in columns]
+        if not self.varies[columns].any() or (stated and {*columns} <= {*self.discrete}):
+            return  # Whole numbers can meet a sum by chance.
+        ends = np.zeros((len(self.names), 2))
+        even = all(isinstance(each, Range) and not each.log for each in own)
+        ends[columns] = [(each.low, each.high) for each in own] if even else 0
+        if shares := shares_of(ends, columns, total):
+            self.sums.append((names, total))
+            self.shares.append(shares)
+            return
+        remedy = "Give each of them plain bounds (low, high), which leave room for that."
+        if stated:
+            raise InputError(f"{listing(names)} cannot be made to sum to {total:g}. {remedy}")
+        warn(f"{listing(names)} sum to {total:g} in every run, but will not here. {remedy}")
+
+    def box(self) -> "Space":
+        """Return the space that has the same margins, and keeps no sum."""
+        return Space(self.bounds, self.constraint, True, None) if self.shares else self
+
+    def in_box(self, unit: np.ndarray) -> np.ndarray:
+        """Give the same points in the coordinates of the `box`."""
+        return self.box().unit_of(self.values(unit)) if self.shares else unit
 
     def values(self, unit: np.ndarray) -> np.ndarray:
         columns = [
             margin.ppf(column if isinstance(margin, Range) else column.clip(EDGE, 1 - EDGE))
             for margin, column in zip(self.margins, unit.T, strict=True)
         ]
-        return np.stack(columns).T
+        x = np.stack(columns).T
+        for shares in self.shares:
+            x = shares.filled(x)
+        return x
 
     def frame(self, unit: np.ndarray, first: int = 0) -> pd.DataFrame:
         keys = pd.RangeIndex(first, first + len(unit), name="run")
@@ -176,10 +236,16 @@ class Space:
         unit = unit.copy()
         for at, margin in self.discrete.items():
             unit[:, at] = margin.middles()[margin.places(unit[:, at])]
+        for shares in self.shares:
+            unit[:, shares.picks[-1].argmax()] = 0.5
         return unit
 
     def unit(self, X: Any) -> np.ndarray:
-        x, _ = Inputs(self.names, {}, True, self.levels).match(X)
+        return self.unit_of(Inputs(self.names, {}, True, self.levels).match(X)[0])
+
+    def unit_of(self, x: np.ndarray) -> np.ndarray:
+        for shares in self.shares:
+            x = shares.in_box(x)
         return np.column_stack([each.cdf(at) for each, at in zip(self.margins, x.T, strict=True)])
 
     def quantiles(self) -> np.ndarray:

@@ -187,14 +187,13 @@ def test_long_tables_keep_outputs_that_only_case_tells_apart():
 
 def test_long_tables_with_spare_columns_or_a_nameless_output():
     Y, table = long_table(["rain", "ice"], (11, 12, 13))
-    table.assign(remarks=["checked", ""] * 6).to_csv("long.csv", index=False)
-    with pytest.warns(be.EmulatorWarning, match="ignored the text in remarks"):
-        xr.testing.assert_equal(be.read_ensemble("few.csv", "long.csv")[1], Y)
+    for keys in (table["run"], "r" + table["run"].astype(str)):
+        table.assign(run=keys, remarks=["checked", ""] * 6).to_csv("long.csv", index=False)
+        with pytest.warns(be.EmulatorWarning, match="ignored the text in remarks"):
+            xr.testing.assert_equal(be.read_ensemble("few.csv", "long.csv")[1], Y)
     for faulty, words in [
         (table.assign(sd=0.1), "Keep one of value and sd"),
         (table.replace("ice", ""), "line 4, column 'output': the output has no name"),
-        # A first row that is mostly words cannot be told from a header.
-        (table.assign(run="r" + table["run"].astype(str), remarks=["ok", ""] * 6), "of remarks"),
     ]:
         faulty.to_csv("long.csv", index=False)
         with pytest.raises(be.InputError, match=words):
