@@ -158,7 +158,7 @@ def _on_workers(client: Any, function: Any) -> Any:
 
     The scheduler can repeat a task for a worker that is lost or late, and could not a `scatter`.
     """
-    import cloudpickle
+    import cloudpickle  # type: ignore[import-untyped]
     import dask
 
     sent = _sent.get()

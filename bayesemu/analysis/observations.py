@@ -120,7 +120,7 @@ class Observations:
             ]
         else:
             ends = [self._spread(each, "A range") for each in ends]
-        given = np.isfinite(ends).any(axis=0)
+        given = np.asarray(np.isfinite(ends).any(axis=0))
         both = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends).T
         self._ranges = both = np.where(given[:, None], both, np.nan)
         self._seen = np.isfinite(self._value) | given

@@ -13,7 +13,7 @@ from bayesemu.emulator.emulator import runs_of
 
 
 class Stated(NamedTuple):
-    values: list[tuple[Any, str]]  # By output. Those of "" are of whichever was observed.
+    values: list[tuple[Any, Any]]  # By output. Those of "" are of whichever was observed.
     axes: list[tuple[Any, Any]]
 
 

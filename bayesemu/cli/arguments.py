@@ -161,7 +161,7 @@ def _read_margin(value: str) -> Any:
             switches = [part.casefold() in ("true", "false") for part in listed]
             return [part.casefold() == "true" for part in listed] if all(switches) else listed
         if len(listed) > 2 and all(map(is_number, listed)):
-            return _listed(sorted(map(parse_number, listed)))  # type: ignore[type-var]
+            return _listed(sorted(map(parse_number, listed)))
     parts = [part.strip() for part in value.replace(",", ":").split(":")]
     kinds = [part for part in parts if part in KINDS]
     numbers: list[Any] = [parse_number(part) for part in parts if is_number(part)]

@@ -212,7 +212,17 @@ def _find_header(above: list[Row], width: int, data: list[Row]) -> tuple[Row | N
         return None, None
     last = above[-1]
     earlier = [row for row in wide if row is not last]
-    if earlier and _is_units(last) and extent(earlier[-1]) >= extent(last) and width > 1:
+    # Names of groups, above the header, have gaps where it has none.
+    grouped = (
+        earlier and all(last.cells[:width]) and "" in earlier[-1].cells[1 : extent(earlier[-1])]
+    )
+    if (
+        earlier
+        and not grouped
+        and _is_units(last)
+        and extent(earlier[-1]) >= extent(last)
+        and width > 1
+    ):
         return earlier[-1], last
     return wide[-1], None
 

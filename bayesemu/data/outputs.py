@@ -65,9 +65,9 @@ class Layout:
     def match(self, Y: Any) -> tuple[np.ndarray, pd.Index]:
         """Other runs' outputs (runs, cells) in this order, and their run keys."""
         array, named = as_array(Y)
-        known, given = units_of(self.cells), units_of(array)
-        alone = next(iter(known.values())) if len(known) == len(given) == 1 else ""
-        for name, units in given.items():
+        known, stated = units_of(self.cells), units_of(array)
+        alone = next(iter(known.values())) if len(known) == len(stated) == 1 else ""
+        for name, units in stated.items():
             warn_of_units(name, units, known.get(name, alone))
         if array.ndim == 1 and self.cells.size == 1:
             return array.values[:, None], run_keys(array)

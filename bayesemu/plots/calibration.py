@@ -50,8 +50,10 @@ def posterior_pairs(
     names = [str(name) for name in ranges["input"].values if without_slash(name) in draws]
     own = {name: draws[without_slash(name)] for name in names}
     named = {name: each.attrs.get("levels", ()) for name, each in own.items()}
-    ranked = sorted(names, key=lambda name: own[name].std() / np.ptp(ranges.sel(input=name).values))
-    shown = chosen_inputs(Inputs(tuple(names), {}, True, named), inputs, ranked)
+    narrowest = sorted(
+        names, key=lambda name: own[name].std() / np.ptp(ranges.sel(input=name).values)
+    )
+    shown = chosen_inputs(Inputs(tuple(names), {}, True, named), inputs, narrowest)
     names = [*shown.names]
     grid = square_of_axes(ax, shown)
     columns = [_spread(own[name].values.ravel()) for name in names]

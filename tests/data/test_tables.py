@@ -35,6 +35,7 @@ SAME = {
     "padded": CLEAN.replace(",", " , "),
     "trailing": CLEAN.replace("\n", ",\n"),
     "title": "Ensemble 7\n\n" + CLEAN,
+    "groups": "Details,,Values\n" + CLEAN,
     "padded title": "Ensemble 7,,\n,,\n" + CLEAN + ",,\n",
     "comments": '# the "best, runs\n' + CLEAN.replace("2,1.25", "# rerun\n\n2,1.25"),
     "commented header": "# " + CLEAN,
