@@ -1,3 +1,4 @@
+from . import datasets as datasets
 from . import design as design
 from . import kernels as kernels
 from . import parts as parts

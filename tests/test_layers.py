@@ -22,7 +22,7 @@ STEPS = [
     ["emulator"],
     ["design", "simulators"],
     ["zoo", "analysis"],
-    ["choice", "loading", "parts", "plots"],
+    ["choice", "datasets", "loading", "parts", "plots"],
     ["report", "sklearn", "study"],
     ["cli"],
     ["__main__"],

@@ -73,7 +73,9 @@ def test_notebooks_are_stored_light_and_with_their_pictures(path):
     notebooks.NOTEBOOKS,
     ids=lambda path: path.stem,
 )
-def test_notebooks_run_and_draw_their_pictures(path, tmp_path, monkeypatch):
+def test_notebooks_run_and_draw_their_pictures(path, tmp_path, monkeypatch, request):
+    if "be.datasets" in path.read_text():
+        monkeypatch.setenv("BAYESEMU_DATA", str(request.getfixturevalue("data").resolve()))
     for name in ("JUPYTER_RUNTIME_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(name, str(tmp_path))
     stored = notebooks.pictures(nbformat.read(path, as_version=4))
@@ -157,8 +159,10 @@ def test_the_examples_in_docstrings_run(short_chains, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_python_of(ROOT / "docs/api.md")
     examples = {
-        "".join(one.source for one in doctest.DocTestParser().get_examples(inspect.getdoc(each)))
-        for each in public().values()
+        "".join(one.source for one in parsed if not one.options)  # Those that download are skipped.
+        for parsed in (
+            doctest.DocTestParser().get_examples(inspect.getdoc(each)) for each in public().values()
+        )
     }
     assert len(examples) > 100
     for example in sorted(examples):

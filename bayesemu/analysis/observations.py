@@ -184,6 +184,23 @@ class Observations:
         observations._units = units.Stated(labels.attrs.get("units", []), [])
         return observations
 
+    def to_frame(self) -> pd.DataFrame:
+        """The observations as a table.
+
+        Returns:
+            A row for each, with its labels and settings, and its `value`. A range has no value, but
+            a `low` and a `high` end. Errors are left out.
+
+        Examples:
+            >>> observed.to_frame()
+        """
+        table = pd.DataFrame() if self._labels is None else self._labels.infer_objects()
+        table = table.assign(value=self._value)
+        if self._ranges is not None:
+            low, high = self._ranges.T
+            table = table.assign(value=table["value"].where(np.isnan(low)), low=low, high=high)
+        return table[self._seen].reset_index(drop=True)
+
     def _name(self, at: Any, labels: pd.DataFrame | None = None) -> str:
         if (labels := self._labels if labels is None else labels) is None:
             return f"position {at}"
@@ -339,6 +356,9 @@ class _ByColumn(Observations):
     def __init__(self, table: pd.DataFrame, numbers: dict[str, Any]) -> None:
         self._table = table
         self._numbers = numbers
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._table.copy()
 
     def _locate(self, emulator_set: EmulatorSet) -> Located:
         table = self._table

@@ -11,7 +11,7 @@ from bayesemu.data.files import PathLike, check_writable
 from bayesemu.data.naming import units_by_output
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
-from bayesemu.errors import InputError, quietly
+from bayesemu.errors import InputError, counted, listing, quietly
 from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.posterior.estimates import of_uninformed
 from bayesemu.report import analyses, figures
@@ -66,10 +66,19 @@ def write_report(
             *found[: MOST_LINES - 1],
             f"The whole verdict, below, has {len(found) - MOST_LINES + 1} more remarks.",
         ]
-    heading = str(emulator).splitlines()[0]
+    heading = _in_words(runs_of(emulator), posterior_of(emulator).used.size)
     question = "Can I trust it?"
     state = "failed" if not verdict.passed else "passed" if verdict.conclusive else "untested"
     write_page(path, title, heading, state, found, emulator.warnings, sections, question)
+
+
+def _in_words(runs: Runs, used: int) -> str:
+    names = [*units_by_output(runs.layout)]
+    what = "one output" if names == ["output"] else listing(names, 4)
+    over = [f"{dim} ({size:,})" for dim, size in runs.layout.cells.sizes.items() if dim != "output"]
+    inputs = counted(len(runs.inputs.names), "input")
+    spans = f" over {listing(over)}" if over else ""
+    return f"An emulator of {what}{spans}, from {counted(used, 'run')} of {inputs}"
 
 
 def _skill(validation: Validation) -> Section:

@@ -15,6 +15,7 @@ from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import potential_energy
 
 import bayesemu as be
+from bayesemu.emulator.traced import JITTERS
 from tests import cases, oracles
 from tests.cases import CASES, DISTINCT, KINDS, fit_kind, fitted, inputs, new_inputs, row
 from tests.stand_in import stand_in
@@ -196,7 +197,9 @@ def test_samples_that_do_not_fit_the_model_are_refused(model, Y, samples, messag
 
 def assert_is_its_joint(emulator, codes=NEW, tolerance=1e-6):
     found = emulator.as_numpyro()(codes.to_numpy())
-    expected = emulator.covariance(NEW)
+    # The jitter that keeps it factorisable shows where an output is all but surely on its limit.
+    variance = np.ma.masked_invalid(emulator.Y.values).var(axis=0).filled(0).ravel()
+    expected = emulator.covariance(NEW) + np.diag(np.tile(JITTERS[1] * variance, len(NEW)))
     sd = np.sqrt(expected.diagonal())
     np.testing.assert_allclose(found.mean, emulator.predict(NEW).mean.values.ravel(), rtol=1e-8)
     relative = (found.covariance_matrix - expected) / np.outer(sd, sd)

@@ -1,6 +1,8 @@
 """The same model, by another method."""
 
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -18,7 +20,8 @@ LONG = {"draws": 500, "target_accept": 0.95}  # As `fitted` has them.
 
 def assert_alike(one, other):
     """To within the chance of two sets of chains."""
-    first, second = one.predict(NEW), other.predict(NEW)
+    with mock.patch("bayesemu.posterior.fit.MOST_DRAWS", 1000):  # The usual 128 add chance too.
+        first, second = (copy(each).predict(NEW) for each in (one, other))
     np.testing.assert_allclose((first.mean - second.mean) / second.sd, 0, atol=0.15)
     np.testing.assert_allclose(first.sd, second.sd, rtol=0.1)
 

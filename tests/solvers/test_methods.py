@@ -1,6 +1,7 @@
 """Each method of fitting, once on each solver. The models' own algebra is tested apart."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -25,6 +26,10 @@ ROWS = [
 
 @cache
 def fit(solver, method):
+    if (solver, method) == ("VecchiaSolver", "mle"):
+        # With no priors its nugget falls to the floor, where rounding takes half of the digits.
+        model = replace(fitted("local-gp").model, fixed={"nugget": 1e-3})
+        return model.fit(inputs(), scalar(inputs()), method=method)
     if CASES[solver] != "grid":
         return fitted(CASES[solver], method)
     X = be.design.grid({"a": (10, 30), "b": (-1, 2)}, 10)
