@@ -37,5 +37,5 @@ nav:
       - docs/kernels.md
       - docs/arviz.md
       - docs/notebooks.md
-  - Reference: [docs/reference.md, docs/api.md, docs/bibliography.md]
+  - Reference: [docs/reference.md, docs/api.md, docs/glossary.md, docs/bibliography.md]
   - Project: [docs/benchmarks.md, docs/ensembles.md, docs/development.md]

@@ -28,9 +28,14 @@ def test_each_is_what_an_independent_conversion_gave(name, published):
     X, Y = be.datasets.load(name)
     outputs = "temperature.nc" if name == "genie" else "outputs.csv"
     inputs, expected = be.read_ensemble(published / name / "inputs.csv", published / name / outputs)
+    if name == "spotweld":  # That conversion has the runs in another order.
+        rows = np.lexsort(X.values.T)[np.lexsort(inputs.values.T).argsort()]
+        X, Y = X.iloc[rows], Y[rows].assign_coords(run=expected["run"])
     assert len(X) == len(Y) == (843 if name == "e3mg" else len(inputs))
     np.testing.assert_allclose(X[: len(inputs)], inputs, rtol=1e-12)
-    xr.testing.assert_allclose(Y[: len(inputs)], expected.squeeze(drop=True), rtol=1e-6)
+    xr.testing.assert_allclose(
+        Y[: len(inputs)].reset_coords(drop=True), expected.squeeze(drop=True), rtol=1e-6
+    )
     sources = pd.read_csv(published / "published/sources.csv").query("ensemble == @name")
     assert X.attrs["licence"] == Y.attrs["licence"] == sources["licence"].iloc[0]
     assert sources["repository"].iloc[0] in Y.attrs["source"]

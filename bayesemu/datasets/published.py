@@ -101,6 +101,7 @@ def _welds(runs: Path, welds: Path) -> Observations:
 
 
 def _large_eddies(runs: Path, reference: Path) -> Observations:
+    """Its authors use `tObsErr` as a variance."""
     objects = _objects(reference.read_bytes())
     return Observations({"qv500": objects["tObs"].item()}, sd=objects["tObsErr"].item() ** 0.5)
 

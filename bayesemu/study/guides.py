@@ -98,14 +98,8 @@ class InWaves(Guide):
     _waves: dict[int, tuple[Emulator, Match]] = field(default_factory=dict)  # By batches done.
 
     def _wave(self, batches: int, previous: Match | None) -> tuple[Emulator, Match]:
-        """The emulator keeps to the runs that are not ruled out, or else the nearest to that."""
-        X, Y = self.ledger.runs(batches)
-        if previous is not None and not self.space.levels:  # Each wave needs every level.
-            scores = previous.implausibility(X).values
-            least = len(self.ledger.batches[0].X) + len(self.ledger.crashes().keys() & X.index)
-            kept = scores <= max(np.sort(scores)[:least].max(), previous.cutoff)
-            X, Y = X[kept], Y[kept]
-        emulator = self.fit(X, Y)
+        """Every run is kept: from those not ruled out alone, a simulator is learned slowly."""
+        emulator = self.fit(*self.ledger.runs(batches))
         bounds = None if previous else self.space.bounds
         options: Any = {
             "constraint": self.space.constraint,

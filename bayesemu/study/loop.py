@@ -38,7 +38,7 @@ class Study:
     Attributes:
         X: The inputs of every run.
         Y: Their outputs, with NaN for a run that crashed.
-        emulator: One of all the runs, or in waves, that of the last wave.
+        emulator: One of all the runs.
         match: In waves, the last match. Otherwise None.
         history: For each batch, the `runs` so far and those that `crashed`. In waves it adds
             `match.history`. Otherwise it adds the `rmse` with which the batch was foreseen, and

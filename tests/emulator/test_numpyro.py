@@ -198,7 +198,7 @@ def test_samples_that_do_not_fit_the_model_are_refused(model, Y, samples, messag
 def assert_is_its_joint(emulator, codes=NEW, tolerance=1e-6):
     found = emulator.as_numpyro()(codes.to_numpy())
     # The jitter that keeps it factorisable shows where an output is all but surely on its limit.
-    variance = np.ma.masked_invalid(emulator.Y.values).var(axis=0).filled(0).ravel()
+    variance = emulator.Y.var("run").values.ravel()
     expected = emulator.covariance(NEW) + np.diag(np.tile(JITTERS[1] * variance, len(NEW)))
     sd = np.sqrt(expected.diagonal())
     np.testing.assert_allclose(found.mean, emulator.predict(NEW).mean.values.ravel(), rtol=1e-8)

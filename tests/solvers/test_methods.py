@@ -27,8 +27,10 @@ ROWS = [
 @cache
 def fit(solver, method):
     if (solver, method) == ("VecchiaSolver", "mle"):
-        # With no priors its nugget falls to the floor, where rounding takes half of the digits.
-        model = replace(fitted("local-gp").model, fixed={"nugget": 1e-3})
+        # With no priors its shape runs off to where rounding takes half of the digits.
+        model = replace(
+            fitted("local-gp").model, fixed={"nugget": 1e-3, "warp": 0, "fine_share": 0}
+        )
         return model.fit(inputs(), scalar(inputs()), method=method)
     if CASES[solver] != "grid":
         return fitted(CASES[solver], method)
