@@ -40,7 +40,7 @@ def _objects(content: bytes) -> dict[str, Any]:
 
 
 def _table(given: Any) -> pd.DataFrame:
-    table = given.to_pandas() if isinstance(given, xr.DataArray) else given
+    table: Any = given.to_pandas() if isinstance(given, xr.DataArray) else given
     keys = pd.RangeIndex(1, len(table) + 1, name="run")
     return pd.DataFrame(table.to_numpy(float, na_value=np.nan), keys, [*map(str, table)])
 
