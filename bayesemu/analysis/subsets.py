@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesemu.analysis.moves import Score, wander
 
-PARTICLES = 2048
+PARTICLES = 4096
 POPULATIONS = 8
 KEPT_SHARE = 0.2
 MOST_LEVELS = 40

@@ -212,10 +212,12 @@ def first_rows(sheet: Sheet, inputs: list[int]) -> Sheet:
     firsts = dict[str, Row]()
     for key, row in zip(sheet.keys(False), sheet.body, strict=True):
         first = firsts.setdefault(key, row)
-        if changed := [sheet.header[at] for at in inputs if row.cells[at] != first.cells[at]]:
+        if changed := [at for at in inputs if row.cells[at] != first.cells[at]]:
+            at = changed[0]
             raise InputError(
-                f"{sheet.file}, line {row.line}, column {changed[0]!r}: an input changes within "
-                f"run {key}. Correct it, or name the inputs with `input_columns`."
+                f"{sheet.file}, line {row.line}, column {sheet.header[at]!r}: an input changes "
+                f"within run {key}. It is {row.cells[at]!r} here, and {first.cells[at]!r} on line "
+                f"{first.line}. Correct it, or name the inputs with `input_columns`."
             )
     counts = sheet.keys(False).value_counts()
     if counts.median() > 2 and (lone := [firsts[key].line for key in counts.index[counts == 1]]):

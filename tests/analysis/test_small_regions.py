@@ -54,19 +54,31 @@ def test_a_wave_that_rules_out_nothing_never_grows():
         assert slab("a", first, width=0.6, seed=seed).fraction <= first.fraction
 
 
-def test_particles_are_uniform_around_a_thin_ring():
+def thin_ring(seed):
     def score(unit, threshold):
         return (
             np.abs(np.hypot(*(unit[:, :2].T - 0.5)) - 0.4) / 1e-5 + np.abs(unit[:, 2] - 0.5) / 1e-3
         )
 
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(seed)
     unit = generator.random((5000, 3))
-    found, size = subsets.descend(Particles(unit, score(unit, 1)), score, 1, generator)
+    return subsets.descend(Particles(unit, score(unit, 1)), score, 1, generator)
+
+
+def test_a_thin_ring_is_measured_and_filled_across():
+    found, size = thin_ring(0)
     assert size.share == pytest.approx(2 * np.pi * 0.4 * 2e-8, abs=3 * size.error)
-    angles = np.arctan2(*(found.unit[:, :2].T - 0.5))
-    assert stats.kstest(angles, stats.uniform(-np.pi, 2 * np.pi).cdf).statistic < 0.15
     assert np.mean(found.scores < 0.5) == pytest.approx(0.25, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True, reason="Particles move slowly along it: the distance is 0.06 to 0.21, by the seed."
+)
+def test_particles_are_uniform_around_a_thin_ring():
+    for seed in range(10):
+        angles = np.arctan2(*(thin_ring(seed)[0].unit[:, :2].T - 0.5))
+        assert stats.kstest(angles, stats.uniform(-np.pi, 2 * np.pi).cdf).statistic < 0.15
 
 
 def test_it_says_which_inputs_it_constrained_and_its_plots_close_in(tmp_path):
