@@ -4,7 +4,6 @@ import doctest
 import inspect
 import re
 import runpy
-from functools import partialmethod
 from pathlib import Path
 
 import jax
@@ -14,9 +13,9 @@ import pytest
 
 import bayesemu as be
 from bayesemu.cli.demo import TRUTH
-from bayesemu.inference.options import FitOptions
 from bayesemu.zoo import MODELS
-from tests import notebooks
+from tests import notebooks, short_fits
+from tests.cases import inputs, scalar
 from tests.conftest import ROOT
 
 PAGES = [
@@ -24,18 +23,19 @@ PAGES = [
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
     if "```python" in page.read_text() and page.stem not in ("api", "tutorial")  # Tested below.
 ]
-# Code that only has to run needs no long chains.
-SHORT = {"chains": 2, "warmup": 100, "draws": 100}
-SHORTEN = f"""
-from functools import partialmethod
-from bayesemu.inference.options import FitOptions
-FitOptions.__init__ = partialmethod(FitOptions.__init__, **{SHORT})
-"""
+SHORTEN = inspect.getsource(short_fits) + "shorten()"
 
 
 @pytest.fixture
 def short_chains(monkeypatch):
-    monkeypatch.setattr(FitOptions, "__init__", partialmethod(FitOptions.__init__, **SHORT))
+    short_fits.shorten(monkeypatch.setattr)
+
+
+@pytest.mark.xdist_group("t-process")
+@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+def test_the_chains_of_the_docs_are_short(short_chains):
+    sizes = be.TProcess().fit(inputs(), scalar(inputs())).parameters.sizes
+    assert (sizes["chain"], sizes["draw"]) == (2, 100)
 
 
 def run_python_of(page):

@@ -60,7 +60,7 @@ def _along(
     """Draw medians and 95% intervals. A line joins those that differ in this coordinate alone."""
     low, middle, high = draws.quantile([0.025, 0.5, 0.975], SAMPLES).values
     distinct = position.drop_duplicates().sort_values(name)
-    lines = distinct.assign(**{name: 0}).groupby([*distinct]).groups.values()
+    lines = [line.index for _, line in distinct.assign(**{name: 0}).groupby([*distinct])]
     x = _dodged(position, name)
     rows = distinct.index
     if len(lines) == 1 and len(distinct) > 2:

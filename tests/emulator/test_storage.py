@@ -54,7 +54,7 @@ def assert_gives_its_results(file):
 
 
 @pytest.mark.filterwarnings("ignore:Extrapolating")
-@pytest.mark.parametrize("file", map(saved_row, sorted(SAVED.glob("*.nc"))))
+@pytest.mark.parametrize("file", [saved_row(each) for each in sorted(SAVED.glob("*.nc"))])
 def test_files_of_every_release_open_whole(file):
     assert_gives_its_results(file)
 

@@ -144,6 +144,7 @@ def test_that_of_a_series_is_the_sum_over_its_times():
     np.testing.assert_allclose(exported("series-gp", "map").log_likelihood["y"][0, 0], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("series-gp")
 def test_az_loo_of_a_series_is_about_that_of_its_values():
     expected = float(fitted("series-gp", "nuts").loo().pointwise["log_density"].sum())
@@ -179,6 +180,7 @@ def test_a_fields_remainder_has_a_density_that_integrates_to_one():
     assert integrate.quad(density, -30, 30)[0] == pytest.approx(1.3)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("field-pca")
 def test_az_loo_of_sites_is_their_own_density():
     sites = fitted("field-pca", "nuts").at([10, 40], [20, 200])
@@ -187,6 +189,7 @@ def test_az_loo_of_sites_is_their_own_density():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("field-pca")
 def test_large_outputs_keep_fewer_predictive_draws(monkeypatch):
     emulator = fitted("field-pca", "nuts")

@@ -280,46 +280,20 @@ def test_mistakes(options, message, compilations):
     assert compilations == []
 
 
+# `benchmarks/regions.py` makes these checks over many designs.
 SHORT = {"chains": 2, "warmup": 150, "draws": 200}
-
-
-def beside_one_region(x, function, test):
-    """The validations of the mixture, and of the stationary emulator."""
-    with warnings.catch_warnings(action="ignore"):
-        fits = [be.KernelMixture(regions=each).fit(x, function(x), **SHORT) for each in ("auto", 1)]
-        return [each.validate(test, function(test)) for each in fits]
-
-
-@pytest.mark.slow
-def test_the_wavy_designs():
-    grid, rows = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40, []
-    for _, design in pd.read_csv(WAVY_DESIGNS, index_col="design").groupby("design"):
-        ours, plain = beside_one_region(design.values, wavy, grid)
-        rows.append([ours.interval_score, ours.rmse, ours.coverage, plain.interval_score])
-    score, rmse, coverage, plain = np.mean(rows, axis=0)
-    assert score <= min(0.55, 0.75 * plain) and rmse <= 0.17 and 0.92 <= coverage <= 0.98
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-def test_a_stationary_process_has_one_region():
-    parameters, counts = {"lengthscale": [8, 1.5], "noise_variance": 1e-4}, []
-    for seed in range(12):
-        y = be.NuggetGP().simulate(inputs(seed), parameters, seed=seed)
-        counts.append(be.KernelMixture().fit(inputs(seed), y, **SHORT).parameters.sizes["region"])
-    assert counts.count(1) > 6
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["borehole", "piston"])
-def test_smooth_functions_lose_little(name):
-    function, ratios = FUNCTIONS[name], []
-    cube = {f"x{at}": (0, 1) for at in range(function.inputs)}
-    for seed in range(3):
-        x = be.design.latin_hypercube(cube, 60, seed=seed).values
-        ours, plain = beside_one_region(x, function.mean, be.design.sobol(cube, 512).values)
-        ratios.append([ours.rmse / plain.rmse, ours.interval_score / plain.interval_score])
-    assert (np.mean(ratios, axis=0) <= 1.1).all()
+def test_regions_lower_the_interval_score_of_the_wavy_function():
+    grid, scores = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40, []
+    designs = pd.read_csv(WAVY_DESIGNS, index_col="design")
+    for x in (designs.loc[number].values for number in range(3)):
+        fits = [be.KernelMixture(regions=each).fit(x, wavy(x), **SHORT) for each in ("auto", 1)]
+        scores.append([each.validate(grid, wavy(grid)).interval_score for each in fits])
+    mixture, plain = np.mean(scores, axis=0)
+    assert mixture <= 0.75 * plain
 
 
 @pytest.mark.slow

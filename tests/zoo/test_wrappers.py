@@ -59,8 +59,12 @@ def test_it_keeps_the_contract(emulator, tmp_path):
     assert to_arviz(emulator).log_likelihood["y"].sizes["run"] == len(emulator.X)
 
 
-def test_jax_agrees_and_differentiates(emulator, float64):
+def test_jax_agrees(emulator, float64):
     contract.test_as_jax_agrees(emulator, float64)
+
+
+@pytest.mark.slow
+def test_jax_differentiates(emulator, float64):
     contract.test_as_jax_differentiates(emulator, float64)
 
 
