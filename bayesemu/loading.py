@@ -3,11 +3,11 @@
 from typing import Any
 
 import bayesemu.zoo  # noqa: F401  (registers the models that files name)
-from bayesemu.analysis import matching
-from bayesemu.data.archive import damaged, read_tree
-from bayesemu.data.files import PathLike
 from bayesemu.emulator import storage
 from bayesemu.errors import InputError
+from bayesemu.io.archive import damaged, read_tree
+from bayesemu.io.files import PathLike
+from bayesemu.matching import match as matching
 
 
 def load(path: PathLike, *, model: Any = None, constraint: Any = None) -> Any:

@@ -17,13 +17,13 @@ from scipy import special
 from scipy.stats import qmc
 
 import bayesemu as be
-from bayesemu.analysis.calibration import model_of
-from bayesemu.analysis.emulator_set import EmulatorSet
-from bayesemu.analysis.implausibility import USUAL_CUTOFF, Wave
-from bayesemu.analysis.observations import located
-from bayesemu.analysis.predicted import in_order, predictor
-from bayesemu.analysis.reduction import FEW_VALUES
-from bayesemu.analysis.trials import LOG_WEIGHTS
+from bayesemu.calibration.calibrate import model_of
+from bayesemu.matching.implausibility import USUAL_CUTOFF, Wave
+from bayesemu.misfit.components import FEW_VALUES
+from bayesemu.misfit.normals import in_order, predictor
+from bayesemu.misfit.trials import LOG_WEIGHTS
+from bayesemu.observations.emulator_set import EmulatorSet
+from bayesemu.observations.observations import located
 from benchmarks.measure import report
 from benchmarks.problems import Problem, of_ensemble
 

@@ -13,13 +13,14 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import bayesemu as be
+from bayesemu.distributions.distribution import LeftOut
+from bayesemu.distributions.predictor import Predictor
 from bayesemu.distributions.student import StudentT
 from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.description import MODELS
+from bayesemu.fits.estimates import Estimates
 from bayesemu.numerics.records import namespace
-from bayesemu.posterior.estimates import Estimates
-from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior
-from bayesemu.posterior.predictor import Predictor
+from bayesemu.posterior.posterior import Joint, Notes, Posterior
 from tests import cases
 
 

@@ -1,1 +1,1 @@
-"""What emulators say about a simulator: comparison, matching, calibration and sensitivity."""
+"""Comparison of emulators, sensitivity analysis, and the propagation of uncertain inputs."""

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesemu.analysis.emulator_set import EmulatorSet
 from bayesemu.analysis.uncertain_inputs import sampled_inputs
 from bayesemu.design.space import Constraint
 from bayesemu.emulator.emulator import EXTRAPOLATION_MARGIN, Emulator, posterior_of
 from bayesemu.errors import InputError, check_count, check_share, warn
 from bayesemu.limits import check_size
+from bayesemu.observations.emulator_set import EmulatorSet
 from bayesemu.posterior.posterior import Posterior, joint_draws, moments
 from bayesemu.runtime import float64
 

@@ -11,12 +11,12 @@ import scipy
 import xarray as xr
 
 from bayesemu.analysis import sobol
-from bayesemu.analysis.emulator_set import Emulators, EmulatorSet
 from bayesemu.design.conditions import Condition
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice, check_count, listing, warn
 from bayesemu.limits import check_size
+from bayesemu.observations.emulator_set import Emulators, EmulatorSet
 from bayesemu.posterior.posterior import joint_draws, moments
 from bayesemu.runtime import float64
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayesemu.analysis.emulator_set import EmulatorSet
-from bayesemu.analysis.matching import Match
 from bayesemu.data.inputs import as_table
 from bayesemu.data.labels import without_slash
 from bayesemu.data.levels import to_levels
 from bayesemu.design.space import Constraint, check_constraint, first_allowed
 from bayesemu.emulator.emulator import Emulator, runs_of
 from bayesemu.errors import InputError, check_choice
+from bayesemu.matching.match import Match
+from bayesemu.observations.emulator_set import EmulatorSet
 
 
 def _of_calibration(data: Any, names: tuple[str, ...]) -> pd.DataFrame:

@@ -13,12 +13,12 @@ import numpy as np
 from bayesemu import rules
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.binding import latent_runs, transform_of
+from bayesemu.fits.fit import Draws
 from bayesemu.inference.optimise import minimise
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.radial import Radial
 from bayesemu.numerics import profiles
 from bayesemu.numerics.records import Array, record, static
-from bayesemu.posterior.fit import Draws
 from bayesemu.process.density import Density, Values, examine
 from bayesemu.process.regression import Regression, flat_regression
 from bayesemu.process.trend import SPARE_RUNS, parse_terms, usable_terms

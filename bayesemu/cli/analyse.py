@@ -35,7 +35,7 @@ Report = Annotated[Path | None, typer.Option(help="An HTML page about the result
 
 def _load(files: list[Path], others: list[Path], outputs: list[Path | None]) -> Any:
     """Several emulators that have no names of their own go by those of their files."""
-    from bayesemu.data.files import check_writable
+    from bayesemu.io.files import check_writable
 
     for output in filter(None, outputs):
         check_writable(output, [*files, *others])
@@ -47,7 +47,7 @@ def _load(files: list[Path], others: list[Path], outputs: list[Path | None]) -> 
 def _save_picture(path: Path, plot: Any, *arguments: Any) -> None:
     import numpy as np
 
-    from bayesemu.data.files import replacing
+    from bayesemu.io.files import replacing
     from bayesemu.plots.canvas import off_screen
 
     with off_screen(), replacing(path) as temporary:
@@ -69,7 +69,7 @@ def _log_normals(texts: list[str] | None) -> dict[str, Any]:
 
 
 def _settings(path: Path | None) -> Any:
-    from bayesemu.data.records import read_settings
+    from bayesemu.io.records import read_settings
 
     return path and read_settings(path)
 
@@ -116,7 +116,7 @@ def match(
     scheduler: Scheduler = None,
 ) -> None:
     """Rule out the inputs at which the simulator would miss the observations."""
-    from bayesemu.data.export import write_csv
+    from bayesemu.io.export import write_csv
 
     sources = [observed, *filter(None, [previous])]
     loaded = _load(emulators, sources, [output, plot, save, report])
@@ -201,9 +201,9 @@ def calibrate(
     seed: Seed = 0,
 ) -> None:
     """Find the posterior of the simulator's inputs, given the observations."""
-    from bayesemu.data.export import write_csv, write_groups
     from bayesemu.data.labels import without_slash
     from bayesemu.inference.arviz_bridge import groups_of
+    from bayesemu.io.export import write_csv, write_groups
     from bayesemu.plots.experiment import has_positions
     from bayesemu.report.analyses import draws_of, errors_of, predictions_of, quantiles_of
 
@@ -271,7 +271,7 @@ def sensitivity(
     seed: Seed = 0,
 ) -> None:
     """Find which inputs matter, by their Sobol indices."""
-    from bayesemu.data.export import write_csv, write_groups
+    from bayesemu.io.export import write_csv, write_groups
 
     loaded = _load(emulators, [], [output, plot, heat_map])
     known = [

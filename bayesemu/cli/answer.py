@@ -38,8 +38,8 @@ def optimise(
     seed: Seed = 0,
 ) -> None:
     """Find the inputs at which the prediction is least, or greatest."""
-    from bayesemu.data.export import write_csv
-    from bayesemu.data.files import check_writable
+    from bayesemu.io.export import write_csv
+    from bayesemu.io.files import check_writable
 
     if output is not None:
         check_writable(output, [emulator])
@@ -66,9 +66,9 @@ def _show(result: Any) -> None:
 
 def _draws(path: Path, emulator: "be.Emulator", held: Any) -> Any:
     """Open a match, a calibration or a table."""
-    from bayesemu.data.archive import is_saved
-    from bayesemu.data.netcdf import has_group
     from bayesemu.inference.arviz_bridge import import_arviz
+    from bayesemu.io.archive import is_saved
+    from bayesemu.io.netcdf import has_group
 
     if is_saved(path):
         if not isinstance(match := be.load(path), be.Match):
@@ -113,8 +113,8 @@ def propagate(
     """Find the distribution of the outputs, when the inputs are uncertain."""
     import xarray as xr
 
-    from bayesemu.data.export import write_csv, write_groups
-    from bayesemu.data.files import check_writable
+    from bayesemu.io.export import write_csv, write_groups
+    from bayesemu.io.files import check_writable
 
     if draws is not None and bounds:
         raise InputError("Give either --bounds or --draws.")

@@ -79,8 +79,8 @@ def read_names(text: str | None, known: Any = ()) -> list[str] | None:
 
 def read_points(path: Path, emulator: "be.Emulator", without: Any = ()) -> Any:
     """Read a table of this emulator's inputs."""
-    from bayesemu.data.ensemble import read_inputs_file
     from bayesemu.emulator.emulator import runs_of
+    from bayesemu.io.ensemble import read_inputs_file
 
     wanted = emulator.X.columns.drop([*without], errors="ignore")
     return read_inputs_file(path, wanted, runs_of(emulator).inputs.levels)
@@ -88,7 +88,7 @@ def read_points(path: Path, emulator: "be.Emulator", without: Any = ()) -> Any:
 
 def _are_waves(inputs: Path, others: list[Path]) -> bool:
     """Whether the files are inputs and outputs in turn, and not a file of outputs for each run."""
-    from bayesemu.data.ensemble import input_names
+    from bayesemu.io.ensemble import input_names
 
     if len(others) < 2 or not input_names(others[1]) >= (input_names(inputs) or {None}):
         return False

@@ -42,8 +42,8 @@ def _validation(
     reading: tuple[Any, ...],
     scheduler: str | None,
 ) -> tuple["be.Emulator", "be.Validation"]:
-    from bayesemu.data.files import check_writable
-    from bayesemu.data.tables import read_table
+    from bayesemu.io.files import check_writable
+    from bayesemu.io.tables import read_table
 
     saved, inputs, outputs, groups = files
     if inputs is not None and outputs is None and reading[0] is None and reading[2] is None:
@@ -90,7 +90,7 @@ def validate(
     scheduler: Scheduler = None,
 ) -> None:
     """Check the error bars, by leave-one-out, on a test set, or by fitting again."""
-    from bayesemu.data.files import replacing
+    from bayesemu.io.files import replacing
     from bayesemu.validation.validation import distances_of, scored_of
 
     files = (emulator, inputs, outputs, groups)

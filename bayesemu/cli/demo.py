@@ -31,7 +31,7 @@ def demo(
     ] = None,
 ) -> None:
     """Emulate the built-in climate simulator, and check the result on runs that it has not seen."""
-    from bayesemu.data.files import check_writable, replacing
+    from bayesemu.io.files import check_writable, replacing
     from bayesemu.plots.canvas import off_screen
 
     bounds = be.simulators.CLIMATE_BOUNDS
@@ -67,7 +67,7 @@ def _warming(X: Any) -> Any:
 def _write_files(folder: Path, X: Any, X_test: Any, seed: int) -> None:
     import numpy as np
 
-    from bayesemu.data.export import write_csv
+    from bayesemu.io.export import write_csv
 
     seen = _warming(TRUTH)[0].sel(time=OBSERVED_YEARS).to_series().rename("value")
     seen += np.random.default_rng(seed).normal(0, ERROR, len(seen))
@@ -94,9 +94,9 @@ def simulate(
     """Run the built-in climate simulator, to try a study without one of your own."""
     import pandas as pd
 
-    from bayesemu.data.ensemble import read_inputs_file
-    from bayesemu.data.export import write_csv
-    from bayesemu.data.files import check_writable
+    from bayesemu.io.ensemble import read_inputs_file
+    from bayesemu.io.export import write_csv
+    from bayesemu.io.files import check_writable
 
     if output is not None:
         check_writable(output, [inputs])

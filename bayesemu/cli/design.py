@@ -25,7 +25,7 @@ MOST_CHECKED = 10**4
 
 def _warn_unless_read_back(path: Path, table: Any) -> None:
     """CSV has no types, so some names and levels need a flag when the runs are fitted."""
-    from bayesemu.data.sources import Choices, open_source
+    from bayesemu.io.sources import Choices, open_source
 
     if len(table) > MOST_CHECKED:
         return
@@ -67,11 +67,11 @@ def design(
     """Choose the runs to do."""
     import pandas as pd
 
-    from bayesemu.data.archive import is_saved
-    from bayesemu.data.ensemble import read_inputs_file
-    from bayesemu.data.export import write_csv
-    from bayesemu.data.files import check_writable
     from bayesemu.design.space import Space
+    from bayesemu.io.archive import is_saved
+    from bayesemu.io.ensemble import read_inputs_file
+    from bayesemu.io.export import write_csv
+    from bayesemu.io.files import check_writable
 
     check_choice("kind", kind, ["latin-hypercube", "sobol", "halton", "grid"])
     region = read_bounds(bounds)

@@ -109,8 +109,8 @@ def fit(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit an emulator to an ensemble, and save it."""
-    from bayesemu.data.ensemble import expand
-    from bayesemu.data.files import check_writable
+    from bayesemu.io.ensemble import expand
+    from bayesemu.io.files import check_writable
 
     check_writable(output, [inputs, *expand(outputs or inputs)])
     reading = (output_columns, fill_value, variable, key, input_columns, run_dimension, sheet)
@@ -151,7 +151,7 @@ def refit(
     scheduler: Scheduler = None,
 ) -> None:
     """Sample a saved emulator's own model in full, starting from the parameters that it has."""
-    from bayesemu.data.files import check_writable
+    from bayesemu.io.files import check_writable
 
     check_writable(output, [emulator])
     options = _given(chains=chains, warmup=warmup, draws=draws, max_rounds=max_rounds)
@@ -225,8 +225,8 @@ def predict(
     scheduler: Scheduler = None,
 ) -> None:
     """Predict new runs, as a tidy table: run, the outputs' labels, mean, sd, lower and upper."""
-    from bayesemu.data.export import write_csv, write_prediction
-    from bayesemu.data.files import check_writable
+    from bayesemu.io.export import write_csv, write_prediction
+    from bayesemu.io.files import check_writable
 
     check_share("--level", level)
     if output is not None:

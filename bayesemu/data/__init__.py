@@ -1,1 +1,1 @@
-"""Labelled runs, checked once, and the files that they come from."""
+"""Labelled runs in memory, checked once."""

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.arrays import runs_first
 from bayesemu.data.inputs import Inputs, read_inputs
 from bayesemu.data.keys import ABSENT, align, by_shared_column
 from bayesemu.data.labels import as_numbers, as_pandas
@@ -147,6 +146,18 @@ class Runs:
             place = {dim: (apart[dim], at) for dim, at in zip(apart, position, strict=True)}
             y = self.y.take(chosen, axis=1)
             yield chosen, replace(self, y=y, known_variance=known, layout=layout, place=place)
+
+
+def runs_first(X: Any, Y: Any) -> tuple[Any, Any]:
+    """Turns an unlabelled array that has its runs last, where the sizes leave no doubt."""
+    shapes: list[Any] = [getattr(each, "shape", ()) for each in (X, Y)]
+    if not all(shapes) or shapes[0][0] == shapes[1][0]:
+        return X, Y
+    turn_x = isinstance(X, np.ndarray) and X.ndim > 1 and X.shape[-1] == shapes[1][0]
+    turn_y = isinstance(Y, np.ndarray) and Y.ndim > 1 and Y.shape[-1] == shapes[0][0]
+    if turn_x != turn_y:
+        return (X.T, Y) if turn_x else (X, np.moveaxis(Y, -1, 0))
+    return X, Y
 
 
 def gather(

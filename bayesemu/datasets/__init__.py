@@ -7,10 +7,10 @@ there, and nothing is downloaded.
 import pandas as pd
 import xarray as xr
 
-from bayesemu.analysis.observations import Observations
 from bayesemu.datasets.origins import ORIGINS, files_of
 from bayesemu.datasets.published import ENSEMBLES, OBSERVATIONS
 from bayesemu.errors import check_choice
+from bayesemu.observations.observations import Observations
 
 __all__ = ["load", "observations"]
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.analysis.observations import Observations
-from bayesemu.data.sheets import read_stilt
 from bayesemu.datasets.origins import EXTRA
 from bayesemu.errors import InputError, quietly
+from bayesemu.io.sheets import read_stilt
+from bayesemu.observations.observations import Observations
 
 Ensemble = tuple[pd.DataFrame, xr.DataArray]
 

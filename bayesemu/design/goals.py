@@ -13,9 +13,9 @@ from bayesemu.design.search import has_distribution, maximise
 from bayesemu.design.selection import most_informative
 from bayesemu.design.space import Space, first_allowed
 from bayesemu.distributions.distribution import Part
+from bayesemu.emulator.crashes import AVOIDED
 from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of
 from bayesemu.errors import InputError, warn
-from bayesemu.posterior.crashes import AVOIDED
 from bayesemu.posterior.joined import between_runs
 from bayesemu.runtime import blas_threads, float64
 

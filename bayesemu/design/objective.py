@@ -10,11 +10,11 @@ from bayesemu.data.labels import locate
 from bayesemu.data.outputs import Layout
 from bayesemu.design.space import Space
 from bayesemu.distributions.distribution import Part
+from bayesemu.distributions.predictor import Request
+from bayesemu.emulator.crashes import AVOIDED
 from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of
 from bayesemu.errors import InputError, check_choice, listing
-from bayesemu.posterior.crashes import AVOIDED
 from bayesemu.posterior.posterior import moments
-from bayesemu.posterior.predictor import Request
 
 Output = str | Mapping[str, Any] | None
 SIGNS = {"minimum": 1.0, "maximum": -1.0}

@@ -74,6 +74,11 @@ class Distribution(ABC):
         return jax.tree.flatten(self, lambda at: at is not self and isinstance(at, Distribution))
 
 
+class LeftOut(NamedTuple):
+    distribution: Distribution  # (runs, cells)
+    pareto_k: np.ndarray | None = None  # For each run, if the parameters were reweighted.
+
+
 def mixed_moments(weights: Any, means: Any, variances: Any) -> tuple[Any, Any]:
     """Return a mixture's moments from its members', which lie along the first axis."""
     if len(means) == 1:

@@ -15,10 +15,10 @@ from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.errors import InputError, Unfittable, listing, noting_warnings
+from bayesemu.fits.samples import Samples
 from bayesemu.inference.options import FitOptions
 from bayesemu.posterior.mapped import TransformedPosterior
 from bayesemu.posterior.posterior import Posterior, moments
-from bayesemu.posterior.samples import Samples
 
 # Each value of a model's `transform`. A new one needs only its entry here.
 TRANSFORMS: dict[str, Transform] = {"log": Logarithm()}

@@ -10,12 +10,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayesemu.data.archive import fingerprint
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.binding import TRANSFORMS, Binding
 from bayesemu.errors import InputError, check_choice
 from bayesemu.inference.options import METHODS
+from bayesemu.io.archive import fingerprint
 from bayesemu.process.priors import Prior, describe
 from bayesemu.process.settings import Domain, clean_fixed, clean_prior, map_setting
 

@@ -14,15 +14,16 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data import summary
-from bayesemu.data.files import PathLike
 from bayesemu.data.levels import are_whole
 from bayesemu.data.runs import Runs
 from bayesemu.display import as_html
 from bayesemu.emulator import fitting, storage, traced
 from bayesemu.emulator.advice import advise
+from bayesemu.emulator.crashes import Crashes
 from bayesemu.emulator.other_times import AtOtherTimes, read_times
 from bayesemu.emulator.prediction import Prediction
 from bayesemu.errors import InputError, check_count, counted, listing, warn
+from bayesemu.fits.estimates import of_uninformed
 from bayesemu.inference.convergence import Convergence
 from bayesemu.inference.options import (
     BY_LAPLACE,
@@ -33,12 +34,11 @@ from bayesemu.inference.options import (
     FitOptions,
     read_options,
 )
+from bayesemu.io.files import PathLike
 from bayesemu.limits import check_size
 from bayesemu.numerics.kronecker import find_grid
 from bayesemu.numerics.records import Array
 from bayesemu.posterior import export
-from bayesemu.posterior.crashes import Crashes
-from bayesemu.posterior.estimates import of_uninformed
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.posterior import moments
 from bayesemu.runtime import float64, using

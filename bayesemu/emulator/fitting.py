@@ -11,15 +11,15 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator.binding import Binding, Densities, TransformedBinding, latent_runs
 from bayesemu.emulator.description import Description, walk
 from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
+from bayesemu.fits.samples import Samples
 from bayesemu.inference.options import BY_USER, Choice, FitOptions
 from bayesemu.inference.progress import progress_bar
 from bayesemu.posterior.beyond import allowing_beyond
 from bayesemu.posterior.copula import Coupled
 from bayesemu.posterior.joined import Joined, Piece
 from bayesemu.posterior.posterior import Posterior
-from bayesemu.posterior.samples import Samples
-from bayesemu.posterior.screening import screen, warn_without_skill
 from bayesemu.runtime import blas_for, current_executor, distribute, first_alone, float64
+from bayesemu.validation.screening import screen, warn_without_skill
 
 Step = Callable[[Binding, FitOptions], Posterior]  # It pickles, for an executor.
 Steps = Callable[[int], Step]  # How the piece at each place gets its parameters.

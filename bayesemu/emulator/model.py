@@ -16,8 +16,8 @@ from bayesemu.emulator.binding import transform_of
 from bayesemu.emulator.description import Description
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.errors import InputError, check_choice, check_count, noting_warnings
+from bayesemu.fits.samples import Samples
 from bayesemu.inference.options import FROM_SAMPLES, FitOptions, read_options
-from bayesemu.posterior.samples import Samples
 from bayesemu.process.settings import POSITIVE, REAL, clean_fixed
 from bayesemu.process.simulation import Given, blank_runs
 from bayesemu.runtime import float64, require_float64, using

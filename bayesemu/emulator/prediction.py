@@ -10,9 +10,9 @@ from bayesemu.data.naming import units_by_output
 from bayesemu.data.outputs import Layout
 from bayesemu.display import as_html, as_text
 from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.predictor import Request
 from bayesemu.errors import check_share, counted
 from bayesemu.posterior.posterior import Posterior
-from bayesemu.posterior.predictor import Request
 from bayesemu.runtime import current_executor, distribute, float64
 
 TASK_VALUES = 2**17

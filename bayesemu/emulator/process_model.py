@@ -15,16 +15,15 @@ from bayesemu.emulator import user_code
 from bayesemu.emulator.binding import KEPT, Binding, Densities
 from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, listing
+from bayesemu.fits.algebra import Algebra
+from bayesemu.fits.fit import Fit
+from bayesemu.fits.fitting import fit_process, refit_process, restore_fit, with_enough_jitter
+from bayesemu.fits.folds import all_folds, mode_without, one_fold
+from bayesemu.fits.samples import Samples, fit_of
 from bayesemu.inference.options import FitOptions
 from bayesemu.limits import check_fit
-from bayesemu.posterior.algebra import Algebra
-from bayesemu.posterior.fit import Fit
-from bayesemu.posterior.fitting import fit_process, refit_process, restore_fit, with_enough_jitter
-from bayesemu.posterior.folds import all_folds, mode_without, one_fold
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.process import ProcessPosterior
-from bayesemu.posterior.samples import Samples, fit_of
-from bayesemu.posterior.screening import check_repeats
 from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup, Values
 from bayesemu.process.for_users import for_users
@@ -34,6 +33,7 @@ from bayesemu.process.regression import Regression
 from bayesemu.process.settings import POSITIVE, Domain
 from bayesemu.runtime import in_threads
 from bayesemu.solvers.solver import DENSE, Solver
+from bayesemu.validation.screening import check_repeats
 
 Saved = Mapping[str, Any] | None  # A file's tree, or None for a new fit.
 

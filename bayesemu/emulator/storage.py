@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 
 from bayesemu import __version__
-from bayesemu.data.archive import damaged, write_tree
-from bayesemu.data.files import PathLike
 from bayesemu.data.inputs import Inputs
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
@@ -27,6 +25,8 @@ from bayesemu.emulator.description import (
 )
 from bayesemu.errors import InputError, listing
 from bayesemu.inference.options import Candidate, Choice, FitOptions
+from bayesemu.io.archive import damaged, write_tree
+from bayesemu.io.files import PathLike
 from bayesemu.posterior.joined import Joined
 from bayesemu.runtime import float64
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.errors import InputError, listing
 from bayesemu.limits import check_size
 from bayesemu.numerics.gaussian import add_diagonal
 from bayesemu.numerics.records import Array
 from bayesemu.posterior.joined import Joined
-from bayesemu.posterior.predictor import Predictor, Request
 from bayesemu.runtime import require_float64, usual_promotion
 
 # What a covariance needs in order to factorise, though points repeat or a cell is exact: shares of

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter, zoom
 
-from bayesemu.analysis.matching import Match, surveyed
-from bayesemu.analysis.switches import quantiles_for_sampling
+from bayesemu.calibration.inputs import quantiles_for_sampling
+from bayesemu.matching.match import Match, surveyed
 from bayesemu.plots import canvas
 from bayesemu.plots.canvas import ALERT, DEPTHS, MAIN
 from bayesemu.plots.pairwise import chosen_inputs, square_of_axes

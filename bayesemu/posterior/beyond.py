@@ -13,10 +13,10 @@ import numpy as np
 from jax.tree_util import Partial
 
 from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.posterior.mapped import CensoredPosterior, TransformedPosterior
 from bayesemu.posterior.posterior import Joint, Posterior, Wrapped, moments, traced_moments
-from bayesemu.posterior.predictor import Predictor, Request
 from bayesemu.posterior.stacked import StackedPosterior
 
 MARGIN = 0.1  # In ranges. A design seldom reaches the very edges of its region.

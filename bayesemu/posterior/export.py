@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from bayesemu.errors import TooLarge, warn
+from bayesemu.fits.prior import PRIOR_DRAWS
 from bayesemu.inference.arviz_bridge import SAMPLES, inference_data
 from bayesemu.inference.options import FitOptions
 from bayesemu.posterior.joined import Joined
-from bayesemu.posterior.prior import PRIOR_DRAWS
 from bayesemu.posterior.stacked import StackedPosterior
 from bayesemu.posterior.tree import find
 

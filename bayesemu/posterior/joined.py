@@ -11,19 +11,19 @@ import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
 
-from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.distribution import Distribution, LeftOut
 from bayesemu.distributions.patchwork import Patchwork
-from bayesemu.numerics.records import Array
-from bayesemu.posterior.estimates import (
+from bayesemu.distributions.predictor import Predictor, Request
+from bayesemu.fits.estimates import (
     Estimates,
     JoinedEstimates,
     StackedEstimates,
     by_subject,
     join,
 )
+from bayesemu.numerics.records import Array
 from bayesemu.posterior.mapped import within_limits
-from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior, moments
-from bayesemu.posterior.predictor import Predictor, Request
+from bayesemu.posterior.posterior import Joint, Notes, Posterior, moments
 
 
 class Piece(NamedTuple):

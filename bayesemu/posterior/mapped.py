@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from bayesemu.distributions.distribution import Transformed, censored
+from bayesemu.distributions.distribution import LeftOut, Transformed, censored
+from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.transform import Transform
 from bayesemu.numerics.gaussian import rescaled
 from bayesemu.numerics.records import Array
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.posterior import Joint, LeftOut, Posterior, Wrapped, moments, traced_moments
-from bayesemu.posterior.predictor import Predictor, Request
+from bayesemu.posterior.posterior import Joint, Posterior, Wrapped, moments, traced_moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.runs import Runs
-from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.distribution import LeftOut
+from bayesemu.distributions.predictor import Predictor, Request
+from bayesemu.fits.estimates import Estimates
 from bayesemu.numerics.records import Array, Recomputed
-from bayesemu.posterior.estimates import Estimates
-from bayesemu.posterior.predictor import Predictor, Request
 
 MOST_DRAWN = 2**25
 
@@ -43,11 +43,6 @@ class Joint(ABC):
     @abstractmethod
     def traced(self) -> tuple[Array, Array]:
         """Return the mean (points, cells) and the `covariance` in pure JAX, for traced points."""
-
-
-class LeftOut(NamedTuple):
-    distribution: Distribution  # (runs, cells)
-    pareto_k: np.ndarray | None = None  # For each run, if the parameters were reweighted.
 
 
 class Notes(NamedTuple):

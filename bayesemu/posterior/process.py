@@ -11,20 +11,20 @@ import xarray as xr
 from jax.tree_util import Partial
 
 from bayesemu.compilation.programs import compiled
-from bayesemu.distributions.distribution import Distribution, transformed
+from bayesemu.distributions.distribution import Distribution, LeftOut, transformed
+from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.student import heavy_tails
+from bayesemu.fits import marginals
+from bayesemu.fits.estimates import Estimates
+from bayesemu.fits.fit import Fit
+from bayesemu.fits.labelled import FitEstimates, label_draws, with_logarithms
+from bayesemu.fits.marginals import Conditioned
+from bayesemu.fits.prior import from_prior
 from bayesemu.numerics.gaussian import unit_diagonal
 from bayesemu.numerics.keys import as_key, key_words
 from bayesemu.numerics.records import Array
-from bayesemu.posterior import marginals
-from bayesemu.posterior.estimates import Estimates
-from bayesemu.posterior.fit import Fit
-from bayesemu.posterior.labelled import FitEstimates, label_draws, with_logarithms
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.marginals import Conditioned
-from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior
-from bayesemu.posterior.predictor import Predictor, Request
-from bayesemu.posterior.prior import from_prior
+from bayesemu.posterior.posterior import Joint, Notes, Posterior
 from bayesemu.posterior.process_joint import ProcessJoint
 from bayesemu.process.density import Density, LeftOutRuns, Values
 from bayesemu.process.process import Marginals

@@ -11,13 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from bayesemu.distributions.predictor import Predictor
 from bayesemu.distributions.transform import Identity
+from bayesemu.fits import marginals
+from bayesemu.fits.algebra import Algebra
+from bayesemu.fits.marginals import Conditioned
 from bayesemu.numerics.records import Array
-from bayesemu.posterior import marginals
-from bayesemu.posterior.algebra import Algebra
-from bayesemu.posterior.marginals import Conditioned
 from bayesemu.posterior.posterior import Joint
-from bayesemu.posterior.predictor import Predictor
 from bayesemu.process.density import State
 from bayesemu.process.process import Factored
 

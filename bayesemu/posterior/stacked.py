@@ -10,18 +10,18 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayesemu.distributions.distribution import Distribution, Transformed, transformed
+from bayesemu.distributions.distribution import Distribution, LeftOut, Transformed, transformed
 from bayesemu.distributions.hurdle import Hurdle, past_hurdles
 from bayesemu.distributions.mixture import Stacked
+from bayesemu.distributions.predictor import Predictor, Request, combined
 from bayesemu.distributions.skew import Skew
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY, Transform
+from bayesemu.fits.estimates import Estimates, StackedEstimates
 from bayesemu.numerics.records import Array
-from bayesemu.posterior.estimates import Estimates, StackedEstimates
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior, moments
-from bayesemu.posterior.predictor import Predictor, Request, combined
+from bayesemu.posterior.posterior import Joint, Notes, Posterior, moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)

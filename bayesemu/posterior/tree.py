@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesemu.errors import check_choice
-from bayesemu.posterior.estimates import join
+from bayesemu.fits.estimates import join
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.posterior import Posterior, Wrapped
 from bayesemu.posterior.stacked import StackedPosterior

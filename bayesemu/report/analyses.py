@@ -7,12 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu import plots
-from bayesemu.analysis.matching import Match, what_is_left
-from bayesemu.data.files import PathLike
 from bayesemu.data.levels import to_levels
 from bayesemu.data.summary import level_shares
 from bayesemu.errors import listing
 from bayesemu.inference.arviz_bridge import SAMPLES
+from bayesemu.io.files import PathLike
+from bayesemu.matching.match import Match, what_is_left
 from bayesemu.plots.calibration import are_single_values, group_of, observed_outputs
 from bayesemu.plots.experiment import has_positions
 from bayesemu.report.figures import MOST_OUTPUTS, draw

@@ -8,8 +8,8 @@ import jinja2
 import pandas as pd
 
 from bayesemu import __version__
-from bayesemu.data.files import PathLike, replacing
 from bayesemu.display import as_text
+from bayesemu.io.files import PathLike, replacing
 from bayesemu.report.figures import Picture
 
 MOST_ROWS = 120

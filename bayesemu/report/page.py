@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data import summary
-from bayesemu.data.files import PathLike, check_writable
 from bayesemu.data.naming import units_by_output
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, counted, listing, quietly
+from bayesemu.fits.estimates import of_uninformed
 from bayesemu.inference.arviz_bridge import import_arviz
-from bayesemu.posterior.estimates import of_uninformed
+from bayesemu.io.files import PathLike, check_writable
 from bayesemu.report import analyses, figures
 from bayesemu.report.layout import Section, table_of, write_page
 from bayesemu.validation.validation import Validation, distances_of, scored_of, summary_of

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesemu.data.runs import Runs
 from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.predictor import Request
 from bayesemu.errors import (
     InputError,
     check_choice,
@@ -23,7 +24,6 @@ from bayesemu.errors import (
 from bayesemu.inference.convergence import HIGHEST_PARETO_K
 from bayesemu.limits import check_size
 from bayesemu.posterior.joined import Joined
-from bayesemu.posterior.predictor import Request
 from bayesemu.runtime import distribute
 
 QUANTITIES = ("mean", "sd", "lower", "upper", "crps", "probability", "log_density")

@@ -14,10 +14,10 @@ import scipy
 
 from bayesemu.display import as_html
 from bayesemu.errors import listing
-from bayesemu.posterior.screening import NO_SKILL
 from bayesemu.validation import null_errors
 from bayesemu.validation.null_errors import Errors
 from bayesemu.validation.scoring import Scored
+from bayesemu.validation.screening import NO_SKILL
 
 LEAST_RUNS_FOR_PATTERNS = 8
 # In predicted sds: the errors' root mean square, their mean, and the largest.

@@ -14,12 +14,12 @@ from numpyro import handlers
 from scipy import stats
 
 import bayesemu as be
-from bayesemu.analysis.controls import holding
-from bayesemu.analysis.emulator_set import EmulatorSet
-from bayesemu.analysis.experiment import Design, Form
-from bayesemu.analysis.experiment_predictions import every_cell
-from bayesemu.analysis.observations import located
+from bayesemu.calibration.discrepancy import Design, Form
+from bayesemu.calibration.predictions import every_cell
 from bayesemu.inference.arviz_bridge import import_arviz
+from bayesemu.observations.controls import holding
+from bayesemu.observations.emulator_set import EmulatorSet
+from bayesemu.observations.observations import located
 from benchmarks import experiments
 from tests import oracles
 from tests.stand_in import stand_in

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayesemu as be
-from bayesemu.analysis import sketch
+from bayesemu.matching import sketch
 from tests.cases import inputs, several
 from tests.stand_in import StandIn
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import bayesemu as be
-from bayesemu.analysis import subsets
-from bayesemu.analysis.subsets import Particles
+from bayesemu.matching import subsets
+from bayesemu.matching.subsets import Particles
 from tests.stand_in import stand_in
 
 pytestmark = [

@@ -15,7 +15,7 @@ from scipy.io import savemat
 import bayesemu as be
 from bayesemu.data.runs import gather
 from bayesemu.errors import noting_warnings
-from bayesemu.posterior.screening import screen
+from bayesemu.validation.screening import screen
 
 X = be.design.sobol({"a": (0, 1), "b": (0, 1)}, 12)
 Q = (3 * X["a"] + X["b"] ** 2).rename("q")

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesemu as be
-from bayesemu.data.tables import read_table
+from bayesemu.io.tables import read_table
 
 CLEAN = "run,a,débit\n1,0.5,-2000\n2,1.25,30\n3,2,\n"
 EXPECTED = pd.DataFrame(

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import bayesemu as be
+from bayesemu.fits import fitting
 from bayesemu.inference.optimise import minimise
-from bayesemu.posterior import fitting
 from tests import cases
 from tests.cases import fitted, inputs, new_inputs, row, sampled_row
 
@@ -20,7 +20,7 @@ LONG = {"draws": 500, "target_accept": 0.95}  # As `fitted` has them.
 
 def assert_alike(one, other):
     """To within the chance of two sets of chains."""
-    with mock.patch("bayesemu.posterior.fit.MOST_DRAWS", 1000):  # The usual 128 add chance too.
+    with mock.patch("bayesemu.fits.fit.MOST_DRAWS", 1000):  # The usual 128 add chance too.
         first, second = (copy(each).predict(NEW) for each in (one, other))
     np.testing.assert_allclose((first.mean - second.mean) / second.sd, 0, atol=0.15)
     np.testing.assert_allclose(first.sd, second.sd, rtol=0.1)

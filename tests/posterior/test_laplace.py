@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayesemu as be
-from bayesemu.posterior import laplace
+from bayesemu.fits import laplace
 from tests import oracles
 from tests.cases import exported, fitted, inputs, new_inputs, scalar, to_arviz
 

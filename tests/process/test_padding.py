@@ -8,9 +8,9 @@ import pytest
 
 import bayesemu as be
 from bayesemu.emulator.fitting import bind
+from bayesemu.fits.fit import Draws
 from bayesemu.inference.optimise import evaluator
 from bayesemu.numerics.padding import MOST_PADDED, padded_rows
-from bayesemu.posterior.fit import Draws
 from bayesemu.process.density import examine
 from tests.cases import CASES, RUNS, inputs, new_inputs, row, scalar
 

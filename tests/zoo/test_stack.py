@@ -14,9 +14,9 @@ from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY
 from bayesemu.emulator.fitting import bind
 from bayesemu.emulator.process_model import ProcessBinding
+from bayesemu.fits.algebra import Algebra
+from bayesemu.fits.folds import mode_without
 from bayesemu.inference.options import FitOptions
-from bayesemu.posterior.algebra import Algebra
-from bayesemu.posterior.folds import mode_without
 from bayesemu.runtime import float64
 from bayesemu.zoo.stack import weighing
 from tests import cases

@@ -7,9 +7,9 @@ from typing import Any
 
 from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError
+from bayesemu.fits.fit import Draws
 from bayesemu.inference.options import FitOptions
 from bayesemu.kernels.validity import check_kernel_is_valid
-from bayesemu.posterior.fit import Draws
 from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.process.density import Setup
 from bayesemu.process.parameters import Declaration, Parameter, elements_for

@@ -21,10 +21,10 @@ from bayesemu.emulator.description import MODEL, MODELS
 from bayesemu.emulator.model import Model
 from bayesemu.emulator.wrapper import Wrapper, inheriting
 from bayesemu.errors import InputError, check_choice, noting_warnings
+from bayesemu.fits.samples import Samples
 from bayesemu.inference.options import METHODS, FitOptions
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.posterior import Posterior
-from bayesemu.posterior.samples import Samples
 from bayesemu.process.trend import SPARE_RUNS, check_enough_runs
 from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.field_pca import checks, components

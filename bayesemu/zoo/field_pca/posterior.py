@@ -17,6 +17,8 @@ from jax.tree_util import Partial
 
 from bayesemu.data import pca
 from bayesemu.data.pca import centred
+from bayesemu.distributions.distribution import LeftOut
+from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.student import StudentT, heavy_tails, variance_factor
 from bayesemu.emulator import format_2
 from bayesemu.emulator.model import Model
@@ -25,8 +27,7 @@ from bayesemu.numerics import gaussian
 from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.posterior import Joint, LeftOut, Notes, Posterior, Wrapped, moments
-from bayesemu.posterior.predictor import Predictor, Request
+from bayesemu.posterior.posterior import Joint, Notes, Posterior, Wrapped, moments
 from bayesemu.zoo.field_pca import checks
 from bayesemu.zoo.field_pca.scores import score_moments
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from bayesemu.distributions.predictor import Predictor, Request
+from bayesemu.fits import marginals
 from bayesemu.numerics.padding import to_multiple
 from bayesemu.numerics.records import Array
-from bayesemu.posterior import marginals
 from bayesemu.posterior.joined import Joined
-from bayesemu.posterior.predictor import Predictor, Request
 from bayesemu.posterior.stacked import StackedPosterior
 from bayesemu.runtime import in_threads
 

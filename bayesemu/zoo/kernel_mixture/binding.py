@@ -11,12 +11,12 @@ from bayesemu.distributions.distribution import Distribution
 from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError, noting_warnings, warn
+from bayesemu.fits.algebra import Algebra
+from bayesemu.fits.fit import Fit
+from bayesemu.fits.fitting import fit_process, restore_fit
+from bayesemu.fits.samples import Samples
 from bayesemu.inference.options import FitOptions
-from bayesemu.posterior.algebra import Algebra
-from bayesemu.posterior.fit import Fit
-from bayesemu.posterior.fitting import fit_process, restore_fit
 from bayesemu.posterior.process import ProcessPosterior
-from bayesemu.posterior.samples import Samples
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.parameters import Declaration, Parameter, resolve
 from bayesemu.process.priors import Prior, log_normal

@@ -11,11 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.errors import counted
+from bayesemu.fits import marginals
+from bayesemu.fits.labelled import FitEstimates
 from bayesemu.inference.convergence import Convergence, worst
 from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.numerics.trends import Basis
-from bayesemu.posterior import marginals
-from bayesemu.posterior.labelled import FitEstimates
 from bayesemu.posterior.posterior import Notes
 from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.process.regression import Regression

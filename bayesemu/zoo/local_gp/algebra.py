@@ -10,12 +10,12 @@ import numpy as np
 
 from bayesemu import rules
 from bayesemu.compilation.programs import compiled, on_device
+from bayesemu.fits import marginals
+from bayesemu.fits.algebra import Algebra, Use
+from bayesemu.fits.marginals import Conditioned, stack_draws
 from bayesemu.inference.progress import progress_bar
 from bayesemu.numerics.neighbours import Finder
 from bayesemu.numerics.padding import to_multiple
-from bayesemu.posterior import marginals
-from bayesemu.posterior.algebra import Algebra, Use
-from bayesemu.posterior.marginals import Conditioned, stack_draws
 from bayesemu.process.density import Density, LeftOutRuns, State, Values, condition, log_likelihood
 from bayesemu.process.process import Marginals
 from bayesemu.runtime import blas_threads, float64, in_threads, stop_if_cancelled

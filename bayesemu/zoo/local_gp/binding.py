@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 
 from bayesemu import rules
-from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.distribution import Distribution, LeftOut
 from bayesemu.emulator import format_2
 from bayesemu.emulator.binding import KEPT, Binding
 from bayesemu.errors import InputError, TooLarge
-from bayesemu.inference.options import FitOptions
-from bayesemu.inference.progress import progress_bar
-from bayesemu.posterior import recalibration
-from bayesemu.posterior.fit import Draws, Fit
-from bayesemu.posterior.fitting import (
+from bayesemu.fits.fit import Draws, Fit
+from bayesemu.fits.fitting import (
     fit_process,
     is_thrifty,
     refit_process,
     restore_fit,
     searched_briefly,
 )
-from bayesemu.posterior.posterior import LeftOut, Notes, Posterior
+from bayesemu.fits.samples import Samples
+from bayesemu.inference.options import FitOptions
+from bayesemu.inference.progress import progress_bar
+from bayesemu.posterior import recalibration
+from bayesemu.posterior.posterior import Notes, Posterior
 from bayesemu.posterior.process import ProcessPosterior
-from bayesemu.posterior.samples import Samples
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.parameters import free_sites
 from bayesemu.zoo.adaptive_gp.model import AdaptiveBinding

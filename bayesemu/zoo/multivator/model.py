@@ -15,15 +15,15 @@ from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.process_model import ProcessBinding
 from bayesemu.errors import InputError, check_choice, listing
+from bayesemu.fits.algebra import Algebra
+from bayesemu.fits.fit import Fit
+from bayesemu.fits.fitting import fit_process
 from bayesemu.inference.options import METHODS, FitOptions
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import Kernel, between
 from bayesemu.numerics import cross_covariance
 from bayesemu.numerics.cross_covariance import Roughness
 from bayesemu.numerics.trends import COLLINEAR
-from bayesemu.posterior.algebra import Algebra
-from bayesemu.posterior.fit import Fit
-from bayesemu.posterior.fitting import fit_process
 from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.outputs import output_axes, output_names, square_setting

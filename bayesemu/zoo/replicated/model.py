@@ -20,9 +20,9 @@ from bayesemu.emulator.description import MODEL
 from bayesemu.emulator.model import Model
 from bayesemu.emulator.wrapper import Wrapper, inheriting
 from bayesemu.errors import InputError, noting_warnings
+from bayesemu.fits.samples import Samples
 from bayesemu.inference.options import FitOptions
 from bayesemu.posterior.posterior import Posterior, moments
-from bayesemu.posterior.samples import Samples
 from bayesemu.zoo.replicated.noise import Noise, fit_noise, restore_noise
 from bayesemu.zoo.replicated.points import Points, points_of
 from bayesemu.zoo.replicated.posterior import ReplicatedPosterior

@@ -8,23 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.distribution import Distribution, LeftOut
+from bayesemu.distributions.predictor import Predictor, Request, combined
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY
 from bayesemu.numerics.gaussian import LOG_TWO_PI, unit_diagonal
 from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.posterior import (
-    Joint,
-    LeftOut,
-    Notes,
-    Posterior,
-    Wrapped,
-    moments,
-    traced_moments,
-)
-from bayesemu.posterior.predictor import Predictor, Request, combined
+from bayesemu.posterior.posterior import Joint, Notes, Posterior, Wrapped, moments, traced_moments
 from bayesemu.zoo.replicated.noise import Noise
 from bayesemu.zoo.replicated.points import Points
 

@@ -14,9 +14,9 @@ from bayesemu.emulator.binding import KEPT, Binding, Densities, transform_of
 from bayesemu.emulator.fitting import bind, prepare
 from bayesemu.emulator.wrapper import inheriting
 from bayesemu.errors import Unfittable
+from bayesemu.fits.fitting import is_thrifty
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.progress import progress_bar
-from bayesemu.posterior.fitting import is_thrifty
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior, held_out_from_tree
 from bayesemu.runtime import in_threads

@@ -18,10 +18,10 @@ from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.emulator import fitting
 from bayesemu.emulator.binding import Binding, Densities
 from bayesemu.errors import Unfittable, noting_warnings
+from bayesemu.fits.samples import Samples
 from bayesemu.inference.options import FitOptions
 from bayesemu.numerics.probit import propagate
 from bayesemu.posterior.posterior import Posterior, moments
-from bayesemu.posterior.samples import Samples
 from bayesemu.zoo.tobit.posterior import TobitPosterior
 
 SEARCH = FitOptions(method="map", starts=1, progress=False)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.distribution import Distribution, LeftOut
 from bayesemu.distributions.hurdle import Hurdle, past_hurdles
+from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY
 from bayesemu.errors import counted
 from bayesemu.posterior.mapped import CensoredPosterior
-from bayesemu.posterior.posterior import LeftOut, Notes, Posterior, moments
-from bayesemu.posterior.predictor import Predictor, Request
+from bayesemu.posterior.posterior import Notes, Posterior, moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,0 +1,1 @@
+"""The hyperparameters of one process: a mode, Laplace's approximation, or chains."""

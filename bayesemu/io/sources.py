@@ -1,0 +1,325 @@
+"""Whatever a file holds, as one type: it gives inputs or outputs, and knows what it left out."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesemu.data import replicates
+from bayesemu.data.cells import FAILURE, is_number, is_value
+from bayesemu.data.inputs import as_table
+from bayesemu.data.keys import are_consecutive
+from bayesemu.data.labels import matching, rejoined
+from bayesemu.data.outputs import as_array
+from bayesemu.data.runs import runs_first
+from bayesemu.errors import InputError, listing, warn
+from bayesemu.io import arrays, long, netcdf, per_run, sheets
+from bayesemu.io.dialects import LEVELS, NETLOGO_KEY
+from bayesemu.io.files import check_size
+from bayesemu.io.joining import by_keys_of_other, by_shared_keys
+from bayesemu.io.tables import R_SUFFIXES, Sheet, read_sheet
+
+REMARKS = re.compile(r"(note|remark|comment)s?|status|description")
+LEAST_COUNTED = 8  # Runs, for a column 1, 2, 3 to look like their numbers.
+# By a column's name, the values with which it says that a run is not to be trusted.
+_MARKS = {
+    **dict.fromkeys(("status", "state", "exit_status"), re.compile(rf"{FAILURE.pattern}|error")),
+    **dict.fromkeys(("valid", "is_valid", "converged", "success"), re.compile(r"(?i)false|no|0")),
+    **dict.fromkeys(("invalid", "failed", "crashed"), re.compile(r"(?i)true|yes|1")),
+}
+
+
+@dataclass(frozen=True)
+class Choices:
+    inputs: list[str] | None = None
+    outputs: list[str] | None = None
+    variables: list[str] | None = None
+    sheets: list[str] | None = None
+    key: str | None = None
+    dimension: str | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """Arrays, whose labels and types need no guessing. Outputs may wait for the runs' keys."""
+
+    file: Path
+    choices: Choices
+    data: Any
+    parts: Sequence[str] = ()  # Its columns or variables.
+    used: set[str] = field(default_factory=set)
+    # Why each of some parts is no input or output, unless it is asked for. "" needs no warning.
+    set_aside: dict[str, str] = field(default_factory=dict)
+
+    def names(self) -> pd.Index:
+        return as_table(self.data, 1)[0].columns
+
+    def keys(self) -> pd.Index:
+        return as_table(self.data, 1)[0].index
+
+    def key_name(self) -> str | None:
+        return None
+
+    def beside(self, outputs: "Source") -> tuple["Source", "Source"]:
+        """Return both, arranged so that their runs can be joined."""
+        own, other = runs_first(self.data, outputs.data)
+        return replace(self, data=own), replace(outputs, data=other).keyed_like(self.keys())
+
+    def keyed_like(self, keys: pd.Index) -> "Source":
+        return self
+
+    def split(self, outputs: list[str]) -> tuple["Source", xr.DataArray]:
+        """Take the outputs from a source that has the inputs too."""
+        return self, as_array(as_table(self.data, 1)[0][outputs])[0]
+
+    def wanted(self, outputs: Sequence[str]) -> list[str]:
+        names = self.names()
+        if self.choices.inputs:
+            return [
+                one for one in matching(names, self.choices.inputs, self.file) if one not in outputs
+            ]
+        return [name for name in names if name not in (*outputs, *self.set_aside)]
+
+    def inputs(self, outputs: Sequence[str]) -> pd.DataFrame:
+        return as_table(self.data, 1)[0][self.wanted(outputs)]
+
+    def outputs(self, keys: pd.Index) -> xr.DataArray:
+        return self._chosen(self.data(keys) if callable(self.data) else self.data)
+
+    def _chosen(self, given: Any) -> xr.DataArray:
+        Y = as_array(given)[0]
+        names = self.choices.outputs
+        if Y.name is None and Y.ndim == 1 and self.choices.variables:
+            Y.name = self.choices.variables[0]
+        if names is None or [Y.name] == rejoined(names, [Y.name]):
+            return Y
+        if "output" not in Y.dims:
+            raise InputError(
+                f"{self.file} has no named outputs to choose from. Leave output_columns out."
+            )
+        return Y.sel(output=matching(Y.get_index("output"), names, self.file))
+
+
+@dataclass(frozen=True)
+class Table(Source):
+    """Text, whose key and whose numbers are read only once it is known what is wanted."""
+
+    data: Sheet
+    numbered: bool = False  # Whether keys that repeated were made distinct, as in 7/3.
+
+    def _with(self, sheet: Sheet) -> "Table":
+        return replace(self, data=sheet)
+
+    def names(self) -> pd.Index:
+        return self.data.names() if self.data.named else as_table(self.data.table(), 1)[0].columns
+
+    def keys(self) -> pd.Index:
+        return self.data.keys(False)
+
+    def key_name(self) -> str | None:
+        sheet = self.data
+        return None if sheet.key is None else sheet.header[sheet.key] or "the first column"
+
+    def _with_distinct_keys(self) -> "Table":
+        if self.data.key is None or not replicates.are_repeated(self.keys()):
+            return self
+        return replace(self, data=replicates.with_numbered_keys(self.data), numbered=True)
+
+    def beside(self, outputs: Source) -> tuple[Source, Source]:
+        own = self._with_distinct_keys()
+        if not isinstance(outputs, Table):
+            return own, outputs
+        other = outputs.data
+        if self.data == replace(other, of_inputs=True):
+            raise which_outputs(self.file)
+        if own.numbered and other.key is not None:
+            other = replicates.with_numbered_keys(other)
+            counting = [at for at, name in enumerate(other.header) if replicates.is_replicate(name)]
+            other = other.without(counting[0]) if counting else other
+        sheet, other = (own.data, other) if self.choices.key else by_shared_keys(own.data, other)
+        return own._with(sheet), outputs._with(other)
+
+    def keyed_like(self, keys: pd.Index) -> Source:
+        is_input = self.data.header[0] in (self.choices.inputs or ())
+        return self if is_input else self._with(by_keys_of_other(self.data, keys))
+
+    def split(self, outputs: list[str]) -> tuple[Source, xr.DataArray]:
+        """A time that is no input shows that a run has a row for each step."""
+        sheet, wanted = self.data, self.wanted(outputs)
+        if not sheet.named:
+            return Source(self.file, self.choices, sheet.table()).split(outputs)
+        self._warn_of_marks(outputs)
+        columns = [*map(sheet.header.index, wanted)]
+        by_run = sheet if sheet.key is not None else long.keyed_by_point(sheet, columns)
+        time = long.time_column(by_run)
+        is_spare = time is not None and by_run.header[time] not in (*wanted, *outputs)
+        if is_spare and not by_run.keys(False).is_unique and len({*by_run.texts(time or 0)}) > 1:
+            return self._with(long.first_rows(by_run, columns)), self._with(by_run).outputs(
+                pd.Index([])
+            )
+        own = self._with_distinct_keys()
+        spare = [at for at in sheet.columns if sheet.header[at] not in (*wanted, *outputs)]
+        replicates.warn_of_counters(by_run, spare)
+        return own, as_array(own.data.table(outputs)[outputs])[0]
+
+    def wanted(self, outputs: Sequence[str]) -> list[str]:
+        sheet = self.data
+        for at in sheet.columns if sheet.named else ():
+            name, texts = sheet.header[at], sheet.texts(at)
+            # Words under such a heading tell of a run, and must not become its levels.
+            is_remarks = REMARKS.fullmatch(name.casefold()) and not all(map(is_value, texts))
+            if is_remarks or (name == "[step]" and NETLOGO_KEY in sheet.header):
+                self.set_aside[name] = ""
+            elif not any(texts):
+                self.set_aside[name] = "is blank in every run"
+        return super().wanted(outputs)
+
+    def inputs(self, outputs: Sequence[str]) -> pd.DataFrame:
+        sheet, asked = self.data, self.choices.inputs
+        wanted = self.wanted(outputs)
+        if not sheet.named:
+            return as_table(sheet.table(), 1)[0][wanted]
+        X = sheet.table(
+            wanted, [one for one in wanted if sheet.has_levels(sheet.header.index(one))]
+        )
+        seeds = [name for name in X if replicates.is_replicate(name) and not asked]
+        if seeds and X.shape[1] > len(seeds) and X.drop(columns=seeds).duplicated().any():
+            X = X.drop(columns=seeds)  # It only tells the replicates apart.
+            self.used.difference_update(seeds)
+        unkeyed = sheet.key is None and not asked
+        if unkeyed and len(X) >= LEAST_COUNTED and are_consecutive(X.iloc[:, 0]):
+            warn(
+                f"{X.columns[0]!r} in {self.file} numbers the rows, but is read as an input. If it "
+                "names the runs, give it as `key`, or --key."
+            )
+        return X
+
+    def _warn_of_marks(self, outputs: Sequence[str]) -> None:
+        sheet = self.data
+        read = [at for at in sheet.columns if sheet.header[at] in outputs]
+        for at, name in enumerate(sheet.header):
+            if (mark := _MARKS.get(name.casefold())) and at not in read:
+                marked = [row for row in sheet.body if mark.fullmatch(row.cells[at])]
+                if lines := [
+                    row.line for row in marked if any(is_number(row.cells[one]) for one in read)
+                ]:
+                    warn(
+                        f"{self.file}: {name!r} marks line {listing(lines)} as failed, but its "
+                        "outputs were read. If they are not to be trusted, make them blank."
+                    )
+
+    def outputs(self, keys: pd.Index) -> xr.DataArray:
+        sheet, names = self.data, self.choices.outputs
+        parts = replicates.by_replicate(sheet, long.is_tall(sheet))
+        if each := [self._with(one).outputs(keys) for one in parts]:
+            both = xr.concat(each, "replicate", join="outer", coords="minimal", compat="override")
+            return both.transpose("run", ...)
+        given: Any = long.from_long(sheet, names)
+        given = long.from_columns_of_runs(sheet, keys) if given is None else given
+        if given is None:
+            wanted = [name for name in sheet.names() if name not in self.set_aside] or None
+            if names and LEVELS not in sheet.header[-1]:
+                wanted = matching(sheet.names(), names, sheet.file)
+            given = sheet.table(wanted)
+        if not sheet.named:
+            values = runs_first(keys, given.to_numpy())[1]
+            given = values[:, 0] if values.shape[1] == 1 else values
+        self._warn_of_marks([*self.used])
+        return self._chosen(given)
+
+
+def which_outputs(file: Path) -> InputError:
+    return InputError(
+        f"Which columns of {file} are outputs? Name them with `output_columns`, or "
+        "--output-columns, or give a second file."
+    )
+
+
+def _table(sheet: Sheet, choices: Choices) -> Table:
+    if choices.key is not None and (at := sheet.position(choices.key)) is not None:
+        sheet = sheet.keyed_by(at)
+    elif (
+        sheet.of_inputs
+        and sheet.key is not None
+        and sheet.header[sheet.key] in (choices.inputs or ())
+    ):
+        sheet = sheet.keyed_by(None)
+    set_aside = dict.fromkeys(sheet.unnamed, "has no name")
+    return Table(sheet.file, choices, sheet, sheet.header * sheet.named, sheet.used, set_aside)
+
+
+def open_source(file: Path, role: str, choices: Choices, runs: int | None = None) -> Source:
+    """`role` is "inputs" or "outputs", and `runs` is their number, if that is known."""
+    if file.suffix.lower() in R_SUFFIXES and sheets.is_stilt(check_size(file)):
+        return Source(file, choices, sheets.read_stilt(file, role))
+    if file.suffix.lower() in arrays.SUFFIXES:
+        variables = choices.variables if role == "outputs" else None
+        data, parts, used = arrays.read_arrays(file, role, variables, choices.key)
+        return Source(file, choices, data, parts, {*used})
+    if netcdf.is_netcdf(file) and role == "inputs":
+        table, others = netcdf.read_inputs(file, choices.dimension, choices.key)
+        set_aside = dict.fromkeys(others, "is a coordinate or a date")
+        set_aside |= {
+            name: ""
+            for name in table.select_dtypes(exclude="number")
+            if REMARKS.fullmatch(name.casefold())
+        }
+        return Source(file, choices, table, [*table], set_aside=set_aside)
+    if netcdf.is_netcdf(file):
+        options = choices.variables, choices.dimension, choices.key
+        return _of_netcdf(file, choices, lambda keys: netcdf.read_outputs(file, keys, *options))
+    names: list[Any] = choices.sheets or [None]
+    own, other = (names[0], names[-1]) if role == "inputs" else (names[-1], names[0])
+    return _table(read_sheet(file, own or None, role, beside=other, runs=runs), choices)
+
+
+def _of_netcdf(file: Path, choices: Choices, read: Callable[[pd.Index], Any]) -> Source:
+    numeric, describing = netcdf.contents(file) if netcdf.is_netcdf(file) else ({}, set())
+    return Source(file, choices, read, [name for name in numeric if name not in describing])
+
+
+def open_outputs(files: Sequence[Path], choices: Choices, runs: int) -> Source:
+    """Several files are one for each run, or else one for each output."""
+    if len(files) == 1:
+        return open_source(files[0], "outputs", choices, runs)
+    if tables := [_table(each, Choices()) for each in per_run.as_outputs(files, runs)]:
+        return Source(files[0], choices, lambda keys: _side_by_side(tables, keys))
+    wanted = choices.variables or choices.outputs
+    rest = choices if choices.variables else replace(choices, outputs=None)
+    return _of_netcdf(files[0], rest, lambda keys: per_run.read_files(files, keys, wanted))
+
+
+def _side_by_side(tables: list[Table], keys: pd.Index) -> xr.DataArray:
+    """An output that has no name takes that of its file."""
+    each = []
+    for table in tables:
+        Y = table.outputs(keys)
+        if not table.data.named and Y.ndim > 1:
+            Y = Y.rename({Y.dims[1]: "time"})
+        each.append(Y if "output" in Y.dims else Y.expand_dims(output=[table.file.stem], axis=1))
+    if len({(Y.dims, Y.shape[2:]) for Y in each}) > 1:
+        files = listing(table.file for table in tables)
+        raise InputError(f"{files} hold outputs of different shapes. Fit each by itself.")
+    joined = xr.concat(each, "output", join="outer", coords="minimal", compat="override")
+    joined["run"].encoding = each[0]["run"].encoding
+    return joined
+
+
+def left_out(sources: Sequence[Source], kept: set[Any]) -> list[str]:
+    """Each part of each source is used, or is listed here. If that is in doubt, it is warned of."""
+    used = {"", *kept}.union(
+        *(each.used for each in sources), (each.key_name() for each in sources)
+    )
+    unused = {name: each for each in sources for name in each.parts if name not in used}
+    for name, source in unused.items():
+        asked = source.choices.inputs if source is sources[0] else source.choices.outputs
+        if source.set_aside.get(name) and not asked:
+            warn(
+                f"Left out {name!r} of {source.file}, which {source.set_aside[name]}. To use it, "
+                "name it in `input_columns` or `output_columns`."
+            )
+    return [*unused]

@@ -1,0 +1,1 @@
+"""History matching: implausibility, waves, and the search for the NROY space."""

@@ -1,0 +1,1 @@
+"""How predictions are set against observations. Calibration and matching share these parts."""

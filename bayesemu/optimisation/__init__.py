@@ -1,0 +1,1 @@
+"""The best inputs, and the loop of designing runs, running them and fitting them."""

@@ -1,0 +1,189 @@
+"""Design, run and fit in turn, until the budget is spent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesemu.choice.choice import fit
+from bayesemu.design.goals import check_goal
+from bayesemu.design.objective import Output
+from bayesemu.design.plans import latin_hypercube
+from bayesemu.design.space import Bounds, Constraint, Space
+from bayesemu.display import as_html
+from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.model import Model
+from bayesemu.errors import InputError, check_count, counted, noting_warnings, warn
+from bayesemu.inference.progress import progress_bar
+from bayesemu.io.files import PathLike
+from bayesemu.matching.match import Match
+from bayesemu.observations.observations import Observations
+from bayesemu.optimisation.guides import InWaves, TowardsGoal
+from bayesemu.optimisation.ledger import Batch, Ledger
+from bayesemu.optimisation.running import Simulator, outcomes
+from bayesemu.runtime import check_executor
+
+RUNS_PER_INPUT = 10
+SPARE_RUNS = 5  # The first design has at least so many more runs than inputs.
+SHOWN_BATCHES = 12
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Study:
+    """What `explore` gives.
+
+    Attributes:
+        X: The inputs of every run.
+        Y: Their outputs, with NaN for a run that crashed.
+        emulator: One of all the runs.
+        match: In waves, the last match. Otherwise None.
+        history: For each batch, the `runs` so far and those that `crashed`. In waves it adds
+            `match.history`. Otherwise it adds the `rmse` with which the batch was foreseen, and
+            for an optimum the `best` value so far.
+        crashes: The error of each run that crashed, by its key.
+    """
+
+    X: pd.DataFrame
+    Y: xr.DataArray
+    emulator: Emulator
+    match: Match | None
+    history: pd.DataFrame
+    crashes: dict[int, str]
+
+    def _lines(self) -> list[str]:
+        crashed = f", of which {len(self.crashes)} crashed" if self.crashes else ""
+        first = f"A study of {counted(len(self.X), 'run')}{crashed}."
+        return [first, *(repr(self.match).splitlines() if self.match else ())]
+
+    def __repr__(self) -> str:
+        table = self.history.to_string(max_rows=SHOWN_BATCHES, float_format="{:.4g}".format)
+        return "\n".join([*self._lines(), table])
+
+    def _repr_html_(self) -> str:
+        return as_html(self._lines(), self.history.tail(SHOWN_BATCHES))
+
+
+def _run(ledger: Ledger, simulator: Simulator, executor: Any, advance: Callable[..., None]) -> None:
+    X = ledger.batches[-1].X
+    for key, outcome in outcomes(simulator, X[~X.index.isin(ledger.outcomes)], executor):
+        ledger.record(key, outcome)
+        advance(1)
+    if len(crashes := ledger.crashes()) == ledger.count:
+        ledger.forget_outcomes()  # It is likely a slip in the function, soon to be mended.
+        raise InputError(
+            f"Every run crashed, the first with {crashes[0]} The simulator is given a DataFrame of "
+            "one run, and is to return that run's outputs."
+        )
+
+
+def _study(guide: TowardsGoal | InWaves) -> Study:
+    ledger = guide.ledger
+    crashes = ledger.crashes()
+    if not guide.can_fit(len(ledger.batches)):
+        raise InputError(
+            f"Only {ledger.count - len(crashes)} runs finished, which is too few to fit. Raise "
+            "`runs`, or narrow the bounds."
+        )
+    with noting_warnings(silent=True) as notes:
+        emulator, match, table = guide.results()
+    if crashes:
+        key, error = next(iter(crashes.items()))
+        warn(f"{counted(len(crashes), 'run')} crashed. The first was run {key}, with {error}")
+    for note in [*emulator.warnings, *notes] if match is None or match.fraction else [repr(match)]:
+        if not note.startswith(("Left out", "Extrapolating")):
+            warn(note)
+    ends = [batch.X.index[-1] + 1 for batch in ledger.batches]
+    counts = {"runs": ends, "crashed": [sum(key < end for key in crashes) for end in ends]}
+    history = (
+        pd.DataFrame(counts).join(table).set_axis(pd.RangeIndex(1, len(ends) + 1, name="batch"))
+    )
+    return Study(*ledger.runs(len(ends)), emulator, match, history, crashes)
+
+
+def explore(
+    simulator: Simulator,
+    bounds: Bounds,
+    goal: str | float | Observations | None = None,
+    *,
+    runs: int = 100,
+    batch: int | None = None,
+    first: int | None = None,
+    output: Output = None,
+    model: Model | None = None,
+    constraint: Constraint | None = None,
+    executor: Any = None,
+    folder: PathLike | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Study:
+    """Choose runs, do them and fit them, batch after batch (sequential design).
+
+    It stops when the runs are spent, or when a match has nothing left.
+
+    Args:
+        simulator: A function from a table of inputs to Y. It is given one run at a time. If it
+            raises an exception, that run has crashed.
+        bounds: As for a design.
+        goal: As in `design.extend`, or `Observations` for waves of history matching.
+        runs: The budget, with any runs that the folder has.
+        batch: The runs that are chosen at once. By default one for an optimum or a contour, a tenth
+            of the budget for accuracy, and `first` in waves. Give your number of workers.
+        first: The runs of the first design. By default ten for each input, or a third of `runs`.
+        output: The value that the goal is about, as in `design.extend`.
+        model: One to fit in place of the default. Either is fitted by Laplace's method.
+        constraint: As for a design.
+        executor: A pool or a Dask client to run the simulator on.
+        folder: Where each run is saved as it ends. Call again with the same one to carry on.
+        seed: Fixes the random numbers.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        The study's `X`, `Y`, `emulator`, `match`, `history` and `crashes`.
+
+    Examples:
+        >>> def simulator(X):
+        ...     return (X["a"] - 0.3) ** 2
+        >>> be.explore(simulator, {"a": (0, 1)}, "minimum", runs=8).history
+    """
+    space = Space(bounds, constraint)
+    size = len(space.names)
+    if not callable(simulator):
+        raise InputError(f"simulator must be a function of a table of inputs, not {simulator!r}.")
+    if not (model is None or isinstance(model, Model)):
+        raise InputError(f"model must be one such as TProcess(), not {model!r}.")
+    check_executor(executor)
+    check_count("seed", seed, 0)
+    check_count("runs", runs, size + SPARE_RUNS)
+    if first is None:
+        first = min(RUNS_PER_INPUT * size, max(runs // 3, size + SPARE_RUNS))
+    check_count("first", first, 1)
+    ledger = Ledger(folder, space)
+    fitter = partial(model.fit if model else fit, method="laplace", seed=seed, progress=False)
+    guide: TowardsGoal | InWaves
+    if isinstance(goal, Observations):
+        guide, usual = InWaves(ledger, space, fitter, seed, goal), first
+    else:
+        check_goal(goal)
+        guide = TowardsGoal(ledger, space, fitter, seed, goal, output)
+        usual = max(runs // 10, 1) if goal is None else 1
+    check_count("batch", batch := usual if batch is None else batch, 1)
+
+    if not ledger.batches:
+        ledger.plan(
+            Batch(latin_hypercube(bounds, min(first, runs), constraint=constraint, seed=seed))
+        )
+    with progress_bar("Exploring", max(runs, ledger.count), progress) as advance:
+        advance(len(ledger.outcomes))
+        _run(ledger, simulator, executor, advance)
+        while count := min(batch, max(runs - ledger.count, 0)):
+            choose = guide.next_batch if guide.can_fit(len(ledger.batches)) else guide.filling
+            with noting_warnings(silent=True):  # Those that still hold at the end are raised then.
+                chosen = choose(count)
+            if chosen is None:
+                break
+            ledger.plan(chosen)
+            _run(ledger, simulator, executor, advance)
+    return _study(guide)

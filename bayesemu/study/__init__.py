@@ -1,1 +1,0 @@
-"""The loop of designing runs, running them and fitting them."""
