@@ -17,13 +17,13 @@ from scipy import special
 from scipy.stats import qmc
 
 import bayesemu as be
-from bayesemu.calibration.calibrate import model_of
+from bayesemu.calibration.problem import Options
+from bayesemu.calibration.problem import Problem as Calibration
 from bayesemu.matching.implausibility import USUAL_CUTOFF, Wave
 from bayesemu.misfit.components import FEW_VALUES
-from bayesemu.misfit.normals import in_order, predictor
 from bayesemu.misfit.trials import LOG_WEIGHTS
 from bayesemu.observations.emulator_set import EmulatorSet
-from bayesemu.observations.observations import located
+from bayesemu.observations.locate import located
 from benchmarks.measure import report
 from benchmarks.problems import Problem, of_ensemble
 
@@ -48,17 +48,15 @@ def cases(emulator: Any, problem: Problem, error: float, count: int | None) -> I
     given = np.full(size, np.nan)
     given[cells] = truths[0, cells]
     seen = located(be.Observations(given, sd=error), emulator_set)
-    model, (source,) = (
-        model_of(emulator_set, seen, space, None, {}),
-        emulator_set.sources(seen.places),
-    )
-    reduction, predict = model.reduction, predictor(source, seen, space.names)
+    calibration = Calibration(emulator_set, seen, space, Options())
+    reduction = calibration.model().emulator_error.components
+    simulator = calibration.simulator(seen, traced=False)
 
     def reduced(unit: np.ndarray) -> list[np.ndarray]:
         """Each component's mean and variance. The tangents of logarithms are at the first truth."""
         blocks = np.array_split(space.values(unit), len(unit) // 2048 + 1)
         origin = replace(reduction, value=0 * reduction.value)
-        each = [origin.misfit(*in_order([predict(block)], model.order)) for block in blocks]
+        each = [origin.misfit(*simulator.pooled(simulator(block))) for block in blocks]
         return [np.vstack(both)[:, : reduction.count] for both in zip(*each, strict=True)]
 
     small = replace(
@@ -81,7 +79,7 @@ def cases(emulator: Any, problem: Problem, error: float, count: int | None) -> I
         many = cells.size > FEW_VALUES
         wave = Wave(
             emulator_set,
-            seen._replace(value=value),
+            seen._replace(ends=np.tile(value, (2, 1))),
             USUAL_CUTOFF,
             1,
             None,

@@ -17,6 +17,9 @@ import xarray as xr
 from scipy.stats import qmc
 
 import bayesemu as be
+from bayesemu.emulator.emulator import posterior_of
+from bayesemu.posterior.process import ProcessPosterior
+from bayesemu.posterior.tree import find
 
 RUNS = 24
 TIMES = np.arange(2000, 2008)
@@ -210,3 +213,9 @@ def exported(name, method="nuts"):
 def point(emulator):
     """A point fit's parameters, as arrays."""
     return {name: values.values[0, 0] for name, values in emulator.parameters.items()}
+
+
+def density_of(emulator):
+    """What the fit of a single process worked on."""
+    (posterior,) = find(posterior_of(emulator), ProcessPosterior).values()
+    return posterior.fit.algebra.density

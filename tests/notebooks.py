@@ -16,6 +16,10 @@ warnings.formatwarning = lambda message, *rest: f"Warning: {message}\\n"
 """
 
 
+def is_progress_bar(output):
+    return output.get("name") == "stderr" and output["text"].startswith("\r")
+
+
 def executed(path, first=""):
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.insert(0, nbformat.v4.new_code_cell(SETTINGS + first))
@@ -23,8 +27,8 @@ def executed(path, first=""):
     NotebookClient(notebook, resources=resources, record_timing=False).execute()
     del notebook.cells[0]
     for cell in notebook.cells:
-        if "outputs" in cell:  # A finished progress bar leaves an empty one.
-            cell.outputs = [each for each in cell.outputs if each.get("data") != {"text/html": ""}]
+        if "outputs" in cell:
+            cell.outputs = [each for each in cell.outputs if not is_progress_bar(each)]
     return notebook
 
 

@@ -6,7 +6,6 @@ Each cell has its own linear trend and variance, so a linear simulator is predic
 from dataclasses import dataclass, replace
 from functools import cache
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax.tree_util import Partial
@@ -19,8 +18,10 @@ from bayesemu.distributions.student import StudentT
 from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.description import MODELS
 from bayesemu.fits.estimates import Estimates
+from bayesemu.fits.start import AFRESH
 from bayesemu.numerics.records import namespace
-from bayesemu.posterior.posterior import Joint, Notes, Posterior
+from bayesemu.posterior.posterior import Notes, Posterior
+from bayesemu.posterior.predictive import Joint
 from tests import cases
 
 
@@ -47,8 +48,8 @@ class Normal(Joint):
     variance: np.ndarray
     df = np.inf
 
-    def covariance(self):
-        return np.kron(self.between_points, np.diag(self.variance))
+    def moments(self):
+        return self.mean, namespace(self.mean).kron(self.between_points, np.diag(self.variance))
 
     def by_cell(self):
         return self.variance[:, None, None] * self.between_points
@@ -57,9 +58,6 @@ class Normal(Joint):
         values, vectors = np.linalg.eigh(self.between_points)
         white = generator.standard_normal((count, *self.mean.shape))
         return self.mean + (vectors * np.sqrt(values.clip(0))) @ white * np.sqrt(self.variance)
-
-    def traced(self):
-        return self.mean, jnp.kron(self.between_points, np.diag(self.variance))
 
 
 @dataclass(frozen=True)
@@ -169,11 +167,8 @@ class KrigingBinding(Binding):
     def check(self):
         """Any runs will do."""
 
-    def fit(self, options):
-        return Kriging(self.runs, self.model)
-
-    def restore(self, options, tree):
-        return Kriging(self.runs, self.model, tree["widening"])
+    def fit(self, options, start=AFRESH):
+        return Kriging(self.runs, self.model, start.widening)
 
     def densities(self, transform=None):
         return {}

@@ -14,7 +14,7 @@ from numpyro import handlers
 import bayesemu as be
 from bayesemu.emulator.emulator import posterior_of
 from bayesemu.inference.arviz_bridge import import_arviz
-from bayesemu.posterior.posterior import moments
+from bayesemu.posterior.predictive import moments
 from tests.cases import (
     CASES,
     DISTINCT,

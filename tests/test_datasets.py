@@ -19,7 +19,7 @@ pytestmark = pytest.mark.xdist_group("datasets")
 @pytest.fixture
 def published(data, monkeypatch):
     monkeypatch.setenv("BAYESEMU_DATA", str(data))
-    monkeypatch.setattr(origins, "_downloaded", None)
+    monkeypatch.setattr("pooch.Pooch.fetch", None)
     return data
 
 
@@ -57,7 +57,12 @@ def test_a_file_is_downloaded_once_and_checked(tmp_path, monkeypatch):
     (served := tmp_path / "host/lab/runs/abc").mkdir(parents=True)
     (served / "runs.txt").write_bytes(b"runs")
     checksum = hashlib.sha256(b"runs").hexdigest()
-    origin = origins.Origin("lab/runs", "abc", "MIT", "A lab", {"runs.txt": checksum})
+    (served / "other.txt").write_bytes(b"other runs")
+    places = "abc/runs.txt", "abc/other.txt", "lost/runs.txt"
+    lines = [f"lab/runs/{place} sha256:{checksum}" for place in places]
+    (tmp_path / "registry.txt").write_text("\n".join(lines))
+    monkeypatch.setattr(origins, "REGISTRY", tmp_path / "registry.txt")
+    origin = origins.Origin("lab/runs", "abc", "MIT", "A lab", ["runs.txt"])
     handler = partial(SimpleHTTPRequestHandler, directory=tmp_path / "host")
     monkeypatch.delenv("BAYESEMU_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -66,7 +71,7 @@ def test_a_file_is_downloaded_once_and_checked(tmp_path, monkeypatch):
         monkeypatch.setattr(origins, "HOST", f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, daemon=True).start()
         with pytest.raises(be.InputError, match="not the file that was published"):
-            origins.files_of(origin._replace(checksums={"runs.txt": "0" * 64}))
+            origins.files_of(origin._replace(paths=["other.txt"]))
         with pytest.raises(be.InputError, match=r"Cannot download .* set BAYESEMU_DATA=FOLDER"):
             origins.files_of(origin._replace(commit="lost"))
         (file,) = origins.files_of(origin)

@@ -24,7 +24,7 @@ STEPS = [
     ["design", "simulators"],
     ["zoo", "observations"],
     ["misfit"],
-    ["calibration", "matching"],
+    ["calibration", "matching", "migrations"],
     ["analysis"],
     ["choice", "datasets", "loading", "parts", "plots"],
     ["report", "sklearn", "optimisation"],

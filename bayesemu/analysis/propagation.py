@@ -6,18 +6,22 @@ affordable at only some, where they show how far its own error could move that s
 
 import numbers
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from bayesemu.analysis.uncertain_inputs import sampled_inputs
 from bayesemu.design.space import Constraint
-from bayesemu.emulator.emulator import EXTRAPOLATION_MARGIN, Emulator, posterior_of
+from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.predictor import Request
+from bayesemu.emulator.emulator import EXTRAPOLATION_MARGIN, Emulator, predictive_of
 from bayesemu.errors import InputError, check_count, check_share, warn
 from bayesemu.limits import check_size
 from bayesemu.observations.emulator_set import EmulatorSet
-from bayesemu.posterior.posterior import Posterior, joint_draws, moments
+from bayesemu.posterior.predictive import Grouped, joint_draws, moments
 from bayesemu.runtime import float64
 
 VALUES = 2**24  # Predicted values held at once.
@@ -26,6 +30,7 @@ RARE_SAMPLES = 2**18  # With a threshold, which few may pass.
 JOINT_POINTS = 512
 DRAWS = 200
 MUCH_OUTSIDE = 0.1  # The share of the samples beyond the runs that draws a warning.
+FARTHEST = 1e6  # In sds.
 HELD = 1e-12  # The least weight of a sample in being drawn.
 
 
@@ -34,33 +39,47 @@ def _summary(values: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     return np.vstack([values.mean(axis=0), values.var(axis=0), np.quantile(values, quantiles, 0)])
 
 
+def _sides(threshold: np.ndarray, rows: slice, predicted: Distribution) -> np.ndarray:
+    """Return the chance of lying above the threshold, and a measure of how unsure the side is."""
+    chance = doubt = 0.0
+    for weight, latent, transform, limits in predicted.parts():
+        mean, variance = latent.moments()
+        crossing = threshold if limits is None else np.clip(threshold, *limits.thresholds)
+        z = (mean - transform.nearest_latent(crossing)) / np.sqrt(variance + 1e-200)
+        z = np.where(z == 0, -1e-9, z.clip(-FARTHEST, FARTHEST))
+        if limits is not None:  # A value on a limit does not lie above that limit.
+            z = np.where(threshold < limits.ends[0], FARTHEST, z)
+            z = np.where(threshold >= limits.ends[1], -FARTHEST, z)
+        chance += weight * special.ndtr(z)
+        doubt += weight * (1 + z**2 / 5) ** -2.5  # Like the tails of a t distribution.
+    return np.array([chance, doubt])
+
+
 def _exceedances(
-    posterior: Posterior,
-    x: np.ndarray,
-    predicted: tuple[np.ndarray, np.ndarray],
-    threshold: np.ndarray,
-    generator: np.random.Generator,
+    predictive: Grouped, x: np.ndarray, threshold: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
     """Return draws (draws, cells). They are made at samples whose side is unsure, with weights."""
-    mean, variance = predicted
-    squared = (mean - threshold) ** 2 / (variance + 1e-200)
-    doubt = np.nan_to_num((1 + squared / 5) ** -2.5).sum(axis=1) + HELD
+    sides = np.full((2, len(x), threshold.size), np.nan)
+    for cells, piece in predictive.split():
+        measure: Any = partial(_sides, threshold[cells])
+        sides[..., cells] = piece.marginal(Request(True)).tabulate(x, measure)
+    doubt = np.nan_to_num(sides[1]).sum(axis=1) + HELD
     # Systematic sampling takes each sample for certain whose share is large enough.
     steps = (np.arange(JOINT_POINTS) + generator.random()) / JOINT_POINTS * doubt.sum()
     rows, times = np.unique(np.cumsum(doubt).searchsorted(steps), return_counts=True)
     weights = times * doubt.mean() / JOINT_POINTS / doubt[rows]
     if len(x) <= JOINT_POINTS:
         rows, weights = np.arange(len(x)), np.full(len(x), 1 / len(x))
-    above = (mean > threshold).astype(float)
-    drawn = joint_draws(posterior, x[rows], True, DRAWS, generator)
+    above = (sides[0] > 0.5).astype(float)
+    drawn = joint_draws(predictive, x[rows], True, DRAWS, generator)
     changes = np.array([weights @ ((each > threshold) - above[rows]) for each in drawn])
-    return np.where(np.isnan(mean[0] + threshold), np.nan, above.mean(axis=0) + changes)
+    return np.where(np.isnan(sides[0, 0]), np.nan, above.mean(axis=0) + changes)
 
 
-def _thresholds(threshold: Any, posterior: Posterior) -> np.ndarray:
-    by_output = posterior.runs.layout.by_output()
+def _thresholds(threshold: Any, predictive: Grouped) -> np.ndarray:
+    by_output = predictive.runs.layout.by_output()
     given = threshold if isinstance(threshold, Mapping) else dict.fromkeys(by_output, threshold)
-    values = np.full(posterior.runs.width, np.nan)
+    values = np.full(predictive.runs.width, np.nan)
     for name, value in given.items():
         if name not in by_output or not isinstance(value, numbers.Real) or np.isnan(float(value)):
             raise InputError(f"threshold must be a number, or a dict of them by output: {given!r}.")
@@ -69,7 +88,7 @@ def _thresholds(threshold: Any, posterior: Posterior) -> np.ndarray:
 
 
 def _warn_of_samples(emulator: Emulator, x: np.ndarray) -> None:
-    runs = posterior_of(emulator).runs
+    runs = predictive_of(emulator).runs
     low, high = runs.bounds()
     margin = EXTRAPOLATION_MARGIN * runs.spans()
     if (share := ((x < low - margin) | (x > high + margin)).any(axis=1).mean()) > MUCH_OUTSIDE:
@@ -118,9 +137,9 @@ def propagate(
     check_share("level", level)
     for each in (wanted := np.ravel(quantiles)):
         check_share("A quantile", each, 0.5)
-    posterior = posterior_of(emulator)
-    width, cells = posterior.runs.width, posterior.runs.layout.cells
-    thresholds = None if threshold is None else _thresholds(threshold, posterior)
+    predictive = predictive_of(emulator)
+    width, cells = predictive.runs.width, predictive.runs.layout.cells
+    thresholds = None if threshold is None else _thresholds(threshold, predictive)
     if samples is None:
         samples = int(np.clip(VALUES // width, 256, SAMPLES if threshold is None else RARE_SAMPLES))
     check_count("samples", samples, 2)
@@ -129,14 +148,15 @@ def propagate(
     x = sampled_inputs(emulator, inputs, at or {}, constraint, samples, generator)
     _warn_of_samples(emulator, x)
 
-    mean, variance = moments(posterior, x, True)
+    mean = moments(predictive, x, True)[0]
     shift = _summary(mean, wanted) - _summary(mean[:JOINT_POINTS], wanted)
-    drawn = joint_draws(posterior, x[:JOINT_POINTS], True, DRAWS, generator)
+    drawn = joint_draws(predictive, x[:JOINT_POINTS], True, DRAWS, generator)
     summaries = shift + np.array([_summary(each, wanted) for each in drawn])
-    draws = {"mean": summaries[:, 0], "sd": np.sqrt(summaries[:, 1].clip(0))}
-    draws["quantile"] = np.sort(summaries[:, 2:], axis=1)[:, wanted.argsort().argsort()]
+    limited = summaries.clip(*predictive.runs.ends())  # The shift may have carried them past.
+    draws = {"mean": limited[:, 0], "sd": np.sqrt(summaries[:, 1].clip(0))}
+    draws["quantile"] = np.sort(limited[:, 2:], axis=1)[:, wanted.argsort().argsort()]
     if thresholds is not None:
-        chances = _exceedances(posterior, x, (mean, variance), thresholds, generator).clip(0, 1)
+        chances = _exceedances(predictive, x, thresholds, generator).clip(0, 1)
         # So few samples may pass the threshold that their number is an error of its own.
         passed = np.nan_to_num(chances) * len(x)
         by_chance = generator.beta(passed + 0.5, len(x) - passed + 0.5)

@@ -11,13 +11,12 @@ import scipy
 import xarray as xr
 
 from bayesemu.analysis import sobol
-from bayesemu.design.conditions import Condition
 from bayesemu.design.space import Bounds, Constraint, Space
-from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
+from bayesemu.emulator.emulator import Emulator, predictive_of, runs_of
 from bayesemu.errors import InputError, check_choice, check_count, listing, warn
 from bayesemu.limits import check_size
 from bayesemu.observations.emulator_set import Emulators, EmulatorSet
-from bayesemu.posterior.posterior import joint_draws, moments
+from bayesemu.posterior.predictive import joint_draws, moments
 from bayesemu.runtime import float64
 
 VALUES = 2**25  # Predicted values held at once.
@@ -72,11 +71,10 @@ def sensitivity(
     emulator_set = EmulatorSet(emulator)
     space = emulator_set.space(bounds, constraint)
     for names, total in space.sums:
-        cause = f"Sobol indices move each input alone, but {listing(names)} sum to {total:g}."
-        if isinstance(constraint, str) and Condition(constraint).sums(space.names):
-            raise InputError(f"{cause} Fit without one of them, and constrain the rest's sum.")
-        warn(f"{cause} So these are of inputs that no run had. Fit without one of them.")
-    space = space.box()
+        raise InputError(
+            f"Sobol indices move each input alone, but {listing(names)} sum to {total:g}. Fit "
+            "without one of them, and constrain the sum of the rest."
+        )
     cells = sum(runs_of(each).width for each in emulator_set.emulators)
     size = len(space.names)
     couples = [*combinations(np.flatnonzero(space.varies), 2)] if pairs else []
@@ -209,14 +207,14 @@ def _analyse(
     draws: int,
     generator: np.random.Generator,
 ) -> dict[str, np.ndarray]:
-    posterior = posterior_of(emulator)
+    predictive = predictive_of(emulator)
     columns = [space.names.index(name) for name in runs_of(emulator).inputs.names]
 
     def mean(unit: np.ndarray) -> np.ndarray:
-        return moments(posterior, space.values(unit)[:, columns], False)[0]
+        return moments(predictive, space.values(unit)[:, columns], False)[0]
 
     def drawn(unit: np.ndarray) -> Iterator[np.ndarray]:
-        return joint_draws(posterior, space.values(unit)[:, columns], False, draws, generator)
+        return joint_draws(predictive, space.values(unit)[:, columns], False, draws, generator)
 
     # Joint draws are affordable at only some of the points. Their spread about the mean's own
     # result at those points stands for the spread at all.

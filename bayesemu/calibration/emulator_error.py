@@ -1,100 +1,147 @@
-"""An emulator's values at some settings, as one normal that depends on the unknown inputs.
+"""How the emulator's errors correlate between observations.
 
-It has the means and the variances of `as_numpyro`. The correlation of the errors is found
-beforehand at some values of the unknown inputs, and is interpolated between those anchors. That is
-quicker, costs only the cells that are used, and lets the compiled code be kept.
+At one setting, many values of a series or a map are taken as principal components, whose errors are
+those of leave-one-out. No run has values at several settings, so there the correlation is the
+emulator's own. That is found beforehand at some values of the unknown inputs, and is interpolated
+between those anchors, which is quicker and lets the compiled code be kept.
 """
 
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
+from jax.scipy.special import logsumexp
 from scipy.spatial.distance import cdist
 
-from bayesemu.distributions.predictor import Predictor, Request
-from bayesemu.errors import InputError
-from bayesemu.misfit.normals import EMULATOR_DRAWS, order_of
-from bayesemu.numerics.gaussian import unit_diagonal
-from bayesemu.numerics.records import Array, namespace, record
-from bayesemu.observations.emulator_set import EmulatorSet, Places, Source, between_corners
-from bayesemu.observations.table import firsts_of, numbered
+from bayesemu.errors import InputError, counted
+from bayesemu.misfit.components import Components, TrailingComponents
+from bayesemu.misfit.trials import FACTORS, LOG_WEIGHTS
+from bayesemu.numerics import gaussian
+from bayesemu.numerics.records import Array, record
+from bayesemu.observations.emulator_set import Source, between_corners
 
-MOST_VALUES = 2500  # Settings times cells, of one piece of an emulator.
+MOST_VALUES = 2500  # Settings times cells, of one source.
 ANCHORS = 16
 MOST_ENTRIES = 2**23  # Of all the anchors' correlations.
 REACH = 0.5  # Of the distance from one anchor to the next.
+INDEPENDENT = "independent"
+
+
+class Covariance(NamedTuple):
+    """That of the discrepancy and the noise. A map has too many cells for a whole matrix."""
+
+    diagonal: Array
+    dense: Array | None  # It adds to the diagonal.
+
+    def projected(self, directions: Array) -> Array:
+        inner = directions * self.diagonal
+        return (inner if self.dense is None else inner + directions @ self.dense) @ directions.T
+
+    def matrix(self) -> Array:
+        return jnp.diag(self.diagonal) + (0 if self.dense is None else self.dense)
 
 
 @record
-class _Piece:
-    """The values that one piece of an emulator predicts."""
+class EmulatorError(ABC):
+    @abstractmethod
+    def log_density(
+        self, x: Array, value: Array, mean: Array, variance: Array, others: Covariance
+    ) -> Array:
+        """Score the observed values together, given the emulator's marginals at the inputs x."""
 
-    of_cells: Predictor
-    columns: Array  # Its inputs, among all.
-    settings: Array  # (settings, its inputs), with NaN for those that are unknown.
-    corners: Array  # (values, corners), among the cells at each setting in turn.
-    shares: Array
-
-    def points(self, x: Array) -> Array:
-        xp = namespace(x)
-        return xp.where(xp.isnan(self.settings), x[self.columns], self.settings)
-
-    def __call__(self, x: Array) -> Array:
-        """Return the means and the sds, as two rows. Neighbouring cells err together."""
-        mean, variance = self.of_cells(self.points(x)).moments()
-        both = jnp.stack([mean, jnp.sqrt(variance + 1e-200)]).reshape(2, -1)
-        return between_corners(both, self.corners, self.shares)
+    @abstractmethod
+    def in_words(self) -> str: ...
 
 
 @record
-class Simulator:
-    pieces: tuple[_Piece, ...]
-    order: Array  # Each value's place among the pieces' own.
+class OwnCorrelation(EmulatorError):
     anchors: Array  # (anchors, inputs)
     sharpness: Array  # For each input, one over the reach of an anchor.
     correlations: Array  # One matrix for each anchor.
 
-    def correlation(self, x: Array) -> Array:
+    def covariance(self, x: Array, variance: Array) -> Array:
         """A weighted mean of correlation matrices is one too."""
-        xp = namespace(x)
-        distances = (((x - self.anchors) * self.sharpness) ** 2).sum(axis=1) / 2
-        weights = xp.exp(distances.min() - distances)
-        return xp.tensordot(weights / weights.sum(), self.correlations, 1)
+        weights = jax.nn.softmax(-(((x - self.anchors) * self.sharpness) ** 2).sum(axis=1) / 2)
+        sd = jnp.sqrt(variance + 1e-200)
+        return sd[:, None] * jnp.tensordot(weights, self.correlations, 1) * sd
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        """Return the mean and the covariance."""
-        mean, sd = jnp.hstack([piece(x) for piece in self.pieces])[:, self.order]
-        return mean, sd[:, None] * self.correlation(x) * sd
+    def log_density(
+        self, x: Array, value: Array, mean: Array, variance: Array, others: Covariance
+    ) -> Array:
+        total = self.covariance(x, variance) + others.matrix()
+        return -(_misfit(value - mean, total) + value.size * gaussian.LOG_TWO_PI) / 2
+
+    def in_words(self) -> str:
+        correlate = np.triu(self.correlations, 1).any()
+        return "correlated as its own covariance says" if correlate else INDEPENDENT
 
 
-def _piece(source: Source, settings: Mapping[str, np.ndarray], names: Sequence[str]) -> _Piece:
-    runs = source.posterior.runs
-    held = np.full((source.places.size, len(runs.inputs.names)), np.nan)
-    for at, name in enumerate(runs.inputs.names):
-        held[:, at] = settings[name][source.places] if name in settings else np.nan
-    which = numbered(*np.nan_to_num(held).T)
-    if (count := which.max() + 1) * runs.width > MOST_VALUES:
+@record
+class InComponents(EmulatorError):
+    """The components allow for the other errors already, if those are fixed and stated."""
+
+    components: Components
+    trailing: TrailingComponents | None  # If they are not.
+
+    def log_density(
+        self, x: Array, value: Array, mean: Array, variance: Array, others: Covariance
+    ) -> Array:
+        components, trailing = self.components, self.trailing
+        gap, own = replace(components, value=value).misfit(mean[None], variance[None])
+        if trailing is None:
+            squares, log_determinants = components.by_factor(gap, own)
+            return logsumexp(LOG_WEIGHTS - (squares + log_determinants)[:, 0] / 2)
+        gaps = jnp.concatenate([gap[0], trailing.mean - trailing.projection @ value])
+        directions = jnp.vstack([components.projection, trailing.projection])
+        padding = jnp.diag(1.0 - directions.any(axis=1))
+        settled = others.projected(directions) + padding
+
+        def misfit(factor: Array) -> Array:
+            total = settled + block_diag(jnp.diag(factor * own[0]), trailing.covariance)
+            return _misfit(gaps, total * (1 + 1e-9 * np.eye(len(total))))
+
+        tempered = components.power * jax.lax.map(misfit, FACTORS)
+        return logsumexp(
+            LOG_WEIGHTS - (tempered + components.determinant_correction(own)[:, 0]) / 2
+        )
+
+    def in_words(self) -> str:
+        count = counted(self.components.count, "component")
+        return f"correlated as its left-out errors are, in {count}"
+
+
+def _misfit(gaps: Array, covariance: Array) -> Array:
+    inverse, log_determinant = gaussian.invert(covariance)
+    return gaps @ inverse @ gaps + log_determinant
+
+
+def largest_covariance(sources: Sequence[Source]) -> int:
+    """Return its number of rows, or refuse it. A source of one row needs none."""
+    several = [each for each in sources if each.rows.size > 1]
+    shapes = [(len(each.settings), each.predictive.runs.width) for each in several]
+    count, width = max(shapes, key=np.prod, default=(1, 1))
+    if count * width > MOST_VALUES:
         raise InputError(
-            f"{count:,} settings of {runs.width:,} emulated values need a covariance of over "
+            f"{counted(count, 'setting')} of {width:,} emulated values need a covariance of over "
             f"{MOST_VALUES:,} rows. Use fewer settings, or fit an emulator to just the times or "
             "places that are needed."
         )
-    return _Piece(
-        of_cells=source.posterior.marginal(Request(True, source.cells, True, EMULATOR_DRAWS)),
-        columns=np.array(source.columns(names)),
-        settings=held[firsts_of(which)],
-        corners=which[:, None] * source.cells.size + source.corners,
-        shares=source.shares,
-    )
+    return count * width
 
 
-def _correlation(source: Source, piece: _Piece, x: np.ndarray) -> np.ndarray:
-    firsts = source.posterior.runs.width * np.arange(len(piece.settings))
-    corners = (firsts[:, None] + source.cells).ravel()[piece.corners]
-    covariance = source.posterior.joint(np.asarray(piece.points(x)), True).covariance()
+def _correlation(source: Source, x: np.ndarray) -> np.ndarray:
+    points = np.where(np.isnan(source.settings), x, source.settings)
+    covariance = source.predictive.joint(points, True).moments()[1]
+    firsts = source.predictive.runs.width * source.setting_of
+    corners = firsts[:, None] + source.cells[source.corners]
     for _ in range(2):
         covariance = between_corners(covariance, corners, source.shares).T
-    correlation = unit_diagonal(covariance)
+    correlation = gaussian.unit_diagonal(covariance)
     return np.asarray(correlation + np.diag(1 - correlation.diagonal()))  # Of what is exact.
 
 
@@ -111,25 +158,15 @@ def _anchors(typical: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return typical[chosen], scale / (REACH * nearest.mean())
 
 
-def simulator_of(
-    emulator_set: EmulatorSet,
-    places: Places,
-    settings: Mapping[str, np.ndarray],
-    names: Sequence[str],
-    typical: np.ndarray,
-) -> Simulator:
-    """The anchors are among the `typical` inputs (points, inputs)."""
-    sources = emulator_set.sources(places)
-    pieces = tuple(_piece(source, settings, names) for source in sources)
-    size = places.owners.size
-    widest = max(
-        len(piece.settings) * one.posterior.runs.width
-        for piece, one in zip(pieces, sources, strict=True)
-    )
-    count = int(np.clip(MOST_ENTRIES // max(size, widest) ** 2, 1, min(ANCHORS, len(typical))))
-    anchors, sharpness = _anchors(typical, count)
-    correlations = np.zeros((count, size, size))
-    for matrix, x in zip(correlations, anchors, strict=True):
-        for source, piece in zip(sources, pieces, strict=True):
-            matrix[np.ix_(source.places, source.places)] = _correlation(source, piece, x)
-    return Simulator(pieces, order_of(sources), anchors, sharpness, correlations)
+def own_correlation(
+    sources: Sequence[Source], names: Sequence[str], typical: np.ndarray
+) -> OwnCorrelation:
+    """It is most exact about the `typical` inputs (points, inputs)."""
+    size = sum(source.rows.size for source in sources)
+    affordable = MOST_ENTRIES // max(size, largest_covariance(sources)) ** 2
+    anchors, sharpness = _anchors(typical, int(np.clip(affordable, 1, min(ANCHORS, len(typical)))))
+    correlations = np.tile(np.eye(size), (len(anchors), 1, 1))
+    for source in (each for each in sources if each.rows.size > 1):
+        for matrix, x in zip(correlations, anchors[:, source.columns(names)], strict=True):
+            matrix[np.ix_(source.rows, source.rows)] = _correlation(source, x)
+    return OwnCorrelation(anchors, sharpness, correlations)

@@ -1,13 +1,20 @@
-"""The discrete inputs of a calibration, which its likelihood sums over."""
+"""The prior of the inputs that a calibration is to find. Discrete inputs are summed over."""
 
 import math
+from collections.abc import Callable
 from itertools import product
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import xarray as xr
+from scipy.special import ndtr
 
-from bayesemu.design.space import Space
+from bayesemu.design.shares import Shares
+from bayesemu.design.space import KNOTS, Space, tabulated
 from bayesemu.errors import InputError, listing
 from bayesemu.numerics.records import Array, namespace, record
 
@@ -25,7 +32,7 @@ class Switches:
         return namespace(x, self.values).where(self.summed, self.values, x)
 
 
-def switches_of(space: Space) -> Switches | None:
+def _switches_of(space: Space) -> Switches | None:
     """Categories first. Whole numbers that would be too many are sampled, and then rounded."""
     chosen: dict[int, Any] = {}
     cost = {at: (not each.levels, each.values.size) for at, each in space.discrete.items()}
@@ -45,6 +52,38 @@ def switches_of(space: Space) -> Switches | None:
     values[:, [*chosen]] = combinations
     chances = [*product(*(each.chances for each in chosen.values()))]
     return Switches(summed, values, np.log(chances).sum(axis=1))
+
+
+@record
+class Unknowns:
+    quantiles: Array  # (inputs, knots). Each input is a standard normal, mapped through them.
+    switches: Switches | None
+    shares: tuple[Shares, ...]
+
+    def with_sums(self, x: Array) -> Array:
+        for shares in self.shares:
+            x = shares.filled(x, namespace(x))
+        return x
+
+    def sample(self) -> Array:
+        normal = numpyro.sample("normal", dist.Normal(jnp.zeros(len(self.quantiles))))
+        return self.with_sums(jax.vmap(jnp.interp, (0, None, 0))(normal, KNOTS, self.quantiles))
+
+    def by_combination(self, log_likelihood: Callable[[Array], Array], x: Array) -> Array:
+        """Evaluate it at each combination of the discrete inputs, and add their log chances."""
+        if self.switches is None:
+            return log_likelihood(x)[None]
+        return jax.lax.map(log_likelihood, self.switches.points(x)) + self.switches.log_chances
+
+
+def unknowns_of(space: Space) -> Unknowns:
+    quantiles = [
+        quantiles_for_sampling(each, ndtr(KNOTS))
+        if at in space.discrete
+        else tabulated(each).quantiles
+        for at, each in enumerate(space.margins)
+    ]
+    return Unknowns(np.array(quantiles), _switches_of(space), tuple(space.shares))
 
 
 def quantiles_for_sampling(margin: Any, unit: np.ndarray) -> np.ndarray:

@@ -1,39 +1,72 @@
-"""What follows from draws of the inputs: the groups of a calibration's ArviZ data."""
+"""What follows from a calibration's draws, as the groups of its ArviZ data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from bayesemu.calibration.model import CalibrationModel
+from bayesemu.calibration.emulator_error import INDEPENDENT, InComponents
+from bayesemu.calibration.model import CalibrationModel, each_by_itself
+from bayesemu.calibration.predictions import BySetting, projections, variable_names
+from bayesemu.calibration.problem import Problem
+from bayesemu.calibration.recovery import Recovered
+from bayesemu.calibration.sampling import Sampled, labelled, pilot
 from bayesemu.compilation.programs import compiled_plainly
 from bayesemu.design.space import Space
-from bayesemu.emulator.emulator import posterior_of, runs_of
-from bayesemu.errors import warn
+from bayesemu.emulator.emulator import runs_of
+from bayesemu.errors import counted, listing, warn
 from bayesemu.inference.arviz_bridge import SAMPLES
-from bayesemu.misfit.normals import in_order, predictor
-from bayesemu.numerics.records import Array
-from bayesemu.observations.emulator_set import EmulatorSet
-from bayesemu.observations.table import Located, sources_of
-from bayesemu.posterior.posterior import Posterior
 
-MOST_PROJECTIONS = 250
-PROJECTED_VALUES = 2**23
-PROJECTED_AT_ONCE = 32
 MOST_VALUES = 2**22  # Draws times observations.
 # In sds. Among many observations some are always far out, so the first grows with their number.
 WORST_MISS = 4.0
 TYPICAL_MISS = 2.5
+CONFOUNDED = 2.0  # An input's posterior sd, over what it would be without a discrepancy.
 
-_each_by_itself = compiled_plainly(CalibrationModel.each_by_itself)
-
-
-def thinned(draws: int, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, draws - 1, max(most, 8)).astype(int))
+_each_by_itself = compiled_plainly(each_by_itself)
 
 
-def warn_of_misfit(misses: np.ndarray, labels: list[str]) -> None:
+def groups_of(
+    problem: Problem,
+    model: CalibrationModel,
+    sampled: Sampled,
+    by_setting: BySetting | None,
+    seed: int,
+) -> dict[str, xr.Dataset]:
+    groups = labelled(sampled, problem.space, _parameters(problem, sampled))
+    x, error = sampled.flat()[0], model.emulator_error
+    problem.emulator_set.warn_of_crashes(x, problem.space.names, "the posterior")
+    said = groups["posterior"].attrs
+    said["observations"] = problem.table.in_words()
+    if isinstance(error, InComponents):
+        said["observations"] += f", as {counted(error.components.count, 'component')}"
+    said["emulator_error"] = INDEPENDENT if error is None else error.in_words()
+    if problem.is_experiment and problem.has_discrepancy:
+        said["remark"] = _confounded(model, problem.space, x)
+
+    kept, recovered = sampled.thinned(MOST_VALUES / problem.table.size), None
+    if by_setting is None:
+        groups["predictions"] = projections(problem, sampled, np.random.default_rng(seed))
+    else:
+        groups["predictions"], own, found = by_setting.predict(sampled, np.random.default_rng(seed))
+        if problem.is_experiment:
+            kept, recovered = own, found
+    generator = np.random.default_rng([seed, 1])
+    groups |= _of_observations(problem, model, sampled, kept, recovered, generator)
+    return groups | {"constant_data": _constants(problem)}
+
+
+def _parameters(problem: Problem, sampled: Sampled) -> dict[str, xr.DataArray]:
+    draws = {}
+    for name in (each.name for each in problem.parameters if each.free().any()):
+        ((dim, labels),) = problem.declarations[name].axes.items()
+        coords = {dim: np.array(labels, str)}
+        draws[name] = xr.DataArray(np.array(sampled.values[name]), coords, (*SAMPLES, dim))
+    return draws
+
+
+def _warn_of_misfit(misses: np.ndarray, labels: list[str]) -> None:
     best = np.abs(misses[(misses**2).sum(axis=1).argmin()])
     typical = np.sqrt(np.mean(best**2))
     one_misses = best.max() > WORST_MISS + np.log(best.size) / 2
@@ -46,116 +79,110 @@ def warn_of_misfit(misses: np.ndarray, labels: list[str]) -> None:
         )
 
 
-def of_observations(
-    emulator_set: EmulatorSet,
-    seen: Located,
-    space: Space,
+def _of_observations(
+    problem: Problem,
     model: CalibrationModel,
-    x: np.ndarray,
-    drawn: dict[str, Any],
-    seed: int,
+    sampled: Sampled,
+    kept: np.ndarray,
+    recovered: Recovered | None,
+    generator: np.random.Generator,
 ) -> dict[str, xr.Dataset]:
-    """The observations, and at each draw their densities one by one, and a draw of each."""
-    kept = thinned(x.shape[1], min(MOST_VALUES // (len(x) * seen.value.size), x.shape[1]))
-    points = x[:, kept].reshape(-1, x.shape[2])
-    flat = {name: drawn[name][:, kept].reshape(len(points), -1) for name in model.priors}
-    predictors = [predictor(each, seen, space.names) for each in sources_of(emulator_set, seen)]
-    normals = [one(points) for one in predictors]
-    discrepancy = model.discrepancy_at(flat)
-    mean, variance = in_order(normals, model.order)
-    sd = np.sqrt(variance + discrepancy + np.where(mean > seen.value, model.above, model.below))
-    warn_of_misfit((mean - np.clip(mean, *seen.ends())) / sd, seen.labels)
+    """Give the observations, and at the `kept` draws their log densities and a draw of each.
 
-    generator = np.random.default_rng([seed, 1])
-    simulated = np.hstack([one.drawn(points, generator) for one in predictors])[:, model.order]
-    noise = discrepancy + np.minimum(model.below, model.above)
-    simulated += np.sqrt(noise) * generator.standard_normal(mean.shape)
+    Each counts by itself, unless an experiment has `recovered` it from the others.
+    """
+    table, noise, at = problem.table, problem.noise, problem.noise.point_of
+    x, values = sampled.flat(kept)
+    simulator = problem.simulator(table, traced=False)
+    normals = simulator(x)
+    discrepancy_sd = model.discrepancy.sd(values)[:, at]
+    estimated = noise.estimated(values["noise_sd"])
+    targets = noise.targets.plus(estimated + discrepancy_sd**2)
+    mean, variance = simulator.pooled(normals)
+    gap = mean - np.clip(mean, *table.ends)
+    variance = variance + np.where(gap > 0, targets.above, targets.below) + targets.softness
+    _warn_of_misfit(gap / np.sqrt(variance), table.labels)
 
-    densities = np.asarray(_each_by_itself(model, normals, discrepancy))
-    return by_observation(seen, kept, densities, value=simulated)
+    densities = np.asarray(_each_by_itself(replace(simulator, predictors=()), normals, targets))
+    if recovered is None:
+        drawn = {}
+        real = simulator.outputs(x, generator.standard_normal(mean.shape))
+        real += discrepancy_sd * generator.standard_normal(mean.shape)
+    else:
+        drawn = {
+            "simulator": recovered.simulator[:, at],
+            "discrepancy": recovered.discrepancy[:, at],
+        }
+        real = drawn["simulator"] + drawn["discrepancy"]
+        densities = np.where(table.is_closed, recovered.log_densities, densities)
+    drawn["value"] = generator.normal(real, np.sqrt(noise.stated + estimated))
 
+    labels = {"observation": table.labels}
+    coords = {"chain": np.arange(len(sampled.x)), "draw": kept, **labels}
 
-def by_observation(
-    seen: Located, kept: np.ndarray, densities: Array, **drawn: Array
-) -> dict[str, xr.Dataset]:
-    """Label arrays (draws, observations), of these draws of each chain. A range has no value."""
-    shape = len(densities) // kept.size, kept.size, -1
-    coords = {"chain": np.arange(shape[0]), "draw": kept, "observation": seen.labels}
+    def group(**arrays: np.ndarray) -> xr.Dataset:
+        shape = len(sampled.x), kept.size, -1
+        shaped = {name: ((*coords,), each.reshape(shape)) for name, each in arrays.items()}
+        return xr.Dataset(shaped, coords)
 
-    def group(**arrays: Array) -> xr.Dataset:
-        dims = *SAMPLES, "observation"
-        return xr.Dataset(
-            {name: (dims, each.reshape(shape)) for name, each in arrays.items()}, coords
-        )
-
-    value = np.where(seen.is_range, np.nan, seen.value)
+    value = np.where(table.is_range, np.nan, table.value)
     return {
-        "observed_data": xr.Dataset(
-            {"value": ("observation", value)}, {"observation": seen.labels}
-        ),
+        "observed_data": xr.Dataset({"value": ("observation", value)}, labels),
         "log_likelihood": group(value=densities),
         "posterior_predictive": group(**drawn),
     }
 
 
-def constants(emulator_set: EmulatorSet, seen: Located, space: Space) -> xr.Dataset:
+def _confounded(model: CalibrationModel, space: Space, x: np.ndarray) -> str:
+    """Name the inputs whose posterior would be far sharper, or elsewhere, without a discrepancy."""
+    none = replace(model.discrepancy, size=0 * model.discrepancy.size)
+    others = pilot(replace(model, discrepancy=none), space)
+    moved = np.abs(x.mean(axis=0) - others.mean(axis=0)) > x.std(axis=0)
+    changed = space.varies & (moved | (x.std(axis=0) > CONFOUNDED * others.std(axis=0)))
+    if not changed.any():
+        return ""
+    names = np.array(space.names)[changed]
+    pairs = zip(names, others.T[changed], strict=True)
+    without = [
+        f"{name} = {own.mean():.3g} ± {own.std():.2g}"
+        for name, own in pairs
+        if name not in space.levels
+    ]
+    return (
+        f"The measurements cannot tell {listing(names)} from the discrepancy: other values fit as "
+        "well, with a discrepancy that makes up for them. So the posterior leans on the priors, "
+        "and may miss the physical values, though predictions near the measurements hold."
+        + (f" With no discrepancy it would be {listing(without)}." if without else "")
+    )
+
+
+def _constants(problem: Problem) -> xr.Dataset:
     """What plots need: each observation's sd and place, and the range of each input's prior."""
-    by_emulator = variable_names(emulator_set)
-    variables = []
-    outputs = []
-    steps = np.full(seen.value.size, np.nan)
-    for at, (owner, cells, shares) in enumerate(zip(*seen.places, strict=True)):
-        layout = runs_of(emulator_set.emulators[owner]).layout
+    emulator_set, table, space = problem.emulator_set, problem.table, problem.space
+    outputs, steps = np.full(table.size, "", object), np.full(table.size, np.nan)
+    for owner, emulator in enumerate(emulator_set.emulators):
+        layout = runs_of(emulator).layout
+        _, cells, shares = table.places.take(mine := table.places.owners == owner)
         place = layout.place_of(cells)
-        variables.append(by_emulator[owner])
-        names = layout.cells.get_index("output") if "output" in place else None
-        outputs.append("" if names is None else str(names[place["output"][0]]))
+        if "output" in place:
+            outputs[mine] = layout.cells.get_index("output")[place["output"][:, 0]]
         if layout.time and {*place} <= {"output", layout.time}:
-            steps[at] = place[layout.time] @ shares
-    sd = np.sqrt(np.minimum(seen.below, seen.above) + seen.discrepancy)
-    columns = {"sd": sd, "variable": variables, "output": outputs, "time_step": steps}
-    columns |= dict(zip(("low", "high"), seen.ends(), strict=True))
+            steps[mine] = (place[layout.time] * shares).sum(axis=1)
+    columns = {
+        "sd": np.sqrt(table.sides.min(axis=0) + table.discrepancy),
+        "variable": np.take(variable_names(emulator_set), table.places.owners),
+        "output": outputs.astype(str),
+        "time_step": steps,
+        "low": table.ends[0],
+        "high": table.ends[1],
+    }
+    known: dict[str, Any] = {name: ("observation", each) for name, each in columns.items()}
     ends = space.box().values(np.tile([[0.001], [0.999]], len(space.names)))
-    table = {name: ("observation", each) for name, each in columns.items()}
-    coords = {"observation": seen.labels, "input": list(space.names)}
-    return xr.Dataset(table | {"prior_range": (("end", "input"), ends)}, coords)
-
-
-def variable_names(emulator_set: EmulatorSet) -> list[str]:
-    """Each differs from the others, and from every dimension."""
-    layouts = [runs_of(each).layout for each in emulator_set.emulators]
-    taken = {name for each in layouts for name in (*each.dims, *each.cells.coords)}
-    names = emulator_set.names
-    return [f"{one}_{at}" if one in (*names[:at], *taken) else one for at, one in enumerate(names)]
-
-
-def one_draw_each(
-    posterior: Posterior, points: np.ndarray, generator: np.random.Generator
-) -> np.ndarray:
-    """One draw at each point. Each has its own, or all would share one error of the emulator."""
-    values = np.full((len(points), posterior.runs.width), np.nan)
-    for start in range(0, len(points), PROJECTED_AT_ONCE):
-        rows = np.arange(start, start + PROJECTED_AT_ONCE) % len(points)
-        draws = posterior.joint(points[rows], True).sample(4, generator)
-        values[rows] = draws[np.arange(rows.size) % 4, np.arange(rows.size)]
-    return values
-
-
-def projections(emulator_set: EmulatorSet, space: Space, x: np.ndarray, seed: int) -> xr.Dataset:
-    """Every output at evenly spaced draws of the inputs, with the emulator's own error."""
-    width = sum(runs_of(each).width for each in emulator_set.emulators)
-    room = PROJECTED_VALUES // (len(x) * width)
-    kept = thinned(x.shape[1], min(room, MOST_PROJECTIONS))
-    points = x[:, kept].reshape(-1, x.shape[2])
-    generator = np.random.default_rng(seed)
-    variables = dict[str, xr.DataArray]()
-    for name, emulator in zip(variable_names(emulator_set), emulator_set.emulators, strict=True):
-        own = points[:, [space.names.index(each) for each in runs_of(emulator).inputs.names]]
-        values = one_draw_each(posterior_of(emulator), own, generator)
-        by_chain = values.reshape(len(x), kept.size, -1)
-        labelled = runs_of(emulator).layout.label(by_chain, pd.Index(kept), "chain")
-        labelled = labelled.rename(run="draw").assign_coords(chain=np.arange(len(x)))
-        own_coords = [each for each in labelled.coords if each not in labelled.dims]
-        variables[name] = labelled.drop_vars(own_coords if len(emulator_set.names) > 1 else [])
-    named = [each.rename(name).to_dataset() for name, each in variables.items()]
-    return xr.merge(named, join="outer", compat="no_conflicts")
+    known["prior_range"] = ("end", "input"), ends
+    coords = {"observation": table.labels, "input": list(space.names)}
+    if problem.is_experiment and (position := emulator_set.coordinates(table)[0]).size:
+        levels = {name: own for name, own in emulator_set.levels.items() if name in position}
+        attrs = {f"levels of {name}": [*map(str, own)] for name, own in levels.items()}
+        known["position"] = ("observation", "coordinate"), position.to_numpy(), attrs
+        coords["coordinate"] = [*map(str, position)]
+    return xr.Dataset(known, coords)

@@ -1,21 +1,17 @@
-"""The inputs that a calibration is to find, and their posterior."""
+"""Sample a calibration's posterior, and label the draws."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import xarray as xr
-from scipy.special import ndtr
 
-from bayesemu.calibration.inputs import Switches, as_drawn, quantiles_for_sampling, switches_of
+from bayesemu.calibration.inputs import as_drawn
+from bayesemu.calibration.model import CalibrationModel
 from bayesemu.compilation.programs import compiled
-from bayesemu.design.shares import Shares
-from bayesemu.design.space import KNOTS, Space, tabulated
-from bayesemu.errors import InputError, warn
+from bayesemu.design.space import KNOTS, Space
+from bayesemu.errors import InputError, noting_warnings, warn
 from bayesemu.inference import modes
 from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.inference.chains import run_chains
@@ -23,41 +19,10 @@ from bayesemu.inference.convergence import diagnose
 from bayesemu.inference.optimise import minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import posterior
-from bayesemu.numerics.records import Array, namespace, record
+from bayesemu.process.parameters import free_sites
 
+PILOT = FitOptions(chains=2, warmup=100, draws=100, max_rounds=1, starts=8, progress=False)
 LEAST_RIVAL = 0.02  # The share of a mode that is worth a warning.
-
-
-@record
-class Unknowns:
-    quantiles: Array  # (inputs, knots). Each input is a standard normal, mapped through them.
-    switches: Switches | None
-    shares: tuple[Shares, ...]
-
-    def with_sums(self, x: Array) -> Array:
-        for shares in self.shares:
-            x = shares.filled(x, namespace(x))
-        return x
-
-    def sample(self) -> Array:
-        normal = numpyro.sample("normal", dist.Normal(jnp.zeros(len(self.quantiles))))
-        return self.with_sums(jax.vmap(jnp.interp, (0, None, 0))(normal, KNOTS, self.quantiles))
-
-    def by_combination(self, log_likelihood: Callable[[Array], Array], x: Array) -> Array:
-        """Evaluate it at each combination of the discrete inputs, and add their log chances."""
-        if self.switches is None:
-            return log_likelihood(x)[None]
-        return jax.lax.map(log_likelihood, self.switches.points(x)) + self.switches.log_chances
-
-
-def unknowns_of(space: Space) -> Unknowns:
-    quantiles = [
-        quantiles_for_sampling(each, ndtr(KNOTS))
-        if at in space.discrete
-        else tabulated(each).quantiles
-        for at, each in enumerate(space.margins)
-    ]
-    return Unknowns(np.array(quantiles), switches_of(space), tuple(space.shares))
 
 
 class Sampled(NamedTuple):
@@ -65,12 +30,22 @@ class Sampled(NamedTuple):
 
     x: np.ndarray
     normal: np.ndarray  # The sampler's own form of the inputs.
-    sites: dict[str, np.ndarray]  # The other parameters.
+    values: dict[str, np.ndarray]  # The other parameters, fixed or free.
     statistics: dict[str, np.ndarray]
 
+    def flat(self, kept: Any = slice(None)) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return `x` and `values` at these draws of each chain, along one axis."""
+        return jax.tree.map(lambda each: np.concatenate(each[:, kept]), (self.x, self.values))
 
-def sample(model: Any, guess: Mapping[str, Any], space: Space, options: FitOptions) -> Sampled:
-    """The model has `unknowns` and a `by_combination`. The guess is of its other sites."""
+    def thinned(self, most: float) -> np.ndarray:
+        """Choose evenly spaced draws of each chain, so that there are about `most` in all."""
+        chains, draws = self.x.shape[:2]
+        count = int(np.clip(most // chains, 8, max(draws, 8)))
+        return np.unique(np.linspace(0, draws - 1, count).astype(int))
+
+
+def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sampled:
+    guess = {site.name: site.value for site in free_sites(model.parameters)}
     generator = np.random.default_rng(options.seed)
     target, start = posterior(model, {"normal": np.zeros(len(space.names)), **guess})
     if not (optima := minimise(target, start, options.starts, generator, scatter=1.2)):
@@ -89,33 +64,32 @@ def sample(model: Any, guess: Mapping[str, Any], space: Space, options: FitOptio
     normal = sites.pop("normal")
     rows = enumerate(model.unknowns.quantiles)
     x = np.stack([np.interp(normal[..., at], KNOTS, row) for at, row in rows], axis=-1)
-    x = model.unknowns.with_sums(x)
-    if model.unknowns.switches:
-        x = _with_switches(model, x, sites, options.seed)
+    x = np.asarray(model.unknowns.with_sums(x))
+    values = {each.name: each.assemble(sites, x.shape[:2]) for each in model.parameters}
+    if switches := model.unknowns.switches:  # They are drawn given the rest.
+        scores = np.asarray(_by_combination(model, *jax.tree.map(np.concatenate, (x, values))))
+        scores = scores + np.random.default_rng([options.seed, 2]).gumbel(size=scores.shape)
+        chosen = np.asarray(switches.values)[scores.argmax(axis=1)]
+        x = np.where(switches.summed, chosen.reshape(x.shape), x)
     for at, margin in space.discrete.items():
         nearest = np.searchsorted(margin.edges()[1:], x[..., at])
         x[..., at] = margin.values[nearest.clip(max=margin.values.size - 1)]
-    return Sampled(x, normal, sites, chains.statistics)
+    return Sampled(x, normal, values, chains.statistics)
+
+
+def pilot(model: CalibrationModel, space: Space) -> np.ndarray:
+    """Return draws (draws, inputs) from short chains."""
+    with noting_warnings(silent=True):
+        return sample(model, space, PILOT).flat()[0]
 
 
 @compiled
-def _by_combination(model: Any, x: Any, sites: dict[str, Any]) -> Any:
-    return jax.lax.map(lambda each: model.by_combination(*each), (x, sites))
-
-
-def _with_switches(
-    model: Any, x: np.ndarray, sites: dict[str, np.ndarray], seed: int
-) -> np.ndarray:
-    """Each draw, with its discrete inputs drawn given the rest."""
-    switches = model.unknowns.switches
-    flat = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), (x, sites))
-    scores = np.asarray(_by_combination(model, *flat))
-    chosen = (scores + np.random.default_rng([seed, 2]).gumbel(size=scores.shape)).argmax(axis=1)
-    return np.where(switches.summed, np.asarray(switches.values)[chosen].reshape(x.shape), x)
+def _by_combination(model: CalibrationModel, x: Any, values: dict[str, Any]) -> Any:
+    return jax.lax.map(lambda each: model.by_combination(*each), (x, values))
 
 
 def labelled(
-    sampled: Sampled, space: Space, others: Mapping[str, xr.DataArray], observations: str
+    sampled: Sampled, space: Space, others: Mapping[str, xr.DataArray]
 ) -> dict[str, xr.Dataset]:
     """Return ArviZ's posterior and sample_stats. The `others` are (chain, draw, one more)."""
     x = sampled.x
@@ -139,6 +113,6 @@ def labelled(
         )
     statistics = {name: (SAMPLES, each) for name, each in sampled.statistics.items()}
     return {
-        "posterior": result.assign_attrs(convergence=str(convergence), observations=observations),
+        "posterior": result.assign_attrs(convergence=str(convergence)),
         "sample_stats": xr.Dataset(statistics, coords),
     }

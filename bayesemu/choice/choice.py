@@ -65,6 +65,8 @@ def fit(
     limits: Any = None,
     name: str | None = None,
     units: str | Mapping[str, str] | None = None,
+    widen_beyond: bool = True,
+    couple_outputs: bool = True,
     chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
@@ -93,6 +95,9 @@ def fit(
             that limit.
         name: What plots and reports call the output.
         units: The outputs' units, or a dict of them by output.
+        widen_beyond: Whether error bars grow outside the runs' range, beyond the model's own.
+        couple_outputs: Whether outputs that were fitted apart err together, as their left-out
+            errors do (a Gaussian copula).
         chains: The number of NUTS chains. This and the next four have the defaults of
             `Model.fit`.
         warmup: The tuning steps in each chain.
@@ -113,6 +118,7 @@ def fit(
     given: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
     given |= {"target_accept": target_accept, "max_rounds": max_rounds}
     options |= {key: each for key, each in given.items() if each is not None}
+    options |= {"widen_beyond": widen_beyond, "couple_outputs": couple_outputs}
     common = {"method": method, "seed": seed, "progress": progress, **options}
     settings = read_options(common, ("auto", *METHODS))
     runs = gather(with_categories(X, categorical), Y, known_variance=known_variance)
@@ -151,7 +157,7 @@ def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emul
     model = default.stack_for(points, plain)
     model = model if points is runs else Replicated(model)
     model, fitted = shared_if_better(model, runs, options)
-    posterior, notes = fitting.fit_checked(model, runs, options, fitting.keeping(fitted))
+    posterior, notes = fitting.fit_checked(model, runs, options, fitted=fitted)
     model, posterior = smoother_if_better(model, posterior, options)
     candidates = tuple(
         Candidate(stack.runs.name, name, float(score), bool(weight))

@@ -4,7 +4,6 @@ A few pilot outputs get the whole stack, and stand for the rest. Every score is 
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from bayesemu.posterior.posterior import Posterior
 from bayesemu.runtime import blas_for, first_alone, float64
 from bayesemu.zoo import AdaptiveGP, SharedComponents, Stack
 
-Fitted = dict[int, Posterior]  # By the place of the piece.
+Fitted = dict[str, Posterior]  # By the name of the piece.
 
 
 def _candidates(runs: Runs) -> np.ndarray:
@@ -29,13 +28,9 @@ def _candidates(runs: Runs) -> np.ndarray:
     return np.flatnonzero(varies & (runs.on_limits().sum(axis=0) < rules.LEAST_PILE))
 
 
-def _fitted(model: Model, runs: Runs, options: FitOptions, places: np.ndarray) -> Fitted:
-    pieces = fitting.split(model, runs)
-
-    def fit(at: int) -> Posterior:
-        return fitting.prepare(model, pieces[at][2]).fit(options)
-
-    return dict(zip(places.tolist(), first_alone(fit, places.tolist()), strict=True))
+def _fitted(model: Model, pieces: list[Runs], options: FitOptions) -> Fitted:
+    each = first_alone(lambda piece: fitting.prepare(model, piece).fit(options), pieces)
+    return {piece.name: posterior for piece, posterior in zip(pieces, each, strict=True)}
 
 
 def _scores(fitted: Fitted) -> np.ndarray:
@@ -62,26 +57,26 @@ def _tried(stack: Stack, runs: Runs, options: FitOptions) -> tuple[Model, Fitted
     cells = _candidates(runs)
     if cells.size < rules.LEAST_SHARED:
         return stack, {}
-    fitted = partial(_fitted, runs=runs, options=options)
+    alone = [piece for _, _, piece in fitting.split(stack, runs)]
     columns = (np.arange(rules.PILOTS) * 2 + 1) * cells.size // (2 * rules.PILOTS)
-    pilots = fitted(stack, places=cells[columns])
+    pilots = _fitted(stack, [alone[at] for at in cells[columns]], options)
     if not _are_few_enough(runs.y[:, cells], pilots, columns):
         return stack, pilots
     names = np.array([*runs.layout.by_output()])
     scores = Stack([stack.models[-1], AdaptiveGP()])
     model = SharedComponents(stack, outputs=[*names[cells]], scores=scores)
-    shared = fitted(model, places=np.array([runs.width]))
+    shared = _fitted(model, [fitting.split(model, runs)[-1][2]], options)
     crps, log_density = _scores(shared)
     if np.mean(_scores(pilots)[1] - log_density[columns]) > rules.STACK_OPTIMISM / runs.count:
         return stack, pilots
     # Each output's plain fit shows whether the components miss it.
-    plain = fitted(model, places=cells)
+    plain = _fitted(Stack(stack.models[-1:], folds=2), [alone[at] for at in cells], options)
     sharing = cells[crps < rules.MOST_SHARED_LOSS * _scores(plain)[0]]
     if sharing.size == cells.size:
-        return model, plain | shared
+        return model, shared
     if sharing.size < rules.LEAST_SHARED:
         return stack, pilots
-    return replace(model, outputs=[*names[sharing]]), {at: plain[at] for at in sharing}
+    return replace(model, outputs=[*names[sharing]]), pilots
 
 
 @float64()

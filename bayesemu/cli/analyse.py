@@ -221,6 +221,7 @@ def calibrate(
     posterior = groups["posterior"]
     print(
         f"Calibrated to {posterior.attrs['observations']}.",
+        f"The emulator's errors were taken as {posterior.attrs['emulator_error']}.",
         f"{posterior.attrs['convergence']}.",
         sep="\n",
     )

@@ -79,7 +79,7 @@ def validate(
     groups: Groups = None,
     json_file: Annotated[Path | None, typer.Option("--json", help="Also write JSON here.")] = None,
     strict: Annotated[
-        bool, typer.Option("--strict", help="Exit with status 1 if the verdict fails.")
+        bool, typer.Option("--strict", help="Exit with status 1 unless the verdict passes.")
     ] = False,
     level: Level = 0.95,
     seed: Seed = 0,
@@ -113,6 +113,7 @@ def validate(
             "outputs": _plain(scores if distances is None else scores.join(distances)),
             "pareto_k": None if math.isnan(worst) else min(worst, 1e300),
             "verdict": {
+                "status": verdict.status,
                 "passed": verdict.passed,
                 "conclusive": verdict.conclusive,
                 "findings": [each._asdict() for each in verdict.findings],

@@ -94,6 +94,9 @@ def fit(
             metavar="[NAME=]LOW:HIGH", help="What an output cannot pass, as in 0:1 or rain=0:."
         ),
     ] = None,
+    widen_beyond: Annotated[
+        bool, typer.Option(help="Let the error bars grow outside the runs' range.")
+    ] = True,
     name: Annotated[str | None, typer.Option(help="What to call the output.")] = None,
     units: Annotated[
         list[str] | None,
@@ -124,7 +127,7 @@ def fit(
     ends = by_output("--limits", limits, read_ends)
     options |= _given(target_accept=target_accept, starts=starts, limits=ends)
     options |= _given(categorical=read_names(categorical, X.columns))
-    options |= _given(name=name, units=by_output("--units", units))
+    options |= _given(widen_beyond=widen_beyond, name=name, units=by_output("--units", units))
     fitter: Any = be.fit
     if model != "auto" or settings:  # A model of your own choice is sampled, unless you say.
         fitter = _model(model, settings, X, Y).fit

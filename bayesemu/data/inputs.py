@@ -98,15 +98,6 @@ def with_categories(X: Any, categorical: Any) -> Any:
     return table if named else table.set_axis(range(table.shape[1]), axis=1)
 
 
-def without_categories(X: Any) -> Any:
-    """Turn pandas' categories of numbers into those numbers, for models that learn no levels."""
-    if not isinstance(X, pd.DataFrame):
-        return X
-    kinds = {name: getattr(kind, "categories", None) for name, kind in X.dtypes.items()}
-    numbered = [name for name, own in kinds.items() if own is not None and own.dtype.kind in "iuf"]
-    return X.astype(dict.fromkeys(numbered, float)) if numbered else X
-
-
 def as_table(X: Any, width: int) -> tuple[pd.DataFrame, bool]:
     """A table with text for column names, and whether those came with the data."""
     table = _labelled_table(X := as_pandas(X))

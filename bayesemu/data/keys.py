@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesemu.data.labels import UNKEYED, check_unique, is_default, locate
-from bayesemu.errors import InputError, counted, listing, warn
+from bayesemu.errors import InputError, counted, listing
 
 _SUFFIX = r"([ _.-]?(id|no|num|number|name|label|index|member))?"
 RUN_NAME = re.compile(
@@ -95,12 +95,8 @@ def align(
     input_keys: pd.Index,
     output_keys: pd.Index,
     names: tuple[str, str] = ("X", "Y"),
-    strict: bool = False,
 ) -> tuple[np.ndarray, pd.Index]:
-    """The row of the outputs for each row of the inputs, or ABSENT, and the keys of those runs.
-
-    Unless `strict`, keys 0, 1, 2 that are nowhere on the other side may be an array's positions.
-    """
+    """The row of the outputs for each row of the inputs, or ABSENT, and the keys of those runs."""
     rows = np.arange(len(input_keys))
     same_size = len(input_keys) == len(output_keys)
     if input_keys.equals(output_keys):
@@ -119,13 +115,6 @@ def align(
     check_unique(input_keys, f"run keys in {names[0]}")
     check_unique(output_keys, f"run keys in {names[1]}")
     order = find_keys(input_keys, output_keys)
-    one_is_default = is_default(input_keys) or is_default(output_keys)
-    if not strict and same_size and (order < 0).all() and one_is_default:
-        warn(
-            f"{names[0]} and {names[1]} have no run key in common, so their rows were joined in "
-            f"order."
-        )
-        return rows, output_keys if is_default(input_keys) else input_keys
     if (spare := np.setdiff1d(np.arange(len(output_keys)), order)).size:
         absent = input_keys[order < 0]
         lacking = f"only {names[0]} has run {listing(absent)}; " if len(absent) else ""

@@ -14,9 +14,9 @@ from bayesemu.design.selection import most_informative
 from bayesemu.design.space import Space, first_allowed
 from bayesemu.distributions.distribution import Part
 from bayesemu.emulator.crashes import AVOIDED
-from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of
+from bayesemu.emulator.emulator import Emulator, crashes_of, predictive_of
 from bayesemu.errors import InputError, warn
-from bayesemu.posterior.joined import between_runs
+from bayesemu.posterior.predictive import Grouped, moments
 from bayesemu.runtime import blas_threads, float64
 
 CANDIDATES = 1024
@@ -54,7 +54,7 @@ def _standardised(part: Part, value: float, left: np.ndarray) -> _Standardised:
 
 
 def log_expected_improvement(
-    parts: list[Part], left: np.ndarray, best: float, sign: float, ends: np.ndarray
+    parts: list[Part], left: np.ndarray, best: float, sign: float
 ) -> np.ndarray:
     """Take the chance of doing better, times the gain at the mean latent value that does.
 
@@ -66,13 +66,13 @@ def log_expected_improvement(
         log_chance = stats.t.logcdf(sign * z, df)
         beyond = (df + z**2) / (df - 1) * np.exp(stats.t.logpdf(z, df) - log_chance)
         with np.errstate(over="ignore"):
-            output = np.clip(part.transform.to_output(location - sign * scale * beyond), *ends)
+            output = part.to_output(location - sign * scale * beyond)
         gain = np.clip(sign * (best - output), 1e-300, 1e300)
         terms.append(np.log(part.weight) + log_chance + np.log(gain))
     return np.asarray(special.logsumexp(terms, axis=0)[:, 0])
 
 
-def log_doubt(parts: list[Part], left: np.ndarray, level: float) -> np.ndarray:
+def contour_acquisition(parts: list[Part], left: np.ndarray, level: float) -> np.ndarray:
     """Take the variance times the density at the level (Picheny and others 2010).
 
     It is great where the side is unsure, but not beside a run that lies on the contour.
@@ -119,11 +119,11 @@ def _for_goal(
     promising, (best, *_) = objective.best_runs(sign)
 
     def improvement(x: np.ndarray, unit: np.ndarray, left: np.ndarray) -> np.ndarray:
-        return log_expected_improvement(objective.parts(x), left, best, sign, objective.ends)
+        return log_expected_improvement(objective.parts(x), left, best, sign)
 
     def doubt(x: np.ndarray, unit: np.ndarray, left: np.ndarray) -> np.ndarray:
         log_density = -(special.ndtri(unit[:, has_distribution(space)]) ** 2).sum(axis=1) / 2
-        return np.asarray(log_doubt(objective.parts(x), left, float(goal)) + log_density)
+        return np.asarray(contour_acquisition(objective.parts(x), left, float(goal)) + log_density)
 
     chosen = []
     for _ in range(count):
@@ -137,20 +137,34 @@ def _for_goal(
     return np.array(chosen)
 
 
+def _between_runs(whole: Grouped, points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each piece's covariance between the points, and its noise. Outputs weigh equally."""
+    variance = np.ma.masked_invalid(whole.runs.y).var(axis=0).filled(0)
+    weights = np.zeros(whole.runs.width)
+    for cells in whole.runs.layout.by_output().values():
+        weights[cells] = 1 / variance[cells].sum() if variance[cells].any() else 1
+    each = []
+    for cells, piece in whole.split():
+        noisy, smooth = (moments(piece, points, noise)[1] for noise in (True, False))
+        noise = np.nan_to_num(np.maximum(noisy - smooth, 0)) @ weights[cells]
+        each.append((piece.joint(points, False).pooled(weights[cells]), noise))
+    return each
+
+
 def _for_accuracy(
     emulator: Emulator, space: Space, count: int, generator: np.random.Generator
 ) -> np.ndarray:
-    posterior = posterior_of(emulator)
+    predictive = predictive_of(emulator)
 
     def points(unit: np.ndarray) -> np.ndarray:
-        return posterior.runs.inputs.match(space.frame(unit))[0]
+        return predictive.runs.inputs.match(space.frame(unit))[0]
 
     unit = first_allowed(space.allows, stats.qmc.Sobol(len(space.names), rng=generator), CANDIDATES)
     if (safe := ~crashes_of(emulator).beyond(points(unit), AVOIDED)).sum() < 2 * count:
         warn(NEAR_CRASHES)
     else:
         unit = unit[safe]
-    return unit[most_informative(between_runs(posterior, points(unit)), count)]
+    return unit[most_informative(_between_runs(predictive, points(unit)), count)]
 
 
 @float64()
@@ -173,7 +187,7 @@ def chosen_by(
         return _for_accuracy(emulator, space, count, generator)
     objective = Objective(emulator, space, output)
     runs = objective.runs
-    finished = {*map(tuple, runs.x[objective.finished])}
+    finished = {*map(tuple, objective.finished)}
     asked = np.unique(np.vstack([runs.x, runs.inputs.match(X)[0]]), axis=0)
     pending = asked[[tuple(each) not in finished for each in asked]][-MOST_PENDING:]
     with blas_threads(1):

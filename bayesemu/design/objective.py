@@ -12,9 +12,9 @@ from bayesemu.design.space import Space
 from bayesemu.distributions.distribution import Part
 from bayesemu.distributions.predictor import Request
 from bayesemu.emulator.crashes import AVOIDED
-from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of
+from bayesemu.emulator.emulator import Emulator, crashes_of, predictive_of
 from bayesemu.errors import InputError, check_choice, listing
-from bayesemu.posterior.posterior import moments
+from bayesemu.posterior.predictive import moments
 
 Output = str | Mapping[str, Any] | None
 SIGNS = {"minimum": 1.0, "maximum": -1.0}
@@ -45,18 +45,16 @@ class Objective:
     """Points are in the space's unit cube, and predictions are of the simulator without noise."""
 
     def __init__(self, emulator: Emulator, space: Space, output: Output) -> None:
-        whole = posterior_of(emulator)
+        whole = predictive_of(emulator)
         cell = cell_of(whole.runs.layout, output)
-        piece = next((each for each in whole.pieces if cell in each.cells), None)
-        if piece is None:
+        if not (holding := [(cells, piece) for cells, piece in whole.split() if cell in cells]):
             raise InputError("The emulator could not fit that output. Choose another.")
+        ((cells, self._piece),) = holding
         self.space = space
         self.runs = whole.runs
-        self.finished = piece.rows
-        self.ends = whole.runs.ends()[:, cell]
-        self._posterior = piece.posterior
-        self._cell = np.flatnonzero(piece.cells == cell)
-        self._predictor = piece.posterior.marginal(Request(False, self._cell))
+        self.finished = self._piece.runs.x
+        self._cell = np.flatnonzero(cells == cell)
+        self._predictor = self._piece.marginal(Request(False, self._cell))
         self._crashes = crashes_of(emulator)
 
     def points(self, unit: np.ndarray) -> np.ndarray:
@@ -66,12 +64,12 @@ class Objective:
         return self._predictor(x).parts()
 
     def mean(self, x: np.ndarray) -> np.ndarray:
-        return moments(self._posterior, x, False, self._cell)[0][:, 0].clip(*self.ends)
+        return moments(self._piece, x, False, self._cell)[0][:, 0]
 
     def covariance(self, x: np.ndarray) -> np.ndarray:
-        weights = np.zeros(self._posterior.runs.width)
+        weights = np.zeros(self._piece.runs.width)
         weights[self._cell] = 1
-        return self._posterior.joint(x, False).pooled(weights)
+        return self._piece.joint(x, False).pooled(weights)
 
     def is_avoided(self, x: np.ndarray) -> np.ndarray:
         return self._crashes.beyond(x, AVOIDED)
@@ -81,7 +79,7 @@ class Objective:
 
         If it has none, the others stand in.
         """
-        x = self.runs.x[self.finished]
+        x = self.finished
         table = self.runs.inputs.frame(x)
         unit = np.full((len(x), len(self.space.names)), 0.5)
         inside = np.ones(len(x), bool)

@@ -11,12 +11,29 @@ from bayesemu.distributions.transform import FAR, IDENTITY, Identity, Transform
 from bayesemu.numerics.records import Array, namespace, record
 
 
+class Limits(NamedTuple):
+    """An output that would pass a threshold lies on that end. Each is (2, cells)."""
+
+    ends: Array
+    thresholds: Array  # They differ from the ends only if the output jumps.
+
+    def applied(self, values: Array) -> Any:
+        xp = namespace(values, self.ends)
+        (low, high), (first, last) = self
+        return xp.where(values < first, low, xp.where(values > last, high, values))
+
+
 class Part(NamedTuple):
     """One member of a mixture, which is near to a normal before its transform."""
 
     weight: Any
     latent: "Distribution"
     transform: Transform
+    limits: Limits | None = None
+
+    def to_output(self, latent: Array) -> Any:
+        free = self.transform.to_output(latent)
+        return free if self.limits is None else self.limits.applied(free)
 
 
 @record
@@ -142,7 +159,7 @@ class Censored(Distribution):
     def moments(self) -> tuple[Any, Any]:
         xp = namespace(*jax.tree.leaves(self))
         ends = xp.clip(self.ends, -FAR, FAR)
-        weights, latents, transforms = zip(*self.inner.parts(), strict=True)
+        weights, latents, transforms, _ = zip(*self.inner.parts(), strict=True)
         each = []
         for latent, transform in zip(latents, transforms, strict=True):
             mean, variance = transform.censored_moments(*latent.moments(), ends)
@@ -163,7 +180,14 @@ class Censored(Distribution):
     def crps(self, actual: np.ndarray) -> np.ndarray:
         return crps_by_quadrature(self.inner, actual, self.ends)
 
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.ends, self.ends)
+
+    def parts(self) -> list[Part]:
+        return [part._replace(limits=self.limits) for part in self.inner.parts()]
+
 
 def censored(free: Distribution, ends: Array) -> Distribution:
     """One that keeps within its limits already is left as it is."""
-    return free if isinstance(free.parts()[0].latent, Censored) else Censored(free, ends)
+    return free if free.parts()[0].limits else Censored(free, ends)

@@ -5,18 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from bayesemu.distributions.distribution import Censored
+from bayesemu.distributions.distribution import Censored, Limits
 from bayesemu.distributions.numerical import crps_by_quadrature
 from bayesemu.distributions.transform import FAR, IDENTITY, normal_cdf
 from bayesemu.numerics.records import Array, namespace, record
 
 GOLDEN_RATIO = (1 + np.sqrt(5)) / 2
-
-
-def past_hurdles(latent: Any, thresholds: Array, ends: Array) -> Any:
-    return np.where(
-        latent < thresholds[0], ends[0], np.where(latent > thresholds[1], ends[1], latent)
-    )
 
 
 @record
@@ -27,6 +21,10 @@ class Hurdle(Censored):
     """
 
     thresholds: Array  # Like `ends`. The output jumps from a limit to its threshold.
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.ends, self.thresholds)
 
     def moments(self) -> tuple[Any, Any]:
         xp = namespace(*jax.tree.leaves(self))
@@ -44,7 +42,7 @@ class Hurdle(Censored):
         return xp.clip(median + mean + sum(shifts), *ends), xp.maximum(variance, 0)
 
     def quantile(self, probability: float) -> np.ndarray:
-        return past_hurdles(self.inner.quantile(probability), self.thresholds, self.ends)
+        return self.limits.applied(self.inner.quantile(probability))
 
     def _below(self, actual: np.ndarray) -> np.ndarray:
         return self.inner.cdf(np.clip(actual, *self.thresholds))

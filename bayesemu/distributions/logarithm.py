@@ -34,10 +34,10 @@ class Logarithm(Transform):
         centre = self.to_output(mean + variance / 2)
         return centre, centre**2 * xp.expm1(xp.minimum(variance, LARGEST_VARIANCE))
 
-    def covariance(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        centre = self.moments(mean, np.diagonal(covariance, 0, -2, -1))[0]
-        relative = np.expm1(covariance.clip(max=LARGEST_VARIANCE))
-        return np.asarray(relative * centre[..., None] * centre[..., None, :])
+    def covariance(self, mean: Array, covariance: Array) -> Any:
+        centre = self.moments(mean, covariance.diagonal(0, -2, -1))[0]
+        relative = namespace(covariance).expm1(covariance.clip(max=LARGEST_VARIANCE))
+        return relative * centre[..., None] * centre[..., None, :]
 
     def censored_moments(self, mean: Array, variance: Array, ends: Array) -> tuple[Any, Any]:
         xp = namespace(mean, ends)

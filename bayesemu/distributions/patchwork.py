@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesemu.distributions.distribution import Distribution
-from bayesemu.numerics.records import namespace, record, static
+from bayesemu.numerics.records import namespace, record, static, with_values
 
 
 @record
@@ -21,10 +21,7 @@ class Patchwork(Distribution):
     def _table(self, each: Any) -> Any:
         table = namespace(*each).full(self.shape, np.nan)
         for place, values in zip(self.places, each, strict=True):
-            if isinstance(table, np.ndarray):
-                table[place] = values
-            else:
-                table = table.at[place].set(values)
+            table = with_values(table, place, values)
         return table
 
     def _each(self, method: Callable[[Distribution, np.ndarray], Any], values: Any) -> list[Any]:

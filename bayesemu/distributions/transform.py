@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from bayesemu.distributions.numerical import crps_by_quadrature
-from bayesemu.numerics.gaussian import unit_diagonal
+from bayesemu.numerics.gaussian import rescaled
 from bayesemu.numerics.records import Array, namespace, record
 
 FAR = 1e100  # It stands in for an open end.
@@ -61,10 +61,9 @@ class Transform(ABC):
         shift, second = _power_sums(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum(), gaps)
         return median + shift, xp.where(variance > 0, xp.maximum(second - shift**2, 0), 0)
 
-    def covariance(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    def covariance(self, mean: Array, covariance: Array) -> Any:
         """Give the outputs their own variances, and the correlations of the latent values."""
-        sd = np.sqrt(self.moments(mean, np.diagonal(covariance, 0, -2, -1))[1])
-        return np.asarray(unit_diagonal(covariance) * sd[..., None] * sd[..., None, :])
+        return rescaled(covariance, self.moments(mean, covariance.diagonal(0, -2, -1))[1])
 
     def standardised_ends(self, mean: Array, variance: Array, ends: Array) -> tuple[Any, ...]:
         """Return the latent sd, and how many of those each limit lies above the latent mean."""

@@ -1,7 +1,7 @@
 """A model bound to one piece of an ensemble: all that fitting, files and stacks ask of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -14,11 +14,12 @@ from bayesemu.distributions.logarithm import Logarithm
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY, Transform
-from bayesemu.errors import InputError, Unfittable, listing, noting_warnings
-from bayesemu.fits.samples import Samples
+from bayesemu.errors import Unfittable, listing, noting_warnings
+from bayesemu.fits.start import AFRESH, Start
 from bayesemu.inference.options import FitOptions
 from bayesemu.posterior.mapped import TransformedPosterior
-from bayesemu.posterior.posterior import Posterior, moments
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.predictive import moments
 
 # Each value of a model's `transform`. A new one needs only its entry here.
 TRANSFORMS: dict[str, Transform] = {"log": Logarithm()}
@@ -40,29 +41,12 @@ class Binding(ABC):
         """Raise every InputError now, before anything compiles."""
 
     @abstractmethod
-    def fit(self, options: FitOptions) -> Posterior: ...
-
-    @abstractmethod
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior: ...
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> Posterior:
+        """Find the parameters, or take them from `start`, and condition on the runs."""
 
     @abstractmethod
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         """The runs are the latent values of this transform."""
-
-    def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        """Find the parameters again, from those in the tree, and keep all else that it decided."""
-        return self.fit(options)
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        """Condition on all the runs, at the parameters in a tree that is of the first of them."""
-        return self.restore(options, tree)
-
-    def from_samples(self, options: FitOptions, samples: Samples) -> Posterior:
-        """Take the parameters from a user's draws of the `densities`."""
-        raise InputError(
-            f"{type(self.model).__name__} has no one density, so it takes no samples. Use the "
-            "model that they were drawn from."
-        )
 
     def reserved(self) -> np.ndarray:
         """Return the rows that have no say in the parameters, in ascending order."""
@@ -121,20 +105,8 @@ class TransformedBinding(Binding):
     def check(self) -> None:
         self.inner.check()
 
-    def fit(self, options: FitOptions) -> Posterior:
-        return self._of_outputs(self.inner.fit(options))
-
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        return self._of_outputs(self.inner.restore(options, tree))
-
-    def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        return self._of_outputs(self.inner.refit(options, tree))
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        return self._of_outputs(self.inner.update(options, tree))
-
-    def from_samples(self, options: FitOptions, samples: Samples) -> Posterior:
-        return self._of_outputs(self.inner.from_samples(options, samples))
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> Posterior:
+        return self._of_outputs(self.inner.fit(options, start))
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         return self.inner.densities(self._transform)

@@ -24,6 +24,7 @@ from bayesemu.emulator.other_times import AtOtherTimes, read_times
 from bayesemu.emulator.prediction import Prediction
 from bayesemu.errors import InputError, check_count, counted, listing, warn
 from bayesemu.fits.estimates import of_uninformed
+from bayesemu.fits.start import Reuse, Start
 from bayesemu.inference.convergence import Convergence
 from bayesemu.inference.options import (
     BY_LAPLACE,
@@ -40,7 +41,7 @@ from bayesemu.numerics.kronecker import find_grid
 from bayesemu.numerics.records import Array
 from bayesemu.posterior import export
 from bayesemu.posterior.joined import Joined
-from bayesemu.posterior.posterior import moments
+from bayesemu.posterior.predictive import Grouped, moments
 from bayesemu.runtime import float64, using
 from bayesemu.validation import scoring
 from bayesemu.validation.folds import assign_folds
@@ -135,9 +136,9 @@ class Emulator:
     def convergence(self) -> Convergence | None:
         """The worst `r_hat`, the fewest `effective_draws` and the `divergences`, under NUTS.
 
-        Under Laplace's method `from_chains` is false, and the figures only say that draws are
-        independent. Its diagnostic is `pareto_k`: above 0.7, the normal approximation is far from
-        the posterior. That is NaN for other methods. A point fit has None.
+        Under Laplace's method `from_chains` is false, and those three figures are NaN. The
+        diagnostic is then `pareto_k`: above 0.7, the normal approximation is far from the
+        posterior. It is NaN for other methods. A point fit has None.
         """
         estimates = self._posterior.estimates
         found = estimates.convergence()
@@ -210,7 +211,7 @@ class Emulator:
         size = len(points) * self._runs.width
         remedy = "Ask for fewer runs, or use `sample` for joint draws."
         check_size(f"A covariance over {size:,} values", COVARIANCE_COPIES * size**2, remedy)
-        return self._posterior.joint(points, noise).covariance()
+        return self._posterior.joint(points, noise).moments()[1]
 
     @float64()
     def sample(
@@ -343,7 +344,7 @@ class Emulator:
         assigned = assign_folds(self._runs, folds, groups, seed)
         method = "nuts" if self.method == FROM_SAMPLES else self.method
         quietly = replace(self._options, method=method, progress=False)
-        refit = partial(fitting.fit_as_chosen, self._model, quietly, self._choice)
+        refit = partial(fitting.fit_fold, self._model, quietly)
         with using(executor):
             scored = scoring.by_refitting(self._posterior, refit, self._notes, assigned, level)
             return self._validation(scored)
@@ -370,8 +371,8 @@ class Emulator:
         settings = read_options(given, METHODS)
         choice = self._choice._replace(reason=self.reason.removesuffix(BY_LAPLACE))
         with using(executor), float64():
-            steps = fitting.refitting(self._posterior.to_tree())
-            return fitting.fit_emulator(self._model, self._runs, settings, choice, steps)
+            start = Start(self._posterior.to_tree(), Reuse.WARM_START)
+            return fitting.fit_emulator(self._model, self._runs, settings, choice, start)
 
     @float64()
     def update(self, X: Any, Y: Any, *, known_variance: Any = None) -> Self:
@@ -398,9 +399,9 @@ class Emulator:
                 f"The earlier runs never varied {listing(np.array(runs.inputs.names)[freed])}, so "
                 "the parameters say nothing of it. Fit all the runs afresh."
             )
-        steps = fitting.updating(self._posterior.to_tree())
+        start = Start(self._posterior.to_tree(), Reuse.MORE_RUNS)
         options = replace(self._options, progress=False)
-        return fitting.fit_emulator(self._model, runs, options, self._choice, steps)
+        return fitting.fit_emulator(self._model, runs, options, self._choice, start)
 
     @float64()
     def to_arviz(self) -> Any:
@@ -440,7 +441,7 @@ class Emulator:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle a saved file's plain data, since JAX would restore arrays in single precision."""
-        return storage.from_tree, (type(self._model), self._to_tree())
+        return storage.from_tree, (self._to_tree(), type(self._model))
 
     def _moments(self, points: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
         """Predict means and sds. As a method, it pickles small on its way to an executor."""
@@ -509,8 +510,13 @@ def crashes_of(emulator: Emulator) -> Crashes:
     return emulator._crashes
 
 
+def predictive_of(emulator: Emulator) -> Grouped:
+    """Give an analysis the distribution that `predict` gives."""
+    return emulator._posterior
+
+
 def posterior_of(emulator: Emulator) -> Joined:
-    """Give the layers above the posterior, which is no part of the public interface."""
+    """Give reports and comparisons the whole posterior, which is not a public name."""
     return emulator._posterior
 
 

@@ -11,7 +11,7 @@ from bayesemu.data.runs import Runs
 from bayesemu.emulator.binding import Binding, Densities, TransformedBinding, latent_runs
 from bayesemu.emulator.description import Description, walk
 from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
-from bayesemu.fits.samples import Samples
+from bayesemu.fits.start import AFRESH, Start, saved
 from bayesemu.inference.options import BY_USER, Choice, FitOptions
 from bayesemu.inference.progress import progress_bar
 from bayesemu.posterior.beyond import allowing_beyond
@@ -21,8 +21,7 @@ from bayesemu.posterior.posterior import Posterior
 from bayesemu.runtime import blas_for, current_executor, distribute, first_alone, float64
 from bayesemu.validation.screening import screen, warn_without_skill
 
-Step = Callable[[Binding, FitOptions], Posterior]  # It pickles, for an executor.
-Steps = Callable[[int], Step]  # How the piece at each place gets its parameters.
+Fitted = Mapping[str, Posterior]  # Pieces that need no fitting, by their names.
 
 
 def split(model: Description, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, Runs]]:
@@ -70,59 +69,17 @@ def prepare(model: Description, runs: Runs) -> Binding:
     return binding
 
 
-def afresh(at: int) -> Step:
-    return _fit
-
-
-def refitting(trees: Sequence[Any]) -> Steps:
-    """A piece that could not be fitted has no tree, and is tried afresh."""
-    return lambda at: partial(_refit, trees[at]) if trees[at] else _fit
-
-
-def updating(trees: Sequence[Any]) -> Steps:
-    return lambda at: partial(_update, trees[at]) if trees[at] else _fit
-
-
-def keeping(fitted: Mapping[int, Posterior]) -> Steps:
-    """The pieces at these places are fitted already."""
-    return lambda at: partial(_kept, fitted[at]) if at in fitted else _fit
-
-
-def taking(samples: Samples) -> Steps:
-    return lambda at: partial(_from_samples, samples)
-
-
-def _fit(binding: Binding, options: FitOptions) -> Posterior:
-    return binding.fit(options)
-
-
-def _refit(tree: Any, binding: Binding, options: FitOptions) -> Posterior:
-    return binding.refit(options, tree)
-
-
-def _update(tree: Any, binding: Binding, options: FitOptions) -> Posterior:
-    return binding.update(options, tree)
-
-
-def _kept(posterior: Posterior, binding: Binding, options: FitOptions) -> Posterior:
-    return posterior
-
-
-def _from_samples(samples: Samples, binding: Binding, options: FitOptions) -> Posterior:
-    return binding.from_samples(options, samples.of(binding.runs))
-
-
 def _fit_elsewhere(
-    model: Description, options: FitOptions, task: tuple[Step, Runs]
+    model: Description, options: FitOptions, task: tuple[Start, Runs]
 ) -> tuple[Any, list[str]]:
     """Return the fit as plain data, since compiled code cannot travel."""
-    step, runs = task
+    start, runs = task
     with blas_for(runs.count):
-        return _attempt(lambda: step(prepare(model, runs), options).to_tree())
+        return _attempt(lambda: prepare(model, runs).fit(options, start).to_tree())
 
 
 def _fit_pieces(
-    model: Description, runs: Runs, options: FitOptions, steps: Steps, whole: bool
+    model: Description, runs: Runs, options: FitOptions, start: Start, whole: bool, fitted: Fitted
 ) -> Joined:
     """Fit the pieces. Unless the `whole` is needed, one that fails is named and left out."""
     pieces = split(model, runs)
@@ -144,29 +101,32 @@ def _fit_pieces(
     # Every piece is checked before the first is fitted.
     for at, (_, _, piece) in enumerate(pieces):
         keep(at, *_attempt(prepare, model, piece))
-    ready = remaining()
+    results |= {at: fitted[one.name] for at, (*_, one) in enumerate(pieces) if one.name in fitted}
+    ready = [at for at in remaining() if isinstance(results[at], Binding)]
+    starts = {at: start.of_piece(at, pieces[at][2]) for at in ready}
     quiet = replace(options, progress=False)
-    if len(ready) == 1:
-        keep(ready[0], *_attempt(steps(ready[0]), results[ready[0]], options))
+    if len(ready) <= 1:
+        for at in ready:
+            keep(at, *_attempt(results[at].fit, options, starts[at]))
     elif current_executor() is not None:
-        tasks = [(steps(at), pieces[at][2]) for at in ready]
+        tasks = [(starts[at], pieces[at][2]) for at in ready]
         trees = distribute(partial(_fit_elsewhere, model, quiet), tasks)
         for at, (tree, notes) in zip(ready, trees, strict=True):
             if isinstance(tree, Unfittable):
                 keep(at, tree, notes)
             else:
-                keep(at, _attempt(results[at].restore, options, tree)[0], notes)
+                keep(at, _attempt(results[at].fit, options, saved(tree))[0], notes)
     else:
         label = f"Fitting {counted(len(ready), next(iter(pieces[0][2].place)))}"
         with progress_bar(label, len(ready), options.progress) as advance:
 
             def fit(at: int) -> tuple[Any, list[str]]:
-                result = _attempt(steps(at), results[at], quiet)
+                result = _attempt(results[at].fit, quiet, starts[at])
                 advance(1)
                 return result
 
-            fitted = first_alone(fit, ready)  # The first's chains or starts use the cores.
-        for at, result in zip(ready, fitted, strict=True):
+            attempts = first_alone(fit, ready)  # The first's chains or starts use the cores.
+        for at, result in zip(ready, attempts, strict=True):
             keep(at, *result)
 
     kept = remaining()
@@ -178,12 +138,16 @@ def _fit_pieces(
 
 @float64()
 def fit_checked(
-    model: Description, runs: Runs, options: FitOptions, steps: Steps = afresh
+    model: Description,
+    runs: Runs,
+    options: FitOptions,
+    start: Start = AFRESH,
+    fitted: Fitted | None = None,
 ) -> tuple[Joined, list[str]]:
     """Fit with every check of the runs and the chains, and return the warnings too."""
     with noting_warnings() as notes, blas_for(runs.count):
         screen(runs)
-        posterior = _fit_pieces(model, runs, options, steps, whole=False)
+        posterior = _fit_pieces(model, runs, options, start, False, fitted or {})
         warn_without_skill(posterior)
         convergence = posterior.estimates.convergence()
         if convergence and (found := convergence.complaints()):
@@ -193,11 +157,11 @@ def fit_checked(
 
 @float64()
 def fit_inside(
-    model: Description, runs: Runs, options: FitOptions, steps: Steps = afresh
+    model: Description, runs: Runs, options: FitOptions, start: Start = AFRESH
 ) -> Joined:
     """Fit within another fit, which needs every piece, and makes the checks itself."""
     with blas_for(runs.count):
-        return _fit_pieces(model, runs, options, steps, whole=True)
+        return _fit_pieces(model, runs, options, start, True, {})
 
 
 def fit_emulator(
@@ -205,24 +169,22 @@ def fit_emulator(
     runs: Runs,
     options: FitOptions,
     choice: Choice = BY_USER,
-    steps: Steps = afresh,
+    start: Start = AFRESH,
 ) -> Any:
-    posterior, notes = fit_checked(model, runs, options, steps)
+    posterior, notes = fit_checked(model, runs, options, start)
     return emulator_of(model, posterior, options, choice, notes)
 
 
-def with_allowances(posterior: Joined, choice: Choice) -> Joined:
-    """`be.fit` allows for what its model leaves out. A model that the user chose stays exact."""
-    if choice == BY_USER:
-        return posterior
-    return Coupled(posterior.runs, posterior.attempted).mapped(allowing_beyond)
+def with_allowances(posterior: Joined, options: FitOptions) -> Joined:
+    """Allow for what the model leaves out, as the options ask."""
+    kind = Coupled if options.couple_outputs else Joined
+    whole = kind(posterior.runs, posterior.attempted)
+    return whole.mapped(allowing_beyond) if options.widen_beyond else whole
 
 
-def fit_as_chosen(
-    model: Description, options: FitOptions, choice: Choice, runs: Runs
-) -> tuple[Joined, list[str]]:
+def fit_fold(model: Description, options: FitOptions, runs: Runs) -> tuple[Joined, list[str]]:
     posterior, notes = fit_checked(model, runs, options)
-    return with_allowances(posterior, choice), notes
+    return with_allowances(posterior, options), notes
 
 
 def emulator_of(
@@ -232,7 +194,7 @@ def emulator_of(
     choice: Choice = BY_USER,
     notes: Sequence[str] = (),
 ) -> Any:
-    posterior = with_allowances(posterior, choice)
+    posterior = with_allowances(posterior, options)
     classes = tuple(dict.fromkeys(each._emulator for each in walk(model)))
     return _with_all_extras(classes)(model, posterior, options, choice, notes)
 
@@ -250,7 +212,7 @@ def restore(model: Description, runs: Runs, options: FitOptions, trees: Sequence
     """Rebuild it from the plain data of each piece. One that was not fitted has None."""
     with noting_warnings(silent=True):
         pieces = [
-            tree and Piece(rows, cells, bind(model, piece).restore(options, tree))
+            tree and Piece(rows, cells, bind(model, piece).fit(options, saved(tree)))
             for (rows, cells, piece), tree in zip(split(model, runs), trees, strict=True)
         ]
     return Joined(runs, pieces)

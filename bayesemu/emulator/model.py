@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpyro import handlers
 
-from bayesemu.data.inputs import with_categories, without_categories
+from bayesemu.data.inputs import with_categories
 from bayesemu.data.naming import renamed
 from bayesemu.data.ranges import with_limits
 from bayesemu.emulator import fitting
@@ -17,6 +17,7 @@ from bayesemu.emulator.description import Description
 from bayesemu.emulator.emulator import Emulator
 from bayesemu.errors import InputError, check_choice, check_count, noting_warnings
 from bayesemu.fits.samples import Samples
+from bayesemu.fits.start import Start
 from bayesemu.inference.options import FROM_SAMPLES, FitOptions, read_options
 from bayesemu.process.settings import POSITIVE, REAL, clean_fixed
 from bayesemu.process.simulation import Given, blank_runs
@@ -53,6 +54,8 @@ class Model(Description):
         limits: Any = None,
         name: str | None = None,
         units: str | Mapping[str, str] | None = None,
+        widen_beyond: bool = True,
+        couple_outputs: bool = False,
         chains: int = 4,
         warmup: int = 300,
         draws: int = 1000,
@@ -77,6 +80,9 @@ class Model(Description):
                 dict of those by output.
             name: What plots and reports call the output.
             units: The outputs' units, or a dict of them by output.
+            widen_beyond: Whether error bars grow outside the runs' range, beyond the model's own.
+            couple_outputs: Whether outputs that were fitted apart err together, as their left-out
+                errors do (a Gaussian copula).
             chains: The number of NUTS chains.
             warmup: The tuning steps in each chain.
             draws: The draws that each chain keeps.
@@ -95,9 +101,10 @@ class Model(Description):
         """
         options |= {"chains": chains, "warmup": warmup, "draws": draws, "starts": starts}
         options |= {"target_accept": target_accept, "max_rounds": max_rounds, "progress": progress}
+        options |= {"widen_beyond": widen_beyond, "couple_outputs": couple_outputs}
         settings = read_options({"method": method, "seed": seed, **options}, self._methods)
         with using(executor):
-            runs = self._gather(with_categories(self._as_taken(X), categorical), Y, known_variance)
+            runs = self._gather(with_categories(X, categorical), Y, known_variance)
             runs = with_limits(renamed(runs, name, units), limits)
             return fitting.fit_emulator(self, runs, settings)
 
@@ -125,7 +132,7 @@ class Model(Description):
         """
         require_float64("numpyro_model")
         with noting_warnings():
-            densities = fitting.densities(self, self._gather(self._as_taken(X), Y, known_variance))
+            densities = fitting.densities(self, self._gather(X, Y, known_variance))
 
         def model() -> None:
             require_float64("The NumPyro model")
@@ -156,9 +163,9 @@ class Model(Description):
             >>> draws = {"lengthscale": [np.ptp(X, axis=0)] * 2, "nugget": [1e-4, 1e-5]}
             >>> be.TProcess().from_samples(X, y, draws)
         """
-        steps = fitting.taking(Samples.read(samples, divider))
-        runs = self._gather(self._as_taken(X), Y, known_variance)
-        return fitting.fit_emulator(self, runs, FitOptions(FROM_SAMPLES), steps=steps)
+        start = Start(samples=Samples.read(samples, divider))
+        runs = self._gather(X, Y, known_variance)
+        return fitting.fit_emulator(self, runs, FitOptions(FROM_SAMPLES), start=start)
 
     @float64()
     def simulate(
@@ -192,7 +199,7 @@ class Model(Description):
         for name, setting in ({} if parameters is None else parameters).items():
             check_choice(f"{type(self).__name__} parameter", name, domains)
             settings[name] = clean_fixed(name, setting, domains[name])
-        runs = blank_runs(without_categories(X), outputs, times, self._needs_time)
+        runs = blank_runs(X, outputs, times, self._needs_time)
         generator = np.random.default_rng(seed)
         for cells, piece in runs.split(self._together(runs.layout)):
             model = self._for(piece)
@@ -208,6 +215,3 @@ class Model(Description):
     def _simulate(self, given: Given) -> np.ndarray:
         """Draw a piece's runs from the prior."""
         raise InputError(self._needs_runs)
-
-    def _as_taken(self, X: Any) -> Any:
-        return X if self._takes_levels() else without_categories(X)

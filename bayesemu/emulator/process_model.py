@@ -19,7 +19,8 @@ from bayesemu.fits.algebra import Algebra
 from bayesemu.fits.fit import Fit
 from bayesemu.fits.fitting import fit_process, refit_process, restore_fit, with_enough_jitter
 from bayesemu.fits.folds import all_folds, mode_without, one_fold
-from bayesemu.fits.samples import Samples, fit_of
+from bayesemu.fits.samples import fit_of
+from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.options import FitOptions
 from bayesemu.limits import check_fit
 from bayesemu.posterior.posterior import Posterior
@@ -60,7 +61,7 @@ class ProcessBinding(Binding):
         """Add the parameters, under the user's settings and a file's own default priors."""
         self.model._check_levels(self.runs)
         declarations = dict(setup.declarations or self.declare(setup.density))
-        for name, numbers in (saved or {}).get("defaults", {}).items():
+        for name, numbers in saved["defaults"].items() if saved else ():
             declarations[name] = replace(declarations[name], default=Prior.from_numbers(*numbers))
         parameters = tuple(self.resolve(name, each) for name, each in declarations.items())
         density = replace(setup.density, parameters=parameters)
@@ -83,26 +84,21 @@ class ProcessBinding(Binding):
     def check(self) -> None:
         check_repeats(self.runs, self.setup.density.parameters)
 
-    def fit(self, options: FitOptions) -> ProcessPosterior:
-        return self.posterior(fit_process(Algebra(self.runs, self.setup), options))
+    def find(self, algebra: Algebra, options: FitOptions, start: Start) -> Fit:
+        """Get the parameters of this algebra, in the way that `start` asks for."""
+        if start.samples:
+            return fit_of(algebra, start.samples, self.model._domains(), options.seed)
+        if start.tree is None:
+            return fit_process(algebra, options)
+        fit = restore_fit(algebra, start.tree, options.seed)
+        if start.reuse is Reuse.WARM_START:
+            return refit_process(fit, options)
+        return with_enough_jitter(fit) if start.reuse is Reuse.MORE_RUNS else fit
 
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
-        fit = restore_fit(Algebra(self.runs, self.set_up(tree)), tree, options.seed)
-        return self.posterior(fit).widened(tree.get("widening", 1.0))
-
-    def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
-        earlier = self.restore(options, tree)
-        return replace(earlier, fit=refit_process(earlier.fit, options), widening=1.0)
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
-        restored = self.restore(options, tree)
-        return replace(restored, fit=with_enough_jitter(restored.fit))
-
-    def of_samples(self, algebra: Algebra, options: FitOptions, samples: Samples) -> Fit:
-        return fit_of(algebra, samples, self.model._domains(), options.seed)
-
-    def from_samples(self, options: FitOptions, samples: Samples) -> Posterior:
-        return self.posterior(self.of_samples(Algebra(self.runs, self.setup), options, samples))
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> ProcessPosterior:
+        setup = self.setup if start.tree is None else self.set_up(start.tree)
+        fit = self.find(Algebra(self.runs, setup), options, start)
+        return self.posterior(fit).widened(start.widening)
 
     def density(self) -> Density:
         return self.setup.density

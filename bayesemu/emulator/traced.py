@@ -64,7 +64,7 @@ def joint_function(posterior: Joined, noise: bool) -> Callable[[Array], dist.Mul
     @jax.jit
     @usual_promotion()
     def moments(points: Array) -> tuple[Array, Array]:
-        mean, covariance = posterior.joint(points, noise).traced()  # type: ignore[arg-type]
+        mean, covariance = posterior.joint(points, noise).moments()
         covariance = jnp.nan_to_num(covariance)
         jitter = JITTERS[0] * jnp.diagonal(covariance) + np.tile(floor, len(points))
         return mean.ravel(), add_diagonal(covariance, jitter)

@@ -20,14 +20,6 @@ class Wrapper(Model):
     _held: ClassVar[str]  # The option that holds a model, or a list or a dict of them.
     # Whether they are fitted to the runs themselves, and not to means or scores of them.
     _passes_runs: ClassVar[bool] = False
-    _shows_options: ClassVar[bool] = True  # Whether an inner model's options pass for its own.
-
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and self._shows_options and self._held in vars(self):
-            for model in self._inner_models():
-                if hasattr(model, name):
-                    return getattr(model, name)
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _inner_models(self) -> Sequence[Model]:
         held = getattr(self, self._held)
@@ -88,7 +80,7 @@ def inheriting(model: Model, outer: Wrapper) -> Any:
 def with_inner(outer: Wrapper, change: Callable[[Any], Model]) -> Wrapper:
     """Change each inner model, once it has inherited the outer one's settings."""
     held = getattr(outer, outer._held)
-    changed: Any = [change(inheriting(model, outer)) for model in outer._inner_models()]
+    changed: Any = [change(inheriting(model, outer)) for model in Wrapper._inner_models(outer)]
     if isinstance(held, Mapping):
         changed = dict(zip(held, changed, strict=True))
     elif isinstance(held, Model):

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesemu.data.runs import Runs
@@ -128,10 +129,7 @@ def join(datasets: Sequence[xr.Dataset], pieces: Sequence[Runs]) -> xr.Dataset:
     places = [runs.place for runs in pieces]
     if not places[0]:
         return datasets[0]
-    placed = [
-        dataset.expand_dims({dim: labels[[at]].to_numpy() for dim, (labels, at) in place.items()})
-        for dataset, place in zip(_same_draws(datasets), places, strict=True)
-    ]
+    placed = [*map(_placed, _same_draws(datasets), places)]
     if len(places[0]) == 1:
         along = next(iter(places[0]))
         whole = xr.concat(placed, along, join="outer", coords="minimal", compat="override")
@@ -146,14 +144,32 @@ def join(datasets: Sequence[xr.Dataset], pieces: Sequence[Runs]) -> xr.Dataset:
     return whole.reindex(order).transpose(*SAMPLES, ..., missing_dims="ignore")
 
 
+def _placed(dataset: xr.Dataset, place: Mapping[str, tuple[pd.Index, int]]) -> xr.Dataset:
+    """Components that some outputs share have no place, and stand beside the other outputs."""
+    if place:
+        return dataset.expand_dims({dim: own[[at]].to_numpy() for dim, (own, at) in place.items()})
+    if "component" not in dataset.dims:
+        return dataset.expand_dims(output=["components"])
+    names = [f"component {number}" for number in dataset["component"].values]
+    return dataset.rename(component="output").assign_coords(output=names)
+
+
+def fewest_draws(counts: Iterable[int]) -> int:
+    """Laplace's method gives a large piece fewer draws, so the other pieces are cut to as many.
+
+    A piece with nothing to sample has one draw, which stands for all.
+    """
+    return min((count for count in counts if count > 1), default=1)
+
+
 def _same_draws(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
-    """A piece with nothing to sample has one draw, which stands for all."""
-    most = max(datasets, key=lambda dataset: dataset.sizes.get("draw", 0))
+    counts = [dataset.sizes.get("draw", 0) for dataset in datasets]
+    if (fewest := fewest_draws(counts)) == 1:
+        return [*datasets]
+    common = {dim: datasets[counts.index(fewest)][dim] for dim in SAMPLES}
     return [
-        dataset.reindex({dim: most[dim] for dim in SAMPLES}, method="nearest")
-        if 0 < dataset.sizes.get("draw", 0) < most.sizes.get("draw", 0)
-        else dataset
-        for dataset in datasets
+        dataset if count in (0, fewest) else dataset.reindex(common, method="nearest")
+        for dataset, count in zip(datasets, counts, strict=True)
     ]
 
 

@@ -161,7 +161,8 @@ class Fit(Recomputed):
         return {}
 
     def to_tree(self) -> dict[str, Any]:
-        return {"values": self.draws.values, "jitter": self.algebra.jitter}
+        tree = {"values": self.draws.values, "jitter": self.algebra.jitter}
+        return tree | {"statistics": self.sample_stats(), "normal": None}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -208,6 +209,3 @@ class Chains(Fit):
 
     def sample_stats(self) -> dict[str, np.ndarray]:
         return self.statistics
-
-    def to_tree(self) -> dict[str, Any]:
-        return super().to_tree() | {"statistics": self.statistics}

@@ -99,8 +99,8 @@ def restore_fit(algebra: Algebra, tree: Mapping[str, Any], seed: int) -> Fit:
         raise ValueError(f"the draws of {listing(draws.values)} are not those of this model")
     algebra = replace(algebra, jitter=tree["jitter"])
     if draws.count > 1:
-        return Chains(algebra, draws, seed, tree.get("statistics") or {})
-    if tree.get("normal"):
+        return Chains(algebra, draws, seed, tree["statistics"])
+    if tree["normal"]:
         return Laplace(algebra, draws, seed, tree["normal"], "directions" in tree["normal"])
     return Fit(algebra, draws, seed)
 

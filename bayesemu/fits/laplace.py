@@ -5,7 +5,6 @@ gains JJᵀ. That is safe where draws of the parameters are not, since it is lin
 are finite differences.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +19,7 @@ from bayesemu.distributions.student import variance_factor
 from bayesemu.fits.fit import Draws, Elements, Fit
 from bayesemu.fits.marginals import Shifts, stack_draws
 from bayesemu.inference.arviz_bridge import smooth_weights
-from bayesemu.inference.convergence import Convergence
+from bayesemu.inference.convergence import NORMAL_APPROXIMATION, Convergence
 from bayesemu.inference.geometry import normal_root
 from bayesemu.inference.optimise import evaluator
 from bayesemu.process.density import State, Values
@@ -28,9 +27,8 @@ from bayesemu.process.process import Marginals
 from bayesemu.runtime import float64, in_threads
 
 STEP = 0.05  # In posterior sds, for differences.
-REPORTED_SHAPE = 4, 1000  # Of the draws.
-REPORTED_DRAWS = math.prod(REPORTED_SHAPE)
-REPEATS = (1, 2, 4, 10)
+MOST_DRAWS = 4000
+STRIDES = (1, 2, 4, 10)
 MOST_WORK = 1e10  # Draws times runs cubed.
 PARETO_DRAWS = 1000
 TAIL_SHAPE = 0.42  # The mean excess of a normal over its 95% quantile.
@@ -40,7 +38,7 @@ TAIL_SHAPE = 0.42  # The mean excess of a normal over its 95% quantile.
 class Laplace(Fit):
     """A normal about the mode, carried into predictions by the delta method."""
 
-    # The mode's `position`. A file adds `root`, `repeats`, and any `directions` and `gain`.
+    # The mode's `position`. A file adds `root`, `stride`, and any `directions` and `gain`.
     normal: dict[str, np.ndarray]
     delta_method: bool = True  # If not, predictions are those of the mode.
 
@@ -61,39 +59,32 @@ class Laplace(Fit):
 
     @property
     def _stride(self) -> int:
-        """Each draw costs a factorisation, so large fits factorise one in so many."""
-        if (saved := int(self.normal.get("repeats", 1))) > 1:
-            return saved
+        """Each draw costs a factorisation, so a large fit keeps only one draw in so many."""
+        if "stride" in self.normal:
+            return int(self.normal["stride"])
         runs = self.algebra.fitted.runs
         each = len(runs.y) * runs.work * max(runs.work, self.algebra.runs.width)
-        work = REPORTED_DRAWS * self.algebra.runs.pieces * each
-        return next((count for count in REPEATS if work <= count * MOST_WORK), REPEATS[-1])
-
-    @property
-    def _repeats(self) -> int:
-        """Those draws are repeated in place of the rest, but a file keeps the draws that it had."""
-        return int(self.normal.get("repeats", 1)) if "root" in self.normal else self._stride
+        work = MOST_DRAWS * self.algebra.runs.pieces * each
+        return next((stride for stride in STRIDES if work <= stride * MOST_WORK), STRIDES[-1])
 
     @cached_property
     def _standard(self) -> np.ndarray:
-        """The z of the draws that are reported."""
-        shape = *REPORTED_SHAPE, self.normal["position"].size
-        distinct = np.random.default_rng(self.stream(5)).standard_normal(shape)[:, :: self._repeats]
-        return distinct.repeat(self._repeats, axis=1)
+        """The z (draws, parameters) of the draws that are reported, as one chain."""
+        shape = MOST_DRAWS, self.normal["position"].size
+        return np.random.default_rng(self.stream(5)).standard_normal(shape)[:: self._stride]
 
     @cached_property
     @float64()
     def reported(self) -> Draws:
-        return self._at(self._standard)
+        return self._at(self._standard[None])
 
     def at_reported(self, function: Partial) -> Any:
         """A draw that is too far out to be factorised takes the mode's result."""
-        distinct = map(self.reported.at, range(0, REPORTED_DRAWS, self._stride))
-        draws = [self.draws.at(0), *distinct]
+        draws = [self.draws.at(0), *map(self.reported.at, range(self.reported.count))]
         mode, *each = self.algebra.over_draws(function, draws, lambda at, own: own)
         finite = [all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(own)) for own in each]
         sound = [own if is_finite else mode for own, is_finite in zip(each, finite, strict=True)]
-        return jax.tree.map(lambda leaf: leaf.repeat(self._stride, axis=0), stack_draws(sound))
+        return stack_draws(sound)
 
     def pareto_k(self) -> float:
         return self._pareto_k
@@ -102,8 +93,7 @@ class Laplace(Fit):
     @float64()
     def _pareto_k(self) -> float:
         """Fit the tail of the ratios of the posterior to the normal, at the normal's draws."""
-        distinct = self._standard[:, :: self._stride].reshape(-1, self._root.shape[1])
-        standard = distinct[:PARETO_DRAWS]
+        standard = self._standard[:PARETO_DRAWS]
         potential = evaluator(self.algebra.target()[0])
         positions = self.normal["position"] + standard @ self._root.T
         potentials = np.array(in_threads(lambda at: potential(at).potential, positions))
@@ -149,7 +139,7 @@ class Laplace(Fit):
         return (self._jacobians[0] ** 2).sum(axis=0) / (variance_factor(df) if df > 2 else 1)
 
     def left_out_changes(self, predicted: np.ndarray) -> tuple[np.ndarray, Any]:
-        standard = self._standard.reshape(self.reported.count, -1)
+        standard = self._standard
         moves = np.tensordot(standard[predicted % len(standard)], self._jacobians[0], 1)
         return standard @ self._scores, moves if self.delta_method else 0.0
 
@@ -207,20 +197,12 @@ class Laplace(Fit):
         return Shifts([*map(state, range(stepped.count))], np.array(gain[0] / STEP))
 
     def convergence(self, elements: Elements) -> Convergence:
-        """Programs compare these figures with thresholds. They are those of independent draws."""
-        return Convergence(1.0, "", REPORTED_DRAWS / self._repeats, "", 0, from_chains=False)
-
-    def sample_stats(self) -> dict[str, np.ndarray]:
-        """Programs read these fields too. No transition was made, so most are 0 or NaN."""
-        zero = np.zeros(REPORTED_SHAPE, int)
-        statistics = {"lp": -(self._standard**2).sum(axis=-1) / 2, "diverging": zero > 0}
-        statistics |= dict.fromkeys(("n_steps", "tree_depth"), zero)
-        return statistics | dict.fromkeys(("energy", "step_size", "acceptance_rate"), zero * np.nan)
+        return NORMAL_APPROXIMATION
 
     @float64()
     def to_tree(self) -> dict[str, Any]:
         normal = {"position": self.normal["position"], "root": self._root}
-        normal["repeats"] = np.array(self._repeats)
+        normal["stride"] = np.array(self._stride)
         if self.delta_method:  # Finding them again would take factorisations for each parameter.
             normal["directions"], normal["gain"] = self._directions
         return super().to_tree() | {"normal": normal}

@@ -1,13 +1,12 @@
-"""Whether chains can be trusted, after Vehtari et al. (2021), without importing ArviZ."""
+"""Whether chains can be trusted, after Vehtari et al. (2021)."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
-from scipy.special import ndtri
 
-from bayesemu.errors import counted
+from bayesemu.errors import counted, quietly
+from bayesemu.inference.arviz_bridge import import_arviz
 
 HIGHEST_R_HAT = 1.01
 HIGHEST_PARETO_K = 0.7
@@ -24,21 +23,21 @@ class Convergence:
     r_hat_of: str
     effective_draws: float
     effective_draws_of: str
-    divergences: int
-    # If not, the draws are independent ones from an approximation, and these figures say nothing.
-    from_chains: bool = True
+    divergences: float
+    from_chains: bool = True  # If not, the figures above are NaN.
+    approximate: bool = False  # Whether the draws are from a normal approximation.
     # Of a normal approximation's importance ratios (Yao, Vehtari, Simpson and Gelman 2018).
     pareto_k: float = field(default=np.nan, compare=False)
 
     def __str__(self) -> str:
-        if not self.from_chains and np.isnan(self.r_hat):
-            return "The draws of the parameters were given without a record of any chains."
-        if not self.from_chains:
+        if self.approximate:
             words = "The parameters are drawn from a normal approximation, so there are no chains."
             return words if np.isnan(self.pareto_k) else f"{words} {self._closeness()}"
+        if not self.from_chains:
+            return "The draws of the parameters were given without a record of any chains."
         return (
             f"R-hat at most {self.r_hat:.3f}, at least {self.effective_draws:.0f} effective "
-            f"draws, {counted(self.divergences, 'divergence')}"
+            f"draws, {counted(int(self.divergences), 'divergence')}"
         )
 
     def _closeness(self) -> str:
@@ -71,35 +70,24 @@ class Convergence:
             )
         if self.divergences:
             found.append(
-                f"The sampler had {counted(self.divergences, 'divergence')}, so it may have "
-                "missed some plausible parameters. Raise `target_accept` towards 0.99."
+                f"The sampler had {counted(int(self.divergences), 'divergence')}, so it may "
+                "have missed some plausible parameters. Raise `target_accept` towards 0.99."
             )
         return found
 
 
-WITHOUT_RECORD = Convergence(np.nan, "", np.nan, "", 0, from_chains=False)
-
-
-def _normal_scores(values: np.ndarray) -> np.ndarray:
-    _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
-    ranks = (np.cumsum(ties) - (ties - 1) / 2)[which].reshape(values.shape)
-    return ndtri((ranks - 0.375) / (values.size + 0.25))
+WITHOUT_RECORD = Convergence(np.nan, "", np.nan, "", np.nan, from_chains=False)
+NORMAL_APPROXIMATION = replace(WITHOUT_RECORD, approximate=True)
 
 
 def _measure(values: np.ndarray) -> tuple[float, float]:
     """Rank-normalised split R-hat and bulk effective sample size of draws (chain, draw)."""
     if np.ptp(values) == 0:
         return np.inf, 1.0
-    half = values.shape[1] // 2
-    split = np.concatenate([values[:, :half], values[:, -half:]])
-    bulk = _normal_scores(split)
-    tails = _normal_scores(np.abs(split - np.median(split)))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        size = effective_sample_size(bulk)
-        r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(tails))
-    # Short antithetic chains can give a huge or negative estimate. Stan caps it in the same way.
-    cap = split.size * np.log10(split.size)
-    return float(r_hat), float(size if 0 < size < cap else cap)
+    if len(values) == 1:  # ArviZ needs two chains, so the halves of one stand in.
+        values = values[0, values.size % 2 :].reshape(2, -1)
+    with quietly():
+        return float(import_arviz().rhat(values)), float(import_arviz().ess(values))
 
 
 def diagnose(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> Convergence:
@@ -112,8 +100,8 @@ def diagnose(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> Converge
 def worst(each: Iterable[Convergence | None]) -> Convergence | None:
     """The diagnosis of several independent fits together. Point fits have none."""
     found = [one for one in each if one is not None]
-    if not found:
-        return None
+    if not found or not all(one.from_chains for one in found):
+        return next((one for one in found if not one.from_chains), None)
     least_mixed = max(found, key=lambda one: one.r_hat)
     least_drawn = min(found, key=lambda one: one.effective_draws)
     return replace(
@@ -121,5 +109,4 @@ def worst(each: Iterable[Convergence | None]) -> Convergence | None:
         r_hat=least_mixed.r_hat,
         r_hat_of=least_mixed.r_hat_of,
         divergences=sum(one.divergences for one in found),
-        from_chains=all(one.from_chains for one in found),
     )

@@ -25,11 +25,16 @@ class FitOptions:
     max_rounds: int = 3
     starts: int = 4
     progress: bool | None = None
+    widen_beyond: bool = True
+    couple_outputs: bool = False
 
     def __post_init__(self) -> None:
         counts = {"seed": 0, "chains": 1, "warmup": 0, "draws": 4, "max_rounds": 1, "starts": 1}
         for name, least in counts.items():
             check_count(name, getattr(self, name), least)
+        for name in ("widen_beyond", "couple_outputs"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.starts > MOST_STARTS:
             raise InputError(
                 f"starts is {self.starts:,}, and the limit is {MOST_STARTS:,}. Ask for fewer."

@@ -68,7 +68,7 @@ def output_names(Y: xr.DataArray) -> list[Any]:
 def join_runs(
     X: pd.DataFrame, Y: xr.DataArray, names: tuple[str, str]
 ) -> tuple[pd.DataFrame, xr.DataArray]:
-    order, keys = align(X.index, run_keys(Y), names, strict=True)
+    order, keys = align(X.index, run_keys(Y), names)
     keyed = not (is_unkeyed(X.index) or is_unkeyed(run_keys(Y)))
     keys = keys.rename("run")
     X = X.set_axis(keys)

@@ -1,38 +1,28 @@
 """Delimited text, as spreadsheets, R, Fortran and people write it."""
 
-import bz2
-import codecs
 import csv
-import gzip
 import io
-import lzma
 import re
-import zlib
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+
+import charset_normalizer
+from xopen import xopen
 
 from bayesemu.data.cells import FORMULA, Row, is_value
 from bayesemu.errors import InputError
 from bayesemu.io.files import MOST_TABLE_BYTES
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 # In order of precedence: a file with semicolons may also have decimal commas.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
-_COMPRESSIONS |= {b"BZh%d" % level: bz2 for level in range(1, 10)}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
 def read_rows(path: Path) -> tuple[list[Row], str]:
     """The rows that are not empty, and the delimiter between their cells."""
-    lines = re.split(r"\r\r\n|\r\n|\r|\n", _decode(path).rstrip("\x1a\x00"))
+    lines = re.split(r"\r\r\n|\r\n|\r|\n", _decode(path))
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
     if declared:
         lines[0] = ""
@@ -45,14 +35,11 @@ def read_rows(path: Path) -> tuple[list[Row], str]:
 
 
 def _content(path: Path) -> bytes:
-    content = path.read_bytes()
-    for mark, module in _COMPRESSIONS.items():
-        if content.startswith(mark):
-            try:
-                with module.open(path) as stream:
-                    content = stream.read(MOST_TABLE_BYTES + 1)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"{path} cannot be unpacked ({error}). Copy it afresh.") from None
+    try:  # Without a name to go by, it tells any compression from the content.
+        with xopen(io.BytesIO(path.read_bytes()), "rb", threads=0) as stream:
+            content: bytes = stream.read(MOST_TABLE_BYTES + 1)
+    except Exception as error:  # Each format's library has errors of its own.
+        raise InputError(f"{path} cannot be unpacked ({error}). Copy it afresh.") from None
     if len(content) > MOST_TABLE_BYTES:
         raise InputError(
             f"{path} unpacks to over {MOST_TABLE_BYTES // 2**20} MB. Save it as NetCDF or .npy."
@@ -63,19 +50,11 @@ def _content(path: Path) -> bytes:
 
 
 def _decode(path: Path) -> str:
-    content = _content(path)
-    encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
-    start = content[:200]
-    if not encodings and start.count(0) > len(start) / 3:
-        encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(encoding).replace("\ufeff", "")
-        except UnicodeDecodeError:
-            continue
-        if not _CONTROL.search(text.rstrip("\x1a\x00")):
-            return text
-    raise InputError(f"{path} is not a text table. Save it as CSV, in UTF-8.")
+    found = charset_normalizer.from_bytes(_content(path), cp_isolation=_ENCODINGS, threshold=1.0)
+    text = str(found.best()).replace("\ufeff", "").rstrip("\x1a\x00")
+    if not found or _CONTROL.search(text):
+        raise InputError(f"{path} is not a text table. Save it as CSV, in UTF-8.")
+    return text
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[Row]:

@@ -20,12 +20,12 @@ def _runs_of(wave: Wave) -> pd.DataFrame:
     """
     columns = []
     for source in wave.sources:
-        runs = source.posterior.runs
+        runs = source.predictive.runs
         if wave.observed.settings or {*runs.inputs.names} != {*wave.names}:
             return pd.DataFrame()
         x = runs.x[:, [runs.inputs.names.index(name) for name in wave.names]]
         index = pd.MultiIndex.from_arrays([*x.T, runs.keys])
-        columns.append(pd.DataFrame(source.of_runs(), index, source.places))
+        columns.append(pd.DataFrame(source.of_runs(), index, source.rows))
     table = pd.concat(columns, axis=1).sort_index(axis=1)
     return table.set_axis(wave.observed.labels, axis=1).dropna()
 

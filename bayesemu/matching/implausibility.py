@@ -11,11 +11,12 @@ from scipy import special
 
 from bayesemu.data.levels import to_levels
 from bayesemu.design.space import Constraint, check_constraint
-from bayesemu.misfit.components import Reduction
-from bayesemu.misfit.normals import Normals, ValuePredictor, in_order, order_of, predictor
+from bayesemu.distributions.predictor import Request
+from bayesemu.misfit.components import Components
+from bayesemu.misfit.normals import Normals, Simulator, simulator_of
 from bayesemu.misfit.trials import LOG_WEIGHTS
 from bayesemu.observations.emulator_set import EmulatorSet, Source
-from bayesemu.observations.table import Located, sources_of
+from bayesemu.observations.table import Table
 
 VALUES = 2**21  # Points x observations held at once.
 USUAL_CUTOFF = 3.0
@@ -31,21 +32,42 @@ def signed_distance(weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
     return np.asarray(np.sign(above - below) * special.ndtri_exp(np.minimum(below, above)))
 
 
-def each_implausibility(normals: Normals, observed: Located, places: np.ndarray) -> np.ndarray:
-    gap = normals.mean - np.clip(normals.mean, *observed.ends()[:, places])
-    record = np.where(gap > 0, observed.above[places], observed.below[places])
+def each_implausibility(normals: Normals, table: Table, rows: np.ndarray) -> np.ndarray:
+    """Return the number of sds (points, rows) between each prediction and its observation."""
+    ends = table.ends[:, rows]
     # Where nothing is uncertain, only rounding is forgiven.
-    least = (1e-12 * observed.value[places]) ** 2 + 1e-200
-    distances = gap / np.sqrt(normals.variance + record + observed.discrepancy[places] + least)
+    least = (1e-12 * table.value[rows]) ** 2 + 1e-200
+    below, above = table.sides[:, rows] + table.discrepancy[rows] + least
+
+    def miss(output: Any) -> tuple[Any, Any]:
+        """Return the gap from the observation, and the variance on that side of it."""
+        gap = output - np.clip(output, *ends)
+        return gap, np.where(gap > 0, above, below)
+
+    mean, variance = normals.mean, normals.variance
+    gap, error = miss(mean)
+    distances = gap / np.sqrt(variance + error)
+    if normals.limits is not None:
+        # The distance is the shortest way to a match, if the latent value and the observation each
+        # move by some of their sds. That way meets between the edges, at one, or on a limit.
+        low, high = normals.edges
+        meeting = mean - gap * variance / (variance + error)
+        shortest = np.where((low <= meeting) & (meeting <= high), np.abs(distances), np.inf)
+        moves = np.maximum(mean - low, 0), np.maximum(high - mean, 0), mean - low, high - mean
+        for move, output in zip(moves, np.vstack(normals.limits), strict=True):
+            gap, error = miss(output)
+            way = np.hypot(move / np.sqrt(variance + least), gap / np.sqrt(error))
+            shortest = np.minimum(shortest, way)
+        distances = np.copysign(shortest, miss(normals.limits.applied(normals.median))[0])
     return np.abs(signed_distance(np.asarray(normals.weights), distances))
 
 
-def _of_components(reduction: Reduction, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _of_components(components: Components, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The normal's quantile at the chance of so large a misfit (Wilson and Hilferty 1931)."""
-    gap, own = reduction.misfit(mean, variance)
-    squares = reduction.by_factor(gap, own)[0]
-    root_variance = 2 / (9 * reduction.count)
-    distances = (np.cbrt(squares / reduction.count) - 1 + root_variance) / np.sqrt(root_variance)
+    gap, own = components.misfit(mean, variance)
+    squares = components.by_factor(gap, own)[0]
+    root_variance = 2 / (9 * components.count)
+    distances = (np.cbrt(squares / components.count) - 1 + root_variance) / np.sqrt(root_variance)
     beyond = special.logsumexp(LOG_WEIGHTS[:, None] + special.log_ndtr(-distances), axis=0)
     return np.asarray(np.abs(special.ndtri_exp(beyond - np.log(2))))
 
@@ -53,13 +75,13 @@ def _of_components(reduction: Reduction, mean: np.ndarray, variance: np.ndarray)
 @dataclass(frozen=True)
 class Wave:
     emulator_set: EmulatorSet
-    observed: Located
+    observed: Table
     cutoff: float
     rank: int
     constraint: Constraint | None
     names: tuple[str, ...]  # Of the columns of points.
     multivariate: bool = False
-    reduction: Reduction | None = None  # Of the records that have both ends, if it is multivariate.
+    components: Components | None = None  # Of the closed values, if it is multivariate.
     sketch: "Wave | None" = None  # Of fewer observations, which scores points in its place.
     weights: np.ndarray | None = None  # In a sketch, how many observations each stands for.
 
@@ -68,43 +90,44 @@ class Wave:
 
     @cached_property
     def sources(self) -> list[Source]:
-        return sources_of(self.emulator_set, self.observed)
+        return self.emulator_set.sources(self.observed)
 
     @cached_property
-    def _predictors(self) -> list[ValuePredictor]:
-        return [predictor(source, self.observed, self.names) for source in self.sources]
+    def _simulator(self) -> Simulator:
+        return simulator_of(self.sources, self.observed, self.names, Request(noise=True))
 
     def _of_source(self, at: int, x: np.ndarray) -> np.ndarray:
-        return each_implausibility(self._predictors[at](x), self.observed, self.sources[at].places)
+        normals = self._simulator.predictors[at](x)
+        return each_implausibility(normals, self.observed, self.sources[at].rows)
 
     def pooled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance (points, observations)."""
-        return in_order([one(x) for one in self._predictors], order_of(self.sources))
+        return self._simulator.pooled(self._simulator(x))
 
     def with_names(self, names: tuple[str, ...]) -> "Wave":
         return replace(self, names=names, sketch=self.sketch and self.sketch.with_names(names))
 
     def judged(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The implausibility of each point, and that of each observation there."""
-        return self._judged([one(x) for one in self._predictors])
+        return self._judged(self._simulator(x))
 
     def of_runs(self, values: np.ndarray) -> np.ndarray:
         """The implausibility of real runs (runs, observations), in which no emulator has a part."""
-        each = (values[None, :, source.places] for source in self.sources)
+        each = (values[None, :, source.rows] for source in self.sources)
         return self._judged([Normals(np.ones((1, 1, 1)), own, 0 * own, own) for own in each])[0]
 
     def _judged(self, normals: list[Normals]) -> tuple[np.ndarray, np.ndarray]:
-        each = np.empty((normals[0].mean.shape[1], self.observed.value.size))
+        each = np.empty((normals[0].mean.shape[1], self.observed.size))
         for source, own in zip(self.sources, normals, strict=True):
-            each[:, source.places] = each_implausibility(own, self.observed, source.places)
+            each[:, source.rows] = each_implausibility(own, self.observed, source.rows)
         if not self.multivariate:
             return np.partition(each, -self.rank, axis=1)[:, -self.rank], each
         # The mean square sees a misfit that the components cannot.
         scores = [np.sqrt(np.average(each**2, axis=1, weights=self.weights))]
         alone = np.ones(each.shape[1], bool)
-        if self.reduction:
-            alone[self.reduction.used] = False
-            score = _of_components(self.reduction, *in_order(normals, order_of(self.sources)))
+        if self.components:
+            alone[self.components.used] = False
+            score = _of_components(self.components, *self._simulator.pooled(normals))
             scores.append(score * USUAL_CUTOFF / -special.ndtri(LOST / 2))
         if alone.any():
             limit = max(-special.ndtri(LOST / 2 / alone.sum()), USUAL_CUTOFF)
@@ -112,7 +135,7 @@ class Wave:
         return np.max(scores, axis=0), each
 
     def batches(self, x: np.ndarray) -> list[np.ndarray]:
-        size = max(VALUES // self.observed.value.size, 64)
+        size = max(VALUES // self.observed.size, 64)
         return np.split(x, range(size, len(x), size))
 
     def scores(self, x: np.ndarray) -> np.ndarray:
@@ -142,7 +165,7 @@ class Wave:
         return np.concatenate(kept)
 
     def strictest_first(self, ruled_out: np.ndarray) -> list[int]:
-        return list(np.argsort([-ruled_out[source.places].max() for source in self.sources]))
+        return list(np.argsort([-ruled_out[source.rows].max() for source in self.sources]))
 
 
 @dataclass(frozen=True)

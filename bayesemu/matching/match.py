@@ -25,11 +25,12 @@ from bayesemu.matching.implausibility import USUAL_CUTOFF, Region, Wave
 from bayesemu.matching.sifting import Sifted, Survey, more_within, scores_of, sift
 from bayesemu.matching.sketch import sketch_of
 from bayesemu.matching.subsets import Particles, Size
-from bayesemu.misfit.components import FEW_VALUES, reduce
+from bayesemu.misfit.components import FEW_VALUES, find_components
 from bayesemu.observations.controls import holding
 from bayesemu.observations.emulator_set import Emulators, EmulatorSet
-from bayesemu.observations.observations import Observations, is_from_file, located
-from bayesemu.observations.table import with_repeats_averaged
+from bayesemu.observations.locate import located
+from bayesemu.observations.observations import Observations
+from bayesemu.observations.table import Table
 from bayesemu.runtime import blas_threads, float64, using
 
 MOST_SAMPLES = 10**10
@@ -234,11 +235,12 @@ class Match:
         if not len(self._kept):
             return self._conflict()
         wave = self._region.waves[-1]
-        how = f", as {counted(wave.reduction.count, 'component')}" if wave.reduction else ""
+        how = "together" if wave.multivariate else "one by one"
+        how = f"as {counted(wave.components.count, 'component')}" if wave.components else how
         return (
             f"{100 * self.fraction:.3g}% of the space is left (± {100 * self.fraction_error:.2g}%) "
             f"after {counted(len(self._region.waves), 'wave')}, at a cutoff of {self.cutoff:g}.\n"
-            f"The last used {wave.observed.counts()}{how}.\n"
+            f"The last used {wave.observed.in_words()}, {how}.\n"
             f"{self.ruled_out.index[0]} rules out most: {self.ruled_out.iloc[0]:.1%} by itself."
         )
 
@@ -287,10 +289,10 @@ def history_match(
             single number is held there.
         samples: The number of candidates.
         cutoff: The greatest implausibility to keep, by default 3.
-        rank: 1 judges by the largest of the observations' implausibilities, 2 by the next.
+        rank: The default of 1 judges by the largest of the observations' implausibilities, and 2
+            by the next.
         multivariate: Whether to judge the observations together, so that 97.5% of truths are
-            kept however many there are. It is the default for over ten, without `cutoff` or
-            `rank`.
+            kept however many there are. It is the default for over ten, unless `rank` is above 1.
         constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
             False.
         previous: The last wave's match, whose exclusions stay and whose bounds are the default.
@@ -303,7 +305,6 @@ def history_match(
     Examples:
         >>> be.history_match(emulator, observed, bounds, samples=10_000)
     """
-    unasked = cutoff is None and rank is None
     cutoff = USUAL_CUTOFF if cutoff is None else cutoff
     rank = 1 if rank is None else rank
     for name, value, least in (("samples", samples, 1), ("rank", rank, 1), ("seed", seed, 0)):
@@ -320,15 +321,9 @@ def history_match(
     if multivariate and rank > 1:
         raise InputError("The multivariate implausibility has no rank. Give one or the other.")
     emulator_set = EmulatorSet(emulator)
-    seen = located(observed, emulator_set)
-    seen = with_repeats_averaged(emulator_set, seen) if seen.settings else seen
-    if is_from_file(observed) and not seen.has_error and seen.is_closed.any():
-        raise InputError(
-            "A match needs the observations' errors, or repeats that show them. Add a column `sd`, "
-            "or `low` and `high`, or give one number as `sd`, or --sd."
-        )
-    if rank > seen.value.size:
-        raise InputError(f"rank is {rank}, but there are only {seen.value.size} observations.")
+    seen = _with_repeats_pooled(located(observed, emulator_set), emulator_set)
+    if rank > seen.size:
+        raise InputError(f"rank is {rank}, but there are only {seen.size} observations.")
     earlier = () if previous is None else previous._region.waves
     before = [each for one in earlier for each in one.emulator_set.emulators]
     every = EmulatorSet([*before, *emulator_set.emulators])
@@ -336,11 +331,11 @@ def history_match(
     common = {name: each for name, each in seen.settings.items() if not np.ptp(each)}
     space = every.space(holding(given, common, every), constraint, trusted=previous is not None)
     wave = Wave(emulator_set, seen, float(cutoff), rank, constraint, space.names)
-    if multivariate or (multivariate is None and unasked and seen.value.size > FEW_VALUES):
+    if multivariate or (multivariate is None and rank == 1 and seen.size > FEW_VALUES):
         # No one run has values at several settings, so those have no components.
         closed = seen.is_closed & (len(common) == len(seen.settings))
-        reduction = reduce(wave.sources, seen, space.names, closed)[0] if closed.any() else None
-        wave = replace(wave, multivariate=True, reduction=reduction)
+        found = closed.any() and find_components(wave.sources, seen, space.names, closed)[0]
+        wave = replace(wave, multivariate=True, components=found or None)
         wave = replace(wave, sketch=sketch_of(wave))
     region = Region(space.names, (*(each.with_names(space.names) for each in earlier), wave))
 
@@ -353,8 +348,25 @@ def history_match(
     return match
 
 
+def _with_repeats_pooled(table: Table, emulator_set: EmulatorSet) -> Table:
+    """Without stated errors, the scatter of repeats gives one variance to each series."""
+    if table.has_error:
+        return table.pooled()
+    points, series = table.point_numbers(), emulator_set.series(table.places).codes
+    repeats = np.bincount(points)[points]
+    df = np.bincount(series, 1 - 1 / repeats)[series]
+    if (table.is_closed & (df == 0)).any():
+        raise InputError(
+            "A match needs the observations' errors, or repeats that show them. Give `sd`, or "
+            "--sd, or a column of that name, or `low` and `high`. An sd of 0 means exact."
+        )
+    squares = (table.value - np.bincount(points, table.value)[points] / repeats) ** 2
+    variance = table.is_closed * np.bincount(series, squares)[series] / np.maximum(df, 1)
+    return table._replace(sides=np.tile(variance, (2, 1)), has_error=True).pooled()
+
+
 def _to_start_from(previous: Match | None, space: Space) -> Sifted | None:
-    """Its points and its fraction are of its own bounds, and of no others."""
+    """Reuse the previous NROY sample only if the bounds are unchanged."""
     if previous is None or not previous.fraction or not previous._space.is_like(space):
         return None
     return previous._sifted
@@ -366,8 +378,7 @@ def opened(path: PathLike, tree: Mapping[str, Any], constraint: Constraint | Non
     unit, scores, ruled_out = tree["survey"]
     survey = Survey(Particles(unit, scores), ruled_out)
     sifted = Sifted(survey, tree["kept"], Size(*tree["size"]), tree["best"])
-    earlier = tree.get("earlier_sizes", [(np.nan, np.nan)] * (len(region.waves) - 1))
-    return Match(region, space, sifted, [Size(*each) for each in earlier])
+    return Match(region, space, sifted, [Size(*each) for each in tree["earlier_sizes"]])
 
 
 class Surveyed(NamedTuple):

@@ -15,22 +15,23 @@ from bayesemu.errors import InputError
 from bayesemu.io.archive import write_tree
 from bayesemu.io.files import PathLike
 from bayesemu.matching.implausibility import Region, Wave
-from bayesemu.misfit.components import Reduction
-from bayesemu.observations.emulator_set import EmulatorSet, Places
-from bayesemu.observations.table import Located
+from bayesemu.misfit.components import Components
+from bayesemu.observations.emulator_set import EmulatorSet
+from bayesemu.observations.table import Places, Table
 
 
 def _observed_tree(wave: Wave) -> dict[str, Any]:
-    reduction = wave.reduction and asdict(wave.reduction)
-    return {"observed": list(wave.observed), "reduction": reduction, "weights": wave.weights}
+    table = wave.observed._asdict() | {"places": wave.observed.places._asdict()}
+    components = wave.components and asdict(wave.components)
+    return {"observed": table, "components": components, "weights": wave.weights}
 
 
 def _observed(tree: Mapping[str, Any]) -> dict[str, Any]:
-    places, *rest = tree["observed"]
+    table = tree["observed"]
     return {
-        "observed": Located(Places(*places), *rest),
-        "reduction": tree["reduction"] and Reduction(**tree["reduction"]),
-        "weights": tree.get("weights"),
+        "observed": Table(**table | {"places": Places(**table["places"])}),
+        "components": tree["components"] and Components(**tree["components"]),
+        "weights": tree["weights"],
     }
 
 
@@ -92,14 +93,14 @@ def read(
     names = tuple(tree["names"])
     waves = []
     for each in tree["waves"]:
-        emulators = [storage.from_tree(one["model"], one) for one in each["emulators"]]
+        emulators = [storage.from_tree(one) for one in each["emulators"]]
         emulator_set = EmulatorSet(emulators)
         emulator_set.names = each["names"]
         own = constraint if each["constraint"] is True else each["constraint"]
         settings = {name: each[name] for name in ("cutoff", "rank", "multivariate")}
         wave = Wave(emulator_set, constraint=own, names=names, **settings, **_observed(each))
-        sketch = each.get("sketch") and replace(wave, **_observed(each["sketch"]))
+        sketch = each["sketch"] and replace(wave, **_observed(each["sketch"]))
         waves.append(replace(wave, sketch=sketch))
     bounds = dict(zip(names, map(_bounds, tree["bounds"]), strict=True))
-    sums = [(tuple(own), total) for own, total in tree["sums"]] if "sums" in tree else None
+    sums = tree["sums"] and [(tuple(own), total) for own, total in tree["sums"]]
     return Region(names, tuple(waves)), Space(bounds, waves[-1].constraint, True, sums)

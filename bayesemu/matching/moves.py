@@ -4,7 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
+
+from bayesemu.errors import quietly
 
 MOST_PATCHES = 64
 PARTICLES_PER_DIMENSION = 4  # In a patch, to estimate its covariance.
@@ -27,12 +30,10 @@ class _Patches:
         distinct = generator.permutation(np.unique(unit, axis=0))
         least = PARTICLES_PER_DIMENSION * unit.shape[1]
         whole = _root(distinct)
-        self._centres = distinct[: np.clip(len(distinct) // (2 * least), 1, MOST_PATCHES)]
-        for _ in range(3):
-            which = self._patch(distinct)
-            self._centres = np.array(
-                [distinct[which == at].mean(axis=0) for at in np.unique(which)]
-            )
+        first = distinct[: np.clip(len(distinct) // (2 * least), 1, MOST_PATCHES)]
+        with quietly():  # A cluster may be left empty, and is then dropped.
+            centres, which = kmeans2(distinct, first, 3, minit="matrix")
+        self._centres = centres[np.unique(which)]
         which = self._patch(distinct)
         members = [distinct[which == at] for at in range(len(self._centres))]
         self._roots = np.array([_root(own) if len(own) >= least else whole for own in members])
@@ -62,7 +63,7 @@ def _differences(unit: np.ndarray, generator: np.random.Generator) -> np.ndarray
     return np.asarray(unit + lengths * steps + blur * generator.standard_normal(unit.shape))
 
 
-def wander(
+def metropolis_moves(
     unit: np.ndarray,
     scores: np.ndarray,
     score: Score,

@@ -80,7 +80,7 @@ def _search(
         start = survey.particles
         if len(region.waves) > 1:
             start = Particles(unit[:CHUNK], score(unit[:CHUNK], np.inf))
-        particles, share = subsets.descend(start, score, own.cutoff, generator)
+        particles, share = subsets.subset_simulation(start, score, own.cutoff, generator)
         size = size.times(share)
         if not size.share:
             break
@@ -106,7 +106,7 @@ def _survey(region: Region, space: Space, unit: np.ndarray) -> Survey:
     wave = region.waves[-1]
     x = space.values(unit)
     combined = []
-    strikes = np.zeros(wave.observed.value.size)
+    strikes = np.zeros(wave.observed.size)
     struck = x[:MOST_STRUCK] if wave.sketch else x
     for batch in wave.batches(struck):
         own, each = wave.judged(batch)

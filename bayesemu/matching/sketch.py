@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from bayesemu.matching.implausibility import Wave
-from bayesemu.misfit.components import record_variance
 
 CELLS = 256
 PROBES = 96  # Points at which every cell is predicted. The last third check the sketch.
@@ -35,40 +34,38 @@ def _sample(sizes: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarr
 
 def sketch_of(wave: Wave) -> Wave | None:
     """Return a wave of fewer observations with the same implausibility, if there is one."""
-    reduction = wave.reduction
-    if reduction is None or reduction.used.size < 2 * CELLS:
+    components = wave.components
+    if components is None or components.used.size < 2 * CELLS:
         return None
     generator = np.random.default_rng(0)
     probes = _probes(wave, generator)
     fitted, checked = np.split(probes, [2 * PROBES // 3])
-    mean, variance = (each[:, reduction.used] for each in wave.pooled(fitted))
-    stated = (
-        record_variance(wave.observed, reduction.used) + wave.observed.discrepancy[reduction.used]
-    )
+    mean, variance = (each[:, components.used] for each in wave.pooled(fitted))
+    stated = (wave.observed.variance + wave.observed.discrepancy)[components.used]
     unit = np.sqrt(variance.mean(axis=0) + stated) + 1e-150
     centre = mean.mean(axis=0)
     departures = (mean - centre) / unit
-    gap = (reduction.value - centre) / unit
+    gap = (components.value - centre) / unit
     unexplained = gap - np.linalg.lstsq(departures.T, gap, rcond=1e-8)[0] @ departures
     chosen, counts = _sample(unexplained**2, generator)
 
-    components = (mean - centre) @ reduction.projection.T
-    projection = np.linalg.lstsq(departures[:, chosen], components, rcond=1e-10)[0].T
-    offset = np.linalg.lstsq(projection, reduction.projection @ (reduction.value - centre))[0]
-    sizes = counts * reduction.sizes[chosen]
-    sizes *= (variance @ reduction.sizes).sum() / ((variance[:, chosen] @ sizes).sum() + 1e-300)
-    alone = np.setdiff1d(np.arange(wave.observed.value.size), reduction.used)
-    weights = np.append(counts * reduction.used.size / counts.sum(), np.ones(alone.size))
+    scores = (mean - centre) @ components.projection.T
+    projection = np.linalg.lstsq(departures[:, chosen], scores, rcond=1e-10)[0].T
+    offset = np.linalg.lstsq(projection, components.projection @ (components.value - centre))[0]
+    sizes = counts * components.sizes[chosen]
+    sizes *= (variance @ components.sizes).sum() / ((variance[:, chosen] @ sizes).sum() + 1e-300)
+    alone = np.setdiff1d(np.arange(wave.observed.size), components.used)
+    weights = np.append(counts * components.used.size / counts.sum(), np.ones(alone.size))
     fewer = replace(
-        reduction,
+        components,
         used=np.arange(chosen.size),
         value=centre[chosen] + unit[chosen] * offset,
         projection=projection / unit[chosen],
         sizes=sizes,
     )
-    observed = wave.observed.take(np.append(reduction.used[chosen], alone))
-    sketch = replace(wave, observed=observed, reduction=fewer, weights=weights)
+    observed = wave.observed.take(np.append(components.used[chosen], alone))
+    sketch = replace(wave, observed=observed, components=fewer, weights=weights)
     exact, found = (
-        each.misfit(*one.pooled(checked))[0] for one, each in ((wave, reduction), (sketch, fewer))
+        each.misfit(*one.pooled(checked))[0] for one, each in ((wave, components), (sketch, fewer))
     )
     return sketch if np.abs(found - exact).max() < MOST_CHANGE else None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesemu.matching.moves import Score, wander
+from bayesemu.matching.moves import Score, metropolis_moves
 
 PARTICLES = 4096
 POPULATIONS = 8
@@ -47,11 +47,11 @@ def replenish(
 ) -> Particles:
     """Copy the particles up to the count, and let the copies wander apart below the threshold."""
     copies = start.take(np.resize(generator.permutation(len(start.unit)), count))
-    wander(*copies, score, threshold, generator)
+    metropolis_moves(*copies, score, threshold, generator)
     return copies
 
 
-def descend(
+def subset_simulation(
     start: Particles, score: Score, cutoff: float, generator: np.random.Generator
 ) -> tuple[Particles, Size]:
     """Take uniform particles to the cutoff, and return the share of them that lies within it.
@@ -74,7 +74,7 @@ def descend(
         each = [generator.permutation(np.flatnonzero(kept & (population == at))) for at in alive]
         rows = np.concatenate([np.resize(own, PARTICLES // alive.size) for own in each])
         particles, population = particles.take(rows), population[rows]
-        wander(*particles, score, threshold, generator)
+        metropolis_moves(*particles, score, threshold, generator)
         if threshold == cutoff:
             # So few populations can agree by luck, so the error is at least the theory's.
             error = max(sizes.std(ddof=1) / np.sqrt(POPULATIONS), sizes.mean() * np.sqrt(variance))

@@ -18,8 +18,8 @@ from bayesemu.misfit import trials
 from bayesemu.misfit.trials import FACTORS
 from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.observations.emulator_set import Source
-from bayesemu.observations.table import Located
-from bayesemu.posterior.posterior import moments
+from bayesemu.observations.table import Table
+from bayesemu.posterior.predictive import moments
 
 FEW_VALUES = 10  # Each of so few can be judged by itself, and 3 sds lose under 3% of truths.
 COUNTS = (1, 2, 3, 4, 6, 8, 12, 18)  # Of components, that are tried.
@@ -30,7 +30,7 @@ MOST_TRAILING = 40
 
 
 @record
-class Reduction:
+class Components:
     """Components in which the errors are independent, padded with rows of zeros."""
 
     used: Array  # Which of the observations it is of.
@@ -71,8 +71,8 @@ class TrailingComponents(NamedTuple):
     """Further directions, which say how large a discrepancy is but nothing of the inputs."""
 
     projection: Array
-    gap: Array  # Of the runs' mean.
-    covariance: Array  # Of the runs.
+    mean: Array  # Of the runs, in those directions.
+    covariance: Array
 
 
 class _LeftOut(NamedTuple):
@@ -84,32 +84,30 @@ class _LeftOut(NamedTuple):
     slopes: np.ndarray  # (runs, inputs, values), of the mean, over each input's range.
 
 
-def record_variance(observed: Located, used: Any) -> np.ndarray:
-    """The variance of one normal that stands for both sides of each observation."""
-    below = np.sqrt(observed.below[used])
-    above = np.sqrt(observed.above[used])
-    return np.asarray(below * above + (1 - 2 / np.pi) * (above - below) ** 2)
+def least_variance(value: np.ndarray, run_variance: np.ndarray) -> np.ndarray:
+    """Even an exact observation is allowed the rounding of its value and of the runs."""
+    return np.asarray((1e-9 * value) ** 2 + 1e-14 * run_variance + 1e-200)
 
 
 def _rows(source: Source, keys: pd.Index) -> np.ndarray:
     """Choose the same runs in every source, so that their errors keep their correlation."""
     finished = np.flatnonzero(np.isfinite(source.of_runs()).all(axis=1))
-    found = source.posterior.runs.keys[finished].get_indexer(keys)
+    found = source.predictive.runs.keys[finished].get_indexer(keys)
     return np.asarray(finished[np.where(found >= 0, found, np.arange(len(keys)) % finished.size)])
 
 
 def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> _LeftOut:
-    posterior = source.posterior
+    predictive = source.predictive
     rows = _rows(source, keys)
-    mean, variance = posterior.leave_one_out().distribution.moments()
+    mean, variance = predictive.leave_one_out().distribution.moments()
     mean, sd = source.of_values(np.array([mean, np.sqrt(variance)])[:, rows][..., source.cells])
-    x = posterior.runs.x[rows]
-    low, high = posterior.runs.bounds()
+    x = predictive.runs.x[rows]
+    low, high = predictive.runs.bounds()
     steps = STEP * np.where(x < (low + high) / 2, 1, -1)[:, :, None] * np.diag(high - low)
     points = np.concatenate([x[:, None], x[:, None] + steps], axis=1)
-    moved = moments(posterior, points.reshape(-1, x.shape[1]), False, source.cells)[0]
+    moved = moments(predictive, points.reshape(-1, x.shape[1]), False, source.cells)[0]
     moved = source.of_values(moved).reshape(*points.shape[:2], -1)
-    slopes = np.zeros((len(rows), len(names), source.places.size))
+    slopes = np.zeros((len(rows), len(names), source.rows.size))
     signed = np.where(steps.sum(axis=2, keepdims=True) < 0, -STEP, STEP)
     slopes[:, source.columns(names)] = (moved[:, 1:] - moved[:, :1]) / signed
     y = source.of_runs()[rows]
@@ -117,27 +115,25 @@ def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> _LeftOut:
 
 
 def _gathered(sources: Sequence[Source], names: Sequence[str], used: np.ndarray) -> _LeftOut:
-    sources = [each for each in sources if used[each.places].any()]
-    complete = [one.posterior.runs.keys[np.isfinite(one.of_runs()).all(axis=1)] for one in sources]
+    sources = [each for each in sources if used[each.rows].any()]
+    complete = [one.predictive.runs.keys[np.isfinite(one.of_runs()).all(axis=1)] for one in sources]
     most = max(complete, key=len)
     keys = most[:: -(-len(most) // MOST_RUNS)]
-    places = np.concatenate([each.places for each in sources])
-    order = np.argsort(places)[used[np.sort(places)]]
+    rows = np.concatenate([each.rows for each in sources])
+    order = np.argsort(rows)[used[np.sort(rows)]]
     found = [_left_out(each, keys, names) for each in sources]
     joined = [np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
     return _LeftOut(*(each[..., order] for each in joined))
 
 
-def reduce(
-    sources: Sequence[Source], observed: Located, names: Sequence[str], used: np.ndarray
-) -> tuple[Reduction, TrailingComponents]:
-    """Find the principal components of the observations that the mask `used` marks."""
+def find_components(
+    sources: Sequence[Source], table: Table, names: Sequence[str], used: np.ndarray
+) -> tuple[Components, TrailingComponents]:
+    """Find the principal components of the rows that the mask `used` marks."""
     left = _gathered(sources, names, used)
-    value = observed.value[used]
-    record = record_variance(observed, used)
+    value = table.value[used]
     typical = left.variances.mean(axis=0)
-    stated = record + observed.discrepancy[used]
-    noise = stated + (1e-9 * value) ** 2 + 1e-14 * left.y.var(axis=0) + 1e-200
+    noise = (table.variance + table.discrepancy)[used] + least_variance(value, left.y.var(axis=0))
     sizes = 1 / (typical + noise)
     sizes /= sizes @ typical + 1e-100
     own = left.variances @ sizes + 1e-12
@@ -145,12 +141,10 @@ def reduce(
     # Directions are ranked by their signal over their errors.
     departures = left.y - left.y.mean(axis=0)
     unit = np.sqrt(typical + noise)
-    beside = None
-    if observed.covariance is not None:
-        beside = observed.covariance[np.ix_(used, used)] - np.diag(record)
-        root = np.linalg.cholesky(beside / unit / unit[:, None] + (1 + 1e-9) * np.eye(unit.size))
     white = departures / unit
+    beside = None if table.covariance is None else table.covariance[np.ix_(used, used)]
     if beside is not None:
+        root = np.linalg.cholesky(beside / unit / unit[:, None] + (1 + 1e-9) * np.eye(unit.size))
         white = linalg.solve_triangular(root, white.T, lower=True).T
     few = unit.size <= COUNTS[-1] + MOST_TRAILING
     _, strengths, directions = np.linalg.svd(white, full_matrices=few)
@@ -175,6 +169,6 @@ def reduce(
     projection = np.pad(rotation.T @ directions[:count], (padding, (0, 0)))
     of_runs = departures @ trailing.T
     shares = np.pad(share.clip(0, 1), padding)
-    reduction = Reduction(np.flatnonzero(used), value, projection, shares, sizes, np.array(power))
-    offset = trailing @ (left.y.mean(axis=0) - value)
-    return reduction, TrailingComponents(trailing, offset, of_runs.T @ of_runs / len(of_runs))
+    components = Components(np.flatnonzero(used), value, projection, shares, sizes, np.array(power))
+    mean, covariance = trailing @ left.y.mean(axis=0), of_runs.T @ of_runs / len(of_runs)
+    return components, TrailingComponents(trailing, mean, covariance)

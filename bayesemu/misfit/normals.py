@@ -1,141 +1,188 @@
 """An emulator's prediction of observed values, as normals that are right near those values.
 
 A normal with the moments of a log-normal has so large an sd that nothing is too high for it. So a
-transform is replaced by its tangent, at the point where the prediction and the record meet.
+transform is replaced by its tangent, at the point where the prediction and the observation meet.
+The mass of a normal that lies beyond a limit's threshold is on that limit.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax.tree_util import Partial
 
-from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.distribution import Limits, Part
+from bayesemu.distributions.hurdle import Hurdle
 from bayesemu.distributions.predictor import Predictor, Request
-from bayesemu.distributions.transform import Identity, Transform
+from bayesemu.distributions.student import StudentT
+from bayesemu.distributions.transform import FAR, Identity
 from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.observations.emulator_set import Source, between_corners
-from bayesemu.observations.table import Located
-
-EMULATOR_DRAWS = 16  # Of its parameters, inside a sampler.
+from bayesemu.observations.table import Table
 
 
 class Normals(NamedTuple):
-    """Each array but the weights is (parts, points, values)."""
+    """A mixture for each value. The arrays are (parts, points, values), or broadcast to that."""
 
-    weights: Array  # (parts, 1, 1)
+    weights: Array
     mean: Array
     variance: Array
-    middle: Array  # The part's own, where `mean` is its tangent's.
+    median: Array  # Each part's own, where `mean` is that of its tangent.
+    limits: Limits | None = None  # In the outputs' units.
+    edges: Any = None  # (2, ...): where the thresholds of the limits lie on the tangents.
 
     def pooled(self) -> tuple[Array, Array]:
-        """The mean and the variance of one normal for all the parts."""
-        if len(self.mean) == 1:
-            return self.mean[0], self.variance[0]
-        apart = self.middle - (self.weights * self.middle).sum(axis=0)
-        variance = (self.weights * (self.variance + apart**2)).sum(axis=0)
-        return (self.weights * self.mean).sum(axis=0), variance
+        """Return the mean and the variance of one normal that stands for the mixture."""
+        mean, variance, median = self.mean, self.variance, self.median
+        if self.limits is not None:
+            ends = self.limits.ends[:, None, None]
+            mean, variance = Hurdle(StudentT(mean, variance, np.inf), ends, self.edges).moments()
+            median = namespace(median).clip(median, *self.limits.ends)
+        if len(mean) == 1:
+            return mean[0], variance[0]
+        apart = median - (self.weights * median).sum(axis=0)
+        return (self.weights * mean).sum(axis=0), (self.weights * (variance + apart**2)).sum(axis=0)
 
 
 @record
-class ValuePredictor:
-    """It predicts the values of one source, in NumPy or else in JAX."""
+class SourcePredictor:
+    """It predicts the rows of one source, at points (points, inputs) of all the emulators."""
 
     of_cells: Predictor
-    columns: Array
-    corners: Array
+    columns: Array  # Its own inputs.
+    settings: Array
+    corners: Array  # (rows, corners), among the cells at each setting in turn.
     shares: Array
-    held: Array  # The setting of each of its inputs, or NaN.
-    ends: Array  # (2, values). They differ only for a range.
-    error: Array  # The variance of the record and the discrepancy.
+    ends: Array  # (2, rows)
+    error: Array  # The variance of the observations and of their stated discrepancy.
 
-    def _tangent(self, mean: Array, variance: Array, transform: Transform) -> tuple[Any, Any, Any]:
-        if isinstance(transform, Identity):
-            return mean, variance, mean
-        xp = namespace(mean)
-        least = transform.lowest + xp.sqrt(self.error)
-        nearest = xp.clip(transform.to_output(mean), *self.ends)
-        record = transform.to_latent(xp.maximum(nearest, least) + 1e-150)
-        gain = variance / (variance + self.error / transform.slope(record) ** 2 + 1e-300)
-        meeting = mean + gain * (record - mean)
-        slope = transform.slope(meeting)
-        tangent = transform.to_output(meeting) + slope * (mean - meeting)
-        return tangent, slope**2 * variance, transform.to_output(mean)
-
-    def _of_parts(self, predicted: Distribution) -> Iterator[tuple[Array, Array, Transform]]:
-        mix = partial(between_corners, corners=self.corners, shares=self.shares)
-        for part in predicted.parts():
-            mean, variance = part.latent.moments()
-            if self.corners.shape[1] == 1:
-                yield mix(mean), mix(variance), part.transform
-            else:  # Neighbouring cells err together.
-                sd = namespace(variance).sqrt(variance + 1e-300)
-                yield mix(mean), mix(sd) ** 2, part.transform
-
-    def _points(self, x: Array) -> Any:
+    def points(self, x: Array) -> Any:
+        """Return each point at each setting in turn."""
         xp = namespace(x)
-        return xp.where(xp.isnan(self.held), x[:, self.columns], self.held)
+        each = xp.where(xp.isnan(self.settings), x[:, None, self.columns], self.settings)
+        return each.reshape(-1, len(self.columns))
 
-    def traced(self, x: Array) -> Normals:
-        return self._normals(self.of_cells(self._points(x)))
+    def _parts(self, x: Array) -> list[Part]:
+        """Return the parts of the prediction, each with a normal latent value for each row."""
+        mix = partial(between_corners, corners=self.corners, shares=self.shares)
+        parts = []
+        for part in self.of_cells(self.points(x)).parts():
+            mean, variance = (each.reshape(len(x), -1) for each in part.latent.moments())
+            sd = namespace(variance).sqrt(variance + 1e-300)  # Neighbouring cells err together.
+            variance = mix(variance) if self.corners.shape[1] == 1 else mix(sd) ** 2
+            limits = jax.tree.map(self._of_rows, part.limits)
+            parts.append(part._replace(latent=StudentT(mix(mean), variance, np.inf), limits=limits))
+        return parts
 
-    def _normals(self, predicted: Distribution) -> Normals:
-        each = [self._tangent(*part) for part in self._of_parts(predicted)]
-        xp = namespace(*each[0])
-        weights = xp.asarray([part.weight for part in predicted.parts()])
-        return Normals(weights[:, None, None], *map(xp.stack, zip(*each, strict=True)))
+    def _of_rows(self, of_cells: Array) -> Array:
+        return of_cells[:, self.corners[:, 0] % of_cells.shape[1]].clip(-FAR, FAR)
 
-    def __call__(self, x: np.ndarray) -> Normals:
-        weights = []
+    def _tangent(self, part: Part) -> tuple[Any, ...]:
+        (mean, variance), transform = part.latent.moments(), part.transform
+        xp = namespace(mean)
+        slope, tangent = 1.0, mean
+        if not isinstance(transform, Identity):
+            least = transform.lowest + xp.sqrt(self.error)
+            nearest = xp.clip(transform.to_output(mean), *self.ends)
+            observed = transform.to_latent(xp.maximum(nearest, least) + 1e-150)
+            gain = variance / (variance + self.error / transform.slope(observed) ** 2 + 1e-300)
+            meeting = mean + gain * (observed - mean)
+            slope = transform.slope(meeting)
+            tangent = transform.to_output(meeting) + slope * (mean - meeting)
+        normal = tangent, slope**2 * variance, transform.to_output(mean)
+        if part.limits is None:
+            return normal
+        latent = transform.nearest_latent(part.limits.thresholds[:, None])
+        return *normal, *(tangent - slope * mean + slope * latent)
 
-        def measure(rows: slice, predicted: Distribution) -> Any:
-            normals = self._normals(predicted)
-            weights.append(normals.weights)
-            return np.concatenate(normals[1:])
+    def _normals(self, parts: list[Part]) -> Normals:
+        xp = namespace(*jax.tree.leaves(parts))
+        mean, variance, median, *edges = map(xp.stack, zip(*map(self._tangent, parts), strict=True))
+        weights = xp.asarray([part.weight for part in parts])[:, None, None]
+        return Normals(
+            weights, mean, variance, median, parts[0].limits, xp.stack(edges) if edges else None
+        )
 
-        table = self.of_cells.tabulate(self._points(x), measure)
-        return Normals(weights[0], *np.split(table, 3))
+    def _in_chunks(self, x: np.ndarray, measure: Any) -> np.ndarray:
+        size = self.of_cells.size * len(self.settings)
+        return Predictor(Partial(self._parts), size).tabulate(x, measure)
 
-    def drawn(self, x: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """Draw each value by itself, at each point."""
-        draws = []
-        for rows in self.of_cells.chunks(len(x)):  # In order, since they share the generator.
-            predicted = self.of_cells(self._points(x[rows]))
-            each = np.array(
-                [
-                    transform.to_output(generator.normal(mean, np.sqrt(variance)))
-                    for mean, variance, transform in self._of_parts(predicted)
-                ]
-            )
-            weights = np.array([part.weight for part in predicted.parts()])
-            chosen: Any = generator.choice(len(each), each.shape[1], p=weights / weights.sum())
-            draws.append(each[chosen, np.arange(chosen.size)])
-        return np.concatenate(draws)
+    def __call__(self, x: Array) -> Normals:
+        if isinstance(x, jax.Array):
+            return self._normals(self._parts(x))
+        last: list[Normals] = []
+
+        def measure(rows: slice, parts: list[Part]) -> np.ndarray:
+            last[:] = [normals := self._normals(parts)]
+            return np.concatenate([*normals[1:4], *(normals.edges if normals.limits else ())])
+
+        table = self._in_chunks(x, measure)
+        weights, *_, limits, _ = last[0]
+        mean, variance, median, *edges = np.split(table, len(table) // len(weights))
+        return Normals(weights, mean, variance, median, limits, np.array(edges) if edges else None)
+
+    def outputs(self, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Turn standard normal scores (points, rows) into values, with any transform and limits.
+
+        The quantiles of a stack's members are averaged, and stretched to the stack's variance.
+        """
+
+        def measure(rows: slice, parts: list[Part]) -> list[np.ndarray]:
+            normals = self._normals(parts)._replace(limits=None)
+            within = (normals.weights * np.sqrt(normals.variance)).sum(axis=0)
+            stretched = scores[rows] * np.sqrt(normals.pooled()[1]) / (within + 1e-300)
+            total = np.zeros(stretched.shape)
+            for part in parts:
+                mean, variance = part.latent.moments()
+                total += part.weight * part.transform.to_output(mean + variance**0.5 * stretched)
+            return [total if parts[0].limits is None else parts[0].limits.applied(total)]
+
+        return self._in_chunks(x, measure)[0]
 
 
-def predictor(
-    source: Source, observed: Located, names: Sequence[str], traced: bool = False
-) -> ValuePredictor:
-    places = source.places
-    request = Request(True, source.cells, traced, EMULATOR_DRAWS if traced else None)
-    nearer_side = np.minimum(observed.below, observed.above)[places]
-    return ValuePredictor(
-        of_cells=source.posterior.marginal(request),
-        columns=np.array(source.columns(names)),
-        corners=source.corners,
-        shares=source.shares,
-        held=source.held(),
-        ends=observed.ends()[:, places],
-        error=np.nan_to_num(nearer_side, posinf=1e150) + observed.discrepancy[places],
+@record
+class Simulator:
+    """The emulators' prediction of every row of a table."""
+
+    predictors: tuple[SourcePredictor, ...]
+    rows: tuple[Array, ...]  # Those of each predictor.
+    order: Array  # Each row's place among the predictors' rows.
+
+    def __call__(self, x: Array) -> list[Normals]:
+        return [predict(x) for predict in self.predictors]
+
+    def in_order(self, each: Sequence[Array]) -> Any:
+        """Join an array (points, rows) from each predictor."""
+        return namespace(*each).hstack(each)[:, self.order]
+
+    def pooled(self, each: Sequence[Normals]) -> tuple[Any, Any]:
+        """Return the mean and the variance (points, rows)."""
+        means, variances = zip(*(normals.pooled() for normals in each), strict=True)
+        return self.in_order(means), self.in_order(variances)
+
+    def outputs(self, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        pairs = zip(self.predictors, self.rows, strict=True)
+        return np.asarray(self.in_order([one.outputs(x, scores[:, rows]) for one, rows in pairs]))
+
+
+def simulator_of(
+    sources: Sequence[Source], table: Table, names: Sequence[str], request: Request
+) -> Simulator:
+    """`names` are those of the points' columns."""
+    error = np.nan_to_num(table.sides.min(axis=0), posinf=1e150) + np.nan_to_num(table.discrepancy)
+    predictors = tuple(
+        SourcePredictor(
+            of_cells=source.predictive.marginal(request._replace(cells=source.cells)),
+            columns=np.array(source.columns(names)),
+            settings=source.settings,
+            corners=source.setting_of[:, None] * source.cells.size + source.corners,
+            shares=source.shares,
+            ends=table.ends[:, source.rows],
+            error=error[source.rows],
+        )
+        for source in sources
     )
-
-
-def in_order(each: Sequence[Normals], order: Array) -> tuple[Any, Any]:
-    """The pooled mean and variance (points, values). `order` places each among the sources'."""
-    means, variances = zip(*(one.pooled() for one in each), strict=True)
-    xp = namespace(*means)
-    return xp.hstack(means)[:, order], xp.hstack(variances)[:, order]
-
-
-def order_of(sources: Sequence[Source]) -> np.ndarray:
-    return np.argsort(np.concatenate([each.places for each in sources]))
+    rows = tuple(source.rows for source in sources)
+    return Simulator(predictors, rows, np.argsort(np.concatenate(rows)))

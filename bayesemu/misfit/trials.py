@@ -24,7 +24,7 @@ CASES = 512
 LEAST_COVERAGE = 0.94
 ALLOWANCE = 0.02
 NEGLIGIBLE = 0.02  # A share of the errors' variance.
-PRICE = 0.002  # In log width, for each component, since the choice is itself an estimate.
+PENALTY = 0.002  # In log width, for each component, since the choice is itself an estimate.
 
 
 class _Whitened(NamedTuple):
@@ -117,5 +117,5 @@ def best(
                 break
         # If none holds, the least short of it is taken.
         shortfall = 0 if holds else 1 - min(coverages)
-        found.append((shortfall, np.mean(widths) + PRICE * count, count, float(power)))
+        found.append((shortfall, np.mean(widths) + PENALTY * count, count, float(power)))
     return min(found)[2:]

@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import gammaln
 
-from bayesemu.numerics.records import Array, record
+from bayesemu.numerics.records import Array, namespace, record
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 # Below these sizes, LAPACK's own solvers beat a split into halves.
@@ -332,12 +332,15 @@ def with_variances(covariance: Array, variances: Array) -> Array:
     return add_diagonal(covariance * ratio * ratio[:, None], variances - own * ratio**2)
 
 
-def rescaled(covariance: Array, variances: Array) -> Array:
+def rescaled(covariance: Array, variances: Array) -> Any:
     """Keep the correlations, whatever the new variances' units. Its gradient is finite at 0."""
-    own = jnp.diagonal(covariance)
+    xp = namespace(covariance, variances)
+    own = xp.diagonal(covariance, 0, -2, -1)
     varies = (own > 0) & (variances > 0)
-    ratio = varies * jnp.sqrt(jnp.where(varies, variances, 1) / jnp.where(varies, own, 1))
-    return covariance * ratio * ratio[:, None]
+    ratio = varies * xp.sqrt(xp.where(varies, variances, 1)) / xp.sqrt(xp.where(varies, own, 1))
+    scaled = covariance * ratio[..., None]
+    scaled *= ratio[..., None, :]
+    return scaled
 
 
 def unit_diagonal(covariance: np.ndarray) -> np.ndarray:

@@ -43,6 +43,14 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(each, jax.Array) for each in arrays) else np
 
 
+def with_values(array: Any, index: Any, values: Array) -> Any:
+    """Set some elements, in either library. A NumPy array is changed in place."""
+    if isinstance(array, jax.Array):
+        return array.at[index].set(values)
+    array[index] = values
+    return array
+
+
 class Recomputed:
     """A dataclass that pickles without its caches, which JAX would restore in single precision."""
 

@@ -128,7 +128,7 @@ def numbers_of(table: pd.DataFrame, emulator_set: EmulatorSet) -> dict[str, np.n
 
 
 def check_used(labels: pd.DataFrame, strict: Sequence[Any], emulator_set: EmulatorSet) -> None:
-    """Refuse a label that names nothing. If it is the same throughout, it may only describe."""
+    """Refuse a label that names nothing. Outside `at`, a time or a place may only describe."""
     dimensions = _dimensions(emulator_set)
     coordinates = {
         str(one).lower()
@@ -136,20 +136,16 @@ def check_used(labels: pd.DataFrame, strict: Sequence[Any], emulator_set: Emulat
         for one in runs_of(each).layout.cells.coords
     }
     stations = bool({str(one).lower() for one in labels} & {*PLACES} & dimensions)
-    for column, values in labels.items():
+    for column in labels:
         kind = str(column).lower()
         describes = stations or kind in (*TIMES, *PLACES, "site", *coordinates)
         if kind in dimensions or (describes and column not in strict):
             continue
-        cause = (
+        raise InputError(
             f"The label {column!r} is neither an input, of {listing(emulator_set.inputs, 20)}, "
-            "nor a dimension of the outputs"
+            "nor a dimension of the outputs. Correct it, or leave it out: for a file, with "
+            "`ignore`, or --ignore."
         )
-        if column in strict or values.nunique() > 1:
-            raise InputError(
-                f"{cause}. Correct it, or leave it out: for a file, with `ignore`, or --ignore."
-            )
-        warn(f"{cause}, so it is not used.")
 
 
 def holding(

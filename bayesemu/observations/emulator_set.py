@@ -6,59 +6,45 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesemu.data.labels import locate
+from bayesemu.data.labels import locate, time_axis
 from bayesemu.data.levels import numbers_of
+from bayesemu.data.sphere import find_axis
 from bayesemu.design.discrete import Discrete, discrete
 from bayesemu.design.shares import fixed_sums
 from bayesemu.design.space import Bounds, Constraint, Range, Space
 from bayesemu.emulator.crashes import LIKELY, MOST_CHECKED
-from bayesemu.emulator.emulator import Emulator, crashes_of, posterior_of, runs_of, whole_inputs
+from bayesemu.emulator.emulator import Emulator, crashes_of, predictive_of, runs_of, whole_inputs
 from bayesemu.errors import InputError, check_choice, listing, warn
-from bayesemu.posterior.posterior import Posterior
+from bayesemu.observations.table import Places, Table, firsts_of, numbered
+from bayesemu.posterior.predictive import Predictive
 
 Emulators = Emulator | Sequence[Emulator] | Mapping[str, Emulator]
 
-ACROSS_PIECES = -1
+ACROSS_PIECES = -1  # For a value between times that were fitted apart.
 BEYOND = 0.25  # Bounds that pass the runs' range by this share of it draw a warning.
 FEW_CRASHES = 0.05
 
 
-class Places(NamedTuple):
-    """Some values, each a weighted mean of a few cells of one emulator."""
-
-    owners: np.ndarray
-    cells: np.ndarray  # (values, corners)
-    shares: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Places":
-        return Places(*(each[rows] for each in self))
-
-
 class Source(NamedTuple):
-    """A piece of an emulator that predicts some of the wanted values."""
+    """Cells of an emulator that are predicted together, and the rows of a table that they give."""
 
-    posterior: Posterior
-    cells: np.ndarray  # Within the piece.
-    places: np.ndarray  # Among the wanted values.
-    corners: np.ndarray  # (places, corners), among `cells`.
+    predictive: Predictive
+    cells: np.ndarray  # Among those of `predictive`.
+    rows: np.ndarray
+    corners: np.ndarray  # (rows, corners), among `cells`.
     shares: np.ndarray
-    setting: Mapping[str, float] = {}  # Of the controls, whatever a point has for them.
-
-    def held(self) -> np.ndarray:
-        """Return the setting of each of its inputs, or NaN for one that is no control."""
-        return np.array(
-            [self.setting.get(name, np.nan) for name in self.posterior.runs.inputs.names]
-        )
+    settings: np.ndarray  # (settings, inputs), with NaN for an input that is no control.
+    setting_of: np.ndarray  # (rows,)
 
     def columns(self, names: Sequence[str]) -> list[int]:
-        return [names.index(name) for name in self.posterior.runs.inputs.names]
+        return [names.index(name) for name in self.predictive.runs.inputs.names]
 
     def of_values(self, of_cells: np.ndarray) -> np.ndarray:
         """Pick or interpolate the observed values from an array (..., `cells`)."""
         return np.asarray(between_corners(of_cells, self.corners, self.shares))
 
     def of_runs(self) -> np.ndarray:
-        return self.of_values(self.posterior.runs.y[:, self.cells])
+        return self.of_values(self.predictive.runs.y[:, self.cells])
 
 
 def between_corners(of_cells: Any, corners: Any, shares: Any) -> Any:
@@ -179,14 +165,18 @@ class EmulatorSet:
             words.append(listing(axes or [name]))
         return "; ".join(words)
 
+    def predicted_cells(self, owner: int) -> np.ndarray:
+        """Leave out the cells that are masked, and those that could not be fitted."""
+        pieces = predictive_of(self.emulators[owner]).split()
+        return np.hstack([cells[np.isfinite(one.runs.y).any(axis=0)] for cells, one in pieces])
+
     def without_masked(self, places: Places) -> Places:
         """Cells that nothing predicts give their shares to the others. The greatest is first."""
         shares = places.shares.copy()
         for owner, emulator in enumerate(self.emulators):
             predicted = np.zeros(runs_of(emulator).width, bool)
             mine = places.owners == owner
-            for _, cells, posterior in posterior_of(emulator).pieces:
-                predicted[cells] = np.isfinite(posterior.runs.y).any(axis=0)
+            predicted[self.predicted_cells(owner)] = True
             shares[mine] *= predicted[places.cells[mine]]
         corners = max((shares > 0).sum(axis=1).max(), 1)
         order = np.argsort(-shares, axis=1, kind="stable")[:, :corners]
@@ -194,25 +184,80 @@ class EmulatorSet:
         total = np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
         return Places(places.owners, np.where(shares > 0, cells, cells[:, :1]), shares / total)
 
-    def sources(self, wanted: Places) -> list[Source]:
+    def sources(self, table: Table) -> list[Source]:
         found = []
         for owner, emulator in enumerate(self.emulators):
-            whole = posterior_of(emulator)
-            mine = np.flatnonzero(wanted.owners == owner)
+            whole = predictive_of(emulator)
+            pieces = whole.split()
             piece_of, within = np.zeros((2, whole.runs.width), int)
-            for at, piece in enumerate(whole.pieces):
-                piece_of[piece.cells] = at
-                within[piece.cells] = np.arange(piece.cells.size)
-            pieces = piece_of[wanted.cells[mine]]
-            which = np.where(np.ptp(pieces, axis=1) > 0, ACROSS_PIECES, pieces[:, 0])
+            for at, (cells, _) in enumerate(pieces):
+                piece_of[cells], within[cells] = at, np.arange(cells.size)
+            unknown = np.full(table.size, np.nan)
+            held = np.array([table.settings.get(name, unknown) for name in whole.runs.inputs.names])
+            mine = np.flatnonzero(table.places.owners == owner)
+            around = piece_of[table.places.cells[mine]]
+            which = np.where(np.ptp(around, axis=1) > 0, ACROSS_PIECES, around[:, 0])
             for at in np.unique(which):
-                places = mine[which == at]
-                cells = wanted.cells[places]
-                cells = cells if at == ACROSS_PIECES else within[cells]
-                posterior = whole if at == ACROSS_PIECES else whole.pieces[at].posterior
+                rows = mine[which == at]
+                _, cells, shares = table.places.take(rows)
+                piece, cells = (pieces[at][1], within[cells]) if at >= 0 else (whole, cells)
                 distinct, corners = np.unique(cells, return_inverse=True)
-                found.append(Source(posterior, distinct, places, corners, wanted.shares[places]))
+                setting_of = numbered(*np.nan_to_num(held[:, rows]))
+                settings = held.T[rows[firsts_of(setting_of)]]
+                found.append(Source(piece, distinct, rows, corners, shares, settings, setting_of))
         return found
+
+    def run_variances(self, table: Table) -> np.ndarray:
+        """Return the variance of each row's value over the runs."""
+        variances = np.zeros(table.size)
+        for source in self.sources(table):
+            variances[source.rows] = np.nanvar(source.of_runs(), axis=0)
+        return variances
+
+    def limits(self, places: Places) -> np.ndarray:
+        """Return the limits (2, rows) of each row's output."""
+        ends = np.zeros((2, places.owners.size))
+        for owner, emulator in enumerate(self.emulators):
+            mine = places.owners == owner
+            ends[:, mine] = runs_of(emulator).ends()[:, places.cells[mine, 0]]
+        return ends
+
+    def series(self, places: Places) -> pd.Categorical:
+        """Name each row's output, with any site. The times or cells of a series share its name."""
+        names = np.empty(places.owners.size, object)
+        for owner, emulator in enumerate(self.emulators):
+            layout = runs_of(emulator).layout
+            mine = places.owners == owner
+            place = layout.place_of(places.cells[mine, 0])
+            words = [] if "output" in place else [[self.names[owner]] * mine.sum()]
+            named = [dim for dim in ("output", "site") if dim in place]
+            words += [layout.cells.get_index(dim)[place[dim]].map(str) for dim in named]
+            names[mine] = [*map(", ".join, zip(*words, strict=True))]
+        return pd.Categorical(names, pd.unique(names))
+
+    def coordinates(self, table: Table) -> tuple[pd.DataFrame, pd.Series]:
+        """Tabulate the time, the place and the controls, with levels last. Add their ranges."""
+        columns: dict[str, np.ndarray] = {}
+        spans = {}
+        for owner, emulator in enumerate(self.emulators):
+            layout = runs_of(emulator).layout
+            mine = table.places.owners == owner
+            _, cells, shares = table.places.take(mine)
+            for dim, labels in layout.axes(layout.dims).items():
+                if dim in ("output", "site") or len(labels) < 2 or not mine.any():
+                    continue
+                axis = labels if labels.dtype.kind in "iuf" else range(len(labels))
+                axis = np.asarray(time_axis(labels)[0] if dim == layout.time else axis, float)
+                around = axis[layout.place_of(cells)[dim]]
+                if dim == find_axis(layout.cells, "lon"):  # The seam goes opposite the first row.
+                    around = (around - around[0, 0] + 180) % 360 + around[0, 0] - 180
+                columns.setdefault(dim, np.zeros(mine.size))[mine] = (around * shares).sum(axis=1)
+                spans[dim] = np.ptp(axis)
+        runs = self.points()
+        for name in sorted(table.settings, key=self.levels.__contains__):
+            columns[name] = table.settings[name]
+            spans[name] = 2.0 if name in self.levels else np.ptp(runs[name].dropna()) or 1.0
+        return pd.DataFrame(columns, range(table.size)), pd.Series(spans, dtype=float)
 
     def label(self, owner: int, cell: int) -> str:
         """Such as "temperature, time 2000"."""

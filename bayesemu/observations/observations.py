@@ -1,4 +1,4 @@
-"""What was observed, how well, and which of an emulator's values it is."""
+"""What was observed, and how well, as users give it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,17 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.labels import as_numbers, is_default
-from bayesemu.emulator.emulator import runs_of
-from bayesemu.errors import InputError, counted, listing, warn
+from bayesemu.errors import InputError, counted, listing
 from bayesemu.io.files import PathLike, check_readable
 from bayesemu.io.netcdf import is_netcdf
 from bayesemu.io.records import is_label, read_field, read_records
-from bayesemu.observations import controls, ranges, units
-from bayesemu.observations.emulator_set import EmulatorSet, Places
-from bayesemu.observations.labelling import ANY, MOST_CORNERS, cells_of, flatten
-from bayesemu.observations.table import Located
-
-LEAST_OF_MAP = 10
+from bayesemu.observations import controls, units
+from bayesemu.observations.emulator_set import EmulatorSet
+from bayesemu.observations.labelling import ANY, flatten
+from bayesemu.observations.table import Table
 
 
 class Observations:
@@ -46,8 +43,6 @@ class Observations:
         >>> be.Observations({1990: 0.45}, sd=0.05, within={2000: (0.5, 0.7)})
     """
 
-    _from_file = False
-
     def __init__(
         self,
         value: Any = None,
@@ -63,75 +58,71 @@ class Observations:
         self._at = None if at is None else controls.as_settings(at, "at")
         self._units = units.stated_by(value)
         self._beside = controls.other_coordinates(value)
-        self._value, self._labels = np.zeros(0), None
+        values, self._labels = np.zeros(0), None
         if value is not None:
-            self._value, self._labels = self._flatten(value, "The observed value")
-        self._seen = np.isfinite(self._value)
-        self._has_error = any(each is not None for each in (sd, covariance, low, high))
-        self._covariance: np.ndarray | None = None
-        self._ranges: np.ndarray | None = None
+            values, self._labels = self._flatten(value, "The observed value")
+        self._ends = np.tile(np.where(np.isfinite(values), values, np.nan), (2, 1))
         if not self._seen.any() and within is None:
             raise InputError("No observed value is finite. Give at least one.")
-        if (sd is not None) + (covariance is not None) + (low is not None or high is not None) > 1:
+        ways = (sd is not None) + (covariance is not None) + (low is not None or high is not None)
+        if ways > 1:
             raise InputError("Give the error in one way only: sd, covariance, or low and high.")
+        between = None
         if covariance is not None:
-            self._covariance = self._matrix(covariance)
-            self._below = self._above = self._covariance.diagonal()
+            matrix = self._matrix(covariance)
+            sides = np.tile(matrix.diagonal(), (2, 1))
+            between = np.nan_to_num(matrix - np.diag(sides[0]))
         elif low is not None or high is not None:
-            lower = self._spread(-np.inf if low is None else low, "low")
-            upper = self._spread(np.inf if high is None else high, "high")
-            value = np.where(self._seen, self._value, 0)
-            below = value - np.where(np.isnan(lower), -np.inf, lower)
-            sides = (below, np.where(np.isnan(upper), np.inf, upper) - value)
-            self._refuse(
-                np.minimum(*sides) < 0,
-                "The record's ends are reversed, or leave out its value",
-                "Give low ≤ value ≤ high.",
-            )
-            self._below, self._above = (side**2 / 3 for side in sides)
+            sides = self._sides(low, high)
         else:
-            self._below = self._above = self._checked(0.0 if sd is None else sd, "The sd") ** 2
+            sides = np.tile(self._checked(0.0 if sd is None else sd, "The sd") ** 2, (2, 1))
         if within is not None:
             self._add_ranges(within)
-        self._discrepancy = self._checked(discrepancy, "The discrepancy variance")
+        more = 0, self._seen.size - values.size
+        sides = np.where(self._ends[0] < self._ends[1], 0, np.pad(sides, ((0, 0), more)))
+        between = np.pad(between, more) if between is not None and between.any() else None
+        stated = self._checked(discrepancy, "The discrepancy variance")
+        self._table = Table(self._ends, sides, stated, between, has_error=ways > 0)
+
+    @property
+    def _seen(self) -> np.ndarray:
+        return np.asarray(~np.isnan(self._ends[0]))
 
     def _flatten(self, value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
         return (
             flatten(value, what) if self._at is None else controls.flatten_at(value, self._at, what)
         )
 
+    def _sides(self, low: Any, high: Any) -> np.ndarray:
+        """An interval is taken as uniform on each side, and an end that is left out is open."""
+        lower = self._spread(np.nan if low is None else low, "low")
+        upper = self._spread(np.nan if high is None else high, "high")
+        gaps = np.array([self._ends[0] - lower, upper - self._ends[0]])
+        cause = "The record's ends are reversed, or leave out its value"
+        self._refuse((gaps < 0).any(axis=0), cause, "Give low ≤ value ≤ high.")
+        return np.where(np.isnan(gaps), np.inf, gaps**2 / 3)
+
     def _add_ranges(self, within: Any) -> None:
-        ends = [ranges.one_end(within, end) for end in (0, 1)]
-        if isinstance(within, Mapping) or not self._value.size:
+        ends = [_one_end(within, end) for end in (0, 1)]
+        if isinstance(within, Mapping) or not self._ends.size:  # The ranges are further rows.
             flat = [self._flatten(each, "A range") for each in ends]
             values, labels = max(flat, key=lambda each: each[0].size)
-            before = self._value.size
-            if before and (labels is None or self._labels is None):
+            if (before := self._seen.size) and (labels is None or self._labels is None):
                 raise InputError("Beside a dict of ranges, give the values as a dict too.")
             self._labels = (
                 pd.concat([self._labels, labels], ignore_index=True) if before else labels
             )
-            more = 0, values.size
-            self._value = np.pad(self._value, more, constant_values=np.nan)
-            self._below, self._above = np.pad(self._below, more), np.pad(self._above, more)
-            self._covariance = None if self._covariance is None else np.pad(self._covariance, more)
-            ends = [
-                np.append(np.full(before, np.nan), each + np.zeros(values.size)) for each, _ in flat
-            ]
+            self._ends = np.hstack([self._ends, np.full((2, values.size), np.nan)])
+            ends = [np.append([np.nan] * before, own + np.zeros(values.size)) for own, _ in flat]
         else:
             ends = [self._spread(each, "A range") for each in ends]
         given = np.asarray(np.isfinite(ends).any(axis=0))
-        both = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends).T
-        self._ranges = both = np.where(given[:, None], both, np.nan)
-        self._seen = np.isfinite(self._value) | given
-        self._refuse(
-            given & np.isfinite(self._value), "A value has a range too", "Give one or the other."
-        )
-        self._refuse(given & (both[:, 0] >= both[:, 1]), "A range is empty", "Give low < high.")
+        self._refuse(given, "A value has a range too", "Give one or the other.")
+        opened = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
+        self._ends = np.where(given, opened, self._ends)
+        self._refuse(given & (opened[0] >= opened[1]), "A range is empty", "Give low < high.")
         if not self._seen.any():
             raise InputError("No observed value or range is finite. Give at least one.")
-        self._value = np.where(given, ranges.a_value_in(both), self._value)
-        self._below, self._above = np.where(given, 0, [self._below, self._above])
 
     @classmethod
     def read(
@@ -180,7 +171,6 @@ class Observations:
             return _ByColumn(labels, numbers)
         index = pd.MultiIndex.from_frame(labels) if labels.size else None
         observations = cls(pd.Series(numbers.pop("value"), index), **numbers)
-        observations._from_file = True
         observations._units = units.Stated(labels.attrs.get("units", []), [])
         return observations
 
@@ -195,10 +185,10 @@ class Observations:
             >>> observed.to_frame()
         """
         table = pd.DataFrame() if self._labels is None else self._labels.infer_objects()
-        table = table.assign(value=self._value)
-        if self._ranges is not None:
-            low, high = self._ranges.T
-            table = table.assign(value=table["value"].where(np.isnan(low)), low=low, high=high)
+        is_range = self._table.is_range
+        table = table.assign(value=np.where(is_range, np.nan, self._ends[0]))
+        if is_range.any():
+            table[["low", "high"]] = np.where(is_range, self._ends, np.nan).T
         return table[self._seen].reset_index(drop=True)
 
     def _name(self, at: Any, labels: pd.DataFrame | None = None) -> str:
@@ -206,7 +196,7 @@ class Observations:
             return f"position {at}"
         return ", ".join(map(str, labels.astype(object).iloc[at].dropna()))
 
-    def _refuse(self, wrong: np.ndarray, cause: str, remedy: str) -> None:
+    def _refuse(self, wrong: Any, cause: str, remedy: str) -> None:
         if (places := np.flatnonzero(wrong & self._seen)).size:
             raise InputError(f"{cause}, at {listing(map(self._name, places))}. {remedy}")
 
@@ -216,18 +206,18 @@ class Observations:
             each = as_numbers(given, what).reshape(rows, -1)
             columns = [] if self._labels is None else self._labels.get(ANY, [])
             by_column = isinstance(given, pd.Series) and given.index.isin(columns).all()
-            if not by_column and each.size in (rows, self._value.size):
-                return np.broadcast_to(each, (rows, self._value.size // rows)).ravel()
+            if not by_column and each.size in (rows, self._seen.size):
+                return np.broadcast_to(each, (rows, self._seen.size // rows)).ravel()
         values, labels = flatten(given, what)
         scalar = isinstance(given, xr.DataArray) and not given.ndim
         # Labels that repeat say nothing of which is which.
         if labels is None or self._labels is None or scalar or labels.equals(self._labels):
-            if values.size not in (1, self._value.size):
+            if values.size not in (1, self._seen.size):
                 raise InputError(
-                    f"{what} has {values.size} values for {self._value.size} observed. Give one, "
+                    f"{what} has {values.size} values for {self._seen.size} observed. Give one, "
                     "or one for each."
                 )
-            return np.broadcast_to(values, self._value.shape)
+            return np.broadcast_to(values, self._seen.shape)
         own = [set(map(str, row)) for row in self._labels.astype(object).values]
         dims = list(labels.attrs.get("dims", labels.columns))
         if set(dims) <= set(self._labels) and not labels[dims].isna().any(axis=None):
@@ -247,7 +237,7 @@ class Observations:
         return values
 
     def _matrix(self, given: Any) -> np.ndarray:
-        size = self._value.size
+        size = self._seen.size
         labelled = isinstance(given, pd.DataFrame) and not is_default(given.index)
         if labelled and self._labels is not None:
             numbered = [pd.Series(range(len(each)), each) for each in given.axes]
@@ -267,82 +257,8 @@ class Observations:
             )
         return matrix
 
-    def _settings(self, emulator_set: EmulatorSet) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-        """Return the labels that are settings, by input, and the others."""
-        labels = pd.DataFrame() if self._labels is None else self._labels
-        every = labels.join(self._beside.drop(columns=labels.columns, errors="ignore"), how="outer")
-        named = controls.controls_among([*every], emulator_set)
-        others = labels.drop(columns=[*named], errors="ignore")
-        controls.check_used(others, [] if self._at is None else [*self._at], emulator_set)
-        return every[[*named]].rename(columns=named), others if others.size else None
-
-    def _places(self, emulator_set: EmulatorSet, labels: pd.DataFrame | None, each: int) -> Places:
-        """Unlabelled values are of every cell in turn, at `each` of so many settings."""
-        sizes = [runs_of(each).width for each in emulator_set.emulators]
-        count = self._value.size
-        single = sum(sizes) == count == 1
-        if labels is None or (single and not {ANY, "output"} & {*labels}):
-            if sum(sizes) * each != count:
-                raise InputError(
-                    f"There are {count} unlabelled observations of {sum(sizes)} emulated values. "
-                    "Label them, with a dict or a DataArray, or give NaN for those not observed."
-                )
-            cells = np.concatenate([np.arange(size) for size in sizes])
-            owners = np.tile(np.repeat(range(len(sizes)), sizes), each)
-            return Places(owners, np.tile(cells, each)[:, None], np.ones((count, 1)))
-        corners = (count, MOST_CORNERS)
-        places = Places(np.full(count, -1), np.zeros(corners, int), np.zeros(corners))
-        for at in range(len(sizes)):
-            cells, shares = cells_of(labels, emulator_set, at)
-            found = cells[:, 0] >= 0
-            self._refuse(
-                found & (places.owners >= 0),
-                "Two emulators predict the same observation",
-                "Give them as a dict by name, and label it with one.",
-            )
-            places.owners[found] = at
-            places.cells[found] = cells[found]
-            places.shares[found] = shares[found]
-        return places
-
-    def _locate(self, emulator_set: EmulatorSet) -> Located:
-        table, others = self._settings(emulator_set)
-        alone = table.size and sum(runs_of(each).width for each in emulator_set.emulators) == 1
-        rows = self._value.size if alone else 1 if self._at is None else len(self._at)
-        places = self._places(emulator_set, others, rows)
-        self._refuse(
-            places.owners < 0,
-            "An observation matches no output",
-            f"The emulated values have {emulator_set.extent()}.",
-        )
-        places = emulator_set.without_masked(places)
-        seen = self._seen & places.shares.any(axis=1)
-        # An observed map seldom has just the simulator's coasts.
-        if seen.sum() >= LEAST_OF_MAP and (lost := np.flatnonzero(self._seen & ~seen)).size:
-            warn(
-                f"Left out {counted(lost.size, 'observation')} where the emulator predicts "
-                f"nothing, at {listing(map(self._name, lost[:100]), 3)}."
-            )
-        else:
-            self._refuse(
-                ~seen,
-                "The emulator predicts nothing",
-                "Leave out what is masked or was not fitted.",
-            )
-        kept = np.flatnonzero(seen)
-        units.check(self._units, emulator_set, places.take(kept))
-        table = table.iloc[kept] if table.size else table
-        labels = [
-            emulator_set.label(places.owners[at], places.cells[at, 0])
-            if places.shares[at, 0] == 1
-            else self._name(at, others)
-            for at in kept
-        ]
-        columns = (self._value, self._below, self._above, self._discrepancy, self._covariance)
-        whole = Located(places, [""] * seen.size, *columns, self._ranges, has_error=self._has_error)
-        settings = controls.numbers_of(table, emulator_set)
-        controls.warn_of_extrapolation(settings, emulator_set)
-        return whole.take(kept)._replace(labels=_distinct(labels, table), settings=settings)
+    def _in_rows(self, emulator_set: EmulatorSet) -> "Observations":
+        return self
 
     def __repr__(self) -> str:
         return f"Observations of {listing(map(self._name, np.flatnonzero(self._seen)))}"
@@ -351,17 +267,15 @@ class Observations:
 class _ByColumn(Observations):
     """A table with a column for each output. Only the emulator can tell those from its inputs."""
 
-    _from_file = True
-
     def __init__(self, table: pd.DataFrame, numbers: dict[str, Any]) -> None:
-        self._table = table
+        self._columns = table
         self._numbers = numbers
 
     def to_frame(self) -> pd.DataFrame:
-        return self._table.copy()
+        return self._columns.copy()
 
-    def _locate(self, emulator_set: EmulatorSet) -> Located:
-        table = self._table
+    def _in_rows(self, emulator_set: EmulatorSet) -> Observations:
+        table = self._columns
         named = controls.controls_among([*table], emulator_set)
         at = [name for name in table if name in named or is_label(name)]
         outputs = table.drop(columns=at)
@@ -378,31 +292,19 @@ class _ByColumn(Observations):
         values = outputs.apply(lambda column: as_numbers(column.fillna(np.nan), str(column.name)))
         observations = Observations(values, at=table[at], **self._numbers)
         observations._units = units.Stated(table.attrs.get("units", []), [])
-        return observations._locate(emulator_set)
+        return observations
 
     def __repr__(self) -> str:
-        return (
-            f"Observations in {counted(len(self._table), 'row')} of {listing(self._table.columns)}"
+        return f"Observations in {counted(len(self._columns), 'row')} of {listing(self._columns)}"
+
+
+def _one_end(within: Any, end: int) -> Any:
+    """Take the low (0) or the high (1) end of each pair, and keep any dicts that hold them."""
+    if isinstance(within, Mapping):
+        return {key: _one_end(each, end) for key, each in within.items()}
+    if not isinstance(within, tuple | list) or len(within) != 2:
+        raise InputError(
+            "A range is (low, high), with None for an open end, or a dict of those, not "
+            f"{within!r}."
         )
-
-
-def _distinct(labels: list[str], settings: pd.DataFrame) -> list[str]:
-    """Add any settings to the labels, and then number those that repeat."""
-    if not settings.size:
-        return labels
-    words = [
-        ", ".join([label, *(f"{name} {each}" for name, each in row.items())])
-        for label, row in zip(labels, settings.to_dict("records"), strict=True)
-    ]
-    earlier = pd.Series(words).groupby(words).cumcount()
-    return [f"{one} ({at + 1})" if at else one for one, at in zip(words, earlier, strict=True)]
-
-
-def is_from_file(observations: Observations) -> bool:
-    return observations._from_file
-
-
-def located(observations: Any, emulator_set: EmulatorSet) -> Located:
-    if not isinstance(observations, Observations):
-        raise InputError("Wrap what was observed in bayesemu.Observations(value, sd=...).")
-    return observations._locate(emulator_set)
+    return (-np.inf, np.inf)[end] if within[end] is None else within[end]

@@ -1,68 +1,132 @@
-"""Observations once they are matched to an emulator's values and inputs."""
+"""The table of observations, with a row for each value or range."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesemu.data.labels import time_axis
-from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import counted
-from bayesemu.observations.emulator_set import EmulatorSet, Places, Source
 
 
-class Located(NamedTuple):
-    """The finite observations, in order. A saved match holds these fields by position."""
+class Places(NamedTuple):
+    """The sparse operator from cells to rows. A row is a weighted mean of one emulator's cells."""
 
-    places: Places
-    labels: list[str]
-    value: np.ndarray  # Of a range, any one number within it.
-    below: np.ndarray  # The record's variance, where a prediction falls below the value.
-    above: np.ndarray
-    discrepancy: np.ndarray
-    covariance: np.ndarray | None
-    ranges: np.ndarray | None = None  # (observations, 2), with NaN for those that are values.
+    owners: np.ndarray  # (rows,): which emulator.
+    cells: np.ndarray  # (rows, corners)
+    shares: np.ndarray
+
+    @classmethod
+    def of_cells(cls, owners: Any, cells: np.ndarray) -> "Places":
+        return cls(owners + 0 * cells, cells[:, None], np.ones((cells.size, 1)))
+
+    def take(self, rows: np.ndarray) -> "Places":
+        return Places(*(each[rows] for each in self))
+
+    def followed_by(self, more: "Places") -> "Places":
+        """The further rows are of one cell each."""
+        corners = (0, 0), (0, self.cells.shape[1] - 1)
+        padded = more.owners, np.pad(more.cells, corners, "edge"), np.pad(more.shares, corners)
+        return Places(*map(np.concatenate, zip(self, padded, strict=True)))
+
+
+class Table(NamedTuple):
+    """The last three fields are filled in when the rows are matched to some emulators."""
+
+    ends: np.ndarray  # (2, rows). A value is both of its ends, and NaN if it was not observed.
+    # (2, rows): the variance of the error, where a prediction falls below and above the ends.
+    sides: np.ndarray
+    discrepancy: np.ndarray  # The variance that was stated.
+    covariance: np.ndarray | None  # Of the errors, off the diagonal. None if they are independent.
+    has_error: bool  # Whether any was given.
+    places: Any = None
+    labels: Any = None
     settings: Mapping[str, np.ndarray] = {}  # By control, with levels as their numbers.
-    has_error: bool = True  # Whether any was given.
+
+    @property
+    def size(self) -> int:
+        return self.ends.shape[1]
 
     @property
     def is_range(self) -> np.ndarray:
-        return (
-            np.zeros(self.value.size, bool) if self.ranges is None else ~np.isnan(self.ranges[:, 0])
-        )
+        return np.asarray(self.ends[0] < self.ends[1])
 
     @property
     def is_closed(self) -> np.ndarray:
         """Mark the values whose errors are finite on both sides."""
-        return np.asarray(np.isfinite(self.below + self.above) & ~self.is_range)
+        return np.asarray(np.isfinite(self.sides).all(axis=0) & ~self.is_range)
 
-    def ends(self) -> np.ndarray:
-        """Return each range (2, observations). A value is both its ends."""
-        ranges = self.value if self.ranges is None else self.ranges.T
-        return np.where([self.is_range] * 2, ranges, self.value)
+    @property
+    def is_normal(self) -> np.ndarray:
+        """Mark the values whose errors are the same on both sides."""
+        return np.asarray(self.is_closed & np.isclose(self.sides[0], self.sides[1], atol=0))
+
+    @property
+    def value(self) -> np.ndarray:
+        """For a range, this is its middle, or else its one finite end, or else 0."""
+        return np.asarray(np.ma.masked_invalid(self.ends).mean(axis=0).filled(0))
+
+    @property
+    def variance(self) -> np.ndarray:
+        """That of one normal which stands for both sides, or else that of the nearer side."""
+        below, above = np.sqrt(np.where(self.is_closed, self.sides, 0))
+        both = below * above + (1 - 2 / np.pi) * (above - below) ** 2
+        return np.where(self.is_closed, both, self.sides.min(axis=0))
 
     def setting_numbers(self) -> np.ndarray:
-        return numbered(*self.settings.values(), np.zeros(self.value.size))
+        return numbered(*self.settings.values(), np.zeros(self.size))
 
-    def point_numbers(self) -> np.ndarray:
-        """Repeats of one value at one setting have the same number."""
+    def value_numbers(self) -> np.ndarray:
+        """Rows of one emulated value at one setting have the same number."""
         owners, cells, shares = self.places
         return numbered(self.setting_numbers(), owners, *cells.T, *shares.T)
 
-    def take(self, rows: np.ndarray) -> "Located":
-        by_row = ("value", "below", "above", "discrepancy")
-        return self._replace(
-            **{name: getattr(self, name)[rows] for name in by_row},
-            places=self.places.take(rows),
-            labels=[self.labels[at] for at in rows],
-            covariance=None if self.covariance is None else self.covariance[np.ix_(rows, rows)],
-            ranges=None if self.ranges is None else self.ranges[rows],
-            settings={name: each[rows] for name, each in self.settings.items()},
+    def point_numbers(self) -> np.ndarray:
+        """Repeats that their mean can stand for have the same number. Each number is a point."""
+        pooled = self.is_normal & (self.covariance is None)
+        return numbered(self.value_numbers(), np.where(pooled, -1, np.arange(self.size)))
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return Table(
+            self.ends[:, rows],
+            self.sides[:, rows],
+            self.discrepancy[rows],
+            None if self.covariance is None else self.covariance[np.ix_(rows, rows)],
+            self.has_error,
+            self.places.take(rows),
+            [self.labels[at] for at in rows],
+            {name: each[rows] for name, each in self.settings.items()},
         )
 
-    def counts(self) -> str:
-        words = counted(self.value.size, "observation")
+    def pooled(self) -> "Table":
+        """Return a row for each point, with the weighted mean of its repeats."""
+        points = self.point_numbers()
+        table = self.take(firsts_of(points))
+        if table.size == self.size:
+            return self
+        weights = 1 / (np.where(self.is_normal, self.sides[0], 0) + 1e-200)
+        total = np.bincount(points, weights)
+        mean = np.bincount(points, weights / total[points] * self.value)
+        repeated = np.bincount(points) > 1
+        sides = np.where(repeated, 1 / total, table.sides)
+        return table._replace(ends=np.where(repeated, mean, table.ends), sides=sides)
+
+    def with_unobserved(self, places: Places, settings: pd.DataFrame) -> "Table":
+        """Add rows that are to be predicted, as ranges that every value lies within."""
+        count = len(settings)
+        return Table(
+            np.hstack([self.ends, np.tile([[-np.inf], [np.inf]], count)]),
+            np.pad(self.sides, ((0, 0), (0, count))),
+            np.pad(self.discrepancy, (0, count), constant_values=np.nan),
+            None,
+            self.has_error,
+            self.places.followed_by(places),
+            [*self.labels, *[""] * count],
+            {name: np.append(own, settings[name]) for name, own in self.settings.items()},
+        )
+
+    def in_words(self) -> str:
+        words = counted(self.size, "observation")
         if self.settings:
             words += f" at {counted(int(self.setting_numbers().max()) + 1, 'setting')}"
         between = int((self.places.shares.max(axis=1) < 1).sum())
@@ -77,60 +141,3 @@ def numbered(*columns: np.ndarray) -> np.ndarray:
 
 def firsts_of(numbers: np.ndarray) -> np.ndarray:
     return np.unique(numbers, return_index=True)[1]
-
-
-def sources_of(emulator_set: EmulatorSet, seen: Located) -> list[Source]:
-    """Return a source for each piece of an emulator, at each setting."""
-    numbers = seen.setting_numbers()
-    found = []
-    for first in firsts_of(numbers):
-        rows = np.flatnonzero(numbers == numbers[first])
-        setting = {name: each[first] for name, each in seen.settings.items()}
-        own = emulator_set.sources(seen.places.take(rows))
-        found += [each._replace(places=rows[each.places], setting=setting) for each in own]
-    return found
-
-
-def series_of(emulator_set: EmulatorSet, places: Places) -> tuple[pd.Categorical, np.ndarray]:
-    """Return the output or series of each value, and its time, or NaN."""
-    names = []
-    times = np.full(places.owners.size, np.nan)
-    for at, (owner, cells, shares) in enumerate(zip(*places, strict=True)):
-        layout = runs_of(emulator_set.emulators[owner]).layout
-        place = layout.place_of(cells)
-        named = [dim for dim in ("output", "site") if dim in place]
-        words = [str(layout.cells.get_index(dim)[place[dim][0]]) for dim in named]
-        names.append(", ".join(words if "output" in place else [emulator_set.names[owner], *words]))
-        if layout.time is not None and layout.cells.sizes[layout.time] > 1:
-            clock = time_axis(layout.cells.get_index(layout.time))[0]
-            times[at] = clock[place[layout.time]] @ shares
-    return pd.Categorical(names, list(dict.fromkeys(names))), times
-
-
-def run_variances(emulator_set: EmulatorSet, places: Places) -> np.ndarray:
-    """Return the variance of each value over the runs."""
-    variances = np.zeros(places.owners.size)
-    for source in emulator_set.sources(places):
-        variances[source.places] = np.nanvar(source.of_runs(), axis=0)
-    return variances
-
-
-def with_repeats_averaged(emulator_set: EmulatorSet, seen: Located) -> Located:
-    """Put their weighted mean in the place of repeats. Without errors, their scatter gives one."""
-    count = seen.value.size
-    plain = seen.is_closed & (seen.below == seen.above) & (seen.covariance is None)
-    points = numbered(seen.point_numbers(), np.where(plain, -1, np.arange(count)))
-    counts = np.bincount(points)[points]
-    if counts.max() == 1:
-        return seen
-    variance = np.where(plain, seen.below, 0)
-    if not seen.has_error:
-        series = series_of(emulator_set, seen.places)[0].codes
-        squares = (seen.value - np.bincount(points, seen.value)[points] / counts) ** 2
-        df = np.bincount(series, 1 - 1 / counts)
-        variance = plain * (np.bincount(series, squares) / np.maximum(df, 1))[series]
-    weights = 1 / (variance + 1e-200)
-    total = np.bincount(points, weights)[points]
-    errors = {side: np.where(plain, 1 / total, getattr(seen, side)) for side in ("below", "above")}
-    value = np.bincount(points, weights / total * seen.value)[points]
-    return seen._replace(value=value, has_error=True, **errors).take(firsts_of(points))

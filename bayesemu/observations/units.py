@@ -9,7 +9,8 @@ import xarray as xr
 from bayesemu.data.labels import plain_spelling, warn_of_units
 from bayesemu.data.outputs import units_of, warn_of_axis_units
 from bayesemu.emulator.emulator import runs_of
-from bayesemu.observations.emulator_set import EmulatorSet, Places
+from bayesemu.observations.emulator_set import EmulatorSet
+from bayesemu.observations.table import Places
 
 
 class Stated(NamedTuple):

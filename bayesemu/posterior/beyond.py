@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -16,7 +15,8 @@ from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.posterior.mapped import CensoredPosterior, TransformedPosterior
-from bayesemu.posterior.posterior import Joint, Posterior, Wrapped, moments, traced_moments
+from bayesemu.posterior.posterior import Posterior, Wrapped
+from bayesemu.posterior.predictive import Joint, moments
 from bayesemu.posterior.stacked import StackedPosterior
 
 MARGIN = 0.1  # In ranges. A design seldom reaches the very edges of its region.
@@ -69,16 +69,17 @@ class BeyondPosterior(Wrapped):
         return inner if among_runs else _BeyondJoint(self, inner, points, noise)
 
 
-def allowing_beyond(posterior: Posterior) -> Posterior:
-    """Each member of a stack gets its own, which goes before any transform."""
+def allowing_beyond(posterior: Posterior, most: float = np.inf) -> Posterior:
+    """Each member of a stack gets its own allowance, which goes before any transform or limit."""
+    if isinstance(posterior, BeyondPosterior):
+        return posterior
     if isinstance(posterior, StackedPosterior):
         return replace(posterior, members=[*map(allowing_beyond, posterior.members)])
     if isinstance(posterior, TransformedPosterior):
-        latent = posterior.inner
-        return replace(posterior, inner=BeyondPosterior(latent.runs, latent, MOST_LATENT_VARIANCE))
+        return replace(posterior, inner=allowing_beyond(posterior.inner, MOST_LATENT_VARIANCE))
     if isinstance(posterior, CensoredPosterior):
         return replace(posterior, inner=allowing_beyond(posterior.inner))
-    return BeyondPosterior(posterior.runs, posterior)
+    return BeyondPosterior(posterior.runs, posterior, most)
 
 
 def _unit_rows(rows: Array) -> Any:
@@ -108,13 +109,15 @@ class _BeyondJoint(Joint):
         shift, variance = np.subtract(outer, moments(self.owner.inner, self.points, self.noise))
         return shift, np.sqrt(np.nan_to_num(variance).clip(0))
 
-    def _added(self, sd: Array) -> Any:
+    def moments(self) -> tuple[Any, Any]:
+        xp = namespace(self.points)
+        covariance = self.inner.moments()[1]
+        mean, variance = moments(self.owner, self.points, self.noise)
+        added = xp.nan_to_num(variance.ravel() - covariance.diagonal())
+        sd = xp.sqrt(xp.maximum(added, 1e-200))
         of_points, of_cells = self._of_points(), self._of_cells()
-        correlation = namespace(sd).kron(of_points @ of_points.T, of_cells @ of_cells.T)
-        return sd.reshape(-1, 1) * correlation * sd.ravel()
-
-    def covariance(self) -> np.ndarray:
-        return np.asarray(self.inner.covariance() + self._added(self._changes()[1]))
+        correlation = xp.kron(of_points @ of_points.T, of_cells @ of_cells.T)
+        return mean, covariance + sd[:, None] * correlation * sd
 
     def by_cell(self) -> np.ndarray:
         roots = self._changes()[1].T[..., None] * self._of_points()
@@ -130,9 +133,3 @@ class _BeyondJoint(Joint):
         slopes = generator.standard_normal((count, of_points.shape[1], of_cells.shape[1]))
         added = shift + sd * (of_points @ slopes @ of_cells.T)
         return np.asarray(self.inner.sample(count, generator) + added)
-
-    def traced(self) -> tuple[Array, Array]:
-        covariance = self.inner.traced()[1]
-        mean, variance = traced_moments(self.owner, self.points, self.noise)
-        more = jnp.nan_to_num(variance.ravel() - jnp.diagonal(covariance))
-        return mean, covariance + self._added(jnp.sqrt(jnp.maximum(more, 1e-200)))

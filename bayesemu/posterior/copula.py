@@ -9,14 +9,13 @@ from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from bayesemu.numerics.gaussian import square_root, unit_diagonal
 from bayesemu.numerics.records import Array, namespace
 from bayesemu.posterior.joined import Joined, JoinedJoint
-from bayesemu.posterior.posterior import Joint
+from bayesemu.posterior.predictive import Joint
 
 LEAST_DRAWS = 256  # Of each output, that the copula's ranks choose among.
 WORST_SCORE = 3.5  # So that no one run decides.
@@ -99,8 +98,9 @@ class _CoupledJoint(Joint):
         products = (rows @ rows.T).reshape(shape * 2) * between[:, None]
         return covariance + products.reshape(covariance.shape)
 
-    def covariance(self) -> np.ndarray:
-        return np.asarray(self._coupled(self.apart.covariance()))
+    def moments(self) -> tuple[Any, Any]:
+        mean, covariance = self.apart.moments()
+        return mean, self._coupled(covariance)
 
     def by_cell(self) -> np.ndarray:
         return self.apart.by_cell()
@@ -115,11 +115,7 @@ class _CoupledJoint(Joint):
         white = white @ square_root(self.correlation).T
         joints = {cells[0]: joint for cells, joint in self.apart.joints}
         for at, cell in enumerate(self.cells):
-            normal = white[..., at] @ _root(unit_diagonal(joints[cell].covariance()))
+            normal = white[..., at] @ _root(unit_diagonal(joints[cell].moments()[1]))
             ranks = normal.argsort(axis=0).argsort(axis=0)
             values[..., cell] = np.take_along_axis(np.sort(values[..., cell], axis=0), ranks, 0)
         return values[:count]
-
-    def traced(self) -> tuple[Array, Array]:
-        mean, covariance = self.apart.traced()
-        return mean, self._coupled(jnp.asarray(covariance))

@@ -58,9 +58,9 @@ def _cautions(posterior: Joined, method: str, draws: int) -> Iterator[str]:
         )
     elif method == "laplace":
         yield (
-            "These are independent draws from Laplace's approximation, so R-hat, effective sample "
-            "sizes, energies and divergences do not apply. Its diagnostic is "
-            "`convergence.pareto_k`, and `refit` gives real chains."
+            "These are independent draws from Laplace's approximation, so there is no R-hat and no "
+            "sample_stats group. Its diagnostic is `convergence.pareto_k`, and `refit` gives real "
+            "chains."
         )
     if optimism := posterior.notes().optimism:
         yield f"ArviZ's loo scores each run given the others. {optimism}"

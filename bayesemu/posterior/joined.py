@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,13 +16,14 @@ from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.fits.estimates import (
     Estimates,
     JoinedEstimates,
-    StackedEstimates,
     by_subject,
+    fewest_draws,
     join,
 )
-from bayesemu.numerics.records import Array
+from bayesemu.numerics.records import namespace, with_values
 from bayesemu.posterior.mapped import within_limits
-from bayesemu.posterior.posterior import Joint, Notes, Posterior, moments
+from bayesemu.posterior.posterior import Notes, Posterior
+from bayesemu.posterior.predictive import Grouped, Joint, Predictive
 
 
 class Piece(NamedTuple):
@@ -35,12 +35,8 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Joined(Posterior):
-    """It keeps within the outputs' limits, and predicts NaN for cells that no piece has.
-
-    A last piece may share components between cells that have pieces of their own. It then predicts
-    in their place, and they give the parameters.
-    """
+class Joined(Posterior, Grouped):
+    """It keeps within the outputs' limits, and predicts NaN for cells that no piece has."""
 
     attempted: Sequence[Piece | None]
 
@@ -49,23 +45,10 @@ class Joined(Posterior):
         runs = replace(posterior.runs, limits={})
         return cls(runs, [Piece(np.arange(runs.count), np.arange(runs.width), posterior)])
 
-    @property
-    def _shared(self) -> Piece | None:
-        *others, last = self.attempted
-        return last if others and last and not last.posterior.runs.place else None
-
-    @property
-    def own(self) -> list[Piece]:
-        """The pieces that were fitted to cells of their own."""
-        shared = self._shared
-        return [piece for piece in self.attempted if piece is not None and piece is not shared]
-
     @cached_property
     def pieces(self) -> list[Piece]:
-        """The pieces that predict, without their limits."""
-        if (shared := self._shared) is None:
-            return self.own
-        return [shared, *(piece for piece in self.own if piece.cells[0] not in shared.cells)]
+        """The pieces as they were fitted, which is without their limits."""
+        return [piece for piece in self.attempted if piece is not None]
 
     @property
     def used(self) -> np.ndarray:
@@ -74,13 +57,10 @@ class Joined(Posterior):
 
     @cached_property
     def _limited(self) -> list[Piece]:
-        return self._with_limits(self.pieces)
-
-    def _with_limits(self, pieces: list[Piece]) -> list[Piece]:
         ends = self.runs.ends()
         return [
             Piece(rows, cells, within_limits(posterior, ends[:, cells]))
-            for rows, cells, posterior in pieces
+            for rows, cells, posterior in self.pieces
         ]
 
     @property
@@ -89,9 +69,7 @@ class Joined(Posterior):
 
     @cached_property
     def estimates(self) -> Estimates:
-        own = JoinedEstimates([(each.runs, each.estimates) for _, _, each in self.own])
-        shared = self._shared
-        return StackedEstimates(own, [own, shared.posterior.estimates]) if shared else own
+        return JoinedEstimates([(each.runs, each.estimates) for _, _, each in self.pieces])
 
     def mapped(self, change: Callable[[Posterior], Posterior | None]) -> "Joined":
         """Put another posterior in the place of each piece, or none."""
@@ -101,6 +79,9 @@ class Joined(Posterior):
             return None if posterior is None else piece._replace(posterior=posterior)
 
         return replace(self, attempted=[piece and changed(piece) for piece in self.attempted])
+
+    def split(self) -> list[tuple[np.ndarray, Predictive]]:
+        return [(cells, posterior) for _, cells, posterior in self._limited]
 
     def marginal(self, request: Request) -> Predictor:
         wanted = request.pick(np.arange(self.runs.width))
@@ -120,8 +101,8 @@ class Joined(Posterior):
         size = wanted.size + sum(predictor.size for predictor in predictors)
         return Predictor(Partial(_side_by_side, predictors, columns, wanted), size)
 
-    def joint(self, points: np.ndarray, noise: bool) -> Joint:
-        joints = [(cells, posterior.joint(points, noise)) for _, cells, posterior in self._limited]
+    def joint(self, points: Any, noise: bool) -> Joint:
+        joints = [(cells, piece.joint(points, noise)) for cells, piece in self.split()]
         return JoinedJoint(joints, len(points), self.runs.width)
 
     def leave_one_out(self, quick: bool = False) -> LeftOut:
@@ -148,27 +129,27 @@ class Joined(Posterior):
         self, predicted: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         each = [posterior.left_out_draws(predicted, generator) for posterior in self._posteriors]
-        total = np.zeros((max(len(densities) for densities, _ in each), self.runs.count))
+        total = np.zeros((fewest_draws(len(densities) for densities, _ in each), self.runs.count))
         for piece, (densities, _) in zip(self.pieces, each, strict=True):
-            total[:, piece.rows] += densities
-        return total, self._placed(self.pieces, [draws for _, draws in each])
+            total[:, piece.rows] += densities[: len(total)]
+        return total, self._placed([draws for _, draws in each])
 
     def prior_draws(
         self, count: int, predicted: int, generator: np.random.Generator
     ) -> tuple[xr.Dataset, np.ndarray]:
-        own = [piece.posterior for piece in self._with_limits(self.own)]
+        own = self._posteriors
         each = [one.prior_draws(count, predicted, generator) for one in own]
         parameters, draws = zip(*each, strict=True)
-        return join(parameters, [one.runs for one in own]), self._placed(self.own, draws)
+        return join(parameters, [one.runs for one in own]), self._placed(draws)
 
-    def _placed(self, pieces: list[Piece], draws: Sequence[np.ndarray]) -> np.ndarray:
+    def _placed(self, draws: Sequence[np.ndarray]) -> np.ndarray:
         values = np.full((len(draws[0]), *self.runs.y.shape), np.nan)
-        for (rows, cells, _), drawn in zip(pieces, draws, strict=True):
+        for (rows, cells, _), drawn in zip(self.pieces, draws, strict=True):
             values[:, rows[:, None], cells] = drawn
         return values
 
     def log_likelihood(self) -> float:
-        return sum(piece.posterior.log_likelihood() for piece in self.own)
+        return sum(piece.posterior.log_likelihood() for piece in self.pieces)
 
     def counted(self) -> np.ndarray:
         counted = np.zeros(self.runs.width, bool)
@@ -196,20 +177,6 @@ class Joined(Posterior):
         return [piece and piece.posterior.to_tree() for piece in self.attempted]
 
 
-def between_runs(whole: Joined, points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return each piece's covariance between the points, and its noise. Outputs weigh equally."""
-    variance = np.ma.masked_invalid(whole.runs.y).var(axis=0).filled(0)
-    weights = np.zeros(whole.runs.width)
-    for cells in whole.runs.layout.by_output().values():
-        weights[cells] = 1 / variance[cells].sum() if variance[cells].any() else 1
-    each = []
-    for _, cells, posterior in whole.pieces:
-        noisy, smooth = (moments(posterior, points, noise)[1] for noise in (True, False))
-        noise = np.nan_to_num(np.maximum(noisy - smooth, 0)) @ weights[cells]
-        each.append((posterior.joint(points, False).pooled(weights[cells]), noise))
-    return each
-
-
 def _side_by_side(predictors: Any, columns: Any, wanted: Any, points: Any) -> Distribution:
     places = [(np.arange(len(points))[:, None], cells) for cells in columns]
     patches = [predictor(points) for predictor in predictors]
@@ -231,14 +198,19 @@ class JoinedJoint(Joint):
     points: int
     width: int
 
-    def covariance(self) -> np.ndarray:
+    def moments(self) -> tuple[Any, Any]:
         cells, first = self.joints[0]
         if np.array_equal(cells, np.arange(self.width)):
-            return first.covariance()
-        total = np.zeros((self.points * self.width,) * 2)
-        for cells, joint in self.joints:
-            total[self._block(cells)] = joint.covariance()
-        return total
+            return first.moments()
+        each = [joint.moments() for _, joint in self.joints]
+        xp = namespace(*each[0])
+        mean = xp.full((self.points, self.width), np.nan)
+        covariance = xp.zeros((mean.size, mean.size))
+        for (cells, _), (own, block) in zip(self.joints, each, strict=True):
+            places = (self.width * np.arange(self.points)[:, None] + cells).ravel()
+            mean = with_values(mean, np.s_[:, cells], own)
+            covariance = with_values(covariance, np.ix_(places, places), block)
+        return mean, covariance
 
     def by_cell(self) -> np.ndarray:
         total = np.zeros((self.width, self.points, self.points))
@@ -254,16 +226,3 @@ class JoinedJoint(Joint):
         for cells, joint in self.joints:
             values[..., cells] = joint.sample(count, generator)
         return values
-
-    def traced(self) -> tuple[Array, Array]:
-        mean = jnp.full((self.points, self.width), jnp.nan)
-        total = jnp.zeros((mean.size, mean.size))
-        for cells, joint in self.joints:
-            own, covariance = joint.traced()
-            mean = mean.at[:, cells].set(own)
-            total = total.at[self._block(cells)].set(covariance)
-        return mean, total
-
-    def _block(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-        places = (self.width * np.arange(self.points)[:, None] + cells).ravel()
-        return np.ix_(places, places)

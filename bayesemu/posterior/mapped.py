@@ -4,7 +4,6 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -12,9 +11,10 @@ from bayesemu.distributions.distribution import LeftOut, Transformed, censored
 from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.transform import Transform
 from bayesemu.numerics.gaussian import rescaled
-from bayesemu.numerics.records import Array
+from bayesemu.numerics.records import Array, namespace
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.posterior import Joint, Posterior, Wrapped, moments, traced_moments
+from bayesemu.posterior.posterior import Posterior, Wrapped
+from bayesemu.posterior.predictive import Joint, moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,11 +22,9 @@ class _Mapped(Wrapped):
     @abstractmethod
     def _of_values(self, values: np.ndarray) -> np.ndarray: ...
 
-    @abstractmethod
-    def _of_covariance(
-        self, covariance: np.ndarray, points: np.ndarray, noise: bool, arrange: Any
-    ) -> np.ndarray:
-        """`arrange` puts values (points, cells) in the order of the covariance's diagonal."""
+    def _of_covariance(self, covariance: Array, latent_mean: Array, variance: Array) -> Any:
+        """Keep the inner correlations. The other two arrays lie along the diagonal."""
+        return rescaled(covariance, variance)
 
     def _slopes(self, points: np.ndarray, noise: bool) -> np.ndarray:
         return np.ones((len(points), self.runs.width))
@@ -60,12 +58,16 @@ class _MappedJoint(Joint):
     points: np.ndarray
     noise: bool
 
-    def covariance(self) -> np.ndarray:
-        return self.owner._of_covariance(self.inner.covariance(), self.points, self.noise, np.ravel)
+    def moments(self) -> tuple[Any, Any]:
+        latent, covariance = self.inner.moments()
+        mean, variance = moments(self.owner, self.points, self.noise)
+        diagonal = namespace(mean).nan_to_num(latent).ravel(), variance.ravel()
+        return mean, self.owner._of_covariance(covariance, *diagonal)
 
     def by_cell(self) -> np.ndarray:
-        covariances = self.inner.by_cell()
-        return self.owner._of_covariance(covariances, self.points, self.noise, np.transpose)
+        latent = np.nan_to_num(moments(self.owner.inner, self.points, self.noise)[0])
+        variance = moments(self.owner, self.points, self.noise)[1]
+        return np.asarray(self.owner._of_covariance(self.inner.by_cell(), latent.T, variance.T))
 
     def pooled(self, weights: np.ndarray) -> np.ndarray:
         """Use the delta method, with slopes that factorise over points and cells."""
@@ -76,11 +78,6 @@ class _MappedJoint(Joint):
 
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         return self.owner._of_values(self.inner.sample(count, generator))
-
-    def traced(self) -> tuple[Array, Array]:
-        """Give the outputs their own moments, and the correlations of the latent values."""
-        mean, variance = traced_moments(self.owner, self.points, self.noise)
-        return mean, rescaled(self.inner.traced()[1], jnp.nan_to_num(variance).ravel())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,11 +96,8 @@ class TransformedPosterior(_Mapped):
     def _of_values(self, values: np.ndarray) -> np.ndarray:
         return self.transform.to_output(values)
 
-    def _of_covariance(
-        self, covariance: np.ndarray, points: np.ndarray, noise: bool, arrange: Any
-    ) -> np.ndarray:
-        mean = np.nan_to_num(moments(self.inner, points, noise)[0])
-        return self.transform.covariance(arrange(mean), covariance)
+    def _of_covariance(self, covariance: Array, latent_mean: Array, variance: Array) -> Any:
+        return self.transform.covariance(latent_mean, covariance)
 
     def _slopes(self, points: np.ndarray, noise: bool) -> np.ndarray:
         latent = self.transform.nearest_latent(moments(self, points, noise)[0])
@@ -137,16 +131,6 @@ class CensoredPosterior(_Mapped):
 
     def _of_values(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values, *self.ends)
-
-    def _of_covariance(
-        self, covariance: np.ndarray, points: np.ndarray, noise: bool, arrange: Any
-    ) -> np.ndarray:
-        """Keep the correlations that it has without the limits."""
-        variance = arrange(np.nan_to_num(moments(self, points, noise)[1]))
-        change = np.sqrt(variance / (np.diagonal(covariance, 0, -2, -1) + 1e-300))
-        covariance = covariance * change[..., None]
-        covariance *= change[..., None, :]
-        return covariance
 
 
 def within_limits(posterior: Posterior, ends: np.ndarray) -> Posterior:

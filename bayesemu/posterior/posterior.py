@@ -1,48 +1,17 @@
-"""What a fit learned, as the few things that any use of it may ask."""
+"""What a fit learned: a predictive distribution, and the parameters behind it."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.runs import Runs
 from bayesemu.distributions.distribution import LeftOut
-from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.fits.estimates import Estimates
-from bayesemu.numerics.records import Array, Recomputed
-
-MOST_DRAWN = 2**25
-
-
-class Joint(ABC):
-    """The joint distribution of all cells at some points. Nothing is computed until it is asked."""
-
-    df: float | None = None  # If each cell's values are jointly t or normal.
-
-    @abstractmethod
-    def covariance(self) -> np.ndarray:
-        """Return the matrix over (points, cells) in C order."""
-
-    @abstractmethod
-    def by_cell(self) -> np.ndarray:
-        """Return each cell's own covariance (cells, points, points)."""
-
-    def pooled(self, weights: np.ndarray) -> np.ndarray:
-        """Return the weighted sum of the cells' own covariances, or a quick approximation of it."""
-        return np.tensordot(weights, self.by_cell(), 1)
-
-    @abstractmethod
-    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """Return draws (count, points, cells)."""
-
-    @abstractmethod
-    def traced(self) -> tuple[Array, Array]:
-        """Return the mean (points, cells) and the `covariance` in pure JAX, for traced points."""
+from bayesemu.posterior.predictive import Predictive
 
 
 class Notes(NamedTuple):
@@ -57,25 +26,12 @@ class Notes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Recomputed, ABC):
-    """Points are (points, inputs) and results are (points, cells), all in the data's units."""
-
-    runs: Runs
+class Posterior(Predictive):
+    """It adds what ArviZ, the report and saved files need."""
 
     @property
     @abstractmethod
     def estimates(self) -> Estimates: ...
-
-    @abstractmethod
-    def marginal(self, request: Request) -> Predictor:
-        """Return the function from points to each value's predictive distribution."""
-
-    @abstractmethod
-    def joint(self, points: np.ndarray, noise: bool) -> Joint: ...
-
-    @abstractmethod
-    def leave_one_out(self, quick: bool = False) -> LeftOut:
-        """Predict each run from the others. If it is `quick`, only the means need be sound."""
 
     @abstractmethod
     def error_correlation(self, rows: np.ndarray) -> np.ndarray:
@@ -155,31 +111,3 @@ class Wrapped(Posterior):
 
     def to_tree(self) -> Any:
         return self.inner.to_tree()
-
-
-def moments(
-    posterior: Posterior, points: np.ndarray, noise: bool, cells: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the variance (points, cells), of these cells or of all."""
-    predictor = posterior.marginal(Request(noise, cells))
-    mean, variance = predictor.tabulate(points, lambda rows, predicted: predicted.moments())
-    return mean, variance
-
-
-def joint_draws(
-    posterior: Posterior,
-    points: np.ndarray,
-    noise: bool,
-    count: int,
-    generator: np.random.Generator,
-) -> Iterator[np.ndarray]:
-    """Yield draws (points, cells), and hold only as many at once as fit in memory."""
-    batch = max(MOST_DRAWN // (len(points) * posterior.runs.width), 1)
-    for start in range(0, count, batch):
-        yield from posterior.joint(points, noise).sample(min(batch, count - start), generator)
-
-
-def traced_moments(posterior: Posterior, points: Array, noise: bool) -> tuple[Array, Array]:
-    with jax.ensure_compile_time_eval():
-        predictor = posterior.marginal(Request(noise, traced=True))
-    return predictor(points).moments()

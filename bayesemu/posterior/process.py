@@ -24,7 +24,8 @@ from bayesemu.numerics.gaussian import unit_diagonal
 from bayesemu.numerics.keys import as_key, key_words
 from bayesemu.numerics.records import Array
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.posterior import Joint, Notes, Posterior
+from bayesemu.posterior.posterior import Notes, Posterior
+from bayesemu.posterior.predictive import Joint
 from bayesemu.posterior.process_joint import ProcessJoint
 from bayesemu.process.density import Density, LeftOutRuns, Values
 from bayesemu.process.process import Marginals

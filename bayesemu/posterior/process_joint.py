@@ -17,7 +17,7 @@ from bayesemu.fits import marginals
 from bayesemu.fits.algebra import Algebra
 from bayesemu.fits.marginals import Conditioned
 from bayesemu.numerics.records import Array
-from bayesemu.posterior.posterior import Joint
+from bayesemu.posterior.predictive import Joint
 from bayesemu.process.density import State
 from bayesemu.process.process import Factored
 
@@ -64,19 +64,22 @@ class ProcessJoint(Joint):
                 covariance = transform.covariance(joint[0][:, 0], _pooled(latent, np.ones(1)))
                 yield Factored([covariance], [np.ones((1, 1))], columns[:, :0])
 
-    def _departures(self) -> np.ndarray:
-        """Return each draw's mean less the mean of all (points, cells, draws)."""
+    def _over_draws(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean, and each draw's departure from it (points, cells, draws)."""
 
         def of_draws(rows: slice, mixture: Any) -> np.ndarray:
             return mixture.components.moments()[0]
 
         means = self.predictor.tabulate(self.points, of_draws)  # type: ignore[arg-type]
-        means = np.moveaxis(means - means[0], 0, -1)
-        return means - means.mean(axis=-1, keepdims=True)
+        gaps = np.moveaxis(means - means[0], 0, -1)
+        return means.mean(axis=0), gaps - gaps.mean(axis=-1, keepdims=True)
 
-    def covariance(self) -> np.ndarray:
+    def moments(self) -> tuple[Any, Any]:
+        if isinstance(self.points, jax.Array):
+            return self._traced_moments()
         draws = len(self.given.states)
-        departures = self._departures().reshape(-1, draws)
+        mean, departures = self._over_draws()
+        departures = departures.reshape(-1, draws)
         total = departures @ departures.T
         covariances = self._covariances(self.given.states)
         size = max(min(BATCH, BATCH_VALUES // len(self.points) ** 2), 1)
@@ -87,10 +90,10 @@ class ProcessJoint(Joint):
             if loadings.size:
                 total += loadings @ loadings.T
         total /= draws
-        return total
+        return mean, total
 
     def by_cell(self) -> np.ndarray:
-        departures = self._departures()
+        departures = self._over_draws()[1]
 
         def squared(loadings: Any) -> np.ndarray:
             each = loadings.reshape(*departures.shape[:2], loadings.shape[-1]).swapaxes(0, 1)
@@ -124,7 +127,7 @@ class ProcessJoint(Joint):
             values[chosen == index] = self.algebra.transform(state.values).to_output(latent)
         return values
 
-    def traced(self) -> tuple[Array, Array]:
+    def _traced_moments(self) -> tuple[Array, Array]:
         def between_cells(state: State) -> list[np.ndarray]:
             """No point changes these, so any one serves."""
             joint = self.algebra.joint(state, self.algebra.runs.x[:1], False, len(given.states))

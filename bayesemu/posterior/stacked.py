@@ -4,14 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
 from bayesemu.distributions.distribution import Distribution, LeftOut, Transformed, transformed
-from bayesemu.distributions.hurdle import Hurdle, past_hurdles
+from bayesemu.distributions.hurdle import Hurdle
 from bayesemu.distributions.mixture import Stacked
 from bayesemu.distributions.predictor import Predictor, Request, combined
 from bayesemu.distributions.skew import Skew
@@ -19,9 +18,10 @@ from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.fits.estimates import Estimates, StackedEstimates
-from bayesemu.numerics.records import Array
+from bayesemu.numerics.records import Array, namespace
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.posterior import Joint, Notes, Posterior, moments
+from bayesemu.posterior.posterior import Notes, Posterior
+from bayesemu.posterior.predictive import Joint, moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +77,10 @@ class StackedPosterior(Posterior):
         if self.held_out:
             pairs = zip(draws, self.held_out, strict=True)
             draws = tuple(_with_marginals(own, folds, generator) for own, folds in pairs)
-        by_member = np.array(np.broadcast_arrays(*densities))
+        # Laplace's method may give the members different numbers of draws. `levelled` then sets
+        # the score, so the others need only fill as many rows as the heaviest has.
+        count = len(densities[int(self.shares.argmax())])
+        by_member = np.array([np.resize(own, (count, self.runs.count)) for own in densities])
         mixed = logsumexp(by_member, axis=0, b=self.shares[:, None, None])
         return levelled(mixed, self), self._mixed(draws, generator)
 
@@ -135,7 +138,7 @@ def _with_marginals(
     """Move draws (draws, runs, cells) to this distribution by their ranks, which keep them tied."""
     if isinstance(held_out, Hurdle):
         latent = _with_marginals(draws, held_out.inner, generator)
-        return past_hurdles(latent, held_out.thresholds, held_out.ends)
+        return held_out.limits.applied(latent)
     ranks = draws.argsort(axis=0).argsort(axis=0)
     probabilities: Any = (ranks + generator.random(draws.shape)) / len(draws)
     (part,) = held_out.parts()
@@ -151,20 +154,26 @@ class _StackedJoint(Joint):
         self._noise = noise
         self._joints = [member.joint(points, noise) for member in stack.members]
 
-    def _gaps(self) -> np.ndarray:
-        """Return each member's mean less that of all, times the root of its weight."""
-        shares = self._stack.shares
-        each = [moments(member, self._points, self._noise)[0] for member in self._stack.members]
-        means = np.nan_to_num(each) - np.nan_to_num(each[0])
-        return (means - np.tensordot(shares, means, 1)) * np.sqrt(shares)[:, None, None]
+    def _mixed(self, means: Sequence[Array]) -> tuple[Any, Any]:
+        """Return the mixture's mean, and each member's gap from it times the root of its weight."""
+        xp, shares = namespace(*means), self._stack.shares
+        gaps = xp.nan_to_num(xp.stack(means) - means[0])  # So that equal means stay exact.
+        shift = xp.tensordot(shares, gaps, 1)
+        return means[0] + shift, (gaps - shift) * np.sqrt(shares)[:, None, None]
 
-    def covariance(self) -> np.ndarray:
-        gaps = self._gaps().reshape(len(self._joints), -1)
-        within = _average(self._stack.shares, (joint.covariance() for joint in self._joints))
-        return within + gaps.T @ gaps
+    def moments(self) -> tuple[Any, Any]:
+        means, within = [], 0.0
+        for share, joint in zip(self._stack.shares, self._joints, strict=True):
+            own, covariance = joint.moments()
+            means.append(own)
+            within += share * covariance
+        mean, gaps = self._mixed(means)
+        rows = gaps.reshape(len(means), -1)
+        return mean, within + rows.T @ rows
 
     def by_cell(self) -> np.ndarray:
-        gaps = self._gaps()
+        means = [moments(member, self._points, self._noise)[0] for member in self._stack.members]
+        gaps = self._mixed(means)[1]
         within = _average(self._stack.shares, (joint.by_cell() for joint in self._joints))
         return within + np.einsum("mpc,mqc->cpq", gaps, gaps)
 
@@ -177,13 +186,6 @@ class _StackedJoint(Joint):
         for member, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
             values[chosen == member] = self._joints[member].sample(repeats, generator)
         return values
-
-    def traced(self) -> tuple[Array, Array]:
-        shares = self._stack.shares
-        means, covariances = zip(*(joint.traced() for joint in self._joints), strict=True)
-        mean = jnp.tensordot(shares, jnp.stack(means), 1)
-        gaps = jnp.nan_to_num(jnp.stack(means) - mean).reshape(len(shares), -1)
-        return mean, jnp.tensordot(shares, jnp.stack(covariances), 1) + gaps.T * shares @ gaps
 
 
 def _held_out_tree(distribution: Distribution) -> dict[str, Any]:
@@ -205,7 +207,6 @@ def _held_out_tree(distribution: Distribution) -> dict[str, Any]:
 
 
 def held_out_from_tree(tree: dict[str, Any], transform: Transform) -> Distribution:
-    tree = tree.get("of_logarithms", tree)  # As format 2 marked them.
     latent = StudentT(tree["location"], tree["scale"] ** 2, tree["freedom"])
     skew = Skew(*tree["skew"]) if "skew" in tree else IDENTITY
     held_out = transformed(over_draws(latent, skew, tree["weight"]), transform)

@@ -19,7 +19,7 @@ Kind = TypeVar("Kind", bound=Posterior)
 def _within(posterior: Posterior, kind: type[Posterior]) -> list[Posterior]:
     """Look inside a posterior. Of a stack, take the heaviest member that holds the kind."""
     if isinstance(posterior, Joined):
-        return [piece.posterior for piece in posterior.own]
+        return [piece.posterior for piece in posterior.pieces]
     if isinstance(posterior, StackedPosterior):
         members = [posterior.members[at] for at in np.argsort(-posterior.shares, kind="stable")]
         return [member for member in members if find(member, kind)][:1]

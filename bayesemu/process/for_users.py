@@ -49,9 +49,11 @@ class _OfOutputs(dist.Distribution):
 
 def _supplied(name: str) -> Any:
     """Return the value that `condition` or `substitute` holds for a site, and leave no trace."""
-    message: dict[str, Any] = {"type": "sample", "name": name, "value": None}
-    message |= {"is_observed": True, "infer": {}}
+    message: dict[str, Any] = {"name": name, "value": None}
+    message |= {"is_observed": True, "infer": {}, "kwargs": {}}
     for handler in reversed(primitives._PYRO_STACK):
+        # A function that substitutes may read a sample site's distribution, and there is none here.
+        message["type"] = "param" if isinstance(handler, handlers.substitute) else "sample"
         if isinstance(handler, handlers.condition | handlers.substitute | handlers.scope):
             handler.process_message(message)
         elif isinstance(handler, handlers.block) and handler.hide_fn(message):

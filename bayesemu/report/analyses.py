@@ -135,6 +135,7 @@ def _of_calibration(data: Any, path: PathLike, title: str) -> None:
     verdict = [
         *(doubts or ["The chains agree, and some inputs fit the observations."]),
         *filter(None, [said.get("remark")]),
+        f"The emulator's errors were taken as {said['emulator_error']}.",
         f"{said['convergence']}.",
     ]
     heading = f"Calibrated to {said['observations']}"

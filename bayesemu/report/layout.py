@@ -41,7 +41,7 @@ def write_page(
     path: PathLike,
     title: str,
     summary: str,
-    state: str,  # "passed", "failed" or "untested"
+    state: str,  # "passed", "failed" or "inconclusive"
     verdict: Sequence[str],
     warnings: Sequence[str],
     sections: Sequence[Section],

@@ -68,8 +68,7 @@ def write_report(
         ]
     heading = _in_words(runs_of(emulator), posterior_of(emulator).used.size)
     question = "Can I trust it?"
-    state = "failed" if not verdict.passed else "passed" if verdict.conclusive else "untested"
-    write_page(path, title, heading, state, found, emulator.warnings, sections, question)
+    write_page(path, title, heading, verdict.status, found, emulator.warnings, sections, question)
 
 
 def _in_words(runs: Runs, used: int) -> str:

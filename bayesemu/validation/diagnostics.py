@@ -9,7 +9,7 @@ from scipy import linalg
 
 from bayesemu.data.runs import Runs
 from bayesemu.limits import check_size
-from bayesemu.posterior.posterior import Joint
+from bayesemu.posterior.predictive import Joint
 from bayesemu.validation.scoring import Scored
 
 SIMULATIONS = 2000

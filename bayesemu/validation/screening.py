@@ -128,15 +128,13 @@ def warn_without_skill(posterior: Joined) -> None:
     for _, _, piece in posterior.pieces:
         predicted = piece.leave_one_out(quick=True).distribution
         y = piece.runs.y
-        if len(parts := predicted.parts()) == 1:  # It is judged on the scale that it was fitted on.
-            predicted = parts[0].latent
-            y = parts[0].transform.to_latent(y)
+        first, *others = predicted.parts()
+        if not (others or first.limits):  # It is judged on the scale that it was fitted on.
+            predicted, y = first.latent, first.transform.to_latent(y)
         squares = np.nansum((y - predicted.moments()[0]) ** 2) / len(y)
         variance = np.ma.masked_invalid(y).var(axis=0).sum()
         exact = variance <= (1e-13 * np.nanmax(np.abs(y))) ** 2
-        if (
-            piece.notes().tuned
-        ):  # It has tuned a lengthscale for each input, so it gets the AIC penalty.
+        if piece.notes().tuned:  # The AIC penalty for a lengthscale for each input.
             squares *= np.exp(2 * inputs / len(y))
         if not exact and squares > NO_SKILL**2 * variance:
             poor.append(piece.runs.name)

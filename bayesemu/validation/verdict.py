@@ -54,7 +54,7 @@ class Verdict:
             a stack's do. The widths then fit them whatever is true, and go untested.
 
     Examples:
-        >>> validation.verdict().passed
+        >>> validation.verdict().status
     """
 
     findings: tuple[Finding, ...]
@@ -63,9 +63,14 @@ class Verdict:
     conclusive: bool = True
 
     @property
+    def status(self) -> str:
+        """One of "passed", "failed" and "inconclusive"."""
+        return "failed" if self.findings else "passed" if self.conclusive else "inconclusive"
+
+    @property
     def passed(self) -> bool:
-        """Whether no check failed."""
-        return not self.findings
+        """Whether the error bars were tested, and no check failed."""
+        return self.status == "passed"
 
     def __repr__(self) -> str:
         return "\n".join(lines(self))

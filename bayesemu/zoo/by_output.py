@@ -40,7 +40,6 @@ class ByOutput(Wrapper):
     _name = "by-output"
     _held = "models"
     _passes_runs = True
-    _shows_options = False
     _codecs: ClassVar = {
         "models": Codec(
             lambda models: [[name, *model_to_tree(model)] for name, model in models.items()],

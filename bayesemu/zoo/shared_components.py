@@ -1,6 +1,6 @@
 """Outputs that move together, predicted from their principal components."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -16,10 +16,11 @@ from bayesemu.emulator.description import MODEL
 from bayesemu.emulator.model import Model
 from bayesemu.emulator.wrapper import Wrapper, inheriting
 from bayesemu.errors import InputError, check_choice
+from bayesemu.fits.start import AFRESH, Start
 from bayesemu.inference.options import FitOptions
 from bayesemu.posterior.posterior import Posterior
+from bayesemu.zoo.field_pca.emulator import ComponentEmulator
 from bayesemu.zoo.field_pca.model import FieldPCA
-from bayesemu.zoo.stack.model import Stack
 from bayesemu.zoo.t_process import TProcess
 
 
@@ -33,30 +34,19 @@ class SharedBinding(Binding):
         return np.where(sd > 0, sd, 1.0)
 
     @cached_property
-    def _standardised(self) -> Binding:
+    def standardised(self) -> Binding:
         runs = replace(self.runs, y=self.runs.y / self._sd, limits={})
         return fitting.bind(self.model._field, runs)
 
-    def _in_own_units(self, standardised: Any) -> Posterior:
-        return replace(standardised, runs=self.runs, cell_weights=self._sd**-2)
-
     def check(self) -> None:
-        self._standardised.check()
+        self.standardised.check()
 
-    def fit(self, options: FitOptions) -> Posterior:
-        return self._in_own_units(self._standardised.fit(options))
-
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        return self._in_own_units(self._standardised.restore(options, tree))
-
-    def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        return self._in_own_units(self._standardised.refit(options, tree))
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        return self._in_own_units(self._standardised.update(options, tree))
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> Posterior:
+        field: Any = self.standardised.fit(options, start)
+        return replace(field, runs=self.runs, cell_weights=self._sd**-2)
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
-        return self._standardised.densities()
+        return self.standardised.densities()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -64,13 +54,12 @@ class SharedComponents(Wrapper):
     """Predicts outputs that move together from the principal components of their standard scores.
 
     Args:
-        model: Fits each output by itself, which gives its `parameters`. It predicts only those
-            that do not share. For those that do, a stack fits its last member alone.
+        model: Emulates each output that does not share.
         outputs: The names of those that share. By default, all.
-        scores: Emulates the components' scores.
+        scores: Emulates the components' scores. By default it is `model`, without any transform.
         components: As in `FieldPCA`.
-        priors: Passed on to `model`.
-        fixed: Passed on to `model`.
+        priors: Passed on to `model` and to `scores`.
+        fixed: Passed on to `model` and to `scores`.
         transform: There is none. Give it to `model`, or transform the outputs yourself.
 
     Examples:
@@ -79,11 +68,12 @@ class SharedComponents(Wrapper):
 
     model: Model = field(default_factory=TProcess, kw_only=False)
     outputs: Sequence[str] | None = None
-    scores: Model = field(default_factory=TProcess)
+    scores: Any = None
     components: int | float | str = "auto"
 
     _name = "shared-components"
     _binding = SharedBinding
+    _emulator = ComponentEmulator
     _held = "model"
     _passes_runs = True
     _codecs: ClassVar = {"model": MODEL, "scores": MODEL}
@@ -100,18 +90,26 @@ class SharedComponents(Wrapper):
             if isinstance(self.outputs, str) or len(set(self.outputs)) < 2:
                 raise InputError(f"outputs must be two names or more, not {self.outputs!r}.")
             object.__setattr__(self, "outputs", tuple(map(str, self.outputs)))
-        object.__setattr__(self, "scores", self._field.model)
+        scores = replace(self.model, transform=None) if self.scores is None else self.scores
+        object.__setattr__(self, "scores", FieldPCA(components=self.components, model=scores).model)
         super().__post_init__()
 
     @property
     def _field(self) -> FieldPCA:
-        return FieldPCA(components=self.components, model=self.scores, weights=None)
+        scores = inheriting(self.scores, self)
+        return FieldPCA(components=self.components, model=scores, weights=None)
+
+    def _inner_models(self) -> Sequence[Model]:
+        return [self.model, self.scores]
+
+    def _together(self, layout: Layout, apart: str = "") -> tuple[str, ...]:
+        return self.model._together(layout)
 
     def _shares(self, name: str) -> bool:
         return self.outputs is None or name in self.outputs
 
     def _pieces(self, runs: Runs) -> Iterator[tuple[np.ndarray, Runs]]:
-        """Those that share come once more at the end, as one piece."""
+        """The outputs that share come last, as one piece."""
         if runs.layout.dims != ("output",) or runs.width < 2 or self._together(runs.layout):
             raise InputError(
                 "SharedComponents takes several outputs of one number each, and a model that fits "
@@ -120,19 +118,14 @@ class SharedComponents(Wrapper):
         names = [*runs.layout.by_output()]
         for name in self.outputs or ():
             check_choice("output in `outputs`", name, names)
-        yield from runs.split(())
+        yield from (each for each in runs.split(()) if not self._shares(each[1].name))
         cells = np.flatnonzero([*map(self._shares, names)])
         labelled = runs.layout.cells[cells].copy(data=np.arange(cells.size))
         layout = Layout(labelled, None, runs.layout.named)
         yield cells, replace(runs, y=runs.y[:, cells], layout=layout)
 
     def _for(self, runs: Runs) -> Model:
-        if not runs.place:
-            return self
-        model = inheriting(self.model, self)
-        if isinstance(model, Stack) and self._shares(runs.name):
-            return replace(model, models=model.models[-1:], folds=2)
-        return model._for(runs)
+        return inheriting(self.model, self)._for(runs) if runs.place else self
 
     def _usable(self, runs: Runs) -> np.ndarray:
         return np.asarray(np.isfinite(runs.y).all(axis=1))

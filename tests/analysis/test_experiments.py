@@ -5,6 +5,7 @@ import warnings
 from functools import cache
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -14,12 +15,13 @@ from numpyro import handlers
 from scipy import stats
 
 import bayesemu as be
-from bayesemu.calibration.discrepancy import Design, Form
-from bayesemu.calibration.predictions import every_cell
+from bayesemu.calibration.predictions import BySetting
+from bayesemu.calibration.problem import Options, Problem
+from bayesemu.calibration.recovery import recovery_of
 from bayesemu.inference.arviz_bridge import import_arviz
 from bayesemu.observations.controls import holding
 from bayesemu.observations.emulator_set import EmulatorSet
-from bayesemu.observations.observations import located
+from bayesemu.observations.locate import located
 from benchmarks import experiments
 from tests import oracles
 from tests.stand_in import stand_in
@@ -56,11 +58,13 @@ def seen_by(emulator, observed):
     return located(observed, EmulatorSet(emulator))
 
 
-def design_of(emulator, observed, discrepancy="gp", kernel=None, noise=True, **settings):
+def problem_of(emulator, observed, discrepancy="gp", kernel=None, noise=True, **settings):
     emulators = EmulatorSet(emulator)
     seen = located(observed, emulators)
-    form = Form(discrepancy, kernel, noise, settings.get("priors", {}), settings.get("fixed", {}))
-    return Design(emulators, seen, emulators.space(holding(None, seen.settings, emulators)), form)
+    form = Options(
+        discrepancy, kernel, noise, settings.get("priors", {}), settings.get("fixed", {})
+    )
+    return Problem(emulators, seen, emulators.space(holding(None, seen.settings, emulators)), form)
 
 
 def sites(sd, lengthscale, noise_sd):
@@ -70,8 +74,8 @@ def sites(sd, lengthscale, noise_sd):
 
 def test_likelihood_leave_one_out_and_predictions_are_those_of_a_dense_normal(float64):
     sd, new, x = np.linspace(0.05, 0.2, 7), np.array([0.5, 1.3]), np.array([0.0, 1.2])
-    design = design_of(curved(), be.Observations(MEASURED, sd=sd, at={"load": LOAD}))
-    model = design.model(x[None], every_cell(design, pd.DataFrame({"load": new})))
+    problem = problem_of(curved(), be.Observations(MEASURED, sd=sd, at={"load": LOAD}))
+    recovery = recovery_of(problem, BySetting(problem, {"load": new}).points, x[None])
     loads, which = np.unique(np.append(LOAD, new), return_inverse=True)
     points = pd.DataFrame({"load": loads, "k": 1.2})
     mean = curved().predict(points).mean.values[which]
@@ -80,10 +84,15 @@ def test_likelihood_leave_one_out_and_predictions_are_those_of_a_dense_normal(fl
     total = real[:7, :7] + np.diag(sd**2 + 0.01)
     given = sites(0.4, 0.8, 0.1)
     expected = stats.multivariate_normal(mean[:7], total).logpdf(MEASURED)
-    assert design.model(x[None]).by_combination(x, given)[0] == pytest.approx(expected, abs=1e-7)
+    assert problem.model(x[None]).by_combination(x, given)[0] == pytest.approx(expected, abs=1e-7)
 
     # A draw is linear in the white noise, so unit vectors give its covariance exactly.
-    centre, *moved = (model.recover(x, given, each.reshape(3, 6)) for each in np.eye(19, 18, -1))
+    whites = np.eye(19, 18, -1).reshape(19, 3, 6)
+    simulator = problem.simulator(BySetting(problem, {"load": new}).points, traced=False)
+    centre, *moved = (
+        one._replace(simulator=simulator.outputs(x[None], np.array([one.simulator]))[0])
+        for one in (recovery(jnp.asarray(x), given, white) for white in whites)
+    )
     inverse = np.linalg.inv(total)
     left_out = stats.norm(0, inverse.diagonal() ** -0.5).logpdf(
         inverse @ (MEASURED - mean[:7]) / inverse.diagonal()
@@ -100,8 +109,8 @@ def test_the_function_on_the_card_is_the_same_model_between_the_anchors(float64)
     card = (Path(__file__).parents[2] / "models/kennedy_ohagan/README.md").read_text()
     exec(re.search(r"```py\n(.*?)```", card, re.DOTALL)[1], names := {})
     loads, which = np.unique(LOAD, return_inverse=True)
-    design = design_of(curved(), be.Observations(MEASURED, at={"load": LOAD}))
-    model = design.model(np.c_[np.zeros(200), np.linspace(0.6, 1.4, 200)])
+    problem = problem_of(curved(), be.Observations(MEASURED, at={"load": LOAD}))
+    model = problem.model(np.c_[np.zeros(200), np.linspace(0.6, 1.4, 200)])
     simulator = curved().as_numpyro()
     for k in (0.71, 1.0, 1.23):
         values = {
@@ -127,16 +136,17 @@ def test_a_discrepancy_runs_over_time_and_levels_with_any_kernel(float64):
     kernel = be.kernels.SquaredExponential(inputs="time") * be.kernels.Exponential(
         2.0, inputs="load"
     )
-    design = design_of(emulator, observed, kernel=kernel, noise=False)
-    model = design.model(np.zeros((1, 3)))
-    np.testing.assert_allclose(model.simulator(np.zeros(3))[0], [2, 2.5, 6], atol=1e-6)
+    problem = problem_of(emulator, observed, kernel=kernel, noise=False)
+    model = problem.model(np.zeros((1, 3)))
+    mean = model.simulator.pooled(model.simulator(jnp.zeros((1, 3))))[0]
+    np.testing.assert_allclose(mean, [[2, 2.5, 6]], atol=1e-6)
     time, load, metal = (
         np.subtract.outer(*[np.array(one, float)] * 2)
         for one in (at["time"], at["load"], [0, 1, 0])
     )
     expected = 4 * np.exp(-((time / 3) ** 2) / 2 - abs(load) / 2 - abs(metal) / 5)
-    np.testing.assert_allclose(model.discrepancy(np.array([2.0]), np.array([3.0, 9, 5])), expected)
-    assert [each.free().tolist() for each in design.parameters] == [
+    np.testing.assert_allclose(model.discrepancy.covariance(sites(2.0, [3.0, 9, 5], 0)), expected)
+    assert [each.free().tolist() for each in problem.parameters] == [
         [True],
         [False],
         [True, False, True],
@@ -275,7 +285,7 @@ def test_each_layout_gives_the_same_experiment(observed, tmp_path):
         (tmp_path / "seen.csv").write_text(observed)
         observed = be.Observations.read(tmp_path / "seen.csv")
     seen = seen_by(over_time(), observed)
-    found = [seen.value, seen.settings["load"], seen.places.cells[:, 0], seen.below**0.5]
+    found = [seen.value, seen.settings["load"], seen.places.cells[:, 0], seen.sides[0] ** 0.5]
     np.testing.assert_allclose(
         found, [[1, 2, 3, 4], [0.5, 0.5, 1, 1], [1, 3, 1, 3], [0.1, 0.1, 0.2, 0.2]]
     )
@@ -303,11 +313,11 @@ def test_settings_that_cannot_be_used_are_refused(value, at, words):
         seen_by(linear(), be.Observations(value, at=at))
 
 
-def test_a_column_that_names_nothing_is_refused_or_named(tmp_path):
+def test_a_column_that_names_nothing_is_refused(tmp_path):
     (path := tmp_path / "seen.csv").write_text("load,batch,rig,value\n1,1,A,3\n2,2,A,5\n")
     with pytest.raises(be.InputError, match=r"'batch' is neither.*--ignore"):
         seen_by(linear(), be.Observations.read(path))
-    with pytest.warns(be.EmulatorWarning, match="'rig' .* is not used"):
+    with pytest.raises(be.InputError, match="'rig' is neither"):
         seen_by(linear(), be.Observations.read(path, ignore=["batch"]))
     with pytest.raises(be.InputError, match="A match needs the observations' errors"):
         be.history_match(linear(), be.Observations.read(path, ignore=["batch", "rig"]))
@@ -316,7 +326,7 @@ def test_a_column_that_names_nothing_is_refused_or_named(tmp_path):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"discrepancy": "ar1"}, "is for one setting"),
+        ({"discrepancy": "ar1"}, "several times"),
         ({"kernel": "matern32"}, 'that of discrepancy="gp"'),
         ({"predict_at": {"k": 1}}, "have settings of load"),
         ({"priors": {"discrepancy_lengthscale": dist.Exponential()}}, "Unknown parameter"),

@@ -78,6 +78,7 @@ def test_a_map_with_its_error_and_another_coast(tmp_path):
             be.Observations.read(tmp_path / "seen.nc", variable="tas"),
             samples=256,
             cutoff=50,
+            multivariate=False,
         )
     predicted = emulator.predict(NEW)
     expected = (np.abs(predicted.mean - value) / np.hypot(predicted.sd, error)).max(["lat", "lon"])

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesemu as be
-from bayesemu.observations.ranges import log_chance
+from bayesemu.calibration.density import log_chance
 from tests.stand_in import stand_in
 
 pytestmark = pytest.mark.filterwarnings("ignore:Extrapolating")

@@ -32,7 +32,7 @@ def test_it_judges_points_as_all_the_cells_do(tmp_path):
     match = be.history_match(emulator(), be.Observations(observed, sd=5), samples=2000)
     match.save(tmp_path / "match.nc")
     (wave,) = match._region.waves
-    assert wave.sketch.observed.value.size < 1.3 * sketch.CELLS and len(match.ruled_out) == 3000
+    assert wave.sketch.observed.size < 1.3 * sketch.CELLS and len(match.ruled_out) == 3000
     points = np.vstack([match.points[:100], inputs(4, 100)])
     exact = replace(wave, sketch=None).scores(points)
     np.testing.assert_allclose(match.implausibility(points), exact, rtol=0.1)

@@ -62,7 +62,7 @@ def thin_ring(seed):
 
     generator = np.random.default_rng(seed)
     unit = generator.random((5000, 3))
-    return subsets.descend(Particles(unit, score(unit, 1)), score, 1, generator)
+    return subsets.subset_simulation(Particles(unit, score(unit, 1)), score, 1, generator)
 
 
 def test_a_thin_ring_is_measured_and_filled_across():

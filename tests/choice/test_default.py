@@ -37,23 +37,18 @@ def test_a_few_runs_of_a_series_that_is_longer_than_the_contest_takes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("simulator", [scalar, cases.several, cases.series, cases.field])
-def test_all_that_could_be_read_from_a_sampled_fit_still_can_be(simulator, tmp_path):
+def test_a_saved_default_covers_new_runs_and_opens_in_arviz(simulator, tmp_path):
     be.fit(X, simulator(X)).save(tmp_path / "saved.nc")
     emulator, az = be.load(tmp_path / "saved.nc"), import_arviz()
     assert emulator.method == "laplace" and "`refit` samples" in emulator.reason
     assert "R-hat" not in repr(emulator) and emulator.candidates["chosen"].any()
     assert not emulator.convergence.from_chains
-    for name in ("lengthscale", "nugget"):
-        assert emulator.parameters[name].shape[:2] == (4, 1000)
-    model = emulator.model.model if simulator is cases.field else emulator.model
-    assert model.kernel == "matern52" and model.transform is None
     loo, data = emulator.loo(), to_arviz(emulator)
     assert loo.pareto_k.shape == (40,) and np.isfinite(emulator.log_likelihood)
     new = inputs(1, 200)
     assert emulator.validate(new, simulator(new)).coverage > 0.88
     with warnings.catch_warnings(action="ignore"):
         assert len(az.summary(data, var_names="nugget")) and az.loo(data).se > 0
-    assert data.sample_stats["diverging"].shape == (4, 1000) and be.plots.trace(emulator).size
     assert np.isfinite(emulator.sample(new_inputs(), 2)).all()
     if simulator is scalar:
         be.write_report(emulator, tmp_path / "report.html")

@@ -281,7 +281,8 @@ def test_an_error_belongs_to_the_variable_that_it_names():
     xr.Dataset(values | {"tas_sd": ("time", [0.1])}, {"time": [2000]}).to_netcdf(
         "seen.nc", engine="scipy"
     )
-    assert be.Observations.read("seen.nc", variable="tas")._below == pytest.approx(0.01)
+    seen = be.Observations.read("seen.nc", variable="tas")
+    np.testing.assert_allclose(seen._table.sides, 0.01)
 
 
 @pytest.mark.parametrize("wanted", [["t"], ["t", "u"]])

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from scipy.spatial.distance import pdist
 
 import bayesemu as be
-from bayesemu.design.goals import log_doubt, log_expected_improvement
+from bayesemu.design.goals import contour_acquisition, log_expected_improvement
 from bayesemu.distributions.distribution import Part
 from bayesemu.distributions.logarithm import Logarithm
 from bayesemu.distributions.student import StudentT
@@ -17,7 +17,6 @@ from tests.stand_in import stand_in
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
 X = be.design.latin_hypercube(BOUNDS, 16)
 BOWL = ((X["a"] - 0.3) ** 2 + (X["b"] - 0.6) ** 2).rename("y")
-OPEN = np.array([-np.inf, np.inf])
 
 
 def part(weight, location, scale, df, transform=IDENTITY):
@@ -36,17 +35,19 @@ def test_expected_improvement_of_a_mixture_is_its_integral_far_into_the_tails(be
         return each.cdf(sign * best - gain) @ [0.3, 0.7]
 
     expected = sum(integrate.quad(beyond, *ends, epsabs=0)[0] for ends in [(0, 60), (60, np.inf)])
-    found = log_expected_improvement(parts, np.ones(1), best, sign, OPEN)
+    found = log_expected_improvement(parts, np.ones(1), best, sign)
     assert found == pytest.approx(np.log(expected), abs=1e-6)
 
 
 def test_under_a_logarithm_both_criteria_are_of_the_output():
     parts = [part(1.0, 1.0, 0.2, 50.0, Logarithm())]
     outputs = np.exp(stats.t(50, 1, 0.2).ppf((np.arange(10**5) + 0.5) / 10**5))
-    found = log_expected_improvement(parts, np.ones(1), 2.5, 1, OPEN)
+    found = log_expected_improvement(parts, np.ones(1), 2.5, 1)
     assert np.exp(found) == pytest.approx(np.maximum(2.5 - outputs, 0).mean(), rel=0.06)
     density = stats.t(50, 1, 0.2).pdf(np.log(2.5)) / 2.5
-    assert np.exp(log_doubt(parts, np.ones(1), 2.5)) == pytest.approx(density * (0.2 * 2.5) ** 2)
+    assert np.exp(contour_acquisition(parts, np.ones(1), 2.5)) == pytest.approx(
+        density * (0.2 * 2.5) ** 2
+    )
 
 
 @pytest.mark.parametrize(("goal", "sign"), [("minimum", 1), ("maximum", -1)])

@@ -187,7 +187,7 @@ def test_a_fields_sites_are_named_by_component():
         (be.TProcess(), y, DRAWS | {"nugget": [0.1, np.nan, 1]}, "nugget is nan"),
         (be.TProcess(), y, [DRAWS], "not a list"),
         (be.TProcess(), cases.several(X), DRAWS, "need 'yield/lengthscale'"),
-        (be.Stack([be.TProcess()]), y, DRAWS, "Stack has no one density"),
+        (be.Stack([be.TProcess()]), y, DRAWS, "stack mixes several models"),
     ],
 )
 def test_samples_that_do_not_fit_the_model_are_refused(model, Y, samples, message):

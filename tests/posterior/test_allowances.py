@@ -1,4 +1,4 @@
-"""What `be.fit` allows for beyond the runs, and between outputs."""
+"""What an emulator allows for beyond the runs, and between outputs."""
 
 import jax
 import numpy as np
@@ -6,9 +6,6 @@ import pandas as pd
 import pytest
 
 import bayesemu as be
-from bayesemu.emulator import fitting
-from bayesemu.emulator.emulator import posterior_of
-from bayesemu.inference.options import Choice
 from bayesemu.posterior.copula import shrunk_correlation
 from benchmarks import beyond
 from tests.cases import fitted, inputs, new_inputs, series, several
@@ -18,19 +15,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:Extrapolating")
 FAR = pd.DataFrame({"a": [20.0, 50, 70, -10], "b": [0.0, 0, 8, 1]})
 
 
-def as_if_chosen(emulator):
-    parts = emulator.model, posterior_of(emulator), emulator._options
-    return fitting.emulator_of(*parts, Choice("For the test."))
-
-
 def ranges_past(X, points):
     past = np.maximum(points - X.max(), X.min() - points) / (X.max() - X.min())
     return (past - 0.1).clip(lower=0).to_numpy()
 
 
 def test_the_variance_grows_with_the_distance_and_the_mean_is_kept():
-    exact = standing_in(series)
-    before, after = exact.predict(FAR), as_if_chosen(exact).predict(FAR)
+    exact, widened = (stand_in(inputs(), series(inputs()), widen_beyond=on) for on in (False, True))
+    before, after = exact.predict(FAR), widened.predict(FAR)
     added = np.outer((ranges_past(exact.X, FAR) ** 2).sum(axis=1), exact.Y.var("run"))
     np.testing.assert_allclose(after.sd**2 - before.sd**2, added, atol=1e-9)
     np.testing.assert_array_equal(after.mean, before.mean)
@@ -39,8 +31,8 @@ def test_the_variance_grows_with_the_distance_and_the_mean_is_kept():
 
 def test_under_a_logarithm_it_is_bounded():
     X = inputs()
-    exact = StandIn(transform="log").fit(X, np.exp(X["a"] / 4 + X["b"]), method="map")
-    lower, upper = as_if_chosen(exact).predict(FAR[2:3]).interval(0.95)
+    emulator = StandIn(transform="log").fit(X, np.exp(X["a"] / 4 + X["b"]), method="map")
+    lower, upper = emulator.predict(FAR[2:3]).interval(0.95)
     assert np.log(upper / lower).item() == pytest.approx(2 * 1.96, rel=1e-3)
 
 
@@ -52,7 +44,7 @@ def together(X):
 
 @pytest.mark.parametrize("simulator", [series, together])
 def test_covariances_samples_and_jax_agree(simulator, float64):
-    emulator = as_if_chosen(stand_in(inputs(), simulator(inputs())))
+    emulator = stand_in(inputs(), simulator(inputs()), couple_outputs=True)
     prediction, covariance = emulator.predict(FAR), emulator.covariance(FAR)
     sd = prediction.sd.values.ravel()
     np.testing.assert_allclose(np.diag(covariance), sd**2, rtol=1e-9)
@@ -70,7 +62,7 @@ def test_covariances_samples_and_jax_agree(simulator, float64):
 
 def test_outputs_correlate_as_the_errors_of_new_runs_do():
     X, new = inputs(count=100), inputs(1, 2000)
-    emulator = as_if_chosen(stand_in(X, together(X)))
+    emulator = stand_in(X, together(X), couple_outputs=True)
     covariance = emulator.covariance(new_inputs(1))
     sd = np.sqrt(np.diag(covariance))
     errors = together(new) - emulator.predict(new).mean.values
@@ -84,8 +76,37 @@ def test_correlations_that_are_only_noise_are_shrunk_away():
     assert abs(shrunk_correlation(scores) - np.eye(30)).max() < 0.1
 
 
-def test_a_model_that_the_user_chose_stays_exact():
+def test_a_named_model_couples_its_outputs_only_if_asked():
     assert standing_in(several).covariance(FAR)[0, 1] == 0
+
+
+@pytest.mark.parametrize("on", [False, True])
+def test_the_options_are_saved_and_kept_by_an_update_and_by_folds(on, tmp_path):
+    X, more = inputs(), inputs(1, 3).clip(*inputs().agg(["min", "max"]).values, axis=1)
+    emulator = stand_in(X, together(X), widen_beyond=on, couple_outputs=on)
+    emulator.save(tmp_path / "saved.nc")
+    for each in (be.load(tmp_path / "saved.nc"), emulator.update(more, together(more))):
+        covariance = each.covariance(FAR[2:3])
+        plain = stand_in(each.X, each.Y, widen_beyond=False).covariance(FAR[2:3])
+        assert (covariance[0, 1] != 0) == (covariance[0, 0] > 1.01 * plain[0, 0]) == on
+    sd = emulator.cross_validate(groups=X["a"] > 20).pointwise["sd"]
+    other = emulator.refit("map", widen_beyond=not on).cross_validate(groups=X["a"] > 20)
+    assert (sd.mean() > other.pointwise["sd"].mean()) == on
+
+
+@pytest.mark.xdist_group("t-process")
+def test_a_named_model_holds_the_truth_beyond_its_runs():
+    def simulator(X):
+        return X["a"] + X["b"] + 4 * np.maximum(X["a"] - 0.45, 0) ** 2 + 0.1 * np.sin(5 * X["b"])
+
+    bounds = {"a": (0, 1), "b": (0, 1)}
+    X, new = be.design.latin_hypercube(bounds, 25), be.design.sobol(bounds, 128)
+    X["a"], new["a"] = X["a"] / 3, (2 + new["a"]) / 3
+    default, own = (
+        be.TProcess().fit(X, simulator(X), method="map", **options).validate(new, simulator(new))
+        for options in ({}, {"widen_beyond": False})
+    )
+    assert default.coverage > 0.8 and own.coverage < 0.1
 
 
 def test_the_variance_of_adaptive_gp_grows_to_the_priors_on_both_sides():

@@ -263,7 +263,7 @@ def test_a_point_fit_says_what_to_use_and_az_loo_does_not_break():
 @pytest.mark.xdist_group("stack")
 def test_a_stack_names_its_method_and_the_member_whose_parameters_it_holds():
     emulator = fitted("stack", "laplace")
-    with pytest.warns(be.EmulatorWarning, match="Laplace's approximation, so R-hat.*do not apply"):
+    with pytest.warns(be.EmulatorWarning, match="Laplace's approximation, so there is no R-hat"):
         posterior = emulator.to_arviz().posterior
     heaviest = emulator.members[emulator.weights.values.argmax()]
     assert (posterior.attrs["method"], posterior.attrs["member"]) == (

@@ -9,7 +9,7 @@ from scipy import stats
 import bayesemu as be
 from bayesemu.fits import laplace
 from tests import oracles
-from tests.cases import exported, fitted, inputs, new_inputs, scalar, to_arviz
+from tests.cases import exported, fitted, inputs, new_inputs, scalar, several, to_arviz
 
 pytestmark = pytest.mark.xdist_group("t-process")
 X, NEW = inputs(), new_inputs()
@@ -74,9 +74,10 @@ def test_leave_one_out_says_when_its_parameters_have_seen_the_runs(method):
 
 
 def test_no_diagnostic_of_a_sampler_is_invented():
-    statistics = to_arviz(fitted("t-process-several", "laplace")).sample_stats
-    for name in ("acceptance_rate", "step_size", "energy"):
-        assert statistics[name].shape == (4, 1000) and statistics[name].isnull().all()
+    emulator = fitted("t-process-several", "laplace")
+    data, found = to_arviz(emulator), emulator.convergence
+    assert not hasattr(data, "sample_stats") and data.posterior.sizes["chain"] == 1
+    assert np.isnan([found.r_hat, found.effective_draws, found.divergences]).all()
 
 
 @pytest.mark.parametrize(
@@ -106,15 +107,25 @@ def test_the_pareto_k_is_that_of_the_dense_posterior_over_the_normal():
 
 def test_the_variance_is_drawn_given_each_draw():
     """Given the others it is inverse gamma, so the sum of squares over it is chi-squared."""
-    posterior = exported("t-process", "laplace").posterior.isel(chain=0)
+    posterior = exported("t-process", "laplace").posterior.isel(chain=0, draw=slice(1000))
     logs = np.log(np.column_stack([posterior["lengthscale"], posterior["nugget"]]))
     squares = [oracles.t_process(joint(each)[:-3, :-3], oracles.linear(X), Y)[1] for each in logs]
     assert stats.kstest(squares / posterior["variance"].values, "chi2", (21,)).pvalue > 0.01
 
 
-def test_a_large_fit_repeats_its_draws_and_counts_them_once(monkeypatch):
+def test_a_large_fit_has_fewer_draws_and_repeats_none(monkeypatch):
     monkeypatch.setattr(laplace, "MOST_WORK", 0)
-    emulator = be.TProcess().fit(X, Y, method="laplace")
-    nugget = emulator.parameters["nugget"]
-    assert nugget.shape == (4, 1000)
-    assert np.unique(nugget).size == emulator.convergence.effective_draws == 400
+    nugget = be.TProcess().fit(X, Y, method="laplace").parameters["nugget"]
+    assert nugget.shape == (1, 400) and np.unique(nugget).size == 400
+
+
+def test_outputs_with_different_numbers_of_draws_are_cut_to_the_fewest(monkeypatch):
+    monkeypatch.setattr(
+        laplace.Laplace, "_stride", property(lambda fit: len(fit.algebra.runs.name))
+    )
+    emulator = be.TProcess().fit(X, several(X), method="laplace")
+    data = to_arviz(emulator)
+    assert (
+        data.posterior["nugget"].shape == (1, 800, 2) and data.posterior["nugget"].notnull().all()
+    )
+    assert data.log_likelihood["y"].shape == (1, 800, 24)

@@ -82,13 +82,10 @@ def test_an_unseen_level_is_an_error(emulator):
         be.KernelMixture().fit(X, steps(X))
 
 
-def test_a_model_without_levels_takes_numbered_categories_as_numbers():
+def test_a_model_without_levels_refuses_numbered_categories():
     x = with_levels(inputs())
-    Y, model = several(x.astype(float)), be.MatrixT()
-    means = [
-        model.fit(each, Y, method="map").predict([20, 0.1]).mean for each in (x, x.astype(float))
-    ]
-    np.testing.assert_array_equal(*means)
+    with pytest.raises(be.InputError, match="levels of b as evenly spaced numbers"):
+        be.MatrixT().fit(x, several(x.astype(float)), method="map")
 
 
 def test_designs_give_each_level_its_share():

@@ -1,5 +1,6 @@
 """What a notebook shows, and what outputs are called."""
 
+import importlib
 import io
 import sys
 from types import SimpleNamespace
@@ -53,18 +54,14 @@ def test_names_are_text(run):
         be.fit(X, several(X), units={"rian": "mm"})
 
 
-def test_a_notebooks_bar_fills_and_then_goes(monkeypatch):
-    shown = []
-    handle = SimpleNamespace(update=lambda data, raw: shown.append(data["text/html"]))
-    notebook = SimpleNamespace(
-        get_ipython=lambda: SimpleNamespace(kernel=1),
-        display=SimpleNamespace(display=lambda *given, **named: handle),
-    )
-    monkeypatch.setitem(sys.modules, "IPython", notebook)
-    monkeypatch.setattr("bayesemu.inference.progress.REFRESH", 0)
+@pytest.mark.parametrize("in_notebook", [False, True])
+def test_a_bar_shows_unasked_only_where_someone_watches(in_notebook, monkeypatch, capsys):
+    importlib.import_module("tqdm.auto")  # Before it could take this for a real notebook.
+    shell = SimpleNamespace(kernel=1) if in_notebook else None
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     with progress_bar("Sampling", 4, None) as advance:
         advance(3)
-    assert 'Sampling <progress value="3" max="4">' in shown[-2] and shown[-1] == ""
+    assert ("Sampling" in capsys.readouterr().err) == in_notebook
 
 
 def test_maps_are_labelled_in_degrees_and_scanned_by_their_mean():

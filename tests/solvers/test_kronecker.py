@@ -20,7 +20,7 @@ from bayesemu.numerics import kronecker
 from bayesemu.solvers.kronecker import KroneckerSolver
 from bayesemu.solvers.solver import DenseSolver
 from tests import helpers, oracles
-from tests.cases import inputs, new_inputs, series, several, to_arviz
+from tests.cases import density_of, inputs, new_inputs, series, several, to_arviz
 
 pytestmark = pytest.mark.xdist_group("kronecker")
 BOUNDS = {"a": (10, 30), "b": (-1, 2), "c": (0, 1)}
@@ -46,7 +46,7 @@ MODELS = {
 
 
 def prepared(emulator):
-    return posterior_of(emulator).pieces[0].posterior.fit.algebra.density.runs
+    return density_of(emulator).runs
 
 
 def results(emulator, new):

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import bayesemu as be
-from bayesemu.emulator.emulator import posterior_of
 from tests import test_contract as contract
-from tests.cases import fitted, inputs, scalar
+from tests.cases import density_of, fitted, inputs, scalar
 
 CASES = {"DenseSolver": "t-process", "VecchiaSolver": "local-gp", "KroneckerSolver": "grid"}
 ROWS = [
@@ -42,7 +41,7 @@ def fit(solver, method):
 @pytest.fixture(params=ROWS)
 def emulator(request):
     emulator = fit(*request.param)
-    density = posterior_of(emulator).pieces[0].posterior.fit.algebra.density
+    density = density_of(emulator)
     assert type(density.runs.solver).__name__ == request.param[0]
     return emulator
 

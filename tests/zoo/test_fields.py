@@ -113,7 +113,7 @@ def test_masked_and_constant_cells():
         and np.isfinite(results["upper"]).sum() == 33
     )
     assert (results[["mean", "lower", "upper"]].to_dataarray()[..., 1, 1] == 0.1).all()
-    assert np.isfinite(emulator.loo().crps) and emulator.loo().verdict().passed
+    assert np.isfinite(emulator.loo().crps) and not emulator.loo().verdict().findings
     wrong = emulator.validate(NEW, field(NEW) + 20).verdict()
     assert "narrow" in [finding.problem for finding in wrong.findings]
     np.testing.assert_allclose(emulator.at(-80, 30).Y, emulator.Y[:, 0, 1])

@@ -9,13 +9,12 @@ from scipy.spatial.distance import cdist
 
 import bayesemu as be
 from bayesemu.data.runs import gather
-from bayesemu.emulator.emulator import posterior_of
 from bayesemu.emulator.fitting import bind
 from bayesemu.inference.optimise import evaluator
 from bayesemu.numerics.neighbours import NOBODY, make_blocks
 from bayesemu.zoo.local_gp import plan
 from tests import cases, oracles
-from tests.cases import inputs
+from tests.cases import density_of, inputs
 from tests.zoo.test_adaptive_gp import FIXED, NEW, X, Y, dense
 
 pytestmark = pytest.mark.xdist_group("local-gp")
@@ -67,7 +66,7 @@ def sparse():
 def vecchia_covariance(emulator):
     """That of the product of the blocks' conditionals, by dense algebra."""
     matrix, precision = dense(None), np.zeros((24, 24))
-    near = plan.neighbourhoods(posterior_of(emulator).pieces[0].posterior.fit.algebra.density)
+    near = plan.neighbourhoods(density_of(emulator))
     for block in np.asarray(near.blocks):
         for rows, sign in ((block, 1), (block[: -near.own], -1)):
             within = np.ix_(*[rows[rows != NOBODY]] * 2)

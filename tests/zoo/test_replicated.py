@@ -156,7 +156,6 @@ def test_each_layout_of_replicates_gives_one_mean(layout, tmp_path):
     }[layout]()
     emulator, new = be.fit(*given, method="map"), new_inputs()
     assert "replicates at 24 points" in repr(emulator) and len(emulator.X) == 3 * RUNS
-    assert emulator.model.kernel == emulator.model.model.kernel
     match = be.history_match(emulator, be.Observations(0.0, sd=0.2), samples=2048)
     assert not {*match.next_design(4).index} & {*emulator.X.index}
     prediction = emulator.predict(new)

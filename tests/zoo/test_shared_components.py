@@ -38,16 +38,29 @@ def test_those_that_share_are_a_field_of_standard_scores_and_the_rest_are_alone(
     assert covariance[0, 2] ** 2 == pytest.approx(covariance[0, 0] * covariance[2, 2])
 
 
-def test_each_output_keeps_its_parameters_and_its_place_in_a_stack():
-    stack = be.Stack([StandIn(transform="log"), StandIn()])
-    model = be.SharedComponents(stack, outputs=SHARING, scores=StandIn(), components=1)
+def test_the_parameters_and_the_weights_are_those_that_predict():
+    stack = be.Stack([StandIn(transform="log"), StandIn(nugget=0.01)])
+    scores = be.Stack([StandIn(nugget=0.03)])
+    model = be.SharedComponents(stack, outputs=SHARING, scores=scores, components=1)
     emulator = model.fit(X, kindred(X), method="map")
-    assert list(emulator.parameters["output"]) == ["yield", "rain", "straw"]
+    assert list(emulator.parameters["output"]) == ["rain", "component 1"]
+    assert emulator.parameters["nugget"].sel(output="component 1") == 0.03
     np.testing.assert_allclose(emulator.weights.sum("member"), 1)
-    assert emulator.weights.sel(output="straw", member="StandIn()") == 1
-    own = emulator.members[-1].predict(NEW).mean.sel(output="straw")
-    alone = stand_in(X, kindred(X)["straw"]).predict(NEW).mean
-    np.testing.assert_allclose(own, alone)
+    assert emulator.weights.sel(output="component 1", member="StandIn(nugget=0.03)") == 1
+    members = emulator.members
+    assert len(members) == emulator.weights.sizes["member"] and members[-1].Y.name == "score"
+    assert members[0].predict(NEW).mean.sel(output="straw").isnull().all()
+
+
+def test_fixed_values_reach_the_components():
+    sds = []
+    for nugget in (1e-8, 10.0):
+        model = be.SharedComponents(components=1, fixed={"nugget": nugget})
+        emulator = model.fit(X, kindred(X)[SHARING], method="map")
+        assert emulator.parameters["nugget"].sel(component=1) == nugget
+        assert emulator.scores().parameters["nugget"] == nugget
+        sds.append(emulator.predict(NEW).sd)
+    assert (sds[1] > 1.5 * sds[0]).all()
 
 
 @pytest.mark.parametrize(
@@ -81,8 +94,9 @@ def test_the_default_shares_where_that_predicts_new_runs_better(monkeypatch, tmp
     emulator = be.load(tmp_path / "saved.nc")
     assert "own" not in emulator.model.outputs and len(emulator.model.outputs) >= 12
     assert "components that they share" in emulator.reason
-    assert emulator.parameters["lengthscale"].sizes["output"] == 17
-    assert to_arviz(emulator).posterior.sizes["output"] == 17
+    count = 17 - len(emulator.model.outputs) + len(emulator.pca().patterns)
+    assert emulator.parameters["lengthscale"].sizes["output"] == count
+    assert to_arviz(emulator).posterior.sizes["output"] == count
     monkeypatch.setattr(rules, "LEAST_SHARED", 100)
     shared, apart = (
         each.validate(new, noisy_kin(new, 1)) for each in (emulator, be.fit(X, noisy_kin(X)))

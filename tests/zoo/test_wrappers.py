@@ -9,7 +9,7 @@ import xarray as xr
 
 import bayesemu as be
 from bayesemu.emulator.emulator import posterior_of
-from bayesemu.posterior.posterior import moments
+from bayesemu.posterior.predictive import moments
 from tests import cases
 from tests import test_contract as contract
 from tests.cases import field, inputs, new_inputs, replicated, scalar, series, several, to_arviz
@@ -70,7 +70,7 @@ def test_jax_differentiates(emulator, float64):
 
 def test_each_cells_covariance_is_part_of_the_whole(emulator, float64):
     joint, width = posterior_of(emulator).joint(NEW.to_numpy(), True), emulator.Y[0].size
-    blocks = [joint.covariance()[cell::width, cell::width] for cell in range(width)]
+    blocks = [joint.moments()[1][cell::width, cell::width] for cell in range(width)]
     np.testing.assert_allclose(joint.by_cell(), blocks, rtol=1e-7, atol=1e-14)
 
 
@@ -84,7 +84,7 @@ def test_widening_scales_the_errors_of_each_member(name, float64):
     wider, points = posterior.widened(3.0), NEW.to_numpy()
     for read in (
         lambda each: moments(each, points, True)[1],
-        lambda each: each.joint(points, True).covariance(),
+        lambda each: each.joint(points, True).moments()[1],
         lambda each: each.leave_one_out().distribution.moments()[1],
     ):
         np.testing.assert_allclose(read(wider), 9 * read(posterior), rtol=1e-7, atol=1e-14)

@@ -11,7 +11,6 @@ import numpyro
 from bayesemu.data.labels import time_axis
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
-from bayesemu.emulator import format_2
 from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError, Unfittable, check_choice, listing
 from bayesemu.kernels import Linear, Matern32, Matern52, Modulated, Warped
@@ -121,10 +120,7 @@ EXTRAS: dict[Any, dict[str, Row]] = {
 @dataclass(frozen=True, eq=False)
 class AdaptiveBinding(ProcessBinding):
     def set_up(self, saved: Saved) -> Setup:
-        logged = (
-            None if saved is None else saved.get("logged", spans_decades(self.runs.x, format_2))
-        )
-        return self.completed(self.model._set_up(self.runs, logged), saved)
+        return self.completed(self.model._set_up(self.runs, saved and saved["logged"]), saved)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -78,8 +77,9 @@ def _continued(function: Callable[[Array], Array], unit: Array, edge: float) -> 
     return at_edge + slope * xp.abs(unit - within)
 
 
-def spans_decades(x: np.ndarray, limits: Any = rules) -> np.ndarray:
+def spans_decades(x: np.ndarray, thresholds: tuple[float, float] | None = None) -> np.ndarray:
     """Mark the inputs that are positive, far-ranging, and lie more evenly on a log scale."""
+    ratio, share = thresholds or (rules.LOGGED_RATIO, rules.LOGGED_UNEVENNESS)
 
     def unevenness(values: np.ndarray) -> float:
         unit = (np.sort(values) - values.min()) / np.ptp(values)
@@ -87,8 +87,8 @@ def spans_decades(x: np.ndarray, limits: Any = rules) -> np.ndarray:
 
     return np.array(
         [
-            0 < limits.LOGGED_RATIO * each.min() < each.max()
-            and unevenness(np.log(each)) < limits.LOGGED_UNEVENNESS * unevenness(each)
+            0 < ratio * each.min() < each.max()
+            and unevenness(np.log(each)) < share * unevenness(each)
             for each in x.T
         ]
     )

@@ -1,6 +1,5 @@
 """Bind a user's function to runs: its own sites become parameters, and its kernel is checked."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError
 from bayesemu.fits.fit import Draws
+from bayesemu.fits.start import AFRESH, Start
 from bayesemu.inference.options import FitOptions
 from bayesemu.kernels.validity import check_kernel_is_valid
 from bayesemu.posterior.process import ProcessPosterior
@@ -35,13 +35,10 @@ class CustomBinding(ProcessBinding):
                 )
         return super().resolve(name, replace(declaration, default=0.0))
 
-    def fit(self, options: FitOptions) -> ProcessPosterior:
-        return self._checked(super().fit(options))
-
-    def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
-        return self._checked(super().refit(options, tree))
-
-    def _checked(self, posterior: ProcessPosterior) -> ProcessPosterior:
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> ProcessPosterior:
+        posterior = super().fit(options, start)
+        if start.keeps_parameters:
+            return posterior
         process: Any = posterior.fit.algebra.process
         # A kernel may be valid where the search starts, and not where it ends.
         for index in posterior.fit.draws.thinned(CHECKED_DRAWS):

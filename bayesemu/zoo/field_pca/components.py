@@ -47,9 +47,9 @@ def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndar
     """
     runs = _affordable(runs)
     cells = typical_cells(runs.y, rules.POOLED_CELLS)
-    own = "lengthscale" in {*model.priors, *model.fixed} or getattr(model, "roughness", "b") != "b"
+    own = "lengthscale" in {*model.priors, *model.fixed}
     model = members_of(model)[0]
-    own = own or "lengthscale" in {*model.priors, *model.fixed}
+    own |= "lengthscale" in {*model.priors, *model.fixed} or getattr(model, "roughness", "b") != "b"
     if not isinstance(model, StationaryModel) or own or model.groups or cells.size < 2:
         return None
     if not family_of(model.kernel, model.power, runs.inputs.names).learned(runs.x.shape[1]).any():

@@ -22,8 +22,8 @@ from bayesemu.posterior.tree import find, find_one
 from bayesemu.zoo.field_pca.posterior import FieldPosterior
 
 
-class FieldEmulator(Emulator):
-    """What `FieldPCA` gives: an `Emulator` that also has its components.
+class ComponentEmulator(Emulator):
+    """What `SharedComponents` gives: an `Emulator` that also has its principal components.
 
     Examples:
         >>> field.pca().explained_variance
@@ -61,7 +61,16 @@ class FieldEmulator(Emulator):
             >>> field.scores().loo()
         """
         field = find_one(self._posterior, FieldPosterior, output)
-        return fitting.emulator_of(field.model, field.inner, self._options)
+        options = replace(self._options, couple_outputs=False)  # The field takes them as they are.
+        return fitting.emulator_of(field.model, field.inner, options)
+
+
+class FieldEmulator(ComponentEmulator):
+    """What `FieldPCA` gives: it has components too, and can be cut down to sites.
+
+    Examples:
+        >>> field.at(50.0, 10.0).loo()
+    """
 
     def covariance(self, X: Any, *, noise: bool = True) -> np.ndarray:
         for field in find(self._posterior, FieldPosterior).values():

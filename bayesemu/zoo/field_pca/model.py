@@ -21,7 +21,7 @@ from bayesemu.emulator.description import MODEL, MODELS
 from bayesemu.emulator.model import Model
 from bayesemu.emulator.wrapper import Wrapper, inheriting
 from bayesemu.errors import InputError, check_choice, noting_warnings
-from bayesemu.fits.samples import Samples
+from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.options import METHODS, FitOptions
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.posterior import Posterior
@@ -41,7 +41,7 @@ CHECKED_CELLS = 2048
 @dataclass(frozen=True, eq=False)
 class FieldBinding(Binding):
     @cached_property
-    def _inner(self) -> Model:
+    def inner(self) -> Model:
         return inheriting(self.model.model, self.model)
 
     @cached_property
@@ -63,9 +63,9 @@ class FieldBinding(Binding):
         found, scores, _ = self._decomposed
         shared = None
         if self.model.pool:
-            shared = components.shared_lengthscale(self._inner, self.runs, options)
+            shared = components.shared_lengthscale(self.inner, self.runs, options)
         if isinstance(self.model.components, str):
-            count = components.choose_count(self._inner, self.runs, found, scores, shared, options)
+            count = components.choose_count(self.inner, self.runs, found, scores, shared, options)
         else:
             count = found.count_for(self.model.components)
         return score_runs(self.runs, scores[:, :count]), shared
@@ -75,24 +75,34 @@ class FieldBinding(Binding):
         if isinstance(self.model.components, int):
             with noting_warnings(silent=True):
                 kept = score_runs(self.runs, scores[:, : self.model.components])
-                fitting.prepare(self._inner, fitting.split(self._inner, kept)[0][2])
+                fitting.prepare(self.inner, fitting.split(self.inner, kept)[0][2])
 
-    def fit(self, options: FitOptions) -> Posterior:
-        check_choice("method", options.method, self.model.model._methods)
-        kept, shared = self._plan(options)
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> Posterior:
+        if start.tree is None:
+            return self._new_field(options, start)
+        known = Coefficients(**start.tree["coefficients"])
+        model = pooled(self.inner, known.shared_lengthscale, known.pooled_log_sd)
+        of_scores = score_runs(self.runs, start.tree["scores"])
+        if start.reuse is Reuse.AS_SAVED:
+            scores = fitting.restore(model, of_scores, options, start.tree["parts"])
+            return FieldPosterior(self.runs, scores, known, model, self.model.weights)
+        if start.reuse is Reuse.MORE_RUNS:
+            of_scores, known = self._projected(known)
+        scores = fitting.fit_inside(model, of_scores, options, start.within("parts"))
+        kept = ("loadings", "left_out", "shared_lengthscale", "pooled_log_sd")
+        field = self._field(scores, model, {name: getattr(known, name) for name in kept})
+        return field.widened(known.widening) if start.keeps_parameters else field
+
+    def _new_field(self, options: FitOptions, start: Start) -> Posterior:
+        if not start.samples:
+            check_choice("method", options.method, self.model.model._methods)
+        # Samples are of the components that `densities` chose.
+        kept, shared = self._plan(FitOptions() if start.samples else options)
         if shared is not None and options.method in ("map", "laplace"):
             # The starts went into the shared kernel, and its prior leaves little to search.
             options = replace(options, starts=max(options.starts // 4, 1))
-        model = pooled(self._inner, shared, rules.POOLED_LOG_SD)
-        return self._new_field(fitting.fit_inside(model, kept, options), model, shared)
-
-    def from_samples(self, options: FitOptions, samples: Samples) -> Posterior:
-        kept, shared = self._plan(FitOptions())
-        model = pooled(self._inner, shared, rules.POOLED_LOG_SD)
-        scores = fitting.fit_inside(model, kept, options, fitting.taking(samples))
-        return self._new_field(scores, model, shared)
-
-    def _new_field(self, scores: Joined, model: Model, shared: np.ndarray | None) -> Posterior:
+        model = pooled(self.inner, shared, rules.POOLED_LOG_SD)
+        scores = fitting.fit_inside(model, kept, options, start)
         found = self._decomposed[0]
         count = scores.runs.width
         left_out = None
@@ -111,44 +121,23 @@ class FieldBinding(Binding):
         posterior = FieldPosterior(self.runs, scores, coefficients, model, self.model.weights)
         return _corrected(posterior, self._decomposed[2]) if self.model.correct else posterior
 
-    def _saved(self, tree: Mapping[str, Any]) -> tuple[Coefficients, Model, Runs]:
-        known = Coefficients(**tree["coefficients"])
-        model = pooled(self._inner, known.shared_lengthscale, known.pooled_log_sd)
-        return known, model, score_runs(self.runs, tree["scores"])
-
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        known, model, of_scores = self._saved(tree)
-        scores = fitting.restore(model, of_scores, options, tree["parts"])
-        return FieldPosterior(self.runs, scores, known, model, self.model.weights)
-
-    def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        known, model, of_scores = self._saved(tree)
-        scores = fitting.fit_inside(model, of_scores, options, fitting.refitting(tree["parts"]))
-        kept = ("loadings", "left_out", "shared_lengthscale", "pooled_log_sd")
-        return self._field(scores, model, {name: getattr(known, name) for name in kept})
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        """The patterns stay, and every run is projected on them."""
-        known, model, _ = self._saved(tree)
+    def _projected(self, known: Coefficients) -> tuple[Runs, Coefficients]:
+        """Project every run on the patterns of the first runs, and return the scores too."""
         more = 0, self.runs.count - known.loadings.shape[1]
         loadings = np.pad(known.loadings, ((0, 0), more))
         departures = pca.centred(self.runs.y)[1]
         patterns = loadings @ departures
         weighted = patterns * pca.cell_weights(self.model.weights, self.runs.layout)
         values = departures @ weighted.T @ np.linalg.pinv(patterns @ weighted.T)
-        steps = fitting.updating(tree["parts"])
-        scores = fitting.fit_inside(model, score_runs(self.runs, values), options, steps)
         left_out = None
         if known.left_out is not None:
             left_out = np.eye(self.runs.count) - values @ loadings
             left_out[: len(known.left_out)] = np.pad(known.left_out, ((0, 0), more))
-        kept = {name: getattr(known, name) for name in ("shared_lengthscale", "pooled_log_sd")}
-        field = self._field(scores, model, kept | {"loadings": loadings, "left_out": left_out})
-        return field.widened(known.widening)
+        return score_runs(self.runs, values), replace(known, loadings=loadings, left_out=left_out)
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         kept, shared = self._plan(FitOptions())
-        inner = fitting.densities(pooled(self._inner, shared, rules.POOLED_LOG_SD), kept)
+        inner = fitting.densities(pooled(self.inner, shared, rules.POOLED_LOG_SD), kept)
         return {f"{self.runs.name} {name}".strip(): density for name, density in inner.items()}
 
 
@@ -182,7 +171,6 @@ class FieldPCA(Wrapper):
     _emulator = FieldEmulator
     _binding = FieldBinding
     _held = "model"
-    _shows_options = False
     _codecs: ClassVar = {"model": MODEL}
     _needs_runs = (
         "A field's prior depends on patterns that come from runs. Simulate scores with its "

@@ -9,7 +9,6 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -20,14 +19,14 @@ from bayesemu.data.pca import centred
 from bayesemu.distributions.distribution import LeftOut
 from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.student import StudentT, heavy_tails, variance_factor
-from bayesemu.emulator import format_2
 from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, counted, noting_warnings
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.posterior import Joint, Notes, Posterior, Wrapped, moments
+from bayesemu.posterior.posterior import Notes, Posterior, Wrapped
+from bayesemu.posterior.predictive import Joint, moments, with_noise_by_point
 from bayesemu.zoo.field_pca import checks
 from bayesemu.zoo.field_pca.scores import score_moments
 
@@ -47,7 +46,7 @@ class Coefficients:
     errors: np.ndarray
     variances: np.ndarray
     pareto_k: np.ndarray | None
-    pooled_log_sd: float = format_2.POOLED_LOG_SD
+    pooled_log_sd: float
     # The correction. Without a typical mean square of the standardised errors, there is none.
     typical: float | None = None
     inflation: float = 1.0
@@ -252,25 +251,25 @@ class _FieldJoint(Joint):
     noise: bool
     df: float = np.inf
 
-    def _scores(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _scores(self) -> Iterator[tuple[np.ndarray, Any]]:
         """Yield each piece's patterns, and its covariance (points, scores, points, scores)."""
-        for _, cells, scores in self.field.inner.pieces:
-            matrix = scores.joint(self.points, self.noise).covariance()
+        for cells, scores in self.field.inner.split():
+            mean, matrix = scores.joint(self.points, self.noise).moments()
             patterns = self.field.patterns[cells] * np.sqrt(self.field.factor)
-            yield patterns, matrix.reshape((len(self.points), cells.size) * 2)
+            yield patterns, matrix.reshape(mean.shape * 2)
 
     def _noise_patterns(self) -> np.ndarray:
         return self.field.remainders * np.sqrt(self.field.factor)
 
-    def covariance(self) -> np.ndarray:
-        shape = len(self.points), self.field.runs.width
-        total = np.zeros(shape * 2)
+    def moments(self) -> tuple[Any, Any]:
+        xp = namespace(self.points)
+        mean = moments(self.field, self.points, self.noise)[0]
+        total = xp.zeros(mean.shape * 2)
         for patterns, block in self._scores():
-            total += np.einsum("pjqk,jc,kd->pcqd", block, patterns, patterns, optimize=True)
-        if self.noise:
-            rows = np.arange(len(self.points))
-            total[rows, :, rows] += self._noise_patterns().T @ self._noise_patterns()
-        return total.reshape(shape[0] * shape[1], -1)
+            total += xp.einsum("pjqk,jc,kd->pcqd", block, patterns, patterns, optimize=True)
+        noise = self.noise * self._noise_patterns().T @ self._noise_patterns()
+        by_point = np.broadcast_to(noise, (len(mean), *noise.shape))
+        return mean, with_noise_by_point(total.reshape(mean.size, -1), by_point)
 
     def by_cell(self) -> np.ndarray:
         noise = self.noise * self.field.factor * self.field.truncation
@@ -299,13 +298,3 @@ class _FieldJoint(Joint):
         values = np.tensordot(tails * np.concatenate(drawn, axis=-1), np.concatenate(patterns), 1)
         values += moments(self.field, self.points, self.noise)[0]
         return values
-
-    def traced(self) -> tuple[Array, Array]:
-        field = self.field
-        scores, covariance = field.inner.joint(self.points, self.noise).traced()
-        patterns = field.patterns * np.sqrt(field.factor)
-        block = covariance.reshape(scores.shape * 2)
-        total = jnp.einsum("pjqk,jc,kd->pcqd", block, patterns, patterns)
-        noise = self.noise * self._noise_patterns().T @ self._noise_patterns()
-        of_noise = jnp.kron(np.eye(len(scores)), noise)
-        return field.mean + scores @ field.patterns, total.reshape(of_noise.shape) + of_noise

@@ -12,11 +12,8 @@ from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError, noting_warnings, warn
 from bayesemu.fits.algebra import Algebra
-from bayesemu.fits.fit import Fit
-from bayesemu.fits.fitting import fit_process, restore_fit
-from bayesemu.fits.samples import Samples
+from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.options import FitOptions
-from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.parameters import Declaration, Parameter, resolve
 from bayesemu.process.priors import Prior, log_normal
@@ -87,16 +84,13 @@ class MixtureBinding(ProcessBinding):
             return resolve(name, declaration, self.runs, None, None)
 
     def _blend(
-        self, regions: Regions, history: History | None, options: FitOptions, saved: Saved = None
+        self, regions: Regions, history: History | None, options: FitOptions, start: Start = AFRESH
     ) -> MixturePosterior:
-        algebra = Algebra(self.runs, self._blended(regions, history, saved))
-        fit = restore_fit(algebra, saved, options.seed) if saved else fit_process(algebra, options)
-        return self._mixture(fit, regions, history)
-
-    def _mixture(self, fit: Fit, regions: Regions, history: History | None) -> MixturePosterior:
+        algebra = Algebra(self.runs, self._blended(regions, history, start.tree))
+        fit = self.find(algebra, options, start)
         terms = self.model._mixing_basis(self.runs)[1]
         return MixturePosterior(
-            self.runs, fit, regions=regions, history=history, mixing_terms=terms
+            self.runs, fit, start.widening, regions=regions, history=history, mixing_terms=terms
         )
 
     def _find_regions(self, options: FitOptions) -> tuple[Regions, History | None]:
@@ -119,7 +113,21 @@ class MixtureBinding(ProcessBinding):
             regions = error_mixture.with_needed_intercept(regions, terms, errors, priors, options)
         return regions, History(first, errors, tried)
 
-    def fit(self, options: FitOptions) -> MixturePosterior:
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> MixturePosterior:
+        if start.samples:
+            return self._blend(*self._default_regions(), options, start)
+        if start.tree is None:
+            return self._fit_in_stages(options)
+        # With more runs the regions stay, but the errors that chose them are of too few runs.
+        history = None if start.reuse is Reuse.MORE_RUNS else start.tree["history"]
+        if history:
+            stationary = Start(history["stationary"], Reuse.AS_SAVED)
+            first = self._blend(self._given({}, 1), None, options, stationary)
+            history = History(**history | {"stationary": first})
+        regions = Regions(**start.tree["regions"])
+        return self._blend(regions, history, options, start.within("draws"))
+
+    def _fit_in_stages(self, options: FitOptions) -> MixturePosterior:
         regions, history = self._find_regions(options)
         if history is None or (regions.count > 1 and self.model.regions != "auto"):
             return self._blend(regions, history, options)
@@ -149,19 +157,3 @@ class MixtureBinding(ProcessBinding):
     def density(self) -> Density:
         """Return the last stage, once the others have been run as `fit` runs them by default."""
         return self._blended(*self._default_regions()).density
-
-    def from_samples(self, options: FitOptions, samples: Samples) -> MixturePosterior:
-        found = self._default_regions()
-        algebra = Algebra(self.runs, self._blended(*found))
-        return self._mixture(self.of_samples(algebra, options, samples), *found)
-
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> MixturePosterior:
-        if history := tree["history"]:
-            first = self._blend(self._given({}, 1), None, options, history["stationary"])
-            history = History(**history | {"stationary": first})
-        blend = self._blend(Regions(**tree["regions"]), history, options, tree["draws"])
-        return blend.widened(tree["draws"].get("widening", 1.0))
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
-        """The regions stay. The errors that chose them are of the earlier runs, and are dropped."""
-        return super().update(options, {**tree, "history": None})

@@ -1,6 +1,5 @@
 """Fit a process to its runs in blocks, and set its error bars on runs that it reserves."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,18 +8,15 @@ import numpy as np
 
 from bayesemu import rules
 from bayesemu.distributions.distribution import Distribution, LeftOut
-from bayesemu.emulator import format_2
 from bayesemu.emulator.binding import KEPT, Binding
 from bayesemu.errors import InputError, TooLarge
 from bayesemu.fits.fit import Draws, Fit
 from bayesemu.fits.fitting import (
     fit_process,
     is_thrifty,
-    refit_process,
-    restore_fit,
     searched_briefly,
 )
-from bayesemu.fits.samples import Samples
+from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.progress import progress_bar
 from bayesemu.posterior import recalibration
@@ -31,7 +27,7 @@ from bayesemu.process.parameters import free_sites
 from bayesemu.zoo.adaptive_gp.model import AdaptiveBinding
 from bayesemu.zoo.local_gp import plan
 from bayesemu.zoo.local_gp.algebra import LocalAlgebra
-from bayesemu.zoo.local_gp.plan import Plan, Scales
+from bayesemu.zoo.local_gp.plan import Plan, Scales, Sizes
 
 MOST_LEFT_OUT = 2 * 10**6  # Runs times passes over them, for ArviZ.
 
@@ -71,22 +67,27 @@ class LocalPosterior(ProcessPosterior):
 
 @dataclass(frozen=True, eq=False)
 class LocalBinding(AdaptiveBinding):
-    def reserved(self, limits: Any = rules) -> np.ndarray:
-        if not free_sites(self.setup.density.parameters):
-            return np.zeros(0, int)
-        first = self.runs.count - plan.count_reserved(self.runs.count, limits)
-        return np.sort(plan.shuffled(self.runs)[first:])
+    @property
+    def is_tuned(self) -> bool:
+        return bool(free_sites(self.setup.density.parameters))
 
-    def _planned(self, density: Density, reserved: np.ndarray) -> tuple[Plan, Scales]:
+    def sizes(self, reserving: bool = True) -> Sizes:
+        sizes = plan.sizes_for(self.model, self.runs.count)
+        return sizes if reserving and self.is_tuned else sizes._replace(reserved=0)
+
+    def reserved(self) -> np.ndarray:
+        return plan.reserved_rows(self.runs, self.sizes().reserved)
+
+    def _planned(self, density: Density, reserving: bool = True) -> tuple[Plan, Scales]:
         """Measure distances at the values where the density's searches start."""
         values = Draws.of_sites(density, {}, ()).values
         warp = np.array(values["warp"])
         scales = Scales(density.options[1], warp, np.array(values["lengthscale"]))
-        return plan.make_plan(self.model, self.runs, reserved, scales, rules), scales
+        return plan.make_plan(self.model, self.runs, self.sizes(reserving), scales), scales
 
-    def _localised(self, density: Density, reserved: np.ndarray) -> Density:
-        layout, scales = self._planned(density, reserved)
-        return layout.localise(density, scales)
+    def _localised(self, reserving: bool) -> Density:
+        layout, scales = self._planned(self.setup.density, reserving)
+        return layout.localise(self.setup.density, scales)
 
     def _algebra(self, setup: Setup, layout: Plan, scales: Scales) -> LocalAlgebra:
         whole = layout.localise(setup.density, scales)
@@ -108,7 +109,7 @@ class LocalBinding(AdaptiveBinding):
         return LocalAlgebra(self.runs, setup, whole=whole)
 
     def density(self) -> Density:
-        return self._localised(self.setup.density, np.zeros(0, int))
+        return self._localised(reserving=False)
 
     def _check_method(self, options: FitOptions) -> None:
         if options.method == "loo" and self.runs.count > rules.MOST_EXACT:
@@ -118,37 +119,40 @@ class LocalBinding(AdaptiveBinding):
 
     def _uncalibrated(self, options: FitOptions) -> LocalPosterior:
         self._check_method(options)
-        reserved = self.reserved()
         # The sampler has a bar of its own.
         with progress_bar("Fitting", 3, options.method != "nuts" and options.progress) as advance:
-            first = plan.for_fitting(self._localised(self.setup.density, reserved))
+            first = plan.for_fitting(self._localised(reserving=True))
             thrifty = is_thrifty(self.runs)
             most = rules.THRIFTY_FIRST_EVALUATIONS if thrifty else rules.FIRST_EVALUATIONS
             started = searched_briefly(first, most)
             setup = replace(self.setup, density=replace(self.setup.density, parameters=started))
-            algebra = self._algebra(setup, *self._planned(setup.density, reserved))
+            algebra = self._algebra(setup, *self._planned(setup.density))
             advance(1)
             fit = fit_process(algebra, options)
-        return self._reserving(fit, reserved)
+        return self._reserving(fit, self.reserved())
 
     def _reserving(self, fit: Fit, reserved: np.ndarray) -> LocalPosterior:
         fit = fit.for_recalibration() if reserved.size else fit
         return LocalPosterior(self.runs, fit, reserved=reserved)
 
-    def fit(self, options: FitOptions) -> LocalPosterior:
-        return self._calibrated(self._uncalibrated(options))
-
-    def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> LocalPosterior:
-        self._check_method(options)
-        earlier = self.restore(options, tree)
-        fit = refit_process(earlier.fit, options)
-        return self._calibrated(self._reserving(fit, earlier.reserved))
-
-    def from_samples(self, options: FitOptions, samples: Samples) -> LocalPosterior:
-        """Its NumPyro model reserves no runs."""
-        none = np.zeros(0, int)
-        algebra = self._algebra(self.setup, *self._planned(self.setup.density, none))
-        return self._reserving(self.of_samples(algebra, options, samples), none)
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> LocalPosterior:
+        if start.samples:  # The NumPyro model that they were drawn from reserves no runs.
+            setup = self.setup
+            layout, scales = self._planned(setup.density, reserving=False)
+        elif start.tree is None:
+            return self._calibrated(self._uncalibrated(options))
+        else:
+            setup = self.set_up(start.tree)
+            scales = Scales(setup.density.options[1], *start.tree["scales"])
+            layout = Plan(**start.tree["plan"])
+        if start.reuse is Reuse.MORE_RUNS:
+            layout = plan.make_plan(self.model, self.runs, self.sizes(), scales)
+        elif start.reuse is Reuse.WARM_START:
+            self._check_method(options)
+        fit = self.find(self._algebra(setup, layout, scales), options, start)
+        if start.keeps_parameters:
+            return LocalPosterior(self.runs, fit, start.widening, reserved=layout.reserved)
+        return self._calibrated(self._reserving(fit, layout.reserved))
 
     def _calibrated(self, posterior: LocalPosterior) -> LocalPosterior:
         y = self.runs.y[posterior.reserved]
@@ -168,19 +172,3 @@ class LocalBinding(AdaptiveBinding):
             return Binding.cross_validated(self, options, folds)
         posterior = self._uncalibrated(options)
         return posterior, posterior.given_others(posterior.reserved)
-
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> LocalPosterior:
-        setup = self.set_up(tree)
-        scales = Scales(setup.density.options[1], *tree["scales"])
-        if "plan" in tree:
-            layout = Plan(**tree["plan"])
-        else:
-            reserved = self.reserved(format_2)
-            layout = plan.make_plan(self.model, self.runs, reserved, scales, format_2)
-        fit = restore_fit(self._algebra(setup, layout, scales), tree, options.seed)
-        return LocalPosterior(self.runs, fit, tree["widening"], reserved=layout.reserved)
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> ProcessPosterior:
-        scales = Scales(self.set_up(tree).density.options[1], *tree["scales"])
-        layout = plan.make_plan(self.model, self.runs, self.reserved(), scales, rules)
-        return super().update(options, {**tree, "plan": vars(layout)})

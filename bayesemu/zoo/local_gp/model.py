@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 
-from bayesemu import rules
 from bayesemu.data.runs import Runs
 from bayesemu.errors import InputError, check_count
 from bayesemu.limits import MOST_ROWS, check_local_fit, check_size
 from bayesemu.process.parameters import Declaration
 from bayesemu.zoo.adaptive_gp.model import AdaptiveGP
 from bayesemu.zoo.local_gp.binding import LocalBinding
-from bayesemu.zoo.local_gp.plan import count_inducing
+from bayesemu.zoo.local_gp.plan import sizes_for
 from bayesemu.zoo.stationary import NUGGET_FLOOR
 
 FLOOR_RUNS = 2048  # The nugget's floor follows the largest matrix, and not the number of runs.
@@ -58,9 +57,8 @@ class LocalGP(AdaptiveGP):
 
     def _check_size(self, runs: Runs) -> None:
         check_local_fit(runs.count)
-        inducing = count_inducing(self.anchors, runs.count, rules)
-        block = 2 * rules.BLOCK_PER_NEIGHBOUR * self.neighbours
-        if max(inducing, min(block, runs.count)) > MOST_ROWS:
+        _, inducing, block, _ = sizes_for(self, runs.count)
+        if max(inducing, min(2 * block, runs.count)) > MOST_ROWS:
             raise InputError(
                 f"So many neighbours or anchors need a matrix of over {MOST_ROWS:,} rows. Ask for "
                 "fewer."

@@ -1,10 +1,7 @@
-"""Which runs tune the parameters, which are reserved, and which are inducing points.
-
-`limits` is `bayesemu.rules`, or the frozen rules of an older format.
-"""
+"""Which runs tune the parameters, which are reserved, and which are inducing points."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,17 +34,27 @@ def shuffled(runs: Runs) -> np.ndarray:
     return np.random.default_rng(0).permutation(np.argsort(runs.y[:, -1], kind="stable"))
 
 
-def count_reserved(count: int, limits: Any) -> int:
-    if count <= limits.MOST_EXACT:
-        return 0
-    return min(int(limits.RESERVED_SHARE * count), limits.MOST_RESERVED)
+class Sizes(NamedTuple):
+    reserved: int
+    inducing: int
+    block: int
+    growth: int  # Of the number of runs, from one scale of blocks to the next.
 
 
-def count_inducing(asked: int | None, count: int, limits: Any) -> int:
-    if asked or count <= limits.MOST_INDUCING:
-        return min(asked or count, count)
-    fewer = int(limits.MOST_INDUCING * np.sqrt(limits.MOST_INDUCING / count))
-    return min(fewer, limits.INDUCING_VALUES // count, count - count_reserved(count, limits))
+def sizes_for(model: Any, count: int) -> Sizes:
+    """Apply the rules of thumb to so many runs."""
+    reserved = min(int(rules.RESERVED_SHARE * count), rules.MOST_RESERVED)
+    reserved *= count > rules.MOST_EXACT
+    inducing = min(model.anchors or count, count)
+    if not model.anchors and count > rules.MOST_INDUCING:
+        fewer = int(rules.MOST_INDUCING * np.sqrt(rules.MOST_INDUCING / count))
+        inducing = min(fewer, rules.INDUCING_VALUES // count, count - reserved)
+    block = rules.BLOCK_PER_NEIGHBOUR * model.neighbours
+    return Sizes(reserved, inducing, block, rules.BLOCK_GROWTH)
+
+
+def reserved_rows(runs: Runs, count: int) -> np.ndarray:
+    return np.sort(shuffled(runs)[runs.count - count :])
 
 
 @dataclass(frozen=True)
@@ -80,21 +87,21 @@ class Plan:
         return replace(density, runs=replace(runs, solver=VecchiaSolver(near), held=held))
 
 
-def make_plan(model: Any, runs: Runs, reserved: np.ndarray, scales: Scales, limits: Any) -> Plan:
+def make_plan(model: Any, runs: Runs, sizes: Sizes, scales: Scales) -> Plan:
+    reserved = reserved_rows(runs, sizes.reserved)
     order = shuffled(runs)
     tuning = runs.count - reserved.size
-    size = limits.BLOCK_PER_NEIGHBOUR * model.neighbours
-    own = min(size, -(-runs.count // 2))
-    earlier = min(size, runs.count - 1)
+    own = min(sizes.block, -(-runs.count // 2))
+    earlier = min(sizes.block, runs.count - 1)
     coordinates = np.asarray(scales(runs.x))
-    blocks = make_blocks(coordinates, order, tuning, own, earlier, limits.BLOCK_GROWTH)
+    blocks = make_blocks(coordinates, order, tuning, own, earlier, sizes.growth)
     usable = wanted = -(-tuning // own)
     if model.tuning_runs is not None and reserved.size:
         wanted = min(-(-model.tuning_runs // own), usable)
     # The first two have the broad shape, and the rest are spread over the finer scales.
     finer = np.linspace(usable - 1, 2, max(wanted - 2, 0)).astype(int)
     scored = np.array([*range(min(2, usable)), *finer[::-1]])
-    inducing = order[: count_inducing(model.anchors, runs.count, limits)]
+    inducing = order[: sizes.inducing]
     nearest = min(model.neighbours, runs.count - inducing.size)
     return Plan(reserved, blocks, scored, inducing, own, nearest)
 

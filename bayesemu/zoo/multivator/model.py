@@ -18,6 +18,7 @@ from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.fits.algebra import Algebra
 from bayesemu.fits.fit import Fit
 from bayesemu.fits.fitting import fit_process
+from bayesemu.fits.start import AFRESH, Start
 from bayesemu.inference.options import METHODS, FitOptions
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import Kernel, between
@@ -126,9 +127,9 @@ class MultivatorBinding(ProcessBinding):
     def posterior(self, fit: Fit) -> MultivatorPosterior:
         return MultivatorPosterior(self.runs, fit)
 
-    def fit(self, options: FitOptions) -> ProcessPosterior:
-        if options.method != "staged":
-            return super().fit(options)
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> ProcessPosterior:
+        if options.method != "staged" or start.tree is not None:
+            return super().fit(options, start)
         options = replace(options, method="mle")
         density = self.setup.density
         shared = self.model.roughness == "c"

@@ -3,7 +3,6 @@
 Ankenman, Nelson and Staum (2010), with the likelihood of Binois, Gramacy and Ludkovski (2018).
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -20,9 +19,10 @@ from bayesemu.emulator.description import MODEL
 from bayesemu.emulator.model import Model
 from bayesemu.emulator.wrapper import Wrapper, inheriting
 from bayesemu.errors import InputError, noting_warnings
-from bayesemu.fits.samples import Samples
+from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.options import FitOptions
-from bayesemu.posterior.posterior import Posterior, moments
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.predictive import moments
 from bayesemu.zoo.replicated.noise import Noise, fit_noise, restore_noise
 from bayesemu.zoo.replicated.points import Points, points_of
 from bayesemu.zoo.replicated.posterior import ReplicatedPosterior
@@ -34,85 +34,69 @@ ROUNDING = 1e-26  # Of a square. A fit whose errors are less is exact.
 @dataclass(frozen=True, eq=False)
 class ReplicatedBinding(Binding):
     @cached_property
-    def _points(self) -> Points:
+    def points(self) -> Points:
         return points_of(self.runs)
 
     @cached_property
-    def _inner(self) -> Any:
+    def inner(self) -> Any:
         return inheriting(self.model.model, self.model)
+
+    @property
+    def takes_known_variance(self) -> bool:
+        return bool(self.inner._takes_known_variance)
 
     @property
     def _told(self) -> bool:
         """Whether the means' model can be told their noise. A t process needs replicates."""
-        points = self._points
-        measured = self._inner._takes_known_variance or points.deviations.any()
-        return bool(measured and self._inner._takes_noise_of_means(points.means))
+        points = self.points
+        measured = self.takes_known_variance or points.deviations.any()
+        return bool(measured and self.inner._takes_noise_of_means(points.means))
 
     def _means(self, noise: Noise, told: bool) -> Runs:
-        means = self._points.means
-        known = noise.at(means.x) / self._points.counts if told else None
+        means = self.points.means
+        known = noise.at(means.x) / self.points.counts if told else None
         return replace(means, known_variance=known)
 
     def _fit_noise(self) -> Noise:
         """Fit the heteroscedastic noise. Without replicates, a first fit's errors stand in."""
-        points = self._points
+        points = self.points
         if points.counts.max() > 1 or not self._told:
             estimates = points.sums(points.deviations**2) / np.maximum(points.counts - 1, 1)
             return fit_noise(points, estimates)
         with noting_warnings(silent=True):
-            first = fitting.bind(self._inner, points.means).fit(FitOptions("map", progress=False))
+            first = fitting.bind(self.inner, points.means).fit(FitOptions("map", progress=False))
         mean, variance = moments(first, points.means.x, False)
         squares = (points.means.y - mean) ** 2 + variance
         exact = squares <= ROUNDING * np.mean(points.means.y**2)
         return fit_noise(points, np.where(exact, 0, squares))
 
     def _of_means(self, noise: Noise) -> Binding:
-        return fitting.prepare(self._inner, self._means(noise, self._told))
+        return fitting.prepare(self.inner, self._means(noise, self._told))
 
     def check(self) -> None:
-        fitting.prepare(self._inner, self._points.means)
+        fitting.prepare(self.inner, self.points.means)
 
-    def fit(self, options: FitOptions) -> Posterior:
-        noise = self._fit_noise()
-        inner = self._of_means(noise).fit(options)
-        return ReplicatedPosterior(self.runs, inner, self._points, noise, self._told)
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> Posterior:
+        # New replicates change the noise, so with more runs it is estimated again.
+        same_runs = start.reuse in (Reuse.AS_SAVED, Reuse.WARM_START)
+        noise = restore_noise(self.points, start.tree) if same_runs else self._fit_noise()
+        if start.tree is None:
+            told, of_means = self._told, self._of_means(noise)
+        else:
+            told = start.tree["told"]
+            of_means = fitting.bind(self.inner, self._means(noise, told))
+        inner = of_means.fit(options, start.within("means"))
+        return ReplicatedPosterior(self.runs, inner, self.points, noise, told, start.widening)
 
     def cross_validated(
         self, options: FitOptions, folds: np.ndarray
     ) -> tuple[Posterior, Distribution]:
         """A point's replicates all go with the fold of the first."""
         noise = self._fit_noise()
-        firsts = np.unique(self._points.of_run, return_index=True)[1]
+        firsts = np.unique(self.points.of_run, return_index=True)[1]
         inner, held_out = self._of_means(noise).cross_validated(options, folds[firsts])
-        posterior = ReplicatedPosterior(self.runs, inner, self._points, noise, self._told)
+        posterior = ReplicatedPosterior(self.runs, inner, self.points, noise, self._told)
         return posterior, posterior.of_runs(held_out)
-
-    def _saved(self, tree: Mapping[str, Any]) -> tuple[Binding, Noise, bool]:
-        noise = restore_noise(self._points, tree)
-        told = tree.get("told", self._inner._takes_known_variance)  # As in format 2.
-        return fitting.bind(self._inner, self._means(noise, told)), noise, told
-
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        of_means, noise, told = self._saved(tree)
-        inner = of_means.restore(options, tree["means"])
-        widening = tree.get("widening", 1.0)
-        return ReplicatedPosterior(self.runs, inner, self._points, noise, told, widening)
-
-    def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        of_means, noise, told = self._saved(tree)
-        inner = of_means.refit(options, tree["means"])
-        return ReplicatedPosterior(self.runs, inner, self._points, noise, told)
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        """New replicates change the noise, so that is estimated again."""
-        noise, told = self._fit_noise(), tree["told"]
-        inner = fitting.bind(self._inner, self._means(noise, told)).update(options, tree["means"])
-        return ReplicatedPosterior(self.runs, inner, self._points, noise, told, tree["widening"])
-
-    def from_samples(self, options: FitOptions, samples: Samples) -> Posterior:
-        noise = self._fit_noise()
-        inner = self._of_means(noise).from_samples(options, samples)
-        return ReplicatedPosterior(self.runs, inner, self._points, noise, self._told)
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         """Return that of the means, given the noise."""

@@ -8,10 +8,12 @@ import numpy as np
 
 from bayesemu import rules
 from bayesemu.data.runs import Runs
-from bayesemu.emulator import fitting, format_2
+from bayesemu.emulator import fitting
 from bayesemu.errors import noting_warnings
+from bayesemu.fits.start import saved
 from bayesemu.inference.options import FitOptions
-from bayesemu.posterior.posterior import Posterior, moments
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.predictive import moments
 from bayesemu.zoo.replicated.points import Points
 from bayesemu.zoo.series_gp.model import SeriesGP
 from bayesemu.zoo.t_process import TProcess
@@ -37,7 +39,7 @@ class Noise(NamedTuple):
         return {"noise": noise, "variances": self.estimates}
 
 
-def _some_rows(points: Points, most: int) -> np.ndarray:
+def some_rows(points: Points, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(points.df))[:most])
 
 
@@ -58,7 +60,7 @@ def _noise(points: Points, estimates: np.ndarray, rows: Any, fitted: Posterior |
 
 
 def fit_noise(points: Points, estimates: np.ndarray) -> Noise:
-    rows = _some_rows(points, rules.MOST_NOISE_POINTS)
+    rows = some_rows(points, rules.MOST_NOISE_POINTS)
     seen = estimates[rows]
     fitted = None
     if rows.size >= rules.LEAST_NOISE_POINTS and seen.any():
@@ -73,9 +75,8 @@ def fit_noise(points: Points, estimates: np.ndarray) -> Noise:
 
 
 def restore_noise(points: Points, tree: Mapping[str, Any]) -> Noise:
-    if not (saved := tree["noise"]):
+    if not (noise := tree["noise"]):
         return _noise(points, tree["variances"], None, None)
-    rows = saved.get("rows", _some_rows(points, format_2.MOST_NOISE_POINTS))
-    binding = fitting.bind(*_problem(points, rows, saved["logarithms"]))
-    fitted = binding.restore(OPTIONS, saved["fit"])
-    return _noise(points, tree["variances"], rows, fitted)
+    binding = fitting.bind(*_problem(points, noise["rows"], noise["logarithms"]))
+    fitted = binding.fit(OPTIONS, saved(noise["fit"]))
+    return _noise(points, tree["variances"], noise["rows"], fitted)

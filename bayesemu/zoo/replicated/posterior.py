@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -16,7 +15,8 @@ from bayesemu.distributions.transform import IDENTITY
 from bayesemu.numerics.gaussian import LOG_TWO_PI, unit_diagonal
 from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.posterior.levelling import levelled
-from bayesemu.posterior.posterior import Joint, Notes, Posterior, Wrapped, moments, traced_moments
+from bayesemu.posterior.posterior import Notes, Posterior, Wrapped
+from bayesemu.posterior.predictive import Joint, moments, with_noise_by_point
 from bayesemu.zoo.replicated.noise import Noise
 from bayesemu.zoo.replicated.points import Points
 
@@ -188,13 +188,13 @@ class _ReplicatedJoint(Joint):
         whole = moments(self.owner, self.points, self.noise)[1]
         return np.maximum(whole - moments(self.owner.inner, self.points, False)[1], 0)
 
-    def covariance(self) -> np.ndarray:
-        total = np.array(self.smooth.covariance())
-        sd = np.sqrt(self._scatter())
-        rows = np.arange(len(sd))
-        correlation = self.owner.shapes.T @ self.owner.shapes
-        total.reshape(sd.shape * 2)[rows, :, rows] += sd[:, :, None] * correlation * sd[:, None]
-        return total
+    def moments(self) -> tuple[Any, Any]:
+        xp = namespace(self.points)
+        mean, covariance = self.smooth.moments()
+        whole = moments(self.owner, self.points, self.noise)[1]
+        sd = xp.sqrt(xp.maximum(whole - covariance.diagonal().reshape(mean.shape), 1e-300))
+        scatter = sd[:, :, None] * (self.owner.shapes.T @ self.owner.shapes) * sd[:, None]
+        return mean, with_noise_by_point(covariance, scatter)
 
     def by_cell(self) -> np.ndarray:
         return self.smooth.by_cell() + self._scatter().T[:, None] * np.eye(len(self.points))
@@ -205,10 +205,3 @@ class _ReplicatedJoint(Joint):
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         smooth = self.smooth.sample(count, generator)
         return smooth + self.owner.draw_noise(self._scatter(), count, generator)
-
-    def traced(self) -> tuple[Array, Array]:
-        mean, covariance = self.smooth.traced()
-        whole = traced_moments(self.owner, self.points, self.noise)[1]
-        sd = jnp.sqrt(jnp.maximum(whole.ravel() - jnp.diagonal(covariance), 1e-300))
-        correlation = jnp.kron(np.eye(len(mean)), self.owner.shapes.T @ self.owner.shapes)
-        return mean, covariance + sd[:, None] * correlation * sd

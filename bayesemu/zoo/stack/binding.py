@@ -1,8 +1,8 @@
 """Fit each member of a stack, and judge it on runs that did not tune it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,20 @@ from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.emulator.binding import KEPT, Binding, Densities, transform_of
 from bayesemu.emulator.fitting import bind, prepare
 from bayesemu.emulator.wrapper import inheriting
-from bayesemu.errors import Unfittable
+from bayesemu.errors import InputError, Unfittable
 from bayesemu.fits.fitting import is_thrifty
+from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.progress import progress_bar
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior, held_out_from_tree
 from bayesemu.runtime import in_threads
 from bayesemu.zoo.stack import weighing
+
+NO_DENSITY = (
+    "A stack mixes several models, so it has no one NumPyro model to give or to take samples of. "
+    "Use one of its `models`."
+)
 
 
 def _those_that_work(
@@ -44,13 +50,13 @@ def _those_that_work(
 @dataclass(frozen=True, eq=False)
 class StackBinding(Binding):
     @cached_property
-    def _models(self) -> list[Any]:
+    def models(self) -> list[Any]:
         return [inheriting(model, self.model) for model in self.model.models]
 
     @cached_property
     def _members(self) -> dict[int, Binding]:
-        places = range(len(self._models))
-        return _those_that_work(lambda at: prepare(self._models[at], self.runs), places, map)
+        places = range(len(self.models))
+        return _those_that_work(lambda at: prepare(self.models[at], self.runs), places, map)
 
     def check(self) -> None:
         assert self._members
@@ -71,16 +77,27 @@ class StackBinding(Binding):
         tried = _those_that_work(
             lambda at: self._members[at].held_out(options, held), places, in_threads
         )
-        safe = np.array([self._models[at].transform is None for at in tried])
+        safe = np.array([self.models[at].transform is None for at in tried])
         most = rules.THRIFTY_MEMBERS if is_thrifty(self.runs) else len(tried)
         dropped = weighing.hopeless([*tried.values()], self.runs.y[held], safe, most)
         kept = np.array([*tried])[~dropped]
         return [at for at in self._members if at in kept or at not in places]
 
-    def fit(self, options: FitOptions) -> Posterior:
-        if options.method != "nuts":
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> Posterior:
+        if start.samples:
+            raise InputError(NO_DENSITY)
+        if start.keeps_parameters:
+            return self._kept(options, start)
+        if options.method != "nuts":  # Any other method needs widths of its own, and so new folds.
             return self._weighed(options)
-        return self.refit(options, self._weighed(replace(options, method="laplace")).to_tree())
+        tree = start.tree or self._weighed(replace(options, method="laplace")).to_tree()
+        warm = Start(tree["members"], Reuse.WARM_START)
+        members = [self._member(options, warm, at) for at in np.flatnonzero(tree["weights"])]
+        members = [*map(weighing.wide_enough, members)]
+        return self._stack(members, [], tree["weights"], tree["scores"])
+
+    def _member(self, options: FitOptions, members: Start, at: Any) -> Posterior:
+        return bind(self.models[at], self.runs).fit(options, members.within(at))
 
     def _weighed(self, options: FitOptions) -> Posterior:
         folds = self._folds(options.seed)
@@ -104,48 +121,27 @@ class StackBinding(Binding):
             weighing.Member(posterior, held_out, self._members[at].mixes)
             for at, (posterior, held_out) in judged.items()
         ]
-        weights = np.zeros(len(self._models))
-        scores = np.full(len(self._models), np.nan)
+        weights = np.zeros(len(self.models))
+        scores = np.full(len(self.models), np.nan)
         y = self.runs.y[folds != KEPT]
         kept, weights[[*judged]], scores[[*judged]] = weighing.weigh(members, y)
         held_out = [] if KEPT in folds else [member.held_out for member in kept]
         return self._stack([member.posterior for member in kept], held_out, weights, scores)
 
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        members = []
-        held_out = []
-        for model, own, folds in zip(self._models, tree["members"], tree["held_out"], strict=True):
-            if own:
-                members.append(bind(model, self.runs).restore(options, own))
-            if folds:
-                held_out.append(held_out_from_tree(folds, transform_of(model)))
-        return self._stack(members, held_out, tree["weights"], tree["scores"])
-
-    def refit(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        """Sample the members that have weight, and set their widths anew.
-
-        Any other method needs widths of its own, and so new folds.
-        """
-        if options.method != "nuts":
-            return self._weighed(options)
-        pairs = [pair for pair in zip(self._models, tree["members"], strict=True) if pair[1]]
-        members = [bind(model, self.runs).refit(options, own) for model, own in pairs]
-        members = [*map(weighing.wide_enough, members)]
-        return self._stack(members, [], tree["weights"], tree["scores"])
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        """The folds lack the new runs, so they go. So does a member that cannot take those."""
-
-        def updated(at: int) -> Posterior:
-            return bind(self._models[at], self.runs).update(options, tree["members"][at])
-
-        members = _those_that_work(updated, [*np.flatnonzero(tree["weights"])], map)
-        weights = tree["weights"] * np.isin(range(len(self._models)), [*members])
+    def _kept(self, options: FitOptions, start: Start) -> Posterior:
+        """More runs make the folds stale, and a member that cannot take those runs is dropped."""
+        tree = start.tree
+        member = partial(self._member, options, start.within("members"))
+        members = _those_that_work(member, [*np.flatnonzero(tree["weights"])], map)
+        if start.reuse is Reuse.AS_SAVED:
+            pairs = zip(tree["held_out"], map(transform_of, self.models), strict=True)
+            held_out = [held_out_from_tree(folds, transform) for folds, transform in pairs if folds]
+            return self._stack([*members.values()], held_out, tree["weights"], tree["scores"])
+        weights = tree["weights"] * np.isin(range(len(self.models)), [*members])
         return self._stack([*members.values()], [], weights / weights.sum(), tree["scores"])
 
     def _stack(self, *parts: Any) -> StackedPosterior:
         return StackedPosterior(self.runs, *parts, names=[*map(repr, self.model.models)])  # type: ignore[misc]
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
-        """A stack has no density of its own, so this is its first member's."""
-        return bind(self._models[0], self.runs).densities()
+        raise InputError(NO_DENSITY)

@@ -1,5 +1,6 @@
 """What an emulator with a `Stack` offers besides the usual."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -13,11 +14,15 @@ from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior
 from bayesemu.posterior.tree import collect, find, swapped
 
-Member = tuple[int, str]  # Its place from the end of a stack, and its name.
+Member = tuple[str, int]  # Its name, and how many before it in its stack have that name.
+
+
+def _numbered(names: Sequence[str]) -> list[Member]:
+    return [(name, names[:at].count(name)) for at, name in enumerate(names)]
 
 
 def _weights(stack: StackedPosterior) -> dict[Member, float]:
-    pairs = zip(enumerate(stack.names, -len(stack.names)), stack.weights, strict=True)
+    pairs = zip(_numbered(stack.names), stack.weights, strict=True)
     return {member: weight for member, weight in pairs if weight}
 
 
@@ -27,9 +32,7 @@ def _posterior_of(member: Member, stack: StackedPosterior) -> Posterior | None:
 
 def _model_of(member: Member, model: Any) -> Any:
     if model._emulator is StackEmulator:
-        named = {
-            (at, repr(inner)): inner for at, inner in enumerate(model.models, -len(model.models))
-        }
+        named = dict(zip(_numbered([*map(repr, model.models)]), model.models, strict=True))
         return inheriting(named[member], model) if member in named else model
     return with_inner(model, partial(_model_of, member)) if isinstance(model, Wrapper) else model
 
@@ -44,21 +47,22 @@ class StackEmulator(Emulator):
     @property
     def _used(self) -> list[Member]:
         stacks = find(self._posterior, StackedPosterior).values()
-        return sorted({member for stack in stacks for member in _weights(stack)})
+        every = dict.fromkeys(member for stack in stacks for member in _numbered(stack.names))
+        return [member for member in every if any(member in _weights(stack) for stack in stacks)]
+
+    def _alone(self, member: Member) -> Emulator:
+        alone = partial(swapped, kind=StackedPosterior, change=partial(_posterior_of, member))
+        if (posterior := self._posterior.mapped(alone)).pieces:
+            return fitting.emulator_of(_model_of(member, self._model), posterior, self._options)
+        return cast(Any, self).scores()._alone(member)
 
     @property
     def members(self) -> list[Emulator]:
         """The emulators that have any weight. Each predicts NaN for outputs where it has none.
 
-        Where a field's scores are stacked, they are emulators of those scores.
+        A member that emulates only the scores of components is an emulator of those scores.
         """
-        emulators = []
-        for member in self._used:
-            alone = partial(swapped, kind=StackedPosterior, change=partial(_posterior_of, member))
-            if (posterior := self._posterior.mapped(alone)).pieces:
-                model = _model_of(member, self._model)
-                emulators.append(fitting.emulator_of(model, posterior, self._options))
-        return emulators or cast(Any, self).scores().members
+        return [*map(self._alone, self._used)]
 
     @property
     def weights(self) -> xr.DataArray:
@@ -70,5 +74,5 @@ class StackEmulator(Emulator):
             return xr.DataArray(weights, dims="member", name="weight")
 
         found = collect(self._posterior, StackedPosterior, read)
-        members = np.array([name for _, name in used])
+        members = np.array([name for name, _ in used])
         return found.assign_coords(member=members).transpose("member", ...)

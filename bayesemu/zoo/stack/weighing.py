@@ -11,7 +11,8 @@ from bayesemu import rules
 from bayesemu.distributions.distribution import Distribution, censored
 from bayesemu.distributions.mixture import Stacked
 from bayesemu.posterior.mapped import TransformedPosterior
-from bayesemu.posterior.posterior import Posterior, moments
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.predictive import moments
 from bayesemu.posterior.recalibration import judged_cells, widening
 
 PROBES = 256

@@ -4,7 +4,6 @@ Expectation propagation turns each such run into a latent value with noise of a 
 turns with the search for the parameters, whose gradient it leaves as it should be (Seeger 2005).
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,10 +17,11 @@ from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.emulator import fitting
 from bayesemu.emulator.binding import Binding, Densities
 from bayesemu.errors import Unfittable, noting_warnings
-from bayesemu.fits.samples import Samples
+from bayesemu.fits.start import AFRESH, Reuse, Start, saved
 from bayesemu.inference.options import FitOptions
 from bayesemu.numerics.probit import propagate
-from bayesemu.posterior.posterior import Posterior, moments
+from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.predictive import moments
 from bayesemu.zoo.tobit.posterior import TobitPosterior
 
 SEARCH = FitOptions(method="map", starts=1, progress=False)
@@ -82,7 +82,7 @@ class TobitBinding(Binding):
         upper = self.runs.y[on_limit, 0] == self.runs.ends()[1]
         mean = moments(given_others, x, True)[0][:, 0]
         known: Any = self._blurred.known_variance
-        matrix = given_others.joint(x, True).covariance() + np.diag(known[on_limit, 0])
+        matrix = given_others.joint(x, True).moments()[1] + np.diag(known[on_limit, 0])
         unit = BLUR * max(self.runs.y.std(), np.sqrt(matrix.diagonal().max()))
         offset = (mean - self._thresholds[upper.astype(int), 0]) / unit
         sites = propagate(matrix / unit**2, 2.0 * upper - 1, offset, STEPS, DAMPING)
@@ -98,17 +98,24 @@ class TobitBinding(Binding):
         with noting_warnings(silent=True):
             for _ in range(ROUNDS):
                 found = binding.fit(SEARCH).to_tree()
-                binding = self._of(self._with_sites(self._of_others.restore(SEARCH, found)))
+                binding = self._of(self._with_sites(self._of_others.fit(SEARCH, saved(found))))
         return binding
 
     def _posterior(self, latent: Posterior) -> TobitPosterior:
         return TobitPosterior(self.runs, latent, self.runs.ends(), self._thresholds)
 
-    def fit(self, options: FitOptions) -> Posterior:
-        return self._posterior(self._of_latent.fit(options))
-
-    def from_samples(self, options: FitOptions, samples: Samples) -> Posterior:
-        return self._posterior(self._of_latent.from_samples(options, samples))
+    def fit(self, options: FitOptions, start: Start = AFRESH) -> Posterior:
+        if not start.keeps_parameters:  # The sites change with the parameters, so no start is warm.
+            return self._posterior(self._of_latent.fit(options, Start(samples=start.samples)))
+        tree, of_latent = start.tree, start.within("latent")
+        sites = replace(self.runs, y=tree["y"], known_variance=tree["known_variance"])
+        thresholds = tree["thresholds"]
+        if start.reuse is Reuse.MORE_RUNS:
+            unwidened = replace(of_latent, tree=of_latent.tree | {"widening": 1.0})
+            sites = self._with_sites(self._of_others.fit(SEARCH, unwidened))
+            thresholds = self._thresholds
+        latent = self._of(sites).fit(options, of_latent)
+        return TobitPosterior(self.runs, latent, self.runs.ends(), thresholds, of_latent.widening)
 
     def cross_validated(
         self, options: FitOptions, folds: np.ndarray
@@ -116,18 +123,6 @@ class TobitBinding(Binding):
         latent, held_out = self._of_latent.cross_validated(options, folds)
         posterior = self._posterior(latent)
         return posterior, posterior.of_runs(held_out)
-
-    def restore(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        runs = replace(self.runs, y=tree["y"], known_variance=tree["known_variance"])
-        latent = self._of(runs).restore(options, tree["latent"])
-        widening = tree["latent"]["widening"]
-        return TobitPosterior(self.runs, latent, self.runs.ends(), tree["thresholds"], widening)
-
-    def update(self, options: FitOptions, tree: Mapping[str, Any]) -> Posterior:
-        saved = tree["latent"]
-        sites = self._with_sites(self._of_others.update(SEARCH, saved | {"widening": 1.0}))
-        latent = self._of(sites).update(options, saved)
-        return replace(self._posterior(latent), widening=saved["widening"])
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         """Return that of the latent values, given the sites."""

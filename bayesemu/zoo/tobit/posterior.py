@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesemu.distributions.distribution import Distribution, LeftOut
-from bayesemu.distributions.hurdle import Hurdle, past_hurdles
+from bayesemu.distributions.distribution import Distribution, LeftOut, Limits
+from bayesemu.distributions.hurdle import Hurdle
 from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY
 from bayesemu.errors import counted
 from bayesemu.posterior.mapped import CensoredPosterior
-from bayesemu.posterior.posterior import Notes, Posterior, moments
+from bayesemu.posterior.posterior import Notes, Posterior
+from bayesemu.posterior.predictive import moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +41,7 @@ class TobitPosterior(CensoredPosterior):
         return LeftOut(self.of_runs(of_sites), pareto_k)
 
     def _of_values(self, values: np.ndarray) -> np.ndarray:
-        return past_hurdles(values, self.thresholds, self.ends)
+        return Limits(self.ends, self.thresholds).applied(values)
 
     def log_likelihood(self) -> float:
         """Trade the density of each site for the chance of its run."""

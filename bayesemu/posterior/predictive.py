@@ -1,0 +1,102 @@
+"""All that an analysis knows of an emulator: the distribution that `predict` gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from bayesemu.data.runs import Runs
+from bayesemu.distributions.distribution import LeftOut
+from bayesemu.distributions.predictor import Predictor, Request
+from bayesemu.numerics.records import Array, Recomputed, with_values
+
+MOST_DRAWN = 2**25
+
+
+class Joint(ABC):
+    """The joint distribution of all cells at some points. Nothing is computed until it is asked."""
+
+    df: float | None = None  # If each cell's values are jointly t or normal.
+
+    @abstractmethod
+    def moments(self) -> tuple[Any, Any]:
+        """Return the mean (points, cells), and the covariance over (points, cells) in C order.
+
+        They are in pure JAX if the points are JAX's, and otherwise in NumPy.
+        """
+
+    @abstractmethod
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Return draws (count, points, cells)."""
+
+    @abstractmethod
+    def by_cell(self) -> np.ndarray:
+        """Return each cell's own covariance (cells, points, points)."""
+
+    def pooled(self, weights: np.ndarray) -> np.ndarray:
+        """Return the weighted sum of the cells' own covariances, or a quick approximation of it."""
+        return np.tensordot(weights, self.by_cell(), 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictive(Recomputed, ABC):
+    """Points are (points, inputs) and results are (points, cells), all in the data's units."""
+
+    runs: Runs
+
+    @abstractmethod
+    def marginal(self, request: Request) -> Predictor:
+        """Return the function from points to each value's predictive distribution."""
+
+    @abstractmethod
+    def joint(self, points: Any, noise: bool) -> Joint: ...
+
+    @abstractmethod
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        """Predict each run from the others. If it is `quick`, only the means need be sound."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grouped(Predictive):
+    """That of a whole emulator, whose outputs may each have a model and runs of their own."""
+
+    @abstractmethod
+    def split(self) -> list[tuple[np.ndarray, Predictive]]:
+        """Return each group of cells that is predicted together, with its own distribution."""
+
+
+def moments(
+    predictive: Predictive, points: Array, noise: bool, cells: np.ndarray | None = None
+) -> tuple[Any, Any]:
+    """Return the mean and the variance (points, cells), in JAX if the points are JAX's."""
+    if isinstance(points, jax.Array):
+        with jax.ensure_compile_time_eval():
+            predictor = predictive.marginal(Request(noise, cells, traced=True))
+        return predictor(points).moments()
+    predictor = predictive.marginal(Request(noise, cells))
+    mean, variance = predictor.tabulate(points, lambda rows, predicted: predicted.moments())
+    return mean, variance
+
+
+def with_noise_by_point(covariance: Array, noise: Array) -> Any:
+    """Add a covariance (points, cells, cells) that is independent from one point to the next."""
+    count, width, _ = noise.shape
+    blocks = covariance.reshape(count, width, count, width)
+    own = np.s_[np.arange(count), :, np.arange(count)]
+    return with_values(blocks, own, blocks[own] + noise).reshape(covariance.shape)
+
+
+def joint_draws(
+    predictive: Predictive,
+    points: np.ndarray,
+    noise: bool,
+    count: int,
+    generator: np.random.Generator,
+) -> Iterator[np.ndarray]:
+    """Yield draws (points, cells), and hold only as many at once as fit in memory."""
+    batch = max(MOST_DRAWN // (len(points) * predictive.runs.width), 1)
+    for start in range(0, count, batch):
+        yield from predictive.joint(points, noise).sample(min(batch, count - start), generator)
