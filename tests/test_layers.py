@@ -139,3 +139,17 @@ def test_a_trespass_would_be_seen(code):
 def test_a_circle_would_be_seen():
     backwards = ast.parse("def later():\n    from bayesemu.validation import verdict")
     assert len(circles(TREES | {"validation.scoring": backwards})) == 2
+
+
+def test_an_answer_knows_only_the_predictive_distribution_of_an_emulator():
+    """A comparison of models is no answer from one, and needs their draws."""
+    answering = {"observations", "misfit", "calibration", "matching", "analysis", "design"}
+    reaching = {
+        module
+        for module, tree in TREES.items()
+        for used, name in imports(tree)
+        if layer(module) in {*answering, "optimisation"}
+        and (name == "posterior_of" or layer(used) in ("posterior", "fits", "zoo"))
+        and used != "posterior.predictive"
+    }
+    assert reaching == {"analysis.comparison"}

@@ -1,38 +1,47 @@
 """The log density of one observed value, or the log chance of one range, by itself."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.nn import log_softmax
 from jax.scipy.special import log_ndtr, logsumexp
+from scipy.special import roots_sh_legendre
 
 from bayesemu.distributions.transform import FAR
 from bayesemu.misfit.normals import Normals
 from bayesemu.numerics.gaussian import LOG_TWO_PI
-from bayesemu.numerics.records import Array
+from bayesemu.numerics.records import Array, record, static
 
 FARTHEST = 1e4  # In sds. It stands in for an open end.
+REACH = 5.0  # In sds. What lies further out is left out of an integral.
+NODES, WEIGHTS = roots_sh_legendre(20)
 
 
-class Targets(NamedTuple):
+@record
+class Targets:
     """What predictions are set against. Each array has the rows last."""
 
     ends: Array  # (2, rows). They differ only for a range.
     below: Array  # The variance of the errors, where a prediction falls below the ends.
     above: Array
     softness: Array  # A variance that blurs a range's edges, since a sampler needs a slope.
+    has_ranges: bool = static()
 
     def take(self, rows: Array) -> "Targets":
-        return Targets(*(each[..., rows] for each in self))
+        return jax.tree.map(lambda each: each[..., rows], self)
 
     def plus(self, variance: Array) -> "Targets":
-        return self._replace(below=self.below + variance, above=self.above + variance)
+        return replace(self, below=self.below + variance, above=self.above + variance)
 
 
 def _in_sds(gap: Array, sd: Array) -> Array:
     return jnp.clip(gap, -FARTHEST * sd, FARTHEST * sd) / sd
 
 
-def log_chance(mean: Array, sd: Array, ends: Any) -> Array:
+def log_chance(mean: Any, sd: Any, ends: Any) -> Array:
     """Return the log of the chance that a normal lies within the ends."""
     low, high = (jnp.clip(end, -FAR, FAR) for end in ends)
     inside = _in_sds(mean - low, sd), _in_sds(high - mean, sd)
@@ -51,22 +60,29 @@ def _of_normal(mean: Array, variance: Any, targets: Targets) -> Array:
 
 
 def _off_limits(mean: Array, variance: Array, edges: Array, targets: Targets) -> Array:
-    """Return the part of `_of_normal` that comes from latent values between the edges."""
+    """Return the part of `_of_normal` that comes from latent values between the edges.
+
+    Given an observed value, the latent value is normal again. A range is integrated over.
+    """
     is_range = targets.ends[0] < targets.ends[1]
-    whole = _of_normal(mean, variance, targets)
     gap = jnp.where(is_range, 0, mean - targets.ends[0])
     error = jnp.where(gap > 0, targets.above, targets.below)
-    sd, wide = jnp.sqrt(variance), jnp.sqrt(variance + error)
-    # Given an observed value, the latent value is normal again, so this is exact.
-    of_value = whole + log_chance(mean - gap * (sd / wide) ** 2, sd / wide * error**0.5, edges)
-    # A range would need a bivariate normal. That is taken as a mixture of two variables that move
-    # as one and two that are independent, with the same Blomqvist's β. It is exact if either the
-    # emulator or the discrepancy has no variance.
-    low, high = (mean + wide * _in_sds(edge - mean, sd) for edge in edges)
-    overlap = jnp.maximum(targets.ends[0], low), jnp.minimum(targets.ends[1], high)
-    as_one = jnp.log(jnp.arctan2(sd, error**0.5)) + log_chance(mean, wide, overlap)
-    apart = jnp.log(jnp.arctan2(error**0.5, sd)) + log_chance(mean, sd, edges) + whole
-    return jnp.where(is_range, jnp.logaddexp(as_one, apart) + jnp.log(2 / jnp.pi), of_value)
+    wide = jnp.sqrt(variance + error)
+    slope, sd = variance / wide, jnp.sqrt(variance * error) / wide  # Of the latent value, given z.
+    of_values = _of_normal(mean, variance, targets) + log_chance(
+        mean - slope * gap / wide, sd, edges
+    )
+    if not targets.has_ranges:
+        return of_values
+    # The nodes keep to where the observation has any density and may lie off the limits.
+    low, high = (_in_sds(end.clip(-FAR, FAR) - mean, wide) for end in targets.ends)
+    low = jnp.maximum(low, _in_sds(edges[0] - mean - REACH * sd, slope))
+    high = jnp.minimum(high, _in_sds(edges[1] - mean + REACH * sd, slope))
+    reach = jnp.hypot(jnp.clip(0, low, high), REACH)
+    z = low.clip(-reach) + jnp.tensordot(NODES, high.clip(max=reach) - low.clip(-reach), 0)
+    weights = log_softmax(np.log(WEIGHTS)[:, None, None, None] - z**2 / 2, axis=0)
+    between = logsumexp(weights + log_chance(mean + slope * z, sd, edges), axis=0)
+    return jnp.where(is_range, log_chance(0.0, 1.0, (low, high)) + between, of_values)
 
 
 def log_densities(normals: Normals, targets: Targets) -> Array:

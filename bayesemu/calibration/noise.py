@@ -4,6 +4,7 @@ Repeats enter by their weighted mean and their scatter, which is exact. A point 
 an observation that has no repeats.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -59,7 +60,7 @@ class Noise:
         shift = variance * self._by_point(departures / own)
         share = variance / own[self.firsts]
         below, above = share * first.below, share * first.above
-        targets = Targets(first.ends + shift, below, above, first.softness)
+        targets = replace(first, ends=first.ends + shift, below=below, above=above)
         each = gaussian.log_student(departures - shift[self.point_of], own, np.inf)
         scatter = each.sum() + (jnp.log(variance) + gaussian.LOG_TWO_PI).sum() / 2
         return Pooled(self.value[self.firsts] + shift, variance, targets, scatter)
@@ -84,7 +85,7 @@ def noise_of(table: Table, series: np.ndarray, run_variance: np.ndarray) -> Nois
     return Noise(
         value=table.value,
         stated=np.minimum(table.variance + floor, np.maximum(below, above)),
-        targets=Targets(ends, below, above, softness),
+        targets=Targets(ends, below, above, softness, bool(table.is_range.any())),
         series=series,
         is_value=~table.is_range,
         point_of=point_of,

@@ -170,4 +170,8 @@ class BySetting:
         whole = xr.merge(variables, join="outer", compat="no_conflicts").drop_attrs(deep=False)
         named = to_levels(settings.copy(), problem.emulator_set.levels).items()
         coords = {name: ("setting", np.asarray(own)) for name, own in named}
-        return whole.assign_coords(coords, chain=np.arange(shape[1]), draw=kept), kept, found
+        return (
+            whole.assign_coords(coords).assign_coords(chain=np.arange(shape[1]), draw=kept),
+            kept,
+            found,
+        )

@@ -104,15 +104,17 @@ class Observations:
 
     def _add_ranges(self, within: Any) -> None:
         ends = [_one_end(within, end) for end in (0, 1)]
-        if isinstance(within, Mapping) or not self._ends.size:  # The ranges are further rows.
+        before = self._seen.size
+        if isinstance(within, Mapping) or not before:  # The ranges are further rows.
             flat = [self._flatten(each, "A range") for each in ends]
-            values, labels = max(flat, key=lambda each: each[0].size)
-            if (before := self._seen.size) and (labels is None or self._labels is None):
+            values, labels = max(flat, key=lambda each: (each[0].size, each[1] is not None))
+            if before and (labels is None or self._labels is None):
                 raise InputError("Beside a dict of ranges, give the values as a dict too.")
             self._labels = (
                 pd.concat([self._labels, labels], ignore_index=True) if before else labels
             )
             self._ends = np.hstack([self._ends, np.full((2, values.size), np.nan)])
+        if isinstance(within, Mapping):
             ends = [np.append([np.nan] * before, own + np.zeros(values.size)) for own, _ in flat]
         else:
             ends = [self._spread(each, "A range") for each in ends]

@@ -105,6 +105,28 @@ def test_likelihood_leave_one_out_and_predictions_are_those_of_a_dense_normal(fl
         np.testing.assert_allclose(roots.T @ roots, prior[7:, 7:] - gain @ prior[:7, 7:], atol=1e-7)
 
 
+def test_an_autoregressive_discrepancy_runs_within_each_setting(float64):
+    at = pd.DataFrame({"load": [0.5, 0.5, 0.5, 1.5, 1.5], "time": [1, 2, 4, 1, 3]})
+    value, x = np.array([1.9, 5.5, 21.0, 2.4, 15.1]), np.array([0.0, 1.2])
+    problem = problem_of(over_time(), be.Observations(value, at=at, sd=0.1), "ar1", noise=False)
+    given = {"discrepancy_sd": np.array([0.4]), "noise_sd": np.zeros(1), "rho": np.array([0.7])}
+    load, time = at.values.T
+    within = (load[:, None] == load) * 0.7 ** np.abs(time[:, None] - time)
+    exact = stats.multivariate_normal(load * time + 1.2 * time**2, 0.16 * within + 0.01 * np.eye(5))
+    found = problem.model(x[None]).by_combination(x, given)[0]
+    assert found == pytest.approx(exact.logpdf(value), abs=1e-6)
+
+
+def test_a_lopsided_error_at_a_setting_is_a_split_normal(float64):
+    load, value, x = np.array([0.2, 1.0, 1.9]), np.array([2.0, 3.9, 5.5]), np.array([0.0, 1.2])
+    below, above = np.array([0.1, 0.3, 0.2]), np.array([0.6, 0.9, 0.2])
+    observed = be.Observations(value, at={"load": load}, low=value - below, high=value + above)
+    model = problem_of(linear(), observed, None, noise=False).model(x[None])
+    gap, (below, above) = 2 * load + 1.8 - value, np.array([below, above]) / np.sqrt(3)
+    split = 2 * stats.norm.pdf(gap / np.where(gap > 0, above, below)) / (below + above)
+    assert model.by_combination(x, sites(0.0, 1, 0.0))[0] == pytest.approx(np.log(split).sum())
+
+
 def test_the_function_on_the_card_is_the_same_model_between_the_anchors(float64):
     card = (Path(__file__).parents[2] / "models/kennedy_ohagan/README.md").read_text()
     exec(re.search(r"```py\n(.*?)```", card, re.DOTALL)[1], names := {})

@@ -88,3 +88,10 @@ def test_a_calibration_is_uniform_within_a_range():
 def test_a_range_that_means_nothing_is_refused(observed, words):
     with pytest.raises(be.InputError, match=words):
         be.Observations(**observed)
+
+
+def test_the_ends_of_ranges_are_matched_by_their_labels():
+    low, high = pd.Series({1: 0.0, 2: 5.0}), pd.Series({2: 6.0, 1: 1.0})
+    table = be.Observations(within=(low, high)).to_frame()
+    assert table[["low", "high"]].values.tolist() == [[0, 1], [5, 6]]
+    assert repr(be.Observations(within=(None, high[:1]))) == "Observations of 2"

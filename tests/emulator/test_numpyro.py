@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Predictive
-from numpyro.infer.util import potential_energy
+from numpyro.infer.util import initialize_model, potential_energy
 
 import bayesemu as be
 from bayesemu.emulator.traced import JITTERS
@@ -47,6 +47,14 @@ def test_the_hessian_is_the_slope_of_the_gradient(kernel, float64):
     at, gradient = np.array([-0.8, -0.6, -1.0]), jax.jit(jax.grad(potential))
     differences = [(gradient(at + step) - gradient(at - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
     np.testing.assert_allclose(jax.jit(jax.hessian(potential))(at), differences, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_sampler_has_a_potential_though_one_input_has_its_own_prior(float64):
+    model = be.TProcess(priors=OWN_PRIOR).numpyro_model(X, y)
+    start = initialize_model(jax.random.key(0), model, validate_grad=False).param_info
+    assert start.potential_energy == pytest.approx(potential_energy(model, (), {}, start.z))
+    assert np.isfinite(start.potential_energy)
 
 
 @pytest.mark.slow

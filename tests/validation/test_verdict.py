@@ -1,4 +1,6 @@
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from bayesemu.data.runs import gather
 from bayesemu.emulator.advice import advise
 from benchmarks.functions import wavy
 from tests import cases, oracles
-from tests.cases import RUNS, TIMES, inputs, short_of
+from tests.cases import RUNS, TIMES, field, inputs, short_of
 from tests.conftest import WAVY_DESIGNS
 from tests.stand_in import standing_in
 
@@ -221,3 +223,13 @@ def test_of_two_runs_that_are_missed_beyond_rounding_the_worse_is_named(misses):
     fixed = {"lengthscale": [6, 1], "variance": 1e-6, "noise_variance": 1.0, "beta": 0}
     verdict = be.NuggetGP(fixed=fixed).fit(X, y).loo().verdict()
     assert f"Run {X.index[np.abs(y).argmax()]} is missed" in str(verdict)
+
+
+def test_a_verdict_that_cannot_tell_has_not_passed(run):
+    emulator = standing_in(field)
+    verdict = emulator.loo().verdict()
+    assert verdict.status == "inconclusive" and not verdict.passed and not verdict.findings
+    assert [known(size).loo().verdict().status for size in (0.1, 1)] == ["failed", "passed"]
+    emulator.save("field.nc")
+    run("validate field.nc --strict --json scores.json", 1)
+    assert json.loads(Path("scores.json").read_text())["verdict"]["status"] == "inconclusive"
