@@ -18,8 +18,8 @@ from .errors import EmulatorWarning as EmulatorWarning
 from .errors import InputError as InputError
 from .io.ensemble import read_ensemble as read_ensemble
 from .loading import load as load
+from .matching.history_match import history_match as history_match
 from .matching.match import Match as Match
-from .matching.match import history_match as history_match
 from .observations.observations import Observations as Observations
 from .optimisation.explore import explore as explore
 from .optimisation.optimise import optimise as optimise

@@ -1,10 +1,5 @@
 """All that is known of older file formats. Each step fills in what the next format requires.
 
-Format 2 added kernels, forcings, levels and limits. Format 3 added what rules of thumb decided.
-Format 4 holds the allowances as options, observations by name, and no plain fits beside shared
-components. A study's folder is the same in formats 3 and 4.
-
-Formats 1 and 2 do not hold their default priors. Before you change one, fill in the old one here.
 The thresholds in this file are those of format 2, and must not follow `rules.py`.
 """
 

@@ -31,7 +31,7 @@ def interval_score(problem: Problem, method: str) -> float:
     chains = emulator.convergence
     print(
         f"  {method}: score {scores['interval_score']:.3f}, coverage {scores['coverage']:.2f}, "
-        f"{seconds:.0f} s, R-hat {chains.r_hat if chains.from_chains else np.nan:.3f}, "
+        f"{seconds:.0f} s, R-hat {chains.r_hat:.3f}, "
         f"{chains.divergences} divergences, {emulator.model!r:.200}",
         flush=True,
     )

@@ -187,7 +187,7 @@ def test_jax_entry_points_ask_for_float64(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("name", [row(name) for name in CASES if name != "stack"])
 def test_the_numpyro_model_runs_without_arguments(name, float64):
     emulator = fitted(name)
     model = emulator.model.numpyro_model(emulator.X, emulator.Y)

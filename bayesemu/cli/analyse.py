@@ -12,8 +12,11 @@ from bayesemu.cli.arguments import (
     Scheduler,
     Seed,
     assignments,
+    check_outputs,
     connected,
+    is_netcdf_name,
     load_emulator,
+    output_flag,
     read_bounds,
     read_names,
     show_table,
@@ -33,12 +36,9 @@ Ignore = Annotated[
 Report = Annotated[Path | None, typer.Option(help="An HTML page about the result.")]
 
 
-def _load(files: list[Path], others: list[Path], outputs: list[Path | None]) -> Any:
+def _load(files: list[Path], others: list[Path | None], outputs: list[Path | None]) -> Any:
     """Several emulators that have no names of their own go by those of their files."""
-    from bayesemu.io.files import check_writable
-
-    for output in filter(None, outputs):
-        check_writable(output, [*files, *others])
+    check_outputs(outputs, [*files, *others])
     loaded = [load_emulator(file) for file in files]
     names = [each.Y.name or file.stem for each, file in zip(loaded, files, strict=True)]
     return dict(zip(names, loaded, strict=True)) if 1 < len(set(names)) == len(names) else loaded
@@ -78,9 +78,7 @@ def match(
     emulators: Emulators,
     observed: Observed,
     bounds: Bounds = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A CSV file for the points that are left.")
-    ] = None,
+    output: Annotated[Path | None, output_flag("A CSV file for the points that are left.")] = None,
     next_runs: Annotated[
         int | None, typer.Option(help="Write this many new runs instead, spread over what is left.")
     ] = None,
@@ -118,8 +116,7 @@ def match(
     """Rule out the inputs at which the simulator would miss the observations."""
     from bayesemu.io.export import write_csv
 
-    sources = [observed, *filter(None, [previous])]
-    loaded = _load(emulators, sources, [output, plot, save, report])
+    loaded = _load(emulators, [observed, previous], [output, plot, save, report])
     records = be.Observations.read(observed, variable=variable, sd=sd, ignore=ignore or ())
     earlier = None if previous is None else be.load(previous)
     if previous and not isinstance(earlier, be.Match):
@@ -161,8 +158,7 @@ def calibrate(
     observed: Observed,
     bounds: Bounds = None,
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", help="ArviZ's .nc with projections, or a .csv of draws."),
+        Path | None, output_flag("ArviZ's .nc with projections, or a .csv of draws.")
     ] = None,
     discrepancy: Annotated[
         str | None, typer.Option(help="independent, ar1 for series, or gp over the controls.")
@@ -207,8 +203,9 @@ def calibrate(
     from bayesemu.plots.experiment import has_positions
     from bayesemu.report.analyses import draws_of, errors_of, predictions_of, quantiles_of
 
-    sources = [observed, *filter(None, [predict_at])]
-    loaded = _load(emulators, sources, [output, plot, projection, predictions, report])
+    loaded = _load(
+        emulators, [observed, predict_at], [output, plot, projection, predictions, report]
+    )
     records = be.Observations.read(observed, variable=variable, sd=sd, ignore=ignore or ())
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}
     options |= {"kernel": kernel, "estimate_noise": estimate_noise, "priors": _log_normals(prior)}
@@ -249,10 +246,7 @@ def sensitivity(
     emulators: Emulators,
     bounds: Bounds = None,
     output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "-o", help="A .csv of the indices, or a .nc with main effects too."
-        ),
+        Path | None, output_flag("A .csv of the indices, or a .nc with main effects too.")
     ] = None,
     samples: Annotated[int | None, typer.Option(help="Rows of the Sobol design.")] = None,
     pairs: Annotated[
@@ -298,7 +292,7 @@ def sensitivity(
         _save_picture(plot, be.plots.sobol_indices, result)
     if heat_map is not None:
         _save_picture(heat_map, be.plots.sobol_heat_map, result)
-    if output is not None and output.suffix.lower() in (".nc", ".nc4"):
+    if output is not None and is_netcdf_name(output):
         write_groups({"/": result}, output)
     elif output is not None:
         write_csv(indices.to_dataframe().reset_index(), output)

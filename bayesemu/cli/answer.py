@@ -15,7 +15,10 @@ from bayesemu.cli.arguments import (
     Seed,
     assignments,
     by_output,
+    check_outputs,
+    is_netcdf_name,
     load_emulator,
+    output_flag,
     read_bounds,
     read_labels,
     read_points,
@@ -31,18 +34,14 @@ def optimise(
     bounds: Bounds = None,
     goal: Annotated[str, typer.Option(help="minimum or maximum.")] = "minimum",
     of: Of = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A CSV file for the best inputs.")
-    ] = None,
+    output: Annotated[Path | None, output_flag("A CSV file for the best inputs.")] = None,
     constraint: Constraint = None,
     seed: Seed = 0,
 ) -> None:
     """Find the inputs at which the prediction is least, or greatest."""
     from bayesemu.io.export import write_csv
-    from bayesemu.io.files import check_writable
 
-    if output is not None:
-        check_writable(output, [emulator])
+    check_outputs([output], [emulator])
     options: dict[str, Any] = {"output": read_labels(of), "constraint": constraint, "seed": seed}
     best, prediction = be.optimise(load_emulator(emulator), read_bounds(bounds), goal, **options)
     show_table(best.T.set_axis(["best"], axis=1).rename_axis("input"))
@@ -102,9 +101,7 @@ def propagate(
     at: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold an input at a value.")
     ] = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A .csv or a .nc of the results.")
-    ] = None,
+    output: Annotated[Path | None, output_flag("A .csv or a .nc of the results.")] = None,
     samples: Annotated[int | None, typer.Option(help="The most draws of the inputs.")] = None,
     level: Level = 0.95,
     constraint: Constraint = None,
@@ -114,12 +111,10 @@ def propagate(
     import xarray as xr
 
     from bayesemu.io.export import write_csv, write_groups
-    from bayesemu.io.files import check_writable
 
     if draws is not None and bounds:
         raise InputError("Give either --bounds or --draws.")
-    if output is not None:
-        check_writable(output, [emulator, *filter(None, [draws])])
+    check_outputs([output], [emulator, draws])
     fitted = load_emulator(emulator)
     held = assignments("--at", at)
     result = be.propagate(
@@ -147,7 +142,7 @@ def propagate(
     tidy = xr.concat([*rows.values()], xr.DataArray([*rows], dims="statistic", name="statistic"))
     print(f"From {result.attrs['samples']:,} draws. The {level:.0%} intervals are the emulator's.")
     _show(tidy)
-    if output is not None and output.suffix.lower() in (".nc", ".nc4"):
+    if output is not None and is_netcdf_name(output):
         write_groups({"/": result}, output)
     elif output is not None:
         write_csv(_table(tidy).reset_index(), output)

@@ -3,7 +3,7 @@
 import csv
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +12,7 @@ import typer
 
 import bayesemu as be
 from bayesemu.errors import InputError
+from bayesemu.io.files import check_writable
 
 SavedEmulator = Annotated[Path, typer.Argument(help="An emulator saved by `bayesemu fit`.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
@@ -58,6 +59,21 @@ Bounds = Annotated[
 ]
 KINDS = ("log", "normal", "lognormal", "integer", "int", "step")
 MOST_STEPS = 10**5
+
+
+def output_flag(help: str) -> Any:
+    return typer.Option("--output", "-o", help=help)
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse at once a file that could not be written, or that is also to be read."""
+    sources = [*filter(None, inputs)]
+    for output in filter(None, outputs):
+        check_writable(output, sources)
+
+
+def is_netcdf_name(path: Path) -> bool:
+    return path.suffix.lower() in (".nc", ".nc4")
 
 
 def load_emulator(path: Path) -> "be.Emulator":

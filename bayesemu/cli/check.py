@@ -17,8 +17,10 @@ from bayesemu.cli.arguments import (
     Scheduler,
     Seed,
     Variable,
+    check_outputs,
     connected,
     load_emulator,
+    output_flag,
     read_runs,
     show_table,
 )
@@ -42,7 +44,6 @@ def _validation(
     reading: tuple[Any, ...],
     scheduler: str | None,
 ) -> tuple["be.Emulator", "be.Validation"]:
-    from bayesemu.io.files import check_writable
     from bayesemu.io.tables import read_table
 
     saved, inputs, outputs, groups = files
@@ -50,8 +51,7 @@ def _validation(
         raise InputError("A test set needs two files. Give its inputs and then its outputs.")
     if sum(each is not None for each in (inputs, folds, groups)) > 1:
         raise InputError("Give only one of a test set, --folds and --groups.")
-    if output is not None:
-        check_writable(output, [each for each in files if each is not None])
+    check_outputs([output], files)
     emulator = load_emulator(saved)
     if inputs is not None:
         runs = read_runs(inputs, None if outputs is None else [outputs], *reading)
@@ -139,10 +139,7 @@ def report(
     inputs: TestInputs = None,
     outputs: TestOutputs = None,
     output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "-o", help="The page. By default, the emulator's name with .html."
-        ),
+        Path | None, output_flag("The page. By default, the emulator's name with .html.")
     ] = None,
     folds: Folds = None,
     groups: Groups = None,

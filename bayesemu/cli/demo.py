@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import bayesemu as be
-from bayesemu.cli.arguments import Seed
+from bayesemu.cli.arguments import Seed, check_outputs, output_flag
 from bayesemu.cli.flags import in_flags
 from bayesemu.errors import InputError, listing
 
@@ -19,9 +19,9 @@ ERROR = 0.03
 
 
 def demo(
-    output: Annotated[
-        Path, typer.Option("--output", "-o", help="Where to write the picture, a PNG.")
-    ] = Path("bayesemu-demo.png"),
+    output: Annotated[Path, output_flag("Where to write the picture, a PNG.")] = Path(
+        "bayesemu-demo.png"
+    ),
     seed: Seed = 0,
     files: Annotated[
         Path | None,
@@ -87,19 +87,15 @@ def simulate(
     inputs: Annotated[
         Path, typer.Argument(help="A table of q10, diffusivity, sensitivity and aerosol_scale.")
     ],
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A CSV file. Without it, print the table.")
-    ] = None,
+    output: Annotated[Path | None, output_flag("A CSV file. Without it, print the table.")] = None,
 ) -> None:
     """Run the built-in climate simulator, to try a study without one of your own."""
     import pandas as pd
 
     from bayesemu.io.ensemble import read_inputs_file
     from bayesemu.io.export import write_csv
-    from bayesemu.io.files import check_writable
 
-    if output is not None:
-        check_writable(output, [inputs])
+    check_outputs([output], [inputs])
     Y = be.simulators.climate(read_inputs_file(inputs, pd.Index(be.simulators.CLIMATE_BOUNDS)))
     write_csv(Y.to_dataframe("value").reset_index(), output)
     if output is not None:

@@ -12,7 +12,9 @@ from bayesemu.cli.arguments import (
     Constraint,
     Of,
     Seed,
+    check_outputs,
     load_emulator,
+    output_flag,
     read_bounds,
     read_labels,
     read_points,
@@ -44,9 +46,7 @@ def _warn_unless_read_back(path: Path, table: Any) -> None:
 def design(
     bounds: Annotated[list[str], typer.Argument(metavar="NAME=LOW:HIGH...", help=BOUNDS_HELP)],
     runs: Annotated[int, typer.Option("--runs", "-n", help="For a grid, the levels per input.")],
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A CSV file. Without it, print the table.")
-    ] = None,
+    output: Annotated[Path | None, output_flag("A CSV file. Without it, print the table.")] = None,
     kind: Annotated[
         str, typer.Option(help="latin-hypercube, sobol, halton or grid.")
     ] = "latin-hypercube",
@@ -71,7 +71,6 @@ def design(
     from bayesemu.io.archive import is_saved
     from bayesemu.io.ensemble import read_inputs_file
     from bayesemu.io.export import write_csv
-    from bayesemu.io.files import check_writable
 
     check_choice("kind", kind, ["latin-hypercube", "sobol", "halton", "grid"])
     region = read_bounds(bounds)
@@ -84,8 +83,7 @@ def design(
         raise InputError(
             "A goal needs an emulator of the runs. Give --extend one from `bayesemu fit`."
         )
-    if output is not None:
-        check_writable(output, sources)
+    check_outputs([output], sources)
     extended = partial(be.design.extend, bounds=region, runs=runs, constraint=constraint, seed=seed)
     if emulator is not None:
         fitted = load_emulator(emulator)

@@ -21,8 +21,11 @@ from bayesemu.cli.arguments import (
     Variable,
     assignments,
     by_output,
+    check_outputs,
     connected,
+    is_netcdf_name,
     load_emulator,
+    output_flag,
     read_ends,
     read_names,
     read_points,
@@ -47,7 +50,7 @@ Starts = Annotated[int | None, typer.Option(help="Starting points for the optimi
 
 def fit(
     inputs: Annotated[Path, typer.Argument(help="A table of inputs, with a row per run.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the emulator.")],
+    output: Annotated[Path, output_flag("Where to save the emulator.")],
     outputs: Annotated[
         list[Path] | None,
         typer.Argument(
@@ -113,9 +116,8 @@ def fit(
 ) -> None:
     """Fit an emulator to an ensemble, and save it."""
     from bayesemu.io.ensemble import expand
-    from bayesemu.io.files import check_writable
 
-    check_writable(output, [inputs, *expand(outputs or inputs)])
+    check_outputs([output], [inputs, *expand(outputs or inputs)])
     reading = (output_columns, fill_value, variable, key, input_columns, run_dimension, sheet)
     X, Y = read_runs(inputs, outputs, *reading)
     print(_summary(X, Y, name), flush=True)
@@ -140,7 +142,7 @@ def fit(
 
 def refit(
     emulator: SavedEmulator,
-    output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the new one.")],
+    output: Annotated[Path, output_flag("Where to save the new one.")],
     method: Annotated[
         str, typer.Option(help="nuts, laplace, or a point fit: map, mle or loo.")
     ] = "nuts",
@@ -154,9 +156,8 @@ def refit(
     scheduler: Scheduler = None,
 ) -> None:
     """Sample a saved emulator's own model in full, starting from the parameters that it has."""
-    from bayesemu.io.files import check_writable
 
-    check_writable(output, [emulator])
+    check_outputs([output], [emulator])
     options = _given(chains=chains, warmup=warmup, draws=draws, max_rounds=max_rounds)
     options |= _given(target_accept=target_accept, starts=starts, seed=seed)
     with connected(scheduler) as executor:
@@ -217,8 +218,7 @@ def predict(
     emulator: SavedEmulator,
     inputs: Annotated[Path, typer.Argument(help="A table of new inputs, with a row per run.")],
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", help="A .csv or .nc file. Without it, print the table."),
+        Path | None, output_flag("A .csv or .nc file. Without it, print the table.")
     ] = None,
     level: Level = 0.95,
     noise: Annotated[bool, typer.Option(help="Include the nugget in the error bars.")] = True,
@@ -229,18 +229,16 @@ def predict(
 ) -> None:
     """Predict new runs, as a tidy table: run, the outputs' labels, mean, sd, lower and upper."""
     from bayesemu.io.export import write_csv, write_prediction
-    from bayesemu.io.files import check_writable
 
     check_share("--level", level)
-    if output is not None:
-        check_writable(output, [emulator, inputs])
+    check_outputs([output], [emulator, inputs])
     fitted = load_emulator(emulator)
     with connected(scheduler) as executor:
         points = read_points(inputs, fitted)
         wanted = times and times.split(",")
         prediction = fitted.predict(points, noise=noise, times=wanted, executor=executor)
     results = prediction.to_dataset(level)
-    if output is not None and output.suffix.lower() in (".nc", ".nc4"):
+    if output is not None and is_netcdf_name(output):
         write_prediction(results, output)
     else:
         table = results.reset_coords(drop=True).to_dataframe(prediction.mean.dims)[[*results]]

@@ -20,7 +20,9 @@ LEARNED = 200, 500
 SHORTLIST = 4
 KERNELS = ((3, 0, 1), (30, 0, 1), (0, 2, 0.5), (0, 10, 0.5), (10, 10, 1.5))
 INPUT_COUNTS = (1, 2, 4, 8)
-LEAST_GAIN = 3.0  # In log probability over one rate for all, besides the price of choosing inputs.
+LEAST_GAIN = (
+    3.0  # In log probability over one rate for all, besides the penalty of choosing inputs.
+)
 NEGLIGIBLE_GAIN = 4.0  # A classifier so far behind the best would have a weight under 2%.
 # Shares of the way from the lowest chance of a crash to certainty.
 LIKELY = 0.5
@@ -31,7 +33,7 @@ MOST_CHECKED = 2000
 
 class _Candidate(NamedTuple):
     kernel: ProbitKernel
-    price: float  # Of having chosen its inputs and its edges, in log probability.
+    penalty: float  # Of having chosen its inputs and its edges, in log probability.
 
 
 class Crashes:
@@ -111,16 +113,16 @@ def _candidates(unit: np.ndarray, crashed: np.ndarray, edges: list[Edge]) -> Ite
     tests = [scipy.stats.ks_2samp(each[crashed], each[~crashed], method="asymp") for each in unit.T]
     leading = np.argsort([-test.statistic for test in tests], kind="stable")
     steps = tuple(range(size, size + len(edges)))
-    of_edges = sum(edge.price for edge in edges)
+    of_edges = sum(edge.penalty for edge in edges)
     if edges:
         yield _Candidate(ProbitKernel(leading[:0], 0, 0, 1, steps), of_edges)
     for used in sorted({min(each, size) for each in (*INPUT_COUNTS, size)}):
-        price = math.log(math.comb(size, used))
+        penalty = math.log(math.comb(size, used))
         for settings in KERNELS:
             kernel = ProbitKernel(leading[:used], *settings)
-            yield _Candidate(kernel, price)
+            yield _Candidate(kernel, penalty)
             if edges:
-                yield _Candidate(kernel._replace(steps=steps), price + of_edges)
+                yield _Candidate(kernel._replace(steps=steps), penalty + of_edges)
 
 
 def _gains(
@@ -128,5 +130,7 @@ def _gains(
 ) -> tuple[list[Classifier], np.ndarray]:
     """Return each one's classifier, and its log Bayes factor over one rate for all."""
     classifiers = [Classifier(each.kernel, points, crashed) for each in candidates]
-    scores = np.subtract([each.score for each in classifiers], [each.price for each in candidates])
+    scores = np.subtract(
+        [each.score for each in classifiers], [each.penalty for each in candidates]
+    )
     return classifiers, scores - one_rate(crashed.sum(), np.array(crashed.size))

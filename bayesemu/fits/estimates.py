@@ -114,7 +114,7 @@ class StackedEstimates(Estimates):
 
 
 def of_uninformed(estimates: Estimates) -> str:
-    """Domingo (2019, 2.8.2) warns that such a value is the prior's, and no finding."""
+    """Name the parameters that the runs do not identify (Domingo 2019, 2.8.2)."""
     if not (names := estimates.uninformed()):
         return ""
     return f"About as wide as in the prior, so hardly learned from the runs: {listing(names)}."

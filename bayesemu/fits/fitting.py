@@ -129,7 +129,7 @@ def _search(
 
 
 def is_thrifty(runs: Runs) -> bool:
-    """Tell whether this piece is dear, and one of so many that it gets less work."""
+    """Tell whether the ensemble is large enough for a reduced optimisation budget."""
     return runs.pieces >= rules.MANY_OUTPUTS and runs.count >= rules.LEAST_RUNS_FOR_RACE
 
 

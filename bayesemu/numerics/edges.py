@@ -18,7 +18,7 @@ class Edge(NamedTuple):
     knots: np.ndarray
     chances: np.ndarray  # That each knot lies beyond the edge, whose place is uncertain.
     log_bayes_factor: float  # Over one rate for all.
-    price: float  # What choosing its column and its place cost that factor.
+    penalty: float  # What choosing its column and its place cost that factor.
 
     def beyond(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(np.interp(self.sign * points[:, self.column], self.knots, self.chances))
@@ -46,8 +46,8 @@ def _edge(points: np.ndarray, labels: np.ndarray, column: int, sign: float) -> E
     total = float(special.logsumexp(factors, b=prior))
     posterior = prior * np.exp(factors - total)
     chances = np.append(np.cumsum(posterior[::-1])[::-1], 0)
-    price = float(factors.max() - total)
-    return Edge(column, sign, knots[: chances.size], chances, total, price)
+    penalty = float(factors.max() - total)
+    return Edge(column, sign, knots[: chances.size], chances, total, penalty)
 
 
 def find_edges(points: np.ndarray, labels: np.ndarray, least_gain: float) -> list[Edge]:

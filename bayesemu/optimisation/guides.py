@@ -15,7 +15,8 @@ from bayesemu.design.plans import extend
 from bayesemu.design.space import Space
 from bayesemu.emulator.emulator import Emulator, runs_of
 from bayesemu.errors import InputError
-from bayesemu.matching.match import Match, history_match
+from bayesemu.matching.history_match import history_match
+from bayesemu.matching.match import Match
 from bayesemu.observations.observations import Observations
 from bayesemu.optimisation.ledger import Batch, Ledger
 

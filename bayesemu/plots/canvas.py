@@ -81,10 +81,6 @@ def text(name: object, units: object = "") -> str:
     return (f"{name} ({units})" if units else str(name)).replace("$", r"\$")
 
 
-def input_label(inputs: Inputs, name: str) -> str:
-    return text(name, inputs.units.get(name))
-
-
 def axis_label(coordinate: xr.DataArray) -> str:
     return text(coordinate.name, coordinate.attrs.get("units"))
 
@@ -161,3 +157,8 @@ def label_levels(axis: Any, inputs: Inputs, name: str) -> None:
     """The names of a categorical input's levels, at their numbers."""
     if levels := inputs.levels.get(name):
         axis.set_ticks(range(len(levels)), [text(str(each)) for each in levels])
+
+
+def label_input(axis: Any, inputs: Inputs, name: str) -> None:
+    axis.set_label_text(text(name, inputs.units.get(name)))
+    label_levels(axis, inputs, name)

@@ -115,8 +115,7 @@ def predicted_by_input(
             axes.scatter(
                 x[chosen], actual, size, colour, marker=marker, linewidths=0, label=label, zorder=3
             )
-        canvas.label_levels(axes.xaxis, runs.inputs, each)
-        axes.set_xlabel(canvas.input_label(runs.inputs, each))
+        canvas.label_input(axes.xaxis, runs.inputs, each)
     canvas.label_left(panels, output_label(cells))
     panels[0].set_title(place, loc="left")
     low, high = panels[0].get_ylim()
@@ -147,8 +146,7 @@ def errors_by_input(validation: Validation, *, ax: Any = None, **where: Any) -> 
     colours = np.where(results["covered"].mean(cells.dims) < 0.5, ALERT, MAIN)
     for axes, name, column in zip(panels, runs.inputs.names, runs.x.T, strict=True):
         axes.scatter(column, sizes, 12, colours, linewidths=0)
-        canvas.label_levels(axes.xaxis, runs.inputs, name)
-        axes.set_xlabel(canvas.input_label(runs.inputs, name))
+        canvas.label_input(axes.xaxis, runs.inputs, name)
         if cells.ndim:
             axes.axhline(1, color=NEUTRAL, linewidth=0.6, linestyle="--")
         else:

@@ -41,11 +41,10 @@ def square_of_axes(ax: Any, inputs: Inputs) -> np.ndarray:
             labelbottom=row == size - 1, labelleft=column == 0 and row > 0, labelsize="small"
         )
     for at, name in enumerate(inputs.names):
-        canvas.label_levels(grid[-1, at].xaxis, inputs, name)
         for axes in grid[at, :at]:
             canvas.label_levels(axes.yaxis, inputs, name)
-        grid[-1, at].set_xlabel(canvas.input_label(inputs, name))
-        grid[at, 0].set_ylabel(canvas.input_label(inputs, name))
+        canvas.label_input(grid[-1, at].xaxis, inputs, name)
+        grid[at, 0].set_ylabel(grid[-1, at].get_xlabel())
     return grid
 
 

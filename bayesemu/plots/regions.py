@@ -53,7 +53,7 @@ def errors_by_region(
             colour = COLOURS[region % COLOURS.size]
             errors = mixture.history.errors[own]
             axes.scatter(column[own], errors, 14, colour, label=f"region {region + 1}")
-        axes.set_xlabel(canvas.input_label(inputs, name))
+        canvas.label_input(axes.xaxis, inputs, name)
     canvas.label_left(panels, "standardised error")
     panels[0].legend(frameon=False, fontsize="small")
     return panels
@@ -98,7 +98,7 @@ def region_weights(
             f"There is no region {region!r}. They are numbered from 1 to {labels[-1]}."
         )
     axes = canvas.one_axes(ax, 5.6, 4.2)
-    axes.set_xlabel(canvas.input_label(inputs, x))
+    canvas.label_input(axes.xaxis, inputs, x)
     if y is None:
         for label in labels if region is None else [region]:
             colour = COLOURS[(label - 1) % COLOURS.size]
@@ -112,5 +112,5 @@ def region_weights(
     axes.figure.colorbar(filled, ax=axes, label=f"weight of region {region}")
     first, second = runs_of(emulator).x.T[emulator.X.columns.get_indexer([x, y])]
     axes.scatter(first, second, 9, "white", edgecolors=canvas.NEUTRAL, linewidths=0.5)
-    axes.set_ylabel(canvas.input_label(inputs, y))
+    canvas.label_input(axes.yaxis, inputs, y)
     return axes

@@ -16,7 +16,7 @@ from bayesemu.data.runs import gather
 from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
 from bayesemu.errors import InputError, check_choice, check_share, noting_warnings
 from bayesemu.plots import canvas
-from bayesemu.plots.canvas import MAIN, NEUTRAL, input_label, output_label
+from bayesemu.plots.canvas import MAIN, NEUTRAL, output_label
 from bayesemu.plots.maps import map_dimensions
 
 SCAN_POINTS = 64
@@ -56,8 +56,7 @@ def ensemble(X: Any, Y: Any, *, ax: Any = None, **where: Any) -> np.ndarray:
         panels = canvas.several_axes(ax, len(runs.inputs.names))
         for axes, name, column in zip(panels, runs.inputs.names, runs.x.T, strict=True):
             axes.scatter(column, runs.y[:, cells.item()], 12, MAIN, linewidths=0)
-            axes.set_xlabel(input_label(runs.inputs, name))
-            canvas.label_levels(axes.xaxis, runs.inputs, name)
+            canvas.label_input(axes.xaxis, runs.inputs, name)
     canvas.label_left(panels, output_label(cells))
     panels[0].set_title(canvas.place_label(cells, layout), loc="left")
     return panels
@@ -143,9 +142,8 @@ def scan(
     if points.shape[1] == 1 and not across:
         runs = runs_of(emulator)
         axes.scatter(runs.x[:, 0], runs.y[:, cells.item()], 12, "black", label="runs")
-    axes.set_xlabel(input_label(runs_of(emulator).inputs, input))
+    canvas.label_input(axes.xaxis, runs_of(emulator).inputs, input)
     axes.set_ylabel(output_label(cells, "mean of " if across else ""))
-    canvas.label_levels(axes.xaxis, runs_of(emulator).inputs, input)
     axes.set_title(canvas.place_label(cells, layout))
     axes.legend(frameon=False, fontsize="small")
     return axes
@@ -190,11 +188,10 @@ def surface(
     axes.figure.colorbar(
         filled, ax=axes, label=output_label(cells, "sd of " if show == "sd" else "")
     )
-    canvas.label_levels(axes.xaxis, inputs, x)
-    canvas.label_levels(axes.yaxis, inputs, y)
     first, second = runs_of(emulator).x.T[[inputs.names.index(x), inputs.names.index(y)]]
     axes.scatter(first, second, 9, "white", edgecolors=NEUTRAL, linewidths=0.5)
-    axes.set(xlabel=input_label(inputs, x), ylabel=input_label(inputs, y))
+    canvas.label_input(axes.xaxis, inputs, x)
+    canvas.label_input(axes.yaxis, inputs, y)
     axes.set_title(canvas.place_label(cells, layout))
     return axes
 

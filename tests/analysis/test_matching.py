@@ -120,7 +120,7 @@ def test_the_saved_matches_of_every_release_still_open(version):
 
 
 @pytest.mark.slow
-def test_many_values_keep_the_truth_at_the_stated_rate_and_a_cutoff_means_what_it_did():
+def test_many_values_keep_the_truth_at_the_stated_rate_unless_judged_one_by_one():
     X, times = be.design.grid(SQUARE, 3), np.arange(400)
     slopes = np.array([np.cos(times / 40), np.sin(times / 40)])
     emulator = stand_in(X, pd.DataFrame(X.values @ slopes, columns=times + 1))
@@ -135,7 +135,9 @@ def test_many_values_keep_the_truth_at_the_stated_rate_and_a_cutoff_means_what_i
     np.testing.assert_allclose(
         match.points.mean(), np.linalg.lstsq(slopes.T, value.values)[0], atol=0.003
     )
-    plain = be.history_match(emulator, be.Observations(value, sd=0.5), cutoff=4, samples=2048)
+    plain = be.history_match(
+        emulator, be.Observations(value, sd=0.5), cutoff=4, multivariate=False, samples=2048
+    )
     assert plain.implausibility([0.5, 0.5]) == pytest.approx(
         np.abs(value - [0.5, 0.5] @ slopes).max().item() / 0.5
     )

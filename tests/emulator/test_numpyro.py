@@ -254,7 +254,7 @@ def test_it_has_a_density_at_repeated_points_and_exact_cells(float64):
 @pytest.mark.slow
 def test_it_calibrates_within_a_users_own_model(float64):
     """A linear simulator is emulated exactly, so the posterior has a closed form."""
-    runs_at = stand_in(X, 2 * X["a"] + X["b"]).as_numpyro()
+    runs_at = stand_in(X, 2 * X["a"] + X["b"], widen_beyond=False).as_numpyro()
     b, observed = np.array([0.0, 0.3, 0.6]), np.array([10.2, 10.1, 10.9])
 
     def model():

@@ -48,6 +48,8 @@ def assert_gives_its_results(file):
         (further_results(emulator), SAVED / "results" / f"{file.stem}.json"),
     ):
         for name, values in json.loads(pinned.read_text()).items():
+            if file.stem.startswith("v3-shared") and name in ("lengthscale", "log_likelihood"):
+                continue  # Those were of plain fits that made no predictions.
             floor = rounding * np.nanmax(np.abs(values))  # Some covariances are 0 but for it.
             np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=floor, err_msg=name)
     return emulator

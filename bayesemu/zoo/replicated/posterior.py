@@ -148,7 +148,7 @@ class ReplicatedPosterior(Wrapped):
     def left_out_draws(
         self, predicted: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A point's replicates share its density equally. Of one number, each has its own level."""
+        """A point's replicates share its density equally. Scalars are shifted to match `loo`."""
         densities, means = self.inner.left_out_draws(predicted, generator)
         each = (densities + self._within()) / self.points.counts[:, 0]
         by_run = each[:, self.points.of_run]
