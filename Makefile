@@ -43,7 +43,7 @@ lint: $(VENV)/.has-lint
 
 docs: $(VENV)/.has-docs
 	rm -rf build/manual && mkdir -p build/manual
-	tar -c README.md docs models/*/README.md notebooks/*.ipynb | tar -x -C build/manual
+	tar -c README.md CHANGELOG.md docs models/*/README.md notebooks/*.ipynb | tar -x -C build/manual
 	$(BIN)/mkdocs build --strict
 
 benchmarks: $(VENV)/.has-benchmarks

@@ -38,4 +38,4 @@ nav:
       - docs/arviz.md
       - docs/notebooks.md
   - Reference: [docs/reference.md, docs/api.md, docs/glossary.md, docs/bibliography.md]
-  - Project: [docs/benchmarks.md, docs/ensembles.md, docs/development.md]
+  - Project: [docs/benchmarks.md, docs/ensembles.md, docs/development.md, CHANGELOG.md]
