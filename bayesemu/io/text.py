@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
+from math import inf
 from pathlib import Path
 
 import charset_normalizer
@@ -50,8 +51,10 @@ def _content(path: Path) -> bytes:
 
 
 def _decode(path: Path) -> str:
-    found = charset_normalizer.from_bytes(_content(path), cp_isolation=_ENCODINGS, threshold=1.0)
-    text = str(found.best()).replace("\ufeff", "").rstrip("\x1a\x00")
+    found = charset_normalizer.from_bytes(_content(path), cp_isolation=_ENCODINGS, threshold=inf)
+    # Valid UTF-8 goes first, since the library judges by prose and finds "CO₂" unlikely.
+    ranked = sorted(found, key=lambda each: each.encoding != "utf_8" or b"\0" in each.raw[:4])
+    text = str(ranked[0] if ranked else "").replace("\ufeff", "").rstrip("\x1a\x00")
     if not found or _CONTROL.search(text):
         raise InputError(f"{path} is not a text table. Save it as CSV, in UTF-8.")
     return text

@@ -49,11 +49,9 @@ class _OfOutputs(dist.Distribution):
 
 def _supplied(name: str) -> Any:
     """Return the value that `condition` or `substitute` holds for a site, and leave no trace."""
-    message: dict[str, Any] = {"name": name, "value": None}
-    message |= {"is_observed": True, "infer": {}, "kwargs": {}}
+    message: dict[str, Any] = {"type": "sample", "name": name, "value": None}
+    message |= {"is_observed": True, "infer": {}}
     for handler in reversed(primitives._PYRO_STACK):
-        # A function that substitutes may read a sample site's distribution, and there is none here.
-        message["type"] = "param" if isinstance(handler, handlers.substitute) else "sample"
         if isinstance(handler, handlers.condition | handlers.substitute | handlers.scope):
             handler.process_message(message)
         elif isinstance(handler, handlers.block) and handler.hide_fn(message):
@@ -64,9 +62,10 @@ def _supplied(name: str) -> Any:
 def _supplied_whole(parameter: Parameter) -> Any:
     """One that is built from several sites is deterministic, so NumPyro would ignore its value."""
     names = [site.name for site in free_sites([parameter])]
-    if parameter.name in names or all(_supplied(name) is not None for name in names):
+    # The whole is asked for first. A sampler holds only sites, and fails if asked for one here.
+    if parameter.name in names or (whole := _supplied(parameter.name)) is None:
         return None
-    return _supplied(parameter.name)
+    return None if all(_supplied(name) is not None for name in names) else whole
 
 
 def for_users(density: Density, transform: Transform) -> Callable[[], None]:

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Predictive
-from numpyro.infer.util import initialize_model, potential_energy
+from numpyro.infer.util import potential_energy
 
 import bayesemu as be
 from bayesemu.emulator.traced import JITTERS
@@ -50,11 +50,14 @@ def test_the_hessian_is_the_slope_of_the_gradient(kernel, float64):
 
 
 @pytest.mark.slow
-def test_a_sampler_has_a_potential_though_one_input_has_its_own_prior(float64):
+def test_numpyros_sampler_runs_though_one_input_has_its_own_prior(float64):
     model = be.TProcess(priors=OWN_PRIOR).numpyro_model(X, y)
-    start = initialize_model(jax.random.key(0), model, validate_grad=False).param_info
-    assert start.potential_energy == pytest.approx(potential_energy(model, (), {}, start.z))
-    assert np.isfinite(start.potential_energy)
+    mcmc = MCMC(NUTS(model, max_tree_depth=3), num_warmup=3, num_samples=3, progress_bar=False)
+    mcmc.run(jax.random.key(0), extra_fields=["potential_energy"])
+    assert np.isfinite(mcmc.get_extra_fields()["potential_energy"]).all()
+    samples = mcmc.get_samples()
+    by_site = np.hstack([samples[name] for name in sorted(samples) if "lengthscale[" in name])
+    np.testing.assert_array_equal(samples["lengthscale"], by_site)
 
 
 @pytest.mark.slow
