@@ -78,7 +78,7 @@ class OwnCorrelation(EmulatorError):
 
     def in_words(self) -> str:
         correlate = np.triu(self.correlations, 1).any()
-        return "correlated as its own covariance says" if correlate else INDEPENDENT
+        return "correlated by its own covariance" if correlate else INDEPENDENT
 
 
 @record
@@ -112,7 +112,7 @@ class InComponents(EmulatorError):
 
     def in_words(self) -> str:
         count = counted(self.components.count, "component")
-        return f"correlated as its left-out errors are, in {count}"
+        return f"correlated like its left-out errors, in {count}"
 
 
 def _misfit(gaps: Array, covariance: Array) -> Array:
