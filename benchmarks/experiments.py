@@ -62,8 +62,9 @@ def spot_welds() -> None:
     for _, own in welds.groupby(CONTROLS):
         others = welds.drop(own.index)
         observed = be.Observations(others["diameter"], at=others[CONTROLS])
+        # With short chains, the error of the intervals' ends moves the coverage by 0.05.
         data = be.calibrate(
-            emulator, observed, discrepancy="gp", predict_at=own[CONTROLS][:1], **QUICK
+            emulator, observed, discrepancy="gp", predict_at=own[CONTROLS][:1], progress=False
         )
         draws = data.predictions["diameter_measured"].values
         errors += [*(own["diameter"] - data.predictions["diameter_real"].mean().item())]
