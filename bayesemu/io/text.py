@@ -15,7 +15,7 @@ from bayesemu.data.cells import FORMULA, Row, is_value
 from bayesemu.errors import InputError
 from bayesemu.io.files import MOST_TABLE_BYTES
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # In order of precedence: a file with semicolons may also have decimal commas.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")

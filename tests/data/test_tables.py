@@ -110,7 +110,7 @@ def test_any_bytes_give_a_table_or_an_input_error(tmp_path_factory, content):
         assert table.size and (table.dtypes == np.float64).all()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32"])
 @pytest.mark.parametrize("name", ["CO₂", "δ¹⁸O", "温度", "x₁₂₃₄"])
 def test_a_name_that_is_unlike_prose_keeps_its_letters(name, encoding, tmp_path):
     (tmp_path / "short.csv").write_bytes(f"run,{name},b\n1,0.5,2\n2,0.7,3\n".encode(encoding))
