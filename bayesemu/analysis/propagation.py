@@ -40,7 +40,7 @@ def _summary(values: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
 
 
 def _sides(threshold: np.ndarray, rows: slice, predicted: Distribution) -> np.ndarray:
-    """Return the chance of lying above the threshold, and a measure of how unsure the side is."""
+    """Return the mean, the chance of lying above the threshold, and how unsure that side is."""
     chance = doubt = 0.0
     for weight, latent, transform, limits in predicted.parts():
         mean, variance = latent.moments()
@@ -52,17 +52,26 @@ def _sides(threshold: np.ndarray, rows: slice, predicted: Distribution) -> np.nd
             z = np.where(threshold >= limits.ends[1], -FARTHEST, z)
         chance += weight * special.ndtr(z)
         doubt += weight * (1 + z**2 / 5) ** -2.5  # Like the tails of a t distribution.
-    return np.array([chance, doubt])
+    return np.array([predicted.moments()[0], chance, doubt])
+
+
+def _mean_and_sides(predictive: Grouped, x: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    """Tabulate `_sides` as (3, points, cells), so that each point is predicted once."""
+    table = np.full((3, len(x), threshold.size), np.nan)
+    for cells, piece in predictive.split():
+        measure: Any = partial(_sides, threshold[cells])
+        table[..., cells] = piece.marginal(Request(True)).tabulate(x, measure)
+    return table
 
 
 def _exceedances(
-    predictive: Grouped, x: np.ndarray, threshold: np.ndarray, generator: np.random.Generator
+    predictive: Grouped,
+    x: np.ndarray,
+    sides: list[np.ndarray],
+    threshold: np.ndarray,
+    generator: np.random.Generator,
 ) -> np.ndarray:
     """Return draws (draws, cells). They are made at samples whose side is unsure, with weights."""
-    sides = np.full((2, len(x), threshold.size), np.nan)
-    for cells, piece in predictive.split():
-        measure: Any = partial(_sides, threshold[cells])
-        sides[..., cells] = piece.marginal(Request(True)).tabulate(x, measure)
     doubt = np.nan_to_num(sides[1]).sum(axis=1) + HELD
     # Systematic sampling takes each sample for certain whose share is large enough.
     steps = (np.arange(JOINT_POINTS) + generator.random()) / JOINT_POINTS * doubt.sum()
@@ -73,7 +82,7 @@ def _exceedances(
     above = (sides[0] > 0.5).astype(float)
     drawn = joint_draws(predictive, x[rows], True, DRAWS, generator)
     changes = np.array([weights @ ((each > threshold) - above[rows]) for each in drawn])
-    return np.where(np.isnan(sides[0, 0]), np.nan, above.mean(axis=0) + changes)
+    return np.where(np.isnan(sides[0][0]), np.nan, above.mean(axis=0) + changes)
 
 
 def _thresholds(threshold: Any, predictive: Grouped) -> np.ndarray:
@@ -148,7 +157,10 @@ def propagate(
     x = sampled_inputs(emulator, inputs, at or {}, constraint, samples, generator)
     _warn_of_samples(emulator, x)
 
-    mean = moments(predictive, x, True)[0]
+    if thresholds is None:
+        mean = moments(predictive, x, True)[0]
+    else:
+        mean, *sides = _mean_and_sides(predictive, x, thresholds)
     shift = _summary(mean, wanted) - _summary(mean[:JOINT_POINTS], wanted)
     drawn = joint_draws(predictive, x[:JOINT_POINTS], True, DRAWS, generator)
     summaries = shift + np.array([_summary(each, wanted) for each in drawn])
@@ -156,7 +168,7 @@ def propagate(
     draws = {"mean": limited[:, 0], "sd": np.sqrt(summaries[:, 1].clip(0))}
     draws["quantile"] = np.sort(limited[:, 2:], axis=1)[:, wanted.argsort().argsort()]
     if thresholds is not None:
-        chances = _exceedances(predictive, x, thresholds, generator).clip(0, 1)
+        chances = _exceedances(predictive, x, sides, thresholds, generator).clip(0, 1)
         # So few samples may pass the threshold that their number is an error of its own.
         passed = np.nan_to_num(chances) * len(x)
         by_chance = generator.beta(passed + 0.5, len(x) - passed + 0.5)

@@ -31,7 +31,7 @@ def demo(
     ] = None,
 ) -> None:
     """Emulate the built-in climate simulator, and check the result on runs that it has not seen."""
-    from bayesemu.io.files import check_writable, replacing
+    from bayesemu.io.files import replacing
     from bayesemu.plots.canvas import off_screen
 
     bounds = be.simulators.CLIMATE_BOUNDS
@@ -40,7 +40,7 @@ def demo(
     X_test = X_test.clip(X.min(), X.max(), axis=1)
     if files is not None:
         return _write_files(files, X, X_test, seed)
-    check_writable(output)
+    check_outputs([output], [])
     print(f"Running an idealised climate simulator {TRAINING_RUNS} times, and fitting its warming.")
     emulator = be.fit(X, _warming(X), seed=seed)
     validation = emulator.validate(X_test, _warming(X_test))

@@ -20,9 +20,7 @@ LEARNED = 200, 500
 SHORTLIST = 4
 KERNELS = ((3, 0, 1), (30, 0, 1), (0, 2, 0.5), (0, 10, 0.5), (10, 10, 1.5))
 INPUT_COUNTS = (1, 2, 4, 8)
-LEAST_GAIN = (
-    3.0  # In log probability over one rate for all, besides the penalty of choosing inputs.
-)
+LEAST_GAIN = 3.0  # In log probability over one rate for all, after the penalty for choosing inputs.
 NEGLIGIBLE_GAIN = 4.0  # A classifier so far behind the best would have a weight under 2%.
 # Shares of the way from the lowest chance of a crash to certainty.
 LIKELY = 0.5

@@ -34,19 +34,19 @@ class SharedBinding(Binding):
         return np.where(sd > 0, sd, 1.0)
 
     @cached_property
-    def standardised(self) -> Binding:
+    def _standardised(self) -> Binding:
         runs = replace(self.runs, y=self.runs.y / self._sd, limits={})
         return fitting.bind(self.model._field, runs)
 
     def check(self) -> None:
-        self.standardised.check()
+        self._standardised.check()
 
     def fit(self, options: FitOptions, start: Start = AFRESH) -> Posterior:
-        field: Any = self.standardised.fit(options, start)
+        field: Any = self._standardised.fit(options, start)
         return replace(field, runs=self.runs, cell_weights=self._sd**-2)
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
-        return self.standardised.densities()
+        return self._standardised.densities()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

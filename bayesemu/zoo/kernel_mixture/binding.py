@@ -12,7 +12,7 @@ from bayesemu.emulator.binding import Binding
 from bayesemu.emulator.process_model import ProcessBinding, Saved
 from bayesemu.errors import InputError, noting_warnings, warn
 from bayesemu.fits.algebra import Algebra
-from bayesemu.fits.start import AFRESH, Reuse, Start
+from bayesemu.fits.start import AFRESH, Reuse, Start, saved
 from bayesemu.inference.options import FitOptions
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.parameters import Declaration, Parameter, resolve
@@ -59,7 +59,7 @@ class MixtureBinding(ProcessBinding):
     def set_up(self, saved: Saved) -> Setup:
         return self._blended(self._given(self.model.fixed, self.model.regions), None, saved)
 
-    def _blended(self, regions: Regions, history: History | None, saved: Saved = None) -> Setup:
+    def _blended(self, regions: Regions, history: History | None, tree: Saved = None) -> Setup:
         """Add the regions' weights, as inputs that the trend ignores."""
         setup = self.model._set_up(self.runs)
         basis = self.model._mixing_basis(self.runs)[0]
@@ -72,7 +72,7 @@ class MixtureBinding(ProcessBinding):
             name: _by_region(name, single, regions.count, history)
             for name, single in self.declare(density).items()
         }
-        return self.completed(replace(setup, density=density, declarations=declarations), saved)
+        return self.completed(replace(setup, density=density, declarations=declarations), tree)
 
     def resolve(self, name: str, declaration: Declaration) -> Parameter:
         try:
@@ -121,8 +121,7 @@ class MixtureBinding(ProcessBinding):
         # With more runs the regions stay, but the errors that chose them are of too few runs.
         history = None if start.reuse is Reuse.MORE_RUNS else start.tree["history"]
         if history:
-            stationary = Start(history["stationary"], Reuse.AS_SAVED)
-            first = self._blend(self._given({}, 1), None, options, stationary)
+            first = self._blend(self._given({}, 1), None, options, saved(history["stationary"]))
             history = History(**history | {"stationary": first})
         regions = Regions(**start.tree["regions"])
         return self._blend(regions, history, options, start.within("draws"))

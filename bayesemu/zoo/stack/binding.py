@@ -132,11 +132,12 @@ class StackBinding(Binding):
         """More runs make the folds stale, and a member that cannot take those runs is dropped."""
         tree = start.tree
         member = partial(self._member, options, start.within("members"))
-        members = _those_that_work(member, [*np.flatnonzero(tree["weights"])], map)
+        places = [*np.flatnonzero(tree["weights"])]
         if start.reuse is Reuse.AS_SAVED:
             pairs = zip(tree["held_out"], map(transform_of, self.models), strict=True)
             held_out = [held_out_from_tree(folds, transform) for folds, transform in pairs if folds]
-            return self._stack([*members.values()], held_out, tree["weights"], tree["scores"])
+            return self._stack([*map(member, places)], held_out, tree["weights"], tree["scores"])
+        members = _those_that_work(member, places, map)
         weights = tree["weights"] * np.isin(range(len(self.models)), [*members])
         return self._stack([*members.values()], [], weights / weights.sum(), tree["scores"])
 
