@@ -74,6 +74,11 @@ LEAST_RUNS_FOR_RACE = 150
 HOPELESS_ERRORS = 2.0
 MOST_MASKED = 400  # Runs. With more, a fold's smaller matrices are worth another program.
 
+# The folds of `check` and `compare`.
+FOLDS = 5
+FOLDS_OF_FEW = 10
+MOST_FOR_MANY_FOLDS = 60  # Runs.
+
 # Stacking weights.
 PRIOR_RUNS = 1.0  # For each member: a weak Dirichlet prior on the weights.
 LEAST_WEIGHT = 0.04

@@ -136,6 +136,11 @@ def check_executor(executor: Any) -> None:
 def using(executor: Any) -> Iterator[None]:
     """Inside the block, `distribute` sends its tasks to this executor, if it is not None."""
     check_executor(executor)
+    if getattr(executor, "_mp_context", None) and executor._mp_context.get_start_method() == "fork":
+        raise InputError(
+            "This pool forks its workers, and JAX hangs in a forked process. Make it with "
+            'mp_context=multiprocessing.get_context("spawn").'
+        )
     tokens = _executor.set(executor or _executor.get()), _sent.set({})
     try:
         yield
@@ -174,18 +179,31 @@ def as_pool(executor: Any) -> Any:
 
 
 def distribute(
-    function: Callable[[Item], Result], items: Iterable[Item], compiled: bool = False
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    compiled: bool = False,
+    done: Callable[[int], None] = lambda count: None,
 ) -> list[Result]:
-    """Map in order, on the executor in use or else in threads. For one, all must pickle."""
+    """Map in order, on the executor in use or else in threads. For one, all must pickle.
+
+    `done` counts the finished tasks.
+    """
+
+    def counted(result: Result) -> Result:
+        done(1)
+        return result
+
     tasks = list(items)
     executor = _executor.get()
     if executor is None:
-        return (in_threads if compiled else first_alone)(function, tasks)
+        return (in_threads if compiled else first_alone)(
+            lambda task: counted(function(task)), tasks
+        )
     if (pool := as_pool(executor)) is not executor:
         function = _on_workers(executor, function)
     futures = [pool.submit(_as_worker, function, task) for task in tasks]
     try:
-        return [future.result() for future in futures]
+        return [counted(future.result()) for future in futures]
     finally:
         for future in futures:
             future.cancel()

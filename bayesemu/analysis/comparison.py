@@ -8,12 +8,10 @@ import pandas as pd
 
 from bayesemu.data.labels import locate
 from bayesemu.distributions.mixture import waic_terms
-from bayesemu.emulator.emulator import Emulator, posterior_of, runs_of
-from bayesemu.errors import InputError, listing, warn
+from bayesemu.emulator.emulator import Emulator, honest_loo, posterior_of, runs_of
+from bayesemu.errors import InputError
 from bayesemu.runtime import float64
-from bayesemu.validation.folds import assign_folds
-
-FAIR_FOLDS = 8
+from bayesemu.validation.folds import assign_folds, usual_folds
 
 
 @float64()
@@ -23,15 +21,17 @@ def compare(
     folds: int | None = None,
     level: float = 0.95,
     seed: int = 0,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """A table of emulators, best first by `elpd`, the summed log density of left-out values.
 
     Args:
         emulators: A list, or a dict by name, all fitted to the same runs.
-        folds: Refit on so many folds, in place of the closed form. If that flatters one
-            emulator, all are refitted anyway.
+        folds: Refit on so many folds. By default all are refitted as in `Emulator.check`, unless
+            leave-one-out in closed form flatters none of them.
         level: The share of outcomes that an interval should hold.
         seed: Fixes the random numbers.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
 
     Returns:
         A row for each emulator. `difference` is from the best, and each `_se` is a standard
@@ -42,20 +42,17 @@ def compare(
         >>> be.compare({"linear": emulator, "constant": plain})
     """
     named = _named(emulators)
-    if folds is None and any(posterior_of(each).notes().optimism for each in named.values()):
-        counts = [len(posterior_of(each).pieces[0].rows) for each in named.values()]
-        folds = min(FAIR_FOLDS, *counts)
     first = next(iter(named.values()))
     orders = {name: _order(name, each, first) for name, each in named.items()}
-    reference = None
-    if folds is not None:
-        reference = assign_folds(runs_of(first), folds, None, seed)
-    checks = {
-        name: each.loo(level=level)
-        if reference is None
-        else each.cross_validate(groups=reference[np.argsort(orders[name][0])], level=level)
-        for name, each in named.items()
-    }
+    checks: dict[Any, Any] = dict.fromkeys(named)
+    if folds is None:
+        checks = {name: honest_loo(each, level) for name, each in named.items()}
+    if None in checks.values():
+        count = usual_folds(runs_of(first)) if folds is None else folds
+        reference = assign_folds(runs_of(first), count, None, seed)
+        for name, each in named.items():
+            groups = reference[np.argsort(orders[name][0])]
+            checks[name] = each.cross_validate(groups=groups, level=level, progress=progress)
     densities = {}
     for name, check in checks.items():
         by_cell = check.pointwise["log_density"].values.reshape(runs_of(first).y.shape)
@@ -79,22 +76,7 @@ def compare(
             "pareto_k": np.nan if check.pareto_k is None else float(check.pareto_k.max()),
             "validation": check.kind,
         }
-    if reference is None:
-        _warn_of_tuning(named)
     return pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
-
-
-def _warn_of_tuning(emulators: Mapping[Any, Emulator]) -> None:
-    tuned = [name for name, each in emulators.items() if posterior_of(each).notes().tuned]
-    others = [each for name, each in emulators.items() if name not in tuned]
-    fair = [each for each in others if posterior_of(each).estimates.elements(free=True)]
-    if tuned and fair:
-        sampled = any(each.method == "nuts" for each in fair)
-        other = "a fit by NUTS" if sampled else "one that is scored on runs held out"
-        warn(
-            f"Leave-one-out keeps the parameters that {listing(tuned)} tuned to all the runs, "
-            f"which flatters it beside {other}. Pass `folds` to refit them all."
-        )
 
 
 def _total(name: str, by_run: np.ndarray) -> dict[str, float]:
@@ -124,7 +106,9 @@ def _order(name: Any, emulator: Emulator, first: Emulator) -> tuple[np.ndarray, 
     if own.y.shape != other.y.shape:
         raise different
     try:
-        cells = other.layout.match(own.layout.cells.expand_dims("run"))[0][0].astype(int)
+        cells = other.layout.arrange(own.layout.cells.expand_dims("run"), own.layout.named)[0][
+            0
+        ].astype(int)
     except InputError:
         raise different from None
     for rows in (np.arange(own.count), locate(other.keys, own.keys)):

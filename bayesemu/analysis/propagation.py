@@ -110,6 +110,7 @@ def propagate(
     emulator: Emulator,
     inputs: Any = None,
     *,
+    weights: Any = None,
     threshold: float | Mapping[str, float] | None = None,
     quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
     at: Mapping[str, Any] | None = None,
@@ -124,6 +125,8 @@ def propagate(
         emulator: One.
         inputs: Bounds or distributions as in `history_match`, a table of draws, which may be
             correlated, a match, or a calibration.
+        weights: The draws' weights, or the name of their column. One whose name starts with "log"
+            holds logarithms. By default a column such as `weight` is used, and False ignores it.
         threshold: A number, or a dict of them by output, for the chance of lying above it.
         quantiles: The probabilities of those that are wanted.
         at: Values at which to hold some inputs, such as the controls of a calibration.
@@ -154,7 +157,9 @@ def propagate(
     check_count("samples", samples, 2)
     check_size("This analysis", 5 * samples * width, "Lower `samples`.")
     generator = np.random.default_rng(seed)
-    x = sampled_inputs(emulator, inputs, at or {}, constraint, samples, generator)
+    x, effective = sampled_inputs(
+        emulator, inputs, weights, at or {}, constraint, samples, generator
+    )
     _warn_of_samples(emulator, x)
 
     if thresholds is None:
@@ -170,8 +175,8 @@ def propagate(
     if thresholds is not None:
         chances = _exceedances(predictive, x, sides, thresholds, generator).clip(0, 1)
         # So few samples may pass the threshold that their number is an error of its own.
-        passed = np.nan_to_num(chances) * len(x)
-        by_chance = generator.beta(passed + 0.5, len(x) - passed + 0.5)
+        passed = np.nan_to_num(chances) * effective
+        by_chance = generator.beta(passed + 0.5, effective - passed + 0.5)
         draws["exceedance"] = np.where(np.isnan(chances), np.nan, by_chance)
 
     variables = {}
@@ -184,5 +189,5 @@ def propagate(
         for suffix, each in zip(("", "_lower", "_upper"), found, strict=True):
             variables[name + suffix] = dims, each[..., cells.values]
     named = {"output": str(cells.name)} if cells.name else {}
-    attrs = {"samples": len(x), "level": level, **named}
+    attrs = {"samples": round(effective), "level": level, **named}
     return xr.Dataset(variables, {"probability": wanted, **cells.coords}, attrs)

@@ -15,7 +15,7 @@ from bayesemu.data.levels import to_levels
 from bayesemu.emulator.emulator import predictive_of, runs_of
 from bayesemu.errors import InputError, listing
 from bayesemu.inference.arviz_bridge import SAMPLES
-from bayesemu.observations import controls
+from bayesemu.observations import controls, units
 from bayesemu.observations.emulator_set import EmulatorSet
 from bayesemu.observations.table import Places, firsts_of
 from bayesemu.posterior.predictive import Predictive
@@ -79,6 +79,7 @@ def _settings(problem: Problem, predict_at: Any) -> pd.DataFrame:
         table = pd.DataFrame(dict(observed.settings), range(observed.size))
         return table.iloc[firsts_of(observed.setting_numbers())].reset_index(drop=True)
     table = controls.as_settings(predict_at, "predict_at")
+    table = units.converted_labels(table, units.of_labels(table), emulator_set)
     named = controls.controls_among([*table], emulator_set)
     if len(named) < table.shape[1] or {*named.values()} != {*observed.settings}:
         raise InputError(

@@ -12,8 +12,8 @@ from bayesemu.choice.contest import Outcome
 from bayesemu.choice.sharing import shared_if_better
 from bayesemu.choice.smoothness import smoother_if_better
 from bayesemu.data.inputs import with_categories
-from bayesemu.data.naming import renamed
-from bayesemu.data.ranges import with_limits
+from bayesemu.data.naming import described
+from bayesemu.data.outputs import TIME_NAMES
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator import fitting
 from bayesemu.emulator.emulator import Emulator
@@ -63,6 +63,7 @@ def fit(
     known_variance: Any = None,
     categorical: Sequence[str] | None = None,
     limits: Any = None,
+    fill_values: Any = None,
     name: str | None = None,
     units: str | Mapping[str, str] | None = None,
     widen_beyond: bool = True,
@@ -92,7 +93,9 @@ def fit(
             pandas' categories need no declaring.
         limits: What the outputs cannot pass: (low, high) with None for an open end, or a dict of
             those by output. Without them, an output whose runs pile up against 0, 1 or 100 gets
-            that limit.
+            that limit, and counts stay at or above 0.
+        fill_values: The numbers that mark a missing value or a failed run. By default the usual
+            ones, such as -9999, are recognised. With [], every number is data.
         name: What plots and reports call the output.
         units: The outputs' units, or a dict of them by output.
         widen_beyond: Whether error bars grow outside the runs' range, beyond the model's own.
@@ -122,7 +125,8 @@ def fit(
     common = {"method": method, "seed": seed, "progress": progress, **options}
     settings = read_options(common, ("auto", *METHODS))
     runs = gather(with_categories(X, categorical), Y, known_variance=known_variance)
-    runs = with_limits(renamed(runs, name, units), limits, unasked=True)
+    runs = described(runs, name, units, limits, fill_values, guess=True)
+    fitting.check_finished(by_shape(runs)[0], runs)
     # Of replicates, it is the means that a model is chosen for.
     stochastic = isinstance(by_shape(runs)[0], TProcess | SeriesGP) and is_stochastic(runs)
     points = points_of(runs).means if stochastic else runs
@@ -183,6 +187,11 @@ def _is_large_grid(runs: Runs) -> bool:
     return runs.count > MOST_ROWS and not runs.inputs.levels and find_grid(runs.x) is not None
 
 
+def _in_words(axis: str) -> str:
+    is_time = axis.casefold() in TIME_NAMES
+    return f"Each run is a {'time series' if is_time else f'curve over {axis}'}."
+
+
 def by_shape(runs: Runs) -> tuple[Model, str]:
     """The model to start from, and what kind of ensemble calls for it."""
     layout = runs.layout
@@ -196,7 +205,7 @@ def by_shape(runs: Runs) -> tuple[Model, str]:
     if others and (layout.cells.ndim > 1 or layout.cells.size > rules.MOST_CELLS_APART):
         return FieldPCA(model=TProcess(trend=trend)), "Each run is a field."
     if layout.time is not None and layout.cells.sizes[layout.time] > 1:
-        return SeriesGP(trend=trend), "Each run is a time series."
+        return SeriesGP(trend=trend), _in_words(layout.time)
     return TProcess(trend=trend), f"Each run has {counted(layout.cells.size, 'output')}."
 
 

@@ -63,7 +63,7 @@ def _show(result: Any) -> None:
         print(f"Those are some of {len(table):,} rows.")
 
 
-def _draws(path: Path, emulator: "be.Emulator", held: Any) -> Any:
+def _draws(path: Path, emulator: "be.Emulator", held: Any, weights: Any) -> Any:
     """Open a match, a calibration or a table."""
     from bayesemu.inference.arviz_bridge import import_arviz
     from bayesemu.io.archive import is_saved
@@ -73,11 +73,17 @@ def _draws(path: Path, emulator: "be.Emulator", held: Any) -> Any:
         if not isinstance(match := be.load(path), be.Match):
             raise InputError(f"{path} holds an emulator. Give --draws a table, or a match.")
         return match
-    return (
-        import_arviz().from_netcdf(path)
-        if has_group(path, "posterior")
-        else read_points(path, emulator, held)
+    if has_group(path, "posterior"):
+        return import_arviz().from_netcdf(path)
+    from bayesemu.analysis.uncertain_inputs import weight_columns
+    from bayesemu.io.ensemble import input_names
+
+    named = (
+        weight_columns(input_names(path), emulator)
+        if weights is None
+        else [*filter(None, [weights])]
     )
+    return read_points(path, emulator, held, sorted(named))
 
 
 def _number(text: str) -> float:
@@ -93,6 +99,9 @@ def propagate(
     draws: Annotated[
         Path | None,
         typer.Option(help="In place of bounds: a table of inputs, a saved match or a calibration."),
+    ] = None,
+    weights: Annotated[
+        str | None, typer.Option(help='The column that has the weights of the draws, or "none".')
     ] = None,
     threshold: Annotated[
         list[str] | None,
@@ -117,9 +126,11 @@ def propagate(
     check_outputs([output], [emulator, draws])
     fitted = load_emulator(emulator)
     held = assignments("--at", at)
+    column = False if weights == "none" else weights
     result = be.propagate(
         fitted,
-        read_bounds(bounds) if draws is None else _draws(draws, fitted, held),
+        read_bounds(bounds) if draws is None else _draws(draws, fitted, held, column),
+        weights=column,
         threshold=by_output("--threshold", threshold, _number),
         at=held,
         constraint=constraint,

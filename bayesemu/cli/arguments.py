@@ -25,7 +25,14 @@ InputColumns = Annotated[
 ]
 Key = Annotated[str | None, typer.Option(help="The column or variable that names each run.")]
 FillValues = Annotated[
-    list[float] | None, typer.Option(help="A number that marks a missing value, such as -9999.")
+    list[float] | None,
+    typer.Option(help="A number that marks a missing value. With nan, every number is data."),
+]
+Finished = Annotated[
+    str | None, typer.Option(help="The statuses of runs that finished, as in CONV,OK2.")
+]
+ShortRuns = Annotated[
+    str | None, typer.Option(help="For series that stop early: trim all, or take them as crashed.")
 ]
 Variable = Annotated[
     str | None, typer.Option(help="The outputs in a NetCDF, .npz or .mat file, as in a,b.")
@@ -93,12 +100,14 @@ def read_names(text: str | None, known: Any = ()) -> list[str] | None:
     )
 
 
-def read_points(path: Path, emulator: "be.Emulator", without: Any = ()) -> Any:
-    """Read a table of this emulator's inputs."""
+def read_points(path: Path, emulator: "be.Emulator", without: Any = (), more: Any = ()) -> Any:
+    """Read a table of this emulator's inputs, and any `more` columns."""
+    import pandas as pd
+
     from bayesemu.emulator.emulator import runs_of
     from bayesemu.io.ensemble import read_inputs_file
 
-    wanted = emulator.X.columns.drop([*without], errors="ignore")
+    wanted = emulator.X.columns.drop([*without], errors="ignore").append(pd.Index(more, object))
     return read_inputs_file(path, wanted, runs_of(emulator).inputs.levels)
 
 
@@ -124,6 +133,8 @@ def read_runs(
     fill_values: list[float] | None,
     variable: str | None,
     key: str | None = None,
+    finished: str | None = None,
+    short_runs: str | None = None,
     input_columns: str | None = None,
     run_dimension: str | None = None,
     sheet: str | None = None,
@@ -137,6 +148,8 @@ def read_runs(
         input_columns=read_names(input_columns),
         key=key,
         fill_values=fill_values or (),
+        finished=read_names(finished) or (),
+        short_runs=short_runs,
         variable=read_names(variable),
         run_dimension=run_dimension,
         sheet=read_names(sheet) if sheet and sheet.count(",") == 1 else sheet,

@@ -10,6 +10,7 @@ import typer
 import bayesemu as be
 from bayesemu.cli.arguments import (
     FillValues,
+    Finished,
     Key,
     Level,
     OutputColumns,
@@ -55,16 +56,16 @@ def _validation(
     emulator = load_emulator(saved)
     if inputs is not None:
         runs = read_runs(inputs, None if outputs is None else [outputs], *reading)
-        return emulator, emulator.validate(*runs, level=level)
+        return emulator, emulator.validate(*runs, level=level, fill_values=reading[1] or None)
     labels = None
     if groups is not None:
         table = read_table(groups)
         if table.shape[1] != 1:
             raise InputError(f"{groups} must have one column besides the run: its group's number.")
         labels = table.iloc[:, 0]
-    elif folds is None:
-        return emulator, emulator.loo(level=level)
     with connected(scheduler) as executor:
+        if folds is None and groups is None:
+            return emulator, emulator.check(level=level, seed=seed, executor=executor)
         count = 2 if folds is None else folds
         return emulator, emulator.cross_validate(
             count, groups=labels, level=level, seed=seed, executor=executor
@@ -87,14 +88,15 @@ def validate(
     fill_value: FillValues = None,
     variable: Variable = None,
     key: Key = None,
+    finished: Finished = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Check the error bars, by leave-one-out, on a test set, or by fitting again."""
+    """Check the error bars, on runs that are left out or on a test set."""
     from bayesemu.io.files import replacing
     from bayesemu.validation.validation import distances_of, scored_of
 
     files = (emulator, inputs, outputs, groups)
-    reading = (output_columns, fill_value, variable, key)
+    reading = (output_columns, fill_value, variable, key, finished)
     _, validation = _validation(files, json_file, folds, level, seed, reading, scheduler)
     verdict = validation.verdict(seed=seed)
     scores = scored_of(validation).table()
@@ -149,12 +151,13 @@ def report(
     fill_value: FillValues = None,
     variable: Variable = None,
     key: Key = None,
+    finished: Finished = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Write one HTML page: whether to trust it, how good it is, and which inputs matter."""
     page = output or emulator.parent / f"{emulator.stem}.html"
     files = (emulator, inputs, outputs, groups)
-    reading = (output_columns, fill_value, variable, key)
+    reading = (output_columns, fill_value, variable, key, finished)
     fitted, validation = _validation(files, page, folds, level, seed, reading, scheduler)
     be.write_report(fitted, page, validation=validation, title=f"Emulator report: {emulator.name}")
     print(f"Wrote {page}")

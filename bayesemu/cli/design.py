@@ -31,7 +31,7 @@ def _warn_unless_read_back(path: Path, table: Any) -> None:
 
     if len(table) > MOST_CHECKED:
         return
-    source = open_source(path, "inputs", Choices())
+    source = open_source(path, "inputs", Choices(finished=None))
     wanted = source.wanted(())
     if lost := [name for name in table if name not in wanted]:
         warn(

@@ -9,6 +9,7 @@ import typer
 import bayesemu as be
 from bayesemu.cli.arguments import (
     FillValues,
+    Finished,
     InputColumns,
     Key,
     Level,
@@ -18,6 +19,7 @@ from bayesemu.cli.arguments import (
     Scheduler,
     Seed,
     SheetName,
+    ShortRuns,
     Variable,
     assignments,
     by_output,
@@ -109,6 +111,8 @@ def fit(
     input_columns: InputColumns = None,
     key: Key = None,
     fill_value: FillValues = None,
+    finished: Finished = None,
+    short_runs: ShortRuns = None,
     variable: Variable = None,
     run_dimension: RunDimension = None,
     sheet: SheetName = None,
@@ -118,8 +122,8 @@ def fit(
     from bayesemu.io.ensemble import expand
 
     check_outputs([output], [inputs, *expand(outputs or inputs)])
-    reading = (output_columns, fill_value, variable, key, input_columns, run_dimension, sheet)
-    X, Y = read_runs(inputs, outputs, *reading)
+    reading = (output_columns, fill_value, variable, key, finished, short_runs)
+    X, Y = read_runs(inputs, outputs, *reading, input_columns, run_dimension, sheet)
     print(_summary(X, Y, name), flush=True)
     flags = _given(kernel=kernel, trend=_trend(trend), transform=transform)
     settings = assignments("--option", option) | flags
@@ -128,7 +132,9 @@ def fit(
     options = _given(chains=chains, warmup=warmup, draws=draws, max_rounds=max_rounds)
     ends = by_output("--limits", limits, read_ends)
     options |= _given(target_accept=target_accept, starts=starts, limits=ends)
-    options |= _given(categorical=read_names(categorical, X.columns))
+    options |= _given(
+        categorical=read_names(categorical, X.columns), fill_values=fill_value or None
+    )
     options |= _given(widen_beyond=widen_beyond, name=name, units=by_output("--units", units))
     fitter: Any = be.fit
     if model != "auto" or settings:  # A model of your own choice is sampled, unless you say.

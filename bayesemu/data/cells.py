@@ -13,7 +13,6 @@ _GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
 # A spreadsheet would run such text, so it is written after an apostrophe.
 FORMULA = re.compile(r"'* *[-=+@\t\r]")
 SPREADSHEET_ERROR = re.compile(r"#(DIV/0|VALUE|REF|NAME|NUM|NULL|SPILL|CALC)[!?]")
-FAILURE = re.compile(r"ERROR|(?i:fail(ed|ure)?|crash(ed)?|aborted|diverged|timeout|invalid(ated)?)")
 _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # Full-width forms of ASCII.
 
 

@@ -1,6 +1,6 @@
 """The simulator's inputs, from NumPy, pandas or xarray."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,9 +16,9 @@ from bayesemu.data.labels import (
     is_default,
     locate,
     positions,
-    warn_of_units,
 )
 from bayesemu.data.levels import Levels, find_levels, to_levels, to_numbers
+from bayesemu.data.units import SAME, conversion
 from bayesemu.errors import InputError, check_choice, counted, listing, warn
 
 
@@ -48,10 +48,7 @@ class Inputs:
                     f"X has no column for {listing(missing)}. The emulator's inputs are "
                     f"{listing(self.names, 40)}, and X has {listing(table.columns, 40)}."
                 )
-            table = table.iloc[:, found]
-            if isinstance(units := table.attrs.get("units"), Mapping):
-                for name, column in zip(self.names, table.columns, strict=True):
-                    warn_of_units(name, units.get(column), self.units.get(name))
+            table = in_units(table.iloc[:, found], self.names, self.units)
         elif table.shape[1] != len(self.names):
             raise InputError(
                 f"X has {counted(table.shape[1], 'column')}, but the emulator has "
@@ -68,6 +65,22 @@ class Inputs:
         return to_levels(table, self.levels)
 
 
+def stated_units(table: pd.DataFrame) -> dict[Any, str]:
+    units = table.attrs.get("units")
+    units = units if isinstance(units, Mapping) else {}
+    return {name: str(units[name]) for name in table.columns if units.get(name)}
+
+
+def in_units(table: pd.DataFrame, names: Sequence[str], units: Mapping[str, str]) -> pd.DataFrame:
+    """Give the columns these names, and convert those whose units are stated on both sides."""
+    stated = stated_units(table)
+    result = table.set_axis(names, axis=1)
+    for name, own in zip(names, table.columns, strict=True):
+        if (convert := conversion(name, stated.get(own), units.get(name))) != SAME:
+            result[name] = convert(as_numbers(table[own], name))
+    return result
+
+
 def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
     """Training inputs (runs, inputs), their run keys and their description."""
     table, named = as_table(X, 1)
@@ -76,11 +89,8 @@ def read_inputs(X: Any) -> tuple[np.ndarray, pd.Index, Inputs]:
         table = table.drop(columns="Unnamed: 0")
     if table.shape[1] == 0:
         raise InputError("X has no input columns. Give a row per run and a column per input.")
-    units = table.attrs.get("units")
-    units = units if isinstance(units, Mapping) else {}
-    known = {name: str(units[name]) for name in table.columns if units.get(name)}
     levels = find_levels(table)
-    inputs = Inputs(tuple(table.columns), known, named, levels)
+    inputs = Inputs(tuple(table.columns), stated_units(table), named, levels)
     return _finite_values(to_numbers(table, levels)), table.index, inputs
 
 

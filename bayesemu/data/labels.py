@@ -214,13 +214,16 @@ def matching(present: pd.Index, names: Sequence[str], file: Path) -> list[Any]:
     return list(dict.fromkeys(chosen))
 
 
-def warn_of_units(name: Any, given: Any, expected: Any) -> None:
-    """Units are text, and one may have several spellings, so a difference is no error."""
-    spellings = [
-        re.sub(r"[\s^*.\[\]()]", "", str(each or "")).casefold() for each in (given, expected)
-    ]
-    if all(spellings) and spellings[0].removesuffix("s") != spellings[1].removesuffix("s"):
-        warn(
-            f"{name} is in {given} here, and in {expected} in the runs. Nothing was "
-            "converted, so convert it yourself if those differ."
-        )
+def in_order_of(given: Any, labels: pd.Index, what: str) -> Any:
+    """Put the rows of a pandas object in the order of another's row labels.
+
+    pandas' own numbers follow rows through a sort. They say nothing beside other labels.
+    """
+    if not isinstance(given, pd.Series | pd.DataFrame) or given.index.equals(labels):
+        return given
+    comparable = given.index.is_unique and labels.is_unique and len(given) == len(labels)
+    if comparable and ((order := given.index.get_indexer(labels)) >= 0).all():
+        return given.iloc[order]
+    if is_default(given.index) or is_default(labels):
+        return given
+    raise InputError(f"{what} have different row labels. Take both from one table.")

@@ -1,6 +1,7 @@
 """Inputs that take one of a few levels. Inside the package each is its level's number, from 0."""
 
 import difflib
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -10,11 +11,12 @@ import pandas as pd
 
 from bayesemu.data.cells import is_number
 from bayesemu.data.labels import locate, plain_spelling
-from bayesemu.errors import InputError, listing, warn
+from bayesemu.errors import InputError, listing
 
 Levels = Mapping[str, tuple[Any, ...]]
 
 MOST_LEVELS = 50
+GRID_SHARE = 0.75  # A grid may have lost some runs to crashes, or to a constraint.
 
 
 def in_order(values: Any, name: str) -> tuple[Any, ...]:
@@ -48,12 +50,13 @@ def find_levels(table: pd.DataFrame) -> Levels:
         declared = isinstance(column.dtype, pd.CategoricalDtype)
         if declared or kind == "boolean" or (kind == "string" and are_words(seen)):
             found[name] = in_order(seen.unique(), name)
-            warn_of_slips(seen, str(name))
+            if not declared and (slip := find_slip(seen, str(name))):
+                raise InputError(slip)
     return found
 
 
-def warn_of_slips(values: pd.Series, name: str) -> None:
-    """Labels that differ only in their numbers, as model_1 and model_2 do, are meant to."""
+def find_slip(values: pd.Series, name: str) -> str:
+    """Describe a level that is likely misspelt. model_1 and model_2 are meant to differ."""
     counts = values.astype(str).str.strip().str.casefold().value_counts()
     for word in counts.index[counts == 1]:
         others = [
@@ -62,10 +65,11 @@ def warn_of_slips(values: pd.Series, name: str) -> None:
             if _letters(one) != _letters(word) or sorted(one) == sorted(word)
         ]
         if near := difflib.get_close_matches(word, others, 1, 0.65 if len(word) < 5 else 0.8):
-            warn(
-                f"{name} is {word!r} in only one run, which is close to {near[0]!r}. It is taken "
-                "for a level of its own, so correct it if it is a slip."
+            return (
+                f"{name} is {word!r} in only one run, which is close to {near[0]!r}. Correct it, "
+                f"or if it is a level of its own, fit with {name} in `categorical`."
             )
+    return ""
 
 
 def _letters(word: str) -> str:
@@ -111,3 +115,14 @@ def are_whole(values: np.ndarray) -> bool:
         return False
     distinct = np.unique(values).size
     return bool(1 < distinct <= len(values) / 2 and distinct > 0.75 * (np.ptp(values) + 1))
+
+
+def is_grid(x: np.ndarray) -> bool:
+    """Whether the runs hold most combinations of the values of two or more inputs."""
+    sides = [size for column in x.T if (size := np.unique(column).size) > 1]
+    cells = math.prod(sides)
+    return (
+        len(sides) > 1
+        and cells <= len(x) / GRID_SHARE
+        and cells <= len(np.unique(x, axis=0)) / GRID_SHARE
+    )

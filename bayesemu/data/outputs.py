@@ -19,12 +19,14 @@ from bayesemu.data.labels import (
     is_default,
     locate,
     positions,
-    warn_of_units,
 )
 from bayesemu.data.sphere import attach_bounds, find_axis
+from bayesemu.data.status import without_statuses
+from bayesemu.data.units import SAME, Conversion, conversion, of_axis
 from bayesemu.errors import InputError, listing
 
 TIME_NAMES = ("time", "t", "year", "years", "month", "day", "date")
+_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,17 @@ class Layout:
         dims = (*leading, "run", *self.dims)
         return xr.DataArray(shaped, coords, dims, self.cells.name, self.cells.attrs)
 
-    def match(self, Y: Any) -> tuple[np.ndarray, pd.Index]:
-        """Other runs' outputs (runs, cells) in this order, and their run keys."""
+    def match(self, Y: Any, like: np.ndarray | None = None) -> tuple[np.ndarray, pd.Index]:
+        """Other runs' outputs (runs, cells) in this order and these units, and their run keys.
+
+        `like` has some runs of this layout.
+        """
         array, named = as_array(Y)
-        known, stated = units_of(self.cells), units_of(array)
-        alone = next(iter(known.values())) if len(known) == len(stated) == 1 else ""
-        for name, units in stated.items():
-            warn_of_units(name, units, known.get(name, alone))
+        reference = self.cells * np.nan if like is None else self.label(like, positions(len(like)))
+        return self.arrange(in_units_of(array, reference.assign_attrs(self.cells.attrs)), named)
+
+    def arrange(self, array: xr.DataArray, named: bool = True) -> tuple[np.ndarray, pd.Index]:
+        """Put the values in this order, whatever their units."""
         if array.ndim == 1 and self.cells.size == 1:
             return array.values[:, None], run_keys(array)
         if array.ndim == 2 and not self.dims:
@@ -93,8 +99,7 @@ class Layout:
 
     def _select(self, array: xr.DataArray) -> xr.DataArray:
         for dim, (own, wanted) in zip(array.dims[1:], self.axes(self.dims).items(), strict=True):
-            present = in_terms_of(array[dim], self.cells[own])
-            warn_of_axis_units(array[dim].attrs.get("units"), self.cells[own])
+            present = labels_on(array[dim], self.cells[own])
             longitudes = dim == find_axis(array, "lon") and wanted.dtype.kind in "iuf"
             if longitudes and not wanted.isin(present).all():
                 wanted = pd.Index(np.round(wanted.astype(float) % 360, 4))
@@ -123,11 +128,50 @@ def units_of(array: xr.DataArray) -> dict[str, str]:
     return dict(zip(names, map(str, each), strict=True))
 
 
-def warn_of_axis_units(given: Any, axis: xr.DataArray) -> None:
-    """Dates are compared as dates, and degrees have many spellings."""
-    both = [str(each or "") for each in (given, axis.attrs.get("units"))]
-    if not all(" since " in each or each.lower().startswith("deg") for each in both):
-        warn_of_units(axis.name, *(each.partition(" since ")[0] for each in both))
+def conversions(array: xr.DataArray, like: xr.DataArray) -> list[Conversion]:
+    """Find what takes each output to the units that it has in `like`."""
+    known, stated = units_of(like), units_of(array)
+    names = pd.Index([*known])
+    places = [0] if len(known) == len(stated) == 1 else locate(pd.Index([*stated]), names)
+    found = []
+    for at, ((name, units), place) in enumerate(zip(stated.items(), places, strict=True)):
+        if place < 0 or units == known[names[place]]:
+            found.append(SAME)
+            continue
+        both = (
+            each.isel(output=own, missing_dims="ignore").values
+            for each, own in ((array, at), (like, place))
+        )
+        convert = conversion(name, units, known[names[place]], *both)
+        found.append(Conversion(convert.scale) if is_difference(array, like) else convert)
+    return found
+
+
+def is_difference(*arrays: Any) -> bool:
+    """Whether CF's attribute declares the temperatures to be differences."""
+    return any("difference" in str(each.attrs.get("units_metadata")) for each in arrays)
+
+
+def in_units_of(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    """Convert the values. The attributes are left as they were."""
+    if {*(each := conversions(array, like))} == {SAME}:
+        return array
+    if "output" not in array.dims:
+        return array.copy(data=each[0](array.values))
+    axis = array.dims.index("output")
+    outputs = zip(each, np.moveaxis(array.values, axis, 0), strict=True)
+    return array.copy(data=np.stack([convert(own) for convert, own in outputs], axis))
+
+
+def labels_on(given: xr.DataArray, axis: xr.DataArray) -> pd.Index:
+    """Give one axis's labels in the calendar or the units of another."""
+    convert = of_axis(axis.name, given.attrs.get("units"), axis.attrs.get("units"))
+    if convert == SAME or not {given.dtype.kind, axis.dtype.kind} <= {*"iuf"}:
+        return in_terms_of(given, axis)
+    labels = convert(given.values)
+    ordered = axis.to_index().sort_values()
+    near = ordered[ordered.get_indexer(labels, method="nearest")]
+    return pd.Index(np.where(np.isclose(labels, near, 1e-6, 0), near, labels))
 
 
 def read_outputs(Y: Any, series: bool, field: bool = False) -> tuple[np.ndarray, pd.Index, Layout]:
@@ -161,6 +205,7 @@ def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.Data
             array["run"].encoding["numbered"] = Y.index.name
     elif isinstance(Y, xr.DataArray) and Y.ndim:
         array = Y.transpose("run", ...) if "run" in Y.dims else Y.rename({Y.dims[0]: "run"})
+        array = unpacked(array)
         array = array.copy(data=as_numbers(array.values, "Y")).compute()  # Coordinates may be lazy.
         named = any(dim in array.coords for dim in array.dims[1:])
         # One output picked from several keeps its name and its units.
@@ -192,6 +237,15 @@ def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.Data
     return array, named
 
 
+def unpacked(array: xr.DataArray) -> xr.DataArray:
+    """Apply CF's fill values and packing, if the array was opened without them."""
+    if not _PACKING & {*array.attrs}:
+        return array
+    bare = xr.Dataset({"values": array.variable})
+    decoded = xr.decode_cf(bare, decode_times=False, decode_timedelta=False)["values"]
+    return array.copy(data=decoded.values).drop_attrs(deep=False).assign_attrs(decoded.attrs)
+
+
 def run_keys(array: xr.DataArray) -> pd.Index:
     keys = array.indexes.get("run", positions(len(array)))
     return keys.rename(array["run"].encoding.get("numbered", keys.name))
@@ -200,6 +254,7 @@ def run_keys(array: xr.DataArray) -> pd.Index:
 def _from_dataset(dataset: xr.Dataset) -> xr.DataArray:
     dataset = with_areas(dataset, cell_measures(dataset))
     dataset = dataset.drop_vars({*dataset.data_vars} & describing(dataset))
+    dataset = dataset.assign({name: unpacked(each) for name, each in dataset.items()})
     if not (variables := list(dataset.values())):
         raise InputError("Y has no variable that could be an output.")
     if len(variables) == 1 and variables[0].ndim > 2:
@@ -213,22 +268,44 @@ def _from_pandas(Y: pd.DataFrame | pd.Series, series: bool) -> tuple[xr.DataArra
     if isinstance(Y.index, pd.MultiIndex):
         Y = Y.set_axis(["/".join(map(str, key)) for key in Y.index])
     if isinstance(Y, pd.Series):
-        return xr.DataArray(as_numbers(Y, "Y"), {"run": Y.index.rename("run")}, name=Y.name), True
+        array = xr.DataArray(as_numbers(Y, "Y"), {"run": Y.index.rename("run")}, name=Y.name)
+        units = Y.attrs.get("units")
+        units = units.get(Y.name) if isinstance(units, Mapping) else units
+        return array.assign_attrs({"units": str(units)} if units else {}), True
     if isinstance(Y.columns, pd.MultiIndex):
         return _from_two_levels(Y), True
     if "run" in Y.columns:
         Y = Y.set_index("run")
+    Y, failed = without_statuses(Y, "Y")
     named = not is_default(Y.columns)
     times = as_times(Y.columns) if named or series else None
-    dim, labels = ("output", Y.columns) if times is None else ("time", times)
+    dim, labels = ("output", Y.columns) if times is None else (_axis_name(Y.columns.name), times)
     coords = {"run": Y.index.rename("run"), dim: labels.to_numpy()}
     array = xr.DataArray(as_numbers(Y, "Y"), coords, dims=("run", dim))
+    array.values[failed] = np.nan
     units = Y.attrs.get("units")
-    if isinstance(units, Mapping):
-        array.coords["units"] = (dim, [str(units.get(name, "")) for name in Y.columns])
+    if isinstance(units, Mapping) and times is not None:
+        array = in_one_unit(array, [units.get(name) for name in Y.columns])
+    elif isinstance(units, Mapping):
+        array.coords["units"] = (dim, [str(units.get(name) or "") for name in Y.columns])
     elif units:
         array.attrs["units"] = str(units)
     return array, named
+
+
+def in_one_unit(array: xr.DataArray, units: Sequence[Any]) -> xr.DataArray:
+    """Bring the columns of one series to the first units that any of them states."""
+    if not (first := next(filter(None, units), None)):
+        return array
+    pairs = zip(units, array.values.T, strict=True)
+    columns = [conversion(array.name or "Y", own, first)(column) for own, column in pairs]
+    return array.copy(data=np.transpose(columns)).assign_attrs(units=str(first))
+
+
+def _axis_name(name: Any) -> str:
+    """A curve keeps the name of what it runs over. Years and dates are times."""
+    is_own = isinstance(name, str) and name.casefold() not in ("", "run", "output", "variable")
+    return name if is_own and name.casefold() not in ("time", "year", "date") else "time"
 
 
 def _from_two_levels(Y: pd.DataFrame) -> xr.DataArray:
@@ -245,8 +322,8 @@ def _from_two_levels(Y: pd.DataFrame) -> xr.DataArray:
     steps, labels = pd.factorize(columns.get_level_values(1))
     values = np.full((len(Y), len(names), len(labels)), np.nan)
     values[:, outputs, steps] = as_numbers(Y, "Y")
-    coords = {"run": Y.index.rename("run"), "output": names.to_numpy(), "time": labels.to_numpy()}
-    return xr.DataArray(values, coords)
+    coords = {"run": Y.index.rename("run"), "output": names.to_numpy()}
+    return xr.DataArray(values, coords | {_axis_name(Y.columns.names[level]): labels.to_numpy()})
 
 
 def _time_dimension(cells: xr.DataArray, series: bool) -> str | None:
@@ -260,6 +337,7 @@ def _time_dimension(cells: xr.DataArray, series: bool) -> str | None:
             return dim
     if series and candidates:
         return candidates[-1]
-    if cells.ndim == 1 and candidates not in ([], ["output"]):
-        return None if is_default(cells.get_index(candidates[0])) else candidates[0]
+    others = [dim for dim in cells.dims if dim != "output"]
+    if len(others) == 1 and (dim := str(others[0])) in candidates:
+        return None if is_default(cells.get_index(dim)) else dim
     return None

@@ -39,11 +39,11 @@ def _shown_by(y: np.ndarray) -> tuple[float, float]:
         return bool(near >= least and (values == end).sum() != 1)
 
     high = next((end for end in (1.0, 100.0) if values.max() <= end and piles_at(end)), np.inf)
-    return 0.0 if piles_at(0) or high < np.inf else -np.inf, high
+    are_counts = not (values % 1).any()
+    return 0.0 if are_counts or piles_at(0) or high < np.inf else -np.inf, high
 
 
-def with_limits(runs: Runs, given: Any, unasked: bool = False) -> Runs:
-    """Attach the limits. If `unasked`, an output with none gets those that its runs show."""
+def declared_limits(runs: Runs, given: Any) -> dict[str, tuple[float, float]]:
     outputs = runs.layout.by_output()
     limits = {}
     names = {str(name or runs.layout.cells.name or "y"): name for name in outputs}
@@ -53,14 +53,34 @@ def with_limits(runs: Runs, given: Any, unasked: bool = False) -> Runs:
         names = {str(next(iter(given))): ""}
     for name, ends in given.items():
         check_choice("output in `limits`", str(name), names)
-        low, high = limits[names[str(name)]] = _ends(ends)
-        y = runs.y[:, outputs[names[str(name)]]]
+        limits[names[str(name)]] = _ends(ends)
+    return limits
+
+
+def with_guessed_limits(runs: Runs) -> Runs:
+    """Give each output that has no declared limits those that its runs show."""
+    outputs = runs.layout.by_output().items()
+    shown = {
+        name: _shown_by(runs.y[:, cells]) for name, cells in outputs if name not in runs.limits
+    }
+    shown = {name: ends for name, ends in shown.items() if np.isfinite(ends).any()}
+    return replace(runs, limits={**runs.limits, **shown}, guessed=tuple(shown))
+
+
+def within_limits(runs: Runs) -> Runs:
+    """Lift a guessed limit that a run passes. To pass a declared one is an error."""
+    limits = dict(runs.limits)
+    for name, (low, high) in runs.limits.items():
+        y = runs.y[:, runs.layout.by_output()[name]]
         rounding = 1e-6 * np.nanstd(y)
-        if (outside := ((y < low - rounding) | (y > high + rounding)).any(axis=1)).any():
+        below, above = (y < low - rounding).any(axis=1), (y > high + rounding).any(axis=1)
+        if name in runs.guessed:
+            limits[name] = -np.inf if below.any() else low, np.inf if above.any() else high
+        elif (outside := below | above).any():
             raise InputError(
-                f"{name} is outside its limits, {low:g} to {high:g}, at run "
-                f"{listing(runs.keys[outside])}. Correct the runs, or the limits."
+                f"{name or runs.layout.cells.name or 'y'} is outside its limits, {low:g} to "
+                f"{high:g}, at run {listing(runs.keys[outside])}. Correct the runs, or the limits."
             )
-    shown = {name: _shown_by(runs.y[:, cells]) for name, cells in outputs.items() if unasked}
-    closed = {name: ends for name, ends in (shown | limits).items() if np.isfinite(ends).any()}
-    return replace(runs, limits=closed)
+    return replace(
+        runs, limits={name: own for name, own in limits.items() if np.isfinite(own).any()}
+    )

@@ -1,5 +1,6 @@
 """Runs of a stochastic simulator that share their inputs."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.labels import positions
-from bayesemu.errors import warn
 
-REPLICATE_NAMES = ("replicate", "replicates", "replication", "rep", "repeat", "seed", "random_seed")
+_REPLICATE = re.compile(r"replicates?|replication|rep|repeat|repetition|((random|rng)[_ -]?)?seed")
 LEAST_REPEATED = 0.2  # Of the keys. Fewer repeats are more likely a slip.
 
 
 def is_replicate(name: Any) -> bool:
-    return str(name).casefold() in REPLICATE_NAMES
+    return bool(_REPLICATE.fullmatch(str(name).casefold()))
 
 
 def are_repeated(keys: pd.Index) -> bool:
@@ -58,20 +58,6 @@ def with_repeated_keys(X: Any, Y: Any) -> tuple[Any, bool]:
     return Y, True
 
 
-def warn_of_counters(sheet: Any, columns: list[int]) -> None:
-    """A column that runs through the same values in every run is likely to be a time."""
-    numbers = occurrences(sheet.keys(False))
-    for at in columns if numbers.any() else ():
-        texts = sheet.texts(at)
-        if len({*zip(numbers, texts, strict=True)}) == len(
-            {*texts}
-        ) == numbers.max() + 1 and not is_replicate(sheet.header[at]):
-            warn(
-                f"{sheet.file}: the rows of each run are read as replicates, though "
-                f"{sheet.header[at]!r} counts through them. If it is a time, name it `time`."
-            )
-
-
 def by_replicate(sheet: Any, long: bool) -> list[Any]:
     """A sheet for each run's first replicate, one for its second, and so on. Or none."""
     seed = next((at for at, name in enumerate(sheet.header) if is_replicate(name)), None)
@@ -80,9 +66,7 @@ def by_replicate(sheet: Any, long: bool) -> list[Any]:
     if seed is None and (long or not are_repeated(keys)):
         return []
     numbers = occurrences(keys)
-    if seed is None:
-        warn_of_counters(sheet, sheet.columns)
-    else:
+    if seed is not None:
         sheet.used.add(sheet.header[seed])
         seeds = pd.Series(sheet.texts(seed)).groupby(np.asarray(keys))
         numbers = seeds.transform(lambda each: pd.factorize(each)[0]).to_numpy(int)

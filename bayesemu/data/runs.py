@@ -12,9 +12,11 @@ import xarray as xr
 from bayesemu.data.inputs import Inputs, read_inputs
 from bayesemu.data.keys import ABSENT, align, by_shared_column
 from bayesemu.data.labels import as_numbers, as_pandas
-from bayesemu.data.outputs import Layout, read_outputs
+from bayesemu.data.outputs import Layout, as_array, labels_on, read_outputs, run_keys, units_of
 from bayesemu.data.replicates import are_repeated, occurrences, with_repeated_keys
+from bayesemu.data.status import without_statuses
 from bayesemu.data.times import at_times, have_own_times, on_common_times
+from bayesemu.data.units import of_variance
 from bayesemu.errors import InputError, listing
 
 
@@ -29,6 +31,7 @@ class Runs:
     # For a piece of a larger ensemble: each dimension split off, its labels, and the position.
     place: Mapping[str, tuple[pd.Index, int]] = field(default_factory=dict)
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # As in `by_output`.
+    guessed: tuple[str, ...] = ()  # The outputs whose limits the runs suggested.
 
     @property
     def count(self) -> int:
@@ -96,18 +99,22 @@ class Runs:
     def like(self, X: Any, Y: Any, known_variance: Any = None) -> "Runs":
         """Other runs of the same simulator, matched to these by name."""
         X, Y = by_shared_column(as_pandas(X), as_pandas(Y))
+        X, failed = without_statuses(X, "X", self.inputs.names)
         Y, apart = with_repeated_keys(X, Y)
         time = self.layout.time
         has_axes = isinstance(Y, xr.DataArray) and {"run", time} <= {*Y.dims}
         if has_axes and time and have_own_times(Y, time):
             wanted = self.layout.cells.get_index(time)
+            own = time, labels_on(Y[time], self.layout.cells[time]), self.layout.cells[time].attrs
+            Y = Y.assign_coords({time: own})
             Y = Y if wanted.isin(Y.get_index(time)).all() else at_times(Y, time, wanted)
         x, input_keys = self.inputs.match(X)
-        y, output_keys = self.layout.match(Y)
+        y, output_keys = self.layout.match(Y, self.y)
+        known = _known_variance(known_variance, Y, output_keys, self.layout)
         runs = _joined(
-            x, input_keys, y, output_keys, self.inputs, self.layout, known_variance, apart
+            x, input_keys, y, output_keys, self.inputs, self.layout, known, apart, failed
         )
-        return replace(runs, limits=self.limits)
+        return replace(runs, limits=self.limits, guessed=self.guessed)
 
     def followed_by(self, more: "Runs") -> "Runs":
         """Add runs that are `like` these. If their numbers are taken, they are counted on."""
@@ -165,6 +172,7 @@ def gather(
 ) -> Runs:
     Y, apart = with_repeated_keys(X, as_pandas(Y))
     X, Y = runs_first(*by_shared_column(as_pandas(X), Y))
+    X, failed = without_statuses(X, "X")
     x, input_keys, inputs = read_inputs(X)
     x = np.where(np.ptp(x, axis=0) <= 1e-15 * np.abs(x[0]), x[0], x)  # Constant, but for rounding.
     y, output_keys, layout = read_outputs(Y, series, field)
@@ -174,7 +182,8 @@ def gather(
         and have_own_times(array := layout.label(y, output_keys), layout.time)
     ):
         y, _, layout = read_outputs(on_common_times(array, layout.time), series, field)
-    return _joined(x, input_keys, y, output_keys, inputs, layout, known_variance, apart)
+    known = _known_variance(known_variance, layout.label(y, output_keys), output_keys, layout)
+    return _joined(x, input_keys, y, output_keys, inputs, layout, known, apart, failed)
 
 
 def _of_replicates(
@@ -202,34 +211,46 @@ def _joined(
     output_keys: pd.Index,
     inputs: Inputs,
     layout: Layout,
-    known_variance: Any,
+    known: np.ndarray | None,
     replicated: bool,
+    failed: Any,
 ) -> Runs:
+    """`failed` marks the rows of the inputs whose runs did not finish."""
+    failed = np.broadcast_to(failed, len(x))
     repeated = not output_keys.is_unique and are_repeated(output_keys) and len(y) > len(x)
     if input_keys.is_unique and (replicated or repeated):
         rows, order, keys = _of_replicates(input_keys, y, output_keys)
-        x = x[rows]
+        x, failed = x[rows], failed[rows]
     else:
         order, keys = align(input_keys, output_keys)
     y = y[order]
-    y[~np.isfinite(y) | (order == ABSENT)[:, None]] = np.nan  # A run with no row has crashed.
-    known = None
-    if known_variance is not None:
-        known = _known_variance(known_variance, output_keys, layout)[order]
+    y[~np.isfinite(y) | (failed | (order == ABSENT))[:, None]] = np.nan  # Those have crashed.
+    if known is not None:
+        known = known[order]
         if not (known[~np.isnan(y)] >= 0).all() or np.isinf(known).any():
             raise InputError("known_variance must be finite and not negative. Use 0 for no noise.")
     return Runs(x, y, keys if keys.is_unique else pd.RangeIndex(len(x)), inputs, layout, known)
 
 
-def _known_variance(value: Any, keys: pd.Index, layout: Layout) -> np.ndarray:
-    """One number, one for each run, or one for each value of Y."""
+def _known_variance(value: Any, Y: Any, keys: pd.Index, layout: Layout) -> np.ndarray | None:
+    """One number, one for each run, or one for each value of Y. By default it has Y's units."""
+    if value is None:
+        return None
     values = as_numbers(value, "known_variance")
-    if values.ndim == 0:
-        return np.full((len(keys), layout.cells.size), values)
-    if values.ndim == 1:
-        values, own_keys, _ = read_outputs(value, series=False)
-    else:
-        values, own_keys = layout.match(value)
-    order, _ = align(keys, own_keys, ("Y", "known_variance"))
-    ordered = np.where((order == ABSENT)[:, None], np.nan, values[order])
-    return np.broadcast_to(ordered, (len(keys), layout.cells.size))
+    stated = units_of(as_array(Y)[0])
+    if values.ndim:
+        array, named = as_array(value)
+        if any(own := [*units_of(array).values()]):
+            stated = dict.fromkeys(stated, own[0]) if len(own) == 1 else units_of(array)
+        if values.ndim == 1:
+            values, own_keys = array.values[:, None], run_keys(array)
+        else:
+            values, own_keys = layout.arrange(array, named)
+        order, _ = align(keys, own_keys, ("Y", "known_variance"))
+        values = np.where((order == ABSENT)[:, None], np.nan, values[order])
+    scales = np.ones(layout.cells.size)
+    wanted = units_of(layout.cells)
+    for (name, units), cells in zip(wanted.items(), layout.by_output().values(), strict=True):
+        given = next(iter(stated.values())) if len(stated) == 1 else stated.get(name)
+        scales[cells] = of_variance("known_variance", given, units).scale
+    return np.broadcast_to(scales * values, (len(keys), layout.cells.size))

@@ -94,3 +94,19 @@ def on_common_times(array: xr.DataArray, time: str) -> xr.DataArray:
         f"{counted(len(wanted), 'time')}, from {wanted[0]} to {wanted[-1]}."
     )
     return at_times(array, time, wanted)
+
+
+def last_times(array: xr.DataArray, time: str) -> np.ndarray:
+    """Give each run's last time with a value, as its place among the sorted times, or else -1."""
+    finite = np.isfinite(array.sortby(time).transpose("run", time, ...).values)
+    saved = finite.reshape(*finite.shape[:2], -1).any(axis=2)
+    return np.where(saved.any(axis=1), saved.shape[1] - 1 - saved[:, ::-1].argmax(axis=1), -1)
+
+
+def stop_early(array: xr.DataArray, time: str) -> np.ndarray:
+    """Mark the runs that end before the others. Those saved at their own times may differ a bit."""
+    last = last_times(array, time)
+    if not have_own_times(array, time):
+        return np.asarray((last >= 0) & (last < last.max()))
+    spans = (clock := np.sort(as_clock(array[time])))[last] - clock[0]
+    return np.asarray((last >= 0) & (spans < LEAST_SPAN * np.median(spans[last >= 0])))

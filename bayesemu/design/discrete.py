@@ -55,7 +55,7 @@ def evenly(values: Any, levels: tuple[Any, ...] = ()) -> Discrete:
 
 
 def _of_distribution(name: str, given: Any) -> Discrete | None:
-    """Tabulate one of SciPy's or NumPyro's. SciPy's newer continuous ones have a `pmf` of 0."""
+    """Tabulate one of SciPy's or NumPyro's."""
     if hasattr(given, "log_prob"):
         import jax
 
@@ -85,11 +85,19 @@ def _of_distribution(name: str, given: Any) -> Discrete | None:
     return Discrete(values[chances > 0], chances[chances > 0] / chances.sum())
 
 
+def _is_discrete(given: Any) -> bool:
+    """SciPy's newer continuous distributions have a `pmf` too. Only a step repeats a quantile."""
+    if not hasattr(given, "pmf"):
+        return False
+    quantile = getattr(given, "ppf", None) or given.icdf
+    return bool(np.any(quantile(0.3) == quantile(0.3 + 1e-9)))
+
+
 def discrete(name: str, given: Any) -> Discrete | None:
     """Read bounds as a discrete input's, if they are of that kind."""
     if isinstance(given, Discrete):
         return given
-    if hasattr(given, "pmf") or getattr(getattr(given, "support", None), "is_discrete", False):
+    if _is_discrete(given) or getattr(getattr(given, "support", None), "is_discrete", False):
         return _of_distribution(name, given)
     is_listed = isinstance(
         given, list | tuple | range | np.ndarray | set | pd.Categorical | pd.Index

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special, stats
+from scipy.spatial import KDTree
 
 from bayesemu.design.objective import AVOIDANCE, SIGNS, Objective, Output
 from bayesemu.design.search import has_distribution, maximise
@@ -21,6 +22,7 @@ from bayesemu.runtime import blas_threads, float64
 
 CANDIDATES = 1024
 MOST_PENDING = 256
+ROUNDED = 1e-9  # Of an input's range.
 ROUNDS = 4
 PROMISING = 4  # The best runs, near which the search for an optimum also looks.
 DF_RANGE = (3.0, 60.0)  # A t distribution's logarithms stay finite far into its tails.
@@ -152,7 +154,11 @@ def _between_runs(whole: Grouped, points: np.ndarray) -> list[tuple[np.ndarray, 
 
 
 def _for_accuracy(
-    emulator: Emulator, space: Space, count: int, generator: np.random.Generator
+    emulator: Emulator,
+    space: Space,
+    count: int,
+    pending: np.ndarray,
+    generator: np.random.Generator,
 ) -> np.ndarray:
     predictive = predictive_of(emulator)
 
@@ -164,7 +170,16 @@ def _for_accuracy(
         warn(NEAR_CRASHES)
     else:
         unit = unit[safe]
-    return unit[most_informative(_between_runs(predictive, points(unit)), count)]
+    covariances = _between_runs(predictive, np.vstack([points(unit), pending]))
+    return unit[most_informative(covariances, count, len(pending))]
+
+
+def _pending(emulator: Emulator, X: Any, finished: np.ndarray) -> np.ndarray:
+    runs = predictive_of(emulator).runs
+    asked = np.unique(np.vstack([runs.x, runs.inputs.match(X)[0]]), axis=0)
+    # A file may have rounded the inputs of a finished run.
+    distances = KDTree(finished / runs.spans()).query(asked / runs.spans(), p=np.inf)[0]
+    return np.asarray(asked[distances > ROUNDED][-MOST_PENDING:])
 
 
 @float64()
@@ -184,11 +199,9 @@ def chosen_by(
     if count > (most := CANDIDATES // 2 if goal is None else MOST_PENDING):
         raise InputError(f"An emulator can choose up to {most} runs at once. Ask for fewer.")
     if goal is None:
-        return _for_accuracy(emulator, space, count, generator)
+        pending = _pending(emulator, X, predictive_of(emulator).runs.x)
+        return _for_accuracy(emulator, space, count, pending, generator)
     objective = Objective(emulator, space, output)
-    runs = objective.runs
-    finished = {*map(tuple, objective.finished)}
-    asked = np.unique(np.vstack([runs.x, runs.inputs.match(X)[0]]), axis=0)
-    pending = asked[[tuple(each) not in finished for each in asked]][-MOST_PENDING:]
+    pending = _pending(emulator, X, objective.finished)
     with blas_threads(1):
         return _for_goal(objective, goal, count, pending, generator)

@@ -26,19 +26,29 @@ def farthest(
     return chosen
 
 
-def most_informative(covariances: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> list[int]:
+def most_informative(
+    covariances: Sequence[tuple[np.ndarray, np.ndarray]], count: int, pending: int = 0
+) -> list[int]:
     """One at a time, the candidate whose run most lowers the mean variance over all (Cohn 1996).
 
-    Each pair is an output's covariance between the candidates, and its noise at each.
+    Each pair is an output's covariance between the candidates, and its noise at each. The last
+    `pending` candidates are runs under way.
     """
     left = [(matrix.copy(), noise + 1e-9 * matrix.max() + 1e-300) for matrix, noise in covariances]
-    chosen: list[int] = []
-    for _ in range(count):
-        gains = np.zeros(len(left[0][0]))
-        for matrix, noise in left:
-            gains += (matrix**2).sum(axis=0) / (np.abs(matrix.diagonal()) + noise)
-        gains[chosen] = -1
-        chosen.append(at := int(gains.argmax()))
+    free = len(left[0][0]) - pending
+
+    def condition(at: int) -> None:
         for matrix, noise in left:
             matrix -= np.outer(matrix[at], matrix[at] / (abs(matrix[at, at]) + noise[at]))
+
+    for at in range(free, free + pending):
+        condition(at)
+    chosen: list[int] = []
+    for _ in range(count):
+        gains = np.zeros(free + pending)
+        for matrix, noise in left:
+            gains += (matrix[:free] ** 2).sum(axis=0) / (np.abs(matrix.diagonal()) + noise)
+        gains[chosen] = -1
+        chosen.append(int(gains[:free].argmax()))
+        condition(chosen[-1])
     return chosen

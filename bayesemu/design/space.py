@@ -15,7 +15,7 @@ from bayesemu.data.levels import to_levels
 from bayesemu.design.conditions import Condition
 from bayesemu.design.discrete import Discrete, discrete
 from bayesemu.design.shares import Shares, Sum, shares_of
-from bayesemu.errors import InputError, listing, warn
+from bayesemu.errors import InputError, listing
 
 Bounds = Mapping[str, Any]
 Constraint = Callable[[pd.DataFrame], Any] | str
@@ -204,7 +204,10 @@ class Space:
         remedy = "Give each of them plain bounds (low, high), which leave room for that."
         if stated:
             raise InputError(f"{listing(names)} cannot be made to sum to {total:g}. {remedy}")
-        warn(f"{listing(names)} sum to {total:g} in every run, but will not here. {remedy}")
+        raise InputError(
+            f"{listing(names)} sum to {total:g} in every run, so the runs say nothing of other "
+            f"sums. {remedy}"
+        )
 
     def box(self) -> "Space":
         """Return the space that has the same margins, and keeps no sum."""

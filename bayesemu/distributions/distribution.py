@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesemu.distributions.numerical import crps_by_quadrature
 from bayesemu.distributions.transform import FAR, IDENTITY, Identity, Transform
+from bayesemu.errors import InputError
 from bayesemu.numerics.records import Array, namespace, record
 
 
@@ -94,6 +95,16 @@ class Distribution(ABC):
 class LeftOut(NamedTuple):
     distribution: Distribution  # (runs, cells)
     pareto_k: np.ndarray | None = None  # For each run, if the parameters were reweighted.
+
+
+def with_variance(left_out: LeftOut, runs: int) -> Distribution:
+    """Refuse leave-one-out predictions that have too few degrees of freedom for a variance."""
+    if left_out.distribution.least_df() <= 2:
+        raise InputError(
+            f"With one of {runs} runs left out, too few remain for this trend. Use a simpler "
+            "trend, or add runs."
+        )
+    return left_out.distribution
 
 
 def mixed_moments(weights: Any, means: Any, variances: Any) -> tuple[Any, Any]:

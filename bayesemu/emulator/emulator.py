@@ -14,17 +14,19 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data import summary
-from bayesemu.data.levels import are_whole
+from bayesemu.data.levels import are_whole, is_grid
+from bayesemu.data.ranges import within_limits
 from bayesemu.data.runs import Runs
+from bayesemu.data.unfinished import without_fills
 from bayesemu.display import as_html
 from bayesemu.emulator import fitting, storage, traced
 from bayesemu.emulator.advice import advise
 from bayesemu.emulator.crashes import Crashes
 from bayesemu.emulator.other_times import AtOtherTimes, read_times
 from bayesemu.emulator.prediction import Prediction
-from bayesemu.errors import InputError, check_count, counted, listing, warn
+from bayesemu.errors import InputError, Unfittable, check_count, counted, listing, warn
 from bayesemu.fits.estimates import of_uninformed
-from bayesemu.fits.start import Reuse, Start
+from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.convergence import Convergence
 from bayesemu.inference.options import (
     BY_LAPLACE,
@@ -37,15 +39,14 @@ from bayesemu.inference.options import (
 )
 from bayesemu.io.files import PathLike
 from bayesemu.limits import check_size
-from bayesemu.numerics.kronecker import find_grid
 from bayesemu.numerics.records import Array
 from bayesemu.posterior import export
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.predictive import Grouped, moments
 from bayesemu.runtime import float64, using
 from bayesemu.validation import scoring
-from bayesemu.validation.folds import assign_folds
-from bayesemu.validation.validation import Validation
+from bayesemu.validation.folds import assign_folds, usual_folds
+from bayesemu.validation.validation import Validation, scored_of
 
 if TYPE_CHECKING:
     from bayesemu.emulator.model import Model
@@ -277,11 +278,52 @@ class Emulator:
         """
         return traced.joint_function(self._posterior, noise)
 
+    def check(
+        self,
+        *,
+        level: float = 0.95,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> Validation:
+        """Test the error bars on the emulator's own runs, in a way that can tell.
+
+        That is `loo` where nothing was tuned to the run left out, as under NUTS. Otherwise it is
+        `cross_validate`, which takes several times as long as the fit.
+
+        Args:
+            level: The share of outcomes that an interval should hold.
+            seed: Fixes the random numbers.
+            progress: Whether to show a bar. By default, only in a terminal or a notebook.
+            executor: A pool or a Dask client to work on, in place of local threads.
+
+        Returns:
+            The scores, and through them the verdict. It is inconclusive only if the runs are too
+            few to fit without some of them.
+
+        Examples:
+            >>> emulator.check().verdict()
+        """
+        if (validation := honest_loo(self, level)) is not None:
+            return validation
+        options: dict[str, Any] = {
+            "level": level,
+            "seed": seed,
+            "progress": progress,
+            "executor": executor,
+        }
+        try:
+            return self.cross_validate(usual_folds(self._runs), **options)
+        except Unfittable as error:
+            warn(f"{error} So the runs are only left out in closed form.")
+            return self.loo(level=level)
+
     @float64()
     def loo(self, *, level: float = 0.95) -> Validation:
         """Predict each run from all the others, in closed form.
 
-        A point fit keeps its parameters, which have seen the run. NUTS draws are reweighted.
+        NUTS draws are reweighted. Other fits keep parameters that have seen the run, so their
+        verdict cannot pass: use `check`.
 
         Args:
             level: The share of outcomes that an interval should hold.
@@ -296,7 +338,13 @@ class Emulator:
 
     @float64()
     def validate(
-        self, X: Any, Y: Any, *, level: float = 0.95, known_variance: Any = None
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        level: float = 0.95,
+        known_variance: Any = None,
+        fill_values: Any = None,
     ) -> Validation:
         """Score the predictions of runs that the emulator has not seen.
 
@@ -305,6 +353,7 @@ class Emulator:
             Y: Their outputs.
             level: The share of outcomes that an interval should hold.
             known_variance: The variance of each run's own noise, for `NuggetGP`.
+            fill_values: As in `fit`.
 
         Returns:
             The scores, and through them the verdict.
@@ -312,7 +361,7 @@ class Emulator:
         Examples:
             >>> emulator.validate(X_new, Y_new).rmse
         """
-        runs = self._model._check_known(self._runs.like(X, Y, known_variance))
+        runs = self._model._check_known(self._other_runs(X, Y, known_variance, fill_values))
         self._warn_outside(runs.x)
         return self._validation(scoring.on_test_runs(self._posterior, runs, level))
 
@@ -324,6 +373,7 @@ class Emulator:
         groups: Any = None,
         level: float = 0.95,
         seed: int = 0,
+        progress: bool | None = None,
         executor: Any = None,
     ) -> Validation:
         """Fit again without each of `folds` random folds, and predict the runs left out.
@@ -333,6 +383,7 @@ class Emulator:
             groups: Each run's fold instead, as in leaving out one hypercube at a time.
             level: The share of outcomes that an interval should hold.
             seed: Fixes the random numbers.
+            progress: Whether to show a bar. By default, only in a terminal or a notebook.
             executor: A pool or a Dask client to work on, in place of local threads.
 
         Returns:
@@ -346,7 +397,9 @@ class Emulator:
         quietly = replace(self._options, method=method, progress=False)
         refit = partial(fitting.fit_fold, self._model, quietly)
         with using(executor):
-            scored = scoring.by_refitting(self._posterior, refit, self._notes, assigned, level)
+            scored = scoring.by_refitting(
+                self._posterior, refit, self._notes, assigned, level, progress
+            )
             return self._validation(scored)
 
     def refit(self, method: str = "nuts", *, executor: Any = None, **options: Any) -> Self:
@@ -375,16 +428,20 @@ class Emulator:
             return fitting.fit_emulator(self._model, self._runs, settings, choice, start)
 
     @float64()
-    def update(self, X: Any, Y: Any, *, known_variance: Any = None) -> Self:
+    def update(
+        self, X: Any, Y: Any, *, known_variance: Any = None, fill_values: Any = None
+    ) -> Self:
         """Add runs without fitting again: the parameters stay those that the earlier runs gave.
 
         A stack keeps its weights and widths, and a field its components. Fit afresh once the runs
-        have grown by about a quarter.
+        have grown by about a quarter. If a new run passes a limit that `bayesemu.fit` guessed, that
+        limit is lifted and the parameters are fitted again.
 
         Args:
             X: The new runs' inputs. If their numbers are taken, they are counted on from the last.
             Y: Their outputs.
             known_variance: The variance of each new run's own noise, for `NuggetGP`.
+            fill_values: As in `fit`.
 
         Returns:
             A new emulator, which knows all the runs.
@@ -392,7 +449,9 @@ class Emulator:
         Examples:
             >>> emulator.update(X_new, Y_new).predict(X_new).sd.max()
         """
-        runs = self._runs.followed_by(self._runs.like(X, Y, known_variance))
+        more = self._other_runs(X, Y, known_variance, fill_values)
+        runs = within_limits(self._runs.followed_by(more))
+        fitting.check_finished(self._model, runs, self._runs.count)
         freed = (np.ptp(self._runs.x, axis=0) == 0) & (np.ptp(runs.x, axis=0) > 0)
         if freed.any():
             raise InputError(
@@ -400,6 +459,9 @@ class Emulator:
                 "the parameters say nothing of it. Fit all the runs afresh."
             )
         start = Start(self._posterior.to_tree(), Reuse.MORE_RUNS)
+        if runs.limits != self._runs.limits:
+            warn("A new run passes a guessed limit, so that is lifted and all is fitted again.")
+            start = AFRESH
         options = replace(self._options, progress=False)
         return fitting.fit_emulator(self._model, runs, options, self._choice, start)
 
@@ -430,6 +492,9 @@ class Emulator:
             >>> emulator.save("warming.nc")
         """
         storage.write(path, self._to_tree(), self._posterior)
+
+    def _other_runs(self, X: Any, Y: Any, known_variance: Any, fill_values: Any) -> Runs:
+        return without_fills(self._runs.like(X, Y, known_variance), fill_values, self._runs)
 
     def _validation(self, scored: scoring.Scored) -> Validation:
         return Validation(scored, advise(self._model, self.method, self._runs))
@@ -503,7 +568,15 @@ def whole_inputs(runs: Runs) -> list[str]:
     """A grid of continuous inputs may happen to lie on whole numbers, so it shows nothing."""
     pairs = zip(runs.inputs.names, runs.x.T, strict=True)
     names = [name for name, values in pairs if name not in runs.inputs.levels and are_whole(values)]
-    return names if names and find_grid(runs.x) is None else []
+    return names if names and not is_grid(runs.x) else []
+
+
+def honest_loo(emulator: Emulator, level: float) -> Validation | None:
+    """Return leave-one-out if it can test the error bars, and None if folds are needed."""
+    if scoring.leave_one_out_doubt(emulator._posterior):
+        return None
+    validation = emulator.loo(level=level)
+    return None if scored_of(validation).doubt() else validation
 
 
 def crashes_of(emulator: Emulator) -> Crashes:

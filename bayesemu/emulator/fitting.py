@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesemu.data.runs import Runs
+from bayesemu.data.unfinished import refuse_short_runs
 from bayesemu.emulator.binding import Binding, Densities, TransformedBinding, latent_runs
 from bayesemu.emulator.description import Description, walk
 from bayesemu.errors import Unfittable, counted, listing, noting_warnings, warn
@@ -39,6 +40,13 @@ def split(model: Description, runs: Runs) -> list[tuple[np.ndarray, np.ndarray, 
             + ("" if same else " Each output keeps the runs that it has.")
         )
     return pieces
+
+
+def check_finished(model: Description, runs: Runs, first: int = 0) -> None:
+    """Refuse series that stop early, from the `first` run on, unless the model can use them."""
+    for _, piece in model._pieces(runs) if np.isnan(runs.y[first:]).any() else ():
+        unused = ~model._for(piece)._usable(piece)
+        refuse_short_runs(piece, unused & (np.arange(runs.count) >= first))
 
 
 def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:

@@ -9,8 +9,9 @@ import xarray as xr
 from numpyro import handlers
 
 from bayesemu.data.inputs import with_categories
-from bayesemu.data.naming import renamed
-from bayesemu.data.ranges import with_limits
+from bayesemu.data.naming import described
+from bayesemu.data.runs import Runs
+from bayesemu.data.unfinished import without_fills
 from bayesemu.emulator import fitting
 from bayesemu.emulator.binding import transform_of
 from bayesemu.emulator.description import Description
@@ -52,6 +53,7 @@ class Model(Description):
         known_variance: Any = None,
         categorical: Sequence[str] | None = None,
         limits: Any = None,
+        fill_values: Any = None,
         name: str | None = None,
         units: str | Mapping[str, str] | None = None,
         widen_beyond: bool = True,
@@ -78,6 +80,8 @@ class Model(Description):
                 and pandas' categories need no declaring.
             limits: What the outputs cannot pass: (low, high) with None for an open end, or a
                 dict of those by output.
+            fill_values: The numbers that mark a missing value or a failed run. By default the usual
+                ones, such as -9999, are recognised. With [], every number is data.
             name: What plots and reports call the output.
             units: The outputs' units, or a dict of them by output.
             widen_beyond: Whether error bars grow outside the runs' range, beyond the model's own.
@@ -105,11 +109,18 @@ class Model(Description):
         settings = read_options({"method": method, "seed": seed, **options}, self._methods)
         with using(executor):
             runs = self._gather(with_categories(X, categorical), Y, known_variance)
-            runs = with_limits(renamed(runs, name, units), limits)
+            runs = described(runs, name, units, limits, fill_values)
+            fitting.check_finished(self, runs)
             return fitting.fit_emulator(self, runs, settings)
 
     def numpyro_model(
-        self, X: Any, Y: Any, *, known_variance: Any = None, divider: str = "/"
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        known_variance: Any = None,
+        fill_values: Any = None,
+        divider: str = "/",
     ) -> Callable[[], None]:
         """The NumPyro model that `fit` uses, with no arguments left. It needs float64.
 
@@ -119,6 +130,7 @@ class Model(Description):
             X: The inputs (run, input): a table, a dict or an array.
             Y: The outputs (run, ...): numbers, series or maps.
             known_variance: The variance of each run's own noise, for `NuggetGP`.
+            fill_values: As in `fit`.
             divider: Outputs that are fitted apart have their sites prefixed, as in
                 "rain/lengthscale". ArviZ cannot store a slash, so give it another, such as ".".
 
@@ -132,7 +144,7 @@ class Model(Description):
         """
         require_float64("numpyro_model")
         with noting_warnings():
-            densities = fitting.densities(self, self._gather(X, Y, known_variance))
+            densities = fitting.densities(self, self._finished(X, Y, known_variance, fill_values))
 
         def model() -> None:
             require_float64("The NumPyro model")
@@ -142,7 +154,14 @@ class Model(Description):
         return model
 
     def from_samples(
-        self, X: Any, Y: Any, samples: Any, *, known_variance: Any = None, divider: str = "/"
+        self,
+        X: Any,
+        Y: Any,
+        samples: Any,
+        *,
+        known_variance: Any = None,
+        fill_values: Any = None,
+        divider: str = "/",
     ) -> Emulator:
         """Make an emulator of your own draws from `numpyro_model`, as by MCMC or SVI.
 
@@ -154,6 +173,7 @@ class Model(Description):
             samples: A NumPyro `MCMC` that has run, or a dict of each site's values: one value,
                 (draw, ...) or (chain, draw, ...). Sites of other names are ignored.
             known_variance: As `numpyro_model` was given it.
+            fill_values: As `numpyro_model` was given them.
             divider: As `numpyro_model` was given it.
 
         Returns:
@@ -164,7 +184,7 @@ class Model(Description):
             >>> be.TProcess().from_samples(X, y, draws)
         """
         start = Start(samples=Samples.read(samples, divider))
-        runs = self._gather(X, Y, known_variance)
+        runs = self._finished(X, Y, known_variance, fill_values)
         return fitting.fit_emulator(self, runs, FitOptions(FROM_SAMPLES), start=start)
 
     @float64()
@@ -211,6 +231,11 @@ class Model(Description):
             drawn = model._simulate(Given(piece, {**model.fixed, **settings}, generator))
             runs.y[:, cells] = transform_of(model).to_output(drawn).reshape(runs.count, -1)
         return runs.layout.label(runs.y, runs.keys)
+
+    def _finished(self, X: Any, Y: Any, known_variance: Any, fill_values: Any) -> Runs:
+        runs = without_fills(self._gather(X, Y, known_variance), fill_values)
+        fitting.check_finished(self, runs)
+        return runs
 
     def _simulate(self, given: Given) -> np.ndarray:
         """Draw a piece's runs from the prior."""

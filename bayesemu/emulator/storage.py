@@ -5,7 +5,7 @@ needs a new format version, and a step in `migrations.py`.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,7 @@ def to_tree(
         "run": runs.keys,
         "known_variance": runs.known_variance,
         "limits": [[name, np.array(ends)] for name, ends in runs.limits.items()],
+        "guessed_limits": [*runs.guessed],
         "inputs": asdict(runs.inputs),
         "layout": vars(runs.layout),
         "parts": posterior.to_tree(),
@@ -61,7 +62,8 @@ def runs_from_tree(tree: Mapping[str, Any]) -> Runs:
     limits = {name: tuple(ends) for name, ends in tree["limits"]}
     keys = pd.Index(tree["run"]).infer_objects()
     layout = Layout(**tree["layout"])
-    return Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"], limits=limits)
+    runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"])
+    return replace(runs, limits=limits, guessed=tuple(tree["guessed_limits"]))
 
 
 @float64()

@@ -194,7 +194,10 @@ class Laplace(Fit):
             values, solved = self.algebra.condition(stepped.at(index), self.passes)
             return State(values, jax.device_put(density.runs.for_means(solved)))
 
-        return Shifts([*map(state, range(stepped.count))], np.array(gain[0] / STEP))
+        # Beside a nearly singular matrix, a step may not factorise.
+        states = [*map(state, range(stepped.count))]
+        sound = [one for one in states if all(np.isfinite(at).all() for at in jax.tree.leaves(one))]
+        return Shifts(sound, np.array(gain[0] / STEP)) if sound else None
 
     def convergence(self, elements: Elements) -> Convergence:
         return NORMAL_APPROXIMATION

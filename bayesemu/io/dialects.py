@@ -8,6 +8,7 @@ from bayesemu.errors import counted, warn
 
 LEVELS = "\x1f"  # Between the two labels of a column, in a header of two rows.
 NETLOGO_KEY = "[run number]"
+_ANSYS_NOTE = re.compile(r"(?i)#.*\bchange\b.*\binvalidated (the |all )?design point")
 
 
 def in_plain_form(file: Path, rows: list[Row]) -> list[Row]:
@@ -24,7 +25,7 @@ def _of_netlogo(rows: list[Row]) -> list[Row]:
 
 def _still_valid(file: Path, rows: list[Row]) -> list[Row]:
     """Ansys Workbench keeps the results that a later note then declares to be invalid."""
-    notes = (row for row in rows if row.cells[0].startswith("#") and "invalidated" in row.cells[0])
+    notes = (row for row in rows if _ANSYS_NOTE.match(row.cells[0]))
     last = max((row.line for row in notes), default=0)
     earlier = [row for row in rows if row.line < last and not row.cells[0].startswith("#")]
     if stale := {row.line for row in earlier if any(map(is_number, row.cells))}:

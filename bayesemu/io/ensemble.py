@@ -12,11 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.cells import is_number
+from bayesemu.data.fills import blanked, is_among
 from bayesemu.data.inputs import as_table
 from bayesemu.data.labels import as_numbers, matching
-from bayesemu.data.levels import Levels, warn_of_slips
-from bayesemu.data.outputs import run_keys
-from bayesemu.errors import InputError, listing, noting_warnings
+from bayesemu.data.levels import Levels, find_slip
+from bayesemu.data.outputs import read_outputs, run_keys
+from bayesemu.data.times import last_times, stop_early
+from bayesemu.errors import InputError, check_choice, listing, noting_warnings, warn
 from bayesemu.io.files import PathLike, check_readable
 from bayesemu.io.joining import join_runs, join_waves, output_names
 from bayesemu.io.sources import (
@@ -40,6 +42,8 @@ def read_ensemble(
     input_columns: Names = None,
     key: str | None = None,
     fill_values: float | Sequence[float] = (),
+    finished: Any = (),
+    short_runs: str | None = None,
     variable: Names = None,
     run_dimension: str | None = None,
     sheet: Names = None,
@@ -54,6 +58,11 @@ def read_ensemble(
         input_columns: The names of the inputs, or patterns that match them.
         key: The column or variable that names each run, if that is not found unasked.
         fill_values: Numbers that mark what is missing.
+        finished: The statuses of the runs that finished, if a column such as `status` has words
+            or codes of your own. Runs with any other status have crashed.
+        short_runs: What to do with series that stop early. "trim" keeps the times that every run
+            reaches, and "crashed" takes those runs to have crashed. By default they are read as
+            they are.
         variable: The outputs, in NetCDF or among arrays.
         run_dimension: The NetCDF dimension that counts the runs.
         sheet: A workbook's sheet or an R data frame, or the names of two: inputs, then outputs.
@@ -68,7 +77,11 @@ def read_ensemble(
     """
     lists = (input_columns, output_columns, variable, sheet)
     named = [[each] if isinstance(each, str) else [*each] if each else None for each in lists]
-    choices = Choices(named[0], named[1], named[2], named[3], key, run_dimension)
+    fills = (*np.ravel(as_numbers(fill_values, "fill_values")),)
+    statuses = (*np.ravel(np.array(finished, object)),)
+    choices = Choices(named[0], named[1], named[2], named[3], key, run_dimension, statuses, fills)
+    if short_runs is not None:
+        check_choice("short_runs", short_runs, ("trim", "crashed"))
     with noting_warnings():
         if isinstance(inputs, str | os.PathLike):
             X, Y = _read(check_readable(inputs), outputs, choices)
@@ -79,16 +92,19 @@ def read_ensemble(
             pairs = zip(inputs, others, strict=True)
             waves = [_read(check_readable(one), other, choices) for one, other in pairs]
             X, Y = join_waves(waves, inputs)
-    for fill in np.ravel(as_numbers(fill_values, "fill_values")):
-        # A fill value may have passed through single precision.
-        numbers = X.select_dtypes("number")
-        close = np.isclose(numbers, fill, rtol=2e-7, atol=0)
-        filled = pd.DataFrame(close, X.index, numbers.columns)
-        X = X.mask(filled.reindex(columns=X.columns, fill_value=False))
-        Y = Y.where(~np.isclose(Y, fill, rtol=2e-7, atol=0))
-    for name, column in X.select_dtypes(exclude="number").items():
-        warn_of_slips(column.dropna(), str(name))
-    return X, Y
+    for name, column in X.select_dtypes(exclude=["number", "category"]).items():
+        if slip := find_slip(column.dropna(), str(name)):
+            warn(slip)
+    return X, Y if short_runs is None else _without_short_runs(Y, short_runs)
+
+
+def _without_short_runs(Y: xr.DataArray, how: str) -> xr.DataArray:
+    if not (time := read_outputs(Y, series=False)[2].time):
+        return Y
+    if how == "crashed":
+        return Y.where(xr.DataArray(~stop_early(Y, time), dims="run"))
+    last = last_times(Y, time)
+    return Y.sortby(time).isel({time: slice(last[last >= 0].min(initial=last.max()) + 1)})
 
 
 def _read(first: Path, outputs: Any, choices: Choices) -> tuple[pd.DataFrame, xr.DataArray]:
@@ -114,6 +130,10 @@ def _read(first: Path, outputs: Any, choices: Choices) -> tuple[pd.DataFrame, xr
         raise which_outputs(first)
     read = {*X, *output_names(Y)}
     X, Y = join_runs(X, Y, (str(first), str(files[0] if len(files) == 1 else "the set of files")))
+    Y = Y.copy(data=blanked(Y.values, choices.fills))
+    Y.values[given.failed()] = np.nan
+    for name, column in X.select_dtypes("number").items():
+        X[name] = column.mask(is_among(column, choices.fills))
     key = _key_name(sources)
     X.attrs |= {"key": X.attrs["key"] and key, "unused": left_out(sources, read)}
     return X, Y
@@ -147,7 +167,7 @@ def read_inputs_file(
 
     Text that is known to be `levels` stays text, though it may look like numbers.
     """
-    source = open_source(check_readable(path), "inputs", Choices())
+    source = open_source(check_readable(path), "inputs", Choices(finished=None))
     if not isinstance(source, Table):
         table, named = as_table(source.data, len(wanted))
         return table if named else table.set_axis(range(table.shape[1]), axis=1)
@@ -170,6 +190,6 @@ def input_names(path: Path) -> set[Any]:
     """List the inputs that the file would give, or none if it cannot be a file of inputs."""
     try:
         with noting_warnings(silent=True):
-            return {*open_source(check_readable(path), "inputs", Choices()).names()}
+            return {*open_source(check_readable(path), "inputs", Choices(finished=None)).names()}
     except InputError:
         return set()

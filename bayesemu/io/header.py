@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from bayesemu.data.cells import (
-    FAILURE,
     MISSING,
     SPREADSHEET_ERROR,
     Row,
@@ -18,6 +17,7 @@ from bayesemu.data.cells import (
 )
 from bayesemu.data.keys import MAYBE_RUN_NAME, NAMELESS, RUN_NAME
 from bayesemu.data.outputs import TIME_NAMES
+from bayesemu.data.status import says_failure
 from bayesemu.errors import InputError, counted, listing, warn
 from bayesemu.io.dialects import in_plain_form, with_one_heading
 
@@ -188,7 +188,7 @@ def _is_a_run(row: Row, data: list[Row]) -> bool:
         return False
     return any(
         SPREADSHEET_ERROR.fullmatch(cell)
-        or FAILURE.fullmatch(cell)
+        or says_failure(cell)
         or (is_number(cell) and cell != "1")
         or (not is_value(cell) and any(other.cells[at : at + 1] == [cell] for other in others))
         for at, cell in enumerate(row.cells)
@@ -208,8 +208,9 @@ def _find_header(above: list[Row], width: int, data: list[Row]) -> tuple[Row | N
     least = max(width - 1, min(width, 2) if len(above) > 1 else 1)
     worded = [row for row in above if not all(map(is_value, row.cells[1:] or row.cells))]
     wide = [row for row in worded if extent(row) >= least]
-    if not wide:
-        return None, None
+    if not wide:  # Its last columns may have cells, and no names.
+        headings = [row for row in worded[-1:] if len(row.cells) >= width and extent(row) > 1]
+        return next(iter(headings), None), None
     last = above[-1]
     earlier = [row for row in wide if row is not last]
     # Names of groups, above the header, have gaps where it has none.
@@ -234,7 +235,8 @@ def _commented_header(rows: list[Row], first: Row, width: int, delimiter: str) -
         return None
     cells = [comments[-1].cells[0].lstrip("#%!/ "), *comments[-1].cells[1:]]
     cells = cells[1:] if delimiter == " " and not cells[0] else cells
-    return Row(comments[-1].line, cells) if len(cells) == width and any(cells) else None
+    fits = len(cells) in (width, len(first.cells))  # The last columns may be blank.
+    return Row(comments[-1].line, cells) if fits and any(cells) else None
 
 
 def _labels_times(row: Row, numeric: list[Row]) -> bool:

@@ -9,9 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.cells import is_number
+from bayesemu.data.inputs import in_units, stated_units
 from bayesemu.data.keys import ABSENT, align, is_unkeyed, overlap
-from bayesemu.data.labels import locate, warn_of_units
-from bayesemu.data.outputs import TIME_NAMES, read_outputs, run_keys
+from bayesemu.data.labels import locate
+from bayesemu.data.outputs import TIME_NAMES, read_outputs, run_keys, units_of
+from bayesemu.data.units import conversion
 from bayesemu.errors import InputError, listing, warn
 from bayesemu.io.files import PathLike
 from bayesemu.io.tables import Sheet
@@ -82,7 +84,8 @@ def join_runs(
     # Results often repeat the inputs, which shows whether the join is right.
     for name in [name for name in output_names(Y) if name in X and Y.dims == ("run", "output")]:
         own = pd.to_numeric(X[name].astype(object), errors="coerce").astype(float)
-        repeated = Y.sel(output=name).values
+        convert = conversion(name, units_of(Y)[name], stated_units(X).get(name))
+        repeated = convert(Y.sel(output=name).values)
         if (wrong := np.abs(repeated - own) > 1e-3 * (np.ptp(own) + np.abs(own))).any():
             raise InputError(
                 f"{name!r} is in both {names[0]} and {names[1]}, but differs at run "
@@ -111,15 +114,21 @@ def join_waves(
         warn("The waves share run keys, so each key now starts with its wave's number, as in 2/7.")
         prefixed = [f"{wave}/{key}" for wave, own in enumerate(keys, 1) for key in own]
         every = pd.Index(prefixed, name="run")
-    layout = read_outputs(Y, series=False)[2]
+    # The first wave that states any units sets them.
+    stating = next((outputs for _, outputs in each if any(units_of(outputs).values())), Y)
+    like, _, layout = read_outputs(stating, series=False)
     ordered = [inputs.iloc[:, locate(X.columns, inputs.columns)] for inputs, _ in each]
-    for wave in ordered[1:]:
-        for name, own in zip(X, wave, strict=True):
-            warn_of_units(
-                name, wave.attrs.get("units", {}).get(own), X.attrs.get("units", {}).get(name)
-            )
-    table = pd.concat([wave.set_axis(X.columns, axis=1) for wave in ordered]).set_axis(every)
+    units = dict[str, str]()
+    for wave in ordered:
+        stated = stated_units(wave)
+        units = {
+            name: stated[own] for name, own in zip(X, wave, strict=True) if own in stated
+        } | units
+    table = pd.concat([in_units(wave, [*X], units) for wave in ordered]).set_axis(every)
     table = table.astype(dict.fromkeys(X.select_dtypes("category"), "category"))
     unused = [name for inputs, _ in each for name in inputs.attrs["unused"]]
-    table.attrs = X.attrs | {"unused": [*dict.fromkeys(unused)]}
-    return table, layout.label(np.vstack([layout.match(outputs)[0] for _, outputs in each]), every)
+    table.attrs = (
+        X.attrs | {"unused": [*dict.fromkeys(unused)]} | ({"units": units} if units else {})
+    )
+    y = np.vstack([layout.match(outputs, like)[0] for _, outputs in each])
+    return table, layout.label(y, every)

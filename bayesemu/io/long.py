@@ -2,28 +2,36 @@
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
-from bayesemu.data.cells import Row, is_number, is_value
+from bayesemu.data.cells import Row, is_number, is_value, parse_number
 from bayesemu.data.labels import (
     as_times,
     check_unique,
     locate,
     matching,
     plain_spelling,
-    warn_of_units,
 )
-from bayesemu.data.outputs import TIME_NAMES
+from bayesemu.data.outputs import TIME_NAMES, in_one_unit
+from bayesemu.data.replicates import is_replicate
+from bayesemu.data.status import is_status, unfinished
+from bayesemu.data.units import conversion
 from bayesemu.errors import InputError, counted, listing, warn
 from bayesemu.io.tables import Sheet
 
 OUTPUT_NAMES = ("output", "variable", "name", "quantity")
+UNIT_NAMES = ("units", "unit")
+LEAST_SHARED = 0.6  # Of a counter's values, that a usual run has. Some runs may stop early.
+STRAY_ROWS = 0.05  # So few duplicates are slips, to be named, and no sign of replicates.
+LEAST_LOG_ORDERS = 14.0  # Then one order in a million is the sorted one.
 # Of a column that tells the rows of one run apart, as in "Step", "[step]" or "time (s)".
 STEP_NAME = re.compile(
     r"\[?(time|time_?steps?|steps?|ticks?|hours?|days|weeks?|months)\]?( *[(\[].*|_\w{1,5})?"
@@ -62,8 +70,66 @@ def time_column(sheet: Sheet) -> int | None:
     return None
 
 
-def is_tall(sheet: Sheet) -> bool:
-    return time_column(sheet) is not None or _find(sheet, OUTPUT_NAMES) is not None
+def counters(sheet: Sheet, among: Iterable[int] | None = None) -> list[int]:
+    """Find other columns that tell a run's rows apart, by taking the same values in every run.
+
+    A depth or a frequency does so. Without such columns, rows that share a key are replicates.
+    """
+    if sheet.key is None:
+        return []
+    seeds = [at for at, name in enumerate(sheet.header) if is_replicate(name)]
+    known = [sheet.key, *seeds, time_column(sheet), _find(sheet, OUTPUT_NAMES)]
+    places = pd.DataFrame({at: sheet.texts(at) for at in known if at is not None})
+    repeated, runs, found = places.duplicated().sum(), places[sheet.key].nunique(), list[int]()
+    for at in sheet.columns if among is None else among:
+        if not repeated or at in known or sheet.header[at].casefold() in UNIT_NAMES:
+            continue
+        wider = pd.concat([places, pd.Series(sheet.texts(at), name=at)], axis=1)
+        shared = len(wider[[sheet.key, at]].drop_duplicates()) / (runs * wider[at].nunique())
+        if runs > 1 and shared >= LEAST_SHARED and (left := wider.duplicated().sum()) < repeated:
+            places, repeated, found = wider, left, [*found, at]
+    return [] if repeated > STRAY_ROWS * len(places) else found
+
+
+def refuse_ordered_replicates(sheet: Sheet, columns: Iterable[int]) -> None:
+    """Replicates come in no order, so a column that rises through every run shows a curve."""
+    keys = sheet.keys(False)
+    if special.gammaln(keys.value_counts() + 1).sum() < LEAST_LOG_ORDERS:
+        return
+    for at in columns:
+        values = pd.Series([*map(parse_number, sheet.texts(at))], dtype=float)
+        steps = np.sign(values.groupby(np.asarray(keys)).diff().dropna())
+        if abs(steps.sum()) == keys.duplicated().sum() and not is_replicate(sheet.header[at]):
+            raise InputError(
+                f"{sheet.file} has several rows for each run, in order of {sheet.header[at]!r}. If "
+                "they are a curve, name the column that it runs over `time`. If they are "
+                "replicates, add a column `replicate`."
+            )
+
+
+def is_tall(sheet: Sheet, among: Iterable[int] | None = None) -> bool:
+    named = time_column(sheet) is not None or _find(sheet, OUTPUT_NAMES) is not None
+    return named or bool(counters(sheet, among))
+
+
+def with_statuses(sheet: Sheet, data: Collection[str], finished: Collection[Any] | None) -> Sheet:
+    """Find the statuses, among the columns that `data` does not name, and the failed lines."""
+    table = pd.DataFrame(index=pd.Index([row.line for row in sheet.body], name="line"))
+    for at, name in enumerate(sheet.header if len(sheet.columns) > 1 else ()):  # One is the data.
+        if at != sheet.key and name not in data and is_status(name, sheet.texts(at)):
+            table[name] = sheet.take(at)
+    failed = frozenset(table.index[unfinished(table, sheet.file, finished)])
+    return with_whole_runs_failed(replace(sheet, statuses=(*table,), failed=failed))
+
+
+def with_whole_runs_failed(sheet: Sheet) -> Sheet:
+    """One failed step of a series fails its whole run. A replicate fails alone."""
+    if not sheet.failed or sheet.key is None or not is_tall(sheet):
+        return sheet
+    seeds = [at for at, name in enumerate(sheet.header) if is_replicate(name)]
+    runs = {row.line: tuple(row.cells[at] for at in (sheet.key, *seeds)) for row in sheet.body}
+    failed = {runs[line] for line in sheet.failed}
+    return replace(sheet, failed=frozenset(line for line, run in runs.items() if run in failed))
 
 
 def _one_spelling(labels: dict[str, pd.Index], dim: str) -> pd.Index:
@@ -79,13 +145,15 @@ def _one_spelling(labels: dict[str, pd.Index], dim: str) -> pd.Index:
     return names[np.where(plain.isin(apart), np.arange(len(names)), commonest)[codes]]
 
 
-def _warn_of_slips(sheet: Sheet, names: pd.Index) -> None:
+def _refuse_slips(sheet: Sheet, names: pd.Index, wanted: Sequence[str]) -> None:
     counts = names.value_counts()
     for name, count in counts[4 * counts <= counts.max()].items():
-        if near := difflib.get_close_matches(name, counts.index[counts >= 4 * count], 1, 0.8):
-            warn(
+        near = difflib.get_close_matches(name, counts.index[counts >= 4 * count], 1, 0.8)
+        if near and name not in wanted:
+            raise InputError(
                 f"{sheet.file}: {name!r} is in only {counted(count, 'row')}, and is close to "
-                f"{near[0]!r}. It is read as an output of its own, so correct it if it is a slip."
+                f"{near[0]!r}. Correct it, or if it is an output of its own, name it in "
+                "`output_columns`."
             )
 
 
@@ -117,7 +185,8 @@ def _from_years_across(sheet: Sheet, output: int, units: int | None) -> xr.DataA
         labels = pd.Series(sheet.texts(at))
         if labels.groupby([keys, names]).nunique().max() > 1:  # Such as the region.
             names = names + " | " + sheet.take(at)
-    values = pd.DataFrame(sheet.numbers(dated), pd.MultiIndex.from_arrays([keys, names]))
+    numbers, stated = _in_one_unit(sheet, sheet.numbers(dated), names, units)
+    values = pd.DataFrame(numbers, pd.MultiIndex.from_arrays([keys, names]))
     check_unique(values.index, f"pairs of run and output in {sheet.file}")
     coords = {"run": keys.unique(), "output": names.unique(), "time": times}
     whole = values.reindex(pd.MultiIndex.from_product([coords["run"], coords["output"]]))
@@ -125,28 +194,52 @@ def _from_years_across(sheet: Sheet, output: int, units: int | None) -> xr.DataA
         whole.to_numpy().reshape([*map(len, coords.values())]),
         {dim: np.asarray(each) for dim, each in coords.items()},
     )
-    return _with_units(array, sheet, names, units)
+    return _with_units(array, stated)
 
 
-def _with_units(array: xr.DataArray, sheet: Sheet, names: Any, column: int | None) -> xr.DataArray:
+def _in_one_unit(
+    sheet: Sheet, values: np.ndarray, names: Any, column: int | None
+) -> tuple[np.ndarray, dict[str, str]]:
+    """Convert each row to the first units that are stated for its output, and return those."""
+    stated = dict[str, str]()
     if column is None:
+        return values, stated
+    rows = pd.DataFrame({"name": np.asarray(names), "units": sheet.take(column)})
+    for (name, units), own in rows[rows["units"] != ""].groupby([*rows], sort=False):
+        first = stated.setdefault(name, units)
+        like = values[(rows["name"] == name) & (rows["units"] == first)]
+        convert = conversion(f"{name} in {sheet.file}", units, first, values[own.index], like)
+        values[own.index] = convert(values[own.index])
+    return values, stated
+
+
+def _with_units(array: xr.DataArray, units: dict[str, str]) -> xr.DataArray:
+    if not any(units.values()):
         return array
-    by_output = pd.Series(sheet.take(column)).replace("", None).groupby(np.asarray(names))
-    for name, units in by_output.unique().items():
-        for other in (stated := [*filter(pd.notna, units)])[1:]:
-            warn_of_units(f"{name} in {sheet.file}", other, stated[0])
-    first = by_output.first().fillna("")[array["output"].values]
-    return array.assign_coords(units=("output", first.to_numpy(str)))
+    if "output" not in array.dims:
+        return array.assign_attrs(units=units[str(array.name)])
+    each = [units.get(name, "") for name in array["output"].values]
+    return array.assign_coords(units=("output", each))
 
 
-def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray | None:
-    """Read columns of run, time or output or both, and values. None if no run has two rows."""
+def _axis(sheet: Sheet, dim: str, labels: Any, column: int | None) -> tuple[Any, ...]:
+    units = "" if column is None else sheet.unit_of(column)
+    return dim, np.asarray(labels), {"units": units} if units else {}
+
+
+def from_long(
+    sheet: Sheet, wanted: Sequence[str] | None, counting: Sequence[str]
+) -> xr.DataArray | None:
+    """Read columns of labels and of values. None if no run has two rows.
+
+    The labels are the run, and any of the output, the time and the columns that are `counting`.
+    """
     if sheet.key is None:
         return None
     time, output, units = (
         time_column(sheet),
         _find(sheet, OUTPUT_NAMES),
-        _find(sheet, ("units", "unit")),
+        _find(sheet, UNIT_NAMES),
     )
     if time is None and output not in (None, sheet.key):
         across = _from_years_across(sheet, output, units)
@@ -159,7 +252,11 @@ def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray
         labels["output"] = pd.Index(sheet.take(output))
     if time is not None:
         labels["time"] = _times(sheet, time)
-    columns = [at for at in sheet.columns if at not in (time, output, units)]
+    axes = {"time": time} | {name: sheet.header.index(name) for name in counting}
+    for name in counting:
+        texts = pd.Index(sheet.take(at := sheet.header.index(name)))
+        labels[name] = _times(sheet, at) if any(map(is_number, texts)) else texts
+    columns = [at for at in sheet.columns if at not in (output, units, *axes.values())]
     if len(labels) == 1 or not columns:
         return None
     if output is None and wanted:
@@ -177,7 +274,7 @@ def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray
         if dim in labels:
             labels[dim] = _one_spelling(labels, dim)
     if output is not None:
-        _warn_of_slips(sheet, labels["output"])
+        _refuse_slips(sheet, labels["output"], wanted or ())
     index = pd.MultiIndex.from_arrays(list(labels.values()))
     if index.has_duplicates:
         again = int(index.duplicated().argmax())
@@ -186,15 +283,26 @@ def from_long(sheet: Sheet, wanted: Sequence[str] | None = None) -> xr.DataArray
             f"{sheet.file}, line {sheet.body[again].line}: a duplicate of {place}. Remove one."
         )
 
-    coded = {dim: pd.factorize(each, sort=dim == "time") for dim, each in labels.items()}
-    values = np.full((*(len(names) for _, names in coded.values()), len(columns)), np.nan)
-    values[tuple(codes for codes, _ in coded.values())] = sheet.numbers(columns)
-    coords = {dim: np.asarray(names) for dim, (_, names) in coded.items()}
     names = [sheet.header[at] for at in columns]
+    stated = {sheet.header[at]: sheet.unit_of(at) for at in columns}
+    numbers = sheet.numbers(columns)
+    if len(columns) == 1:
+        by_row = labels.get("output", names * len(numbers))
+        numbers, own = _in_one_unit(sheet, numbers, by_row, units)
+        stated = dict.fromkeys(by_row, stated[names[0]]) | own
+    elif units is not None and len({*sheet.take(units)} - {""}) > 1:
+        raise InputError(
+            f"{sheet.file}: which of {listing(names)} are the units in {sheet.header[units]!r} of? "
+            "Name that one in `output_columns`."
+        )
+    coded = {dim: pd.factorize(each, sort=dim in axes) for dim, each in labels.items()}
+    values = np.full((*(len(own) for _, own in coded.values()), len(columns)), np.nan)
+    values[tuple(codes for codes, _ in coded.values())] = numbers
+    coords = {dim: _axis(sheet, dim, own, axes.get(dim)) for dim, (_, own) in coded.items()}
     if len(columns) > 1 or (wanted and output is None):
-        return xr.DataArray(values, coords | {"output": names}).transpose("run", "output", ...)
-    array = xr.DataArray(values[..., 0], coords, name=names[0])
-    return array if output is None else _with_units(array, sheet, labels["output"], units)
+        array = xr.DataArray(values, coords | {"output": names}, [*coords, "output"])
+        return _with_units(array.transpose("run", "output", ...), stated)
+    return _with_units(xr.DataArray(values[..., 0], coords, [*coords], names[0]), stated)
 
 
 def keyed_by_point(sheet: Sheet, inputs: list[int]) -> Sheet:
@@ -204,7 +312,9 @@ def keyed_by_point(sheet: Sheet, inputs: list[int]) -> Sheet:
     for line, cells in sheet.body:
         number = numbers.setdefault(tuple(cells[at] for at in inputs), len(numbers))
         body.append(Row(line, [*cells, str(number)]))
-    return replace(sheet, header=[*sheet.header, "run"], body=body, key=len(sheet.header))
+    units = sheet.units and [*sheet.units[: len(sheet.header)], ""]
+    header = [*sheet.header, "run"]
+    return replace(sheet, header=header, units=units, body=body, key=len(sheet.header))
 
 
 def first_rows(sheet: Sheet, inputs: list[int]) -> Sheet:
@@ -220,8 +330,13 @@ def first_rows(sheet: Sheet, inputs: list[int]) -> Sheet:
                 f"{first.line}. Correct it, or name the inputs with `input_columns`."
             )
     counts = sheet.keys(False).value_counts()
-    if counts.median() > 2 and (lone := [firsts[key].line for key in counts.index[counts == 1]]):
-        warn(f"{sheet.file}: line {listing(lone)} is the only row of its run. Check its key.")
+    points = Counter(tuple(row.cells[at] for at in inputs) for row in firsts.values())
+    for row in (firsts[key] for key in counts.index[counts == 1] if counts.median() > 2):
+        if points[tuple(row.cells[at] for at in inputs)] > 1:
+            raise InputError(
+                f"{sheet.file}: line {row.line} is the only row of its run, and has the inputs of "
+                "another. Correct its key."
+            )
     return replace(sheet, body=[*firsts.values()])
 
 
@@ -237,8 +352,10 @@ def from_columns_of_runs(sheet: Sheet, keys: pd.Index) -> xr.DataArray | None:
     if (locate(labels, keys) < 0).any() and all(numbers):  # Such as run_1, or R's V1.
         labels = pd.Index([int(number[1]) for number in numbers if number])
     check_unique(labels, f"run keys in {sheet.file}")
-    values = sheet.numbers(list(range(1, len(sheet.header))))
-    return xr.DataArray(values.T, {"run": labels.rename("run"), "time": _times(sheet, 0)})
+    columns = [*range(1, len(sheet.header))]
+    coords = {"time": _axis(sheet, "time", _times(sheet, 0), 0), "run": labels.rename("run")}
+    array = xr.DataArray(sheet.numbers(columns), coords, [*coords])
+    return in_one_unit(array, [*map(sheet.unit_of, columns)]).T
 
 
 def of_one_run(sheet: Sheet, wanted: Sequence[str] | None) -> xr.DataArray:
@@ -258,7 +375,9 @@ def of_one_run(sheet: Sheet, wanted: Sequence[str] | None) -> xr.DataArray:
         return xr.DataArray(values.ravel(), dims="output").squeeze()
     if time is None and len(values) > 1:
         raise InputError(f"{sheet.file} has several rows for one run. Add a column `time`.")
+    stated = {name: sheet.unit_of(sheet.header.index(name)) for name in names}
     if time is None:
-        return xr.DataArray(values[0], {"output": names})
+        return _with_units(xr.DataArray(values[0], {"output": names}), stated)
     check_unique(times := _times(sheet, time), f"times in {sheet.file}")
-    return xr.DataArray(values.T, {"output": names, "time": times})
+    coords = {"output": names, "time": _axis(sheet, "time", times, time)}
+    return _with_units(xr.DataArray(values.T, coords, [*coords]), stated)

@@ -16,8 +16,9 @@ from bayesemu.data.cells import is_number
 from bayesemu.data.inputs import as_table
 from bayesemu.data.keys import RUN_NAME, could_be_keys, overlap
 from bayesemu.data.labels import is_default, positions
-from bayesemu.data.outputs import TIME_NAMES
+from bayesemu.data.outputs import TIME_NAMES, run_keys
 from bayesemu.data.sphere import attach_bounds, find_axis
+from bayesemu.data.status import is_status, may_be_status, unfinished
 from bayesemu.errors import InputError, listing, quietly
 from bayesemu.limits import check_size
 
@@ -108,6 +109,7 @@ def read_variables(file: Path, wanted: Sequence[str] | None, least_dimensions: i
     if wanted is None:
         ranks = {name: len(dims) for name, dims in numeric.items() if name not in describing}
         sizes = {name: rank for name, rank in ranks.items() if rank >= least_dimensions}
+        sizes = {name: rank for name, rank in sizes.items() if not may_be_status(name)} or sizes
         wanted = [name for name, size in sizes.items() if size == max(sizes.values())]
         if len(wanted) != 1:
             raise InputError(
@@ -163,6 +165,7 @@ def read_outputs(
     variables: Sequence[str] | None,
     dimension: str | None,
     key: str | None,
+    finished: Sequence[Any] | None,
 ) -> xr.DataArray:
     """One file that holds every run."""
     array = read_variables(file, variables, 1)
@@ -180,7 +183,33 @@ def read_outputs(
         dimension = str(found[0])
     if dimension not in array.dims or (dimension != "run" and "run" in array.dims):
         raise InputError(f"The runs of {file} cannot lie along {dimension!r}. It has {sizes}.")
-    return without_single_levels(_keyed(array, dimension, key, keys).transpose("run", ...))
+    array = without_single_levels(_keyed(array, dimension, key, keys).transpose("run", ...))
+    table = statuses(file, dimension, variables or [str(array.name)]).set_axis(run_keys(array))
+    array.values[unfinished(table.rename_axis("run"), file, finished)] = np.nan
+    return array
+
+
+def statuses(file: Path, dimension: str, data: Sequence[str] = ()) -> pd.DataFrame:
+    """Tabulate the variables that say whether each run finished. Those in `data` do not."""
+    names = [name for name in _along(file, dimension) if name not in data and may_be_status(name)]
+    with _opened(file) as raw:
+        table = pd.DataFrame(index=range(raw.sizes[dimension]))
+    for name in names:
+        variable = read(file, [name])[name]
+        meanings = variable.attrs.get("flag_meanings", "").split()
+        words = dict(zip(np.ravel(variable.attrs.get("flag_values", [])), meanings, strict=False))
+        if is_status(name, values := [words.get(each, each) for each in variable.values]):
+            table[name] = values
+    return table
+
+
+def status_of_file(file: Path, data: Any) -> pd.DataFrame:
+    """A file of one run may have its status as an attribute, or as a variable of one value."""
+    with _opened(file) as raw:
+        single = {name: each.item() for name, each in raw.items() if not each.ndim and name != data}
+        found = {name: each for name, each in (raw.attrs | single).items() if np.ndim(each) == 0}
+    own = {name: each for name, each in found.items() if is_status(name, [each])}
+    return pd.DataFrame(own, pd.Index([file.stem], name="run"))
 
 
 def _along(file: Path, dimension: str) -> list[str]:
@@ -203,10 +232,11 @@ def _column(variable: xr.DataArray) -> Any:
 
 def read_inputs(
     file: Path, dimension: str | None, key: str | None
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[str], str]:
     """Read a variable for each input, or one over runs and named parameters.
 
-    Return too the columns that are inputs only if they are asked for: coordinates and dates.
+    Return too the columns that are inputs only if they are asked for, which are coordinates and
+    dates, and the dimension that counts the runs.
     """
     numeric, describing = contents(file)
     usable = {name: dims for name, dims in numeric.items() if name not in describing or name == key}
@@ -234,15 +264,19 @@ def read_inputs(
         table = pd.DataFrame({name: _column(dataset[name]) for name in own}, keys)
         table.attrs["units"] = {name: dataset[name].attrs.get("units") for name in own}
         others = [name for name in own if name in describing or dataset[name].dtype.kind in "mM"]
-        if {*own} & {*usable} - {*others}:
-            return table, others
+        if not all(map(may_be_status, {*own} & {*usable} - {*others})):
+            return table, others, dimension
     for name in (name for name, dims in usable.items() if len(dims) == 2 and dimension in dims):
         array = _keyed(read(file, [name])[name], dimension, key, None).transpose("run", ...)
         along = [each for each in array.coords.values() if each.dims == array.dims[1:]]
         if texts := [each for each in along if each.dtype.kind in "OU"]:
-            return as_table(array.assign_coords({array.dims[1]: texts[0].values}), 1)[0], []
+            return (
+                as_table(array.assign_coords({array.dims[1]: texts[0].values}), 1)[0],
+                [],
+                dimension,
+            )
     if names and own:
-        return table, []
+        return table, [], dimension
     raise InputError(
         f"{file} has no inputs. It needs a variable over the runs for each, or one over the runs "
         "and the parameters' names."

@@ -2,15 +2,20 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesemu.data.calendars import calendar_of, in_terms_of
+from bayesemu.data.fills import blanked
 from bayesemu.data.keys import is_unkeyed, numbers_in
 from bayesemu.data.labels import locate
+from bayesemu.data.outputs import in_units_of, labels_on
+from bayesemu.data.status import unfinished
 from bayesemu.data.times import as_clock
 from bayesemu.errors import InputError, counted
 from bayesemu.io import long, netcdf
@@ -19,19 +24,27 @@ from bayesemu.limits import check_size
 
 
 def read_files(
-    files: Sequence[Path], keys: pd.Index, variables: Sequence[str] | None
+    files: Sequence[Path],
+    keys: pd.Index,
+    variables: Sequence[str] | None,
+    finished: Sequence[Any] | None,
+    fills: tuple[float, ...],
 ) -> xr.DataArray:
     """`variables` chooses among a NetCDF file's, or among a table's columns."""
 
     def read(file: Path) -> xr.DataArray:
         if netcdf.is_netcdf(file):
-            return netcdf.read_variables(file, variables, 0).squeeze(drop=True)
-        return long.of_one_run(read_sheet(file, role="one run"), variables)
+            array = netcdf.read_variables(file, variables, 0).squeeze(drop=True)
+            failed = unfinished(netcdf.status_of_file(file, array.name), file, finished).any()
+            return array.copy(data=np.where(failed, np.nan, blanked(array.values, fills)))
+        sheet = replace(read_sheet(file, role="one run"), fills=fills)
+        sheet = long.with_statuses(sheet, variables or (), finished)
+        return long.of_one_run(sheet, variables).where(not sheet.failed)
 
     labels = _keys(files, keys)
     first = read(files[0])
     check_size(f"The {len(files):,} files", len(files) * first.size, "Cut them down first.")
-    others = [*map(read, files[1:])]
+    others = [_on_axes_of(in_units_of(read(file), first), first) for file in files[1:]]
     if any(_has_own_times(first, each) for each in others):
         axes = [each["time"].values for each in (first, *others) if "time" in each.dims]
         times = np.unique(np.concatenate(axes))
@@ -58,6 +71,15 @@ def as_outputs(files: Sequence[Path], count: int) -> list[Sheet]:
     )
 
 
+def _on_axes_of(array: xr.DataArray, first: xr.DataArray) -> xr.DataArray:
+    """Put its coordinates in the first file's units. Dates are compared later."""
+    for dim in {*array.indexes} & {*first.indexes}:
+        if not (calendar_of(array[dim]) or calendar_of(first[dim])):
+            labels = labels_on(array[dim], first[dim])
+            array = array.assign_coords({dim: (dim, labels.to_numpy(), first[dim].attrs)})
+    return array
+
+
 def _has_own_times(first: xr.DataArray, array: xr.DataArray) -> bool:
     """Whether it was saved at other times, on the same clock and over much the same span."""
     timed = "time" in first.indexes and "time" in array.indexes
@@ -69,25 +91,22 @@ def _has_own_times(first: xr.DataArray, array: xr.DataArray) -> bool:
         return False
     ours = as_clock(first["time"])
     theirs = as_clock(array["time"])
+    if ours.min() == theirs.min():  # One of them may have stopped early.
+        return True
     shared = min(ours.max(), theirs.max()) - max(ours.min(), theirs.min())
     return bool(shared > min(np.ptp(ours), np.ptp(theirs)) / 2)
 
 
 def _like(first: xr.DataArray, array: xr.DataArray, file: Path, first_file: Path) -> np.ndarray:
-    different = f"{file} has other coordinates or units than {first_file}."
-    units = [
-        (each.attrs.get("units"), np.ravel(each.coords.get("units", [])).tolist())
-        for each in (first, array)
-    ]
-    if {*array.dims} != {*first.dims} or units[0] != units[1]:
+    different = f"{file} has other coordinates than {first_file}."
+    if {*array.dims} != {*first.dims}:
         raise InputError(f"{different} Regrid it.")
     for dim in first.dims:
         dated = calendar_of(first[dim]) or calendar_of(array[dim])
         present = in_terms_of(array[dim], first[dim])
         wanted = pd.Index(first[dim].values)
         found = locate(wanted, present) if present.is_unique else np.array([-1])
-        same_units = first[dim].attrs.get("units") == array[dim].attrs.get("units")
-        alike = calendar_of(first[dim]) == calendar_of(array[dim]) and (dated or same_units)
+        alike = calendar_of(first[dim]) == calendar_of(array[dim])
         if not alike or (found < 0).any() or len(present) != first.sizes[dim]:
             remedy = "Give every run the same dates, in one calendar." if dated else "Regrid it."
             raise InputError(f"{different} Its {dim} differs. {remedy}")

@@ -2,10 +2,10 @@
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ import xarray as xr
 
 from bayesemu.data.cells import is_number
 from bayesemu.data.labels import check_unique
+from bayesemu.data.units import conversion, of_difference, of_variance
 from bayesemu.errors import InputError, check_choice, listing, warn
-from bayesemu.io import netcdf
+from bayesemu.io import long, netcdf
 from bayesemu.io.files import PathLike
 from bayesemu.io.tables import SUMMARY, Sheet, read_sheet
 
@@ -30,19 +31,88 @@ _LABELS = ("output", "time", "year", "date", "site", "lat", "lon")
 _REMARKS = ("unit", "units", "note", "notes", "remarks", "comment", "source", "")
 
 
-_ERROR = re.compile(r"(.*[_-])?(sd|std|stdev|stddev|stderr|sigma|err|error|unc|uncertainty)")
+_SD = r"sd|std|st_?d_?dev|stdev|std_?err(or)?|se|sem|sigma|σ|err|error|unc|uncertainty|±"
+_ERROR = re.compile(rf"(.*[ _.-])?({_SD})|standard[ _.-](deviation|error)")
+# An error of another kind than one standard deviation, in the values' own units.
+_OTHER_ERROR = re.compile(
+    r"(.*[ _.-])?(var|variance|ci_?\d*|\d+_?sigma|tol|tolerance|rmse|cv)"
+    rf"|(rel|relative|frac|fractional|pct|percent|log|stat|sys|syst|\d+)[ _.-]?({_SD})"
+    rf"|({_SD})[ _.(-].*"
+)
+
+
+def is_error_name(name: str) -> bool:
+    misspelt = difflib.get_close_matches(name, ("discrepancy", "discrepancy_sd"), 1, 0.75)
+    return bool(misspelt or _ERROR.fullmatch(name) or _OTHER_ERROR.fullmatch(name))
+
+
+class Records(NamedTuple):
+    """A table of observations. Without a column of values, those are among the labels."""
+
+    sheet: Sheet
+    labels: pd.DataFrame  # As text.
+    numbers: dict[str, Any]  # By the arguments of `Observations`, and in the values' units.
+    row_units: np.ndarray
+    column_units: dict[Any, str]
+
+    def column(self, name: str) -> np.ndarray:
+        return self.sheet.numbers([self.sheet.header.index(name)])[:, 0]
+
+    def with_errors(self, data: Collection[Any]) -> "Records":
+        """Take columns such as `sigma` or `rain_err` for the sd, unless `data` names them."""
+        kinds = {name: name.casefold() for name in self.labels if name not in data}
+        errors = [
+            name
+            for name, kind in kinds.items()
+            if _ERROR.fullmatch(kind) and not _OTHER_ERROR.fullmatch(kind)
+            if any(map(is_number, self.labels[name].dropna())) and not (self.column(name) < 0).any()
+        ]
+        if not errors or {"sd", "low", "high"} & {*self.numbers}:
+            return self
+        labels = self.labels.drop(columns=errors)
+        if "value" in self.numbers:
+            if len(errors) > 1:
+                return self
+            sd = _in_units(
+                self.column(errors[0]), self.column_units[errors[0]], self.row_units, errors[0]
+            )
+            return self._replace(labels=labels, numbers=self.numbers | {"sd": sd})
+        owners = {_owner(name, [*labels]): name for name in errors}
+        if len(owners) < len(errors) or (None in owners and len(errors) > 1):
+            return self
+        if None in owners:
+            return self._replace(
+                labels=labels, numbers=self.numbers | {"sd": self.column(errors[0])}
+            )
+        by_output = {
+            name: of_difference(error, self.column_units[error], self.column_units[name])(
+                self.column(error)
+            )
+            for name, error in owners.items()
+        }
+        return self._replace(labels=labels, numbers=self.numbers | {"sd": pd.DataFrame(by_output)})
+
+
+def _in_units(values: np.ndarray, given: str, wanted: np.ndarray, name: str) -> np.ndarray:
+    """Convert a column beside the values to the units of each row's value."""
+    kinds: dict[str, Any] = {"low": conversion, "high": conversion, "discrepancy": of_variance}
+    result = values.copy()
+    for units in {*wanted}:
+        convert = kinds.get(name, of_difference)(name, given, units)
+        result[wanted == units] = convert(values[wanted == units])
+    return result
 
 
 def _owner(error: str, variables: list[str]) -> str | None:
     """The longest name with which an error's own begins, as a whole word."""
     return max(
-        (name for name in variables if re.match(rf"{re.escape(name)}[_-]", error)),
+        (name for name in variables if re.match(rf"{re.escape(name)}[ _.-]", error)),
         key=len,
         default=None,
     )
 
 
-def read_field(file: Path, variable: str | None) -> tuple[xr.DataArray, xr.Variable | None]:
+def read_field(file: Path, variable: str | None) -> tuple[xr.DataArray, xr.DataArray | None]:
     """The observed variable, and its standard error if the file has that."""
     dims, describing = netcdf.contents(file)
     dataset = netcdf.read(file, [name for name in dims if not name.endswith(("_bnds", "_bounds"))])
@@ -70,7 +140,9 @@ def read_field(file: Path, variable: str | None) -> tuple[xr.DataArray, xr.Varia
     own = own or [each for each in errors if len(values) == 1 and not each.startswith(name)]
     if len(own) > 1:
         raise InputError(f"{file} has several errors for {name}: {listing(own)}. Keep one.")
-    return value, numeric[own[0]].variable.set_dims(dict(value.sizes)) if own else None
+    return value, xr.DataArray(
+        numeric[own[0]].variable.set_dims(dict(value.sizes))
+    ) if own else None
 
 
 def _without_totals(sheet: Sheet, labels: list[int]) -> Sheet:
@@ -104,15 +176,14 @@ def _with_ranges(numbers: dict[str, Any], count: int) -> dict[str, Any]:
     return {**kept, "value": value, "within": (*within,)}
 
 
-def read_records(path: PathLike, ignore: Sequence[str] = ()) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Each row's labels, and the columns of numbers that are present.
-
-    Without a column of values, they are among the labels.
-    """
+def read_records(path: PathLike, ignore: Sequence[str] = ()) -> Records:
     sheet = read_sheet(path, role="observations")
     for name in ignore:
         check_choice(f"column of {sheet.file}", name, sheet.header)
-    folded = ["" if name in ignore else name.casefold() for name in sheet.header]
+    sheet = long.with_statuses(sheet, ignore, ())
+    folded = [
+        "" if name in (*ignore, *sheet.statuses) else name.casefold() for name in sheet.header
+    ]
     plain = [_SYNONYMS.get(name, name) for name in folded]
     check_unique(pd.Index([name for name in plain if name]), f"column names in {sheet.file}")
     sheet = _without_totals(sheet, [at for at, name in enumerate(plain) if name in _LABELS])
@@ -123,16 +194,19 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> tuple[pd.DataFra
             f"{sheet.file} needs a column `value`, or else columns that are named after inputs "
             f"and outputs. It has {listing(sheet.header, 20)}."
         )
-    for at in others:
-        near = difflib.get_close_matches(plain[at], _NUMBERS, 1, 0.75)
-        if (near or _ERROR.fullmatch(plain[at])) and any(map(is_number, sheet.texts(at))):
-            warn(
-                f"{sheet.file}: the numbers in {sheet.header[at]!r} are taken for labels, and set "
-                f"no error." + (f" Did you mean {near[0]!r}?" if near else "")
-            )
-    names = [name for name in _NUMBERS if name in plain]
-    columns = sheet.numbers([plain.index(name) for name in names]).T
-    numbers: dict[str, Any] = dict(zip(names, columns, strict=True))
+    count = len(sheet.body)
+    stated = dict(zip(sheet.header, map(sheet.unit_of, range(len(plain))), strict=True))
+    names = {name: plain.index(name) for name in _NUMBERS if name in plain}
+    ends = (sheet.unit_of(names[name]) for name in ("value", "low", "high", "sd") if name in names)
+    row_units = np.full(
+        count, next(filter(None, ends), "") * bool({"value", *has_ends} & {*names}), object
+    )
+    for at in (at for at, name in enumerate(plain) if name in long.UNIT_NAMES):
+        own = np.array(sheet.texts(at), object)
+        row_units = np.where(own == "", row_units, own)
+    numbers: dict[str, Any] = dict(zip(names, sheet.numbers([*names.values()]).T, strict=True))
+    for name in {*names} - {"value"}:
+        numbers[name] = _in_units(numbers[name], sheet.unit_of(names[name]), row_units, name)
     if has_ends:
         numbers = _with_ranges(numbers, len(sheet.body))
     given = np.isfinite(
@@ -152,15 +226,8 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> tuple[pd.DataFra
         for at, name in enumerate(plain)
         if name not in (*_NUMBERS, *_REMARKS)
     }
-    table = pd.DataFrame(labels, dtype=object)
-    for units in (sheet.texts(at) for at, name in enumerate(plain) if name in ("unit", "units")):
-        table.attrs["units"] = [*zip(labels.get("output", [""] * len(units)), units, strict=True)]
-    if sheet.units:
-        pairs = zip(sheet.header, sheet.units, strict=False)
-        table.attrs["units"] = [
-            ("" if name.casefold() == "value" else name, own) for name, own in pairs
-        ]
-    return table, numbers
+    stated |= {name: sheet.unit_of(at) for at, name in enumerate(plain) if name in _LABELS}
+    return Records(sheet, pd.DataFrame(labels, dtype=object), numbers, row_units, stated)
 
 
 def _labels(sheet: Sheet, column: int) -> list[str | None]:
@@ -176,4 +243,6 @@ def read_settings(path: PathLike) -> pd.DataFrame:
         at for at, name in enumerate(sheet.header) if name.casefold() not in ("run", *_REMARKS)
     ]
     check_unique(pd.Index([sheet.header[at] for at in named]), f"column names in {sheet.file}")
-    return pd.DataFrame({sheet.header[at]: _labels(sheet, at) for at in named}, dtype=object)
+    table = pd.DataFrame({sheet.header[at]: _labels(sheet, at) for at in named}, dtype=object)
+    table.attrs["units"] = {sheet.header[at]: sheet.unit_of(at) for at in named}
+    return table

@@ -6,16 +6,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesemu.data import replicates
-from bayesemu.data.cells import FAILURE, is_number, is_value
+from bayesemu.data.cells import is_number, is_value
 from bayesemu.data.inputs import as_table
 from bayesemu.data.keys import are_consecutive
 from bayesemu.data.labels import matching, rejoined
-from bayesemu.data.outputs import as_array
+from bayesemu.data.outputs import as_array, in_units_of
 from bayesemu.data.runs import runs_first
+from bayesemu.data.status import is_status, unfinished
 from bayesemu.errors import InputError, listing, warn
 from bayesemu.io import arrays, long, netcdf, per_run, sheets
 from bayesemu.io.dialects import LEVELS, NETLOGO_KEY
@@ -23,14 +25,9 @@ from bayesemu.io.files import check_size
 from bayesemu.io.joining import by_keys_of_other, by_shared_keys
 from bayesemu.io.tables import R_SUFFIXES, Sheet, read_sheet
 
-REMARKS = re.compile(r"(note|remark|comment)s?|status|description")
+REMARKS = re.compile(r"(?i)(note|remark|comment)s?|description")
+NO_NAME = "has no name"
 LEAST_COUNTED = 8  # Runs, for a column 1, 2, 3 to look like their numbers.
-# By a column's name, the values with which it says that a run is not to be trusted.
-_MARKS = {
-    **dict.fromkeys(("status", "state", "exit_status"), re.compile(rf"{FAILURE.pattern}|error")),
-    **dict.fromkeys(("valid", "is_valid", "converged", "success"), re.compile(r"(?i)false|no|0")),
-    **dict.fromkeys(("invalid", "failed", "crashed"), re.compile(r"(?i)true|yes|1")),
-}
 
 
 @dataclass(frozen=True)
@@ -41,6 +38,13 @@ class Choices:
     sheets: list[str] | None = None
     key: str | None = None
     dimension: str | None = None
+    finished: tuple[Any, ...] | None = ()  # None, if only the inputs matter.
+    fills: tuple[float, ...] = ()
+
+    @property
+    def named(self) -> list[str]:
+        """What was named as an input or an output is data, and never a status."""
+        return [*(self.inputs or ()), *(self.outputs or ()), *(self.variables or ())]
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,10 @@ class Source:
     used: set[str] = field(default_factory=set)
     # Why each of some parts is no input or output, unless it is asked for. "" needs no warning.
     set_aside: dict[str, str] = field(default_factory=dict)
+    unfinished: Any = False  # Marks the runs that a status beside the inputs says did not finish.
+
+    def failed(self) -> Any:
+        return self.unfinished
 
     def names(self) -> pd.Index:
         return as_table(self.data, 1)[0].columns
@@ -114,6 +122,9 @@ class Table(Source):
     def _with(self, sheet: Sheet) -> "Table":
         return replace(self, data=sheet)
 
+    def failed(self) -> Any:
+        return np.array([row.line in self.data.failed for row in self.data.body])
+
     def names(self) -> pd.Index:
         return self.data.names() if self.data.named else as_table(self.data.table(), 1)[0].columns
 
@@ -134,7 +145,7 @@ class Table(Source):
         if not isinstance(outputs, Table):
             return own, outputs
         other = outputs.data
-        if self.data == replace(other, of_inputs=True):
+        if (self.file, self.data.body) == (other.file, other.body):
             raise which_outputs(self.file)
         if own.numbered and other.key is not None:
             other = replicates.with_numbered_keys(other)
@@ -152,18 +163,19 @@ class Table(Source):
         sheet, wanted = self.data, self.wanted(outputs)
         if not sheet.named:
             return Source(self.file, self.choices, sheet.table()).split(outputs)
-        self._warn_of_marks(outputs)
         columns = [*map(sheet.header.index, wanted)]
         by_run = sheet if sheet.key is not None else long.keyed_by_point(sheet, columns)
-        time = long.time_column(by_run)
-        is_spare = time is not None and by_run.header[time] not in (*wanted, *outputs)
-        if is_spare and not by_run.keys(False).is_unique and len({*by_run.texts(time or 0)}) > 1:
-            return self._with(long.first_rows(by_run, columns)), self._with(by_run).outputs(
-                pd.Index([])
-            )
-        own = self._with_distinct_keys()
+        if by_run is not sheet and sheet.failed:
+            by_run = long.with_whole_runs_failed(by_run)
         spare = [at for at in sheet.columns if sheet.header[at] not in (*wanted, *outputs)]
-        replicates.warn_of_counters(by_run, spare)
+        time = long.time_column(by_run)
+        is_timed = time in spare and len({*by_run.texts(time or 0)}) > 1
+        if not by_run.keys(False).is_unique and (is_timed or long.counters(by_run, spare)):
+            whole = self._with(by_run).outputs(pd.Index([]), spare)
+            return self._with(long.first_rows(by_run, columns)), whole
+        if not any(map(replicates.is_replicate, sheet.header)):
+            long.refuse_ordered_replicates(by_run, spare)
+        own = self._with_distinct_keys()
         return own, as_array(own.data.table(outputs)[outputs])[0]
 
     def wanted(self, outputs: Sequence[str]) -> list[str]:
@@ -171,7 +183,7 @@ class Table(Source):
         for at in sheet.columns if sheet.named else ():
             name, texts = sheet.header[at], sheet.texts(at)
             # Words under such a heading tell of a run, and must not become its levels.
-            is_remarks = REMARKS.fullmatch(name.casefold()) and not all(map(is_value, texts))
+            is_remarks = REMARKS.fullmatch(name) and not all(map(is_value, texts))
             if is_remarks or (name == "[step]" and NETLOGO_KEY in sheet.header):
                 self.set_aside[name] = ""
             elif not any(texts):
@@ -179,46 +191,46 @@ class Table(Source):
         return super().wanted(outputs)
 
     def inputs(self, outputs: Sequence[str]) -> pd.DataFrame:
-        sheet, asked = self.data, self.choices.inputs
+        sheet, asked = replace(self.data, failed=frozenset()), self.choices.inputs
         wanted = self.wanted(outputs)
         if not sheet.named:
             return as_table(sheet.table(), 1)[0][wanted]
         X = sheet.table(
             wanted, [one for one in wanted if sheet.has_levels(sheet.header.index(one))]
         )
+        # A column that was asked for by name stays an input when it is fitted.
+        worded = [name for name in X.select_dtypes(exclude="number") if is_status(name, X[name])]
+        X = X.astype(dict.fromkeys(worded, "category"))
         seeds = [name for name in X if replicates.is_replicate(name) and not asked]
         if seeds and X.shape[1] > len(seeds) and X.drop(columns=seeds).duplicated().any():
             X = X.drop(columns=seeds)  # It only tells the replicates apart.
             self.used.difference_update(seeds)
-        unkeyed = sheet.key is None and not asked
+        unkeyed = sheet.key is None and not asked and X.shape[1] > 1
         if unkeyed and len(X) >= LEAST_COUNTED and are_consecutive(X.iloc[:, 0]):
-            warn(
-                f"{X.columns[0]!r} in {self.file} numbers the rows, but is read as an input. If it "
-                "names the runs, give it as `key`, or --key."
+            raise InputError(
+                f"{X.columns[0]!r} in {self.file} numbers the rows. If it names the runs, give it "
+                "as `key`, or --key. If it is an input, name all the inputs in `input_columns`."
             )
         return X
 
-    def _warn_of_marks(self, outputs: Sequence[str]) -> None:
-        sheet = self.data
-        read = [at for at in sheet.columns if sheet.header[at] in outputs]
-        for at, name in enumerate(sheet.header):
-            if (mark := _MARKS.get(name.casefold())) and at not in read:
-                marked = [row for row in sheet.body if mark.fullmatch(row.cells[at])]
-                if lines := [
-                    row.line for row in marked if any(is_number(row.cells[one]) for one in read)
-                ]:
-                    warn(
-                        f"{self.file}: {name!r} marks line {listing(lines)} as failed, but its "
-                        "outputs were read. If they are not to be trusted, make them blank."
-                    )
-
-    def outputs(self, keys: pd.Index) -> xr.DataArray:
+    def outputs(self, keys: pd.Index, spare: list[int] | None = None) -> xr.DataArray:
+        """`spare` are the columns that could count through a run's rows."""
         sheet, names = self.data, self.choices.outputs
-        parts = replicates.by_replicate(sheet, long.is_tall(sheet))
-        if each := [self._with(one).outputs(keys) for one in parts]:
-            both = xr.concat(each, "replicate", join="outer", coords="minimal", compat="override")
-            return both.transpose("run", ...)
-        given: Any = long.from_long(sheet, names)
+        if spare is None:
+            spare = [at for at in sheet.columns if sheet.header[at] not in (names or ())]
+        counting = [sheet.header[at] for at in long.counters(sheet, spare)]
+        if not (parts := replicates.by_replicate(sheet, long.is_tall(sheet, spare))):
+            return self._of_one_replicate(keys, counting)
+        if not any(map(replicates.is_replicate, sheet.header)):
+            long.refuse_ordered_replicates(sheet, sheet.columns)
+        each = [self._with(one)._of_one_replicate(keys, counting) for one in parts]
+        each = [in_units_of(one, each[0]) for one in each]
+        both = xr.concat(each, "replicate", join="outer", coords="minimal", compat="override")
+        return both.transpose("run", ...)
+
+    def _of_one_replicate(self, keys: pd.Index, counting: list[str]) -> xr.DataArray:
+        sheet, names = self.data, self.choices.outputs
+        given: Any = long.from_long(sheet, names, counting)
         given = long.from_columns_of_runs(sheet, keys) if given is None else given
         if given is None:
             wanted = [name for name in sheet.names() if name not in self.set_aside] or None
@@ -228,7 +240,6 @@ class Table(Source):
         if not sheet.named:
             values = runs_first(keys, given.to_numpy())[1]
             given = values[:, 0] if values.shape[1] == 1 else values
-        self._warn_of_marks([*self.used])
         return self._chosen(given)
 
 
@@ -248,7 +259,8 @@ def _table(sheet: Sheet, choices: Choices) -> Table:
         and sheet.header[sheet.key] in (choices.inputs or ())
     ):
         sheet = sheet.keyed_by(None)
-    set_aside = dict.fromkeys(sheet.unnamed, "has no name")
+    sheet = long.with_statuses(replace(sheet, fills=choices.fills), choices.named, choices.finished)
+    set_aside = dict.fromkeys(sheet.unnamed, NO_NAME)
     return Table(sheet.file, choices, sheet, sheet.header * sheet.named, sheet.used, set_aside)
 
 
@@ -256,25 +268,40 @@ def open_source(file: Path, role: str, choices: Choices, runs: int | None = None
     """`role` is "inputs" or "outputs", and `runs` is their number, if that is known."""
     if file.suffix.lower() in R_SUFFIXES and sheets.is_stilt(check_size(file)):
         return Source(file, choices, sheets.read_stilt(file, role))
-    if file.suffix.lower() in arrays.SUFFIXES:
-        variables = choices.variables if role == "outputs" else None
-        data, parts, used = arrays.read_arrays(file, role, variables, choices.key)
-        return Source(file, choices, data, parts, {*used})
+    if file.suffix.lower() in arrays.SUFFIXES or arrays.is_plain_hdf5(file):
+        return _of_arrays(file, role, choices)
     if netcdf.is_netcdf(file) and role == "inputs":
-        table, others = netcdf.read_inputs(file, choices.dimension, choices.key)
+        table, others, dimension = netcdf.read_inputs(file, choices.dimension, choices.key)
+        statuses = netcdf.statuses(file, dimension, choices.named)
+        failed = unfinished(statuses.set_axis(table.index.rename("run")), file, choices.finished)
         set_aside = dict.fromkeys(others, "is a coordinate or a date")
-        set_aside |= {
-            name: ""
-            for name in table.select_dtypes(exclude="number")
-            if REMARKS.fullmatch(name.casefold())
-        }
-        return Source(file, choices, table, [*table], set_aside=set_aside)
+        remarks = filter(REMARKS.fullmatch, table.select_dtypes(exclude="number"))
+        set_aside |= dict.fromkeys([*remarks, *statuses], "")
+        return Source(file, choices, table, [*table], {*statuses}, set_aside, failed)
     if netcdf.is_netcdf(file):
-        options = choices.variables, choices.dimension, choices.key
+        options = choices.variables, choices.dimension, choices.key, choices.finished
         return _of_netcdf(file, choices, lambda keys: netcdf.read_outputs(file, keys, *options))
     names: list[Any] = choices.sheets or [None]
     own, other = (names[0], names[-1]) if role == "inputs" else (names[-1], names[0])
     return _table(read_sheet(file, own or None, role, beside=other, runs=runs), choices)
+
+
+def _of_arrays(file: Path, role: str, choices: Choices) -> Source:
+    variables = choices.variables if role == "outputs" else None
+    data, every, used = arrays.read_arrays(file, role, variables, choices.key)
+    vectors = {name: each for name, each in every.items() if each.shape == (len(data),)}
+    statuses = {
+        name: each.astype(str)
+        for name, each in vectors.items()
+        if name not in (*choices.named, *used) and is_status(name, each.astype(str))
+    }
+    table = pd.DataFrame(statuses, pd.RangeIndex(len(data), name="row"))
+    failed = unfinished(table, file, choices.finished)
+    if isinstance(data, pd.DataFrame):
+        data = data.drop(columns=[*statuses], errors="ignore")
+    if role == "outputs":
+        data[failed] = np.nan
+    return Source(file, choices, data, [*every], {*used, *statuses}, unfinished=failed)
 
 
 def _of_netcdf(file: Path, choices: Choices, read: Callable[[pd.Index], Any]) -> Source:
@@ -286,11 +313,18 @@ def open_outputs(files: Sequence[Path], choices: Choices, runs: int) -> Source:
     """Several files are one for each run, or else one for each output."""
     if len(files) == 1:
         return open_source(files[0], "outputs", choices, runs)
-    if tables := [_table(each, Choices()) for each in per_run.as_outputs(files, runs)]:
+    if tables := [
+        _table(each, Choices(finished=choices.finished, fills=choices.fills))
+        for each in per_run.as_outputs(files, runs)
+    ]:
         return Source(files[0], choices, lambda keys: _side_by_side(tables, keys))
     wanted = choices.variables or choices.outputs
     rest = choices if choices.variables else replace(choices, outputs=None)
-    return _of_netcdf(files[0], rest, lambda keys: per_run.read_files(files, keys, wanted))
+    return _of_netcdf(
+        files[0],
+        rest,
+        lambda keys: per_run.read_files(files, keys, wanted, choices.finished, choices.fills),
+    )
 
 
 def _side_by_side(tables: list[Table], keys: pd.Index) -> xr.DataArray:
@@ -317,6 +351,13 @@ def left_out(sources: Sequence[Source], kept: set[Any]) -> list[str]:
     unused = {name: each for each in sources for name in each.parts if name not in used}
     for name, source in unused.items():
         asked = source.choices.inputs if source is sources[0] else source.choices.outputs
+        if source.set_aside.get(name) == NO_NAME and not asked:
+            texts = source.data.texts(source.data.header.index(name))
+            if 2 * sum(map(is_number, texts)) > len(texts):
+                raise InputError(
+                    f"{source.file}: {name} holds numbers, but has no name. Give it one, or name "
+                    "the columns to read in `input_columns` and `output_columns`."
+                )
         if source.set_aside.get(name) and not asked:
             warn(
                 f"Left out {name!r} of {source.file}, which {source.set_aside[name]}. To use it, "

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from bayesemu.data.cells import Row, is_number, is_value, parse_number
+from bayesemu.data.fills import blanked
 from bayesemu.data.keys import MAYBE_RUN_NAME, NAMELESS, RUN_NAME, are_consecutive, could_be_keys
 from bayesemu.data.labels import check_unique, locate, positions
 from bayesemu.data.levels import are_words
 from bayesemu.data.outputs import TIME_NAMES
+from bayesemu.data.status import is_status, says_failure
 from bayesemu.errors import InputError, warn
 from bayesemu.io.dialects import LEVELS
 from bayesemu.io.files import PathLike, check_readable, check_size
@@ -26,7 +28,6 @@ _WORKBOOK = b"PK\x03\x04"
 _PARQUET = b"PAR1"
 R_SUFFIXES = (".rdata", ".rda", ".rds")
 _EMA = {"scenario", "policy", "model"}  # EMA workbench's scenario numbers the runs.
-FAILED = "failed_flag"  # PEST++ marks crashed runs with it.
 SUMMARY = re.compile(
     r"(ensemble |grand )?(mean|avg|average|median|total|sum|min|max|sd|std|stdev|count)(imum)?\.?:?"
 )
@@ -46,6 +47,9 @@ class Sheet:
     categories: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, compare=False)
     unnamed: tuple[str, ...] = ()  # The columns that we have named.
     used: set[str] = field(default_factory=set, compare=False)  # Those that have been read.
+    statuses: tuple[str, ...] = ()  # The columns that say whether a run finished.
+    failed: frozenset[int] = frozenset()  # The lines whose numbers are not to be read.
+    fills: tuple[float, ...] = ()  # The numbers that were declared to be missing.
 
     @property
     def named(self) -> bool:
@@ -86,6 +90,7 @@ class Sheet:
             ):
                 ranks[at] = (3, False)
         unclaimed = not ranks and self.named and names[0] not in TIME_NAMES
+        unclaimed = unclaimed and not is_status(self.header[0], self.texts(0))
         if unclaimed and not self.has_levels(0) and not any(map(is_value, self.texts(0))):
             return [0]  # A first column of names can only label the runs.
         return sorted(ranks, key=ranks.__getitem__)
@@ -127,7 +132,7 @@ class Sheet:
             of_dakota = name == "interface" and (
                 self.header[0] == "eval_id" or len({*self.texts(at)}) == 1
             )
-            if name == FAILED or (of_dakota and not is_number(self.body[0].cells[at])):
+            if name in self.statuses or (of_dakota and not is_number(self.body[0].cells[at])):
                 skipped.add(at)
         return [at for at in range(len(self.header)) if at not in skipped]
 
@@ -153,8 +158,15 @@ class Sheet:
         self.used.update(self.header[at] for at in columns)
         decimal = _decimal_mark(self.file, self.body, columns)
         read = partial(_number, self.file)
-        rows = [[read(row, at, self.header[at], decimal) for at in columns] for row in self.body]
-        return np.array(rows)
+        values = np.full((len(self.body), len(columns)), np.nan)
+        for own, row in zip(values, self.body, strict=True):
+            if row.line not in self.failed:
+                own[:] = [read(row, at, self.header[at], decimal) for at in columns]
+        return blanked(values, self.fills)
+
+    def unit_of(self, column: int) -> str:
+        """What the file's row of units, if it has one, says of a column."""
+        return self.units[column] if self.units else ""
 
     def labels(self, texts: list[str], columns: list[int]) -> list[str]:
         """Labels such as times, with decimal points. The numbers in `columns` settle any doubt."""
@@ -190,8 +202,6 @@ class Sheet:
         values = np.zeros((len(self.body), len(columns)))
         numeric = [at for at in columns if at not in words]
         values[:, ~np.isin(columns, words)] = self.numbers(numeric)
-        if FAILED in header:
-            values[self.numbers([header.index(FAILED)])[:, 0] > 0] = np.nan
         if not self.named:
             return pd.DataFrame(values, self.keys())
         names = self.labels([header[at] for at in columns], columns)
@@ -300,6 +310,9 @@ def _decimal_mark(file: Path, body: list[Row], columns: list[int]) -> str:
 
 def _number(file: Path, row: Row, at: int, name: str, decimal: str) -> float:
     value = parse_number(row.cells[at], decimal)
+    if value is None and says_failure(row.cells[at]):
+        warn(f"{file}, line {row.line}, column {name!r}: {row.cells[at]!r} is taken as missing.")
+        return np.nan
     if value is None:
         raise InputError(
             f"{file}, line {row.line}, column {name!r}: {row.cells[at][:60]!r} is not a number. "

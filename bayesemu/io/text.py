@@ -18,12 +18,18 @@ from bayesemu.io.files import MOST_TABLE_BYTES
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # In order of precedence: a file with semicolons may also have decimal commas.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*"|\s*\[\s*\[')
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
 def read_rows(path: Path) -> tuple[list[Row], str]:
     """The rows that are not empty, and the delimiter between their cells."""
-    lines = re.split(r"\r\r\n|\r\n|\r|\n", _decode(path))
+    if _JSON.match(text := _decode(path)):
+        raise InputError(
+            f"{path} holds JSON, and not a table. Flatten it to a row for each run, as "
+            "pandas.json_normalize does, and save that as CSV."
+        )
+    lines = re.split(r"\r\r\n|\r\n|\r|\n", text)
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
     if declared:
         lines[0] = ""

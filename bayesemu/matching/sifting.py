@@ -139,6 +139,8 @@ def sift(region: Region, space: Space, samples: int, seed: int, earlier: Sifted 
     particles = survey.particles
     size = Size(count / samples, float(np.sqrt(count * (1 - count / samples))) / samples)
     if not np.isfinite(particles.scores).any():
+        if np.isnan(particles.scores).any():
+            raise InputError("The emulator predicts NaN within these bounds. Fit it again.")
         if not count:
             raise InputError(
                 "The constraint allows none of the candidates. Loosen it, or narrow the bounds."

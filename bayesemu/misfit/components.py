@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from bayesemu.distributions.distribution import with_variance
 from bayesemu.misfit import trials
 from bayesemu.misfit.trials import FACTORS
 from bayesemu.numerics.records import Array, namespace, record
@@ -99,7 +100,7 @@ def _rows(source: Source, keys: pd.Index) -> np.ndarray:
 def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> _LeftOut:
     predictive = source.predictive
     rows = _rows(source, keys)
-    mean, variance = predictive.leave_one_out().distribution.moments()
+    mean, variance = with_variance(predictive.leave_one_out(), predictive.runs.count).moments()
     mean, sd = source.of_values(np.array([mean, np.sqrt(variance)])[:, rows][..., source.cells])
     x = predictive.runs.x[rows]
     low, high = predictive.runs.bounds()

@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.inputs import Inputs
-from bayesemu.data.labels import as_pandas, is_default, locate
+from bayesemu.data.labels import as_pandas, in_order_of, locate
 from bayesemu.data.sphere import find_axis
 from bayesemu.design.space import Bounds
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, listing, warn
+from bayesemu.io.records import is_error_name
 from bayesemu.observations.emulator_set import BEYOND, EmulatorSet
 from bayesemu.observations.labelling import ANY, PLACES, TIMES, flatten
 
@@ -35,6 +36,31 @@ def as_settings(given: Any, what: str) -> pd.DataFrame:
     return given
 
 
+def as_values(value: Any, at: Any) -> Any:
+    """Beside several settings, a dict of columns is a table."""
+    value = as_pandas(value)
+    if not isinstance(value, Mapping) or at is None or len(as_settings(at, "at")) == 1:
+        return value
+    table = as_settings(value, "value")
+    table.attrs["units"] = {
+        key: getattr(each, "attrs", {}).get("units") for key, each in value.items()
+    }
+    return table
+
+
+def in_order(settings: pd.DataFrame, value: Any) -> pd.DataFrame:
+    """Give the settings the order and the labels of the values' rows."""
+    if isinstance(value, xr.DataArray) and value.ndim and settings.index.name == value.dims[0]:
+        labels = value.get_index(value.dims[0])
+    elif isinstance(value, pd.Series | pd.DataFrame):
+        labels = value.index
+    else:
+        return settings
+    if len(settings) == 1 or len(labels) != len(settings):
+        return settings
+    return in_order_of(settings, labels, "The observed value and `at`").set_axis(labels)
+
+
 def flatten_at(value: Any, settings: pd.DataFrame, what: str) -> tuple[np.ndarray, pd.DataFrame]:
     """Flatten values that have a row for each setting. One setting is that of them all."""
     if len(settings) == 1:
@@ -51,17 +77,10 @@ def flatten_at(value: Any, settings: pd.DataFrame, what: str) -> tuple[np.ndarra
 def _by_row(
     value: Any, settings: pd.DataFrame, what: str
 ) -> tuple[np.ndarray, pd.DataFrame | None]:
-    value = as_pandas(value)
-    if isinstance(value, Mapping):
-        value = as_settings(value, "value")
+    value = as_values(value, settings)
     if np.shape(value)[:1] != (len(settings),):
         raise InputError(f"{what} needs a row for each of the {len(settings):,} rows of `at`.")
-    if isinstance(value, pd.Series | pd.DataFrame):
-        keyed = not (is_default(value.index) or is_default(settings.index))
-        if keyed and not value.index.equals(settings.index):
-            raise InputError(
-                f"{what} and `at` have different row labels. Take both from one table."
-            )
+    value = in_order_of(value, settings.index, f"{what} and `at`")
     if isinstance(value, pd.Series):
         value = xr.DataArray(value.to_numpy(), dims="row", name=value.name)
     if isinstance(value, pd.DataFrame):
@@ -95,6 +114,10 @@ def _dimensions(emulator_set: EmulatorSet) -> set[str]:
         on_map = "site" in layout.dims or find_axis(layout.cells, "lat")
         names |= {*(PLACES if on_map else ())}
     return names
+
+
+def is_axis(column: Any, emulator_set: EmulatorSet) -> bool:
+    return any(column in runs_of(each).layout.dims for each in emulator_set.emulators)
 
 
 def controls_among(columns: Sequence[Any], emulator_set: EmulatorSet) -> dict[Any, str]:
@@ -139,6 +162,12 @@ def check_used(labels: pd.DataFrame, strict: Sequence[Any], emulator_set: Emulat
     for column in labels:
         kind = str(column).lower()
         describes = stations or kind in (*TIMES, *PLACES, "site", *coordinates)
+        if is_error_name(kind) and kind not in dimensions:
+            raise InputError(
+                f"{column!r} looks like an error, but of no kind that can be used. Give each "
+                "value's standard deviation as `sd`, and any `discrepancy` as a variance. Leave "
+                "this column out: for a file, with `ignore`, or --ignore."
+            )
         if kind in dimensions or (describes and column not in strict):
             continue
         raise InputError(

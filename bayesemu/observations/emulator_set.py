@@ -9,6 +9,7 @@ import pandas as pd
 from bayesemu.data.labels import locate, time_axis
 from bayesemu.data.levels import numbers_of
 from bayesemu.data.sphere import find_axis
+from bayesemu.data.units import SAME, conversion
 from bayesemu.design.discrete import Discrete, discrete
 from bayesemu.design.shares import fixed_sums
 from bayesemu.design.space import Bounds, Constraint, Range, Space
@@ -76,6 +77,17 @@ class EmulatorSet:
                         f"The emulators have different levels of {name!r}. Fit each to runs at all "
                         f"of them, as when a later wave keeps the earlier runs."
                     )
+        stated = dict[str, str]()
+        for name, units in (pair for inputs in every for pair in inputs.units.items()):
+            if conversion(name, units, first := stated.setdefault(name, units)) != SAME:
+                raise InputError(
+                    f"One emulator has {name} in {first}, and another in {units}. Fit both in the "
+                    "same units, as when the waves are read together."
+                )
+
+    def output_names(self) -> list[str]:
+        layouts = (runs_of(each).layout for each in self.emulators)
+        return [*self.names, *(name for layout in layouts for name in layout.by_output())]
 
     def points(self) -> pd.DataFrame:
         """Every emulator's runs, with levels as their numbers."""

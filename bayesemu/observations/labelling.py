@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesemu.data.calendars import are_model_dates, as_dates, in_days, on_axis
 from bayesemu.data.labels import as_numbers, as_times, is_default, locate
-from bayesemu.data.outputs import Layout
+from bayesemu.data.outputs import Layout, unpacked
 from bayesemu.data.sphere import find_axis
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError
@@ -37,6 +37,7 @@ def flatten(value: Any, what: str) -> tuple[np.ndarray, pd.DataFrame | None]:
         joined = pd.concat(rows, ignore_index=True).astype(object)
         return np.concatenate([each for each, _ in parts.values()]), joined
     if isinstance(value, xr.DataArray):
+        value = unpacked(value)
         value = value.squeeze("run", drop=True) if value.sizes.get("run") == 1 else value
         if all(dim in value.coords for dim in value.dims):
             coords = {

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesemu.data.fills import is_certain_fill, usual_fills
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, counted, listing, warn
 from bayesemu.observations import controls, units
@@ -36,9 +37,11 @@ def located(observed: Any, emulator_set: EmulatorSet) -> Table:
     else:
         remedy = "Leave out what is masked or was not fitted."
         observed._refuse(~seen, "The emulator predicts nothing", remedy)
-    kept = np.flatnonzero(seen)
-    table = observed._table._replace(places=places, labels=[""] * seen.size).take(kept)
-    units.check(observed._units, emulator_set, table.places)
+    whole = observed._table._replace(places=places, labels=[""] * seen.size)
+    kept = np.flatnonzero(seen & ~_fills(observed, whole, seen, emulator_set))
+    table = units.in_units_of_runs(
+        whole.take(kept), observed._units[kept], observed._is_change, emulator_set
+    )
     labels = [
         emulator_set.label(owner, cells[0]) if shares[0] == 1 else observed._name(at, others)
         for at, owner, cells, shares in zip(kept, *table.places, strict=True)
@@ -49,14 +52,32 @@ def located(observed: Any, emulator_set: EmulatorSet) -> Table:
     return table._replace(labels=_distinct(labels, held), settings=settings)
 
 
+def _fills(
+    observed: Observations, table: Table, seen: np.ndarray, emulator_set: EmulatorSet
+) -> np.ndarray:
+    """Mark the values that are fill values, by the rule for the runs that they are set beside."""
+    marked = np.zeros(table.size, bool)
+    for at in np.flatnonzero(seen & ~table.is_range & is_certain_fill(table.value)):
+        runs = runs_of(emulator_set.emulators[table.places.owners[at]])
+        column = np.append(runs.y[:, table.places.cells[at, 0]], table.value[at])
+        marked[at] = usual_fills(column[:, None])[0][-1, 0]
+    if marked.any():
+        if not (seen & ~marked).any():
+            observed._refuse(marked, "There is only a fill value", "Give an observed value.")
+        names = listing(map(observed._name, np.flatnonzero(marked)[:100]), 3)
+        warn(f"Left out the observed fill value {table.value[marked][0]:g}, at {names}.")
+    return marked
+
+
 def _split_labels(
     observed: Observations, emulator_set: EmulatorSet
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Return the labels that are settings, by input, and the others."""
     labels = pd.DataFrame() if observed._labels is None else observed._labels
     every = labels.join(observed._beside.drop(columns=labels.columns, errors="ignore"), how="outer")
+    every = units.converted_labels(every, observed._label_units, emulator_set)
     named = controls.controls_among([*every], emulator_set)
-    others = labels.drop(columns=[*named], errors="ignore")
+    others = every[labels.columns].drop(columns=[*named], errors="ignore")
     controls.check_used(others, [] if observed._at is None else [*observed._at], emulator_set)
     return every[[*named]].rename(columns=named), others if others.size else None
 

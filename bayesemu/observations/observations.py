@@ -1,21 +1,26 @@
 """What was observed, and how well, as users give it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.labels import as_numbers, is_default
+from bayesemu.data.cells import is_number, is_value
+from bayesemu.data.labels import as_numbers, in_order_of, is_default
+from bayesemu.data.outputs import is_difference
+from bayesemu.data.units import Conversion, conversion, of_difference, of_variance
 from bayesemu.errors import InputError, counted, listing
 from bayesemu.io.files import PathLike, check_readable
 from bayesemu.io.netcdf import is_netcdf
-from bayesemu.io.records import is_label, read_field, read_records
+from bayesemu.io.records import Records, is_label, read_field, read_records
 from bayesemu.observations import controls, units
 from bayesemu.observations.emulator_set import EmulatorSet
 from bayesemu.observations.labelling import ANY, flatten
 from bayesemu.observations.table import Table
+
+Converter = Callable[[str, str, str], Conversion]  # Takes a name, and the two units.
 
 
 class Observations:
@@ -23,7 +28,8 @@ class Observations:
 
     Give their error as `sd`, as `covariance`, or as `low` and `high`. Each argument but the
     covariance is one number, an array like `value`, or labelled like it. Without any, `calibrate`
-    estimates it. A label that is named after an input gives that input's setting.
+    estimates it. A label that is named after an input gives that input's setting. Units that are
+    stated in `attrs` are converted to those of the runs.
 
     Args:
         value: A number, a dict, a Series or a DataArray.
@@ -55,12 +61,15 @@ class Observations:
         at: Any = None,
         within: Any = None,
     ) -> None:
-        self._at = None if at is None else controls.as_settings(at, "at")
-        self._units = units.stated_by(value)
+        self._value = value = controls.as_values(value, at)
+        self._at = None if at is None else controls.in_order(controls.as_settings(at, "at"), value)
+        self._label_units = units.of_labels(value) | units.of_labels(at)
+        self._is_change = hasattr(value, "attrs") and is_difference(value)
         self._beside = controls.other_coordinates(value)
         values, self._labels = np.zeros(0), None
         if value is not None:
             values, self._labels = self._flatten(value, "The observed value")
+        self._units = self._units_of(value, values.size)
         self._ends = np.tile(np.where(np.isfinite(values), values, np.nan), (2, 1))
         if not self._seen.any() and within is None:
             raise InputError("No observed value is finite. Give at least one.")
@@ -75,13 +84,15 @@ class Observations:
         elif low is not None or high is not None:
             sides = self._sides(low, high)
         else:
-            sides = np.tile(self._checked(0.0 if sd is None else sd, "The sd") ** 2, (2, 1))
+            sides = np.tile(
+                self._checked(0.0 if sd is None else sd, "The sd", of_difference) ** 2, (2, 1)
+            )
         if within is not None:
             self._add_ranges(within)
         more = 0, self._seen.size - values.size
         sides = np.where(self._ends[0] < self._ends[1], 0, np.pad(sides, ((0, 0), more)))
         between = np.pad(between, more) if between is not None and between.any() else None
-        stated = self._checked(discrepancy, "The discrepancy variance")
+        stated = self._checked(discrepancy, "The discrepancy variance", of_variance)
         self._table = Table(self._ends, sides, stated, between, has_error=ways > 0)
 
     @property
@@ -93,10 +104,14 @@ class Observations:
             flatten(value, what) if self._at is None else controls.flatten_at(value, self._at, what)
         )
 
+    def _units_of(self, value: Any, size: int) -> np.ndarray:
+        stated = units.of_rows(value, lambda twin: self._flatten(twin, "")[0])
+        return np.full(size, "", object) if stated is None else stated.astype(object)
+
     def _sides(self, low: Any, high: Any) -> np.ndarray:
         """An interval is taken as uniform on each side, and an end that is left out is open."""
-        lower = self._spread(np.nan if low is None else low, "low")
-        upper = self._spread(np.nan if high is None else high, "high")
+        lower = self._spread(np.nan if low is None else low, "low", conversion)
+        upper = self._spread(np.nan if high is None else high, "high", conversion)
         gaps = np.array([self._ends[0] - lower, upper - self._ends[0]])
         cause = "The record's ends are reversed, or leave out its value"
         self._refuse((gaps < 0).any(axis=0), cause, "Give low ≤ value ≤ high.")
@@ -114,10 +129,17 @@ class Observations:
                 pd.concat([self._labels, labels], ignore_index=True) if before else labels
             )
             self._ends = np.hstack([self._ends, np.full((2, values.size), np.nan)])
+            self._units = np.append(self._units, np.full(values.size, "", object))
         if isinstance(within, Mapping):
-            ends = [np.append([np.nan] * before, own + np.zeros(values.size)) for own, _ in flat]
+            for end, (own, _) in enumerate(flat):
+                stated = np.append(
+                    [""] * before,
+                    self._units_of(ends[end], own.size).repeat(values.size // own.size),
+                )
+                own = np.append([np.nan] * before, own + np.zeros(values.size))
+                ends[end] = self._converted(own, stated, "A range", conversion)
         else:
-            ends = [self._spread(each, "A range") for each in ends]
+            ends = [self._spread(each, "A range", conversion) for each in ends]
         given = np.asarray(np.isfinite(ends).any(axis=0))
         self._refuse(given, "A value has a range too", "Give one or the other.")
         opened = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
@@ -162,19 +184,9 @@ class Observations:
                     f"{file} has no error for {value.name}. Add a variable {value.name}_sd, or "
                     "give one number as `sd`, or --sd."
                 )
-            return cls(value, sd=np.asarray(error if sd is None else sd))
-        labels, numbers = read_records(file, [ignore] if isinstance(ignore, str) else ignore)
-        if sd is not None:
-            numbers = {
-                name: numbers[name] for name in {"value", "discrepancy", "within"} & {*numbers}
-            }
-            numbers["sd"] = np.array(sd)
-        if "value" not in numbers:
-            return _ByColumn(labels, numbers)
-        index = pd.MultiIndex.from_frame(labels) if labels.size else None
-        observations = cls(pd.Series(numbers.pop("value"), index), **numbers)
-        observations._units = units.Stated(labels.attrs.get("units", []), [])
-        return observations
+            return cls(value, sd=error if sd is None else sd)
+        records = read_records(file, [ignore] if isinstance(ignore, str) else ignore)
+        return _Read(records, sd)
 
     def to_frame(self) -> pd.DataFrame:
         """The observations as a table.
@@ -202,12 +214,45 @@ class Observations:
         if (places := np.flatnonzero(wrong & self._seen)).size:
             raise InputError(f"{cause}, at {listing(map(self._name, places))}. {remedy}")
 
-    def _spread(self, given: Any, what: str) -> np.ndarray:
+    def _spread(self, given: Any, what: str, convert: Converter | None = None) -> np.ndarray:
+        """Give one number for each row, in the units of its value."""
+        values = self._by_row(given, what)
+        stated = convert and units.of_rows(given, lambda twin: self._by_row(twin, what))
+        return values if stated is None else self._converted(values, stated, what, convert)
+
+    def _converted(self, values: np.ndarray, stated: Any, what: str, convert: Any) -> np.ndarray:
+        """A value with no units of its own takes those of its error."""
+        if convert is not of_variance:
+            self._units = np.where(self._units == "", stated, self._units)
+        values = values.copy()
+        for given, wanted in {*zip(stated, self._units, strict=True)}:
+            rows = (stated == given) & (self._units == wanted)
+            values[rows] = convert(what, given, wanted)(values[rows])
+        return values
+
+    def _like_value(self, given: Any, what: str) -> Any:
+        """Order the rows and the dimensions as the values have them."""
+        value = self._value
+        if isinstance(given, xr.DataArray):
+            if isinstance(value, xr.DataArray) and {*given.dims} == {*value.dims}:
+                given = given.transpose(*value.dims)
+            return given
+        has_rows = isinstance(value, pd.Series | pd.DataFrame)
+        if isinstance(given, pd.DataFrame) and isinstance(value, pd.DataFrame):
+            given = in_order_of(given.T, value.columns, f"{what} and the values").T
+        if self._at is not None and np.shape(given)[:1] == (len(self._at),) != (1,):
+            return in_order_of(
+                given, (value if has_rows else self._at).index, f"{what} and the values"
+            )
+        return in_order_of(given, value.index, what) if has_rows and self._labels is None else given
+
+    def _by_row(self, given: Any, what: str) -> np.ndarray:
+        columns = [] if self._labels is None else self._labels.get(ANY, [])
+        by_column = isinstance(given, pd.Series) and given.index.isin(columns).all()
+        given = given if by_column or isinstance(given, Mapping) else self._like_value(given, what)
         rows = 1 if self._at is None else len(self._at)
         if rows > 1 and not isinstance(given, Mapping) and np.shape(given)[:1] == (rows,):
             each = as_numbers(given, what).reshape(rows, -1)
-            columns = [] if self._labels is None else self._labels.get(ANY, [])
-            by_column = isinstance(given, pd.Series) and given.index.isin(columns).all()
             if not by_column and each.size in (rows, self._seen.size):
                 return np.broadcast_to(each, (rows, self._seen.size // rows)).ravel()
         values, labels = flatten(given, what)
@@ -230,8 +275,8 @@ class Observations:
         pairs = list(zip(keys, values, strict=True))
         return np.array([next((each for key, each in pairs if key <= row), np.nan) for row in own])
 
-    def _checked(self, given: Any, what: str) -> np.ndarray:
-        values = self._spread(given, what)
+    def _checked(self, given: Any, what: str, convert: Converter | None = None) -> np.ndarray:
+        values = self._spread(given, what, convert)
         self._refuse(values < 0, f"{what} is negative", "It must be 0 or more.")
         self._refuse(
             ~np.isfinite(values), f"{what} is missing", "Give one for each observed value."
@@ -240,8 +285,11 @@ class Observations:
 
     def _matrix(self, given: Any) -> np.ndarray:
         size = self._seen.size
+        stated = getattr(given, "attrs", {}).get("units")
+        if isinstance(given, xr.DataArray) and given.ndim == 2:
+            given = given.to_pandas()
         labelled = isinstance(given, pd.DataFrame) and not is_default(given.index)
-        if labelled and self._labels is not None:
+        if labelled and (self._labels is not None or isinstance(self._value, pd.Series)):
             numbered = [pd.Series(range(len(each)), each) for each in given.axes]
             rows, columns = (self._checked(each, "The covariance") for each in numbered)
             given = given.iloc[rows.astype(int), columns.astype(int)]
@@ -251,6 +299,11 @@ class Observations:
                 f"The covariance has shape {matrix.shape}. Give a row and a column for each of "
                 f"{counted(size, 'value')}."
             )
+        if isinstance(stated, str):
+            scales = self._converted(
+                np.ones(size), np.full(size, stated), "The covariance", of_variance
+            )
+            matrix = matrix * np.sqrt(np.outer(scales, scales))
         sd = np.sqrt(self._checked(matrix.diagonal(), "The variance"))[self._seen] + 1e-150
         unit = matrix[np.ix_(self._seen, self._seen)] / sd / sd[:, None]
         if not np.allclose(unit, unit.T) or np.linalg.eigvalsh(unit)[0] < -1e-8:
@@ -266,38 +319,72 @@ class Observations:
         return f"Observations of {listing(map(self._name, np.flatnonzero(self._seen)))}"
 
 
-class _ByColumn(Observations):
-    """A table with a column for each output. Only the emulator can tell those from its inputs."""
+class _Read(Observations):
+    """A file's table. Only the emulator can tell the columns of outputs from those of inputs."""
 
-    def __init__(self, table: pd.DataFrame, numbers: dict[str, Any]) -> None:
-        self._columns = table
-        self._numbers = numbers
+    def __init__(self, records: Records, sd: float | None) -> None:
+        self._records, self._sd = records, sd
+        self._has_values = "value" in records.numbers
+        if self._has_values:
+            vars(self).update(vars(self._by_value(self._with_errors(()))))
+
+    def _with_errors(self, data: Collection[Any]) -> Records:
+        records = self._records.with_errors(data)
+        if self._sd is None:
+            return records
+        kept = {"value", "discrepancy", "within"} & {*records.numbers}
+        numbers = {name: records.numbers[name] for name in kept}
+        return records._replace(numbers=numbers | {"sd": np.array(self._sd)})
+
+    def _by_value(self, records: Records) -> Observations:
+        labels, numbers = records.labels, dict(records.numbers)
+        index = pd.MultiIndex.from_frame(labels) if labels.size else None
+        observations = Observations(pd.Series(numbers.pop("value"), index), **numbers)
+        observations._units = records.row_units
+        observations._label_units = records.column_units
+        return observations
 
     def to_frame(self) -> pd.DataFrame:
-        return self._columns.copy()
+        return super().to_frame() if self._has_values else self._records.labels.copy()
 
     def _in_rows(self, emulator_set: EmulatorSet) -> Observations:
-        table = self._columns
-        named = controls.controls_among([*table], emulator_set)
+        named = controls.controls_among([*self._records.labels], emulator_set)
+        records = self._with_errors([*named, *emulator_set.output_names()])
+        if self._has_values:
+            return self._by_value(records)
+        table = records.labels
         at = [name for name in table if name in named or is_label(name)]
+        at += [name for name in table if name not in at and controls.is_axis(name, emulator_set)]
         outputs = table.drop(columns=at)
         if not outputs.size:
             raise InputError(
                 f"The observations have only {listing(table.columns, 20)}. Add a column `value`, "
                 "or one that is named after an output."
             )
+        worded = [name for name in outputs if not all(map(is_value, outputs[name].dropna()))]
+        if worded := [name for name in worded if not any(map(is_number, outputs[name].dropna()))]:
+            raise InputError(
+                f"The observations have no column `value`, and {listing(worded)} can be no output. "
+                "Name the columns `output`, `value` and `sd`, and leave out the rest with "
+                "`ignore`, or --ignore."
+            )
         if not at:
             raise InputError(
                 f"No column of the observations is named after an input, of "
                 f"{listing(emulator_set.inputs, 20)}. Correct them, or add a column `value`."
             )
-        values = outputs.apply(lambda column: as_numbers(column.fillna(np.nan), str(column.name)))
-        observations = Observations(values, at=table[at], **self._numbers)
-        observations._units = units.Stated(table.attrs.get("units", []), [])
+        values = pd.DataFrame({name: records.column(name) for name in outputs})
+        observations = Observations(values, at=table[at], **records.numbers)
+        stated = np.array([records.column_units.get(name, "") for name in outputs], object)
+        by_row = records.row_units[:, None]
+        observations._units = np.where(by_row == "", stated, by_row).ravel()
+        observations._label_units = records.column_units
         return observations
 
     def __repr__(self) -> str:
-        return f"Observations in {counted(len(self._columns), 'row')} of {listing(self._columns)}"
+        table = self._records.labels
+        by_column = f"Observations in {counted(len(table), 'row')} of {listing(table)}"
+        return super().__repr__() if self._has_values else by_column
 
 
 def _one_end(within: Any, end: int) -> Any:

@@ -8,13 +8,15 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from bayesemu import rules
 from bayesemu.choice.choice import fit
+from bayesemu.data.labels import as_numbers
 from bayesemu.design.goals import check_goal
 from bayesemu.design.objective import Output
 from bayesemu.design.plans import latin_hypercube
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.display import as_html
-from bayesemu.emulator.emulator import Emulator
+from bayesemu.emulator.emulator import Emulator, posterior_of
 from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, check_count, counted, noting_warnings, warn
 from bayesemu.inference.progress import progress_bar
@@ -23,7 +25,7 @@ from bayesemu.matching.match import Match
 from bayesemu.observations.observations import Observations
 from bayesemu.optimisation.guides import InWaves, TowardsGoal
 from bayesemu.optimisation.ledger import Batch, Ledger
-from bayesemu.optimisation.running import Simulator, outcomes
+from bayesemu.optimisation.running import Simulator, run_all
 from bayesemu.runtime import check_executor
 
 RUNS_PER_INPUT = 10
@@ -43,7 +45,7 @@ class Study:
         history: For each batch, the `runs` so far and those that `crashed`. In waves it adds
             `match.history`. Otherwise it adds the `rmse` with which the batch was foreseen, and
             for an optimum the `best` value so far.
-        crashes: The error of each run that crashed, by its key.
+        crashes: The reason for each crash, by the run's key.
     """
 
     X: pd.DataFrame
@@ -66,13 +68,22 @@ class Study:
         return as_html(self._lines(), self.history.tail(SHOWN_BATCHES))
 
 
+def _fit(
+    model: Model | None, space: Space, seed: int, X: Any, Y: Any, method: str = "auto"
+) -> Emulator:
+    """Fit as `be.fit` would. The ledger has dealt with fill values, and the bounds give levels."""
+    if model and method == "auto":
+        count = int(Y.notnull().any(Y.dims[1:]).sum())
+        method = "nuts" if count <= rules.MOST_SAMPLED else "laplace"
+    options: dict[str, Any] = {"categorical": [*space.levels], "fill_values": [], "progress": False}
+    return (model.fit if model else fit)(X, Y, method=method, seed=seed, **options)
+
+
 def _run(ledger: Ledger, simulator: Simulator, executor: Any, advance: Callable[..., None]) -> None:
-    X = ledger.batches[-1].X
-    for key, outcome in outcomes(simulator, X[~X.index.isin(ledger.outcomes)], executor):
-        ledger.record(key, outcome)
-        advance(1)
+    run_all(ledger, simulator, executor, advance)
     if len(crashes := ledger.crashes()) == ledger.count:
-        ledger.forget_outcomes()  # It is likely a slip in the function, soon to be mended.
+        if all(isinstance(each, str) for each in ledger.outcomes.values()):
+            ledger.forget_outcomes()  # It is likely a slip in the function, soon to be mended.
         raise InputError(
             f"Every run crashed, the first with {crashes[0]} The simulator is given a DataFrame of "
             "one run, and is to return that run's outputs."
@@ -89,11 +100,14 @@ def _study(guide: TowardsGoal | InWaves) -> Study:
         )
     with noting_warnings(silent=True) as notes:
         emulator, match, table = guide.results()
+    all_told = (
+        min(each.rows.size for each in posterior_of(emulator).pieces) + len(crashes) == ledger.count
+    )
     if crashes:
         key, error = next(iter(crashes.items()))
-        warn(f"{counted(len(crashes), 'run')} crashed. The first was run {key}, with {error}")
+        warn(f"{counted(len(crashes), 'run')} crashed. The first was run {key}. {error}")
     for note in [*emulator.warnings, *notes] if match is None or match.fraction else [repr(match)]:
-        if not note.startswith(("Left out", "Extrapolating")):
+        if not note.startswith("Extrapolating") and not (note.startswith("Left out") and all_told):
             warn(note)
     ends = [batch.X.index[-1] + 1 for batch in ledger.batches]
     counts = {"runs": ends, "crashed": [sum(key < end for key in crashes) for end in ends]}
@@ -116,6 +130,8 @@ def explore(
     constraint: Constraint | None = None,
     executor: Any = None,
     folder: PathLike | None = None,
+    same_simulator: bool = False,
+    fill_values: Any = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Study:
@@ -125,7 +141,7 @@ def explore(
 
     Args:
         simulator: A function from a table of inputs to Y. It is given one run at a time. If it
-            raises an exception, that run has crashed.
+            raises an exception, or returns what cannot be used, that run has crashed.
         bounds: As for a design.
         goal: As in `design.extend`, or `Observations` for waves of history matching.
         runs: The budget, with any runs that the folder has.
@@ -133,10 +149,14 @@ def explore(
             of the budget for accuracy, and `first` in waves. Give your number of workers.
         first: The runs of the first design. By default ten for each input, or a third of `runs`.
         output: The value that the goal is about, as in `design.extend`.
-        model: One to fit in place of the default. Either is fitted by Laplace's method.
+        model: One to fit in place of the default. Either is fitted by the method that
+            `bayesemu.fit` would take.
         constraint: As for a design.
         executor: A pool or a Dask client to run the simulator on.
         folder: Where each run is saved as it ends. Call again with the same one to carry on.
+        same_simulator: Says that the function gives the results that it gave for the folder's runs,
+            although its code has changed.
+        fill_values: As in `bayesemu.fit`. A run that returns one has crashed.
         seed: Fixes the random numbers.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
 
@@ -160,8 +180,10 @@ def explore(
     if first is None:
         first = min(RUNS_PER_INPUT * size, max(runs // 3, size + SPARE_RUNS))
     check_count("first", first, 1)
-    ledger = Ledger(folder, space)
-    fitter = partial(model.fit if model else fit, method="laplace", seed=seed, progress=False)
+    if fill_values is not None:
+        as_numbers(fill_values, "fill_values")
+    ledger = Ledger(folder, space, simulator, fill_values)
+    fitter = partial(_fit, model, space, seed)
     guide: TowardsGoal | InWaves
     if isinstance(goal, Observations):
         guide, usual = InWaves(ledger, space, fitter, seed, goal), first
@@ -171,11 +193,15 @@ def explore(
         usual = max(runs // 10, 1) if goal is None else 1
     check_count("batch", batch := usual if batch is None else batch, 1)
 
+    ledger.check_simulator(same_simulator)
     if not ledger.batches:
         ledger.plan(
             Batch(latin_hypercube(bounds, min(first, runs), constraint=constraint, seed=seed))
         )
-    with progress_bar("Exploring", max(runs, ledger.count), progress) as advance:
+    with (
+        ledger.safeguarded(),
+        progress_bar("Exploring", max(runs, ledger.count), progress) as advance,
+    ):
         advance(len(ledger.outcomes))
         _run(ledger, simulator, executor, advance)
         while count := min(batch, max(runs - ledger.count, 0)):
@@ -186,4 +212,4 @@ def explore(
                 break
             ledger.plan(chosen)
             _run(ledger, simulator, executor, advance)
-    return _study(guide)
+        return _study(guide)

@@ -4,6 +4,7 @@ Each is a function of the runs so far, so that a study which resumes goes the sa
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +21,7 @@ from bayesemu.matching.match import Match
 from bayesemu.observations.observations import Observations
 from bayesemu.optimisation.ledger import Batch, Ledger
 
+SPARE_FINISHED = 4  # A fit needs so many more finished runs than inputs.
 REFIT_GROWTH = 1.1  # Until the runs have grown so much, an emulator is only updated.
 
 
@@ -27,8 +29,9 @@ REFIT_GROWTH = 1.1  # Until the runs have grown so much, an emulator is only upd
 class Guide:
     ledger: Ledger
     space: Space
-    fit: Callable[[pd.DataFrame, Any], Emulator]
+    fit: Callable[..., Emulator]  # Takes X, Y and any method.
     seed: int
+    _fittable: dict[int, bool] = field(default_factory=dict, kw_only=True)  # By batches done.
 
     def _seed(self) -> int:
         return int(np.random.default_rng([self.seed, len(self.ledger.batches)]).integers(2**31))
@@ -39,8 +42,11 @@ class Guide:
         return Batch(extend(X, space.bounds, count, constraint=space.constraint, seed=self._seed()))
 
     def can_fit(self, batches: int) -> bool:
-        keys = [key for batch in self.ledger.batches[:batches] for key in batch.X.index]
-        return len({*keys} - {*self.ledger.crashes()}) >= len(self.space.names) + 4
+        if batches not in self._fittable:
+            count = sum(len(batch.X) for batch in self.ledger.batches[:batches])
+            finished = count - len(self.ledger.crashes(batches))
+            self._fittable[batches] = finished >= len(self.space.names) + SPARE_FINISHED
+        return self._fittable[batches]
 
 
 @dataclass
@@ -48,6 +54,7 @@ class TowardsGoal(Guide):
     goal: Any
     output: Output
     _fitted: dict[int, Emulator] = field(default_factory=dict)
+    _seen: Any = None  # The outputs that it was fitted to.
 
     def _last_fit(self) -> int:
         """Return the number of batches that the parameters are to be fitted to."""
@@ -58,16 +65,18 @@ class TowardsGoal(Guide):
         return last
 
     def _emulator(self) -> Emulator:
+        """It only chooses runs, which then speak for themselves, so Laplace's method will do."""
         X, Y = self.ledger.runs(len(self.ledger.batches))
         if (last := self._last_fit()) not in self._fitted:
-            self._fitted = {last: self.fit(*self.ledger.runs(last))}
+            earlier, self._seen = self.ledger.runs(last)
+            self._fitted = {last: self.fit(earlier, self._seen, "laplace")}
         known = runs_of(fitted := self._fitted[last]).count
         if known == len(X):
             return fitted
-        try:
-            return fitted.update(X[known:], Y[known:])
-        except InputError:  # As for a level that no earlier run had.
-            return self.fit(X, Y)
+        with suppress(InputError):  # As for a level that no earlier run had.
+            if self._seen.equals(Y[:known]):  # Later runs may show one to be odd.
+                return fitted.update(X[known:], Y[known:], fill_values=[])
+        return self.fit(X, Y, "laplace")
 
     def next_batch(self, count: int) -> Batch | None:
         emulator = self._emulator()

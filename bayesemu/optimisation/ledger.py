@@ -1,5 +1,9 @@
 """A study's batches and the outcome of each run, which a folder keeps as they come."""
 
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +16,9 @@ from bayesemu.design.space import Space
 from bayesemu.emulator.storage import FORMAT_VERSION
 from bayesemu.errors import InputError, listing
 from bayesemu.io.archive import read_tree, write_tree
-from bayesemu.io.files import PathLike
-from bayesemu.optimisation.running import Outcome
+from bayesemu.io.files import PathLike, replacing
+from bayesemu.optimisation.fingerprint import fingerprint
+from bayesemu.optimisation.outcomes import Outcome, joined
 
 
 class Batch(NamedTuple):
@@ -24,10 +29,16 @@ class Batch(NamedTuple):
 class Ledger:
     """Each file is written whole or not at all, so a study can be killed at any moment."""
 
-    def __init__(self, folder: PathLike | None, space: Space) -> None:
+    def __init__(
+        self, folder: PathLike | None, space: Space, simulator: Any, fill_values: Any
+    ) -> None:
         self.batches: list[Batch] = []
         self.outcomes: dict[int, Outcome] = {}
         self._space = space
+        self._simulator = simulator
+        self._fingerprint = fingerprint(simulator)
+        self._fill_values = fill_values
+        self._joined: dict[int, tuple[xr.DataArray | None, dict[int, str]]] = {}  # By batches.
         self._inputs = Inputs(space.names, {}, True, space.levels)
         self._folder = None if folder is None else Path(folder).expanduser()
         if self._folder is None:
@@ -41,6 +52,37 @@ class Ledger:
             for key in self.batches[-1].X.index:
                 if tree := self._read(f"run-{key}"):
                     self.outcomes[key] = tree["outcome"]
+        saved = (re.fullmatch(r"run-(\d+)\.nc", each.name) for each in self._folder.iterdir())
+        if any(each and int(each[1]) >= self.count for each in saved):
+            raise InputError(
+                f"{folder} lacks batch-{len(self.batches) + 1}.nc, which has the inputs of some "
+                "runs that it holds. Put that file back, or remove the later batches and runs."
+            )
+
+    def check_simulator(self, is_same: bool) -> None:
+        """Refuse to add to the runs of another function, unless the user says it `is_same`."""
+        saved = self._read("simulator")
+        has_runs = not all(isinstance(one, str) for one in self.outcomes.values())
+        if saved and has_runs and not is_same:
+            known = saved["fingerprint"]
+            if changed := [name for name in known if known[name] != self._fingerprint.get(name)]:
+                crashed = [f"run-{key}.nc" for key in self.crashes()]
+                again = f" To try a crashed run again, delete its file: {listing(crashed)}."
+                raise InputError(
+                    f"{self._folder} holds the runs of another simulator, which differs in "
+                    f"{listing(changed, 4)}. Give another folder, or same_simulator=True if the "
+                    f"change does not affect the results.{again * bool(crashed)}"
+                )
+            self._fingerprint = known
+        self._write("simulator", fingerprint=self._fingerprint)
+
+    def _forget_state(self) -> None:
+        """Whatever changes while the simulator runs, such as a log or a cache, is no part of it."""
+        now = fingerprint(self._simulator)
+        kept = {name: own for name, own in self._fingerprint.items() if now.get(name) == own}
+        if kept != self._fingerprint:
+            self._fingerprint = kept
+            self._write("simulator", fingerprint=kept)
 
     def _read(self, name: str) -> dict[str, Any] | None:
         path = self._folder and self._folder / f"{name}.nc"
@@ -70,30 +112,93 @@ class Ledger:
         return sum(len(batch.X) for batch in self.batches)
 
     def plan(self, batch: Batch) -> None:
+        self._write_batch(len(self.batches) + 1, batch)
         self.batches.append(batch)
+
+    def _write_batch(self, number: int, batch: Batch) -> None:
         space = {"inputs": self._described(), "quantiles": self._space.quantiles()}
         x = self._inputs.match(batch.X)[0]
-        self._write(f"batch-{len(self.batches)}", x=x, predicted=batch.predicted, **space)
+        self._write(f"batch-{number}", x=x, predicted=batch.predicted, **space)
+
+    def to_do(self) -> dict[int, pd.DataFrame]:
+        """Give the inputs of each planned run that has no outcome, in whichever batch."""
+        keys = ((batch.X, key) for batch in self.batches for key in batch.X.index)
+        return {key: X.loc[[key]] for X, key in keys if key not in self.outcomes}
+
+    def _tally(self, key: int) -> Path | None:
+        return self._folder and self._folder / f"run-{key}.started"
+
+    def deaths(self, key: int) -> int:
+        """Count the times that a process ended while it was doing this run."""
+        path = self._tally(key)
+        return path.stat().st_size if path and path.exists() else 0
+
+    def _set_deaths(self, key: int, count: int) -> None:
+        if (path := self._tally(key)) and count:
+            with replacing(path) as temporary:
+                temporary.write_text("|" * count)
+        elif path:
+            path.unlink(missing_ok=True)
+
+    @contextmanager
+    def under_way(self, key: int) -> Iterator[None]:
+        """Count a death beforehand, since a process that dies cannot."""
+        before = self.deaths(key)
+        self._set_deaths(key, before + 1)
+        try:
+            yield
+        finally:
+            self._set_deaths(key, before)
 
     def record(self, key: int, outcome: Outcome) -> None:
         self.outcomes[key] = outcome
-        self._write(f"run-{key}", outcome=outcome)
+        try:
+            self._write(f"run-{key}", outcome=outcome)
+        except KeyboardInterrupt:  # The run took far longer than writing it does.
+            self._write(f"run-{key}", outcome=outcome)
+            raise
+        self._set_deaths(key, 0)
+        if self._folder:
+            self._forget_state()
 
     def forget_outcomes(self) -> None:
         for key in self.outcomes if self._folder else ():
             Path(str(self._folder), f"run-{key}.nc").unlink()
         self.outcomes.clear()
 
-    def crashes(self) -> dict[int, str]:
-        return {key: one for key, one in sorted(self.outcomes.items()) if isinstance(one, str)}
+    @contextmanager
+    def safeguarded(self) -> Iterator[None]:
+        """If a study without a folder fails, its runs are saved in a new one."""
+        try:
+            yield
+        except BaseException as error:
+            if self._folder is None and self.outcomes:
+                self._folder = Path(tempfile.mkdtemp(prefix="bayesemu-study-"))
+                for number, batch in enumerate(self.batches, 1):
+                    self._write_batch(number, batch)
+                for key, outcome in self.outcomes.items():
+                    self._write(f"run-{key}", outcome=outcome)
+                self._write("simulator", fingerprint=self._fingerprint)
+                error.add_note(
+                    f"The runs are saved. To carry on, give folder={str(self._folder)!r}."
+                )
+            if self._folder:
+                self._forget_state()
+            raise
 
-    def runs(self, batches: int) -> tuple[pd.DataFrame, xr.DataArray]:
+    def _of_first(self, batches: int) -> tuple[xr.DataArray | None, dict[int, str]]:
+        keys = [key for batch in self.batches[:batches] for key in batch.X.index]
+        known = {key: self.outcomes[key] for key in keys if key in self.outcomes}
+        if len(known) < len(keys):
+            return joined(known, self._fill_values)
+        if batches not in self._joined:
+            self._joined = {batches: joined(known, self._fill_values)}
+        return self._joined[batches]
+
+    def crashes(self, batches: int | None = None) -> dict[int, str]:
+        """Give the reason for each crash, in all the batches or in the first so many."""
+        return self._of_first(batches or len(self.batches))[1]
+
+    def runs(self, batches: int) -> tuple[pd.DataFrame, Any]:
         """Return the inputs and outputs of the first batches, with NaN for a run that crashed."""
-        X = pd.concat([batch.X for batch in self.batches[:batches]])
-        each = {key: one for key in X.index if not isinstance(one := self.outcomes[key], str)}
-        first = next(iter(each.values()))
-        if odd := [key for key, one in each.items() if one.dims != first.dims]:
-            raise InputError(f"The simulator's outputs have other dimensions at run {odd[0]}.")
-        keys = pd.Index([*each], name="run")
-        Y = xr.concat([*each.values()], keys, join="outer", coords="minimal", compat="override")
-        return X, Y.reindex(run=X.index)
+        return pd.concat([batch.X for batch in self.batches[:batches]]), self._of_first(batches)[0]

@@ -1,62 +1,113 @@
 """Run a user's simulator, one run at a time, here or on an executor."""
 
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import as_completed
+from collections.abc import Callable, Mapping
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    as_completed,
+)
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
-from bayesemu.data.outputs import read_outputs
-from bayesemu.errors import InputError, counted
+from bayesemu.errors import InputError, listing
+from bayesemu.optimisation.ledger import Ledger
+from bayesemu.optimisation.outcomes import Outcome, outcome_of
 from bayesemu.runtime import as_pool
 
 Simulator = Callable[[pd.DataFrame], Any]
-Outcome = xr.DataArray | str  # One run's outputs, or why it crashed.
+
+# A process may be killed from outside, so a run is blamed only once it has died when run alone.
+MOST_DEATHS = 2
+KILLER = "It killed the process that ran it."
 
 
-def _attempt(simulator: Simulator, run: pd.DataFrame) -> tuple[Any, str]:
+def _attempt(simulator: Simulator, run: pd.DataFrame) -> Outcome:
     try:
-        return simulator(run), ""
-    except Exception as error:
-        return None, f"{type(error).__name__}: {error}"
+        Y = simulator(run.copy())
+    except (Exception, SystemExit) as error:
+        return f"{type(error).__name__}: {error}"
+    return outcome_of(Y)
 
 
-def _as_one_run(Y: Any) -> xr.DataArray:
-    """The simulator is given a table of one run, but may well leave out the axis of runs."""
-    if isinstance(Y, Mapping) and not isinstance(Y, xr.Dataset):
-        Y = pd.DataFrame({name: np.ravel(each) for name, each in Y.items()})
-    elif isinstance(Y, xr.DataArray | xr.Dataset):
-        Y = Y if "run" in Y.dims else Y.expand_dims("run")
-    elif isinstance(Y, pd.Series):
-        Y = Y if len(Y) == 1 else Y.to_frame().T
-    elif not isinstance(Y, pd.DataFrame):
-        Y = Y if np.shape(Y)[:1] == (1,) else np.asarray(Y)[None]
-    y, keys, layout = read_outputs(Y, series=False)
-    if len(y) != 1:
-        raise InputError(f"The simulator gave {counted(len(y), 'run')} for one row of inputs.")
-    return layout.label(y, keys).isel(run=0, drop=True)
+def _here(ledger: Ledger, simulator: Simulator, run: pd.DataFrame) -> Outcome:
+    """Run it in this process, which it could take down with it."""
+    with ledger.under_way(run.index[0]):
+        return _attempt(simulator, run)
 
 
-def _outcome(Y: Any, error: str) -> Outcome:
-    if error or Y is None:
-        return error or "It returned None."
-    one = _as_one_run(Y)
-    return one if np.isfinite(one).any() else "It returned no finite value."
+def _in_own_process(broken: Any, simulator: Simulator, run: pd.DataFrame) -> Outcome:
+    """A pool whose worker died fails all its tasks. A process for each shows which is to blame."""
+    options = broken._mp_context, broken._initializer, broken._initargs
+    with ProcessPoolExecutor(1, *options) as pool, suppress(BrokenExecutor):
+        return pool.submit(_attempt, simulator, run).result()
+    return KILLER
 
 
-def outcomes(simulator: Simulator, X: pd.DataFrame, executor: Any) -> Iterator[tuple[int, Outcome]]:
-    """Yield each run's key and outcome, as soon as it has finished."""
-    if executor is None:
-        for key in X.index:
-            yield key, _outcome(*_attempt(simulator, X.loc[[key]]))
-        return
-    pool = as_pool(executor)
-    futures = {pool.submit(_attempt, simulator, X.loc[[key]]): key for key in X.index}
+def _result(future: Future[Outcome]) -> Outcome | None:
+    """Return None if the executor failed, and not the run."""
     try:
-        for future in as_completed(futures):
-            yield futures[future], _outcome(*future.result())
+        return future.result()
+    except (BrokenExecutor, CancelledError, OSError):
+        return None
+    except Exception as error:  # Such as Dask's, for a task that keeps killing its workers.
+        return f"{type(error).__name__}: {error}"
+
+
+def _on_pool(
+    pool: Any,
+    task: Callable[[pd.DataFrame], Outcome],
+    runs: Mapping[int, pd.DataFrame],
+    record: Callable[[int, Outcome], None],
+) -> None:
+    """If it is interrupted, the runs that are under way are still awaited and recorded."""
+    waiting = dict[Future[Outcome], int]()
+
+    def collect(future: Future[Outcome]) -> None:
+        if (outcome := _result(future)) is not None:
+            record(waiting[future], outcome)
+        del waiting[future]
+
+    try:
+        with suppress(BrokenExecutor):
+            for key, run in runs.items():
+                waiting[pool.submit(task, run)] = key
+        for future in as_completed([*waiting]):
+            collect(future)
     finally:
-        for future in futures:
-            future.cancel()
+        for future in as_completed([each for each in waiting if not each.cancel()]):
+            if isinstance(future.exception(), Exception | None):
+                collect(future)
+
+
+def run_all(
+    ledger: Ledger, simulator: Simulator, executor: Any, advance: Callable[[int], None]
+) -> None:
+    """Do each planned run that has no outcome, and record that as soon as it is known."""
+
+    def record(key: int, outcome: Outcome) -> None:
+        ledger.record(key, outcome)
+        advance(1)
+
+    if isinstance(executor, ThreadPoolExecutor):
+        runs = {key: run for key, run in ledger.to_do().items() if ledger.deaths(key) < MOST_DEATHS}
+        _on_pool(executor, partial(_here, ledger, simulator), runs, record)
+    elif executor is not None:
+        _on_pool(as_pool(executor), partial(_attempt, simulator), ledger.to_do(), record)
+        if ledger.to_do() and isinstance(executor, ProcessPoolExecutor):
+            with ThreadPoolExecutor(executor._max_workers) as threads:  # type: ignore[attr-defined]
+                task = partial(_in_own_process, executor, simulator)
+                _on_pool(threads, task, ledger.to_do(), record)
+        if lost := ledger.to_do():
+            raise InputError(
+                f"The executor broke down before run {listing(lost)} ended. Call again with a new "
+                "one, or with none to find a run that kills its worker."
+            )
+    for key, run in ledger.to_do().items():
+        is_killer = ledger.deaths(key) >= MOST_DEATHS + (executor is not None)
+        record(key, KILLER if is_killer else _here(ledger, simulator, run))

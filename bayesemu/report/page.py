@@ -35,7 +35,7 @@ def write_report(
     Args:
         emulator: An emulator. For a `Match`, or the result of `calibrate`, the page is of that.
         path: The HTML file.
-        validation: One made by this emulator. By default it is leave-one-out.
+        validation: One made by this emulator. By default it is `emulator.check()`.
         title: Of the page.
 
     Examples:
@@ -46,7 +46,7 @@ def write_report(
         if validation is not None:
             raise InputError("Only an emulator's report takes a validation. Leave it out.")
         return analyses.write(emulator, path, "" if title == "Emulator report" else title)
-    validation = emulator.loo() if validation is None else validation
+    validation = emulator.check() if validation is None else validation
     if scored_of(validation).posterior is not posterior_of(emulator):
         raise InputError("The validation is of another emulator. Give one made by this emulator.")
     verdict = validation.verdict()

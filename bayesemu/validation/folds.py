@@ -6,10 +6,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu import rules
 from bayesemu.data.labels import positions
 from bayesemu.data.replicates import point_numbers
 from bayesemu.data.runs import Runs, align
 from bayesemu.errors import InputError, check_count
+
+
+def usual_folds(runs: Runs) -> int:
+    """Few runs get more folds, since a fit to four fifths of them is a different fit."""
+    count = int(point_numbers(runs.x[np.isfinite(runs.y).any(axis=1)]).max()) + 1
+    return min(count, rules.FOLDS_OF_FEW) if count <= rules.MOST_FOR_MANY_FOLDS else rules.FOLDS
 
 
 def assign_folds(runs: Runs, folds: int, groups: Any, seed: int) -> np.ndarray:

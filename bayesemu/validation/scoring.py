@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.runs import Runs
-from bayesemu.distributions.distribution import Distribution
+from bayesemu.distributions.distribution import Distribution, with_variance
 from bayesemu.distributions.predictor import Request
 from bayesemu.errors import (
     InputError,
+    Unfittable,
     check_choice,
     check_share,
     counted,
@@ -22,6 +23,7 @@ from bayesemu.errors import (
     warn,
 )
 from bayesemu.inference.convergence import HIGHEST_PARETO_K
+from bayesemu.inference.progress import progress_bar
 from bayesemu.limits import check_size
 from bayesemu.posterior.joined import Joined
 from bayesemu.runtime import distribute
@@ -31,6 +33,7 @@ SCORES = ("rmse", "crps", "interval_score", "coverage", "rms_error", "skill")
 WITHOUT_UNITS = ("error", "covered", "probability", "log_density")
 BLOCK_VALUES = 2**16  # Scored at once, since each step makes copies of them.
 TABLES = 14  # As large as Y, that a validation holds at its peak.
+REFIT = "`check` fits again without the runs that it scores."
 
 Refit = Callable[[Runs], tuple[Joined, list[str]]]  # A fit, and its warnings.
 
@@ -108,27 +111,21 @@ class Scored:
         )
         return (1 - own / plain.where(plain > 0)).mean([dim for dim in over if dim == "output"])
 
-    @property
-    def circular(self) -> bool:
-        """Whether these same errors set the widths that they are compared with."""
-        return self.kind == "leave-one-out" and self.posterior.notes().recalibrated
+    def doubt(self) -> str:
+        """Say why these errors cannot test the error bars, or return "" if they can."""
+        if self.kind != "leave-one-out":
+            return ""
+        if doubt := leave_one_out_doubt(self.posterior):
+            return doubt
+        if self.pareto_k is not None and (high := self.pareto_k > HIGHEST_PARETO_K).any():
+            return (
+                f"Leaving out run {listing(self.runs.keys[high.values])} changes the posterior "
+                f"too much to reweight it well (Pareto k up to {self.pareto_k.max():.2f})."
+            )
+        return ""
 
     def cautions(self) -> list[str]:
-        """Reasons to doubt these scores themselves."""
-        notes = self.posterior.notes()
-        cautions = [notes.optimism] if self.kind == "leave-one-out" else []
-        if self.kind == "leave-one-out" and notes.tuned:
-            cautions.append(
-                "The parameters were tuned to the runs that are scored here, so new runs may be "
-                "covered far less. `cross_validate`, or --folds, fits them without those runs."
-            )
-        if self.pareto_k is not None and (high := self.pareto_k > HIGHEST_PARETO_K).any():
-            cautions.append(
-                f"Leaving out run {listing(self.runs.keys[high.values])} changes the posterior "
-                f"too much to reweight it well (Pareto k up to {self.pareto_k.max():.2f}). "
-                "`cross_validate` refits instead."
-            )
-        return [each for each in cautions if each]
+        return [f"{doubt} {REFIT}"] if (doubt := self.doubt()) else []
 
     def heading(self) -> str:
         scored = int(np.isfinite(self.flat("crps")).any(axis=1).sum())
@@ -140,6 +137,18 @@ class Scored:
             return self.scores("output").reset_coords(drop=True).to_dataframe()
         name = self.runs.layout.cells.name or "all"
         return self.scores().expand_dims(output=[name]).to_dataframe()
+
+
+def leave_one_out_doubt(posterior: Joined) -> str:
+    """Say how a fit has already seen the runs that it would leave out in closed form, if it has."""
+    notes = posterior.notes()
+    if notes.optimism:
+        return notes.optimism
+    if notes.recalibrated:
+        return "These same errors set the widths of the error bars, so they cannot test them."
+    if notes.tuned:
+        return "The parameters were tuned to these runs, so new runs may be covered far less."
+    return ""
 
 
 def _mean(values: np.ndarray, axis: Any) -> np.ndarray:
@@ -168,13 +177,9 @@ def on_test_runs(posterior: Joined, runs: Runs, level: float) -> Scored:
 def leave_one_out(posterior: Joined, level: float) -> Scored:
     runs = posterior.runs
     _check(runs, level)
-    predicted, worst = posterior.leave_one_out()
-    if predicted.least_df() <= 2:
-        fewest = min(piece.rows.size for piece in posterior.pieces)
-        raise InputError(
-            f"With one of {fewest} runs left out, too few remain for this trend. Use a simpler "
-            "trend, or add runs."
-        )
+    left_out = posterior.leave_one_out()
+    predicted = with_variance(left_out, min(piece.rows.size for piece in posterior.pieces))
+    worst = left_out.pareto_k
     table = np.empty((len(QUANTITIES), *runs.y.shape))
     for rows in _blocks(runs):
         scores = _score(predicted.of_rows(rows, runs.count), runs.y[rows], level)
@@ -186,7 +191,12 @@ def leave_one_out(posterior: Joined, level: float) -> Scored:
 
 
 def by_refitting(
-    posterior: Joined, refit: Refit, known: Sequence[str], folds: np.ndarray, level: float
+    posterior: Joined,
+    refit: Refit,
+    known: Sequence[str],
+    folds: np.ndarray,
+    level: float,
+    progress: bool | None,
 ) -> Scored:
     """Warnings that are `known` from the first fit are not raised again."""
     runs = posterior.runs
@@ -194,7 +204,8 @@ def by_refitting(
     held_out = [folds == fold for fold in np.unique(folds)]
     table = np.full((len(QUANTITIES), *runs.y.shape), np.nan)
     troubles = []
-    results = distribute(partial(_score_fold, refit, runs, level), held_out)
+    with progress_bar(f"Refitting {len(held_out)} folds", len(held_out), progress) as advance:
+        results = distribute(partial(_score_fold, refit, runs, level), held_out, done=advance)
     for rows, (scores, notes) in zip(held_out, results, strict=True):
         table[:, rows] = scores
         troubles += [note for note in notes if note not in known][:1]
@@ -211,7 +222,7 @@ def _score_fold(
             finished = np.isfinite(runs.y).any(axis=1)
             posterior, notes = refit(runs.take(np.flatnonzero(finished & ~held_out)))
     except InputError as error:
-        raise InputError(f"With {counted(held_out.sum(), 'run')} left out: {error}") from None
+        raise Unfittable(f"With {counted(held_out.sum(), 'run')} left out: {error}") from None
     return _score_unseen(posterior, runs.take(np.flatnonzero(held_out)), level), notes
 
 

@@ -11,11 +11,6 @@ from bayesemu.posterior.joined import Joined
 from bayesemu.process.parameters import Parameter
 from bayesemu.process.regression import ROUNDING
 
-_FILL_SIZES = [999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 9.99e8]
-_FILL_SIZES += [1e20, 9.999e20, 1e30, 9.99e33, 1e34, 1e35, 1e36, 9.96921e36]
-USUAL_FILLS = np.outer([-1, 1], _FILL_SIZES).ravel()
-CODES = (0, 1, 2, 9, 99, 100, 888, 1e3, 1e4, 1e5, 1e6, 1e9, 1e10)
-LEAST_FOR_CODES = 8
 REPEAT = 1e-9  # Runs closer than this share of every range are repeats.
 MANY_INPUTS = 6
 FEW_RUNS_PER_INPUT = 20
@@ -25,9 +20,6 @@ NO_SKILL = 0.95  # Left-out errors with this share of the runs' own spread.
 def screen(runs: Runs) -> None:
     if constant := [runs.inputs.names[at] for at in np.flatnonzero(np.ptp(runs.x, axis=0) == 0)]:
         warn(f"Set aside the inputs that are the same in every run: {listing(constant, 40)}.")
-    for name, values in (("X", runs.x), ("Y", runs.y)):
-        _warn_of_fills(name, values, runs)
-    _warn_of_codes(runs)
     for name, levels in runs.inputs.levels.items():
         counts = np.bincount(runs.x[:, runs.inputs.names.index(name)].astype(int))
         if lone := [repr(one) for one, count in zip(levels, counts, strict=False) if count == 1]:
@@ -45,55 +37,6 @@ def warn_of_constants(runs: Runs) -> None:
                 "These outputs are the same in every run, but for any rounding: "
                 f"{listing(names, 40)}."
             )
-
-
-def _warn_of_fills(name: str, values: np.ndarray, runs: Runs) -> None:
-    """A fill is one of the usual numbers, and lies far beyond the rest of its column."""
-    extremes = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    for fill in USUAL_FILLS:
-        columns = values[:, np.abs(extremes[int(fill > 0)] / fill - 1) < 2e-6]
-        if not columns.size:
-            continue
-        marked = np.abs(columns / fill - 1) < 2e-6
-        others = np.where(marked, np.nan, columns)
-        low = np.fmin.reduce(others, axis=0)
-        high = np.fmax.reduce(others, axis=0)
-        near = np.minimum(np.abs(fill - low), np.abs(fill - high)) <= (high - low) / 4
-        if (rows := marked[:, ~near].any(axis=1)).any():
-            warn(
-                f"{name} holds {fill:g} at run {listing(runs.keys[rows])}, which looks like a fill "
-                "value but is taken as data. If it marks what is missing, make it NaN, or declare "
-                "it with `fill_values`, or --fill-value."
-            )
-
-
-def _warn_of_codes(runs: Runs) -> None:
-    """A failure's code is a round number in a few runs, far from all the others."""
-    y = runs.y
-    for extreme in (np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)):
-        marked = y == extreme
-        others = np.where(marked, np.nan, y)
-        low = np.fmin.reduce(others, axis=0)
-        high = np.fmax.reduce(others, axis=0)
-        distance = np.minimum(np.abs(extreme - low), np.abs(extreme - high))
-        # A sign that no other run has needs less distance to be suspect.
-        far = distance > np.where((extreme < 0) & (low > 0), 1, 5) * (high - low)
-        huge = np.abs(extreme) > 1e6 * np.maximum(np.abs(low), np.abs(high))
-        plain = huge | np.isin(np.abs(extreme), CODES)
-        usual = np.isclose(extreme[:, None], USUAL_FILLS, rtol=2e-6, atol=0).any(axis=1)
-        few = 3 * marked.sum(axis=0) < np.isfinite(y).sum(axis=0)
-        marked &= far & plain & few & ~usual & (high > low)
-        for cells in runs.layout.by_output().values():
-            # A cell of a map may well be 0 now and then. A run that failed has its code all over.
-            rows = 2 * marked[:, cells].sum(axis=1) >= cells.size
-            if rows.any() and runs.count >= LEAST_FOR_CODES:
-                code = extreme[cells][marked[:, cells].any(axis=0)][0]
-                warn(
-                    f"Y holds {code:g} at run {listing(runs.keys[rows])}, far from the other runs. "
-                    f"It "
-                    "is taken as data. If it marks a failure, make it NaN, or declare it with "
-                    "`fill_values`, or --fill-value."
-                )
 
 
 def check_repeats(runs: Runs, parameters: Sequence[Parameter]) -> None:

@@ -25,10 +25,6 @@ HARMLESS_SIZE = 1.15
 HARMLESS_LEAN = 0.3
 HARMLESS_OUTLIER = 2.5
 HARMLESS_SHORTFALL = 0.02  # Of the coverage.
-UNTESTED = (
-    "This cannot tell whether the error bars are wide enough, since these same runs set their "
-    "widths. `cross_validate`, or --folds, tests them on runs that did not."
-)
 
 
 class Finding(NamedTuple):
@@ -50,8 +46,8 @@ class Verdict:
         findings: The checks that failed, each with its `problem`, `output` and `message`.
         notes: Cautions, and faults that do no harm.
         significance: As it was asked for.
-        conclusive: False if the runs that were scored also set the widths of the error bars, as
-            a stack's do. The widths then fit them whatever is true, and go untested.
+        conclusive: False if the runs that were scored also tuned the parameters or set the widths
+            of the error bars. `Emulator.check` avoids that.
 
     Examples:
         >>> validation.verdict().status
@@ -83,9 +79,8 @@ def lines(verdict: Verdict) -> list[str]:
     level = f"{100 * verdict.significance:g}%"
     calm = f"No fault found: at the {level} level, the error bars hold."
     if not verdict.conclusive:
-        calm = f"No fault found in the pattern of the errors, at the {level} level."
-    untested = [] if verdict.conclusive else [UNTESTED]
-    return [*([each.message for each in verdict.findings] or [calm]), *untested, *verdict.notes]
+        calm = "No fault found, but this cannot tell whether the error bars are wide enough."
+    return [*([each.message for each in verdict.findings] or [calm]), *verdict.notes]
 
 
 class _Check(NamedTuple):
@@ -123,8 +118,8 @@ def judge(
             findings.append(Finding(problem, output, f"{words} {check.remedy}"))
         else:
             harmless.append(f"{words} That does no harm.")
-    notes = (*harmless, *_without_skill(scored), *scored.cautions())
-    return Verdict(tuple(findings), notes, significance, not scored.circular)
+    notes = (*scored.cautions(), *harmless, *_without_skill(scored))
+    return Verdict(tuple(findings), notes, significance, not scored.doubt())
 
 
 def _capital(words: str) -> str:

@@ -101,6 +101,7 @@ class StackBinding(Binding):
 
     def _weighed(self, options: FitOptions) -> Posterior:
         folds = self._folds(options.seed)
+        y = self.runs.y[folds != KEPT]
         quiet = replace(options, progress=False)
         with progress_bar("Fitting the stack", len(self._members), options.progress) as advance:
             hopeful = self._hopeful(quiet, folds)
@@ -114,6 +115,11 @@ class StackBinding(Binding):
                         f"With one of {self.runs.count} runs held out{self.runs.subject}, too few "
                         "remain for this trend. Use a simpler trend, or add runs."
                     )
+                if np.isnan(judged[1].moments()[0][np.isfinite(y)]).any():
+                    raise Unfittable(
+                        f"The runs{self.runs.subject} lie too close together to factorise at the "
+                        "parameters of some folds. Use a rougher kernel, or a larger nugget."
+                    )
                 return judged
 
             judged = _those_that_work(judge, hopeful, in_threads)
@@ -123,7 +129,6 @@ class StackBinding(Binding):
         ]
         weights = np.zeros(len(self.models))
         scores = np.full(len(self.models), np.nan)
-        y = self.runs.y[folds != KEPT]
         kept, weights[[*judged]], scores[[*judged]] = weighing.weigh(members, y)
         held_out = [] if KEPT in folds else [member.held_out for member in kept]
         return self._stack([member.posterior for member in kept], held_out, weights, scores)

@@ -52,6 +52,7 @@ def hopeless(
         return np.zeros(len(held_out), bool)
     widened = [each.widened(widening(each, y, cells)) for each in held_out]
     by_run = np.array([_log_densities(each, y, cells).mean(axis=1) for each in widened])
+    by_run = np.nan_to_num(by_run, nan=-1e3)  # It did not factorise.
     best = np.where(safe, by_run.mean(axis=1), -np.inf).argmax()
     gaps = by_run[best] - by_run
     behind = gaps.mean(axis=1) > rules.HOPELESS_ERRORS * gaps.std(axis=1) / np.sqrt(len(y))
