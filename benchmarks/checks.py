@@ -90,7 +90,7 @@ def table_of(cases: dict[str, Any]) -> pd.DataFrame:
         print(
             f"{name}: coverage {table['coverage'].mean():.2f}, passed {table['passed'].sum()} of "
             f"{SEEDS}, and {poor['passed'].sum()} of the {len(poor)} under {POOR}; refitted "
-            f"{table['refitted'].sum()}; median time over the fit's {table['time_ratio'].median():.1f}",
+            f"{table['refitted'].sum()}; time over the fit's {table['time_ratio'].median():.1f}",
             flush=True,
         )
     return pd.concat(tables)

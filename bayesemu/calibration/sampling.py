@@ -22,7 +22,7 @@ from bayesemu.inference.target import posterior
 from bayesemu.process.parameters import free_sites
 
 PILOT = FitOptions(chains=2, warmup=100, draws=100, max_rounds=1, starts=8, progress=False)
-LEAST_RIVAL = 0.02  # The share of a mode that is worth a warning.
+LEAST_RIVAL = 0.02  # The share of a mode that must not be misjudged.
 
 
 class Sampled(NamedTuple):
@@ -54,11 +54,11 @@ def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sample
     chains = run_chains(target, [each.optimum for each in found], generator, options, "Calibrating")
     if len(found) > 1:
         chains, mixed = modes.jump(target, found, chains, generator)
-        if not mixed and found[1].share > LEAST_RIVAL:
-            warn(
-                f"The posterior has {len(found)} separate modes, and the draws may not give each "
-                "its true share. history_match shows them all. Then calibrate within bounds around "
-                "each."
+        if not mixed and found[1].share > LEAST_RIVAL and _are_apart(chains.positions):
+            raise InputError(
+                f"The posterior has {len(found)} separate modes, and the chains cannot pass "
+                "between them to give each its true share. history_match shows them all. Then "
+                "calibrate within bounds around each."
             )
     sites = target.constrain(chains.positions)
     normal = sites.pop("normal")
@@ -75,6 +75,11 @@ def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sample
         nearest = np.searchsorted(margin.edges()[1:], x[..., at])
         x[..., at] = margin.values[nearest.clip(max=margin.values.size - 1)]
     return Sampled(x, normal, values, chains.statistics)
+
+
+def _are_apart(positions: np.ndarray) -> bool:
+    """Whether the chains (chain, draw, parameter) differ more than each one's draws do."""
+    return bool((positions.mean(axis=1).var(axis=0) > positions.var(axis=1).mean(axis=0)).any())
 
 
 def pilot(model: CalibrationModel, space: Space) -> np.ndarray:

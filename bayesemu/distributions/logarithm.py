@@ -13,11 +13,19 @@ from bayesemu.numerics.records import Array, namespace, record
 
 LARGEST_POWER = 300.0
 LARGEST_VARIANCE = 50.0
+# Far from the runs a latent variance may be many times theirs, and no run shows the tail that far
+# out. Only this multiple of the runs' own variance raises the mean above the median.
+SUPPORTED = 2.0
 
 
 @record
 class Logarithm(Transform):
+    supported: Array = np.inf  # The most latent variance that moves the mean.
+
     lowest = 0.0
+
+    def for_runs(self, latent: np.ndarray) -> Transform:
+        return Logarithm(np.array(SUPPORTED * np.ma.masked_invalid(latent).var()))
 
     def to_output(self, latent: Array) -> Any:
         xp = namespace(latent)
@@ -31,7 +39,7 @@ class Logarithm(Transform):
 
     def moments(self, mean: Array, variance: Array) -> tuple[Any, Any]:
         xp = namespace(mean, variance)
-        centre = self.to_output(mean + variance / 2)
+        centre = self.to_output(mean + xp.minimum(variance, self.supported) / 2)
         return centre, centre**2 * xp.expm1(xp.minimum(variance, LARGEST_VARIANCE))
 
     def covariance(self, mean: Array, covariance: Array) -> Any:
@@ -41,22 +49,24 @@ class Logarithm(Transform):
 
     def censored_moments(self, mean: Array, variance: Array, ends: Array) -> tuple[Any, Any]:
         xp = namespace(mean, ends)
-        sd, a, b = self.standardised_ends(mean, variance, ends)
-        sd = xp.minimum(sd, 7.0)
 
-        def moment(power: int) -> Any:
+        def moment(power: int, variance: Array) -> Any:
+            sd, a, b = self.standardised_ends(mean, variance, ends)
+            sd = xp.minimum(sd, 7.0)
             on_limits = ends[0] ** power * normal_cdf(a) + ends[1] ** power * normal_cdf(-b)
             inside = normal_cdf(b - power * sd) - normal_cdf(a - power * sd)
             return on_limits + self.to_output(power * mean + power**2 * sd**2 / 2) * inside
 
-        first = moment(1)
-        free = self.moments(mean, variance)
+        sd, a, b = self.standardised_ends(mean, variance, ends)
         clear = (a < -8) & (b > 8 + 2 * sd)  # There the difference of moments would lose digits.
-        return xp.where(clear, free[0], first), xp.where(clear, free[1], moment(2) - first**2)
+        centre = moment(1, xp.minimum(variance, self.supported))
+        spread = moment(2, variance) - moment(1, variance) ** 2
+        free = self.moments(mean, variance)
+        return xp.where(clear, free[0], centre), xp.where(clear, free[1], spread)
 
     def crps(self, distribution: Any, actual: np.ndarray) -> np.ndarray:
         mean, variance = distribution.latent.moments()
-        centre = self.moments(mean, variance)[0]
+        centre = self.to_output(mean + variance / 2)
         sd = np.sqrt(variance)
         z = (self.nearest_latent(actual) - mean) / np.where(sd > 0, sd, 1)
         below = normal_cdf(z - sd) - normal_cdf(-sd / np.sqrt(2))

@@ -43,6 +43,16 @@ class Skew(Transform):
     def to_latent(self, output: Array) -> Any:
         return self._shift(output, -self.amount)
 
+    def moments(self, mean: Array, variance: Array) -> tuple[Any, Any]:
+        """The mean returns to the median where the prediction is wider than the runs themselves.
+
+        The skew was learned from the runs, and says nothing of a tail far beyond them.
+        """
+        xp = namespace(mean, variance, self.unit)
+        whole, spread = super().moments(mean, variance)
+        share = (self.unit**2 / xp.maximum(variance, self.unit**2)) ** 2
+        return whole + (1 - share) * (self.to_output(mean) - whole), spread
+
     def slope(self, latent: Array) -> Any:
         return namespace(latent, self.amount).exp(-self.log_jacobian(self.to_output(latent)))
 

@@ -43,6 +43,10 @@ class Transform(ABC):
     def slope(self, latent: Array) -> Any:
         """Return the derivative of the output in the latent value."""
 
+    def for_runs(self, latent: np.ndarray) -> "Transform":
+        """Return it as it is to be used for runs with these latent values."""
+        return self
+
     def nearest_latent(self, output: Array) -> Any:
         """Invert an output that may lie below the transform's range."""
         return self.to_latent(namespace(output).maximum(output, self.lowest + 1e-300))

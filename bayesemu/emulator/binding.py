@@ -97,7 +97,7 @@ class TransformedBinding(Binding):
 
     @property
     def _transform(self) -> Transform:
-        return transform_of(self.model)
+        return transform_for(self.model, self.runs)
 
     def _of_outputs(self, latent: Posterior) -> Posterior:
         return TransformedPosterior(self.runs, latent, self._transform)
@@ -126,6 +126,10 @@ class TransformedBinding(Binding):
 
 def transform_of(model: Any) -> Transform:
     return IDENTITY if model.transform is None else TRANSFORMS[model.transform]
+
+
+def transform_for(model: Any, runs: Runs) -> Transform:
+    return transform_of(model).for_runs(latent_runs(model.transform, runs).y)
 
 
 def latent_runs(name: str | None, runs: Runs) -> Runs:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.cells import is_number
+from bayesemu.data.cells import is_number, is_value
 from bayesemu.data.labels import check_unique
 from bayesemu.data.units import conversion, of_difference, of_variance
 from bayesemu.errors import InputError, check_choice, listing, warn
@@ -31,13 +31,15 @@ _LABELS = ("output", "time", "year", "date", "site", "lat", "lon")
 _REMARKS = ("unit", "units", "note", "notes", "remarks", "comment", "source", "")
 
 
-_SD = r"sd|std|st_?d_?dev|stdev|std_?err(or)?|se|sem|sigma|σ|err|error|unc|uncertainty|±"
+_SD = (
+    r"sd|std|std[ _.]?dev|st[ _.]?dev|std[ _.]?err(or)?|se|sem|sigma|σ|err|error|unc|uncertainty|±"
+)
 _ERROR = re.compile(rf"(.*[ _.-])?({_SD})|standard[ _.-](deviation|error)")
 # An error of another kind than one standard deviation, in the values' own units.
 _OTHER_ERROR = re.compile(
     r"(.*[ _.-])?(var|variance|ci_?\d*|\d+_?sigma|tol|tolerance|rmse|cv)"
     rf"|(rel|relative|frac|fractional|pct|percent|log|stat|sys|syst|\d+)[ _.-]?({_SD})"
-    rf"|({_SD})[ _.(-].*"
+    rf"|({_SD})[ _.(-](?!dev|err).*"
 )
 
 
@@ -180,6 +182,10 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> Records:
     sheet = read_sheet(path, role="observations")
     for name in ignore:
         check_choice(f"column of {sheet.file}", name, sheet.header)
+    first, *rest = sheet.body
+    if rest and not (sheet.units or any(first.cells[1:])) and is_number(rest[0].cells[0]):
+        has_units = not is_value(first.cells[0])  # Only its first column has any.
+        sheet = replace(sheet, units=first.cells, body=rest) if has_units else sheet
     sheet = long.with_statuses(sheet, ignore, ())
     folded = [
         "" if name in (*ignore, *sheet.statuses) else name.casefold() for name in sheet.header

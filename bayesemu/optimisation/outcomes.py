@@ -111,6 +111,7 @@ def joined(
         return None, crashes
     keys = pd.Index([*kept], name="run")
     Y = xr.concat([*kept.values()], keys, join="outer", coords="minimal", compat="override")
+    Y = Y.where(np.isfinite(Y))
     y, _, layout = read_outputs(Y, series=False)
     if fill_values is None:
         marked, codes = suspect_values(y, [*layout.by_output().values()])
@@ -123,7 +124,7 @@ def joined(
             f"It returned {y[at][marked[at]][0]:g}, which is taken to mark a failure. If that is a "
             "real result, give fill_values=[]."
         )
-    Y = Y.where(~marked.reshape(Y.shape) & np.isfinite(Y))
+    Y = Y.where(~marked.reshape(Y.shape))
     if time := layout.time:
         Y = _to_usual_end(Y, time)
         ends = Y.get_index(time).sort_values()[last_times(Y, time)]

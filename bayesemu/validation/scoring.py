@@ -1,7 +1,7 @@
 """Scores of single predictions against the values that they were to predict."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu import rules
 from bayesemu.data.runs import Runs
 from bayesemu.distributions.distribution import Distribution, with_variance
 from bayesemu.distributions.predictor import Request
@@ -48,6 +49,8 @@ class Scored:
     level: float
     kind: str
     pareto_k: xr.DataArray | None = None
+    # The mean log density of a value by leave-one-out in closed form, less that by refitting.
+    optimism: float = np.nan
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.runs.y) & np.isfinite(self.predicted[0])).any():
@@ -211,7 +214,12 @@ def by_refitting(
         troubles += [note for note in notes if note not in known][:1]
     if troubles:
         warn(f"{len(troubles)} of {len(held_out)} refits gave a warning. The first: {troubles[0]}")
-    return Scored(posterior, runs, table, level, "refitted")
+    scored = Scored(posterior, runs, table, level, "refitted")
+    # With fewer folds, the runs that each refit lacks would pass for optimism.
+    if len(held_out) < rules.FOLDS_OF_FEW or runs.count > rules.MOST_FOR_MANY_FOLDS:
+        return scored
+    gains = leave_one_out(posterior, level).flat("log_density") - scored.flat("log_density")
+    return replace(scored, optimism=float(_mean(gains, None)))
 
 
 def _score_fold(

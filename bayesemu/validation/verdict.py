@@ -25,6 +25,13 @@ HARMLESS_SIZE = 1.15
 HARMLESS_LEAN = 0.3
 HARMLESS_OUTLIER = 2.5
 HARMLESS_SHORTFALL = 0.02  # Of the coverage.
+# Simulated errors lack the noise of estimating parameters afresh, which refitted ones have. Without
+# this divisor of the significance, twice as many right models would fail as it says.
+REFITTED_STRICTNESS = 5
+# A few dozen errors cannot show by their size alone that a fit is too sure. They do if they are
+# also far larger than the fit's own leave-one-out errors (benchmarks/checks.py).
+OVERFIT_SIZE = 1.25
+OVERFIT_OPTIMISM = 0.4
 
 
 class Finding(NamedTuple):
@@ -102,11 +109,12 @@ def judge(
         for check in _checks(scored, output, errors, advice)
     ]
     found: dict[tuple[str, str], _Check] = {}
+    share = significance / (REFITTED_STRICTNESS if scored.kind == "refitted" else 1)
     # Intervals that are too wide are safe, and take no share of the false alarms.
     for wide in (False, True):
         if own := [each for each in checks if (each[1].problem == "wide") == wide]:
             greatest = np.max([check.statistic[1:] for _, check in own], axis=0)
-            threshold = np.quantile(greatest, 1 - significance)
+            threshold = np.quantile(greatest, 1 - share)
             for output, check in sorted(own, key=lambda each: -each[1].statistic[0]):
                 if check.statistic[0] > threshold:
                     found.setdefault((output, check.problem), check)
@@ -118,8 +126,23 @@ def judge(
             findings.append(Finding(problem, output, f"{words} {check.remedy}"))
         else:
             harmless.append(f"{words} That does no harm.")
+    if all(each.problem != "narrow" for each in findings):
+        findings += _overfitting(scored, advice)
     notes = (*scored.cautions(), *harmless, *_without_skill(scored))
     return Verdict(tuple(findings), notes, significance, not scored.doubt())
+
+
+def _overfitting(scored: Scored, advice: Advice) -> Iterator[Finding]:
+    if (
+        scored.optimism > OVERFIT_OPTIMISM
+        and (size := float(scored.score("rms_error"))) > OVERFIT_SIZE
+    ):
+        yield Finding(
+            "narrow",
+            "",
+            "The parameters are overfitted: without the runs that they were tuned to, errors are "
+            f"{size:.2g} times the predicted size. {advice.narrow}",
+        )
 
 
 def _capital(words: str) -> str:

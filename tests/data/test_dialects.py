@@ -4,10 +4,12 @@ import bz2
 import tarfile
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.io import savemat
 
 import bayesemu as be
 from bayesemu.data.runs import gather
@@ -67,11 +69,8 @@ def test_a_run_behind_a_comment_mark_or_a_note_that_voids_it_is_named():
     stale = [lines[0], "0,0.1,0.2,9.5\n", "# A change invalidated design point results.\n"]
     with says("left out 1 row, which line 3 says are invalid"):
         assert_reads(Q, written("".join(stale + lines[1:])), output_columns="q")
-    for marks in ({"status": ["ok"] * 7 + ["FAILED"]}, {"valid": [1] * 7 + [0]}):
-        with says("marks line 9 as failed"):
-            assert_reads(
-                Q, "x.csv", written(Q.to_frame().assign(**marks).to_csv()), output_columns="q"
-            )
+    note = "# run 99 was invalidated by a disk fault and is not listed\n"
+    assert_reads(Q, written("".join([*lines[:6], note, *lines[6:]])), output_columns="q")
 
 
 @pytest.mark.parametrize("name", ["Step", "[step]", "time (s)", "ticks"])
@@ -86,16 +85,56 @@ def test_steps_are_times(name):
         assert "time" in assert_reads(SERIES, written(whole.to_csv(index=False)), **options)[1].dims
 
 
-def test_steps_of_another_name_are_pointed_out():
-    table = STEPS.set_axis(["run", "sweep", "q"], axis=1)
-    with says("'sweep' counts through them"):
-        be.read_ensemble("x.csv", written(table.to_csv(index=False)))
-    with says("'sweep' counts through them"):
+@pytest.mark.parametrize("name", ["sweep", "depth"])
+def test_a_counter_of_another_name_is_an_axis_of_that_name(name):
+    table = STEPS.set_axis(["run", name, "q"], axis=1).sample(frac=1, random_state=0)
+    whole = table.join(X, on="run").sort_values("run")
+    options = {"input_columns": ["a", "b"], "output_columns": "q"}
+    for found in (
+        assert_reads(SERIES, "x.csv", written(table.to_csv(index=False))),
+        assert_reads(SERIES, written(whole.to_csv(index=False)), **options),
+    ):
+        assert found[1][name].values.tolist() == [1, 2, 3] and gather(*found).layout.time == name
+
+
+def test_two_counters_make_a_map_and_rows_in_order_are_no_replicates():
+    rows = [(run, x, y, Q[run] + x * y) for run in X.index for x in (1, 2) for y in (3, 4, 5)]
+    table = pd.DataFrame(rows, columns=["run", "x", "y", "q"])
+    expected = Q.values[:, None, None] + np.outer([1, 2], [3, 4, 5])
+    assert_reads(expected, "x.csv", written(table.to_csv(index=False)))
+    own = pd.DataFrame({"run": table["run"], "depth": np.arange(48) / 7, "q": table["q"]})
+    with pytest.raises(be.InputError, match="in order of 'depth'"):
+        be.read_ensemble("x.csv", written(own.to_csv(index=False)))
+
+
+def test_a_curve_keeps_the_name_of_its_columns():
+    Y = pd.DataFrame(SERIES, X.index, pd.Index([10.0, 20, 30], name="depth"))
+    for each in (Y, pd.concat({"q": Y, "r": 2 * Y}, axis=1)):
+        assert gather(X, each).layout.time == "depth"
+    seen = be.Observations([SERIES[0, 1]], sd=0.01, at={"depth": [20.0]})
+    assert be.history_match(stand_in(X, Y), seen, samples=64).allows(X[:1]).item()
+    assert gather(X, Y.rename_axis(columns="year")).layout.time == "time"
+
+
+def test_json_is_named_and_structs_and_hdf5_are_read():
+    with pytest.raises(be.InputError, match="holds JSON"):
         be.read_ensemble(
-            written(table.join(X, on="run").to_csv(index=False)),
-            input_columns=["a", "b"],
-            output_columns="q",
+            written('{"q": 1.5, "params": {"a": 1, "b": 2}}\n' * 8), output_columns="q"
         )
+    savemat("runs.mat", {"campaign": {"X": X.values, "Y": SERIES}})
+    with h5py.File("runs.h5", "w") as file:
+        file["X"], file["Y"] = X.values, SERIES
+    for name in ("runs.mat", "runs.h5"):
+        assert_reads(SERIES, name, names=("x0", "x1"))
+
+
+@pytest.mark.parametrize("filled", [4, 2])
+def test_last_columns_without_names_are_skipped_if_others_are_named(filled):
+    rows = [
+        [run, *row, *[7.5] * filled, *[""] * (4 - filled)] for run, *row in X.join(Q).itertuples()
+    ]
+    text = "#,a,b,q,,,,\n" + "".join(",".join(map(str, row)) + "\n" for row in rows)
+    assert_reads(Q, written(text), input_columns=["a", "b"], output_columns="q")
 
 
 @pytest.mark.parametrize("steps", [1, 3])
@@ -146,10 +185,11 @@ def test_iamc_tells_regions_apart_and_keeps_units():
 
 
 @pytest.mark.parametrize("header", ["a,b,q,", "a,b,q"])
-def test_an_unnamed_last_column_is_left_out_and_shifts_no_name(header):
+def test_an_unnamed_last_column_must_be_named_or_passed_over_and_shifts_no_name(header):
     file = written(header + "\n" + X.join(Q).assign(more=7.5).to_csv(index=False, header=False))
-    with says("Left out 'column 4' of t.csv, which has no name"):
-        assert_reads(Q, file, output_columns="q")
+    with pytest.raises(be.InputError, match="column 4 holds numbers, but has no name"):
+        be.read_ensemble(file, output_columns="q")
+    assert_reads(Q, file, input_columns=["a", "b"], output_columns="q")
     assert_reads([7.5] * 8, file, input_columns=["a", "b"], output_columns="column 4")
 
 
@@ -225,30 +265,16 @@ def test_what_netcdf_and_arrays_hold_besides_is_named():
     assert assert_reads(Q, "both.npz", names=("x0", "x1"))[0].attrs["unused"] == ["cost"]
 
 
-def test_a_level_that_is_nearly_anothers_draws_a_warning():
+def test_a_level_that_is_nearly_anothers_must_be_corrected_or_declared():
     for slip, near in (("implict", "implicit"), ("odl", "old")):
         table = X.assign(scheme=[slip] + [near, "new"] * 3 + ["new"])
         words = f"'{slip}' in only one run, which is close to '{near}'"
-        with says(words):
+        with pytest.raises(be.InputError, match=words):
             gather(table, Q)
+        assert slip in gather(table.astype({"scheme": "category"}), Q).inputs.levels["scheme"]
         with says(words):
             be.read_ensemble(written(table.to_csv()), "q.csv")
     assert gather(X.assign(model=["model_1"] * 7 + ["model_2"]), Q).inputs.levels
-
-
-def test_units_that_differ_between_waves_or_from_observations_are_named():
-    for name, units in (("one.csv", ",m,s,K"), ("two.csv", ",km,s,degC")):
-        written(
-            X.join(Q).rename(f"{name}{{}}".format).to_csv().replace("q\n", f"q\n{units}\n"),
-            name,
-        )
-    with says("a is in km here, and in m"), says("q is in degC here, and in K"):
-        be.read_ensemble(["one.csv", "two.csv"], output_columns="q")
-    emulator = stand_in(X, Q, units="K")
-    table = be.Observations.read(written("output,value,sd,units\nq,1,0.1,degC\n"))
-    for observed in (table, be.Observations(xr.DataArray(1.0, attrs={"units": "degC"}), sd=0.1)):
-        with says("The observed q is in degC here, and in K"):
-            be.history_match(emulator, observed, samples=64)
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,6 @@ from scipy.io import savemat
 
 import bayesemu as be
 from bayesemu.data.runs import gather
-from bayesemu.errors import noting_warnings
-from bayesemu.validation.screening import screen
 
 X = be.design.sobol({"a": (0, 1), "b": (0, 1)}, 12)
 Q = (3 * X["a"] + X["b"] ** 2).rename("q")
@@ -175,7 +173,7 @@ def test_a_key_of_any_name_joins_a_table_to_netcdf():
 
 def test_the_key_can_be_named():
     BOTH.rename_axis("tag").to_csv("all.csv")
-    with pytest.warns(be.EmulatorWarning, match="'tag' in all.csv numbers the rows"):
+    with pytest.raises(be.InputError, match=r"'tag' in all.csv numbers the rows"):
         be.read_ensemble("all.csv", output_columns="q")
     assert_right("all.csv", output_columns="q", key="tag")
     assert_right("all.csv", output_columns="q", input_columns=["a", "b*"])
@@ -216,7 +214,8 @@ def test_pest():
     X.set_axis(names.rename(None)).to_csv("sweep_in.csv")
     swept = pd.DataFrame({"input_run_id": names, "failed_flag": 1 * (X.index == 4), "q": Q})[::-1]
     swept.set_axis(pd.RangeIndex(12, name="run_id")).to_csv("sweep_out.csv")
-    assert_right("sweep_in.csv", "sweep_out.csv", output_columns="q", crashed=[4])
+    with pytest.warns(be.EmulatorWarning, match="by its 'failed_flag', line 9 did not finish"):
+        assert_right("sweep_in.csv", "sweep_out.csv", output_columns="q", crashed=[4])
 
 
 def test_text_with_no_header_and_arrays_with_runs_last():
@@ -247,10 +246,10 @@ def test_other_containers():
 
 
 def test_columns_that_were_not_asked_for_are_not_read():
-    Q.to_frame().assign(status="done").to_csv("results.csv")
+    Q.to_frame().assign(host="north").to_csv("results.csv")
     X.assign(note="fine").to_csv("design.csv")
     x, _ = assert_right("design.csv", "results.csv", output_columns="q", input_columns=["a", "b"])
-    assert x.attrs["unused"] == ["note", "status"]
+    assert x.attrs["unused"] == ["note", "host"]
 
 
 def test_two_levels_of_columns():
@@ -271,21 +270,14 @@ def test_a_row_of_means_and_a_slip_in_a_name_are_named():
     X.to_csv("design.csv")
     long = Q.rename("value").reset_index().assign(output=["temperature."] + 11 * ["temperature"])
     pd.concat([long, long.assign(output="rain")]).to_csv("results.csv", index=False)
-    with pytest.warns(be.EmulatorWarning, match="only 1 row, and is close to 'temperature'"):
+    with pytest.raises(be.InputError, match="only 1 row, and is close to 'temperature'"):
         be.read_ensemble("design.csv", "results.csv")
-
-
-@pytest.mark.parametrize(("code", "suspect"), [(-1e100, True), (-1, True), (0, True), (990, False)])
-def test_failure_codes_draw_a_warning(code, suspect):
-    with noting_warnings(silent=True) as notes:
-        screen(gather(X, (1000 + 10 * Q).mask(X.index.isin([2, 5]), code)))
-    assert [f"Y holds {code:g} at run 2 and 5" in each for each in notes] == [True] * suspect
 
 
 @pytest.mark.parametrize(
     ("rows", "said"),
     [
-        ("time,value,sd,discrepency\n2000,0.7,0.03,0.01\n", "'discrepency' .* mean 'discrepancy'"),
+        ("time,value,sd,status\n2000,0.7,0.03,ok\n2001,0.7,0.03,failed\n", "line 3"),
         ("time,value,sd\n2000,#N/A,0.03\n2001,0.7,0.03\n", "left out line 2"),
         ("output,time,value,sd\nice,2000,0.7,0.03\nTotal,,0.7,0.03\n", "line 3: left out"),
     ],

@@ -11,6 +11,7 @@ import xarray as xr
 
 import bayesemu as be
 from benchmarks import goals
+from tests.conftest import ROOT
 from tests.stand_in import StandIn
 
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
@@ -145,3 +146,17 @@ def test_dask_may_have_no_worker_at_first_and_lose_one_later():
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 def test_the_default_comes_near_branins_minimum():
     assert goals.ours(goals.branin, 0) - goals.PROBLEMS[goals.branin][1] < 0.02
+
+
+def test_few_runs_are_sampled_as_be_fit_samples_them():
+    assert explore(bowl, goal="minimum").emulator.method == "nuts"
+    assert explore(bowl, runs=32, first=32).emulator.method == "laplace"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
+def test_runs_that_crowd_into_a_tiny_region_are_predicted():
+    """At the parameters of some folds, one member's matrix of these runs does not factorise."""
+    X = pd.read_csv(ROOT / "tests/study/crowded.csv")
+    y = np.exp(X["b"])
+    np.testing.assert_allclose(be.fit(X, y).predict(X).mean, y, rtol=1e-4)

@@ -10,7 +10,7 @@ import numpy as np
 from bayesemu import rules
 from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.transform import IDENTITY, Transform
-from bayesemu.emulator.binding import KEPT, Binding, Densities, transform_of
+from bayesemu.emulator.binding import KEPT, Binding, Densities, transform_for
 from bayesemu.emulator.fitting import bind, prepare
 from bayesemu.emulator.wrapper import inheriting
 from bayesemu.errors import InputError, Unfittable
@@ -139,8 +139,12 @@ class StackBinding(Binding):
         member = partial(self._member, options, start.within("members"))
         places = [*np.flatnonzero(tree["weights"])]
         if start.reuse is Reuse.AS_SAVED:
-            pairs = zip(tree["held_out"], map(transform_of, self.models), strict=True)
-            held_out = [held_out_from_tree(folds, transform) for folds, transform in pairs if folds]
+            pairs = zip(tree["held_out"], self.models, strict=True)
+            held_out = [
+                held_out_from_tree(folds, transform_for(model, self.runs))
+                for folds, model in pairs
+                if folds
+            ]
             return self._stack([*map(member, places)], held_out, tree["weights"], tree["scores"])
         members = _those_that_work(member, places, map)
         weights = tree["weights"] * np.isin(range(len(self.models)), [*members])
