@@ -123,12 +123,13 @@ def _local_plan(binding: LocalBinding, tree: Tree) -> Tree:
 
 
 def upgrade_match(tree: Tree, version: int) -> Tree:
+    for wave in tree["waves"]:
+        wave["emulators"] = [upgrade_emulator(each, version) for each in wave["emulators"]]
     if version == storage.FORMAT_VERSION:
         return tree
     _fill(tree, sums=None, earlier_sizes=[(np.nan, np.nan)] * (len(tree["waves"]) - 1))
     for wave in tree["waves"]:
         _fill(wave, sketch=None, weights=None)
-        wave["emulators"] = [upgrade_emulator(each, version) for each in wave["emulators"]]
         for each in filter(None, [wave, wave["sketch"]]):
             each["observed"] = _table(*each["observed"])
             each["components"] = each.pop("reduction")

@@ -4,7 +4,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -136,7 +136,8 @@ def check_executor(executor: Any) -> None:
 def using(executor: Any) -> Iterator[None]:
     """Inside the block, `distribute` sends its tasks to this executor, if it is not None."""
     check_executor(executor)
-    if getattr(executor, "_mp_context", None) and executor._mp_context.get_start_method() == "fork":
+    pool: Any = executor
+    if isinstance(executor, ProcessPoolExecutor) and pool._mp_context.get_start_method() == "fork":
         raise InputError(
             "This pool forks its workers, and JAX hangs in a forked process. Make it with "
             'mp_context=multiprocessing.get_context("spawn").'

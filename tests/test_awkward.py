@@ -55,10 +55,10 @@ def assert_sound(emulator, new=NEW):
     return results
 
 
-def test_an_undeclared_fill_value_draws_a_warning(name):
+def test_an_undeclared_fill_value_is_not_fitted(name):
     Y = outputs(name)
     Y[(4, *[0] * (Y.ndim - 1))] = 1e20
-    assert "holds 1e+20 at run 105" in fit(name, X, Y)[1]
+    assert "Left out 1 run with missing or infinite outputs: 105." in fit(name, X, Y)[1]
 
 
 @pytest.mark.parametrize("gap", [0, 1e-12])
@@ -221,10 +221,11 @@ def test_one_output_of_many_may_fail(tmp_path):
     assert mean[:, 2:].isnull().all() and emulator.loo().verdict().significance == 0.05
 
 
-def test_a_series_that_stops_halfway_is_left_out():
+def test_a_series_that_stops_halfway_is_refused():
     Y = outputs("series-gp")
     Y[2, 4:] = np.nan
-    assert "Left out 1 run with missing or infinite outputs: 103." in fit("series-gp", X, Y)[1]
+    with pytest.raises(be.InputError, match="103 stopped before time 2007"):
+        fit("series-gp", X, Y)
 
 
 @pytest.mark.slow

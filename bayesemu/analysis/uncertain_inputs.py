@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayesemu.data.attributes import units_of
 from bayesemu.data.inputs import as_table
 from bayesemu.data.labels import as_numbers, in_order_of, without_slash
 from bayesemu.data.levels import to_levels
-from bayesemu.data.outputs import units_of
 from bayesemu.design.space import Constraint, check_constraint, first_allowed
 from bayesemu.emulator.emulator import Emulator, runs_of
 from bayesemu.errors import InputError, check_choice, listing

@@ -54,7 +54,8 @@ def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sample
     chains = run_chains(target, [each.optimum for each in found], generator, options, "Calibrating")
     if len(found) > 1:
         chains, mixed = modes.jump(target, found, chains, generator)
-        if not mixed and found[1].share > LEAST_RIVAL and _are_apart(chains.positions):
+        is_stuck = not mixed and found[1].share > LEAST_RIVAL and _are_apart(chains.positions)
+        if is_stuck and options is not PILOT:  # A pilot need only find typical inputs.
             raise InputError(
                 f"The posterior has {len(found)} separate modes, and the chains cannot pass "
                 "between them to give each its true share. history_match shows them all. Then "
@@ -79,7 +80,8 @@ def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sample
 
 def _are_apart(positions: np.ndarray) -> bool:
     """Whether the chains (chain, draw, parameter) differ more than each one's draws do."""
-    return bool((positions.mean(axis=1).var(axis=0) > positions.var(axis=1).mean(axis=0)).any())
+    between, within = positions.mean(axis=1).var(axis=0), positions.var(axis=1).mean(axis=0)
+    return len(positions) == 1 or bool((between > within).any())
 
 
 def pilot(model: CalibrationModel, space: Space) -> np.ndarray:

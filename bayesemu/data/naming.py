@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesemu.data.outputs import Layout, units_of
+from bayesemu.data.attributes import units_of
+from bayesemu.data.outputs import Layout
 from bayesemu.data.ranges import declared_limits, with_guessed_limits, within_limits
 from bayesemu.data.runs import Runs
 from bayesemu.data.unfinished import without_fills

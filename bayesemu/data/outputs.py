@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.calendars import are_model_dates, in_terms_of
+from bayesemu.data.attributes import in_one_unit, in_units_of, labels_on, unpacked
+from bayesemu.data.calendars import are_model_dates
 from bayesemu.data.conventions import cell_measures, describing, with_areas
 from bayesemu.data.keys import is_unkeyed
 from bayesemu.data.labels import (
@@ -22,11 +23,9 @@ from bayesemu.data.labels import (
 )
 from bayesemu.data.sphere import attach_bounds, find_axis
 from bayesemu.data.status import without_statuses
-from bayesemu.data.units import SAME, Conversion, conversion, of_axis
 from bayesemu.errors import InputError, listing
 
 TIME_NAMES = ("time", "t", "year", "years", "month", "day", "date")
-_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 @dataclass(frozen=True)
@@ -117,63 +116,6 @@ class Layout:
         return array
 
 
-def units_of(array: xr.DataArray) -> dict[str, str]:
-    """Give the units by the names that people are shown. Unknown units are empty."""
-    own = array.coords.get("units")
-    shared = str(array.attrs.get("units", ""))
-    if "output" not in array.dims:
-        return {str(array.name or "output"): shared}
-    names = [*map(str, array.get_index("output"))]
-    each = own.values if own is not None and own.dims == ("output",) else [shared] * len(names)
-    return dict(zip(names, map(str, each), strict=True))
-
-
-def conversions(array: xr.DataArray, like: xr.DataArray) -> list[Conversion]:
-    """Find what takes each output to the units that it has in `like`."""
-    known, stated = units_of(like), units_of(array)
-    names = pd.Index([*known])
-    places = [0] if len(known) == len(stated) == 1 else locate(pd.Index([*stated]), names)
-    found = []
-    for at, ((name, units), place) in enumerate(zip(stated.items(), places, strict=True)):
-        if place < 0 or units == known[names[place]]:
-            found.append(SAME)
-            continue
-        both = (
-            each.isel(output=own, missing_dims="ignore").values
-            for each, own in ((array, at), (like, place))
-        )
-        convert = conversion(name, units, known[names[place]], *both)
-        found.append(Conversion(convert.scale) if is_difference(array, like) else convert)
-    return found
-
-
-def is_difference(*arrays: Any) -> bool:
-    """Whether CF's attribute declares the temperatures to be differences."""
-    return any("difference" in str(each.attrs.get("units_metadata")) for each in arrays)
-
-
-def in_units_of(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-    """Convert the values. The attributes are left as they were."""
-    if {*(each := conversions(array, like))} == {SAME}:
-        return array
-    if "output" not in array.dims:
-        return array.copy(data=each[0](array.values))
-    axis = array.dims.index("output")
-    outputs = zip(each, np.moveaxis(array.values, axis, 0), strict=True)
-    return array.copy(data=np.stack([convert(own) for convert, own in outputs], axis))
-
-
-def labels_on(given: xr.DataArray, axis: xr.DataArray) -> pd.Index:
-    """Give one axis's labels in the calendar or the units of another."""
-    convert = of_axis(axis.name, given.attrs.get("units"), axis.attrs.get("units"))
-    if convert == SAME or not {given.dtype.kind, axis.dtype.kind} <= {*"iuf"}:
-        return in_terms_of(given, axis)
-    labels = convert(given.values)
-    ordered = axis.to_index().sort_values()
-    near = ordered[ordered.get_indexer(labels, method="nearest")]
-    return pd.Index(np.where(np.isclose(labels, near, 1e-6, 0), near, labels))
-
-
 def read_outputs(Y: Any, series: bool, field: bool = False) -> tuple[np.ndarray, pd.Index, Layout]:
     """Training outputs (runs, cells), their run keys and their layout.
 
@@ -237,15 +179,6 @@ def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.Data
     return array, named
 
 
-def unpacked(array: xr.DataArray) -> xr.DataArray:
-    """Apply CF's fill values and packing, if the array was opened without them."""
-    if not _PACKING & {*array.attrs}:
-        return array
-    bare = xr.Dataset({"values": array.variable})
-    decoded = xr.decode_cf(bare, decode_times=False, decode_timedelta=False)["values"]
-    return array.copy(data=decoded.values).drop_attrs(deep=False).assign_attrs(decoded.attrs)
-
-
 def run_keys(array: xr.DataArray) -> pd.Index:
     keys = array.indexes.get("run", positions(len(array)))
     return keys.rename(array["run"].encoding.get("numbered", keys.name))
@@ -291,15 +224,6 @@ def _from_pandas(Y: pd.DataFrame | pd.Series, series: bool) -> tuple[xr.DataArra
     elif units:
         array.attrs["units"] = str(units)
     return array, named
-
-
-def in_one_unit(array: xr.DataArray, units: Sequence[Any]) -> xr.DataArray:
-    """Bring the columns of one series to the first units that any of them states."""
-    if not (first := next(filter(None, units), None)):
-        return array
-    pairs = zip(units, array.values.T, strict=True)
-    columns = [conversion(array.name or "Y", own, first)(column) for own, column in pairs]
-    return array.copy(data=np.transpose(columns)).assign_attrs(units=str(first))
 
 
 def _axis_name(name: Any) -> str:

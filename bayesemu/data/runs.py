@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.attributes import labels_on, units_of
 from bayesemu.data.inputs import Inputs, read_inputs
 from bayesemu.data.keys import ABSENT, align, by_shared_column
 from bayesemu.data.labels import as_numbers, as_pandas
-from bayesemu.data.outputs import Layout, as_array, labels_on, read_outputs, run_keys, units_of
+from bayesemu.data.outputs import Layout, as_array, read_outputs, run_keys
 from bayesemu.data.replicates import are_repeated, occurrences, with_repeated_keys
 from bayesemu.data.status import without_statuses
 from bayesemu.data.times import at_times, have_own_times, on_common_times

@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from bayesemu.data.levels import are_whole, is_grid
 from bayesemu.data.naming import units_by_output
 from bayesemu.data.runs import Runs
+from bayesemu.errors import listing
 
 
 def of_inputs(runs: Runs) -> pd.DataFrame:
@@ -37,3 +39,18 @@ def level_shares(table: pd.DataFrame) -> pd.Series:
     counts = {name: column.value_counts(normalize=True) for name, column in table.items()}
     shares = {f"{name}={level}": one for name in counts for level, one in counts[name].items()}
     return pd.Series(shares, dtype=float)
+
+
+def kinds_of_input(runs: Runs) -> list[str]:
+    levels = [f"{name} ({', '.join(map(str, own))})" for name, own in runs.inputs.levels.items()]
+    lines = [f"Categorical: {listing(levels, 20)}."] if levels else []
+    if whole := whole_inputs(runs):
+        lines.append(f"Whole numbers, unless bounds say otherwise: {listing(whole, 20)}.")
+    return lines
+
+
+def whole_inputs(runs: Runs) -> list[str]:
+    """A grid of continuous inputs may happen to lie on whole numbers, so it shows nothing."""
+    pairs = zip(runs.inputs.names, runs.x.T, strict=True)
+    names = [name for name, values in pairs if name not in runs.inputs.levels and are_whole(values)]
+    return names if names and not is_grid(runs.x) else []

@@ -14,7 +14,7 @@ from bayesemu.numerics.records import Array, namespace, record
 LARGEST_POWER = 300.0
 LARGEST_VARIANCE = 50.0
 # Far from the runs a latent variance may be many times theirs, and no run shows the tail that far
-# out. Only this multiple of the runs' own variance raises the mean above the median.
+# out. Only this multiple of the runs' own variance, or of 1 if that is more, raises the mean.
 SUPPORTED = 2.0
 
 
@@ -25,7 +25,7 @@ class Logarithm(Transform):
     lowest = 0.0
 
     def for_runs(self, latent: np.ndarray) -> Transform:
-        return Logarithm(np.array(SUPPORTED * np.ma.masked_invalid(latent).var()))
+        return Logarithm(np.array(SUPPORTED * max(np.ma.masked_invalid(latent).var(), 1)))
 
     def to_output(self, latent: Array) -> Any:
         xp = namespace(latent)

@@ -14,7 +14,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data import summary
-from bayesemu.data.levels import are_whole, is_grid
 from bayesemu.data.ranges import within_limits
 from bayesemu.data.runs import Runs
 from bayesemu.data.unfinished import without_fills
@@ -298,8 +297,8 @@ class Emulator:
             executor: A pool or a Dask client to work on, in place of local threads.
 
         Returns:
-            The scores, and through them the verdict. It is inconclusive only if the runs are too
-            few to fit without some of them.
+            The scores, and through them the verdict. It is inconclusive only if the model cannot
+            be fitted without some of the runs.
 
         Examples:
             >>> emulator.check().verdict()
@@ -544,7 +543,7 @@ class Emulator:
         sizes = [counted(size, str(dim)) for dim, size in self._runs.layout.cells.sizes.items()]
         shape = [counted(used, "run"), counted(len(self._runs.inputs.names), "input"), *sizes]
         lines = [f"{self._model!r} fitted by {self.method} to {listing(shape)}", self.reason]
-        lines += [*self._posterior.notes().remarks, *_of_inputs(self._runs)]
+        lines += [*self._posterior.notes().remarks, *summary.kinds_of_input(self._runs)]
         estimates = self._posterior.estimates
         convergence = estimates.convergence()
         if convergence and convergence.from_chains:  # Laplace's draws wait until they are needed.
@@ -554,21 +553,6 @@ class Emulator:
     def _repr_html_(self) -> str:
         lines = [*repr(self).splitlines(), *(f"Warning: {each}" for each in self.warnings)]
         return as_html(lines, summary.of_inputs(self._runs), summary.of_outputs(self._runs))
-
-
-def _of_inputs(runs: Runs) -> list[str]:
-    levels = [f"{name} ({', '.join(map(str, own))})" for name, own in runs.inputs.levels.items()]
-    lines = [f"Categorical: {listing(levels, 20)}."] if levels else []
-    if whole := whole_inputs(runs):
-        lines.append(f"Whole numbers, unless bounds say otherwise: {listing(whole, 20)}.")
-    return lines
-
-
-def whole_inputs(runs: Runs) -> list[str]:
-    """A grid of continuous inputs may happen to lie on whole numbers, so it shows nothing."""
-    pairs = zip(runs.inputs.names, runs.x.T, strict=True)
-    names = [name for name, values in pairs if name not in runs.inputs.levels and are_whole(values)]
-    return names if names and not is_grid(runs.x) else []
 
 
 def honest_loo(emulator: Emulator, level: float) -> Validation | None:

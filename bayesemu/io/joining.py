@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.attributes import units_of
 from bayesemu.data.cells import is_number
 from bayesemu.data.inputs import in_units, stated_units
 from bayesemu.data.keys import ABSENT, align, is_unkeyed, overlap
 from bayesemu.data.labels import locate
-from bayesemu.data.outputs import TIME_NAMES, read_outputs, run_keys, units_of
+from bayesemu.data.outputs import TIME_NAMES, read_outputs, run_keys
 from bayesemu.data.units import conversion
 from bayesemu.errors import InputError, listing, warn
 from bayesemu.io.files import PathLike

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.attributes import in_units_of, labels_on
 from bayesemu.data.calendars import calendar_of, in_terms_of
 from bayesemu.data.fills import blanked
 from bayesemu.data.keys import is_unkeyed, numbers_in
 from bayesemu.data.labels import locate
-from bayesemu.data.outputs import in_units_of, labels_on
 from bayesemu.data.status import unfinished
 from bayesemu.data.times import as_clock
 from bayesemu.errors import InputError, counted
-from bayesemu.io import long, netcdf
+from bayesemu.io import long, netcdf, rows
 from bayesemu.io.tables import Sheet, read_sheet
 from bayesemu.limits import check_size
 
@@ -38,7 +38,7 @@ def read_files(
             failed = unfinished(netcdf.status_of_file(file, array.name), file, finished).any()
             return array.copy(data=np.where(failed, np.nan, blanked(array.values, fills)))
         sheet = replace(read_sheet(file, role="one run"), fills=fills)
-        sheet = long.with_statuses(sheet, variables or (), finished)
+        sheet = rows.with_statuses(sheet, variables or (), finished)
         return long.of_one_run(sheet, variables).where(not sheet.failed)
 
     labels = _keys(files, keys)
@@ -67,7 +67,7 @@ def as_outputs(files: Sequence[Path], count: int) -> list[Sheet]:
         return []
     sheets = [read_sheet(file, role="outputs", runs=count) for file in files]
     return (
-        sheets if all(len(each.body) == count and not long.is_tall(each) for each in sheets) else []
+        sheets if all(len(each.body) == count and not rows.is_tall(each) for each in sheets) else []
     )
 
 

@@ -15,7 +15,7 @@ from bayesemu.data.cells import is_number, is_value
 from bayesemu.data.labels import check_unique
 from bayesemu.data.units import conversion, of_difference, of_variance
 from bayesemu.errors import InputError, check_choice, listing, warn
-from bayesemu.io import long, netcdf
+from bayesemu.io import netcdf, rows
 from bayesemu.io.files import PathLike
 from bayesemu.io.tables import SUMMARY, Sheet, read_sheet
 
@@ -186,7 +186,7 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> Records:
     if rest and not (sheet.units or any(first.cells[1:])) and is_number(rest[0].cells[0]):
         has_units = not is_value(first.cells[0])  # Only its first column has any.
         sheet = replace(sheet, units=first.cells, body=rest) if has_units else sheet
-    sheet = long.with_statuses(sheet, ignore, ())
+    sheet = rows.with_statuses(sheet, ignore, ())
     folded = [
         "" if name in (*ignore, *sheet.statuses) else name.casefold() for name in sheet.header
     ]
@@ -207,7 +207,7 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> Records:
     row_units = np.full(
         count, next(filter(None, ends), "") * bool({"value", *has_ends} & {*names}), object
     )
-    for at in (at for at, name in enumerate(plain) if name in long.UNIT_NAMES):
+    for at in (at for at, name in enumerate(plain) if name in rows.UNIT_NAMES):
         own = np.array(sheet.texts(at), object)
         row_units = np.where(own == "", row_units, own)
     numbers: dict[str, Any] = dict(zip(names, sheet.numbers([*names.values()]).T, strict=True))

@@ -11,15 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data import replicates
+from bayesemu.data.attributes import in_units_of
 from bayesemu.data.cells import is_number, is_value
 from bayesemu.data.inputs import as_table
 from bayesemu.data.keys import are_consecutive
 from bayesemu.data.labels import matching, rejoined
-from bayesemu.data.outputs import as_array, in_units_of
+from bayesemu.data.outputs import as_array
 from bayesemu.data.runs import runs_first
 from bayesemu.data.status import is_status, unfinished
 from bayesemu.errors import InputError, listing, warn
-from bayesemu.io import arrays, long, netcdf, per_run, sheets
+from bayesemu.io import arrays, long, netcdf, per_run, rows, sheets
 from bayesemu.io.dialects import LEVELS, NETLOGO_KEY
 from bayesemu.io.files import check_size
 from bayesemu.io.joining import by_keys_of_other, by_shared_keys
@@ -166,15 +167,15 @@ class Table(Source):
         columns = [*map(sheet.header.index, wanted)]
         by_run = sheet if sheet.key is not None else long.keyed_by_point(sheet, columns)
         if by_run is not sheet and sheet.failed:
-            by_run = long.with_whole_runs_failed(by_run)
+            by_run = rows.with_whole_runs_failed(by_run)
         spare = [at for at in sheet.columns if sheet.header[at] not in (*wanted, *outputs)]
-        time = long.time_column(by_run)
+        time = rows.time_column(by_run)
         is_timed = time in spare and len({*by_run.texts(time or 0)}) > 1
-        if not by_run.keys(False).is_unique and (is_timed or long.counters(by_run, spare)):
+        if not by_run.keys(False).is_unique and (is_timed or rows.counters(by_run, spare)):
             whole = self._with(by_run).outputs(pd.Index([]), spare)
             return self._with(long.first_rows(by_run, columns)), whole
         if not any(map(replicates.is_replicate, sheet.header)):
-            long.refuse_ordered_replicates(by_run, spare)
+            rows.refuse_ordered_replicates(by_run, spare)
         own = self._with_distinct_keys()
         return own, as_array(own.data.table(outputs)[outputs])[0]
 
@@ -218,11 +219,11 @@ class Table(Source):
         sheet, names = self.data, self.choices.outputs
         if spare is None:
             spare = [at for at in sheet.columns if sheet.header[at] not in (names or ())]
-        counting = [sheet.header[at] for at in long.counters(sheet, spare)]
-        if not (parts := replicates.by_replicate(sheet, long.is_tall(sheet, spare))):
+        counting = [sheet.header[at] for at in rows.counters(sheet, spare)]
+        if not (parts := replicates.by_replicate(sheet, rows.is_tall(sheet, spare))):
             return self._of_one_replicate(keys, counting)
         if not any(map(replicates.is_replicate, sheet.header)):
-            long.refuse_ordered_replicates(sheet, sheet.columns)
+            rows.refuse_ordered_replicates(sheet, sheet.columns)
         each = [self._with(one)._of_one_replicate(keys, counting) for one in parts]
         each = [in_units_of(one, each[0]) for one in each]
         both = xr.concat(each, "replicate", join="outer", coords="minimal", compat="override")
@@ -259,7 +260,7 @@ def _table(sheet: Sheet, choices: Choices) -> Table:
         and sheet.header[sheet.key] in (choices.inputs or ())
     ):
         sheet = sheet.keyed_by(None)
-    sheet = long.with_statuses(replace(sheet, fills=choices.fills), choices.named, choices.finished)
+    sheet = rows.with_statuses(replace(sheet, fills=choices.fills), choices.named, choices.finished)
     set_aside = dict.fromkeys(sheet.unnamed, NO_NAME)
     return Table(sheet.file, choices, sheet, sheet.header * sheet.named, sheet.used, set_aside)
 

@@ -9,12 +9,13 @@ import pandas as pd
 from bayesemu.data.labels import locate, time_axis
 from bayesemu.data.levels import numbers_of
 from bayesemu.data.sphere import find_axis
+from bayesemu.data.summary import whole_inputs
 from bayesemu.data.units import SAME, conversion
 from bayesemu.design.discrete import Discrete, discrete
 from bayesemu.design.shares import fixed_sums
 from bayesemu.design.space import Bounds, Constraint, Range, Space
 from bayesemu.emulator.crashes import LIKELY, MOST_CHECKED
-from bayesemu.emulator.emulator import Emulator, crashes_of, predictive_of, runs_of, whole_inputs
+from bayesemu.emulator.emulator import Emulator, crashes_of, predictive_of, runs_of
 from bayesemu.errors import InputError, check_choice, listing, warn
 from bayesemu.observations.table import Places, Table, firsts_of, numbered
 from bayesemu.posterior.predictive import Predictive

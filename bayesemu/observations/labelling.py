@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.attributes import unpacked
 from bayesemu.data.calendars import are_model_dates, as_dates, in_days, on_axis
 from bayesemu.data.labels import as_numbers, as_times, is_default, locate
-from bayesemu.data.outputs import Layout, unpacked
+from bayesemu.data.outputs import Layout
 from bayesemu.data.sphere import find_axis
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError

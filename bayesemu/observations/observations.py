@@ -1,21 +1,21 @@
 """What was observed, and how well, as users give it."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.cells import is_number, is_value
+from bayesemu.data.attributes import is_difference
 from bayesemu.data.labels import as_numbers, in_order_of, is_default
-from bayesemu.data.outputs import is_difference
 from bayesemu.data.units import Conversion, conversion, of_difference, of_variance
 from bayesemu.errors import InputError, counted, listing
 from bayesemu.io.files import PathLike, check_readable
 from bayesemu.io.netcdf import is_netcdf
-from bayesemu.io.records import Records, is_label, read_field, read_records
+from bayesemu.io.records import Records, read_field, read_records
 from bayesemu.observations import controls, units
+from bayesemu.observations.columns import arguments_of
 from bayesemu.observations.emulator_set import EmulatorSet
 from bayesemu.observations.labelling import ANY, flatten
 from bayesemu.observations.table import Table
@@ -326,60 +326,16 @@ class _Read(Observations):
         self._records, self._sd = records, sd
         self._has_values = "value" in records.numbers
         if self._has_values:
-            vars(self).update(vars(self._by_value(self._with_errors(()))))
+            vars(self).update(vars(self._in_rows(None)))
 
-    def _with_errors(self, data: Collection[Any]) -> Records:
-        records = self._records.with_errors(data)
-        if self._sd is None:
-            return records
-        kept = {"value", "discrepancy", "within"} & {*records.numbers}
-        numbers = {name: records.numbers[name] for name in kept}
-        return records._replace(numbers=numbers | {"sd": np.array(self._sd)})
-
-    def _by_value(self, records: Records) -> Observations:
-        labels, numbers = records.labels, dict(records.numbers)
-        index = pd.MultiIndex.from_frame(labels) if labels.size else None
-        observations = Observations(pd.Series(numbers.pop("value"), index), **numbers)
-        observations._units = records.row_units
-        observations._label_units = records.column_units
+    def _in_rows(self, emulator_set: EmulatorSet | None) -> Observations:
+        arguments, stated = arguments_of(self._records, self._sd, emulator_set)
+        observations = Observations(**arguments)
+        observations._units, observations._label_units = stated, self._records.column_units
         return observations
 
     def to_frame(self) -> pd.DataFrame:
         return super().to_frame() if self._has_values else self._records.labels.copy()
-
-    def _in_rows(self, emulator_set: EmulatorSet) -> Observations:
-        named = controls.controls_among([*self._records.labels], emulator_set)
-        records = self._with_errors([*named, *emulator_set.output_names()])
-        if self._has_values:
-            return self._by_value(records)
-        table = records.labels
-        at = [name for name in table if name in named or is_label(name)]
-        at += [name for name in table if name not in at and controls.is_axis(name, emulator_set)]
-        outputs = table.drop(columns=at)
-        if not outputs.size:
-            raise InputError(
-                f"The observations have only {listing(table.columns, 20)}. Add a column `value`, "
-                "or one that is named after an output."
-            )
-        worded = [name for name in outputs if not all(map(is_value, outputs[name].dropna()))]
-        if worded := [name for name in worded if not any(map(is_number, outputs[name].dropna()))]:
-            raise InputError(
-                f"The observations have no column `value`, and {listing(worded)} can be no output. "
-                "Name the columns `output`, `value` and `sd`, and leave out the rest with "
-                "`ignore`, or --ignore."
-            )
-        if not at:
-            raise InputError(
-                f"No column of the observations is named after an input, of "
-                f"{listing(emulator_set.inputs, 20)}. Correct them, or add a column `value`."
-            )
-        values = pd.DataFrame({name: records.column(name) for name in outputs})
-        observations = Observations(values, at=table[at], **records.numbers)
-        stated = np.array([records.column_units.get(name, "") for name in outputs], object)
-        by_row = records.row_units[:, None]
-        observations._units = np.where(by_row == "", stated, by_row).ravel()
-        observations._label_units = records.column_units
-        return observations
 
     def __repr__(self) -> str:
         table = self._records.labels

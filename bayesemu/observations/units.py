@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.attributes import is_difference, units_of
 from bayesemu.data.labels import as_numbers, locate
-from bayesemu.data.outputs import is_difference, units_of
 from bayesemu.data.sphere import find_axis
 from bayesemu.data.units import SAME, Conversion, conversion, of_axis
 from bayesemu.emulator.emulator import runs_of

@@ -16,7 +16,7 @@ from bayesemu.design.objective import Output
 from bayesemu.design.plans import latin_hypercube
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.display import as_html
-from bayesemu.emulator.emulator import Emulator, posterior_of
+from bayesemu.emulator.emulator import Emulator, predictive_of
 from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, check_count, counted, noting_warnings, warn
 from bayesemu.inference.progress import progress_bar
@@ -100,9 +100,8 @@ def _study(guide: TowardsGoal | InWaves) -> Study:
         )
     with noting_warnings(silent=True) as notes:
         emulator, match, table = guide.results()
-    all_told = (
-        min(each.rows.size for each in posterior_of(emulator).pieces) + len(crashes) == ledger.count
-    )
+    fewest = min(piece.runs.count for _, piece in predictive_of(emulator).split())
+    all_told = fewest + len(crashes) == ledger.count  # Or some runs lack only some outputs.
     if crashes:
         key, error = next(iter(crashes.items()))
         warn(f"{counted(len(crashes), 'run')} crashed. The first was run {key}. {error}")

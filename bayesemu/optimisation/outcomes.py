@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.data.attributes import in_units_of, labels_on, units_of
 from bayesemu.data.fills import is_among
-from bayesemu.data.outputs import in_units_of, labels_on, read_outputs, units_of
+from bayesemu.data.outputs import read_outputs
 from bayesemu.data.times import have_own_times, last_times, stop_early
 from bayesemu.data.unfinished import suspect_values
 from bayesemu.errors import InputError, counted, listing, noting_warnings

@@ -150,7 +150,7 @@ def leave_one_out_doubt(posterior: Joined) -> str:
     if notes.recalibrated:
         return "These same errors set the widths of the error bars, so they cannot test them."
     if notes.tuned:
-        return "The parameters were tuned to these runs, so new runs may be covered far less."
+        return "The parameters were tuned to the runs, so new runs may be covered far less."
     return ""
 
 

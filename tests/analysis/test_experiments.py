@@ -324,7 +324,7 @@ def test_each_layout_gives_the_same_experiment(observed, tmp_path):
         ([1.0, 2], {"load": [1, "heavy"]}, "'heavy', but that input is a number"),
         (
             pd.Series([1.0, 2], [7, 8]),
-            pd.DataFrame({"load": [1, 2]}, [8, 7]),
+            pd.DataFrame({"load": [1, 2]}, [8, 9]),
             "different row labels",
         ),
         ([1.0, 2], [1, 2], "a table or a dict"),

@@ -107,7 +107,7 @@ def test_a_match_and_the_next_wave_keep_the_sum_that_the_runs_have(tmp_path):
     ):
         np.testing.assert_allclose(X.sum(axis=1), 1)
     assert match.allows(match.points).all() and be.plots.optical_depth(match).shape == (3, 3)
-    with pytest.warns(be.EmulatorWarning, match="sum to 1 in every run, but will not here"):
+    with pytest.raises(be.InputError, match="sum to 1 in every run, so the runs say nothing"):
         be.history_match(
             emulator, be.Observations(1.0, sd=0.03), {"a": stats.beta(2, 2)}, samples=99
         )

@@ -212,9 +212,10 @@ def test_runs_that_an_output_lacks_are_blank():
         assert data.log_likelihood["y"].shape == (1, 500, RUNS - 1)
 
 
-def assert_agrees_with_compare(emulator, data):
+def assert_agrees_with_ours(emulator, data):
     """Both reweight the same draws, but we may thin them, and ArviZ smooths by their ESS."""
-    assert elpd(data) == pytest.approx(be.compare([emulator])["elpd"].item(), abs=0.3)
+    ours = emulator.loo().pointwise["log_density"].sum().item()
+    assert elpd(data) == pytest.approx(ours, abs=0.3)
 
 
 @pytest.mark.parametrize(
@@ -226,8 +227,8 @@ def assert_agrees_with_compare(emulator, data):
         row("adaptive-gp", "laplace", slow=True),
     ],
 )
-def test_az_loo_agrees_with_compare(name, method):
-    assert_agrees_with_compare(fitted(name, method), exported(name, method))
+def test_az_loo_agrees_with_ours(name, method):
+    assert_agrees_with_ours(fitted(name, method), exported(name, method))
 
 
 @pytest.mark.slow
@@ -236,7 +237,7 @@ def test_az_loo_agrees_with_compare(name, method):
 @pytest.mark.parametrize("method", ["nuts", "laplace"])
 def test_so_it_does_with_replicates_or_limits(name, method):
     emulator = cases.fit_kind(name, method=method)
-    assert_agrees_with_compare(emulator, to_arviz(emulator))
+    assert_agrees_with_ours(emulator, to_arviz(emulator))
 
 
 @pytest.mark.slow

@@ -1,7 +1,5 @@
 """Laplace's method against dense algebra and differences."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -80,16 +78,9 @@ def test_no_diagnostic_of_a_sampler_is_invented():
     assert np.isnan([found.r_hat, found.effective_draws, found.divergences]).all()
 
 
-@pytest.mark.parametrize(
-    ("methods", "warns"),
-    [(("map", "laplace"), False), (("laplace", "nuts"), True), (("map", "nuts"), True)],
-)
-def test_a_comparison_tells_laplace_from_nuts(methods, warns):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        be.compare({method: fitted("t-process", method) for method in methods})
-    said = [str(each.message) for each in caught if each.category is be.EmulatorWarning]
-    assert len(said) == warns
-    assert all(f"that {methods[0]} tuned" in each and "a fit by NUTS" in each for each in said)
+@pytest.mark.parametrize("method", ["map", "laplace"])
+def test_a_comparison_refits_what_was_tuned_to_the_runs(method):
+    assert be.compare([fitted("t-process", method)])["validation"].item() == "refitted"
 
 
 def test_the_pareto_k_is_that_of_the_dense_posterior_over_the_normal():

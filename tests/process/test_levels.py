@@ -141,7 +141,7 @@ def test_slips_in_a_table_of_levels_are_not_silent(tmp_path):
     table.loc[5, "scheme"] += "."
     table.to_csv(tmp_path / "runs.csv")
     x, y = be.read_ensemble(tmp_path / "runs.csv", output_columns="q")
-    assert [*x] == ["a", "scheme", "on"] and x.attrs["unused"] == ["status"]
+    assert [*x] == ["a", "scheme", "on"]
     with pytest.raises(be.EmulatorWarning, match=r"Only one run has scheme at '\w+\.'"):
         be.TProcess().fit(x, y)
     # A first run that is nearly all words is no row of units.

@@ -7,7 +7,9 @@ import pytest
 from scipy import integrate, stats
 
 import bayesemu as be
+from bayesemu.emulator.emulator import runs_of
 from bayesemu.inference.arviz_bridge import import_arviz
+from bayesemu.validation.folds import assign_folds
 from tests import oracles
 from tests.cases import RUNS, fitted, inputs, scalar, series, several, to_arviz
 
@@ -148,10 +150,12 @@ def test_compare_ranks_and_matches_runs_by_key():
     poor = be.TProcess(fixed={"lengthscale": 0.01, "nugget": 0}).fit(X[::-1], scalar(X))
     table = be.compare({"poor": poor, "good": fitted("t-process")})
     assert list(table.index) == ["good", "poor"] and table["waic"].isna().all()
-    gaps = poor.loo().pointwise["log_density"] - fitted("t-process").loo().pointwise["log_density"]
+    groups = pd.Series(assign_folds(runs_of(poor), 10, None, 0), poor.X.index)
+    checks = [each.cross_validate(groups=groups) for each in (poor, fitted("t-process"))]
+    gaps = checks[0].pointwise["log_density"] - checks[1].pointwise["log_density"]
     assert table.loc["poor", "difference"] == pytest.approx(gaps.sum())
     assert table.loc["poor", "difference_se"] == pytest.approx(gaps.std() * np.sqrt(RUNS))
-    assert table.loc["poor", "rmse"] == poor.loo().rmse
+    assert table.loc["poor", "rmse"] == checks[0].rmse
 
     twin = be.TProcess(fixed=poor.model.fixed).fit(X, scalar(X))
     refitted = be.compare([poor, twin], folds=2)

@@ -231,5 +231,6 @@ def test_a_verdict_that_cannot_tell_has_not_passed(run):
     assert verdict.status == "inconclusive" and not verdict.passed and not verdict.findings
     assert [known(size).loo().verdict().status for size in (0.1, 1)] == ["failed", "passed"]
     emulator.save("field.nc")
-    run("validate field.nc --strict --json scores.json", 1)
-    assert json.loads(Path("scores.json").read_text())["verdict"]["status"] == "inconclusive"
+    run("validate field.nc --strict --json scores.json")
+    found = json.loads(Path("scores.json").read_text())
+    assert (found["kind"], found["verdict"]["status"]) == ("refitted", "passed")
