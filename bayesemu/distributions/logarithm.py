@@ -20,7 +20,7 @@ SUPPORTED = 2.0
 
 @record
 class Logarithm(Transform):
-    supported: Array = np.inf  # The most latent variance that moves the mean.
+    supported: Any = np.inf  # The most latent variance that moves the mean.
 
     lowest = 0.0
 
