@@ -16,6 +16,7 @@ from bayesemu.data.labels import (
     is_default,
     locate,
     positions,
+    table_of_columns,
 )
 from bayesemu.data.levels import Levels, find_levels, to_levels, to_numbers
 from bayesemu.data.units import SAME, conversion
@@ -148,7 +149,7 @@ def _labelled_table(X: Any) -> pd.DataFrame | None:
         X = X.to_pandas().rename(X.name)
     if isinstance(X, Mapping):
         try:
-            return pd.DataFrame(dict(X), index=None if any(map(np.ndim, X.values())) else [0])
+            return table_of_columns(X)
         except ValueError as error:
             raise InputError(f"The columns of X do not form a table: {error}.") from None
     if isinstance(X, pd.Series):

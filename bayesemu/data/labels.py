@@ -4,7 +4,7 @@ import datetime
 import fnmatch
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import product
 from pathlib import Path
@@ -99,6 +99,12 @@ def plain_spelling(label: Any) -> str:
     return unicodedata.normalize("NFC", str(label).strip().casefold())
 
 
+def _holds_masks(values: Any) -> bool:
+    """NumPy drops the masks of arrays that lie in nested lists."""
+    first = values[0] if isinstance(values, list | tuple) and values else None
+    return first is not None and (np.ma.isMaskedArray(first) or _holds_masks(first))
+
+
 def as_numbers(values: Any, what: str) -> np.ndarray:
     """A float64 copy, with masked and missing values as NaN."""
     try:
@@ -106,6 +112,8 @@ def as_numbers(values: Any, what: str) -> np.ndarray:
             kinds = {dtype.kind for dtype in np.atleast_1d(values.dtypes)}
             if not kinds & set("cmM"):
                 return np.array(values.to_numpy(dtype=float, na_value=np.nan), order="C")
+        elif _holds_masks(values):
+            return np.array([as_numbers(each, what) for each in values])
         elif np.asarray(values).dtype.kind not in "cmM":
             return np.array(np.ma.filled(np.ma.asarray(values).astype(float), np.nan), order="C")
     except (TypeError, ValueError):
@@ -133,8 +141,16 @@ def time_axis(labels: pd.Index) -> tuple[np.ndarray, float]:
 
 
 def as_pandas(data: Any) -> Any:
-    """A table or a column of polars, pyarrow or the like. All else is left as it is."""
+    """A table or a column of polars, pyarrow or the like, or a quantity of pint's as a DataArray.
+
+    All else is left as it is.
+    """
     library = type(data).__module__.partition(".")[0]
+    if library == "pint":
+        dims = ("run", "output", "time")[: np.ndim(data.magnitude)]
+        return xr.DataArray(data.magnitude, dims=dims, attrs={"units": f"{data.units:~}"})
+    if isinstance(data, xr.DataArray) and hasattr(inner := data.data, "magnitude"):
+        return data.copy(data=inner.magnitude).assign_attrs(units=f"{inner.units:~}")
     if library in ("builtins", "numpy", "pandas", "xarray", "jaxlib"):
         return data
     if getattr(
@@ -155,6 +171,27 @@ def as_pandas(data: Any) -> Any:
         names = [name for name in found.columns if not name.startswith("__index_level_")]
         return pd.DataFrame({name: values(found[name]) for name in names}, positions(len(found)))
     return data
+
+
+def _as_column(array: xr.DataArray) -> Any:
+    return array.to_series() if array.ndim == 1 and array.indexes else array.values[()]
+
+
+def table_of_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """Make a table of a dict, with any units that its values state. Single values are one row."""
+    each = {name: as_pandas(column) for name, column in columns.items()}
+    plain = {
+        name: _as_column(column) if isinstance(column, xr.DataArray) else column
+        for name, column in each.items()
+    }
+    table = pd.DataFrame(plain, None if any(map(np.ndim, plain.values())) else [0])
+    stated = {name: getattr(column, "attrs", {}).get("units") for name, column in each.items()}
+    # A column that was taken from a table has the units of all its columns.
+    stated = {
+        name: own.get(name) if isinstance(own, Mapping) else own for name, own in stated.items()
+    }
+    table.attrs = {"units": stated} if any(stated.values()) else {}
+    return table
 
 
 def from_arrow(table: Any) -> pd.DataFrame:

@@ -20,9 +20,10 @@ from bayesemu.data.labels import (
     is_default,
     locate,
     positions,
+    table_of_columns,
 )
 from bayesemu.data.sphere import attach_bounds, find_axis
-from bayesemu.data.status import without_statuses
+from bayesemu.data.status import without_failed_runs, without_statuses
 from bayesemu.errors import InputError, listing
 
 TIME_NAMES = ("time", "t", "year", "years", "month", "day", "date")
@@ -137,10 +138,12 @@ def read_outputs(Y: Any, series: bool, field: bool = False) -> tuple[np.ndarray,
 
 def as_array(Y: Any, series: bool = False, field: bool = False) -> tuple[xr.DataArray, bool]:
     """A float64 DataArray with runs first, and whether its other labels came with the data."""
-    if isinstance(Y := as_pandas(Y), xr.Dataset):
+    if isinstance(Y := as_pandas(Y), xr.Dataset | xr.DataArray):
+        Y = without_failed_runs(Y)
+    if isinstance(Y, xr.Dataset):
         Y = _from_dataset(attach_bounds(Y))
     if isinstance(Y, Mapping):
-        Y = pd.DataFrame(dict(Y))
+        Y = table_of_columns(Y)
     if isinstance(Y, pd.DataFrame | pd.Series):
         array, named = _from_pandas(Y, series)
         if is_unkeyed(Y.index) and "run" not in getattr(Y, "columns", ()):
@@ -210,7 +213,7 @@ def _from_pandas(Y: pd.DataFrame | pd.Series, series: bool) -> tuple[xr.DataArra
     if "run" in Y.columns:
         Y = Y.set_index("run")
     Y, failed = without_statuses(Y, "Y")
-    named = not is_default(Y.columns)
+    named = not is_default(Y.columns) or _axis_name(Y.columns.name) != "time"
     times = as_times(Y.columns) if named or series else None
     dim, labels = ("output", Y.columns) if times is None else (_axis_name(Y.columns.name), times)
     coords = {"run": Y.index.rename("run"), dim: labels.to_numpy()}

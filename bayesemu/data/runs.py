@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.attributes import labels_on, units_of
-from bayesemu.data.inputs import Inputs, read_inputs
+from bayesemu.data.inputs import Inputs, as_table, read_inputs
 from bayesemu.data.keys import ABSENT, align, by_shared_column
 from bayesemu.data.labels import as_numbers, as_pandas
 from bayesemu.data.outputs import Layout, as_array, read_outputs, run_keys
@@ -173,7 +173,7 @@ def gather(
 ) -> Runs:
     Y, apart = with_repeated_keys(X, as_pandas(Y))
     X, Y = runs_first(*by_shared_column(as_pandas(X), Y))
-    X, failed = without_statuses(X, "X")
+    X, failed = without_statuses(as_table(X, 1)[0] if isinstance(X, Mapping) else X, "X")
     x, input_keys, inputs = read_inputs(X)
     x = np.where(np.ptp(x, axis=0) <= 1e-15 * np.abs(x[0]), x[0], x)  # Constant, but for rounding.
     y, output_keys, layout = read_outputs(Y, series, field)

@@ -6,22 +6,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayesemu.data.cells import MISSING
+from bayesemu.data.cells import MISSING, is_number
 from bayesemu.errors import InputError, listing, warn
 
 _OF_RUN = r"((run|job|trial|sim|simulation|solver|exit|case|task) ?)?"
 _FLAG = r"(is |has |did )?({})( flag)?"
 _STATUS = re.compile(_OF_RUN + r"status( code| flag)?")
-# These may as well name an input, so they count only if a value tells of a failure.
+# These may as well name an input, so they count only if a value tells of a success or a failure.
 _MAYBE_STATUS = re.compile(
     _OF_RUN + r"(state|outcome|result|flag|message|termination|convergence)( reason| flag)?"
-    r"|.* status|(note|remark|comment)s?"
+    r"|.* status"
 )
 _SUCCESS = re.compile(
     _OF_RUN + _FLAG.format("valid|ok|converged|success(ful)?|succeeded|finished|completed?|done")
 )
 _FAILURE = re.compile(_OF_RUN + _FLAG.format("invalid|failed|crashed|killed|aborted|diverged"))
+_ERROR_TEXT = re.compile(r"(error|exception|failure)( (message|msg|reason|text))?|traceback")
+_REMARK = re.compile(r"(note|remark|comment)s?")
 _EXIT_CODE = re.compile(r"(exit|return|error) ?(code|status)|retcode")
 
 _FINISHED = re.compile(
@@ -39,7 +42,8 @@ _FAILED_ALONE = re.compile(
     r"(run )?(fail(ed|ure)?|error|crash(ed)?|aborted|killed|diverged|invalid(ated)?"
     r"|cancell?ed|time ?d? ?out|not converged|did not (converge|finish))"
 )
-_SWITCHES = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_SWITCHES = dict.fromkeys(("true", "t", "yes", "y", "1"), True)
+_SWITCHES |= dict.fromkeys(("false", "f", "no", "n", "0"), False)
 
 
 def _plain(text: Any) -> str:
@@ -55,23 +59,30 @@ def says_failure(text: str) -> bool:
 
 
 def may_be_status(name: Any) -> bool:
-    kinds = (_STATUS, _EXIT_CODE, _MAYBE_STATUS, _SUCCESS, _FAILURE)
+    kinds = (_STATUS, _EXIT_CODE, _MAYBE_STATUS, _SUCCESS, _FAILURE, _ERROR_TEXT, _REMARK)
     return any(each.fullmatch(_plain(name)) for each in kinds)
 
 
-def is_status(name: Any, values: Iterable[Any]) -> bool:
-    if not may_be_status(name):
+def is_status(name: Any, values: Iterable[Any], is_spare: bool = False) -> bool:
+    """A column that `is_spare` can be no input, so its words alone may show it for a status."""
+    if not (may_be_status(name) or is_spare):
         return False
-    name = _plain(name)
-    words = {*map(_plain, values)} - {""}
-    if _MAYBE_STATUS.fullmatch(name):
-        is_calm = all(map(_FINISHED.fullmatch, words - {*_SWITCHES})) and words - {*_SWITCHES}
-        return bool(is_calm) or any(map(says_failure, words))
-    if name.endswith(" flag"):
+    name, values = _plain(name), {*values}
+    if _STATUS.fullmatch(name) or _EXIT_CODE.fullmatch(name):
         return True
     if _SUCCESS.fullmatch(name) or _FAILURE.fullmatch(name):  # It could be a count, or a rate.
-        return bool(words) and words <= {*_SWITCHES}
-    return True
+        words = {*map(_plain, values)} - {""}
+        return bool(words) and (words <= {*_SWITCHES} or name.endswith(" flag"))
+    if any(is_number(str(each)) for each in values):
+        return False
+    words = {*map(_plain, values)} - {"", *_SWITCHES}
+    if _ERROR_TEXT.fullmatch(name):
+        return bool(words)
+    if _MAYBE_STATUS.fullmatch(name):
+        return any(_FINISHED.fullmatch(each) or _UNFINISHED.search(each) for each in words)
+    others = (each for each in words if not says_failure(each))
+    is_plain = _REMARK.fullmatch(name) or all(map(_FINISHED.fullmatch, others))
+    return bool(is_plain) and any(map(says_failure, words))
 
 
 def _has_finished(name: str, word: str, words: set[str], finished: set[str]) -> bool | None:
@@ -84,7 +95,9 @@ def _has_finished(name: str, word: str, words: set[str], finished: set[str]) -> 
         return _SWITCHES.get(word, not any(map(_SWITCHES.get, words)))
     if _EXIT_CODE.fullmatch(name) and re.fullmatch(r"-?\d+(:\d+)?", word):
         return word in ("0", "0:0")
-    if name.startswith(("note", "remark", "comment")):
+    if _ERROR_TEXT.fullmatch(name):
+        return not word or bool(_FINISHED.fullmatch(word)) or _SWITCHES.get(word) is False
+    if _REMARK.fullmatch(name):
         return not says_failure(word)
     if not word:  # Either it is left blank for a success, or the run never got to write it.
         return not any(_FINISHED.fullmatch(each) or each == "0" for each in words)
@@ -145,3 +158,18 @@ def without_statuses(given: Any, where: str, data: Collection[str] = ()) -> tupl
         return given, False
     keyed = given.set_index("run") if "run" in given else given.rename_axis("run")
     return given.drop(columns=names), unfinished(keyed[names], where)
+
+
+def without_failed_runs(Y: Any) -> Any:
+    """Blank the runs of a Dataset or a DataArray that its own text or switches mark as failed."""
+    variables = Y.variables if isinstance(Y, xr.Dataset) else Y.coords
+    along = {
+        name: each.values
+        for name, each in variables.items()
+        if each.dims == ("run",) and each.dtype.kind in "OUTb" and name != "run"
+    }
+    statuses = {name: each for name, each in along.items() if is_status(name, each)}
+    if not statuses or (isinstance(Y, xr.Dataset) and {*Y.data_vars} <= {*statuses}):
+        return Y
+    failed = unfinished(pd.DataFrame(statuses, Y.get_index("run").rename("run")), "Y")
+    return Y.drop_vars([*statuses]).where(xr.DataArray(~failed, dims="run"))

@@ -186,7 +186,7 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> Records:
     if rest and not (sheet.units or any(first.cells[1:])) and is_number(rest[0].cells[0]):
         has_units = not is_value(first.cells[0])  # Only its first column has any.
         sheet = replace(sheet, units=first.cells, body=rest) if has_units else sheet
-    sheet = rows.with_statuses(sheet, ignore, ())
+    sheet = rows.with_statuses(sheet, ignore, (), is_spare=False)
     folded = [
         "" if name in (*ignore, *sheet.statuses) else name.casefold() for name in sheet.header
     ]

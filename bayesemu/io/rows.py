@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from fnmatch import fnmatch
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special
 from bayesemu.data.cells import parse_number
 from bayesemu.data.outputs import TIME_NAMES
 from bayesemu.data.replicates import is_replicate
-from bayesemu.data.status import is_status, unfinished
+from bayesemu.data.status import is_status, may_be_status, unfinished
 from bayesemu.errors import InputError
 from bayesemu.io.tables import Sheet
 
@@ -86,11 +87,19 @@ def is_tall(sheet: Sheet, among: Iterable[int] | None = None) -> bool:
     return named or bool(counters(sheet, among))
 
 
-def with_statuses(sheet: Sheet, data: Collection[str], finished: Collection[Any] | None) -> Sheet:
-    """Find the statuses, among the columns that `data` does not name, and the failed lines."""
+def with_statuses(
+    sheet: Sheet, data: Collection[str], finished: Collection[Any] | None, is_spare: bool = True
+) -> Sheet:
+    """Find the statuses, among the columns that `data` does not name, and the failed lines.
+
+    `is_spare` says that words in a column which is not named cannot be the levels of an input.
+    """
     table = pd.DataFrame(index=pd.Index([row.line for row in sheet.body], name="line"))
     for at, name in enumerate(sheet.header if len(sheet.columns) > 1 else ()):  # One is the data.
-        if at != sheet.key and name not in data and is_status(name, sheet.texts(at)):
+        is_named = name in data or (
+            not may_be_status(name) and any(fnmatch(name, one) for one in data)
+        )
+        if at != sheet.key and not is_named and is_status(name, sheet.texts(at), is_spare):
             table[name] = sheet.take(at)
     failed = frozenset(table.index[unfinished(table, sheet.file, finished)])
     return with_whole_runs_failed(replace(sheet, statuses=(*table,), failed=failed))

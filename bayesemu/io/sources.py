@@ -260,7 +260,10 @@ def _table(sheet: Sheet, choices: Choices) -> Table:
         and sheet.header[sheet.key] in (choices.inputs or ())
     ):
         sheet = sheet.keyed_by(None)
-    sheet = rows.with_statuses(replace(sheet, fills=choices.fills), choices.named, choices.finished)
+    is_spare = not sheet.of_inputs or bool(choices.inputs)
+    sheet = rows.with_statuses(
+        replace(sheet, fills=choices.fills), choices.named, choices.finished, is_spare
+    )
     set_aside = dict.fromkeys(sheet.unnamed, NO_NAME)
     return Table(sheet.file, choices, sheet, sheet.header * sheet.named, sheet.used, set_aside)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.inputs import Inputs
-from bayesemu.data.labels import as_pandas, in_order_of, locate
+from bayesemu.data.labels import as_pandas, in_order_of, locate, table_of_columns
 from bayesemu.data.sphere import find_axis
 from bayesemu.design.space import Bounds
 from bayesemu.emulator.emulator import runs_of
@@ -25,8 +25,7 @@ def as_settings(given: Any, what: str) -> pd.DataFrame:
         given = given.to_frame()
     if isinstance(given, Mapping) and given:
         try:
-            lone = not any(map(np.ndim, given.values()))
-            given = pd.DataFrame(dict(given), [0] if lone else None)
+            given = table_of_columns(given)
         except ValueError:
             raise InputError(
                 f"The columns of `{what}` differ in length. Give one for each row."
@@ -37,15 +36,13 @@ def as_settings(given: Any, what: str) -> pd.DataFrame:
 
 
 def as_values(value: Any, at: Any) -> Any:
-    """Beside several settings, a dict of columns is a table."""
+    """Read other libraries' types. Beside several settings, a dict of columns is a table."""
     value = as_pandas(value)
-    if not isinstance(value, Mapping) or at is None or len(as_settings(at, "at")) == 1:
+    if not isinstance(value, Mapping):
         return value
-    table = as_settings(value, "value")
-    table.attrs["units"] = {
-        key: getattr(each, "attrs", {}).get("units") for key, each in value.items()
-    }
-    return table
+    if at is None or len(as_settings(at, "at")) == 1:
+        return {key: as_values(each, None) for key, each in value.items()}
+    return as_settings(value, "value")
 
 
 def in_order(settings: pd.DataFrame, value: Any) -> pd.DataFrame:

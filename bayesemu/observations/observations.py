@@ -63,7 +63,7 @@ class Observations:
     ) -> None:
         self._value = value = controls.as_values(value, at)
         self._at = None if at is None else controls.in_order(controls.as_settings(at, "at"), value)
-        self._label_units = units.of_labels(value) | units.of_labels(at)
+        self._label_units = units.of_labels(value) | units.of_labels(self._at)
         self._is_change = hasattr(value, "attrs") and is_difference(value)
         self._beside = controls.other_coordinates(value)
         values, self._labels = np.zeros(0), None
@@ -118,7 +118,7 @@ class Observations:
         return np.where(np.isnan(gaps), np.inf, gaps**2 / 3)
 
     def _add_ranges(self, within: Any) -> None:
-        ends = [_one_end(within, end) for end in (0, 1)]
+        ends = [controls.as_values(_one_end(within, end), None) for end in (0, 1)]
         before = self._seen.size
         if isinstance(within, Mapping) or not before:  # The ranges are further rows.
             flat = [self._flatten(each, "A range") for each in ends]
@@ -216,7 +216,7 @@ class Observations:
 
     def _spread(self, given: Any, what: str, convert: Converter | None = None) -> np.ndarray:
         """Give one number for each row, in the units of its value."""
-        values = self._by_row(given, what)
+        values = self._by_row(given := controls.as_values(given, None), what)
         stated = convert and units.of_rows(given, lambda twin: self._by_row(twin, what))
         return values if stated is None else self._converted(values, stated, what, convert)
 

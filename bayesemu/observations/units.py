@@ -53,10 +53,7 @@ def of_labels(value: Any) -> dict[Any, str]:
     if isinstance(value, xr.DataArray):
         return {name: each.attrs.get("units", "") for name, each in value.coords.items()}
     if isinstance(value, Mapping):
-        own = {
-            key: each.attrs.get("units") for key, each in value.items() if hasattr(each, "attrs")
-        }
-        return own | {key: one for each in value.values() for key, one in of_labels(each).items()}
+        return {key: one for each in value.values() for key, one in of_labels(each).items()}
     units = getattr(value, "attrs", {}).get("units")
     return dict(units) if isinstance(units, Mapping) else {}
 

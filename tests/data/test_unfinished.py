@@ -38,6 +38,9 @@ def says(words):
         *(("status", "ok", word) for word in ("Error", "killed", "not converged", "TIMED_OUT", "")),
         ("State", "COMPLETE", "FAIL"),
         ("job_status", "", "OUT_OF_MEMORY"),
+        ("outcome", "finished", "cut short"),
+        ("error_message", "", "No space left on device"),
+        ("completed", "Y", "N"),
         ("exit_code", 0, 137),
         ("converged", True, False),
         ("failed", 0, 1),
@@ -74,7 +77,16 @@ def test_a_status_is_read_from_netcdf_arrays_long_tables_and_memory():
     long.assign(status=np.where(last, "aborted", "ok")).to_csv("long.csv")
     with says("did not finish"):
         assert_crashed(be.read_ensemble("x.csv", "long.csv")[1], SERIES)
-    for given in ((X.assign(status=words), SPOILT), (X, SPOILT.to_frame().assign(converged=~BAD))):
+    X.assign(health=words, q=SPOILT).to_csv("both.csv")
+    with says("by its 'health'"):
+        assert_crashed(be.read_ensemble("both.csv", input_columns="?", output_columns="q")[1])
+    for given in (
+        (X.assign(status=words), SPOILT),
+        ({**X, "status": words}, SPOILT),
+        (X, SPOILT.to_frame().assign(converged=~BAD)),
+        (X, xr.Dataset({"q": SPOILT, "converged": ("run", ~BAD)})),
+        (X, xr.DataArray(SPOILT).assign_coords(status=("run", words))),
+    ):
         with says("run 2 and 5 did not finish"):
             emulator = stand_in(*given)
         assert [*emulator.X] == ["a", "b"]
@@ -135,7 +147,14 @@ def test_a_zero_on_a_limit_or_in_one_output_of_several_is_data():
 def test_masked_values_and_cf_attributes_mark_what_is_missing():
     masked = np.ma.masked_array(SPOILT, BAD)
     undecoded = xr.DataArray(Q.mask(BAD, 7.0), attrs={"missing_value": 7.0})
-    for Y in (masked, [*masked[:, None]], {"q": masked}, undecoded, undecoded.to_dataset()):
+    for Y in (
+        masked,
+        [*masked[:, None]],
+        [[each] for each in masked[:, None]],
+        {"q": masked},
+        undecoded,
+        undecoded.to_dataset(),
+    ):
         assert_crashed(stand_in(X, Y).Y)
     Path("q.csv").write_text(Q.astype(object).mask(BAD, "FAILED").to_csv())
     with says("'FAILED' is taken as missing"):

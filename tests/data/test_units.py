@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pint
 import pytest
 import xarray as xr
 
@@ -134,6 +135,19 @@ def test_observations_are_converted_with_their_errors_and_labels(observed):
     assert table.labels == ["q, time 2.0"]
     found = table.value, table.variance, table.discrepancy
     np.testing.assert_allclose(np.ravel(found), [2.5, 0.01, 0.04])
+
+
+def test_units_may_come_from_pint_or_from_the_columns_of_a_dict():
+    metre, runs = pint.UnitRegistry().m, gather(X, xr.DataArray(Q, attrs={"units": "km"}))
+    a, q = (1000 * each.to_numpy() for each in (X["a"], Q))
+    for x, y in ((a * metre, q * metre), (stated(a, "m"), {"q": stated(q, "m")})):
+        found = runs.like({"a": x, "b": X["b"]}, y)
+        np.testing.assert_allclose(np.hstack([found.x, found.y]), np.hstack([runs.x, runs.y]))
+    seen = be.Observations({"q": 1500 * metre}, sd=100 * metre, at={"a": 500 * metre})
+    table = table_of(seen, Q, units="km")
+    np.testing.assert_allclose(
+        [table.value, table.variance, table.settings["a"]], [[1.5], [0.01], [0.5]]
+    )
 
 
 def test_ranges_covariances_and_settings_are_converted():
