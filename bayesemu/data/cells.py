@@ -48,3 +48,8 @@ def is_value(text: str) -> bool:
 
 def is_number(text: str) -> bool:
     return text.lower() not in MISSING and is_value(text)
+
+
+def plain_number(text: str) -> str:
+    """Write a number with a decimal point, in ASCII, and without spaces between its thousands."""
+    return _GROUPING.sub("", text.translate(_WIDE)).replace(",", ".").replace("−", "-")

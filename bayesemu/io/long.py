@@ -21,7 +21,7 @@ from bayesemu.data.labels import (
     plain_spelling,
 )
 from bayesemu.data.outputs import TIME_NAMES
-from bayesemu.data.units import conversion
+from bayesemu.data.units import SAME, conversion
 from bayesemu.errors import InputError, counted, listing, warn
 from bayesemu.io.rows import OUTPUT_NAMES, STEP_NAME, UNIT_NAMES, column_named, time_column
 from bayesemu.io.tables import Sheet
@@ -120,6 +120,12 @@ def _in_one_unit(
         like = values[(rows["name"] == name) & (rows["units"] == first)]
         convert = conversion(f"{name} in {sheet.file}", units, first, values[own.index], like)
         values[own.index] = convert(values[own.index])
+        unstated = (rows["name"] == name) & (rows["units"] == "") & np.isfinite(values).any(axis=1)
+        if convert != SAME and unstated.any():
+            raise InputError(
+                f"{sheet.file}, line {sheet.body[unstated.argmax()].line}: {name} has no units "
+                f"here, and is in both {first} and {units} elsewhere. Give its units."
+            )
     return values, stated
 
 

@@ -237,9 +237,8 @@ def read_records(path: PathLike, ignore: Sequence[str] = ()) -> Records:
 
 
 def _labels(sheet: Sheet, column: int) -> list[str | None]:
-    return [
-        (one.replace(",", ".") if is_number(one) else one) or None for one in sheet.texts(column)
-    ]
+    others = [at for at in range(len(sheet.header)) if at != column]
+    return [text or None for text in sheet.labels(sheet.texts(column), others)]
 
 
 def read_settings(path: PathLike) -> pd.DataFrame:

@@ -183,9 +183,7 @@ class Table(Source):
         sheet = self.data
         for at in sheet.columns if sheet.named else ():
             name, texts = sheet.header[at], sheet.texts(at)
-            # Words under such a heading tell of a run, and must not become its levels.
-            is_remarks = REMARKS.fullmatch(name) and not all(map(is_value, texts))
-            if is_remarks or (name == "[step]" and NETLOGO_KEY in sheet.header):
+            if _is_remarks(sheet, at) or (name == "[step]" and NETLOGO_KEY in sheet.header):
                 self.set_aside[name] = ""
             elif not any(texts):
                 self.set_aside[name] = "is blank in every run"
@@ -234,7 +232,10 @@ class Table(Source):
         given: Any = long.from_long(sheet, names, counting)
         given = long.from_columns_of_runs(sheet, keys) if given is None else given
         if given is None:
-            wanted = [name for name in sheet.names() if name not in self.set_aside] or None
+            remarks = [sheet.header[at] for at in sheet.columns if _is_remarks(sheet, at)]
+            wanted = [
+                one for one in sheet.names() if one not in (*self.set_aside, *remarks)
+            ] or None
             if names and LEVELS not in sheet.header[-1]:
                 wanted = matching(sheet.names(), names, sheet.file)
             given = sheet.table(wanted)
@@ -242,6 +243,13 @@ class Table(Source):
             values = runs_first(keys, given.to_numpy())[1]
             given = values[:, 0] if values.shape[1] == 1 else values
         return self._chosen(given)
+
+
+def _is_remarks(sheet: Sheet, column: int) -> bool:
+    """Words under such a heading tell of a run, and are no input or output."""
+    return bool(REMARKS.fullmatch(sheet.header[column])) and not all(
+        map(is_value, sheet.texts(column))
+    )
 
 
 def which_outputs(file: Path) -> InputError:

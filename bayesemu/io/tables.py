@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesemu.data.cells import Row, is_number, is_value, parse_number
+from bayesemu.data.cells import Row, is_number, is_value, parse_number, plain_number
 from bayesemu.data.fills import blanked
 from bayesemu.data.keys import MAYBE_RUN_NAME, NAMELESS, RUN_NAME, are_consecutive, could_be_keys
 from bayesemu.data.labels import check_unique, locate, positions
@@ -176,9 +176,9 @@ class Sheet:
         if marked and all(_may_be_thousands(text, other) for text in marked):
             raise InputError(
                 f"{self.file}: the {other!r} in {marked[0]!r} could mark decimals or thousands. "
-                "Write times with the values' decimal mark, and no separator of thousands."
+                "Write it with the values' decimal mark, and no separator of thousands."
             )
-        return [text.replace(",", ".") if is_number(text) else text for text in texts]
+        return [plain_number(text) if is_number(text) else text for text in texts]
 
     def names(self) -> pd.Index:
         """The names of the columns of data."""

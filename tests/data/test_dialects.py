@@ -322,3 +322,8 @@ def test_a_volume_is_no_area(wanted):
     np.testing.assert_allclose(
         cell_areas(be.read_ensemble("x.csv", "y.nc", variable=wanted)[1][0]), data["dA"]
     )
+
+
+def test_remarks_beside_the_outputs_are_no_output():
+    x, _ = assert_reads(Q, "x.csv", written(Q.to_frame().assign(Remarks="checked").to_csv()))
+    assert x.attrs["unused"] == ["Remarks"]

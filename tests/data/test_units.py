@@ -203,3 +203,9 @@ def test_values_settings_and_errors_are_joined_by_their_row_labels():
             np.testing.assert_allclose(table.variance**0.5, 0.075 + table.settings["a"] / 4)
     table = table_of(be.Observations(rows["q"], sd=rows["sd"][::-1]))
     np.testing.assert_allclose(table.variance**0.5, rows["sd"])
+
+
+def test_a_setting_with_a_separator_of_thousands_is_read_or_refused():
+    with pytest.raises(be.InputError, match="could mark decimals or thousands"):
+        read('load,value,sd\n"2,000",1.5,0.1\n')
+    assert float(read("load;value;sd\n2 000;1,5;0,1\n").to_frame()["load"].item()) == 2000
