@@ -85,8 +85,8 @@ def _run(ledger: Ledger, simulator: Simulator, executor: Any, advance: Callable[
         if all(isinstance(each, str) for each in ledger.outcomes.values()):
             ledger.forget_outcomes()  # It is likely a slip in the function, soon to be mended.
         raise InputError(
-            f"Every run crashed, the first with {crashes[0]} The simulator is given a DataFrame of "
-            "one run, and is to return that run's outputs."
+            f"Every run crashed. The simulator is given a DataFrame of one run, and is to return "
+            f"that run's outputs. The first was run 0. {crashes[0]}"
         )
 
 

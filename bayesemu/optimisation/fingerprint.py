@@ -21,13 +21,16 @@ import pandas as pd
 import xarray as xr
 
 DEEPEST = 12
+# Of a larger array only the shape counts, and of a longer list only the start.
+MOST_VALUES = 2**22
+MOST_ITEMS = 10_000
 _PLAIN = (Number, str, bytes, PurePath, range, type(None))
 
 
 def fingerprint(simulator: Any) -> dict[str, str]:
     """Return the hashes, by the names of the variables that lead to them."""
     hashes = dict[str, Any]()
-    for name, content in _contents(simulator, "", (), ()):
+    for name, content in _contents(simulator, "", (), {}, 0):
         hashes.setdefault(name or "its code", hashlib.sha256()).update(content)
     return {name: each.hexdigest()[:16] for name, each in hashes.items()}
 
@@ -68,23 +71,26 @@ def _references(function: FunctionType, steps: list[tuple[str, Any]]) -> dict[st
 
 
 def _contents(
-    value: Any, name: str, attributes: tuple[str, ...], above: tuple[int, ...]
+    value: Any, name: str, attributes: tuple[str, ...], seen: dict[int, Any], depth: int
 ) -> Iterator[tuple[str, bytes]]:
-    """`attributes` are those that the referring code reads, and `above` the values on the way."""
-    if id(value) in above or len(above) > DEEPEST:
-        return
-    within: Mapping[Any, Any] = {}
-    items: Any = ()
+    """`attributes` are those that the referring code reads. Each object is `seen` only once."""
     if isinstance(value, _PLAIN):
         yield name, repr(value).encode()
-    elif isinstance(value, np.ndarray | np.generic | pd.DataFrame | pd.Series | xr.DataArray):
-        array = np.asarray(value)
+        return
+    if (id(value) in seen and not isinstance(value, ModuleType)) or depth > DEEPEST:
+        return
+    seen[id(value)] = value
+    within: Mapping[Any, Any] = {}
+    items: Any = ()
+    if isinstance(value, np.ndarray | np.generic | pd.DataFrame | pd.Series | xr.DataArray):
+        array = np.asarray(value if value.size <= MOST_VALUES else value.shape)
         yield name, repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
     elif isinstance(value, Mapping | list | tuple):
-        items = [*value.items()] if isinstance(value, Mapping) else [*value]
-        yield name, b"%d" % len(items)
+        items = [*(value.items() if isinstance(value, Mapping) else value)][:MOST_ITEMS]
+        yield name, b"%d" % len(value)
     elif isinstance(value, partial):
-        items, within = (value.func, *value.args), value.keywords
+        items = [value.func]
+        within = {f"argument {at}": each for at, each in enumerate(value.args, 1)} | value.keywords
     elif isinstance(value, MethodType):
         items = value.__func__, value.__self__
     elif isinstance(value, ModuleType):
@@ -101,8 +107,7 @@ def _contents(
         own = getattr(value, "__dict__", {})
         within = {key: each for key, each in own.items() if key[0] != "_" or callable(each)}
         items = value.__bases__ if isinstance(value, type) else [type(value)]
-    above = (*above, id(value))
     for each in items:
-        yield from _contents(each, name, attributes, above)
+        yield from _contents(each, name, attributes, seen, depth + 1)
     for key, each in [*within.items()]:
-        yield from _contents(each, f"{name}.{key}" if name else key, attributes, above)
+        yield from _contents(each, f"{name}.{key}" if name else key, attributes, seen, depth + 1)

@@ -24,6 +24,7 @@ Simulator = Callable[[pd.DataFrame], Any]
 
 # A process may be killed from outside, so a run is blamed only once it has died when run alone.
 MOST_DEATHS = 2
+RAISED = "It raised"
 KILLER = "It killed the process that ran it."
 
 
@@ -31,7 +32,7 @@ def _attempt(simulator: Simulator, run: pd.DataFrame) -> Outcome:
     try:
         Y = simulator(run.copy())
     except (Exception, SystemExit) as error:
-        return f"{type(error).__name__}: {error}"
+        return f"{RAISED} {type(error).__name__}: {error}"
     return outcome_of(Y)
 
 
@@ -56,7 +57,7 @@ def _result(future: Future[Outcome]) -> Outcome | None:
     except (BrokenExecutor, CancelledError, OSError):
         return None
     except Exception as error:  # Such as Dask's, for a task that keeps killing its workers.
-        return f"{type(error).__name__}: {error}"
+        return f"{RAISED} {type(error).__name__}: {error}"
 
 
 def _on_pool(
@@ -68,21 +69,23 @@ def _on_pool(
     """If it is interrupted, the runs that are under way are still awaited and recorded."""
     waiting = dict[Future[Outcome], int]()
 
-    def collect(future: Future[Outcome]) -> None:
-        if (outcome := _result(future)) is not None:
-            record(waiting[future], outcome)
-        del waiting[future]
-
     try:
         with suppress(BrokenExecutor):
             for key, run in runs.items():
                 waiting[pool.submit(task, run)] = key
         for future in as_completed([*waiting]):
-            collect(future)
+            if (outcome := _result(future)) is not None:
+                record(waiting[future], outcome)
+            del waiting[future]
     finally:
         for future in as_completed([each for each in waiting if not each.cancel()]):
-            if isinstance(future.exception(), Exception | None):
-                collect(future)
+            # Ctrl-C reaches the programs that a simulator calls too, so an exception is no crash.
+            if future.exception() is None and not _has_raised(outcome := future.result()):
+                record(waiting[future], outcome)
+
+
+def _has_raised(outcome: Outcome) -> bool:
+    return isinstance(outcome, str) and outcome.startswith(RAISED)
 
 
 def run_all(

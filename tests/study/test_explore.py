@@ -76,7 +76,7 @@ def test_an_exception_is_a_crash_but_a_simulator_that_never_works_is_an_error(tm
     def fragile(X):
         return bowl(X) if X["a"].item() < 0.8 else 1 / 0
 
-    with pytest.raises(be.InputError, match="Every run crashed, the first with KeyError: 'c'"):
+    with pytest.raises(be.InputError, match=r"Every run crashed.*It raised KeyError: 'c'"):
         explore(lambda X: X["c"], folder=tmp_path)
     with pytest.warns(be.EmulatorWarning, match="crashed.*ZeroDivisionError"):
         study = explore(fragile, goal="minimum", folder=tmp_path)

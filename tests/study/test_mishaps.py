@@ -77,20 +77,38 @@ def test_every_run_that_finished_is_in_the_study_once(seed, tmp_path):
         if key in interrupting:
             interrupting.clear()
             raise KeyboardInterrupt
+        result = ways[odd[key]](series(X)) if key in odd else series(X)
         ended.append(key)
-        return ways[odd[key]](series(X)) if key in odd else series(X)
+        return result
 
     goal = [{}, {"goal": "minimum", "output": {"time": 2}}][seed // 2 % 2]
     with ThreadPoolExecutor(3) if seed % 2 else nullcontext() as pool:
         with pytest.raises(KeyboardInterrupt):
             explore(simulator, executor=pool, folder=tmp_path, **goal)
         study = explore(simulator, executor=pool, folder=tmp_path, **goal)
-    assert Counter(ended) == Counter(range(RUNS)) and [*study.X.index] == [*range(RUNS)]
+    returning = [key for key in range(RUNS) if odd.get(key) not in ("exception", "exit")]
+    assert Counter(ended) == Counter(returning) and [*study.X.index] == [*range(RUNS)]
     assert [*study.crashes] == sorted(key for key, name in odd.items() if name in CRASHES)
     assert all(study.crashes.values())
     expected = [series(study.X.loc[[key]]).where(key not in study.crashes) for key in range(RUNS)]
     np.testing.assert_allclose(study.Y, expected)
     np.testing.assert_allclose(study.emulator.Y, expected)
+
+
+def test_a_program_that_the_interruption_kills_has_not_crashed(tmp_path):
+    interrupted = []
+
+    def simulator(X):
+        if not interrupted and X.index.item() < 2:
+            time.sleep(0.05 + 0.2 * X.index.item())
+            raise KeyboardInterrupt if X.index.item() == 0 else OSError("Killed by SIGINT")
+        return series(X)
+
+    with ThreadPoolExecutor(2) as pool:
+        with pytest.raises(KeyboardInterrupt):
+            explore(simulator, executor=pool, folder=tmp_path)
+        interrupted.append(True)
+        assert not explore(simulator, executor=pool, folder=tmp_path, same_simulator=True).crashes
 
 
 def scalar(X):
