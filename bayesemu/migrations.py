@@ -34,7 +34,7 @@ def upgrade_emulator(tree: Tree, version: int) -> Tree:
     _fill(tree, candidates=[], limits=[])
     # Only `be.fit` guesses limits, and only these.
     guessable = [name for name, ends in tree["limits"] if {*ends} <= {0, 1, 100, np.inf}]
-    _fill(tree, guessed_limits=guessable if tree["reason"] else [])
+    _fill(tree, guessed_limits=guessable if tree["reason"] else [], bounds_means=False)
     if version == storage.FORMAT_VERSION:
         return tree
     _fill(tree["inputs"], levels={})

@@ -78,6 +78,8 @@ MOST_MASKED = 400  # Runs. With more, a fold's smaller matrices are worth anothe
 FOLDS = 5
 FOLDS_OF_FEW = 10
 MOST_FOR_MANY_FOLDS = 60  # Runs.
+# Tuning flatters a run's log density by about the parameters over the runs, which is then 0.005.
+RUNS_PER_TUNED_PARAMETER = 200
 
 # Stacking weights.
 PRIOR_RUNS = 1.0  # For each member: a weak Dirichlet prior on the weights.

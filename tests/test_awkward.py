@@ -58,7 +58,9 @@ def assert_sound(emulator, new=NEW):
 def test_an_undeclared_fill_value_is_not_fitted(name):
     Y = outputs(name)
     Y[(4, *[0] * (Y.ndim - 1))] = 1e20
-    assert "Left out 1 run with missing or infinite outputs: 105." in fit(name, X, Y)[1]
+    emulator = fit(name, X, Y)[0]
+    assert emulator.Y.values[(4, *[0] * (Y.ndim - 1))] != 1e20
+    assert assert_sound(emulator)["mean"].max() < 1e6
 
 
 @pytest.mark.parametrize("gap", [0, 1e-12])

@@ -23,6 +23,7 @@ from bayesemu.process.parameters import free_sites
 
 PILOT = FitOptions(chains=2, warmup=100, draws=100, max_rounds=1, starts=8, progress=False)
 LEAST_RIVAL = 0.02  # The share of a mode that must not be misjudged.
+LEAST_FOR_STUCK = 500  # Draws. Shorter chains may only need longer, as their R-hat then says.
 
 
 class Sampled(NamedTuple):
@@ -52,15 +53,12 @@ def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sample
         raise InputError("The observations are impossible at every input tried. Check their units.")
     found = modes.distinct(target, optima)
     chains = run_chains(target, [each.optimum for each in found], generator, options, "Calibrating")
+    has_rival = False
     if len(found) > 1:
         chains, mixed = modes.jump(target, found, chains, generator)
-        is_stuck = not mixed and found[1].share > LEAST_RIVAL and _are_apart(chains.positions)
-        if is_stuck and options is not PILOT:  # A pilot need only find typical inputs.
-            raise InputError(
-                f"The posterior has {len(found)} separate modes, and the chains cannot pass "
-                "between them to give each its true share. history_match shows them all. Then "
-                "calibrate within bounds around each."
-            )
+        has_rival = not mixed and found[1].share > LEAST_RIVAL
+    if options is not PILOT:  # A pilot need only find typical inputs.
+        _refuse_if_stuck(chains.positions, has_rival)
     sites = target.constrain(chains.positions)
     normal = sites.pop("normal")
     rows = enumerate(model.unknowns.quantiles)
@@ -78,10 +76,18 @@ def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sample
     return Sampled(x, normal, values, chains.statistics)
 
 
-def _are_apart(positions: np.ndarray) -> bool:
-    """Whether the chains (chain, draw, parameter) differ more than each one's draws do."""
-    between, within = positions.mean(axis=1).var(axis=0), positions.var(axis=1).mean(axis=0)
-    return len(positions) == 1 or bool((between > within).any())
+def _refuse_if_stuck(positions: np.ndarray, has_rival: bool) -> None:
+    """Chains (chain, draw, parameter) that differ more than each one's draws do show no posterior.
+
+    `has_rival` says that there is a second mode, which the jumps did not reach.
+    """
+    chains, draws, _ = positions.shape
+    apart = (positions.mean(axis=1).var(axis=0) > positions.var(axis=1).mean(axis=0)).any()
+    if (has_rival and (apart or chains == 1)) or (apart and draws >= LEAST_FOR_STUCK):
+        raise InputError(
+            "The chains stay in separate modes of the posterior, so they cannot give each its true "
+            "share. history_match shows them all. Then calibrate within bounds around each."
+        )
 
 
 def pilot(model: CalibrationModel, space: Space) -> np.ndarray:

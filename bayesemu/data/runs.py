@@ -33,6 +33,8 @@ class Runs:
     place: Mapping[str, tuple[pd.Index, int]] = field(default_factory=dict)
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # As in `by_output`.
     guessed: tuple[str, ...] = ()  # The outputs whose limits the runs suggested.
+    # Whether a transform's tail moves a mean only as far as the runs' own spread supports.
+    bounds_means: bool = True
 
     @property
     def count(self) -> int:

@@ -6,6 +6,8 @@ special zero.
 
 from typing import Any
 
+import numpy as np
+
 from bayesemu.distributions.transform import Transform
 from bayesemu.numerics.records import Array, namespace, record
 
@@ -30,6 +32,7 @@ class Skew(Transform):
     amount: Array
     centre: Array
     unit: Array
+    supported: Any = np.inf  # The most latent variance at which the mean is the exact one.
 
     def _shift(self, values: Array, amount: Array) -> Any:
         standard = (values - self.centre) / self.unit
@@ -48,9 +51,9 @@ class Skew(Transform):
 
         The skew was learned from the runs, and says nothing of a tail far beyond them.
         """
-        xp = namespace(mean, variance, self.unit)
+        xp = namespace(mean, variance, self.supported)
         whole, spread = super().moments(mean, variance)
-        share = (self.unit**2 / xp.maximum(variance, self.unit**2)) ** 2
+        share = xp.maximum(variance / self.supported, 1) ** -2
         return whole + (1 - share) * (self.to_output(mean) - whole), spread
 
     def slope(self, latent: Array) -> Any:

@@ -129,7 +129,10 @@ def transform_of(model: Any) -> Transform:
 
 
 def transform_for(model: Any, runs: Runs) -> Transform:
-    return transform_of(model).for_runs(latent_runs(model.transform, runs).y)
+    transform = transform_of(model)
+    return (
+        transform.for_runs(latent_runs(model.transform, runs).y) if runs.bounds_means else transform
+    )
 
 
 def latent_runs(name: str | None, runs: Runs) -> Runs:

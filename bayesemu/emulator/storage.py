@@ -49,6 +49,7 @@ def to_tree(
         "known_variance": runs.known_variance,
         "limits": [[name, np.array(ends)] for name, ends in runs.limits.items()],
         "guessed_limits": [*runs.guessed],
+        "bounds_means": runs.bounds_means,
         "inputs": asdict(runs.inputs),
         "layout": vars(runs.layout),
         "parts": posterior.to_tree(),
@@ -63,6 +64,7 @@ def runs_from_tree(tree: Mapping[str, Any]) -> Runs:
     keys = pd.Index(tree["run"]).infer_objects()
     layout = Layout(**tree["layout"])
     runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"])
+    runs = replace(runs, bounds_means=tree["bounds_means"])
     return replace(runs, limits=limits, guessed=tuple(tree["guessed_limits"]))
 
 

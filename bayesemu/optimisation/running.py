@@ -80,8 +80,8 @@ def _on_pool(
     finally:
         for future in as_completed([each for each in waiting if not each.cancel()]):
             # Ctrl-C reaches the programs that a simulator calls too, so an exception is no crash.
-            if future.exception() is None and not _has_raised(outcome := future.result()):
-                record(waiting[future], outcome)
+            if future.exception() is None and not _has_raised(future.result()):
+                record(waiting[future], future.result())
 
 
 def _has_raised(outcome: Outcome) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from jax.tree_util import Partial
 
+from bayesemu import rules
 from bayesemu.compilation.programs import compiled
 from bayesemu.distributions.distribution import Distribution, LeftOut, transformed
 from bayesemu.distributions.predictor import Predictor, Request
@@ -177,7 +178,8 @@ class ProcessPosterior(Posterior):
         return replace(self, widening=self.widening * factor)
 
     def notes(self) -> Notes:
-        return Notes(self.fit.algebra.setup.remarks, tuned=self.fit.tuned)
+        few_runs = self.runs.count < rules.RUNS_PER_TUNED_PARAMETER * self.fit.size
+        return Notes(self.fit.algebra.setup.remarks, tuned=self.fit.tuned and few_runs)
 
     def to_tree(self) -> dict[str, Any]:
         decided = self.fit.algebra.setup.decided

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import bayesemu as be
+from bayesemu.calibration.sampling import _refuse_if_stuck
 from bayesemu.inference.arviz_bridge import import_arviz
 from benchmarks import truths
 from benchmarks.problems import of_ensemble
@@ -230,3 +231,13 @@ def test_the_commands(run, linear, tmp_path):
     assert "mean over time" in run("sensitivity e.nc -o s.csv --samples 1024").out
     table = pd.read_csv("s.csv", index_col=["input", "time"])
     assert table.loc[("a", 1), "total"] == pytest.approx(0.5, abs=0.01)
+
+
+def test_chains_that_stay_in_separate_modes_are_refused():
+    mixed = np.random.default_rng(0).standard_normal((4, 500, 2))
+    apart = mixed + np.array([0, 0, 0, 8])[:, None, None]
+    for positions, has_rival in ((mixed, True), (apart[:, :50], False)):
+        _refuse_if_stuck(positions, has_rival)
+    for positions, has_rival in ((apart, False), (apart[:, :50], True), (mixed[:1], True)):
+        with pytest.raises(be.InputError, match="stay in separate modes"):
+            _refuse_if_stuck(positions, has_rival)

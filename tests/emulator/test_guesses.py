@@ -49,7 +49,7 @@ def test_a_new_run_lifts_a_guessed_limit_but_may_not_pass_a_declared_one(tmp_pat
 
 def test_a_tail_that_no_run_shows_does_not_move_a_mean():
     logarithm = Logarithm().for_runs(np.array([-1.0, 1.0]))
-    skew = Skew(np.array(-2.5), np.array(0.0), np.array(1.0))
+    skew = Skew(np.array(-2.5), np.array(0.0), np.array(1.0), np.array(1.0))
     for transform in (logarithm, skew):
         usual, wide = (
             Transformed(StudentT(0.5, np.array([sd**2]), np.inf), transform) for sd in (0.3, 9)

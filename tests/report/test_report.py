@@ -134,8 +134,8 @@ def test_the_answers_come_first(simulator, tmp_path):
             [each.innerText, each.getBoundingClientRect().bottom])""",
         tmp_path / "profile",
     )
-    assert str(emulator.loo().verdict()).splitlines()[0] in verdict[0]
-    assert f"{emulator.loo().skill:.5f}"[:5] in skill[0] and leading[1] < 1200
+    assert str(emulator.check().verdict()).splitlines()[0] in verdict[0]
+    assert f"{emulator.check().skill:.5f}"[:5] in skill[0] and leading[1] < 1200
     shares = {name: int(share) / 100 for name, share in re.findall(r"([ab]) (\d+)%", leading[0])}
     weights = emulator.Y.var("run") * np.cos(np.radians(emulator.Y.coords.get("lat", 0)))
     total = be.sensitivity(emulator, samples=1024, draws=2)["total"].weighted(weights)

@@ -111,7 +111,7 @@ def test_false_alarms_on_fitted_emulators(method):
         y = ROOT @ generator.standard_normal(len(BOTH))
         emulator = be.TProcess().fit(X, y[:RUNS], method=method, warmup=100, draws=50, seed=seed)
         checks = emulator.loo(), emulator.validate(NEW, y[RUNS:])
-        alarms.append([not each.verdict(significance=0.1, seed=seed).passed for each in checks])
+        alarms.append([bool(each.verdict(significance=0.1, seed=seed).findings) for each in checks])
     left_out, tested = np.sum(alarms, axis=0)
     print(f"{method}: {left_out} and {tested} alarms in 60")
     # A point fit's error bars really are too narrow for new runs, so its alarms there are true.

@@ -146,7 +146,7 @@ def test_the_default_fit_of_many_runs_keeps_the_whole_contract(simulator, count,
         np.testing.assert_allclose(emulator.as_jax()(NEW.to_numpy())[0], prediction.mean, rtol=1e-7)
     if simulator is not cases.scalar:
         return
-    be.write_report(emulator, tmp_path / "report.html")
+    be.write_report(emulator, tmp_path / "report.html", validation=validation)
     observed = be.Observations(prediction.mean[1].item(), sd=0.1)
     assert be.history_match(emulator, observed, samples=2048).allows(NEW)[1]
     bounds = {"a": (10, 30), "b": (-1, 2)}

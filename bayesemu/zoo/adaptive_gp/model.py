@@ -201,7 +201,8 @@ class AdaptiveGP(stationary.StationaryModel):
             prepared = varying_runs(plain, (times - times[0]) / unit)
         else:
             sd = np.array(runs.y.std() or 1.0)
-            prepared = SkewedRuns(**vars(plain), centre=runs.y.mean(), unit=sd)
+            supported = np.array(sd**2 if runs.bounds_means else np.inf)
+            prepared = SkewedRuns(**vars(plain), centre=runs.y.mean(), unit=sd, supported=supported)
         names = listing(np.array(runs.inputs.names)[logged], 40)
         return Setup(
             Density(adaptive_gp, prepared, (self._family(runs), shape)),

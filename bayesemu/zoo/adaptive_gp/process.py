@@ -18,9 +18,10 @@ from bayesemu.process.regression import Regression
 class SkewedRuns(Regression):
     centre: Array
     unit: Array
+    supported: Array
 
     def transform(self, values: Mapping[str, Array]) -> Skew:
-        return Skew(values["skew"], self.centre, self.unit)
+        return Skew(values["skew"], self.centre, self.unit, self.supported)
 
 
 class SkewedT(IntegratedT):

@@ -28,7 +28,8 @@ from bayesemu.zoo.t_process import TProcess
 def score_runs(runs: Runs, scores: np.ndarray) -> Runs:
     labels = pd.RangeIndex(1, scores.shape[1] + 1, name="component")
     cells = xr.DataArray(np.arange(len(labels)), [labels], name="score")
-    return Runs(runs.x, scores, runs.keys, runs.inputs, Layout(cells, None, named=True))
+    layout = Layout(cells, None, named=True)
+    return Runs(runs.x, scores, runs.keys, runs.inputs, layout, bounds_means=runs.bounds_means)
 
 
 def _affordable(runs: Runs) -> Runs:
