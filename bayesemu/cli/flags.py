@@ -3,13 +3,13 @@
 import re
 
 _SPELLINGS = (
+    (r"read_ensemble's `finished`, or ", ""),
     (r"the default fit, `be\.fit\(X, Y\)`", "`bayesemu fit` with no --model or --method"),
     (r"`be\.KernelMixture\(\)`", "--model kernel-mixture"),
     (r"`(\w+)`, or (--[\w-]+),?", r"\2"),
     (r"fill_values=\[\]", "--fill-value nan"),
     (r"fill_values=\[(\S+)\]", r"--fill-value=\1"),
     (r'short_runs="(\w+)"', r"--short-runs \1"),
-    (r"read_ensemble's `finished`, or ", ""),
     (r"weights=False", "--weights none"),
     (r"Use LocalGP\b", "Use --model local-gp"),
     (r"\bhistory_match\b", "`bayesemu match`"),

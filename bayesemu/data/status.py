@@ -126,7 +126,7 @@ def unfinished(
         if unknown := sorted(word for word, meaning in meanings.items() if meaning is None):
             raise InputError(
                 f"{where}: it is not clear whether a run finished if its {name!r} is "
-                f"{listing(map(repr, unknown))}. List the statuses of runs that did in "
+                f"{' or '.join(map(repr, unknown[:8]))}. List the statuses of runs that did in "
                 "read_ensemble's `finished`, or --finished. If the column is data, name it in "
                 "`input_columns`, `output_columns` or `categorical`."
             )
@@ -134,7 +134,7 @@ def unfinished(
         if failed.any():
             warn(
                 f"{where}: by its {name!r}, {table.index.name} "
-                f"{listing(table.index[failed], 40)} did not finish, so its values are not used."
+                f"{listing(table.index[failed], 40)} did not finish. Those values are not used."
             )
         marked |= failed
     return marked

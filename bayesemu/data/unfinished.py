@@ -8,7 +8,7 @@ import numpy as np
 from bayesemu.data.fills import blanked, failure_codes, is_among, usual_fills
 from bayesemu.data.runs import Runs
 from bayesemu.data.times import last_times
-from bayesemu.errors import InputError, counted, listing, warn
+from bayesemu.errors import InputError, listing, warn
 
 
 def suspect_values(y: np.ndarray, outputs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +69,7 @@ def refuse_short_runs(runs: Runs, unused: np.ndarray) -> None:
     if (short := unused & (last >= 0) & (last < last.max())).any():
         times = runs.layout.cells.get_index(time).sort_values()
         raise InputError(
-            f"Of {counted(runs.count, 'run')}, {listing(runs.keys[short])} stopped before {time} "
+            f"Run {listing(runs.keys[short])} stopped before {time} "
             f"{times[last.max()]}{runs.subject}. Either cut Y after {time} "
             f"{times[last[short].min()]}, which all of them reach, or make all their values NaN "
             'if they crashed. For files, read with short_runs="trim" or short_runs="crashed".'
