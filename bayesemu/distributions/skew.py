@@ -47,14 +47,18 @@ class Skew(Transform):
         return self._shift(output, -self.amount)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Any, Any]:
-        """The mean returns to the median where the prediction is wider than the runs themselves.
+        """Where the prediction is wider than the runs themselves, the skew does not move the mean.
 
-        The skew was learned from the runs, and says nothing of a tail far beyond them.
+        The skew was learned from the runs, and says nothing of a tail far beyond them. Its steep
+        side also magnifies an error in the median, which is undone by at most one latent sd.
         """
         xp = namespace(mean, variance, self.supported)
         whole, spread = super().moments(mean, variance)
+        sd = xp.sqrt(variance + 1e-300)
+        unmagnified = (self.to_output(mean) - self.centre) / xp.maximum(self.slope(mean), 1)
+        ends = self.to_output(mean - sd), self.to_output(mean + sd)
         share = xp.maximum(variance / self.supported, 1) ** -2
-        return whole + (1 - share) * (self.to_output(mean) - whole), spread
+        return whole + (1 - share) * (xp.clip(self.centre + unmagnified, *ends) - whole), spread
 
     def slope(self, latent: Array) -> Any:
         return namespace(latent, self.amount).exp(-self.log_jacobian(self.to_output(latent)))

@@ -127,3 +127,12 @@ def test_too_few_runs_to_leave_one_out_are_refused_by_a_calibration():
     emulator = be.MatrixT().fit(line, Y, method="map", starts=1)
     with pytest.raises(be.InputError, match="one of 30 runs left out, too few remain"):
         be.calibrate(emulator, be.Observations(0.5 * slopes, sd=0.02))
+
+
+def test_a_skew_does_not_magnify_an_unsure_median_far_beyond_the_runs():
+    def mean(amount, sd):
+        skew = Skew(*np.array([amount, 0.0, 1.0, 1.0]))
+        return skew.moments(skew.to_latent(np.array(-37.0)), np.array(sd**2))[0]
+
+    assert mean(-2.7, 0.1) == pytest.approx(-37, rel=1e-3) and -4 < mean(-2.7, 5) < 0
+    assert mean(0, 5) == pytest.approx(-37)
