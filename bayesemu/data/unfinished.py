@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesemu.data.fills import blanked, failure_codes, is_among, usual_fills
+from bayesemu.data.fills import failure_codes, is_among, usual_fills
 from bayesemu.data.runs import Runs
 from bayesemu.data.times import last_times
 from bayesemu.errors import InputError, listing, warn
@@ -17,6 +17,14 @@ def suspect_values(y: np.ndarray, outputs: list[np.ndarray]) -> tuple[np.ndarray
     return certain, doubtful | failure_codes(np.where(certain | doubtful, np.nan, y), outputs)
 
 
+def declared_fills(y: np.ndarray, fill_values: Any) -> np.ndarray:
+    """Mark the declared numbers and the usual fill values. If none is declared, all are data."""
+    marked = is_among(y, fill_values)
+    if not np.isfinite(np.asarray(fill_values, float)).any():
+        return marked
+    return np.asarray(marked | usual_fills(np.where(marked, np.nan, y))[0])
+
+
 def without_fills(runs: Runs, fill_values: Any, earlier: Runs | None = None) -> Runs:
     """Make the fill values missing. If none are declared, they are recognised among all the runs.
 
@@ -24,7 +32,7 @@ def without_fills(runs: Runs, fill_values: Any, earlier: Runs | None = None) -> 
     """
     if fill_values is not None:
         _refuse_inputs(runs, is_among(runs.x, fill_values))
-        return replace(runs, y=blanked(runs.y, fill_values))
+        return replace(runs, y=np.where(declared_fills(runs.y, fill_values), np.nan, runs.y))
     x, y = runs.x, runs.y
     if earlier is not None:
         x, y = np.vstack([earlier.x, x]), np.vstack([earlier.y, y])

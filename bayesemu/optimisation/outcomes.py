@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.attributes import in_units_of, labels_on, units_of
-from bayesemu.data.fills import is_among
 from bayesemu.data.outputs import read_outputs
 from bayesemu.data.times import have_own_times, last_times, stop_early
-from bayesemu.data.unfinished import suspect_values
+from bayesemu.data.unfinished import declared_fills, suspect_values
 from bayesemu.errors import InputError, counted, listing, noting_warnings
 
 Outcome = xr.DataArray | str  # One run's outputs, or why it crashed.
@@ -117,7 +116,7 @@ def joined(
     if fill_values is None:
         marked, codes = suspect_values(y, [*layout.by_output().values()])
     else:
-        marked, codes = is_among(y, fill_values), np.zeros(y.shape, bool)
+        marked, codes = declared_fills(y, fill_values), np.zeros(y.shape, bool)
     masked = (marked | np.isnan(y)).all(axis=0)  # Such as the land in a map of the sea.
     marked |= codes
     for at in np.flatnonzero((marked & ~masked).any(axis=1) | marked.all(axis=1)):

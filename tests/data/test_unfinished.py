@@ -172,3 +172,9 @@ def test_a_series_that_stops_early_is_refused_until_it_is_cut_or_called_a_crash(
     trimmed = be.read_ensemble("x.csv", "long.csv", short_runs="trim")[1]
     np.testing.assert_allclose(trimmed, SERIES[[10, 20]])
     assert_crashed(be.read_ensemble("x.csv", "long.csv", short_runs="crashed")[1], SERIES)
+
+
+def test_declaring_a_code_does_not_let_a_usual_fill_value_through():
+    y = Q.mask(X.index == 2, -1).mask(X.index == 5, -9999)
+    assert_crashed(stand_in(X, y, fill_values=[-1]).Y)
+    assert stand_in(X, y, fill_values=[np.nan]).Y.count() == 12
