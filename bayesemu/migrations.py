@@ -123,16 +123,19 @@ def _local_plan(binding: LocalBinding, tree: Tree) -> Tree:
 
 
 def upgrade_match(tree: Tree, version: int) -> Tree:
+    if version < storage.FORMAT_VERSION:
+        _fill(tree, sums=None, earlier_sizes=[(np.nan, np.nan)] * (len(tree["waves"]) - 1))
     for wave in tree["waves"]:
         wave["emulators"] = [upgrade_emulator(each, version) for each in wave["emulators"]]
-    if version == storage.FORMAT_VERSION:
-        return tree
-    _fill(tree, sums=None, earlier_sizes=[(np.nan, np.nan)] * (len(tree["waves"]) - 1))
-    for wave in tree["waves"]:
-        _fill(wave, sketch=None, weights=None)
+        _fill(wave, sketch=None, weights=None, noise=True)
         for each in filter(None, [wave, wave["sketch"]]):
-            each["observed"] = _table(*each["observed"])
-            each["components"] = each.pop("reduction")
+            if version < storage.FORMAT_VERSION:
+                each["observed"] = _table(*each["observed"])
+                each["components"] = each.pop("reduction")
+            if (components := each["components"]) and "normal" not in components:
+                # Their power applied to the whole misfit, and not just to the emulator's error.
+                projection = np.sqrt(components["power"]) * components["projection"]
+                components |= {"projection": projection, "normal": False}
     return tree
 
 

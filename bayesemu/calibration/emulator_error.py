@@ -20,7 +20,6 @@ from scipy.spatial.distance import cdist
 
 from bayesemu.errors import InputError, counted
 from bayesemu.misfit.components import Components, TrailingComponents
-from bayesemu.misfit.trials import FACTORS, LOG_WEIGHTS
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.records import Array, record
 from bayesemu.observations.emulator_set import Source, between_corners
@@ -95,7 +94,7 @@ class InComponents(EmulatorError):
         gap, own = replace(components, value=value).misfit(mean[None], variance[None])
         if trailing is None:
             squares, log_determinants = components.by_factor(gap, own)
-            return logsumexp(LOG_WEIGHTS - (squares + log_determinants)[:, 0] / 2)
+            return logsumexp(components.log_weights - (squares + log_determinants)[:, 0] / 2)
         gaps = jnp.concatenate([gap[0], trailing.mean - trailing.projection @ value])
         directions = jnp.vstack([components.projection, trailing.projection])
         padding = jnp.diag(1.0 - directions.any(axis=1))
@@ -105,14 +104,12 @@ class InComponents(EmulatorError):
             total = settled + block_diag(jnp.diag(factor * own[0]), trailing.covariance)
             return _misfit(gaps, total * (1 + 1e-9 * np.eye(len(total))))
 
-        tempered = components.power * jax.lax.map(misfit, FACTORS)
-        return logsumexp(
-            LOG_WEIGHTS - (tempered + components.determinant_correction(own)[:, 0]) / 2
-        )
+        misfits = jax.lax.map(misfit, components.factors)
+        misfits += components.determinant_correction(own, jnp.diagonal(settled)[: gap.size])[:, 0]
+        return logsumexp(components.log_weights - misfits / 2)
 
     def in_words(self) -> str:
-        count = counted(self.components.count, "component")
-        return f"correlated like its left-out errors, in {count}"
+        return self.components.in_words()
 
 
 def _misfit(gaps: Array, covariance: Array) -> Array:
@@ -136,7 +133,7 @@ def largest_covariance(sources: Sequence[Source]) -> int:
 
 def _correlation(source: Source, x: np.ndarray) -> np.ndarray:
     points = np.where(np.isnan(source.settings), x, source.settings)
-    covariance = source.predictive.joint(points, True).moments()[1]
+    covariance = source.predictive.joint(points, source.noise).moments()[1]
     firsts = source.predictive.runs.width * source.setting_of
     corners = firsts[:, None] + source.cells[source.corners]
     for _ in range(2):

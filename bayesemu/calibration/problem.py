@@ -15,7 +15,6 @@ from bayesemu.calibration.model import CalibrationModel
 from bayesemu.calibration.noise import noise_of
 from bayesemu.calibration.sampling import pilot
 from bayesemu.design.space import Space
-from bayesemu.distributions.predictor import Request
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_choice
 from bayesemu.inference.arviz_bridge import SAMPLES
@@ -128,8 +127,8 @@ class Problem:
         return self.series.get_indexer(np.asarray(self.emulator_set.series(places)))
 
     def simulator(self, rows: Table, traced: bool) -> Simulator:
-        request = Request(noise=True, traced=traced, draws=EMULATOR_DRAWS)
-        return simulator_of(self.emulator_set.sources(rows), rows, self.space.names, request)
+        sources = self.emulator_set.sources(rows)
+        return simulator_of(sources, rows, self.space.names, traced, EMULATOR_DRAWS)
 
     def discrepancy(self, points: Table) -> Discrepancy:
         """A stated variance gives each point its size within its series."""

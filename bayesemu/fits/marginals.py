@@ -137,7 +137,7 @@ def traced(given: Conditioned, noise: Array, points: Array) -> Distribution:
 
 
 def traced_joint(
-    given: Conditioned, factors: list[Array], widening: float, noise: bool, points: Array
+    given: Conditioned, factors: list[Array], widening: Array, noise: Array, points: Array
 ) -> tuple[Array, Array]:
     """Return the mean and the covariance, given each draw's `factors` between the cells."""
     runs = given.density.runs
@@ -146,7 +146,7 @@ def traced_joint(
     def add_draw(total: Any, draw: tuple[State, list[Array]]) -> tuple[Any, Array]:
         state, own = draw
         process = given.density.at(state.values)
-        joint = process.joint(state.solved, features, np.array(float(noise)))
+        joint = process.joint(state.solved, features, noise)
         loadings = _loadings(given, joint[0], features)
         loadings = loadings.reshape(len(loadings), joint[0].size)
         latent = widening**2 * (process.dense_covariance(joint, own) + loadings.T @ loadings)

@@ -33,6 +33,7 @@ def history_match(
     cutoff: float | None = None,
     rank: int | None = None,
     multivariate: bool | None = None,
+    noise: bool = True,
     constraint: Constraint | None = None,
     previous: Match | None = None,
     seed: int = 0,
@@ -51,6 +52,8 @@ def history_match(
             by the next.
         multivariate: Whether to judge the observations together, so that 97.5% of truths are
             kept however many there are. It is the default for over ten, unless `rank` is above 1.
+        noise: Whether an observation is of one more run, with the runs' own noise. Give False if
+            it is of the mean of a Monte Carlo simulator.
         constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
             False.
         previous: The last wave's match, whose exclusions stay and whose bounds are the default.
@@ -78,7 +81,7 @@ def history_match(
         raise InputError("previous must be the result of an earlier history_match.")
     if multivariate and rank > 1:
         raise InputError("The multivariate implausibility has no rank. Give one or the other.")
-    emulator_set = EmulatorSet(emulator)
+    emulator_set = EmulatorSet(emulator, noise)
     seen = _with_repeats_pooled(located(observed, emulator_set), emulator_set)
     if rank > seen.size:
         raise InputError(f"rank is {rank}, but there are only {seen.size} observations.")

@@ -11,10 +11,8 @@ from scipy import special
 
 from bayesemu.data.levels import to_levels
 from bayesemu.design.space import Constraint, check_constraint
-from bayesemu.distributions.predictor import Request
 from bayesemu.misfit.components import Components
 from bayesemu.misfit.normals import Normals, Simulator, simulator_of
-from bayesemu.misfit.trials import LOG_WEIGHTS
 from bayesemu.observations.emulator_set import EmulatorSet, Source
 from bayesemu.observations.table import Table
 
@@ -68,7 +66,8 @@ def _of_components(components: Components, mean: np.ndarray, variance: np.ndarra
     squares = components.by_factor(gap, own)[0]
     root_variance = 2 / (9 * components.count)
     distances = (np.cbrt(squares / components.count) - 1 + root_variance) / np.sqrt(root_variance)
-    beyond = special.logsumexp(LOG_WEIGHTS[:, None] + special.log_ndtr(-distances), axis=0)
+    tails = components.log_weights[:, None] + special.log_ndtr(-distances)
+    beyond = special.logsumexp(tails, axis=0)
     return np.asarray(np.abs(special.ndtri_exp(beyond - np.log(2))))
 
 
@@ -94,7 +93,7 @@ class Wave:
 
     @cached_property
     def _simulator(self) -> Simulator:
-        return simulator_of(self.sources, self.observed, self.names, Request(noise=True))
+        return simulator_of(self.sources, self.observed, self.names)
 
     def _of_source(self, at: int, x: np.ndarray) -> np.ndarray:
         normals = self._simulator.predictors[at](x)

@@ -45,6 +45,7 @@ def _wave_tree(wave: Wave) -> dict[str, Any]:
     return {
         "emulators": emulators,
         "names": wave.emulator_set.names,
+        "noise": wave.emulator_set.noise,
         "cutoff": wave.cutoff,
         "rank": wave.rank,
         "constraint": True if callable(wave.constraint) else wave.constraint,  # True marks code.
@@ -94,7 +95,7 @@ def read(
     waves = []
     for each in tree["waves"]:
         emulators = [storage.from_tree(one) for one in each["emulators"]]
-        emulator_set = EmulatorSet(emulators)
+        emulator_set = EmulatorSet(emulators, each["noise"])
         emulator_set.names = each["names"]
         own = constraint if each["constraint"] is True else each["constraint"]
         settings = {name: each[name] for name in ("cutoff", "rank", "multivariate")}

@@ -1,33 +1,36 @@
-"""Many observed values as a few components, in which the emulator's errors can be trusted.
+"""Many observed values as principal components, and the emulator's errors in those components.
 
-The errors over a series or a map are nearly of low rank, and its trailing directions are badly
+Where the observations' errors dominate, the emulator's are normal, and every direction is used.
+Where the emulator's dominate, they are nearly of low rank, and their trailing directions are badly
 known: precise observations there would pin the inputs to the wrong place. So only the leading
-directions of the runs are used. Their errors have the covariance that leave-one-out shows, times a
-size that follows the emulator's variance, times a random factor that gives the tails of a t.
-Trials on left-out runs then set the number of directions, and a power on their likelihood.
+directions are used. Their errors have the covariance that leave-one-out shows, times a size that
+follows the emulator's variance, times a random factor that gives the tails of a t. Closure trials
+choose between the two, and inflate the emulator's error. As that error vanishes, the likelihood
+becomes the exact normal one.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
-from bayesemu.distributions.distribution import with_variance
+from bayesemu.errors import counted
 from bayesemu.misfit import trials
-from bayesemu.misfit.trials import FACTORS
-from bayesemu.numerics.records import Array, namespace, record
+from bayesemu.misfit.left_out import left_out_runs, predicted_share
+from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.observations.emulator_set import Source
 from bayesemu.observations.table import Table
-from bayesemu.posterior.predictive import moments
 
 FEW_VALUES = 10  # Each of so few can be judged by itself, and 3 sds lose under 3% of truths.
-COUNTS = (1, 2, 3, 4, 6, 8, 12, 18)  # Of components, that are tried.
-MOST_RUNS = 256
-STEP = 0.02  # Of each input's range, for slopes.
+COUNTS = (1, 2, 3, 4, 6, 8, 12, 18, 27, 40, 60)  # Of heavy-tailed components, that are tried.
+PADDING = 18  # Components are padded to a multiple of this, so that programs are shared.
 LEAST_SIGNAL = 1e-6  # A direction's variance over the runs, beside the errors'.
 MOST_TRAILING = 40
+# The size of the errors counts in the log determinant of one direction alone, with this weight.
+# Counted in all, it rules out a gap in the design merely for being uncertain. Counted in one, it
+# draws the posterior to the gaps.
+ONE_DIRECTION = 0.5
 
 
 @record
@@ -37,35 +40,50 @@ class Components:
     used: Array  # Which of the observations it is of.
     value: Array
     projection: Array  # (components, values)
-    share: Array  # Of each component's typical variance of 1, the emulator's.
+    share: Array  # Of each component's typical variance of 1, the emulator's once inflated.
     sizes: Array  # Times the emulator's variances, these give the size of its errors.
-    power: Array
+    power: Array  # One over that inflation.
+    normal: bool = static()  # If so, the errors have one size everywhere, and no random factor.
 
     @property
     def count(self) -> int:
         return int(np.asarray(self.projection).any(axis=1).sum())
 
+    @property
+    def factors(self) -> np.ndarray:
+        return np.ones(1) if self.normal else trials.FACTORS
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        return np.zeros(1) if self.normal else trials.LOG_WEIGHTS
+
+    def in_words(self) -> str:
+        kind = "normal" if self.normal else "heavy-tailed"
+        return f"{kind} like its left-out errors, in {counted(self.count, 'component')}"
+
     def misfit(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """Turn (points, all values) into each component's gap and the emulator's variance in it."""
-        size = variance[:, self.used] @ self.sizes
+        size = np.ones(len(mean)) if self.normal else variance[:, self.used] @ self.sizes
         return (mean[:, self.used] - self.value) @ self.projection.T, size[:, None] * self.share
 
     def by_factor(self, gap: Array, own: Array) -> tuple[Any, Any]:
-        """Turn a misfit into a tempered sum of squares and log determinant (factors, points)."""
-        total = FACTORS[:, None, None] * own + (1 + 1e-12 - self.share)
-        squares = (gap**2 / total).sum(axis=-1)
+        """Turn a misfit into a sum of squares and a log determinant (factors, points)."""
+        others = 1 + 1e-12 - self.share
+        total = self.factors[:, None, None] * own + others
         logs = namespace(own).log(total).sum(axis=-1)
-        return self.power * squares, self.power * logs + self.determinant_correction(own)
+        return (gap**2 / total).sum(axis=-1), logs + self.determinant_correction(own, others)
 
-    def determinant_correction(self, own: Array) -> Any:
-        """Correct the log determinant, so that the size of the errors counts in one direction.
+    def determinant_correction(self, own: Array, others: Array) -> Any:
+        """Temper the log determinant, or a smaller factor would undo the inflation.
 
-        Counted in all, it would rule out a gap in the design merely for being uncertain.
+        `others` is the variance of the other errors in each component.
         """
-        rest = 1 + 1e-12 - self.share
-        factors = FACTORS[:, None, None]
-        growth = namespace(own).log((factors * own + rest) / (factors * self.share + rest))
-        return growth.max(axis=-1) - self.power * growth.sum(axis=-1)
+        xp, factors = namespace(own, others), self.factors[:, None, None]
+        total = factors * own + others
+        by_size = xp.log(total / (factors * self.share + others))
+        by_both = xp.log(total / (self.share + others)).sum(axis=-1)
+        in_one = by_size.max(axis=-1) - self.power * by_size.sum(axis=-1)
+        return (self.power - 1) * by_both + ONE_DIRECTION * in_one
 
 
 class TrailingComponents(NamedTuple):
@@ -76,100 +94,71 @@ class TrailingComponents(NamedTuple):
     covariance: Array
 
 
-class _LeftOut(NamedTuple):
-    """Arrays with the runs first and the values last."""
-
-    y: np.ndarray
-    errors: np.ndarray
-    variances: np.ndarray
-    slopes: np.ndarray  # (runs, inputs, values), of the mean, over each input's range.
-
-
 def least_variance(value: np.ndarray, run_variance: np.ndarray) -> np.ndarray:
     """Even an exact observation is allowed the rounding of its value and of the runs."""
     return np.asarray((1e-9 * value) ** 2 + 1e-14 * run_variance + 1e-200)
 
 
-def _rows(source: Source, keys: pd.Index) -> np.ndarray:
-    """Choose the same runs in every source, so that their errors keep their correlation."""
-    finished = np.flatnonzero(np.isfinite(source.of_runs()).all(axis=1))
-    found = source.predictive.runs.keys[finished].get_indexer(keys)
-    return np.asarray(finished[np.where(found >= 0, found, np.arange(len(keys)) % finished.size)])
+def _ranked(
+    departures: np.ndarray, variance: np.ndarray, beside: np.ndarray | None
+) -> tuple[np.ndarray, int]:
+    """Rank directions by the runs' signal over the errors, and count those that have any.
 
-
-def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> _LeftOut:
-    predictive = source.predictive
-    rows = _rows(source, keys)
-    mean, variance = with_variance(predictive.leave_one_out(), predictive.runs.count).moments()
-    mean, sd = source.of_values(np.array([mean, np.sqrt(variance)])[:, rows][..., source.cells])
-    x = predictive.runs.x[rows]
-    low, high = predictive.runs.bounds()
-    steps = STEP * np.where(x < (low + high) / 2, 1, -1)[:, :, None] * np.diag(high - low)
-    points = np.concatenate([x[:, None], x[:, None] + steps], axis=1)
-    moved = moments(predictive, points.reshape(-1, x.shape[1]), False, source.cells)[0]
-    moved = source.of_values(moved).reshape(*points.shape[:2], -1)
-    slopes = np.zeros((len(rows), len(names), source.rows.size))
-    signed = np.where(steps.sum(axis=2, keepdims=True) < 0, -STEP, STEP)
-    slopes[:, source.columns(names)] = (moved[:, 1:] - moved[:, :1]) / signed
-    y = source.of_runs()[rows]
-    return _LeftOut(y, np.nan_to_num(y - mean), np.nan_to_num(sd**2, posinf=0), slopes)
-
-
-def _gathered(sources: Sequence[Source], names: Sequence[str], used: np.ndarray) -> _LeftOut:
-    sources = [each for each in sources if used[each.rows].any()]
-    complete = [one.predictive.runs.keys[np.isfinite(one.of_runs()).all(axis=1)] for one in sources]
-    most = max(complete, key=len)
-    keys = most[:: -(-len(most) // MOST_RUNS)]
-    rows = np.concatenate([each.rows for each in sources])
-    order = np.argsort(rows)[used[np.sort(rows)]]
-    found = [_left_out(each, keys, names) for each in sources]
-    joined = [np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
-    return _LeftOut(*(each[..., order] for each in joined))
+    The errors have this `variance`, and any covariance `beside` the diagonal.
+    """
+    unit = np.sqrt(variance)
+    white = departures / unit
+    if beside is not None:
+        root = np.linalg.cholesky(beside / unit / unit[:, None] + (1 + 1e-9) * np.eye(unit.size))
+        white = linalg.solve_triangular(root, white.T, lower=True).T
+    few = unit.size <= len(white) + MOST_TRAILING
+    _, strengths, directions = np.linalg.svd(white, full_matrices=few)
+    if beside is not None:
+        directions = linalg.solve_triangular(root, directions.T, lower=True, trans="T").T
+    return directions / unit, max(int((strengths**2 > LEAST_SIGNAL * len(white)).sum()), 1)
 
 
 def find_components(
     sources: Sequence[Source], table: Table, names: Sequence[str], used: np.ndarray
 ) -> tuple[Components, TrailingComponents]:
     """Find the principal components of the rows that the mask `used` marks."""
-    left = _gathered(sources, names, used)
-    value = table.value[used]
-    typical = left.variances.mean(axis=0)
+    sources = [each for each in sources if used[each.rows].any()]
+    left, predicted = left_out_runs(sources, names, used), predicted_share(sources, used)
+    value, of_values = table.value[used], predicted(None)
+    typical = left.variances.mean(axis=0) * of_values
     noise = (table.variance + table.discrepancy)[used] + least_variance(value, left.y.var(axis=0))
+    beside = None if table.covariance is None else table.covariance[np.ix_(used, used)]
     sizes = 1 / (typical + noise)
     sizes /= sizes @ typical + 1e-100
-    own = left.variances @ sizes + 1e-12
-
-    # Directions are ranked by their signal over their errors.
     departures = left.y - left.y.mean(axis=0)
-    unit = np.sqrt(typical + noise)
-    white = departures / unit
-    beside = None if table.covariance is None else table.covariance[np.ix_(used, used)]
-    if beside is not None:
-        root = np.linalg.cholesky(beside / unit / unit[:, None] + (1 + 1e-9) * np.eye(unit.size))
-        white = linalg.solve_triangular(root, white.T, lower=True).T
-    few = unit.size <= COUNTS[-1] + MOST_TRAILING
-    _, strengths, directions = np.linalg.svd(white, full_matrices=few)
-    if beside is not None:
-        directions = linalg.solve_triangular(root, directions.T, lower=True, trans="T").T
-    directions = directions[: COUNTS[-1] + MOST_TRAILING] / unit
-    of_noise = directions * noise @ directions.T
-    of_noise += 0 if beside is None else directions @ beside @ directions.T
+    directions, rank = _ranked(departures, typical + noise, beside)
 
-    errors = left.errors @ directions.T
-    slopes = left.slopes @ directions.T
-    most = int(np.clip((strengths**2 > LEAST_SIGNAL * len(white)).sum(), 1, COUNTS[-1]))
+    signal = directions[:rank]
+    tried = trials.Trials(
+        errors=left.errors @ signal.T * np.sqrt(predicted(signal)),
+        sizes=left.variances @ (of_values * sizes) + 1e-12,
+        slopes=left.slopes @ signal.T,
+        noise=signal * noise @ signal.T + (0 if beside is None else signal @ beside @ signal.T),
+    )
+    squares = (left.errors**2).mean(axis=0) * of_values
+    most = min(rank, max(2 * len(left.y) // 3, PADDING))
     counts = sorted({min(each, most) for each in COUNTS})
-    count, power = trials.best(counts, errors, own, slopes, of_noise)
+    count, power, normal = trials.best(tried, counts, np.mean(squares / (squares + noise)))
 
-    scaled = errors[:, :count] / np.sqrt(own[:, None])
-    of_errors = trials.error_covariance(scaled.T @ scaled, len(scaled))
-    of_both = (of_errors + of_noise[:count, :count]) * (1 + 1e-12 * np.eye(count))
-    share, rotation = linalg.eigh(of_errors, of_both)
-    padding = (0, min(COUNTS[-1], unit.size) - count)
+    kept = tried.leading(count)
+    rotation, share = trials.diagonalised(kept.covariance(normal) / power, kept.noise)
+    padding = 0, min(-count % PADDING, value.size - count)
+    projection = np.pad(rotation @ directions[:count], (padding, (0, 0)))
+    components = Components(
+        np.flatnonzero(used),
+        value,
+        projection,
+        np.pad(share, padding),
+        sizes,
+        np.array(power),
+        normal,
+    )
     trailing = directions[count:][:MOST_TRAILING]
-    projection = np.pad(rotation.T @ directions[:count], (padding, (0, 0)))
     of_runs = departures @ trailing.T
-    shares = np.pad(share.clip(0, 1), padding)
-    components = Components(np.flatnonzero(used), value, projection, shares, sizes, np.array(power))
     mean, covariance = trailing @ left.y.mean(axis=0), of_runs.T @ of_runs / len(of_runs)
     return components, TrailingComponents(trailing, mean, covariance)

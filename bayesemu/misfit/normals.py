@@ -5,11 +5,12 @@ transform is replaced by its tangent, at the point where the prediction and the 
 The mass of a normal that lies beyond a limit's threshold is on that limit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -18,9 +19,11 @@ from bayesemu.distributions.hurdle import Hurdle
 from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.transform import FAR, Identity
-from bayesemu.numerics.records import Array, namespace, record
+from bayesemu.numerics.batches import Batch, in_batches
+from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.observations.emulator_set import Source, between_corners
 from bayesemu.observations.table import Table
+from bayesemu.posterior.predictive import Predictive
 
 
 class Normals(NamedTuple):
@@ -143,12 +146,49 @@ class SourcePredictor:
 
 
 @record
+class BatchedPredictor:
+    """It predicts the rows of many sources within compiled code, with one loop for each batch."""
+
+    batches: list[Batch]  # Of `SourcePredictor`s, for the members of the sources' mixtures.
+    rows: list[Array]  # For each batch, (members, rows)
+    weights: list[Array]  # and (members, 1, 1, 1).
+    size: int = static()
+
+    def _placed(self, values: Array, rows: Array, fill: Any) -> Array:
+        """Turn (members, ..., rows of each) into (..., all rows)."""
+        whole = jnp.full((*values.shape[1:-1], self.size), fill, float)
+        return whole.at[..., rows].set(jnp.moveaxis(values, 0, -2))
+
+    def __call__(self, x: Array) -> Normals:
+        """Each batch gives its own parts, which have no weight in the rows that it lacks."""
+        parts, edges = [], []
+        far = np.array([[-FAR], [FAR]])
+        limits = None
+        for batch, rows, weights in zip(self.batches, self.rows, self.weights, strict=True):
+            own = batch(x)
+            arrays = jnp.broadcast_arrays(weights * own.weights, *own[1:4])
+            parts.append([*map(self._placed, arrays, [rows] * 4, (0, 0, 1, 0))])
+            edges.append(jnp.broadcast_to(far[..., None, None], (2, *parts[-1][0].shape)))
+            if own.limits is not None:
+                edges[-1] = self._placed(own.edges, rows, far[..., None, None])
+                earlier = limits or [jnp.tile(far, self.size)] * 2
+                pairs = zip(earlier, own.limits, strict=True)
+                limits = Limits(*(one.at[:, rows].set(new.swapaxes(0, 1)) for one, new in pairs))
+        weights, mean, variance, median = map(jnp.concatenate, zip(*parts, strict=True))
+        return Normals(weights, mean, variance, median, limits, limits and jnp.hstack(edges))
+
+
+@record
 class Simulator:
     """The emulators' prediction of every row of a table."""
 
-    predictors: tuple[SourcePredictor, ...]
+    predictors: tuple[Any, ...]  # From points to `Normals`.
     rows: tuple[Array, ...]  # Those of each predictor.
     order: Array  # Each row's place among the predictors' rows.
+
+    @classmethod
+    def of_one(cls, predictor: Callable[[Array], Normals], size: int) -> "Simulator":
+        return cls((predictor,), (np.arange(size),), np.arange(size))
 
     def __call__(self, x: Array) -> list[Normals]:
         return [predict(x) for predict in self.predictors]
@@ -168,13 +208,18 @@ class Simulator:
 
 
 def simulator_of(
-    sources: Sequence[Source], table: Table, names: Sequence[str], request: Request
+    sources: Sequence[Source],
+    table: Table,
+    names: Sequence[str],
+    traced: bool = False,
+    draws: int | None = None,
 ) -> Simulator:
-    """`names` are those of the points' columns."""
+    """`names` are those of the points' columns. The last two are as in a `Request`."""
     error = np.nan_to_num(table.sides.min(axis=0), posinf=1e150) + np.nan_to_num(table.discrepancy)
-    predictors = tuple(
-        SourcePredictor(
-            of_cells=source.predictive.marginal(request._replace(cells=source.cells)),
+
+    def predictor(source: Source, predictive: Predictive) -> SourcePredictor:
+        return SourcePredictor(
+            of_cells=predictive.marginal(Request(source.noise, source.cells, traced, draws)),
             columns=np.array(source.columns(names)),
             settings=source.settings,
             corners=source.setting_of[:, None] * source.cells.size + source.corners,
@@ -182,7 +227,18 @@ def simulator_of(
             ends=table.ends[:, source.rows],
             error=error[source.rows],
         )
-        for source in sources
+
+    if not traced or len(sources) == 1:
+        rows = tuple(source.rows for source in sources)
+        predictors = tuple(predictor(source, source.predictive) for source in sources)
+        return Simulator(predictors, rows, np.argsort(np.concatenate(rows)))
+    members = [(at, *each) for at, one in enumerate(sources) for each in one.predictive.mixed()]
+    owners, weights, _ = zip(*members, strict=True)
+    groups = in_batches([predictor(sources[at], member) for at, _, member in members], owners)
+    whole = BatchedPredictor(
+        batches=[batch for _, batch in groups],
+        rows=[np.array([sources[owners[at]].rows for at in places]) for places, _ in groups],
+        weights=[np.take(weights, places)[:, None, None, None] for places, _ in groups],
+        size=table.size,
     )
-    rows = tuple(source.rows for source in sources)
-    return Simulator(predictors, rows, np.argsort(np.concatenate(rows)))
+    return Simulator.of_one(whole, table.size)

@@ -37,6 +37,7 @@ class Source(NamedTuple):
     shares: np.ndarray
     settings: np.ndarray  # (settings, inputs), with NaN for an input that is no control.
     setting_of: np.ndarray  # (rows,)
+    noise: bool
 
     def columns(self, names: Sequence[str]) -> list[int]:
         return [names.index(name) for name in self.predictive.runs.inputs.names]
@@ -56,7 +57,15 @@ def between_corners(of_cells: Any, corners: Any, shares: Any) -> Any:
 
 
 class EmulatorSet:
-    def __init__(self, emulators: Emulators) -> None:
+    """With `noise`, an observation is of one more run. Without it, of the simulator's mean."""
+
+    def __init__(self, emulators: Emulators, noise: bool = True) -> None:
+        if not isinstance(noise, bool | np.bool_):
+            raise InputError(
+                f"noise must be True or False, not {noise!r}. Give the size of the observations' "
+                "own errors as their `sd`."
+            )
+        self.noise = bool(noise)
         given: Any = list(emulators.values()) if isinstance(emulators, Mapping) else emulators
         given = [given] if isinstance(given, Emulator) else given
         listed = isinstance(given, list | tuple)
@@ -217,7 +226,9 @@ class EmulatorSet:
                 distinct, corners = np.unique(cells, return_inverse=True)
                 setting_of = numbered(*np.nan_to_num(held[:, rows]))
                 settings = held.T[rows[firsts_of(setting_of)]]
-                found.append(Source(piece, distinct, rows, corners, shares, settings, setting_of))
+                found.append(
+                    Source(piece, distinct, rows, corners, shares, settings, setting_of, self.noise)
+                )
         return found
 
     def run_variances(self, table: Table) -> np.ndarray:

@@ -16,7 +16,7 @@ from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.posterior.mapped import CensoredPosterior, TransformedPosterior
 from bayesemu.posterior.posterior import Posterior, Wrapped
-from bayesemu.posterior.predictive import Joint, moments
+from bayesemu.posterior.predictive import Joint, moments, moments_function
 from bayesemu.posterior.stacked import StackedPosterior
 
 MARGIN = 0.1  # In ranges. A design seldom reaches the very edges of its region.
@@ -86,6 +86,18 @@ def _unit_rows(rows: Array) -> Any:
     return rows / namespace(rows).sqrt((rows**2).sum(axis=1, keepdims=True) + 1e-100)
 
 
+def _with_slopes(
+    allowance: _Allowance, of_cells: Array, inner: Partial, whole: Partial, points: Array
+) -> tuple[Any, Any]:
+    xp = namespace(points)
+    covariance = inner(points)[1]
+    mean, variance = whole(points)
+    sd = xp.sqrt(xp.maximum(xp.nan_to_num(variance.ravel() - covariance.diagonal()), 1e-200))
+    of_points = _unit_rows(allowance.excess(points))
+    correlation = xp.kron(of_points @ of_points.T, of_cells @ of_cells.T)
+    return mean, covariance + sd[:, None] * correlation * sd
+
+
 @dataclass(frozen=True)
 class _BeyondJoint(Joint):
     """The slopes of the cells correlate as their runs do."""
@@ -109,15 +121,13 @@ class _BeyondJoint(Joint):
         shift, variance = np.subtract(outer, moments(self.owner.inner, self.points, self.noise))
         return shift, np.sqrt(np.nan_to_num(variance).clip(0))
 
+    def as_function(self) -> Partial:
+        whole = moments_function(self.owner, self.points, self.noise)
+        parts = self.owner.allowance, self._of_cells(), self.inner.as_function(), whole
+        return Partial(_with_slopes, *parts)
+
     def moments(self) -> tuple[Any, Any]:
-        xp = namespace(self.points)
-        covariance = self.inner.moments()[1]
-        mean, variance = moments(self.owner, self.points, self.noise)
-        added = xp.nan_to_num(variance.ravel() - covariance.diagonal())
-        sd = xp.sqrt(xp.maximum(added, 1e-200))
-        of_points, of_cells = self._of_points(), self._of_cells()
-        correlation = xp.kron(of_points @ of_points.T, of_cells @ of_cells.T)
-        return mean, covariance + sd[:, None] * correlation * sd
+        return self.as_function()(self.points)
 
     def by_cell(self) -> np.ndarray:
         roots = self._changes()[1].T[..., None] * self._of_points()

@@ -87,7 +87,7 @@ class _CoupledJoint(Joint):
 
     def _coupled(self, covariance: Array) -> Any:
         xp = namespace(covariance)
-        shape = self.apart.points, self.apart.width
+        shape = len(self.apart.points), self.apart.width
         own = xp.einsum("pcqc->cpq", covariance.reshape(shape * 2))[self.cells]
         sd = xp.sqrt(xp.einsum("cpp->cp", own) + 1e-200)[..., None]
         correlations = own / sd / sd.mT

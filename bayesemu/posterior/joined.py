@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
 
-from bayesemu.distributions.distribution import Distribution, LeftOut
+from bayesemu.distributions.distribution import Distribution, LeftOut, censored
 from bayesemu.distributions.patchwork import Patchwork
 from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.fits.estimates import (
@@ -20,10 +21,10 @@ from bayesemu.fits.estimates import (
     fewest_draws,
     join,
 )
-from bayesemu.numerics.records import namespace, with_values
+from bayesemu.posterior.batched import Batched, Member, batched
 from bayesemu.posterior.mapped import within_limits
 from bayesemu.posterior.posterior import Notes, Posterior
-from bayesemu.posterior.predictive import Grouped, Joint, Predictive
+from bayesemu.posterior.predictive import Grouped, Joint, Predictive, moments_at
 
 
 class Piece(NamedTuple):
@@ -56,14 +57,17 @@ class Joined(Posterior, Grouped):
         return np.unique(np.concatenate([piece.rows for piece in self.pieces]))
 
     @cached_property
+    def _ends(self) -> np.ndarray:
+        return self.runs.ends()
+
+    @cached_property
     def _limited(self) -> list[Piece]:
-        ends = self.runs.ends()
         return [
-            Piece(rows, cells, within_limits(posterior, ends[:, cells]))
+            Piece(rows, cells, within_limits(posterior, self._ends[:, cells]))
             for rows, cells, posterior in self.pieces
         ]
 
-    @property
+    @cached_property
     def _posteriors(self) -> list[Posterior]:
         return [piece.posterior for piece in self._limited]
 
@@ -85,25 +89,35 @@ class Joined(Posterior, Grouped):
 
     def marginal(self, request: Request) -> Predictor:
         wanted = request.pick(np.arange(self.runs.width))
-        predictors = []
-        columns = []
-        for _, cells, posterior in self._limited:
+        asked = {}  # For each piece that is needed, its columns and its own request.
+        for at, (_, cells, _) in enumerate(self.pieces):
             if request.cells is None:
-                predictors.append(posterior.marginal(request))
-                columns.append(cells)
-                continue
-            within = pd.Index(cells).get_indexer(wanted)
-            if (within >= 0).any():
-                predictors.append(posterior.marginal(request._replace(cells=within[within >= 0])))
-                columns.append(np.flatnonzero(within >= 0))
-        if len(columns) == 1 and np.array_equal(columns[0], np.arange(wanted.size)):
+                asked[at] = cells, request
+            elif ((within := pd.Index(cells).get_indexer(wanted)) >= 0).any():
+                asked[at] = np.flatnonzero(within >= 0), request._replace(cells=within[within >= 0])
+        columns = [each for each, _ in asked.values()]
+        whole = len(asked) == 1 and np.array_equal(columns[0], np.arange(wanted.size))
+        if request.traced and asked and not whole:
+            members = [self._members(self.pieces[at], *each) for at, each in asked.items()]
+            return Predictor(Partial(Batched.marginal, batched(members, wanted.size)), wanted.size)
+        predictors = [self._posteriors[at].marginal(own) for at, (_, own) in asked.items()]
+        if whole:
             return predictors[0]
         size = wanted.size + sum(predictor.size for predictor in predictors)
         return Predictor(Partial(_side_by_side, predictors, columns, wanted), size)
 
+    def _members(self, piece: Piece, columns: np.ndarray, request: Request) -> list[Member]:
+        """If any output has limits, all get some, though infinite, so that they share batches."""
+        members = []
+        for weight, member in piece.posterior.mixed():
+            predictor = member.marginal(request)
+            if self.runs.limits:
+                predictor = predictor.then(censored, request.pick(self._ends[:, piece.cells]))
+            members.append(Member(columns, weight, Partial(moments_at, predictor)))
+        return members
+
     def joint(self, points: Any, noise: bool) -> Joint:
-        joints = [(cells, piece.joint(points, noise)) for cells, piece in self.split()]
-        return JoinedJoint(joints, len(points), self.runs.width)
+        return JoinedJoint(self.split(), points, noise, self.runs.width)
 
     def leave_one_out(self, quick: bool = False) -> LeftOut:
         each = [posterior.leave_one_out(quick) for posterior in self._posteriors]
@@ -194,26 +208,37 @@ def _in_words(output: str, low: float, high: float) -> str:
 
 @dataclass(frozen=True)
 class JoinedJoint(Joint):
-    joints: list[tuple[np.ndarray, Joint]]  # With their cells.
-    points: int
+    pieces: list[tuple[np.ndarray, Predictive]]  # With their cells.
+    points: Any
+    noise: bool
     width: int
 
+    @cached_property
+    def joints(self) -> list[tuple[np.ndarray, Joint]]:
+        return [(cells, piece.joint(self.points, self.noise)) for cells, piece in self.pieces]
+
+    def _members(self, cells: np.ndarray, piece: Predictive) -> list[Member]:
+        return [
+            Member(cells, weight, one.joint(self.points, self.noise).as_function())
+            for weight, one in piece.mixed()
+        ]
+
     def moments(self) -> tuple[Any, Any]:
-        cells, first = self.joints[0]
-        if np.array_equal(cells, np.arange(self.width)):
-            return first.moments()
-        each = [joint.moments() for _, joint in self.joints]
-        xp = namespace(*each[0])
-        mean = xp.full((self.points, self.width), np.nan)
-        covariance = xp.zeros((mean.size, mean.size))
-        for (cells, _), (own, block) in zip(self.joints, each, strict=True):
-            places = (self.width * np.arange(self.points)[:, None] + cells).ravel()
-            mean = with_values(mean, np.s_[:, cells], own)
-            covariance = with_values(covariance, np.ix_(places, places), block)
+        if np.array_equal(self.pieces[0][0], np.arange(self.width)):
+            return self.joints[0][1].moments()
+        if isinstance(self.points, jax.Array):
+            with jax.ensure_compile_time_eval():
+                whole = batched([self._members(*each) for each in self.pieces], self.width)
+            return whole.joint(self.points)
+        mean = np.full((len(self.points), self.width), np.nan)
+        covariance = np.zeros((mean.size, mean.size))
+        for cells, joint in self.joints:
+            places = (self.width * np.arange(len(mean))[:, None] + cells).ravel()
+            mean[:, cells], covariance[np.ix_(places, places)] = joint.moments()
         return mean, covariance
 
     def by_cell(self) -> np.ndarray:
-        total = np.zeros((self.width, self.points, self.points))
+        total = np.zeros((self.width, len(self.points), len(self.points)))
         for cells, joint in self.joints:
             total[cells] = joint.by_cell()
         return total
@@ -222,7 +247,7 @@ class JoinedJoint(Joint):
         return np.asarray(sum(joint.pooled(weights[cells]) for cells, joint in self.joints))
 
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        values = np.full((count, self.points, self.width), np.nan)
+        values = np.full((count, len(self.points), self.width), np.nan)
         for cells, joint in self.joints:
             values[..., cells] = joint.sample(count, generator)
         return values

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jax.tree_util import Partial
 
 from bayesemu.distributions.distribution import LeftOut, Transformed, censored
 from bayesemu.distributions.predictor import Predictor, Request
@@ -14,7 +15,25 @@ from bayesemu.numerics.gaussian import rescaled
 from bayesemu.numerics.records import Array, namespace
 from bayesemu.posterior.levelling import levelled
 from bayesemu.posterior.posterior import Posterior, Wrapped
-from bayesemu.posterior.predictive import Joint, moments
+from bayesemu.posterior.predictive import Joint, moments, moments_function
+
+
+def _keeping_correlations(covariance: Array, latent_mean: Array, variance: Array) -> Any:
+    return rescaled(covariance, variance)
+
+
+def _transforming(transform: Transform, covariance: Array, latent_mean: Array, _: Array) -> Any:
+    return transform.covariance(latent_mean, covariance)
+
+
+def _mapped_moments(
+    of_covariance: Partial, inner: Partial, whole: Partial, points: Array
+) -> tuple[Any, Any]:
+    latent, covariance = inner(points)
+    mean, variance = whole(points)
+    return mean, of_covariance(
+        covariance, namespace(mean).nan_to_num(latent).ravel(), variance.ravel()
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,9 +41,9 @@ class _Mapped(Wrapped):
     @abstractmethod
     def _of_values(self, values: np.ndarray) -> np.ndarray: ...
 
-    def _of_covariance(self, covariance: Array, latent_mean: Array, variance: Array) -> Any:
-        """Keep the inner correlations. The other two arrays lie along the diagonal."""
-        return rescaled(covariance, variance)
+    def _of_covariance(self) -> Partial:
+        """Return a function of the inner covariance, the inner mean and the outputs' variance."""
+        return Partial(_keeping_correlations)
 
     def _slopes(self, points: np.ndarray, noise: bool) -> np.ndarray:
         return np.ones((len(points), self.runs.width))
@@ -58,16 +77,19 @@ class _MappedJoint(Joint):
     points: np.ndarray
     noise: bool
 
+    def as_function(self) -> Partial:
+        whole = moments_function(self.owner, self.points, self.noise)
+        return Partial(
+            _mapped_moments, self.owner._of_covariance(), self.inner.as_function(), whole
+        )
+
     def moments(self) -> tuple[Any, Any]:
-        latent, covariance = self.inner.moments()
-        mean, variance = moments(self.owner, self.points, self.noise)
-        diagonal = namespace(mean).nan_to_num(latent).ravel(), variance.ravel()
-        return mean, self.owner._of_covariance(covariance, *diagonal)
+        return self.as_function()(self.points)
 
     def by_cell(self) -> np.ndarray:
         latent = np.nan_to_num(moments(self.owner.inner, self.points, self.noise)[0])
         variance = moments(self.owner, self.points, self.noise)[1]
-        return np.asarray(self.owner._of_covariance(self.inner.by_cell(), latent.T, variance.T))
+        return np.asarray(self.owner._of_covariance()(self.inner.by_cell(), latent.T, variance.T))
 
     def pooled(self, weights: np.ndarray) -> np.ndarray:
         """Use the delta method, with slopes that factorise over points and cells."""
@@ -96,8 +118,8 @@ class TransformedPosterior(_Mapped):
     def _of_values(self, values: np.ndarray) -> np.ndarray:
         return self.transform.to_output(values)
 
-    def _of_covariance(self, covariance: Array, latent_mean: Array, variance: Array) -> Any:
-        return self.transform.covariance(latent_mean, covariance)
+    def _of_covariance(self) -> Partial:
+        return Partial(_transforming, self.transform)
 
     def _slopes(self, points: np.ndarray, noise: bool) -> np.ndarray:
         latent = self.transform.nearest_latent(moments(self, points, noise)[0])

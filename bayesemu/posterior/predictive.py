@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from bayesemu.data.runs import Runs
 from bayesemu.distributions.distribution import LeftOut
@@ -27,6 +28,10 @@ class Joint(ABC):
 
         They are in pure JAX if the points are JAX's, and otherwise in NumPy.
         """
+
+    def as_function(self) -> Partial:
+        """Return `moments` as a function of the points. Those of one structure can be batched."""
+        return Partial(lambda points: self.moments())
 
     @abstractmethod
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -58,6 +63,10 @@ class Predictive(Recomputed, ABC):
     def leave_one_out(self, quick: bool = False) -> LeftOut:
         """Predict each run from the others. If it is `quick`, only the means need be sound."""
 
+    def mixed(self) -> list[tuple[float, "Predictive"]]:
+        """Return it as a mixture: each distribution with its weight."""
+        return [(1.0, self)]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grouped(Predictive):
@@ -68,17 +77,28 @@ class Grouped(Predictive):
         """Return each group of cells that is predicted together, with its own distribution."""
 
 
+def moments_at(predictor: Predictor, points: Array) -> tuple[Any, Any]:
+    if isinstance(points, jax.Array):
+        return predictor(points).moments()
+    mean, variance = predictor.tabulate(points, lambda rows, predicted: predicted.moments())
+    return mean, variance
+
+
+def moments_function(
+    predictive: Predictive, like: Array, noise: bool, cells: np.ndarray | None = None
+) -> Partial:
+    """Return `moments` as a function of points that are `like` these: JAX's or NumPy's."""
+    if not isinstance(like, jax.Array):
+        return Partial(moments_at, predictive.marginal(Request(noise, cells)))
+    with jax.ensure_compile_time_eval():
+        return Partial(moments_at, predictive.marginal(Request(noise, cells, traced=True)))
+
+
 def moments(
     predictive: Predictive, points: Array, noise: bool, cells: np.ndarray | None = None
 ) -> tuple[Any, Any]:
     """Return the mean and the variance (points, cells), in JAX if the points are JAX's."""
-    if isinstance(points, jax.Array):
-        with jax.ensure_compile_time_eval():
-            predictor = predictive.marginal(Request(noise, cells, traced=True))
-        return predictor(points).moments()
-    predictor = predictive.marginal(Request(noise, cells))
-    mean, variance = predictor.tabulate(points, lambda rows, predicted: predicted.moments())
-    return mean, variance
+    return moments_function(predictive, points, noise, cells)(points)
 
 
 def with_noise_by_point(covariance: Array, noise: Array) -> Any:

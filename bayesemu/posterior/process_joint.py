@@ -10,13 +10,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from bayesemu.distributions.predictor import Predictor
 from bayesemu.distributions.transform import Identity
 from bayesemu.fits import marginals
 from bayesemu.fits.algebra import Algebra
 from bayesemu.fits.marginals import Conditioned
-from bayesemu.numerics.records import Array
 from bayesemu.posterior.predictive import Joint
 from bayesemu.process.density import State
 from bayesemu.process.process import Factored
@@ -76,7 +76,7 @@ class ProcessJoint(Joint):
 
     def moments(self) -> tuple[Any, Any]:
         if isinstance(self.points, jax.Array):
-            return self._traced_moments()
+            return self.as_function()(self.points)
         draws = len(self.given.states)
         mean, departures = self._over_draws()
         departures = departures.reshape(-1, draws)
@@ -127,7 +127,10 @@ class ProcessJoint(Joint):
             values[chosen == index] = self.algebra.transform(state.values).to_output(latent)
         return values
 
-    def _traced_moments(self) -> tuple[Array, Array]:
+    def as_function(self) -> Partial:
+        if not isinstance(self.points, jax.Array):
+            return super().as_function()
+
         def between_cells(state: State) -> list[np.ndarray]:
             """No point changes these, so any one serves."""
             joint = self.algebra.joint(state, self.algebra.runs.x[:1], False, len(given.states))
@@ -137,7 +140,8 @@ class ProcessJoint(Joint):
         with jax.ensure_compile_time_eval():
             factors = marginals.stack_draws([*map(between_cells, given.states)])
             stacked = given.stacked()
-        return marginals.traced_joint(stacked, factors, self.widening, self.noise, self.points)
+        switch = np.array(float(self.noise))
+        return Partial(marginals.traced_joint, stacked, factors, np.array(self.widening), switch)
 
 
 def _pooled(covariance: Any, weights: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax.tree_util import Partial
 from scipy.special import logsumexp
 
 from bayesemu.distributions.distribution import Distribution, LeftOut, Transformed, transformed
@@ -21,7 +22,7 @@ from bayesemu.fits.estimates import Estimates, StackedEstimates
 from bayesemu.numerics.records import Array, namespace
 from bayesemu.posterior.levelling import levelled
 from bayesemu.posterior.posterior import Notes, Posterior
-from bayesemu.posterior.predictive import Joint, moments
+from bayesemu.posterior.predictive import Joint, Predictive, moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +55,9 @@ class StackedPosterior(Posterior):
     def marginal(self, request: Request) -> Predictor:
         return combined(Stacked, [member.marginal(request) for member in self.members], self.shares)
 
+    def mixed(self) -> list[tuple[float, Predictive]]:
+        return [*zip(self.shares, self.members, strict=True)]
+
     def joint(self, points: np.ndarray, noise: bool) -> Joint:
         return _StackedJoint(self, points, noise)
 
@@ -82,16 +86,18 @@ class StackedPosterior(Posterior):
         count = len(densities[int(self.shares.argmax())])
         by_member = np.array([np.resize(own, (count, self.runs.count)) for own in densities])
         mixed = logsumexp(by_member, axis=0, b=self.shares[:, None, None])
-        return levelled(mixed, self), self._mixed(draws, generator)
+        return levelled(mixed, self), self._from_one_each(draws, generator)
 
     def prior_draws(
         self, count: int, predicted: int, generator: np.random.Generator
     ) -> tuple[xr.Dataset, np.ndarray]:
         each = [member.prior_draws(count, predicted, generator) for member in self.members]
         parameters, draws = zip(*each, strict=True)
-        return parameters[int(self.shares.argmax())], self._mixed(draws, generator)
+        return parameters[int(self.shares.argmax())], self._from_one_each(draws, generator)
 
-    def _mixed(self, draws: Sequence[np.ndarray], generator: np.random.Generator) -> np.ndarray:
+    def _from_one_each(
+        self, draws: Sequence[np.ndarray], generator: np.random.Generator
+    ) -> np.ndarray:
         """Take each draw from one member."""
         count = len(draws[0])
         return np.array(draws)[generator.choice(len(draws), count, p=self.shares), np.arange(count)]
@@ -147,6 +153,25 @@ def _with_marginals(
     return np.where(np.isnan(draws), np.nan, moved)
 
 
+def _mixed_mean(shares: Array, means: Sequence[Array]) -> tuple[Any, Any]:
+    """Return the mixture's mean, and each member's gap from it times the root of its weight."""
+    xp = namespace(*means)
+    gaps = xp.nan_to_num(xp.stack(means) - means[0])  # So that equal means stay exact.
+    shift = xp.tensordot(shares, gaps, 1)
+    return means[0] + shift, (gaps - shift) * xp.sqrt(shares)[:, None, None]
+
+
+def _mixed_moments(shares: Array, functions: list[Partial], points: Array) -> tuple[Any, Any]:
+    means, within = [], 0.0
+    for share, function in zip(shares, functions, strict=True):
+        own, covariance = function(points)
+        means.append(own)
+        within += share * covariance
+    mean, gaps = _mixed_mean(shares, means)
+    rows = gaps.reshape(len(means), -1)
+    return mean, within + rows.T @ rows
+
+
 class _StackedJoint(Joint):
     def __init__(self, stack: StackedPosterior, points: np.ndarray, noise: bool) -> None:
         self._stack = stack
@@ -154,26 +179,16 @@ class _StackedJoint(Joint):
         self._noise = noise
         self._joints = [member.joint(points, noise) for member in stack.members]
 
-    def _mixed(self, means: Sequence[Array]) -> tuple[Any, Any]:
-        """Return the mixture's mean, and each member's gap from it times the root of its weight."""
-        xp, shares = namespace(*means), self._stack.shares
-        gaps = xp.nan_to_num(xp.stack(means) - means[0])  # So that equal means stay exact.
-        shift = xp.tensordot(shares, gaps, 1)
-        return means[0] + shift, (gaps - shift) * np.sqrt(shares)[:, None, None]
+    def as_function(self) -> Partial:
+        functions = [joint.as_function() for joint in self._joints]
+        return Partial(_mixed_moments, self._stack.shares, functions)
 
     def moments(self) -> tuple[Any, Any]:
-        means, within = [], 0.0
-        for share, joint in zip(self._stack.shares, self._joints, strict=True):
-            own, covariance = joint.moments()
-            means.append(own)
-            within += share * covariance
-        mean, gaps = self._mixed(means)
-        rows = gaps.reshape(len(means), -1)
-        return mean, within + rows.T @ rows
+        return self.as_function()(self._points)
 
     def by_cell(self) -> np.ndarray:
         means = [moments(member, self._points, self._noise)[0] for member in self._stack.members]
-        gaps = self._mixed(means)[1]
+        gaps = _mixed_mean(self._stack.shares, means)[1]
         within = _average(self._stack.shares, (joint.by_cell() for joint in self._joints))
         return within + np.einsum("mpc,mqc->cpq", gaps, gaps)
 

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -253,7 +254,10 @@ class _FieldJoint(Joint):
 
     def _scores(self) -> Iterator[tuple[np.ndarray, Any]]:
         """Yield each piece's patterns, and its covariance (points, scores, points, scores)."""
-        for cells, scores in self.field.inner.split():
+        inner = self.field.inner
+        # Compiled code takes the pieces together, since it would write each one out again.
+        together = [(slice(None), inner)] if isinstance(self.points, jax.Array) else []
+        for cells, scores in together or inner.split():
             mean, matrix = scores.joint(self.points, self.noise).moments()
             patterns = self.field.patterns[cells] * np.sqrt(self.field.factor)
             yield patterns, matrix.reshape(mean.shape * 2)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jax.tree_util import Partial
 
 from bayesemu.distributions.distribution import Distribution, LeftOut
 from bayesemu.distributions.predictor import Predictor, Request, combined
@@ -16,7 +17,7 @@ from bayesemu.numerics.gaussian import LOG_TWO_PI, unit_diagonal
 from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.posterior.levelling import levelled
 from bayesemu.posterior.posterior import Notes, Posterior, Wrapped
-from bayesemu.posterior.predictive import Joint, moments, with_noise_by_point
+from bayesemu.posterior.predictive import Joint, moments, moments_function, with_noise_by_point
 from bayesemu.zoo.replicated.noise import Noise
 from bayesemu.zoo.replicated.points import Points
 
@@ -176,6 +177,15 @@ class ReplicatedPosterior(Wrapped):
         return tree | self.noise.to_tree()
 
 
+def _scattered_moments(
+    correlation: Array, smooth: Partial, whole: Partial, points: Array
+) -> tuple[Any, Any]:
+    xp = namespace(points)
+    mean, covariance = smooth(points)
+    sd = xp.sqrt(xp.maximum(whole(points)[1] - covariance.diagonal().reshape(mean.shape), 1e-300))
+    return mean, with_noise_by_point(covariance, sd[:, :, None] * correlation * sd[:, None])
+
+
 @dataclass(frozen=True)
 class _ReplicatedJoint(Joint):
     owner: ReplicatedPosterior
@@ -188,13 +198,13 @@ class _ReplicatedJoint(Joint):
         whole = moments(self.owner, self.points, self.noise)[1]
         return np.maximum(whole - moments(self.owner.inner, self.points, False)[1], 0)
 
+    def as_function(self) -> Partial:
+        whole = moments_function(self.owner, self.points, self.noise)
+        correlation = self.owner.shapes.T @ self.owner.shapes
+        return Partial(_scattered_moments, correlation, self.smooth.as_function(), whole)
+
     def moments(self) -> tuple[Any, Any]:
-        xp = namespace(self.points)
-        mean, covariance = self.smooth.moments()
-        whole = moments(self.owner, self.points, self.noise)[1]
-        sd = xp.sqrt(xp.maximum(whole - covariance.diagonal().reshape(mean.shape), 1e-300))
-        scatter = sd[:, :, None] * (self.owner.shapes.T @ self.owner.shapes) * sd[:, None]
-        return mean, with_noise_by_point(covariance, scatter)
+        return self.as_function()(self.points)
 
     def by_cell(self) -> np.ndarray:
         return self.smooth.by_cell() + self._scatter().T[:, None] * np.eye(len(self.points))
