@@ -9,6 +9,7 @@ from .analysis.comparison import compare as compare
 from .analysis.propagation import propagate as propagate
 from .analysis.sensitivity import sensitivity as sensitivity
 from .calibration.calibrate import calibrate as calibrate
+from .calibration.closure import closure_test as closure_test
 from .choice.choice import fit as fit
 from .data.pca import WeightedPCA as WeightedPCA
 from .emulator.emulator import Emulator as Emulator

@@ -4,13 +4,12 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from bayesemu.calibration.discrepancy import FORMS
 from bayesemu.calibration.predictions import BySetting
 from bayesemu.calibration.problem import Options, Problem
 from bayesemu.calibration.results import groups_of
 from bayesemu.calibration.sampling import sample
 from bayesemu.design.space import Bounds
-from bayesemu.errors import InputError, check_choice, noting_warnings
+from bayesemu.errors import check_choice, noting_warnings
 from bayesemu.inference import arviz_bridge
 from bayesemu.inference.options import FitOptions
 from bayesemu.kernels.kernel import Kernel
@@ -27,6 +26,8 @@ def calibrate(
     observed: Observations,
     bounds: Bounds | None = None,
     *,
+    noise: bool = True,
+    likelihood: str = "auto",
     discrepancy: str | None = None,
     kernel: str | Kernel | None = None,
     estimate_noise: bool = False,
@@ -49,6 +50,10 @@ def calibrate(
         emulator: One, or a list or a dict of them.
         observed: The `Observations`.
         bounds: The inputs' priors, as in `history_match`.
+        noise: Whether an observation is of one more run, with the runs' own noise. Give False if
+            it is of the mean of a Monte Carlo simulator.
+        likelihood: "auto" takes the emulator's errors from its left-out runs. "gaussian" is the
+            textbook's normal with the emulator's own covariance, for comparing with papers.
         discrepancy: "independent", "ar1" for errors that persist in time, or "gp" for a Gaussian
             process over the controls and any time or place. Its variance is the observations' own
             if they have one, and is otherwise estimated.
@@ -81,14 +86,10 @@ def calibrate(
     lengths: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws}
     lengths |= {"target_accept": target_accept, "max_rounds": max_rounds, "starts": starts}
     sampling = FitOptions(seed=seed, progress=progress, **lengths)
-    if discrepancy is not None:
-        check_choice("discrepancy", discrepancy, FORMS)
-    if kernel is not None and discrepancy != "gp":
-        raise InputError('`kernel` is that of discrepancy="gp". Ask for that, or leave it out.')
-    emulator_set = EmulatorSet(emulator)
+    form = Options(discrepancy, kernel, estimate_noise, priors, fixed, likelihood).checked()
+    emulator_set = EmulatorSet(emulator, noise)
     table = located(observed, emulator_set)
     space = emulator_set.space(holding(bounds, table.settings, emulator_set))
-    form = Options(discrepancy, kernel, estimate_noise, priors or {}, fixed or {})
     with noting_warnings() as notes, blas_threads(1):
         problem = Problem(emulator_set, table, space, form)
         wanted = problem.is_experiment or predict_at is not None

@@ -47,6 +47,10 @@ class Covariance(NamedTuple):
 
 @record
 class EmulatorError(ABC):
+    @property
+    def factorises(self) -> bool:
+        return True
+
     @abstractmethod
     def log_density(
         self, x: Array, value: Array, mean: Array, variance: Array, others: Covariance
@@ -86,6 +90,10 @@ class InComponents(EmulatorError):
 
     components: Components
     trailing: TrailingComponents | None  # If they are not.
+
+    @property
+    def factorises(self) -> bool:
+        return self.trailing is not None
 
     def log_density(
         self, x: Array, value: Array, mean: Array, variance: Array, others: Covariance

@@ -36,6 +36,7 @@ class Noise:
 
     value: Array
     stated: Array  # The variance of one normal that stands for both sides.
+    floor: Array  # The part of it that allows for rounding.
     targets: Targets
     series: Array
     is_value: Array  # A range has no noise.
@@ -85,6 +86,7 @@ def noise_of(table: Table, series: np.ndarray, run_variance: np.ndarray) -> Nois
     return Noise(
         value=table.value,
         stated=np.minimum(table.variance + floor, np.maximum(below, above)),
+        floor=floor,
         targets=Targets(ends, below, above, softness, bool(table.is_range.any())),
         series=series,
         is_value=~table.is_range,

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesemu.calibration.draws import Sampled
 from bayesemu.calibration.emulator_error import largest_covariance
 from bayesemu.calibration.problem import Problem
 from bayesemu.calibration.recovery import Recovered, recover
-from bayesemu.calibration.sampling import Sampled
 from bayesemu.data.levels import to_levels
 from bayesemu.emulator.emulator import predictive_of, runs_of
 from bayesemu.errors import InputError, listing
@@ -22,8 +22,9 @@ from bayesemu.posterior.predictive import Predictive
 
 SUFFIXES = ("", "_real", "_measured")
 MOST_PROJECTIONS = 250  # Of each chain.
+MOST_DEAR = 256  # In all, from an emulator that is slow to predict.
 PROJECTED_VALUES = 2**23
-PROJECTED_AT_ONCE = 32
+PROJECTED_AT_ONCE = 128
 MOST_WORK = 1e12  # Draws that are recovered, times the cube of the points.
 FEW_POINTS = 100  # So few are recovered at every draw.
 
@@ -37,32 +38,33 @@ def variable_names(emulator_set: EmulatorSet) -> list[str]:
 
 
 def _one_draw_each(
-    predictive: Predictive, points: np.ndarray, generator: np.random.Generator
+    predictive: Predictive, points: np.ndarray, noise: bool, generator: np.random.Generator
 ) -> np.ndarray:
     """One draw at each point. Each has its own, or all would share one error of the emulator."""
     values = np.full((len(points), predictive.runs.width), np.nan)
     for start in range(0, len(points), PROJECTED_AT_ONCE):
         rows = np.arange(start, start + PROJECTED_AT_ONCE) % len(points)
-        draws = predictive.joint(points[rows], True).sample(4, generator)
+        draws = predictive.joint(points[rows], noise).sample(4, generator)
         values[rows] = draws[np.arange(rows.size) % 4, np.arange(rows.size)]
     return values
 
 
-def _affordable(emulator_set: EmulatorSet, sampled: Sampled, settings: int) -> float:
-    width = settings * sum(runs_of(each).width for each in emulator_set.emulators)
-    return min(PROJECTED_VALUES / width, MOST_PROJECTIONS * len(sampled.x))
+def _affordable(problem: Problem, sampled: Sampled, settings: int) -> float:
+    width = settings * sum(runs_of(each).width for each in problem.emulator_set.emulators)
+    most = MOST_DEAR if problem.is_dear else MOST_PROJECTIONS * len(sampled.x)
+    return min(PROJECTED_VALUES / width, most)
 
 
 def projections(problem: Problem, sampled: Sampled, generator: np.random.Generator) -> xr.Dataset:
     """Draw every output at evenly spaced draws of the inputs, with the emulator's own error."""
     emulator_set = problem.emulator_set
-    kept = sampled.thinned(_affordable(emulator_set, sampled, 1))
+    kept = sampled.thinned(_affordable(problem, sampled, 1))
     x = pd.DataFrame(sampled.flat(kept)[0], columns=[*problem.space.names])
     variables = []
     for name, emulator in zip(variable_names(emulator_set), emulator_set.emulators, strict=True):
         runs = runs_of(emulator)
         own = x[[*runs.inputs.names]].to_numpy()
-        values = _one_draw_each(predictive_of(emulator), own, generator)
+        values = _one_draw_each(predictive_of(emulator), own, problem.emulator_set.noise, generator)
         array = runs.layout.label(
             values.reshape(-1, kept.size, runs.width), pd.Index(kept), "chain"
         )
@@ -126,7 +128,7 @@ class BySetting:
         width = sum(runs_of(each).width for each in emulator_set.emulators)
         if width == self._places.owners.size and self.points.size <= FEW_POINTS:
             return np.arange(sampled.x.shape[1])
-        affordable = _affordable(emulator_set, sampled, len(self._settings))
+        affordable = _affordable(self._problem, sampled, len(self._settings))
         return sampled.thinned(min(MOST_WORK / self.points.size**3, affordable))
 
     def _unobserved(self, owner: int, x: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -139,7 +141,9 @@ class BySetting:
             if (problem.series_of(Places.of_cells(owner, cells)) < 0).any():
                 for at, setting in enumerate(self._settings.to_dict("records") or [{}]):
                     own = inputs.assign(**setting)[inputs.columns].to_numpy()
-                    table[:, at, cells] = _one_draw_each(piece, own, generator)
+                    table[:, at, cells] = _one_draw_each(
+                        piece, own, problem.emulator_set.noise, generator
+                    )
         return table
 
     def predict(

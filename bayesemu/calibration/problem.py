@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +15,7 @@ from bayesemu.calibration.inputs import unknowns_of
 from bayesemu.calibration.model import CalibrationModel
 from bayesemu.calibration.noise import noise_of
 from bayesemu.calibration.sampling import pilot
+from bayesemu.calibration.surrogate import Deferred
 from bayesemu.design.space import Space
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_choice
@@ -29,6 +31,7 @@ from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, clean
 EMULATOR_DRAWS = 16  # Of the emulator's own parameters.
 MOST_CORRELATED = 3200  # Points in one dense matrix.
 PRIOR_POINTS = 200
+MOST_SAMPLED = 10**6  # Numbers in an emulator, beyond which a gradient takes milliseconds.
 SD_SHARE = 0.5  # Of the runs' sd: the scale of the half-normal priors on both sds.
 NEAR_LIMIT = 3.0  # In sds of an observation.
 DOMAINS = {"rho": CORRELATION, "discrepancy_lengthscale": POSITIVE}
@@ -40,8 +43,17 @@ class Options(NamedTuple):
     discrepancy: str | None = None
     kernel: Any = None
     estimate_noise: bool = False
-    priors: Mapping[str, Any] = {}
-    fixed: Mapping[str, Any] = {}
+    priors: Mapping[str, Any] | None = None
+    fixed: Mapping[str, Any] | None = None
+    likelihood: str = "auto"
+
+    def checked(self) -> "Options":
+        check_choice("likelihood", self.likelihood, ("auto", "gaussian"))
+        if self.discrepancy is not None:
+            check_choice("discrepancy", self.discrepancy, FORMS)
+        if self.kernel is not None and self.discrepancy != "gp":
+            raise InputError('`kernel` is that of discrepancy="gp". Ask for that, or leave it out.')
+        return self
 
 
 class Problem:
@@ -103,8 +115,8 @@ class Problem:
         }
 
     def _resolved(self) -> tuple[Parameter, ...]:
-        settings = []
-        for given, clean in ((self.options.fixed, clean_fixed), (self.options.priors, clean_prior)):
+        settings, fixed, priors = [], self.options.fixed, self.options.priors
+        for given, clean in ((fixed or {}, clean_fixed), (priors or {}, clean_prior)):
             for name in given:
                 check_choice("parameter of this calibration", name, self.declarations)
             domains = {name: DOMAINS.get(name, NOT_NEGATIVE) for name in given}
@@ -129,6 +141,18 @@ class Problem:
     def simulator(self, rows: Table, traced: bool) -> Simulator:
         sources = self.emulator_set.sources(rows)
         return simulator_of(sources, rows, self.space.names, traced, EMULATOR_DRAWS)
+
+    @cached_property
+    def deferred(self) -> Deferred:
+        return Deferred(
+            self.simulator(self.points, False), lambda: self.simulator(self.points, True)
+        )
+
+    @cached_property
+    def is_dear(self) -> bool:
+        """Whether the emulator is too slow for a sampler to differentiate at every step."""
+        arrays = {id(each): each for each in jax.tree.leaves(self.deferred.in_batches)}
+        return sum(map(np.size, arrays.values())) > MOST_SAMPLED
 
     def discrepancy(self, points: Table) -> Discrepancy:
         """A stated variance gives each point its size within its series."""
@@ -155,6 +179,8 @@ class Problem:
         points, or errors that were given as correlated.
         """
         points = self.points
+        if self.options.likelihood == "gaussian":
+            return points.is_closed
         low, high = self.emulator_set.limits(points.places)
         reach = NEAR_LIMIT * np.sqrt(points.variance + points.discrepancy)
         normal = points.is_normal & (low < points.value - reach) & (points.value + reach < high)
@@ -172,15 +198,23 @@ class Problem:
         known = {each.name: each.assemble(unknown, ()) for each in self.parameters}
         sides = self.table.sides + self.noise.estimated(known["noise_sd"])
         points = self.table._replace(sides=sides).pooled()
-        points = points._replace(discrepancy=discrepancy.sd(known) ** 2).take(rows)
+        points = points._replace(discrepancy=discrepancy.sd(known) ** 2)
+        if discrepancy.related is not None and not unknown:
+            whole = np.asarray(discrepancy.covariance(known))
+            stated = 0 if points.covariance is None else points.covariance
+            points = points._replace(covariance=whole - np.diag(whole.diagonal()) + stated)
+        points = points.take(rows)
         sources = self.emulator_set.sources(points)
         every = np.ones(rows.size, bool)
         components, trailing = find_components(sources, points, self.space.names, every)
-        settled = not unknown and discrepancy.related is None
-        return InComponents(components, None if settled else trailing)
+        return InComponents(components, trailing if unknown else None)
 
-    def model(self, typical: np.ndarray | None = None) -> CalibrationModel:
-        """The observations choose how the emulator's errors correlate, and no option does.
+    def over_prior(self) -> np.ndarray:
+        unit = np.random.default_rng(0).random((PRIOR_POINTS, len(self.space.names)))
+        return self.space.values(unit)
+
+    def model(self, typical: np.ndarray | None = None, defer: bool = False) -> CalibrationModel:
+        """By default, the observations choose how the emulator's errors correlate.
 
         Its own correlation is most exact about the `typical` inputs, which a pilot run finds.
         """
@@ -191,7 +225,7 @@ class Problem:
         model = CalibrationModel(
             unknowns=unknowns_of(space),
             parameters=self.parameters,
-            simulator=self.simulator(points, traced=True),
+            simulator=self.deferred if defer or self.is_dear else self.deferred.traced(),
             emulator_error=None,
             discrepancy=discrepancy,
             noise=self.noise,
@@ -200,7 +234,8 @@ class Problem:
         )
         if not rows.size:
             return model
-        if not self.has_settings and self._shares_error[rows].any():
+        usual = self.options.likelihood == "auto" and not self.has_settings
+        if usual and self._shares_error[rows].any():
             return replace(model, emulator_error=self._in_components(rows, discrepancy))
         sources = self.emulator_set.sources(points.take(rows))
 
@@ -208,8 +243,7 @@ class Problem:
             return replace(model, emulator_error=own_correlation(sources, space.names, inputs))
 
         if typical is None:
-            unit = np.random.default_rng(0).random((PRIOR_POINTS, len(space.names)))
-            typical = space.values(unit)
+            typical = self.over_prior()
             if any(source.rows.size > 1 for source in sources):
                 typical = pilot(about(typical), space)
         return about(typical)

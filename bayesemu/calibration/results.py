@@ -6,25 +6,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesemu.calibration.density import log_densities
+from bayesemu.calibration.discrepancy import Values
+from bayesemu.calibration.draws import Sampled
 from bayesemu.calibration.emulator_error import INDEPENDENT, InComponents
-from bayesemu.calibration.model import CalibrationModel, each_by_itself
+from bayesemu.calibration.goodness import Errors, Goodness, advice
+from bayesemu.calibration.model import CalibrationModel
 from bayesemu.calibration.predictions import BySetting, projections, variable_names
-from bayesemu.calibration.problem import Problem
+from bayesemu.calibration.problem import EMULATOR_DRAWS, Problem
 from bayesemu.calibration.recovery import Recovered
-from bayesemu.calibration.sampling import Sampled, labelled, pilot
+from bayesemu.calibration.sampling import labelled, pilot
 from bayesemu.compilation.programs import compiled_plainly
 from bayesemu.design.space import Space
 from bayesemu.emulator.emulator import runs_of
-from bayesemu.errors import counted, listing, warn
+from bayesemu.errors import counted, listing
 from bayesemu.inference.arviz_bridge import SAMPLES
+from bayesemu.misfit.normals import Normals, simulator_of
 
 MOST_VALUES = 2**22  # Draws times observations.
-# In sds. Among many observations some are always far out, so the first grows with their number.
-WORST_MISS = 4.0
-TYPICAL_MISS = 2.5
+MOST_DEAR = 2048  # Draws, of an emulator that is slow to predict.
+FEW_DRAWS = 32
 CONFOUNDED = 2.0  # An input's posterior sd, over what it would be without a discrepancy.
 
-_each_by_itself = compiled_plainly(each_by_itself)
+_log_densities = compiled_plainly(log_densities)
 
 
 def groups_of(
@@ -45,7 +49,8 @@ def groups_of(
     if problem.is_experiment and problem.has_discrepancy:
         said["remark"] = _confounded(model, problem.space, x)
 
-    kept, recovered = sampled.thinned(MOST_VALUES / problem.table.size), None
+    most = min(MOST_VALUES / problem.table.size, MOST_DEAR if problem.is_dear else np.inf)
+    kept, recovered = sampled.thinned(most), None
     if by_setting is None:
         groups["predictions"] = projections(problem, sampled, np.random.default_rng(seed))
     else:
@@ -53,8 +58,15 @@ def groups_of(
         if problem.is_experiment:
             kept, recovered = own, found
     generator = np.random.default_rng([seed, 1])
-    groups |= _of_observations(problem, model, sampled, kept, recovered, generator)
-    return groups | {"constant_data": _constants(problem)}
+    goodness, more = _of_observations(problem, model, sampled, kept, recovered, generator)
+    best, shares = goodness.best(), goodness.shares(error)
+    floor = problem.noise.targets.softness + problem.noise.floor
+    said["fit_status"], reason = goodness.judged(floor)
+    said["chi_square"] = float(goodness.chi_squares()[best])
+    said["fit"] = "\n".join(filter(None, [reason, goodness.in_words(), advice(shares)]))
+    point = {"best_point": ("input", sampled.flat(kept)[0][best])}
+    constants = _constants(problem).assign(goodness.constants(shares) | point)
+    return groups | more | {"constant_data": constants}
 
 
 def _parameters(problem: Problem, sampled: Sampled) -> dict[str, xr.DataArray]:
@@ -66,17 +78,29 @@ def _parameters(problem: Problem, sampled: Sampled) -> dict[str, xr.DataArray]:
     return draws
 
 
-def _warn_of_misfit(misses: np.ndarray, labels: list[str]) -> None:
-    best = np.abs(misses[(misses**2).sum(axis=1).argmin()])
-    typical = np.sqrt(np.mean(best**2))
-    one_misses = best.max() > WORST_MISS + np.log(best.size) / 2
-    if one_misses or (typical > TYPICAL_MISS and best.size > 3):
-        others = f", and all of them by {typical:.3g} on average" if best.size > 1 else ""
-        warn(
-            f"No inputs fit the observations: the best fit misses {labels[best.argmax()]} by "
-            f"{best.max():.3g} sds{others}. The posterior only shows the least bad inputs. Check "
-            "the observations' units and errors and the bounds, or allow a `discrepancy`."
+def _goodness(
+    problem: Problem, model: CalibrationModel, x: np.ndarray, values: Values, normals: Normals
+) -> Goodness:
+    table, noise = problem.table, problem.noise
+    mean, variance = normals.pooled()
+    of_runs = np.zeros(table.size)
+    if problem.emulator_set.noise:  # Their share of the emulator's variance changes little.
+        some = slice(None, None, len(x) // FEW_DRAWS + 1)
+        sources = [each._replace(noise=False) for each in problem.emulator_set.sources(table)]
+        smooth = simulator_of(sources, table, problem.space.names, draws=EMULATOR_DRAWS)
+        share = smooth.whole(x[some]).pooled()[1].sum(axis=0) / (
+            variance[some].sum(axis=0) + 1e-300
         )
+        of_runs = (1 - share).clip(0)
+    stated = np.where(mean > np.clip(mean, *table.ends), table.sides[1], table.sides[0])
+    stated = np.where(np.isinf(stated), table.sides.min(axis=0), stated)
+    errors = Errors(
+        emulator=variance * (1 - of_runs),
+        run_noise=variance * of_runs,
+        discrepancy=model.discrepancy.sd(values)[:, noise.point_of] ** 2 + 0 * mean,
+        measurement=stated + noise.estimated(values["noise_sd"]),
+    )
+    return Goodness(table, mean, errors)
 
 
 def _of_observations(
@@ -86,7 +110,7 @@ def _of_observations(
     kept: np.ndarray,
     recovered: Recovered | None,
     generator: np.random.Generator,
-) -> dict[str, xr.Dataset]:
+) -> tuple[Goodness, dict[str, xr.Dataset]]:
     """Give the observations, and at the `kept` draws their log densities and a draw of each.
 
     Each counts by itself, unless an experiment has `recovered` it from the others.
@@ -94,16 +118,12 @@ def _of_observations(
     table, noise, at = problem.table, problem.noise, problem.noise.point_of
     x, values = sampled.flat(kept)
     simulator = problem.simulator(table, traced=False)
-    normals = simulator(x)
-    discrepancy_sd = model.discrepancy.sd(values)[:, at]
+    normals = simulator.whole(x)
+    goodness = _goodness(problem, model, x, values, normals)
+    mean, discrepancy_sd = goodness.mean, np.sqrt(goodness.errors.discrepancy)
     estimated = noise.estimated(values["noise_sd"])
     targets = noise.targets.plus(estimated + discrepancy_sd**2)
-    mean, variance = simulator.pooled(normals)
-    gap = mean - np.clip(mean, *table.ends)
-    variance = variance + np.where(gap > 0, targets.above, targets.below) + targets.softness
-    _warn_of_misfit(gap / np.sqrt(variance), table.labels)
-
-    densities = np.asarray(_each_by_itself(replace(simulator, predictors=()), normals, targets))
+    densities = np.asarray(_log_densities(normals, targets))
     if recovered is None:
         drawn = {}
         real = simulator.outputs(x, generator.standard_normal(mean.shape))
@@ -116,6 +136,7 @@ def _of_observations(
         real = drawn["simulator"] + drawn["discrepancy"]
         densities = np.where(table.is_closed, recovered.log_densities, densities)
     drawn["value"] = generator.normal(real, np.sqrt(noise.stated + estimated))
+    drawn |= {"emulator_mean": mean, "residual": goodness.residuals()}
 
     labels = {"observation": table.labels}
     coords = {"chain": np.arange(len(sampled.x)), "draw": kept, **labels}
@@ -126,10 +147,11 @@ def _of_observations(
         return xr.Dataset(shaped, coords)
 
     value = np.where(table.is_range, np.nan, table.value)
-    return {
+    chi_squares = SAMPLES, goodness.chi_squares().reshape(-1, kept.size)
+    return goodness, {
         "observed_data": xr.Dataset({"value": ("observation", value)}, labels),
         "log_likelihood": group(value=densities),
-        "posterior_predictive": group(**drawn),
+        "posterior_predictive": group(**drawn).assign(chi_square=chi_squares),
     }
 
 
@@ -177,8 +199,7 @@ def _constants(problem: Problem) -> xr.Dataset:
         "high": table.ends[1],
     }
     known: dict[str, Any] = {name: ("observation", each) for name, each in columns.items()}
-    ends = space.box().values(np.tile([[0.001], [0.999]], len(space.names)))
-    known["prior_range"] = ("end", "input"), ends
+    known["prior_range"] = ("end", "input"), space.ends()
     coords = {"observation": table.labels, "input": list(space.names)}
     if problem.is_experiment and (position := emulator_set.coordinates(table)[0]).size:
         levels = {name: own for name, own in emulator_set.levels.items() if name in position}

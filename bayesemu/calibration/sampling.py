@@ -1,54 +1,55 @@
 """Sample a calibration's posterior, and label the draws."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
 
-import jax
 import numpy as np
 import xarray as xr
 
+from bayesemu.calibration.draws import Sampled, decoded, target_of
+from bayesemu.calibration.importance import LEAST_SHARE, log_likelihoods, through_surrogate
 from bayesemu.calibration.inputs import as_drawn
 from bayesemu.calibration.model import CalibrationModel
-from bayesemu.compilation.programs import compiled
-from bayesemu.design.space import KNOTS, Space
+from bayesemu.calibration.surrogate import Deferred
+from bayesemu.design.space import Space
 from bayesemu.errors import InputError, noting_warnings, warn
 from bayesemu.inference import modes
-from bayesemu.inference.arviz_bridge import SAMPLES
+from bayesemu.inference.arviz_bridge import SAMPLES, smooth_weights
 from bayesemu.inference.chains import run_chains
 from bayesemu.inference.convergence import diagnose
 from bayesemu.inference.optimise import minimise
 from bayesemu.inference.options import FitOptions
-from bayesemu.inference.target import posterior
-from bayesemu.process.parameters import free_sites
+from bayesemu.inference.smc import effective_share, resampled
 
 PILOT = FitOptions(chains=2, warmup=100, draws=100, max_rounds=1, starts=8, progress=False)
 LEAST_RIVAL = 0.02  # The share of a mode that must not be misjudged.
 LEAST_FOR_STUCK = 500  # Draws. Shorter chains may only need longer, as their R-hat then says.
 
 
-class Sampled(NamedTuple):
-    """Each array is (chain, draw, ...)."""
-
-    x: np.ndarray
-    normal: np.ndarray  # The sampler's own form of the inputs.
-    values: dict[str, np.ndarray]  # The other parameters, fixed or free.
-    statistics: dict[str, np.ndarray]
-
-    def flat(self, kept: Any = slice(None)) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Return `x` and `values` at these draws of each chain, along one axis."""
-        return jax.tree.map(lambda each: np.concatenate(each[:, kept]), (self.x, self.values))
-
-    def thinned(self, most: float) -> np.ndarray:
-        """Choose evenly spaced draws of each chain, so that there are about `most` in all."""
-        chains, draws = self.x.shape[:2]
-        count = int(np.clip(most // chains, 8, max(draws, 8)))
-        return np.unique(np.linspace(0, draws - 1, count).astype(int))
-
-
 def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sampled:
-    guess = {site.name: site.value for site in free_sites(model.parameters)}
+    """Under a dear emulator the chains follow a surrogate, and their draws are then resampled."""
+    if not isinstance(deferred := model.simulator, Deferred):
+        return _by_nuts(model, space, options)
+    generator = np.random.default_rng([options.seed, 3])
+    quick = through_surrogate(model, deferred.in_batches, space, generator).model
+    sampled = _by_nuts(quick, space, options)
+    exact, proposed = (
+        log_likelihoods(model, simulator, *sampled.flat())[0].reshape(options.chains, -1)
+        for simulator in (deferred.in_batches, quick.simulator)
+    )
+    if effective_share((exact - proposed).ravel()) < LEAST_SHARE:
+        return _by_nuts(replace(model, simulator=deferred.traced()), space, options)
+    # Each chain keeps its own draws in their order, so that R-hat and ESS still mean what they say.
+    log_weights = smooth_weights((exact - proposed).reshape(-1, 1))[0].reshape(exact.shape)
+    sampled.statistics["lp"] = sampled.statistics["lp"] + exact - proposed
+    return sampled.taking(
+        np.array([resampled(each, options.draws, generator) for each in log_weights])
+    )
+
+
+def _by_nuts(model: CalibrationModel, space: Space, options: FitOptions) -> Sampled:
     generator = np.random.default_rng(options.seed)
-    target, start = posterior(model, {"normal": np.zeros(len(space.names)), **guess})
+    target, start = target_of(model)
     if not (optima := minimise(target, start, options.starts, generator, scatter=1.2)):
         raise InputError("The observations are impossible at every input tried. Check their units.")
     found = modes.distinct(target, optima)
@@ -59,21 +60,8 @@ def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sample
         has_rival = not mixed and found[1].share > LEAST_RIVAL
     if options is not PILOT:  # A pilot need only find typical inputs.
         _refuse_if_stuck(chains.positions, has_rival)
-    sites = target.constrain(chains.positions)
-    normal = sites.pop("normal")
-    rows = enumerate(model.unknowns.quantiles)
-    x = np.stack([np.interp(normal[..., at], KNOTS, row) for at, row in rows], axis=-1)
-    x = np.asarray(model.unknowns.with_sums(x))
-    values = {each.name: each.assemble(sites, x.shape[:2]) for each in model.parameters}
-    if switches := model.unknowns.switches:  # They are drawn given the rest.
-        scores = np.asarray(_by_combination(model, *jax.tree.map(np.concatenate, (x, values))))
-        scores = scores + np.random.default_rng([options.seed, 2]).gumbel(size=scores.shape)
-        chosen = np.asarray(switches.values)[scores.argmax(axis=1)]
-        x = np.where(switches.summed, chosen.reshape(x.shape), x)
-    for at, margin in space.discrete.items():
-        nearest = np.searchsorted(margin.edges()[1:], x[..., at])
-        x[..., at] = margin.values[nearest.clip(max=margin.values.size - 1)]
-    return Sampled(x, normal, values, chains.statistics)
+    sampled = decoded(target, chains.positions, space, np.random.default_rng([options.seed, 2]))
+    return sampled._replace(statistics=chains.statistics)
 
 
 def _refuse_if_stuck(positions: np.ndarray, has_rival: bool) -> None:
@@ -94,11 +82,6 @@ def pilot(model: CalibrationModel, space: Space) -> np.ndarray:
     """Return draws (draws, inputs) from short chains."""
     with noting_warnings(silent=True):
         return sample(model, space, PILOT).flat()[0]
-
-
-@compiled
-def _by_combination(model: CalibrationModel, x: Any, values: dict[str, Any]) -> Any:
-    return jax.lax.map(lambda each: model.by_combination(*each), (x, values))
 
 
 def labelled(

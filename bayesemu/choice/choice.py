@@ -88,7 +88,7 @@ def fit(
             `Model.fit` take the one model that best predicts runs that are left out, which under
             "nuts" may be `AdaptiveGP`. Any option of NUTS implies "nuts".
         seed: Fixes the random numbers.
-        known_variance: The variance of each run's own noise, for `NuggetGP`.
+        known_variance: The variance of each run's own noise, like Y.
         categorical: The inputs whose numbers only label their levels. Text, True and False, and
             pandas' categories need no declaring.
         limits: What the outputs cannot pass: (low, high) with None for an open end, or a dict of
@@ -143,7 +143,7 @@ def fit(
     with using(executor):
         if settings.method == "laplace":
             note = BY_LAPLACE
-            plain = known_variance is None and not levels
+            plain = default.can_stack(runs) and not levels
             if count > rules.MOST_SAMPLED and plain and not _is_large_grid(points):
                 return _fit_stack(runs, points, replace(settings, starts=starts or 1), note)
         model, choice = (
@@ -157,7 +157,7 @@ def fit(
 
 
 def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emulator:
-    plain, shape = by_shape(points)
+    plain, shape = by_shape(replace(points, known_variance=None))
     model = default.stack_for(points, plain)
     model = model if points is runs else Replicated(model)
     model, fitted = shared_if_better(model, runs, options)

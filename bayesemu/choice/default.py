@@ -37,6 +37,12 @@ def count_runs(runs: Runs) -> int:
     return int(np.isfinite(runs.y).any(axis=1).sum())
 
 
+def can_stack(runs: Runs) -> bool:
+    """With known noise, only several scalar outputs are stacked, and only by exact algebra."""
+    several = runs.layout.dims == ("output",) and runs.width > 1
+    return runs.known_variance is None or (several and count_runs(runs) <= rules.MOST_EXACT)
+
+
 def stack_for(runs: Runs, plain: Model) -> Model:
     """Choose what takes the place of the stationary model for this shape of ensemble."""
     count = count_runs(runs)

@@ -21,6 +21,7 @@ from bayesemu.cli.arguments import (
     read_names,
     show_table,
 )
+from bayesemu.cli.flags import in_flags
 from bayesemu.errors import InputError
 
 Emulators = Annotated[list[Path], typer.Argument(help="One or more saved emulators.")]
@@ -34,6 +35,9 @@ Ignore = Annotated[
     list[str] | None, typer.Option(metavar="COLUMN", help="A column of observations to leave out.")
 ]
 Report = Annotated[Path | None, typer.Option(help="An HTML page about the result.")]
+Noise = Annotated[
+    bool, typer.Option(help="--no-noise if the observations are of a Monte Carlo simulator's mean.")
+]
 
 
 def _load(files: list[Path], others: list[Path | None], outputs: list[Path | None]) -> Any:
@@ -105,6 +109,7 @@ def match(
     previous: Annotated[
         Path | None, typer.Option(help="The last wave's match. What it ruled out stays out.")
     ] = None,
+    noise: Noise = True,
     constraint: Constraint = None,
     report: Report = None,
     variable: ObservedVariable = None,
@@ -132,6 +137,7 @@ def match(
             cutoff=cutoff,
             rank=rank,
             multivariate=multivariate,
+            noise=noise,
             constraint=constraint,
             previous=earlier,
             seed=seed,
@@ -160,6 +166,12 @@ def calibrate(
     output: Annotated[
         Path | None, output_flag("ArviZ's .nc with projections, or a .csv of draws.")
     ] = None,
+    noise: Noise = True,
+    likelihood: Annotated[str, typer.Option(help="gaussian gives the textbook's answer.")] = "auto",
+    closure_test: Annotated[
+        bool,
+        typer.Option("--closure-test", help="Also calibrate to held-out runs, after one more fit."),
+    ] = False,
     discrepancy: Annotated[
         str | None, typer.Option(help="independent, ar1 for series, or gp over the controls.")
     ] = None,
@@ -190,6 +202,9 @@ def calibrate(
     projection: Annotated[
         Path | None, typer.Option(help="A PNG of the calibrated output against the observations.")
     ] = None,
+    residuals: Annotated[
+        Path | None, typer.Option(help="A PNG of the residuals, in the observations' own sds.")
+    ] = None,
     report: Report = None,
     variable: ObservedVariable = None,
     sd: Sd = None,
@@ -201,18 +216,28 @@ def calibrate(
     from bayesemu.inference.arviz_bridge import groups_of
     from bayesemu.io.export import write_csv, write_groups
     from bayesemu.plots.experiment import has_positions
-    from bayesemu.report.analyses import draws_of, errors_of, predictions_of, quantiles_of
+    from bayesemu.report.analyses import (
+        closure_table,
+        draws_of,
+        errors_of,
+        predictions_of,
+        quantiles_of,
+    )
 
     loaded = _load(
-        emulators, [observed, predict_at], [output, plot, projection, predictions, report]
+        emulators,
+        [observed, predict_at],
+        [output, plot, projection, residuals, predictions, report],
     )
     records = be.Observations.read(observed, variable=variable, sd=sd, ignore=ignore or ())
-    options: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}
+    given = loaded, records, read_bounds(bounds)
+    options: dict[str, Any] = {"noise": noise, "likelihood": likelihood, "discrepancy": discrepancy}
     options |= {"kernel": kernel, "estimate_noise": estimate_noise, "priors": _log_normals(prior)}
-    options |= {"fixed": assignments("--fix", fix), "predict_at": _settings(predict_at)}
-    data = be.calibrate(
-        loaded, records, read_bounds(bounds), discrepancy=discrepancy, seed=seed, **options
-    )
+    options |= {"fixed": assignments("--fix", fix), "seed": seed}
+    sampling: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}
+    settings = _settings(predict_at)
+    closure = be.closure_test(*given, **options) if closure_test else None
+    data = be.calibrate(*given, predict_at=settings, **options, **sampling)
     groups = groups_of(data)
     quantiles = quantiles_of(data)
     posterior = groups["posterior"]
@@ -224,6 +249,10 @@ def calibrate(
     )
     for table in filter(len, [quantiles, errors_of(data)]):
         show_table(table)
+    print(in_flags(posterior.attrs["fit"]))
+    if closure is not None:
+        print(closure.attrs["verdict"])
+        show_table(closure_table(closure))
     if remark := posterior.attrs.get("remark"):
         print(remark)
     if predictions is not None or (predict_at is not None and output is None):
@@ -233,8 +262,10 @@ def calibrate(
     if projection is not None:
         several = groups["predictions"].sizes.get("setting", 1) > 1 and has_positions(data)
         _save_picture(projection, be.plots.measurements if several else be.plots.projections, data)
+    if residuals is not None:
+        _save_picture(residuals, be.plots.residuals, data)
     if report is not None:
-        be.write_report(data, report)
+        be.write_report(data, report, validation=closure)
     if output is not None and output.suffix.lower() == ".csv":
         names = {without_slash(name): name for name in posterior}
         write_csv(draws_of(data).rename(columns=names).reset_index(), output)

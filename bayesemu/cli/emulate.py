@@ -99,6 +99,10 @@ def fit(
             metavar="[NAME=]LOW:HIGH", help="What an output cannot pass, as in 0:1 or rain=0:."
         ),
     ] = None,
+    output_sd: Annotated[
+        Path | None,
+        typer.Option(help="A file like the outputs, of each value's Monte Carlo error."),
+    ] = None,
     widen_beyond: Annotated[
         bool, typer.Option(help="Let the error bars grow outside the runs' range.")
     ] = True,
@@ -121,7 +125,7 @@ def fit(
     """Fit an emulator to an ensemble, and save it."""
     from bayesemu.io.ensemble import expand
 
-    check_outputs([output], [inputs, *expand(outputs or inputs)])
+    check_outputs([output], [inputs, output_sd, *expand(outputs or inputs)])
     reading = (output_columns, fill_value, variable, key, finished, short_runs)
     X, Y = read_runs(inputs, outputs, *reading, input_columns, run_dimension, sheet)
     print(_summary(X, Y, name), flush=True)
@@ -136,6 +140,9 @@ def fit(
         categorical=read_names(categorical, X.columns), fill_values=fill_value or None
     )
     options |= _given(widen_beyond=widen_beyond, name=name, units=by_output("--units", units))
+    if output_sd is not None:
+        sd = read_runs(inputs, [output_sd], *reading, input_columns, run_dimension)[1]
+        options["known_variance"] = sd.copy(data=sd.values * abs(sd.values))
     fitter: Any = be.fit
     if model != "auto" or settings:  # A model of your own choice is sampled, unless you say.
         fitter = _model(model, settings, X, Y).fit

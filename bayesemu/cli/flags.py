@@ -10,6 +10,7 @@ _SPELLINGS = (
     (r"fill_values=\[\]", "--fill-value nan"),
     (r"fill_values=\[(\S+)\]", r"--fill-value=\1"),
     (r'short_runs="(\w+)"', r"--short-runs \1"),
+    (r"`noise=False`", "--no-noise"),
     (r"weights=False", "--weights none"),
     (r"Use LocalGP\b", "Use --model local-gp"),
     (r"\bhistory_match\b", "`bayesemu match`"),

@@ -213,6 +213,15 @@ class Space:
         """Return the space that has the same margins, and keeps no sum."""
         return Space(self.bounds, self.constraint, True, None) if self.shares else self
 
+    def ends(self) -> np.ndarray:
+        """Return each input's range (2, inputs). A distribution loses 0.1% at each end."""
+        box = self.box()
+        ends = box.values(np.tile([[0.001], [0.999]], len(self.names)))
+        for at, margin in enumerate(box.margins):
+            if isinstance(margin, Range):
+                ends[:, at] = margin.low, margin.high
+        return ends
+
     def in_box(self, unit: np.ndarray) -> np.ndarray:
         """Give the same points in the coordinates of the `box`."""
         return self.box().unit_of(self.values(unit)) if self.shares else unit

@@ -23,7 +23,15 @@ from bayesemu.emulator.advice import advise
 from bayesemu.emulator.crashes import Crashes
 from bayesemu.emulator.other_times import AtOtherTimes, read_times
 from bayesemu.emulator.prediction import Prediction
-from bayesemu.errors import InputError, Unfittable, check_count, counted, listing, warn
+from bayesemu.errors import (
+    InputError,
+    Unfittable,
+    check_count,
+    counted,
+    listing,
+    noting_warnings,
+    warn,
+)
 from bayesemu.fits.estimates import of_uninformed
 from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.convergence import Convergence
@@ -351,7 +359,7 @@ class Emulator:
             X: Those runs' inputs.
             Y: Their outputs.
             level: The share of outcomes that an interval should hold.
-            known_variance: The variance of each run's own noise, for `NuggetGP`.
+            known_variance: The variance of each run's own noise, if the fit had that.
             fill_values: As in `fit`.
 
         Returns:
@@ -392,9 +400,7 @@ class Emulator:
             >>> emulator.cross_validate(2).coverage
         """
         assigned = assign_folds(self._runs, folds, groups, seed)
-        method = "nuts" if self.method == FROM_SAMPLES else self.method
-        quietly = replace(self._options, method=method, progress=False)
-        refit = partial(fitting.fit_fold, self._model, quietly)
+        refit = partial(fitting.fit_fold, self._model, self._fold_options())
         with using(executor):
             scored = scoring.by_refitting(
                 self._posterior, refit, self._notes, assigned, level, progress
@@ -439,7 +445,7 @@ class Emulator:
         Args:
             X: The new runs' inputs. If their numbers are taken, they are counted on from the last.
             Y: Their outputs.
-            known_variance: The variance of each new run's own noise, for `NuggetGP`.
+            known_variance: The variance of each new run's own noise, if the fit had that.
             fill_values: As in `fit`.
 
         Returns:
@@ -491,6 +497,10 @@ class Emulator:
             >>> emulator.save("warming.nc")
         """
         storage.write(path, self._to_tree(), self._posterior)
+
+    def _fold_options(self) -> FitOptions:
+        method = "nuts" if self.method == FROM_SAMPLES else self.method
+        return replace(self._options, method=method, progress=False)
 
     def _other_runs(self, X: Any, Y: Any, known_variance: Any, fill_values: Any) -> Runs:
         return without_fills(self._runs.like(X, Y, known_variance), fill_values, self._runs)
@@ -561,6 +571,17 @@ def honest_loo(emulator: Emulator, level: float) -> Validation | None:
         return None
     validation = emulator.loo(level=level)
     return None if scored_of(validation).doubt() else validation
+
+
+def refitted_to(emulator: Emulator, rows: np.ndarray) -> Emulator:
+    """Fit its model afresh to some of its runs, which have had their warnings already."""
+    with noting_warnings(silent=True):
+        runs = emulator._runs.take(rows)
+        return fitting.fit_emulator(emulator._model, runs, emulator._fold_options())
+
+
+def other_runs_of(emulator: Emulator, X: Any, Y: Any) -> Runs:
+    return emulator._other_runs(X, Y, None, None)
 
 
 def crashes_of(emulator: Emulator) -> Crashes:

@@ -36,6 +36,12 @@ class Normals(NamedTuple):
     limits: Limits | None = None  # In the outputs' units.
     edges: Any = None  # (2, ...): where the thresholds of the limits lie on the tangents.
 
+    def of_points(self, rows: Array) -> "Normals":
+        mean, variance, median, edges = jax.tree.map(
+            lambda each: each[..., rows, :], (*self[1:4], self.edges)
+        )
+        return Normals(self.weights, mean, variance, median, self.limits, edges)
+
     def pooled(self) -> tuple[Array, Array]:
         """Return the mean and the variance of one normal that stands for the mixture."""
         mean, variance, median = self.mean, self.variance, self.median
@@ -196,6 +202,26 @@ class Simulator:
     def in_order(self, each: Sequence[Array]) -> Any:
         """Join an array (points, rows) from each predictor."""
         return namespace(*each).hstack(each)[:, self.order]
+
+    def whole(self, x: Array) -> Normals:
+        """Predict every row in one mixture. Parts that only fill its arrays have no weight."""
+        each = self(x)
+        if len(each) == 1:  # It always is, within compiled code.
+            return each[0]
+        count, far = max(len(own.mean) for own in each), np.array([[-FAR], [FAR]])
+
+        def filled(own: Normals) -> list[np.ndarray]:
+            parts, rows = np.arange(count), own.mean.shape[-1]
+            taken = parts % len(own.mean)
+            weights = np.tile(own.weights[taken] * (parts == taken)[:, None, None], rows)
+            limits = own.limits or [np.tile(far, rows)] * 2
+            edges = own.edges if own.limits else far[..., None, None] + 0 * own.mean
+            return [weights, *(one[taken] for one in own[1:4]), np.array(limits), edges[:, taken]]
+
+        columns = zip(*map(filled, each), strict=True)
+        *arrays, limits, edges = (np.concatenate(one, axis=-1)[..., self.order] for one in columns)
+        limited = any(own.limits for own in each)
+        return Normals(*arrays, Limits(*limits), edges) if limited else Normals(*arrays)
 
     def pooled(self, each: Sequence[Normals]) -> tuple[Any, Any]:
         """Return the mean and the variance (points, rows)."""

@@ -3,7 +3,7 @@
 Keywords such as `output="rain"` or `time=2100` choose what is shown.
 """
 
-from bayesemu.plots.calibration import posterior_pairs, projections
+from bayesemu.plots.calibration import posterior_pairs, projections, residuals
 from bayesemu.plots.checks import (
     coverage_over_time,
     errors_by_input,
@@ -41,6 +41,7 @@ __all__ = [
     "projections",
     "qq",
     "region_weights",
+    "residuals",
     "scan",
     "series",
     "sobol_heat_map",

@@ -19,7 +19,9 @@ from bayesemu.plots.pairwise import chosen_inputs, square_of_axes
 
 BINS = 40
 SHARES = (0.95, 0.5)
-MOST_NAMED = 70
+MOST_NAMED = 120
+WORST_NAMED = 5
+ALIKE = 30  # Outputs within this ratio of each other share an axis.
 
 
 def group_of(data: Any, name: str) -> xr.Dataset:
@@ -97,22 +99,80 @@ def are_single_values(data: Any) -> bool:
     return 1 < len(observed_outputs(data)) == group_of(data, "constant_data").sizes["observation"]
 
 
-def _misfits(data: Any, ax: Axes | None) -> Axes:
-    """Outputs have their own units, so each is shown in sds of its calibrated prediction."""
+def _against_observations(data: Any, ax: Axes | None) -> Axes:
+    """Outputs of very different sizes are shown relative to their observations."""
     known = group_of(data, "constant_data")
-    drawn = group_of(data, "posterior_predictive")["value"]
+    drawn = group_of(data, "posterior_predictive")["emulator_mean"]
     nearest = drawn.median(SAMPLES).clip(known["low"], known["high"])
-    gaps = (drawn - group_of(data, "observed_data")["value"].fillna(nearest)) / drawn.std(SAMPLES)
-    low, middle, high = gaps.quantile([0.025, 0.5, 0.975], SAMPLES).values
+    value = group_of(data, "observed_data")["value"].fillna(nearest)
+    sd = known["sd"].where(np.isfinite(known["sd"]), 0)
+    size = np.maximum(abs(value), sd + drawn.std(SAMPLES)) + 1e-300
+    label = "observed, and the posterior of the emulator's mean"
+    if size.max() > ALIKE * size.min():
+        label += ",\nas departures from the observation over its size"
+        drawn, value, sd = (drawn - value) / size, 0 * value, sd / size
+    low, middle, high = drawn.quantile([0.025, 0.5, 0.975], SAMPLES).values
     rows = np.arange(middle.size)
-    axes = canvas.one_axes(ax, 6, 1.5 + 0.15 * min(rows.size, MOST_NAMED))
-    axes.hlines(rows, low, high, color=MAIN, lw=0.8)
-    axes.scatter(middle, rows, 12, MAIN, linewidths=0)
-    axes.axvline(0, color=ALERT, lw=0.8)
+    axes = canvas.one_axes(ax, 6.5, 2 + 0.14 * min(rows.size, MOST_NAMED))
+    axes.barh(rows, high - low, 0.8, low, color=MAIN, alpha=0.35, label="calibrated, 95%")
+    axes.scatter(middle, rows, 24, MAIN, marker="|")
+    axes.errorbar(value, rows, None, 1.96 * sd, ".", color=ALERT, lw=0.7, label="observed, 95%")
     named = slice(None, None, -(-rows.size // MOST_NAMED))
     names = [*map(canvas.text, observed_outputs(data)[named])]
     axes.set_yticks(rows[named], names, fontsize="x-small")
-    axes.set(xlabel="calibrated less observed, in sds, with 95% intervals", ylim=(rows.size, -1))
+    axes.use_sticky_edges = False
+    axes.set(xlabel=label, ylim=(rows.size, -1))
+    axes.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    return axes
+
+
+def has_residuals(data: Any) -> bool:
+    return bool(group_of(data, "posterior_predictive")["residual"].notnull().any())
+
+
+def residuals(data: Any, *, ax: Axes | None = None) -> Axes:
+    """The emulator's mean less each observation, in that observation's own sds.
+
+    Dots are the best draw's, and bars span 95% of the draws. The grey band is two sds of all the
+    errors together, with the emulator's. The worst observations are named.
+
+    Args:
+        data: From `calibrate`.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> be.plots.residuals(data)
+    """
+    if not has_residuals(data):
+        raise InputError("Residuals are in the observations' own sds, and these have none.")
+    predicted = group_of(data, "posterior_predictive")
+    drawn = predicted["residual"].dropna("observation")
+    sds = group_of(data, "constant_data")["error_sd"]
+    sds = sds.isel(observation=predicted["residual"].notnull().all(SAMPLES).values)
+    reach = 2 * np.sqrt((sds**2).sum("source")) / sds.sel(source="measurement")
+    best = drawn.isel(predicted["chi_square"].argmin(SAMPLES)).values
+    worst = np.argsort(-np.abs(best))[:WORST_NAMED]
+    rows = np.union1d(np.arange(best.size)[canvas.thinned(best.size)], worst)
+    low, high = drawn[..., rows].quantile([0.025, 0.975], SAMPLES).values
+    axes = canvas.one_axes(ax, 7.5, 4)
+    edges = np.append(rows, best.size) + 0.5
+    band = {"fill": True, "color": canvas.NEUTRAL, "alpha": 0.15, "label": "2 sds of all errors"}
+    axes.stairs(reach[rows], edges, baseline=-reach[rows].values, **band)
+    faint = 0.6 if rows.size < 200 else 0.15
+    axes.vlines(rows + 1, low, high, color=MAIN, lw=1, alpha=faint, label="95% of draws")
+    axes.scatter(rows + 1, best[rows], 12 if rows.size < 200 else 3, MAIN, label="best draw")
+    axes.hlines([-2, 0, 2], *edges[[0, -1]], canvas.NEUTRAL, [":", "-", ":"], lw=0.7)
+    for rank, at in enumerate(worst):
+        name = f"{canvas.text(drawn['observation'].values[at])}: {best[at]:+.1f}"
+        marker = "osD^v"[rank]
+        axes.scatter(at + 1, best[at], 30, "none", marker=marker, edgecolors=ALERT, label=name)
+    axes.use_sticky_edges = False
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.set(xlabel="observation", ylabel="calibrated less observed,\nin the observation's sds")
+    axes.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
     return axes
 
 
@@ -131,7 +191,7 @@ def projections(data: Any, *, output: str | None = None, ax: Axes | None = None)
         >>> be.plots.projections(data)
     """
     if output is None and are_single_values(data):
-        return _misfits(data, ax)
+        return _against_observations(data, ax)
     known = group_of(data, "constant_data")
     outputs = observed_outputs(data)
     check_choice("output", output := output or outputs[0], outputs)

@@ -255,7 +255,7 @@ def flat_regression(runs: Runs, basis: Basis, solver: Solver) -> Regression:
     """
     coefficients, scale = least_squares(basis(runs.x), runs.y)
     trend = TrendPrior(coefficients)
-    if runs.known_variance is None:
+    if runs.known_variance is None or not runs.known_variance.any():
         return regression(runs, basis, trend, scale, (0.0, 0.0), solver)
     prior = KNOWN_NOISE_DF / 2, KNOWN_NOISE_DF / 2 * float(runs.known_variance.mean())
     scale = np.maximum(scale, np.sqrt(runs.known_variance.mean()))  # No trend is exact in noise.

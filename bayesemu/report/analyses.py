@@ -7,23 +7,34 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu import plots
+from bayesemu.calibration.goodness import MINOR_SHARE
+from bayesemu.data.labels import without_slash
 from bayesemu.data.levels import to_levels
 from bayesemu.data.summary import level_shares
-from bayesemu.errors import listing
+from bayesemu.errors import InputError, listing
 from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.io.files import PathLike
 from bayesemu.matching.match import Match, what_is_left
-from bayesemu.plots.calibration import are_single_values, group_of, observed_outputs
+from bayesemu.plots.calibration import are_single_values, group_of, has_residuals, observed_outputs
 from bayesemu.plots.experiment import has_positions
 from bayesemu.report.figures import MOST_OUTPUTS, draw
 from bayesemu.report.layout import Section, table_of, write_page
 
+WORST_LISTED = 10
+STATES = ("failed", "inconclusive", "passed")  # The worst first.
 
-def write(result: Any, path: PathLike, title: str) -> None:
+
+def write(result: Any, path: PathLike, title: str, closure: Any) -> None:
+    if closure is not None and (
+        isinstance(result, Match) or "verdict" not in getattr(closure, "attrs", ())
+    ):
+        raise InputError(
+            "A calibration's validation is the result of closure_test, and a match takes none."
+        )
     if isinstance(result, Match):
         _of_match(result, path, title or "History match")
     else:
-        _of_calibration(result, path, title or "Calibration")
+        _of_calibration(result, path, title or "Calibration", closure)
 
 
 def _of_match(match: Match, path: PathLike, title: str) -> None:
@@ -64,7 +75,8 @@ def quantiles_of(data: Any) -> pd.DataFrame:
     shares = level_shares(draws.select_dtypes(exclude="number"))
     found = []
     if numbers.shape[1]:
-        found = [_summary(numbers)]
+        best = group_of(data, "constant_data")["best_point"].to_pandas().rename(without_slash)
+        found = [_summary(numbers).assign(best=best)]
     return pd.concat([*found, shares.to_frame("mean")] if len(shares) or not found else found)
 
 
@@ -111,7 +123,45 @@ def _of_experiment(data: Any, outputs: list[str]) -> list[Section]:
     return sections
 
 
-def _of_calibration(data: Any, path: PathLike, title: str) -> None:
+def _of_fit(data: Any) -> Section:
+    known = group_of(data, "constant_data")
+    shares = known["error_share"].to_pandas().rename("share of the variance").to_frame()
+    tables, pictures = [table_of("Where the error comes from", shares)], []
+    if has_residuals(data):
+        predicted = group_of(data, "posterior_predictive")
+        columns = {
+            "observed": group_of(data, "observed_data")["value"],
+            "best draw": known["best_fit"],
+            "residual in sds": predicted["residual"].isel(predicted["chi_square"].argmin(SAMPLES)),
+            **{f"sd, {name}": known["error_sd"].sel(source=name) for name in shares.index},
+        }
+        table = pd.DataFrame({name: each.values for name, each in columns.items()})
+        table.index = known.get_index("observation")
+        worst = table.sort_values("residual in sds", key=abs, ascending=False).head(WORST_LISTED)
+        tables.insert(0, table_of("The worst residuals", worst.loc[:, worst.any()]))
+        advice = "About 19 in 20 dots should lie between the dotted lines, with no pattern."
+        pictures = [draw(advice, plots.residuals, data)]
+    return Section("Goodness of fit", [], tables, pictures)
+
+
+def closure_table(closure: xr.Dataset) -> pd.DataFrame:
+    return closure[["coverage", "width", "interval_score"]].to_dataframe()
+
+
+def _by_closure(data: Any, closure: xr.Dataset | None) -> tuple[str, str]:
+    """Without a closure test, the intervals are in doubt only where the emulator's error counts."""
+    if closure is not None:
+        return closure.attrs["status"], closure.attrs["verdict"]
+    own = group_of(data, "constant_data")["error_share"].sel(source=["emulator", "run noise"])
+    if own.sum() <= MINOR_SHARE or group_of(data, "predictions").sizes.get("setting", 1) > 1:
+        return "passed", ""
+    return "inconclusive", (
+        "The intervals rest on the emulator's error bars, and no closure test has checked them. "
+        "Give the result of closure_test as the report's validation, or use --closure-test."
+    )
+
+
+def _of_calibration(data: Any, path: PathLike, title: str, closure: xr.Dataset | None) -> None:
     said = group_of(data, "posterior").attrs
     table = quantiles_of(data).rename_axis("input")
     caption = (
@@ -122,6 +172,7 @@ def _of_calibration(data: Any, path: PathLike, title: str) -> None:
     advice = "The calibrated simulator should pass through the observations."
     shown = observed_outputs(data)[:MOST_OUTPUTS]
     sections = [Section("Inputs", [], [table_of("Posterior", table)] if len(table) else [], pairs)]
+    sections.append(_of_fit(data))
     if len(errors := errors_of(data)):
         sections.append(Section("Noise and discrepancy", [], [table_of("Posterior", errors)], []))
     if has_positions(data):
@@ -131,12 +182,18 @@ def _of_calibration(data: Any, path: PathLike, title: str) -> None:
     else:
         against = [draw(advice, plots.projections, data, output=name) for name in shown]
         sections.append(Section("Projections", [], [], against))
-    doubts = said["warnings"].splitlines()
+    if closure is not None:
+        scores = table_of("Widths and scores are shares of each range", closure_table(closure))
+        sections.append(Section("Closure test", [], [scores], []))
+    doubts, (status, tested) = said["warnings"].splitlines(), _by_closure(data, closure)
+    state = min("failed" if doubts else said["fit_status"], status, key=STATES.index)
     verdict = [
-        *(doubts or ["The chains agree, and some inputs fit the observations."]),
-        *filter(None, [said.get("remark")]),
+        *doubts,
+        *said["fit"].splitlines(),
+        tested,
+        said.get("remark"),
         f"The emulator's errors were taken as {said['emulator_error']}.",
         f"{said['convergence']}.",
     ]
     heading = f"Calibrated to {said['observations']}"
-    write_page(path, title, heading, "failed" if doubts else "passed", verdict, [], sections)
+    write_page(path, title, heading, state, [*filter(None, dict.fromkeys(verdict))], [], sections)

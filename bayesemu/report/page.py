@@ -27,7 +27,7 @@ def write_report(
     emulator: Any,
     path: PathLike,
     *,
-    validation: Validation | None = None,
+    validation: Any = None,
     title: str = "Emulator report",
 ) -> None:
     """Write one HTML page: whether to trust an emulator, how good it is, and which inputs matter.
@@ -35,7 +35,8 @@ def write_report(
     Args:
         emulator: An emulator. For a `Match`, or the result of `calibrate`, the page is of that.
         path: The HTML file.
-        validation: One made by this emulator. By default it is `emulator.check()`.
+        validation: One made by this emulator. By default it is `emulator.check()`. For a
+            calibration, it is the result of `closure_test`.
         title: Of the page.
 
     Examples:
@@ -43,9 +44,9 @@ def write_report(
     """
     check_writable(path)
     if not isinstance(emulator, Emulator):
-        if validation is not None:
-            raise InputError("Only an emulator's report takes a validation. Leave it out.")
-        return analyses.write(emulator, path, "" if title == "Emulator report" else title)
+        return analyses.write(
+            emulator, path, "" if title == "Emulator report" else title, validation
+        )
     validation = emulator.check() if validation is None else validation
     if scored_of(validation).posterior is not posterior_of(emulator):
         raise InputError("The validation is of another emulator. Give one made by this emulator.")

@@ -35,7 +35,9 @@ class SharedBinding(Binding):
 
     @cached_property
     def _standardised(self) -> Binding:
-        runs = replace(self.runs, y=self.runs.y / self._sd, limits={})
+        known = self.runs.known_variance
+        known = None if known is None else known / self._sd**2
+        runs = replace(self.runs, y=self.runs.y / self._sd, known_variance=known, limits={})
         return fitting.bind(self.model._field, runs)
 
     def check(self) -> None:
@@ -122,7 +124,7 @@ class SharedComponents(Wrapper):
         cells = np.flatnonzero([*map(self._shares, names)])
         labelled = runs.layout.cells[cells].copy(data=np.arange(cells.size))
         layout = Layout(labelled, None, runs.layout.named)
-        yield cells, replace(runs, y=runs.y[:, cells], layout=layout)
+        yield cells, replace(runs.of_cells(cells), layout=layout)
 
     def _for(self, runs: Runs) -> Model:
         return inheriting(self.model, self)._for(runs) if runs.place else self
@@ -134,7 +136,9 @@ class SharedComponents(Wrapper):
         self._field._check_size(runs)
 
     def _check_known(self, runs: Runs) -> Runs:
-        return Model._check_known(self, runs)
+        for model in self._inner_models():
+            model._check_known(runs)
+        return runs
 
     def _shown(self) -> dict[str, str]:
         many = self.outputs is not None and len(self.outputs) > 4

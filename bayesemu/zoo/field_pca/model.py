@@ -58,6 +58,15 @@ class FieldBinding(Binding):
         grain = 2.0 ** (np.frexp(np.abs(found.scores).max())[1] - 36)
         return found, np.round(found.scores / grain) * grain, weights
 
+    def _of_scores(self, scores: np.ndarray, loadings: np.ndarray) -> Runs:
+        """Any known noise of the cells is taken as independent, and carried over to the scores."""
+        runs = score_runs(self.runs, scores)
+        if self.runs.known_variance is None:
+            return runs
+        weights = pca.cell_weights(self.model.weights, self.runs.layout)
+        projection = loadings @ pca.centred(self.runs.y)[1] * weights
+        return replace(runs, known_variance=self.runs.known_variance @ projection.T**2)
+
     def _plan(self, options: FitOptions) -> tuple[Runs, np.ndarray | None]:
         """Return the scores to emulate, and any lengthscales for their priors to centre on."""
         found, scores, _ = self._decomposed
@@ -68,7 +77,7 @@ class FieldBinding(Binding):
             count = components.choose_count(self.inner, self.runs, found, scores, shared, options)
         else:
             count = found.count_for(self.model.components)
-        return score_runs(self.runs, scores[:, :count]), shared
+        return self._of_scores(scores[:, :count], found.loadings(count)), shared
 
     def check(self) -> None:
         scores = self._decomposed[1]
@@ -82,12 +91,13 @@ class FieldBinding(Binding):
             return self._new_field(options, start)
         known = Coefficients(**start.tree["coefficients"])
         model = pooled(self.inner, known.shared_lengthscale, known.pooled_log_sd)
-        of_scores = score_runs(self.runs, start.tree["scores"])
+        if start.reuse is Reuse.MORE_RUNS:
+            of_scores, known = self._projected(known)
+        else:
+            of_scores = self._of_scores(start.tree["scores"], known.loadings)
         if start.reuse is Reuse.AS_SAVED:
             scores = fitting.restore(model, of_scores, options, start.tree["parts"])
             return FieldPosterior(self.runs, scores, known, model, self.model.weights)
-        if start.reuse is Reuse.MORE_RUNS:
-            of_scores, known = self._projected(known)
         scores = fitting.fit_inside(model, of_scores, options, start.within("parts"))
         kept = ("loadings", "left_out", "shared_lengthscale", "pooled_log_sd")
         field = self._field(scores, model, {name: getattr(known, name) for name in kept})
@@ -133,7 +143,9 @@ class FieldBinding(Binding):
         if known.left_out is not None:
             left_out = np.eye(self.runs.count) - values @ loadings
             left_out[: len(known.left_out)] = np.pad(known.left_out, ((0, 0), more))
-        return score_runs(self.runs, values), replace(known, loadings=loadings, left_out=left_out)
+        return self._of_scores(values, loadings), replace(
+            known, loadings=loadings, left_out=left_out
+        )
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         kept, shared = self._plan(FitOptions())

@@ -101,15 +101,25 @@ class FieldPosterior(Wrapped):
     residuals = property(lambda self: self._parts[2])
 
     @cached_property
-    def truncation(self) -> np.ndarray:
+    def _residual_variance(self) -> np.ndarray:
         return np.einsum("rc,rc->c", self.residuals, self.residuals) / self.runs.count
+
+    @cached_property
+    def truncation(self) -> np.ndarray:
+        """The variance that the patterns leave out. A prediction has none of the known noise."""
+        known = self.runs.known_variance
+        return np.maximum(self._residual_variance - (0 if known is None else known.mean(axis=0)), 0)
 
     def _plain_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Leave each run out of patterns and scores. Give errors, variances, and their ratios."""
         known = self.coefficients
         count = self.runs.count
         errors = known.errors @ self.patterns + self.residuals
-        variances = np.maximum(count * self.truncation - self.residuals**2, 0) / (count - 1)
+        whole = self._residual_variance
+        variances = np.maximum(count * whole - self.residuals**2, 0) / (count - 1)
+        if (noise := self.runs.known_variance) is not None:  # Each run has its own part of it.
+            share = self.truncation / (whole + 1e-300)
+            variances *= share + (1 - share) * noise / (noise.mean(axis=0) + 1e-300)
         variances += known.variances @ self.patterns**2
         squares = errors**2 / np.maximum(variances, errors**2 / WORST_SQUARE + 1e-300)
         return errors, variances, squares
@@ -170,7 +180,7 @@ class FieldPosterior(Wrapped):
         return np.asarray(total / total[0, 0])
 
     def counted(self) -> np.ndarray:
-        return np.asarray(self.patterns.any(axis=0) | (self.truncation > 0))
+        return np.asarray(self.patterns.any(axis=0) | (self._residual_variance > 0))
 
     def _noise(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """Draws (count, runs, cells) of what the patterns leave out."""

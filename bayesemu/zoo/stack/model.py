@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
-from bayesemu.data.runs import Runs
+import numpy as np
+
+from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.description import MODEL, Codec
 from bayesemu.emulator.model import Model
 from bayesemu.emulator.wrapper import Wrapper, inheriting
@@ -66,7 +68,17 @@ class Stack(Wrapper):
         super().__post_init__()
 
     def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
-        return self._gather_as_inner(X, Y, known_variance)
+        runs = self._gather_as_inner(X, Y, None)
+        if known_variance is None:
+            return runs
+        return self._check_known(gather(X, Y, known_variance=known_variance))
+
+    def _check_known(self, runs: Runs) -> Runs:
+        """Members take the known noise of scalar outputs as they take that of replicates' means."""
+        scalar = runs.known_variance is not None and runs.layout.dims in ((), ("output",))
+        if scalar and self._takes_noise_of_means(runs.of_cells(np.zeros(1, int))):
+            return runs
+        return super()._check_known(runs)
 
     def _takes_noise_of_means(self, means: Runs) -> bool:
         return all(inheriting(model, self)._takes_noise_of_means(means) for model in self.models)

@@ -1,0 +1,107 @@
+"""Importance sampling from the posterior under a surrogate, which is refitted where that lies."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bayesemu.calibration.draws import Sampled, decoded, target_of
+from bayesemu.calibration.model import CalibrationModel
+from bayesemu.calibration.surrogate import fit_surrogate
+from bayesemu.compilation.programs import compiled
+from bayesemu.design.space import Space
+from bayesemu.inference import smc
+from bayesemu.inference.target import Target
+from bayesemu.misfit.normals import Normals, Simulator
+from bayesemu.numerics.padding import to_multiple
+from bayesemu.numerics.records import Array
+
+FEW_INPUTS = 8
+PARTICLES = 512, 2048  # For so few inputs, and for more.
+MOST_ROUNDS = 3
+GOOD_SHARE = 0.7  # Of the draws, that are effective. With less, the surrogate is fitted again.
+LEAST_SHARE = 0.1  # With less, it is given up.
+AT_ONCE = 128
+
+
+class Weighted(NamedTuple):
+    """Particles, and the model with the latest surrogate."""
+
+    model: CalibrationModel
+    sampled: Sampled
+    log_weights: np.ndarray
+
+
+def _particle_count(space: Space) -> int:
+    return PARTICLES[int(space.varies.sum() > FEW_INPUTS)]
+
+
+@compiled
+def _singly(target: Target, positions: Array) -> Array:
+    return -jax.lax.map(target.potential, positions)
+
+
+@compiled
+def _together(target: Target, positions: Array) -> Array:
+    return -jax.lax.map(target.potential, positions, batch_size=AT_ONCE)
+
+
+def by_smc(
+    model: CalibrationModel, space: Space, generator: np.random.Generator, batched: bool
+) -> Sampled:
+    """Only a model that factorises no matrix may be `batched`, or LAPACK can deadlock."""
+    target, start = target_of(model)
+    count = _particle_count(space)
+    evaluate = (_together if batched else _singly).of_last(target, np.zeros((count, start.size)))
+    found = smc.particles(lambda each: np.asarray(evaluate(each)), start, count, generator)
+    return decoded(target, found[None], space, generator)
+
+
+@compiled
+def _log_likelihoods(model: CalibrationModel, x: Array, values: Any, normals: Normals) -> Array:
+    def at(row: Array) -> Array:
+        own = jax.tree.map(lambda each: each[row], (x, values))
+        return model.log_likelihood(*own, normals.of_points(row[None]))
+
+    return jax.lax.map(at, np.arange(len(x)))
+
+
+def log_likelihoods(
+    model: CalibrationModel, simulator: Simulator, x: np.ndarray, values: Any
+) -> tuple[np.ndarray, Normals]:
+    """Return that of each draw under this simulator, and its predictions."""
+    normals, bare = simulator.whole(x), replace(model, simulator=None)
+
+    def of_rows(rows: np.ndarray) -> Array:
+        own = jax.tree.map(lambda each: each[rows], (x, values))
+        return _log_likelihoods(bare, *own, normals.of_points(rows))
+
+    found = [*map(of_rows, to_multiple(np.arange(len(x)), AT_ONCE).reshape(-1, AT_ONCE))]
+    return np.nan_to_num(np.concatenate(found)[: len(x)], nan=-1e100), normals
+
+
+def through_surrogate(
+    model: CalibrationModel, exact: Simulator, space: Space, generator: np.random.Generator
+) -> Weighted:
+    """Fit a surrogate over the prior, and then again with the draws that it leads to."""
+    count = _particle_count(space)
+    x = space.values(generator.random((count, len(space.names))))
+    seen = [(x, *exact.whole(x).pooled())]
+    quick = replace(model, simulator=fit_surrogate(*seen[0], np.ones(count), x))
+    for _ in range(MOST_ROUNDS):
+        sampled = by_smc(quick, space, generator, not model.factorises)
+        x, values = sampled.flat()
+        own, normals = log_likelihoods(model, exact, x, values)
+        log_weights = own - log_likelihoods(model, quick.simulator, x, values)[0]
+        if smc.effective_share(log_weights) > GOOD_SHARE:
+            break
+        seen.append((x, *normals.pooled()))
+        points, mean, variance = map(np.concatenate, zip(*seen, strict=True))
+        # Points count for less the further they lie from the latest draws.
+        distances = (
+            ((points - x.mean(axis=0)) / (x.std(axis=0) + 1e-300 + ~space.varies)) ** 2
+        ).sum(axis=1)
+        weights = np.maximum(distances / space.varies.sum(), 1) ** -2
+        quick = replace(model, simulator=fit_surrogate(points, mean, variance, weights, x))
+    return Weighted(quick, sampled, log_weights)
