@@ -31,7 +31,7 @@ from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, clean
 EMULATOR_DRAWS = 16  # Of the emulator's own parameters.
 MOST_CORRELATED = 3200  # Points in one dense matrix.
 PRIOR_POINTS = 200
-MOST_SAMPLED = 10**6  # Numbers in an emulator, beyond which a gradient takes milliseconds.
+MOST_SAMPLED = 4 * 10**6  # Numbers in an emulator, beyond which chains would take many minutes.
 SD_SHARE = 0.5  # Of the runs' sd: the scale of the half-normal priors on both sds.
 NEAR_LIMIT = 3.0  # In sds of an observation.
 DOMAINS = {"rho": CORRELATION, "discrepancy_lengthscale": POSITIVE}

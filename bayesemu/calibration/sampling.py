@@ -7,7 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesemu.calibration.draws import Sampled, decoded, target_of
-from bayesemu.calibration.importance import LEAST_SHARE, log_likelihoods, through_surrogate
+from bayesemu.calibration.importance import (
+    GOOD_SHARE,
+    LEAST_SHARE,
+    log_likelihoods,
+    through_surrogate,
+)
 from bayesemu.calibration.inputs import as_drawn
 from bayesemu.calibration.model import CalibrationModel
 from bayesemu.calibration.surrogate import Deferred
@@ -26,28 +31,31 @@ LEAST_RIVAL = 0.02  # The share of a mode that must not be misjudged.
 LEAST_FOR_STUCK = 500  # Draws. Shorter chains may only need longer, as their R-hat then says.
 
 
-def sample(model: CalibrationModel, space: Space, options: FitOptions) -> Sampled:
+def sample(
+    model: CalibrationModel, space: Space, options: FitOptions, is_pilot: bool = False
+) -> Sampled:
     """Under a dear emulator the chains follow a surrogate, and their draws are then resampled."""
     if not isinstance(deferred := model.simulator, Deferred):
-        return _by_nuts(model, space, options)
+        return _by_nuts(model, space, options, is_pilot)
     generator = np.random.default_rng([options.seed, 3])
-    quick = through_surrogate(model, deferred.in_batches, space, generator).model
-    sampled = _by_nuts(quick, space, options)
+    quick, _, log_weights = through_surrogate(model, deferred.in_batches, space, generator)
+    longer = 1 if effective_share(log_weights) > GOOD_SHARE else 2  # Uneven weights cost draws.
+    sampled = _by_nuts(quick, space, replace(options, draws=longer * options.draws), is_pilot)
     exact, proposed = (
         log_likelihoods(model, simulator, *sampled.flat())[0].reshape(options.chains, -1)
         for simulator in (deferred.in_batches, quick.simulator)
     )
-    if effective_share((exact - proposed).ravel()) < LEAST_SHARE:
-        return _by_nuts(replace(model, simulator=deferred.traced()), space, options)
-    # Each chain keeps its own draws in their order, so that R-hat and ESS still mean what they say.
     log_weights = smooth_weights((exact - proposed).reshape(-1, 1))[0].reshape(exact.shape)
+    if effective_share(log_weights.ravel()) < LEAST_SHARE:
+        return _by_nuts(replace(model, simulator=deferred.traced()), space, options, is_pilot)
+    # Each chain keeps its own draws in their order, so that R-hat and ESS still mean what they say.
     sampled.statistics["lp"] = sampled.statistics["lp"] + exact - proposed
     return sampled.taking(
         np.array([resampled(each, options.draws, generator) for each in log_weights])
     )
 
 
-def _by_nuts(model: CalibrationModel, space: Space, options: FitOptions) -> Sampled:
+def _by_nuts(model: CalibrationModel, space: Space, options: FitOptions, is_pilot: bool) -> Sampled:
     generator = np.random.default_rng(options.seed)
     target, start = target_of(model)
     if not (optima := minimise(target, start, options.starts, generator, scatter=1.2)):
@@ -58,7 +66,7 @@ def _by_nuts(model: CalibrationModel, space: Space, options: FitOptions) -> Samp
     if len(found) > 1:
         chains, mixed = modes.jump(target, found, chains, generator)
         has_rival = not mixed and found[1].share > LEAST_RIVAL
-    if options is not PILOT:  # A pilot need only find typical inputs.
+    if not is_pilot:  # A pilot need only find typical inputs.
         _refuse_if_stuck(chains.positions, has_rival)
     sampled = decoded(target, chains.positions, space, np.random.default_rng([options.seed, 2]))
     return sampled._replace(statistics=chains.statistics)
@@ -81,7 +89,7 @@ def _refuse_if_stuck(positions: np.ndarray, has_rival: bool) -> None:
 def pilot(model: CalibrationModel, space: Space) -> np.ndarray:
     """Return draws (draws, inputs) from short chains."""
     with noting_warnings(silent=True):
-        return sample(model, space, PILOT).flat()[0]
+        return sample(model, space, PILOT, is_pilot=True).flat()[0]
 
 
 def labelled(

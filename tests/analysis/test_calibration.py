@@ -157,20 +157,21 @@ def test_the_groups_the_plots_and_the_report(linear, tmp_path):
     plt.close("all")
     be.write_report(data, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
-    assert "4 observations, as 2 components" in page and "R-hat" in page and page.count("<img") == 2
+    assert "4 observations, as 2 components" in page and "R-hat" in page and page.count("<img") == 3
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 def test_a_long_precise_series_holds_the_truth_of_held_out_runs(data, monkeypatch, float64):
-    monkeypatch.setattr(truths, "POINTS", 256)  # They serve where all inputs are free.
-    monkeypatch.setattr(truths, "CANDIDATES", 15)
+    monkeypatch.setattr(truths, "CANDIDATES", 1)
     problem = of_ensemble("sicopolis", 0)
-    emulator = be.fit(problem.X, problem.Y)
-    found = pd.DataFrame(truths.cases(emulator, problem, error=100.0, count=None))
-    assert len(found) > 80 and found["kept"].mean() >= 0.93
+    emulator, sd = be.fit(problem.X, problem.Y), 100.0 + 0 * problem.Y[0].drop_vars("run")
+    seen, bounds = be.Observations(0 * sd, sd=sd), truths.study("sicopolis", problem)[1]
+    values = truths.observations(problem, sd, problem.new_X.index)
+    assert truths.matches(emulator, seen, bounds, problem.new_X, values)["kept"] >= 0.93
+    found = be.closure_test(emulator, seen, bounds, X=problem.new_X, Y=problem.new_Y)
     # The prior's own interval is 0.95 wide.
-    assert found["held, one"].mean() >= 0.9 and found["width, one"].mean() < 0.6
+    assert found["coverage"].mean() >= 0.93 and found["width"].mean() < 0.8
 
 
 def test_mistakes(linear):
