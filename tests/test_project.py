@@ -74,7 +74,7 @@ def test_notebooks_are_stored_light_and_with_their_pictures(path):
     ids=lambda path: path.stem,
 )
 def test_notebooks_run_and_draw_their_pictures(path, tmp_path, monkeypatch, request):
-    if "be.datasets" in path.read_text():
+    if re.search("be.datasets|BAYESEMU_DATA", path.read_text()):
         monkeypatch.setenv("BAYESEMU_DATA", str(request.getfixturevalue("data").resolve()))
     for name in ("JUPYTER_RUNTIME_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(name, str(tmp_path))

@@ -106,7 +106,8 @@ def closure_test(
             own = Problem(emulator_set, seen, _held_at(emulator_set, space, x), options)
             intervals.append(_interval(own, model, level, generator))
             advance(1)
-    return scored(space, known, *np.swapaxes(intervals, 0, 1), level)
+    lower, upper = np.swapaxes(intervals, 0, 1)
+    return _scored(space, known, lower, upper, level)
 
 
 def _to_imitate(table: Table) -> Table:
@@ -154,7 +155,7 @@ def _interval(
     return np.quantile(sampled.flat()[0], ends, axis=0, weights=weights, method="inverted_cdf")
 
 
-def scored(
+def _scored(
     space: Space, known: Truths, lower: np.ndarray, upper: np.ndarray, level: float
 ) -> xr.Dataset:
     """Score intervals (truths, inputs). A categorical input has no intervals."""

@@ -8,6 +8,7 @@ from scipy import special
 
 from bayesemu.calibration.emulator_error import EmulatorError, InComponents
 from bayesemu.errors import counted, listing, warn
+from bayesemu.numerics.records import Array
 from bayesemu.observations.table import Table
 
 # In sds. Among many observations some are always far out, so the first grows with their number.
@@ -79,7 +80,7 @@ class Goodness(NamedTuple):
             f"{counted(count, 'observation')}. In their own sds, it misses {listing(named)}."
         )
 
-    def judged(self, floor: np.ndarray) -> tuple[str, str]:
+    def judged(self, floor: Array) -> tuple[str, str]:
         """Return a status and its reason. `floor` is the variance of rounding and soft edges."""
         misses = self.gaps / np.sqrt(sum(self.errors) + floor)
         best = np.abs(misses[(misses**2).sum(axis=1).argmin()])
@@ -141,10 +142,14 @@ def _are_far(misses: np.ndarray) -> bool:
 def advice(shares: np.ndarray) -> str:
     """Say where the error comes from, and what would reduce it."""
     owners = "the emulator", "the runs' noise", "the discrepancy", "the measurements"
-    parts = [f"{share:.0%} from {one}" for one, share in zip(owners, shares, strict=True) if share]
+    parts = [
+        f"{share:.0%} is from {one}"
+        for one, share in zip(owners, shares, strict=True)
+        if share > 0.005
+    ]
     remedy = "More runs would change the posterior little."
     if shares[0] > MINOR_SHARE or shares[0] > shares[1] > MINOR_SHARE / 2:
         remedy = "More runs within the posterior would narrow it."
     if shares[1] > MINOR_SHARE:
         remedy += " If the observations are of a Monte Carlo simulator's mean, give `noise=False`."
-    return f"The error's variance is {listing(parts)}. {remedy}" if parts else ""
+    return f"Of the error that limits the posterior, {listing(parts)}. {remedy}" if parts else ""

@@ -13,7 +13,8 @@ from bayesemu.compilation.programs import compiled
 from bayesemu.design.space import Space
 from bayesemu.inference import smc
 from bayesemu.inference.target import Target
-from bayesemu.misfit.normals import Normals, Simulator
+from bayesemu.misfit.normals import Normals
+from bayesemu.misfit.simulator import Simulator
 from bayesemu.numerics.padding import to_multiple
 from bayesemu.numerics.records import Array
 
@@ -61,8 +62,8 @@ def by_smc(
 @compiled
 def _log_likelihoods(model: CalibrationModel, x: Array, values: Any, normals: Normals) -> Array:
     def at(row: Array) -> Array:
-        own = jax.tree.map(lambda each: each[row], (x, values))
-        return model.log_likelihood(*own, normals.of_points(row[None]))
+        own = {name: each[row] for name, each in values.items()}
+        return model.log_likelihood(x[row], own, normals.of_points(row[None]))
 
     return jax.lax.map(at, np.arange(len(x)))
 
@@ -74,8 +75,8 @@ def log_likelihoods(
     normals, bare = simulator.whole(x), replace(model, simulator=None)
 
     def of_rows(rows: np.ndarray) -> Array:
-        own = jax.tree.map(lambda each: each[rows], (x, values))
-        return _log_likelihoods(bare, *own, normals.of_points(rows))
+        own = {name: each[rows] for name, each in values.items()}
+        return _log_likelihoods(bare, x[rows], own, normals.of_points(rows))
 
     found = [*map(of_rows, to_multiple(np.arange(len(x)), AT_ONCE).reshape(-1, AT_ONCE))]
     return np.nan_to_num(np.concatenate(found)[: len(x)], nan=-1e100), normals

@@ -21,7 +21,7 @@ from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_choice
 from bayesemu.inference.arviz_bridge import SAMPLES
 from bayesemu.misfit.components import FEW_VALUES, find_components
-from bayesemu.misfit.normals import Simulator, simulator_of
+from bayesemu.misfit.simulator import Simulator, simulator_of
 from bayesemu.observations.emulator_set import EmulatorSet
 from bayesemu.observations.table import Table
 from bayesemu.process.parameters import Declaration, Parameter, free_sites, resolve

@@ -15,7 +15,7 @@ from bayesemu.calibration.emulator_error import Covariance, OwnCorrelation, own_
 from bayesemu.calibration.noise import Noise
 from bayesemu.calibration.problem import Problem
 from bayesemu.compilation.programs import compiled
-from bayesemu.misfit.normals import Simulator
+from bayesemu.misfit.simulator import Simulator
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.padding import to_multiple
 from bayesemu.numerics.records import Array, record

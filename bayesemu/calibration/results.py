@@ -21,7 +21,8 @@ from bayesemu.design.space import Space
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import counted, listing
 from bayesemu.inference.arviz_bridge import SAMPLES
-from bayesemu.misfit.normals import Normals, simulator_of
+from bayesemu.misfit.normals import Normals
+from bayesemu.misfit.simulator import simulator_of
 
 MOST_VALUES = 2**22  # Draws times observations.
 MOST_DEAR = 2048  # Draws, of an emulator that is slow to predict.

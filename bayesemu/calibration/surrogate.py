@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bayesemu.misfit.normals import Normals, Simulator
+from bayesemu.misfit.normals import Normals
+from bayesemu.misfit.simulator import Simulator
 from bayesemu.numerics.records import Array, namespace, record
 
 MOST_CENTRES = 1024
@@ -93,6 +94,6 @@ def fit_surrogate(
     wanted = np.pad(np.hstack(scores), ((0, features.shape[1]), (0, 0)))
     projected, triangle = linalg.qr_multiply(stacked, wanted.T)
     coefficients = np.hsplit(linalg.solve_triangular(triangle, projected.T), 2)
-    fits = map(_Patterns, centre, coefficients, patterns)
+    of_mean, of_logs = map(_Patterns, centre, coefficients, patterns)
     ends = np.array([logs.min(axis=0), logs.max(axis=0)])
-    return Simulator.of_one(Surrogate(basis, *fits, ends), mean.shape[1])  # type: ignore[call-arg]
+    return Simulator.of_one(Surrogate(basis, of_mean, of_logs, ends), mean.shape[1])

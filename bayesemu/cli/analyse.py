@@ -230,14 +230,14 @@ def calibrate(
         [output, plot, projection, residuals, predictions, report],
     )
     records = be.Observations.read(observed, variable=variable, sd=sd, ignore=ignore or ())
-    given = loaded, records, read_bounds(bounds)
+    ranges = read_bounds(bounds)
     options: dict[str, Any] = {"noise": noise, "likelihood": likelihood, "discrepancy": discrepancy}
     options |= {"kernel": kernel, "estimate_noise": estimate_noise, "priors": _log_normals(prior)}
     options |= {"fixed": assignments("--fix", fix), "seed": seed}
     sampling: dict[str, Any] = {"draws": draws, "warmup": warmup, "target_accept": target_accept}
     settings = _settings(predict_at)
-    closure = be.closure_test(*given, **options) if closure_test else None
-    data = be.calibrate(*given, predict_at=settings, **options, **sampling)
+    closure = be.closure_test(loaded, records, ranges, **options) if closure_test else None
+    data = be.calibrate(loaded, records, ranges, predict_at=settings, **options, **sampling)
     groups = groups_of(data)
     quantiles = quantiles_of(data)
     posterior = groups["posterior"]

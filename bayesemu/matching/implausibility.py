@@ -12,7 +12,8 @@ from scipy import special
 from bayesemu.data.levels import to_levels
 from bayesemu.design.space import Constraint, check_constraint
 from bayesemu.misfit.components import Components
-from bayesemu.misfit.normals import Normals, Simulator, simulator_of
+from bayesemu.misfit.normals import Normals
+from bayesemu.misfit.simulator import Simulator, simulator_of
 from bayesemu.observations.emulator_set import EmulatorSet, Source
 from bayesemu.observations.table import Table
 

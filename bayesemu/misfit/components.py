@@ -59,7 +59,8 @@ class Components:
 
     def in_words(self) -> str:
         kind = "normal" if self.normal else "heavy-tailed"
-        return f"{kind} like its left-out errors, in {counted(self.count, 'component')}"
+        count = counted(self.count, "component")
+        return f"{kind}, and correlated like its left-out errors, in {count}"
 
     def misfit(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """Turn (points, all values) into each component's gap and the emulator's variance in it."""

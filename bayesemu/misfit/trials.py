@@ -35,7 +35,7 @@ PENALTY_FOR_TAILS = 0.3
 
 
 class ErrorModel(NamedTuple):
-    count: int  # Of components.
+    components: int
     power: float
     normal: bool
 

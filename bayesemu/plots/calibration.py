@@ -159,12 +159,12 @@ def residuals(data: Any, *, ax: Axes | None = None) -> Axes:
     low, high = drawn[..., rows].quantile([0.025, 0.975], SAMPLES).values
     axes = canvas.one_axes(ax, 7.5, 4)
     edges = np.append(rows, best.size) + 0.5
-    band = {"fill": True, "color": canvas.NEUTRAL, "alpha": 0.15, "label": "2 sds of all errors"}
-    axes.stairs(reach[rows], edges, baseline=-reach[rows].values, **band)
+    band: dict[str, Any] = {"color": canvas.NEUTRAL, "alpha": 0.15, "label": "2 sds of all errors"}
+    axes.stairs(reach[rows], edges, baseline=-reach[rows].values, fill=True, **band)
     faint = 0.6 if rows.size < 200 else 0.15
     axes.vlines(rows + 1, low, high, color=MAIN, lw=1, alpha=faint, label="95% of draws")
     axes.scatter(rows + 1, best[rows], 12 if rows.size < 200 else 3, MAIN, label="best draw")
-    axes.hlines([-2, 0, 2], *edges[[0, -1]], canvas.NEUTRAL, [":", "-", ":"], lw=0.7)
+    axes.hlines([-2, 0, 2], edges[0], edges[-1], canvas.NEUTRAL, ls=[":", "-", ":"], lw=0.7)
     for rank, at in enumerate(worst):
         name = f"{canvas.text(drawn['observation'].values[at])}: {best[at]:+.1f}"
         marker = "osD^v"[rank]

@@ -266,8 +266,8 @@ class _FieldJoint(Joint):
         """Yield each piece's patterns, and its covariance (points, scores, points, scores)."""
         inner = self.field.inner
         # Compiled code takes the pieces together, since it would write each one out again.
-        together = [(slice(None), inner)] if isinstance(self.points, jax.Array) else []
-        for cells, scores in together or inner.split():
+        together: Any = [(slice(None), inner)]
+        for cells, scores in together if isinstance(self.points, jax.Array) else inner.split():
             mean, matrix = scores.joint(self.points, self.noise).moments()
             patterns = self.field.patterns[cells] * np.sqrt(self.field.factor)
             yield patterns, matrix.reshape(mean.shape * 2)
