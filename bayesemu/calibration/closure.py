@@ -90,6 +90,8 @@ def closure_test(
     table = located(observed, emulator_set)
     space = emulator_set.space(holding(bounds, table.settings, emulator_set))
     table = _to_imitate(table)
+    if not _tested(space).any():
+        raise InputError("A closure test needs a numerical input that is free. Give one a range.")
     generator = np.random.default_rng(seed)
     if X is None and Y is None:
         emulator_set, known = held_out(emulator_set, table, space, truths, generator)
@@ -108,6 +110,11 @@ def closure_test(
             advance(1)
     lower, upper = np.swapaxes(intervals, 0, 1)
     return _scored(space, known, lower, upper, level)
+
+
+def _tested(space: Space) -> np.ndarray:
+    """Mark the inputs that are free. A categorical one has no interval."""
+    return np.asarray(space.varies & ~np.isin(space.names, [*space.levels]))
 
 
 def _to_imitate(table: Table) -> Table:
@@ -158,13 +165,13 @@ def _interval(
 def _scored(
     space: Space, known: Truths, lower: np.ndarray, upper: np.ndarray, level: float
 ) -> xr.Dataset:
-    """Score intervals (truths, inputs). A categorical input has no intervals."""
+    """Score intervals (truths, inputs)."""
     arrays = {"truth": known.x, "lower": lower, "upper": upper}
     result = xr.Dataset(
         {name: (("run", "input"), each) for name, each in arrays.items()},
         {"run": known.keys.to_numpy(), "input": [*space.names]},
     )
-    kept = space.varies & ~np.isin(space.names, [*space.levels])
+    kept = _tested(space)
     result, span = result.isel(input=kept), np.ptp(space.ends()[:, kept], axis=0)
     missed = np.maximum(result["lower"] - result["truth"], result["truth"] - result["upper"]).clip(
         0

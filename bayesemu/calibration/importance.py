@@ -86,10 +86,9 @@ def through_surrogate(
     model: CalibrationModel, exact: Simulator, space: Space, generator: np.random.Generator
 ) -> Weighted:
     """Fit a surrogate over the prior, and then again with the draws that it leads to."""
-    count = _particle_count(space)
-    x = space.values(generator.random((count, len(space.names))))
+    x = space.values(generator.random((_particle_count(space), len(space.names))))
     seen = [(x, *exact.whole(x).pooled())]
-    quick = replace(model, simulator=fit_surrogate(*seen[0], np.ones(count), x))
+    quick = replace(model, simulator=fit_surrogate(*seen[0], x))
     for _ in range(MOST_ROUNDS):
         sampled = by_smc(quick, space, generator, not model.factorises)
         x, values = sampled.flat()
@@ -99,10 +98,5 @@ def through_surrogate(
             break
         seen.append((x, *normals.pooled()))
         points, mean, variance = map(np.concatenate, zip(*seen, strict=True))
-        # Points count for less the further they lie from the latest draws.
-        distances = (
-            ((points - x.mean(axis=0)) / (x.std(axis=0) + 1e-300 + ~space.varies)) ** 2
-        ).sum(axis=1)
-        weights = np.maximum(distances / space.varies.sum(), 1) ** -2
-        quick = replace(model, simulator=fit_surrogate(points, mean, variance, weights, x))
+        quick = replace(model, simulator=fit_surrogate(points, mean, variance, x))
     return Weighted(quick, sampled, log_weights)

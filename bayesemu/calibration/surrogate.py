@@ -67,18 +67,25 @@ class Surrogate:
         return Normals(np.ones((1, 1, 1)), mean, variance, mean)
 
 
+def _basis_about(typical: np.ndarray, x: np.ndarray) -> tuple[Basis, np.ndarray]:
+    """Return the basis, and weights that fall as the points x lie further from the typical ones."""
+    varies, middle = np.ptp(x, axis=0) > 0, typical.mean(axis=0)
+    count = max(varies.sum(), 1)
+    whole = np.where(varies, x.std(axis=0), np.inf)
+    near = np.where(np.ptp(typical, axis=0) > 0, typical.std(axis=0), whole)
+    scale = 1 / np.sqrt(2 * count * whole * near)  # Points then lie about 1 apart.
+    centres = typical[:: -(-len(typical) // MOST_CENTRES)]
+    distances = (((x - middle) / near) ** 2).sum(axis=1) / count
+    return Basis(middle, scale, (centres - middle) * scale), np.maximum(distances, 1) ** -2
+
+
 def fit_surrogate(
-    x: np.ndarray, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, centres: np.ndarray
+    x: np.ndarray, mean: np.ndarray, variance: np.ndarray, typical: np.ndarray
 ) -> Simulator:
-    """Fit it to predictions (points, rows), by weighted least squares."""
-    varies = np.ptp(x, axis=0) > 0
-    spread = np.sqrt(2 * varies.sum() * x.std(axis=0) * centres.std(axis=0))
-    middle, scale = centres.mean(axis=0), varies / np.where(spread > 0, spread, np.inf)
-    basis = Basis(middle, scale, (centres[:: -(-len(centres) // MOST_CENTRES)] - middle) * scale)
+    """Fit it to predictions (points, rows) by least squares, best about the `typical` inputs."""
+    basis, weights = _basis_about(typical, x)
     features = basis(x) * weights[:, None]
-    stacked = np.vstack(
-        [features, RIDGE * np.linalg.norm(features, axis=0).mean() * np.eye(features.shape[1])]
-    )
+    ridge = RIDGE * np.linalg.norm(features, axis=0).mean() * np.eye(features.shape[1])
     logs = np.log(variance + 1e-200)
 
     def reduced(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -92,7 +99,7 @@ def fit_surrogate(
 
     centre, scores, patterns = zip(*map(reduced, (mean, logs)), strict=True)
     wanted = np.pad(np.hstack(scores), ((0, features.shape[1]), (0, 0)))
-    projected, triangle = linalg.qr_multiply(stacked, wanted.T)
+    projected, triangle = linalg.qr_multiply(np.vstack([features, ridge]), wanted.T)
     coefficients = np.hsplit(linalg.solve_triangular(triangle, projected.T), 2)
     of_mean, of_logs = map(_Patterns, centre, coefficients, patterns)
     ends = np.array([logs.min(axis=0), logs.max(axis=0)])
