@@ -99,7 +99,7 @@ def matches(
     emulator: Any, seen: Any, bounds: dict[str, Any], truths: pd.DataFrame, values: np.ndarray
 ) -> dict[str, float]:
     """The share of truths that a match keeps, and of the space. One wave serves for them all."""
-    match = be.history_match(emulator, seen, bounds, samples=64)
+    match = be.history_match(emulator, seen, bounds, samples=64, cutoff=1e9)  # It seeks no region.
     (wave,), space = match._region.waves, match._space
     candidates = space.values(np.random.default_rng(0).random((CANDIDATES, len(space.names))))
     kept = []

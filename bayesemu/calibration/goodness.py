@@ -77,7 +77,7 @@ class Goodness(NamedTuple):
         named = [f"{self.table.labels[at]} by {residuals[at]:+.3g}" for at in worst]
         return (
             f"The best draw has a χ² of {self.chi_squares()[best]:,.1f} for "
-            f"{counted(count, 'observation')}. In their own sds, it misses {listing(named)}."
+            f"{counted(count, 'observation')}. In their own sds, it misses {'; '.join(named)}."
         )
 
     def judged(self, floor: Array) -> tuple[str, str]:

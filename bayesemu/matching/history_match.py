@@ -21,6 +21,9 @@ from bayesemu.observations.table import Table
 from bayesemu.runtime import blas_threads, float64, using
 
 MOST_SAMPLES = 10**10
+# A component that varies less over the runs than its errors rules nothing out, and only adds a
+# degree of freedom to the χ² of the others.
+LEAST_SIGNAL = 1.0
 
 
 @float64()
@@ -95,7 +98,10 @@ def history_match(
     if multivariate or (multivariate is None and rank == 1 and seen.size > FEW_VALUES):
         # No one run has values at several settings, so those have no components.
         closed = seen.is_closed & (len(common) == len(seen.settings))
-        found = closed.any() and find_components(wave.sources, seen, space.names, closed)[0]
+        found = (
+            closed.any()
+            and find_components(wave.sources, seen, space.names, closed, LEAST_SIGNAL)[0]
+        )
         wave = replace(wave, multivariate=True, components=found or None)
         wave = replace(wave, sketch=sketch_of(wave))
     region = Region(space.names, (*(each.with_names(space.names) for each in earlier), wave))

@@ -101,9 +101,9 @@ def least_variance(value: np.ndarray, run_variance: np.ndarray) -> np.ndarray:
 
 
 def _ranked(
-    departures: np.ndarray, variance: np.ndarray, beside: np.ndarray | None
+    departures: np.ndarray, variance: np.ndarray, beside: np.ndarray | None, least_signal: float
 ) -> tuple[np.ndarray, int]:
-    """Rank directions by the runs' signal over the errors, and count those that have any.
+    """Rank directions by the runs' signal over the errors, and count those that have enough.
 
     The errors have this `variance`, and any covariance `beside` the diagonal.
     """
@@ -116,11 +116,15 @@ def _ranked(
     _, strengths, directions = np.linalg.svd(white, full_matrices=few)
     if beside is not None:
         directions = linalg.solve_triangular(root, directions.T, lower=True, trans="T").T
-    return directions / unit, max(int((strengths**2 > LEAST_SIGNAL * len(white)).sum()), 1)
+    return directions / unit, max(int((strengths**2 > least_signal * len(white)).sum()), 1)
 
 
 def find_components(
-    sources: Sequence[Source], table: Table, names: Sequence[str], used: np.ndarray
+    sources: Sequence[Source],
+    table: Table,
+    names: Sequence[str],
+    used: np.ndarray,
+    least_signal: float = LEAST_SIGNAL,
 ) -> tuple[Components, TrailingComponents]:
     """Find the principal components of the rows that the mask `used` marks."""
     sources = [each for each in sources if used[each.rows].any()]
@@ -132,7 +136,7 @@ def find_components(
     sizes = 1 / (typical + noise)
     sizes /= sizes @ typical + 1e-100
     departures = left.y - left.y.mean(axis=0)
-    directions, rank = _ranked(departures, typical + noise, beside)
+    directions, rank = _ranked(departures, typical + noise, beside, least_signal)
 
     signal = directions[:rank]
     tried = trials.Trials(

@@ -76,7 +76,7 @@ def quantiles_of(data: Any) -> pd.DataFrame:
     found = []
     if numbers.shape[1]:
         best = group_of(data, "constant_data")["best_point"].to_pandas().rename(without_slash)
-        found = [_summary(numbers).assign(best=best)]
+        found = [best[numbers.columns].to_frame("best").join(_summary(numbers))]
     return pd.concat([*found, shares.to_frame("mean")] if len(shares) or not found else found)
 
 

@@ -221,7 +221,7 @@ def test_arviz_prefers_a_discrepancy_where_there_is_one_and_the_shell_reports_it
     assert predicted["mean"] == pytest.approx(3.5 + np.sin(3), abs=0.1)  # Two sds of the noise.
     assert predicted["lower"] < predicted["mean"] < predicted["upper"] < predicted["lower"] + 0.3
     page = Path("r.html").read_text()
-    assert page.count("<img") == 3 and "noise_sd[sag]" in page and "cannot tell k" in page
+    assert page.count("<img") == 4 and "noise_sd[sag]" in page and "cannot tell k" in page
     az = import_arviz()
     without = be.calibrate(linear(), be.Observations.read("seen.csv"), draws=300)
     with warnings.catch_warnings(action="ignore"):  # Of Pareto k.
