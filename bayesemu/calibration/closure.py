@@ -12,6 +12,7 @@ from bayesemu.calibration.importance import LEAST_SHARE, by_smc, through_surroga
 from bayesemu.calibration.inputs import unknowns_of
 from bayesemu.calibration.model import CalibrationModel
 from bayesemu.calibration.problem import Options, Problem
+from bayesemu.calibration.surrogate import MOST_ROWS
 from bayesemu.calibration.truths import Truths, held_out, new_runs
 from bayesemu.design.space import Bounds, Space
 from bayesemu.errors import InputError, check_count, check_share, counted, listing
@@ -153,11 +154,14 @@ def _interval(
 ) -> np.ndarray:
     """Return the ends (2, inputs) of each input's central interval."""
     model = replace(model, unknowns=unknowns_of(problem.space), noise=problem.noise)
-    exact = problem.deferred
-    _, sampled, log_weights = through_surrogate(model, exact.in_batches, problem.space, generator)
-    if effective_share(log_weights) < LEAST_SHARE:
-        traced = replace(model, simulator=exact.traced())
-        sampled, log_weights = by_smc(traced, problem.space, generator, False), 0 * log_weights
+    exact, space, found = problem.deferred, problem.space, None
+    if problem.points.size <= MOST_ROWS:
+        found = through_surrogate(model, exact.in_batches, space, generator)
+    if found and effective_share(found.log_weights) >= LEAST_SHARE:
+        _, sampled, log_weights = found
+    else:
+        sampled = by_smc(replace(model, simulator=exact.traced()), space, generator, batched=False)
+        log_weights = np.zeros(sampled.x.shape[1])
     ends, weights = [(1 - level) / 2, (1 + level) / 2], special.softmax(log_weights)
     return np.quantile(sampled.flat()[0], ends, axis=0, weights=weights, method="inverted_cdf")
 

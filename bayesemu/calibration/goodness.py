@@ -1,5 +1,7 @@
 """How well the calibrated simulator fits, in the observations' own errors."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,30 +31,33 @@ class Errors(NamedTuple):
     measurement: np.ndarray
 
 
-class Goodness(NamedTuple):
+@dataclass(frozen=True)
+class Goodness:
     """The emulator's `mean` (draws, observations), set against the observations."""
 
     table: Table
     mean: np.ndarray
     errors: Errors
 
-    @property
+    @cached_property
     def gaps(self) -> np.ndarray:
         return np.asarray(self.mean - np.clip(self.mean, *self.table.ends))
 
-    @property
+    @cached_property
     def measured(self) -> np.ndarray:
         """Mark the observations that have errors of their own, which are those that χ² counts."""
         return np.asarray((self.errors.measurement > 0).all(axis=0))
 
+    @cached_property
     def residuals(self) -> np.ndarray:
         return np.asarray(
             self.gaps / np.sqrt(np.where(self.measured, self.errors.measurement, np.nan))
         )
 
+    @cached_property
     def chi_squares(self) -> np.ndarray:
         rows = np.flatnonzero(self.measured)
-        residuals = self.residuals()[:, rows]
+        residuals = self.residuals[:, rows]
         if not rows.size:
             return np.full(len(residuals), np.nan)
         if self.table.covariance is None:
@@ -62,21 +67,22 @@ class Goodness(NamedTuple):
         precision = np.linalg.pinv(correlation, hermitian=True)
         return np.asarray((residuals @ precision * residuals).sum(axis=1))
 
+    @cached_property
     def best(self) -> int:
         """Find the draw of least χ². Without one, all the errors count."""
         if self.measured.any():
-            return int(self.chi_squares().argmin())
+            return int(self.chi_squares.argmin())
         return int((self.gaps**2 / (sum(self.errors) + 1e-300)).sum(axis=1).argmin())
 
     def in_words(self) -> str:
         if not (count := int(self.measured.sum())):
             return "The observations have no errors of their own, so there is no χ²."
-        best = self.best()
-        residuals = np.nan_to_num(self.residuals()[best])
+        best = self.best
+        residuals = np.nan_to_num(self.residuals[best])
         worst = np.argsort(-np.abs(residuals), kind="stable")[: min(NAMED, count)]
         named = [f"{self.table.labels[at]} by {residuals[at]:+.3g}" for at in worst]
         return (
-            f"The best draw has a χ² of {self.chi_squares()[best]:,.1f} for "
+            f"The best draw has a χ² of {self.chi_squares[best]:,.1f} for "
             f"{counted(count, 'observation')}. In their own sds, it misses {'; '.join(named)}."
         )
 
@@ -96,9 +102,9 @@ class Goodness(NamedTuple):
             warn(reason)
             return "failed", reason
         if (rows := self.measured).any():
-            at = self.best()
+            at = self.best
             own = self.errors.measurement[at, rows] + self.errors.discrepancy[at, rows]
-            chance = special.chdtrc(rows.sum(), self.chi_squares()[at])
+            chance = special.chdtrc(rows.sum(), self.chi_squares[at])
             poor = chance < FALSE_ALARM and not self.errors.discrepancy.any()
             if poor or _are_far(np.abs(self.gaps[at, rows]) / np.sqrt(own)):
                 return "inconclusive", (
@@ -128,7 +134,7 @@ class Goodness(NamedTuple):
     def constants(self, shares: np.ndarray) -> dict[str, Any]:
         sds = np.sqrt(np.mean(self.errors, axis=1))
         return {
-            "best_fit": ("observation", self.mean[self.best()]),
+            "best_fit": ("observation", self.mean[self.best]),
             "error_sd": xr.DataArray(sds, {"source": [*SOURCES]}, ("source", "observation")),
             "error_share": ("source", shares),
         }

@@ -68,18 +68,26 @@ def _log_likelihoods(model: CalibrationModel, x: Array, values: Any, normals: No
     return jax.lax.map(at, np.arange(len(x)))
 
 
-def log_likelihoods(
-    model: CalibrationModel, simulator: Simulator, x: np.ndarray, values: Any
-) -> tuple[np.ndarray, Normals]:
-    """Return that of each draw under this simulator, and its predictions."""
-    normals, bare = simulator.whole(x), replace(model, simulator=None)
+def _weighed(quick: CalibrationModel, exact: Normals, x: np.ndarray, values: Any) -> np.ndarray:
+    """Return each draw's log likelihood under these predictions, less that under the surrogate."""
+    bare, both = replace(quick, simulator=None), (exact, quick.simulator.whole(x))
 
     def of_rows(rows: np.ndarray) -> Array:
         own = {name: each[rows] for name, each in values.items()}
-        return _log_likelihoods(bare, x[rows], own, normals.of_points(rows))
+        first, second = (_log_likelihoods(bare, x[rows], own, one.of_points(rows)) for one in both)
+        return np.subtract(first, second)
 
     found = [*map(of_rows, to_multiple(np.arange(len(x)), AT_ONCE).reshape(-1, AT_ONCE))]
-    return np.nan_to_num(np.concatenate(found)[: len(x)], nan=-1e100), normals
+    return np.nan_to_num(np.concatenate(found)[: len(x)], nan=-1e100)
+
+
+def log_ratios(quick: CalibrationModel, exact: Simulator, x: np.ndarray, values: Any) -> np.ndarray:
+    """Weigh any number of draws from the `quick` model's posterior, a part at a time."""
+    found = []
+    for rows in np.array_split(np.arange(len(x)), -(-len(x) // PARTICLES[1])):
+        own = {name: each[rows] for name, each in values.items()}
+        found.append(_weighed(quick, exact.whole(x[rows]), x[rows], own))
+    return np.concatenate(found)
 
 
 def through_surrogate(
@@ -92,8 +100,7 @@ def through_surrogate(
     for _ in range(MOST_ROUNDS):
         sampled = by_smc(quick, space, generator, not model.factorises)
         x, values = sampled.flat()
-        own, normals = log_likelihoods(model, exact, x, values)
-        log_weights = own - log_likelihoods(model, quick.simulator, x, values)[0]
+        log_weights = _weighed(quick, normals := exact.whole(x), x, values)
         if smc.effective_share(log_weights) > GOOD_SHARE:
             break
         seen.append((x, *normals.pooled()))

@@ -15,7 +15,7 @@ from bayesemu.calibration.inputs import unknowns_of
 from bayesemu.calibration.model import CalibrationModel
 from bayesemu.calibration.noise import noise_of
 from bayesemu.calibration.sampling import pilot
-from bayesemu.calibration.surrogate import Deferred
+from bayesemu.calibration.surrogate import MOST_ROWS, Deferred
 from bayesemu.design.space import Space
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_choice
@@ -150,9 +150,9 @@ class Problem:
 
     @cached_property
     def is_dear(self) -> bool:
-        """Whether the emulator is too slow for a sampler to differentiate at every step."""
+        """Whether the emulator is so slow to differentiate that chains must follow a surrogate."""
         arrays = {id(each): each for each in jax.tree.leaves(self.deferred.in_batches)}
-        return sum(map(np.size, arrays.values())) > MOST_SAMPLED
+        return sum(map(np.size, arrays.values())) > MOST_SAMPLED and self.points.size <= MOST_ROWS
 
     def discrepancy(self, points: Table) -> Discrepancy:
         """A stated variance gives each point its size within its series."""

@@ -60,10 +60,10 @@ def groups_of(
             kept, recovered = own, found
     generator = np.random.default_rng([seed, 1])
     goodness, more = _of_observations(problem, model, sampled, kept, recovered, generator)
-    best, shares = goodness.best(), goodness.shares(error)
+    best, shares = goodness.best, goodness.shares(error)
     floor = problem.noise.targets.softness + problem.noise.floor
     said["fit_status"], reason = goodness.judged(floor)
-    said["chi_square"] = float(goodness.chi_squares()[best])
+    said["chi_square"] = float(goodness.chi_squares[best])
     said["fit"] = "\n".join(filter(None, [reason, goodness.in_words(), advice(shares)]))
     point = {"best_point": ("input", sampled.flat(kept)[0][best])}
     constants = _constants(problem).assign(goodness.constants(shares) | point)
@@ -99,7 +99,8 @@ def _goodness(
         emulator=variance * (1 - of_runs),
         run_noise=variance * of_runs,
         discrepancy=model.discrepancy.sd(values)[:, noise.point_of] ** 2 + 0 * mean,
-        measurement=stated + noise.estimated(values["noise_sd"]),
+        # At its mean, or the best draw would merely be that with the most noise.
+        measurement=stated + noise.estimated(values["noise_sd"]).mean(axis=0),
     )
     return Goodness(table, mean, errors)
 
@@ -137,7 +138,7 @@ def _of_observations(
         real = drawn["simulator"] + drawn["discrepancy"]
         densities = np.where(table.is_closed, recovered.log_densities, densities)
     drawn["value"] = generator.normal(real, np.sqrt(noise.stated + estimated))
-    drawn |= {"emulator_mean": mean, "residual": goodness.residuals()}
+    drawn |= {"emulator_mean": mean, "residual": goodness.residuals}
 
     labels = {"observation": table.labels}
     coords = {"chain": np.arange(len(sampled.x)), "draw": kept, **labels}
@@ -148,7 +149,7 @@ def _of_observations(
         return xr.Dataset(shaped, coords)
 
     value = np.where(table.is_range, np.nan, table.value)
-    chi_squares = SAMPLES, goodness.chi_squares().reshape(-1, kept.size)
+    chi_squares = SAMPLES, goodness.chi_squares.reshape(-1, kept.size)
     return goodness, {
         "observed_data": xr.Dataset({"value": ("observation", value)}, labels),
         "log_likelihood": group(value=densities),

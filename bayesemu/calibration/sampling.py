@@ -10,7 +10,7 @@ from bayesemu.calibration.draws import Sampled, decoded, target_of
 from bayesemu.calibration.importance import (
     GOOD_SHARE,
     LEAST_SHARE,
-    log_likelihoods,
+    log_ratios,
     through_surrogate,
 )
 from bayesemu.calibration.inputs import as_drawn
@@ -41,18 +41,18 @@ def sample(
     quick, _, log_weights = through_surrogate(model, deferred.in_batches, space, generator)
     longer = 1 if effective_share(log_weights) > GOOD_SHARE else 2  # Uneven weights cost draws.
     sampled = _by_nuts(quick, space, replace(options, draws=longer * options.draws), is_pilot)
-    exact, proposed = (
-        log_likelihoods(model, simulator, *sampled.flat())[0].reshape(options.chains, -1)
-        for simulator in (deferred.in_batches, quick.simulator)
-    )
-    log_weights = smooth_weights((exact - proposed).reshape(-1, 1))[0].reshape(exact.shape)
+    ratios = log_ratios(quick, deferred.in_batches, *sampled.flat()).reshape(options.chains, -1)
+    log_weights = smooth_weights(ratios.reshape(-1, 1))[0].reshape(ratios.shape)
     if effective_share(log_weights.ravel()) < LEAST_SHARE:
         return _by_nuts(replace(model, simulator=deferred.traced()), space, options, is_pilot)
+    sampled.statistics["lp"] = sampled.statistics["lp"] + ratios
     # Each chain keeps its own draws in their order, so that R-hat and ESS still mean what they say.
-    sampled.statistics["lp"] = sampled.statistics["lp"] + exact - proposed
-    return sampled.taking(
-        np.array([resampled(each, options.draws, generator) for each in log_weights])
-    )
+    kept = np.array([resampled(each, options.draws, generator) for each in log_weights])
+    result = sampled.taking(kept)
+    # A draw answers for the divergences since the one before it.
+    counts = np.take_along_axis(sampled.statistics["diverging"].cumsum(axis=1), kept, 1)
+    result.statistics["diverging"] = np.diff(counts, prepend=0) > 0
+    return result
 
 
 def _by_nuts(model: CalibrationModel, space: Space, options: FitOptions, is_pilot: bool) -> Sampled:

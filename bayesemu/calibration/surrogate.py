@@ -13,6 +13,7 @@ from bayesemu.misfit.normals import Normals
 from bayesemu.misfit.simulator import Simulator
 from bayesemu.numerics.records import Array, namespace, record
 
+MOST_ROWS = 2500  # Of observations. Thousands of predictions of more would fill the memory.
 MOST_CENTRES = 1024
 MOST_PATTERNS = 128  # Of the means, and of the variances' logarithms.
 DEGREE = 4  # Of the polynomial in each input by itself.

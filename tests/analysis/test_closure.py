@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import bayesemu as be
-from bayesemu.calibration import truths
+from bayesemu.calibration import closure, truths
 from tests.analysis.conftest import SLOPES, TIMES
 from tests.analysis.test_calibration import PRIOR, VALUE
 from tests.analysis.test_many_outputs import design, unit_box
@@ -36,7 +36,9 @@ def state_of(data, path, **options):
     )
 
 
-def test_an_exact_emulator_has_the_widths_of_the_closed_form(exact, monkeypatch):
+@pytest.mark.parametrize("most_rows", [closure.MOST_ROWS, 0], ids=["surrogate", "emulator"])
+def test_an_exact_emulator_has_the_widths_of_the_closed_form(most_rows, exact, monkeypatch):
+    monkeypatch.setattr(closure, "MOST_ROWS", most_rows)
     refit, kept = truths.refitted_to, []
     monkeypatch.setattr(truths, "refitted_to", lambda *both: kept.append(both[1]) or refit(*both))
     found = be.closure_test(exact, SEEN, unit_box(2), truths=10)
