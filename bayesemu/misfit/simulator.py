@@ -14,7 +14,7 @@ from bayesemu.numerics.batches import Batch, in_batches
 from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.observations.emulator_set import Source
 from bayesemu.observations.table import Table
-from bayesemu.posterior.predictive import Predictive
+from bayesemu.posterior.predictive import Predictive, as_mixture
 
 
 @record
@@ -125,7 +125,7 @@ def simulator_of(
         rows = tuple(source.rows for source in sources)
         predictors = tuple(predictor(source, source.predictive) for source in sources)
         return Simulator(predictors, rows, np.argsort(np.concatenate(rows)))
-    members = [(at, *each) for at, one in enumerate(sources) for each in one.predictive.mixed()]
+    members = [(at, *each) for at, one in enumerate(sources) for each in as_mixture(one.predictive)]
     owners, weights, _ = zip(*members, strict=True)
     groups = in_batches([predictor(sources[at], member) for at, _, member in members], owners)
     whole = BatchedPredictor(

@@ -24,7 +24,7 @@ from bayesemu.fits.estimates import (
 from bayesemu.posterior.batched import Batched, Member, batched
 from bayesemu.posterior.mapped import within_limits
 from bayesemu.posterior.posterior import Notes, Posterior
-from bayesemu.posterior.predictive import Grouped, Joint, Predictive, moments_at
+from bayesemu.posterior.predictive import Grouped, Joint, Predictive, as_mixture, moments_at
 
 
 class Piece(NamedTuple):
@@ -109,7 +109,7 @@ class Joined(Posterior, Grouped):
     def _members(self, piece: Piece, columns: np.ndarray, request: Request) -> list[Member]:
         """If any output has limits, all get some, though infinite, so that they share batches."""
         members = []
-        for weight, member in piece.posterior.mixed():
+        for weight, member in as_mixture(piece.posterior):
             predictor = member.marginal(request)
             if self.runs.limits:
                 predictor = predictor.then(censored, request.pick(self._ends[:, piece.cells]))
@@ -220,7 +220,7 @@ class JoinedJoint(Joint):
     def _members(self, cells: np.ndarray, piece: Predictive) -> list[Member]:
         return [
             Member(cells, weight, one.joint(self.points, self.noise).as_function())
-            for weight, one in piece.mixed()
+            for weight, one in as_mixture(piece)
         ]
 
     def moments(self) -> tuple[Any, Any]:

@@ -63,10 +63,6 @@ class Predictive(Recomputed, ABC):
     def leave_one_out(self, quick: bool = False) -> LeftOut:
         """Predict each run from the others. If it is `quick`, only the means need be sound."""
 
-    def mixed(self) -> list[tuple[float, "Predictive"]]:
-        """Return it as a mixture: each distribution with its weight."""
-        return [(1.0, self)]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grouped(Predictive):
@@ -75,6 +71,17 @@ class Grouped(Predictive):
     @abstractmethod
     def split(self) -> list[tuple[np.ndarray, Predictive]]:
         """Return each group of cells that is predicted together, with its own distribution."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mixed(Predictive):
+    @abstractmethod
+    def mixed(self) -> list[tuple[float, Predictive]]:
+        """Return each distribution of the mixture, with its weight."""
+
+
+def as_mixture(predictive: Predictive) -> list[tuple[float, Predictive]]:
+    return predictive.mixed() if isinstance(predictive, Mixed) else [(1.0, predictive)]
 
 
 def moments_at(predictor: Predictor, points: Array) -> tuple[Any, Any]:

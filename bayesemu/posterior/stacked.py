@@ -22,11 +22,11 @@ from bayesemu.fits.estimates import Estimates, StackedEstimates
 from bayesemu.numerics.records import Array, namespace
 from bayesemu.posterior.levelling import levelled
 from bayesemu.posterior.posterior import Notes, Posterior
-from bayesemu.posterior.predictive import Joint, Predictive, moments
+from bayesemu.posterior.predictive import Joint, Mixed, Predictive, moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StackedPosterior(Posterior):
+class StackedPosterior(Posterior, Mixed):
     """Its parameters are those of its heaviest member."""
 
     members: Sequence[Posterior]  # Those that have any weight.
