@@ -104,7 +104,8 @@ def closure_test(
         problem = Problem(emulator_set, widened, space, options)
         model = problem.model(problem.over_prior(), defer=True)
         intervals = []
-        for x, value in zip(known.x, known.values + _errors(table, known, generator), strict=True):
+        errors = _errors(table, known, generator) + _discrepancies(problem, known, generator)
+        for x, value in zip(known.x, known.values + errors, strict=True):
             seen = widened._replace(ends=np.tile(value, (2, 1)))
             own = Problem(emulator_set, seen, _held_at(emulator_set, space, x), options)
             intervals.append(_interval(own, model, level, generator))
@@ -131,16 +132,23 @@ def _to_imitate(table: Table) -> Table:
 
 
 def _errors(table: Table, known: Truths, generator: np.random.Generator) -> np.ndarray:
-    """Draw the errors (truths, observations) of the measurements, and any stated discrepancy."""
+    """Draw the errors (truths, observations) of the measurements."""
     white = generator.standard_normal(known.values.shape)
     if table.covariance is not None:
-        errors = white @ square_root(table.covariance + np.diag(table.variance)).T
-    else:  # A split normal. The simulator lies below the observation on the first side.
-        below, above = np.sqrt(table.sides)
-        lower = generator.random(white.shape) * (below + above) < below
-        errors = np.abs(white) * np.where(lower, below, -above)
-    by_value = generator.standard_normal(white.shape)[:, table.value_numbers()]
-    return np.asarray(errors + np.sqrt(table.discrepancy) * by_value)
+        return np.asarray(white @ square_root(table.covariance + np.diag(table.variance)).T)
+    # A split normal. The simulator lies below the observation on the first side.
+    below, above = np.sqrt(table.sides)
+    lower = generator.random(white.shape) * (below + above) < below
+    return np.asarray(np.abs(white) * np.where(lower, below, -above))
+
+
+def _discrepancies(problem: Problem, known: Truths, generator: np.random.Generator) -> np.ndarray:
+    """Draw any discrepancy whose size was stated, with the correlation of its form."""
+    discrepancy, values = problem.discrepancy(problem.points), problem.stated_values()
+    white = generator.standard_normal((len(known.keys), problem.points.size))
+    if discrepancy.related is not None:
+        white = white @ square_root(np.asarray(discrepancy.correlation(values))).T
+    return np.asarray(discrepancy.sd(values) * white)[:, problem.noise.point_of]
 
 
 def _held_at(emulator_set: EmulatorSet, space: Space, x: np.ndarray) -> Space:
@@ -177,9 +185,7 @@ def _scored(
     )
     kept = _tested(space)
     result, span = result.isel(input=kept), np.ptp(space.ends()[:, kept], axis=0)
-    missed = np.maximum(result["lower"] - result["truth"], result["truth"] - result["upper"]).clip(
-        0
-    )
+    missed = abs(result["truth"] - result["truth"].clip(result["lower"], result["upper"]))
     width = result["upper"] - result["lower"]
     result = result.assign(
         coverage=(missed == 0).mean("run"),

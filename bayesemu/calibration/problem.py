@@ -192,10 +192,15 @@ class Problem:
         together &= points.is_closed
         return np.asarray(together & (together.sum() > 1))
 
+    def stated_values(self) -> dict[str, Any]:
+        """Return the parameters. Of those to be estimated, an sd is 0 and the rest are guesses."""
+        sites = free_sites(self.parameters)
+        guess = {site.name: site.value * ("_sd" not in site.name) for site in sites}
+        return {each.name: each.assemble(guess, ()) for each in self.parameters}
+
     def _in_components(self, rows: np.ndarray, discrepancy: Discrepancy) -> InComponents:
         """They are chosen for the errors that are known, without those to be estimated."""
-        unknown = {site.name: 0 * site.value for site in free_sites(self.parameters)}
-        known = {each.name: each.assemble(unknown, ()) for each in self.parameters}
+        known, unknown = self.stated_values(), bool(free_sites(self.parameters))
         sides = self.table.sides + self.noise.estimated(known["noise_sd"])
         points = self.table._replace(sides=sides).pooled()
         points = points._replace(discrepancy=discrepancy.sd(known) ** 2)

@@ -64,6 +64,17 @@ def test_an_emulator_that_is_wrong_fails_it(exact, linear, tmp_path):
     assert state_of(data, tmp_path, validation=found.expand_dims("input")) == "failed"
 
 
+@pytest.mark.slow
+def test_a_stated_discrepancy_is_drawn_in_its_own_form(exact):
+    """It is nearly the same at all times. Drawn independently, it would miss by several sds."""
+    fixed = {"discrepancy_sd": 0.1, "rho": 0.999}
+    found = be.closure_test(exact, SEEN, unit_box(2), discrepancy="ar1", fixed=fixed)
+    covariance = 0.02**2 * np.eye(4) + 0.1**2 * 0.999 ** np.abs(TIMES[:, None] - TIMES)
+    sd = np.sqrt(np.linalg.inv(SLOPES.T @ np.linalg.solve(covariance, SLOPES)).diagonal())
+    errors = ((found["lower"] + found["upper"]) / 2 - found["truth"]) / sd
+    assert 0.6 < errors.std() < 1.5
+
+
 def test_what_cannot_be_tested_is_refused(exact):
     at_settings = be.Observations(
         pd.DataFrame({"p1": [0.2, 0.4], "time": 0, "value": 1.0}).set_index(["p1", "time"])[
