@@ -172,6 +172,13 @@ def test_a_long_precise_series_holds_the_truth_of_held_out_runs(data, monkeypatc
     found = be.closure_test(emulator, seen, bounds, X=problem.new_X, Y=problem.new_Y)
     # The prior's own interval is 0.95 wide.
     assert found["coverage"].mean() >= 0.93 and found["width"].mean() < 0.8
+    held = {name: problem.X[name].median() for name in bounds}
+    new = {"X": problem.new_X, "Y": problem.new_Y, "truths": 17}
+    each = [be.closure_test(emulator, seen, held | {name: bounds[name]}, **new) for name in bounds]
+    assert sum(one.sizes["run"] for one in each) > 80
+    coverage, width = np.mean([[one["coverage"], one["width"]] for one in each], axis=(0, 2))
+    print(coverage, width)
+    assert coverage >= 0.9 and width < 0.6
 
 
 def test_mistakes(linear):
