@@ -12,6 +12,7 @@ from bayesemu.calibration.surrogate import fit_surrogate
 from bayesemu.compilation.programs import compiled
 from bayesemu.design.space import Space
 from bayesemu.inference import smc
+from bayesemu.inference.modes import potentials_at
 from bayesemu.inference.target import Target
 from bayesemu.misfit.normals import Normals
 from bayesemu.misfit.simulator import Simulator
@@ -39,13 +40,8 @@ def _particle_count(space: Space) -> int:
 
 
 @compiled
-def _singly(target: Target, positions: Array) -> Array:
-    return -jax.lax.map(target.potential, positions)
-
-
-@compiled
-def _together(target: Target, positions: Array) -> Array:
-    return -jax.lax.map(target.potential, positions, batch_size=AT_ONCE)
+def _batched_potentials(target: Target, positions: Array) -> Array:
+    return jax.lax.map(target.potential, positions, batch_size=AT_ONCE)
 
 
 def by_smc(
@@ -54,8 +50,9 @@ def by_smc(
     """Only a model that factorises no matrix may be `batched`, or LAPACK can deadlock."""
     target, start = target_of(model)
     count = _particle_count(space)
-    evaluate = (_together if batched else _singly).of_last(target, np.zeros((count, start.size)))
-    found = smc.particles(lambda each: np.asarray(evaluate(each)), start, count, generator)
+    program = _batched_potentials if batched else potentials_at
+    evaluate = program.of_last(target, np.zeros((count, start.size)))
+    found = smc.particles(lambda each: -np.asarray(evaluate(each)), start, count, generator)
     return decoded(target, found[None], space, generator)
 
 

@@ -22,7 +22,7 @@ from bayesemu.posterior.predictive import Predictive
 
 SUFFIXES = ("", "_real", "_measured")
 MOST_PROJECTIONS = 250  # Of each chain.
-MOST_DEAR = 256  # In all, from an emulator that is slow to predict.
+MOST_DEAR_PROJECTIONS = 256  # In all, from an emulator that is slow to predict.
 PROJECTED_VALUES = 2**23
 PROJECTED_AT_ONCE = 128
 MOST_WORK = 1e12  # Draws that are recovered, times the cube of the points.
@@ -51,7 +51,7 @@ def _one_draw_each(
 
 def _affordable(problem: Problem, sampled: Sampled, settings: int) -> float:
     width = settings * sum(runs_of(each).width for each in problem.emulator_set.emulators)
-    most = MOST_DEAR if problem.is_dear else MOST_PROJECTIONS * len(sampled.x)
+    most = MOST_DEAR_PROJECTIONS if problem.is_dear else MOST_PROJECTIONS * len(sampled.x)
     return min(PROJECTED_VALUES / width, most)
 
 

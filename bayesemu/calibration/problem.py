@@ -32,7 +32,7 @@ EMULATOR_DRAWS = 16  # Of the emulator's own parameters.
 MOST_CORRELATED = 3200  # Points in one dense matrix.
 PRIOR_POINTS = 200
 MOST_SAMPLED = 4 * 10**6  # Numbers in an emulator, beyond which chains would take many minutes.
-FEW_INPUTS = 3  # More cost in proportion, by longer trajectories and dearer kernels.
+USUAL_INPUTS = 3  # More cost in proportion, by longer trajectories and dearer kernels.
 SD_SHARE = 0.5  # Of the runs' sd: the scale of the half-normal priors on both sds.
 NEAR_LIMIT = 3.0  # In sds of an observation.
 DOMAINS = {"rho": CORRELATION, "discrepancy_lengthscale": POSITIVE}
@@ -153,7 +153,7 @@ class Problem:
     def is_dear(self) -> bool:
         """Whether the emulator is so slow to differentiate that chains must follow a surrogate."""
         arrays = {id(each): each for each in jax.tree.leaves(self.deferred.in_batches)}
-        work = sum(map(np.size, arrays.values())) * max(self.space.varies.sum() / FEW_INPUTS, 1)
+        work = sum(map(np.size, arrays.values())) * max(self.space.varies.sum() / USUAL_INPUTS, 1)
         return bool(work > MOST_SAMPLED) and self.points.size <= MOST_ROWS
 
     def discrepancy(self, points: Table) -> Discrepancy:

@@ -50,7 +50,7 @@ def distinct(target: Target, optima: Sequence[Optimum]) -> list[Mode]:
 
 
 @compiled
-def _potentials(target: Target, positions: Array) -> Array:
+def potentials_at(target: Target, positions: Array) -> Array:
     return jax.lax.map(target.potential, positions)
 
 
@@ -86,7 +86,7 @@ def jump(
         each = np.array([one.rvs(size, generator).reshape(size, -1) for one in parts])
         chosen = generator.choice(len(parts), potentials.size, p=weights)
         trial = each[chosen, np.arange(potentials.size)].reshape(positions.shape)
-        found = np.array(in_threads(lambda chain: np.asarray(_potentials(target, chain)), trial))
+        found = np.array(in_threads(lambda chain: np.asarray(potentials_at(target, chain)), trial))
         gain = log_ratio(trial, found) - log_ratio(positions, potentials)
         taken = gain > -generator.exponential(size=found.shape)
         positions[taken] = trial[taken]

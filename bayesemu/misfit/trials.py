@@ -30,7 +30,7 @@ PENALTY = 0.002  # In log width, for each component, since the choice is itself 
 SHRINKAGE = 0.1  # Runs' worth of uncorrelated errors, for each component.
 # Heavy tails also excuse a real misfit, which trials cannot see. So where the emulator has under
 # this share of a typical value's variance, they must cut the intervals' log width by this much.
-MINOR_SHARE = 1 / 3
+MOST_NORMAL_SHARE = 1 / 3
 PENALTY_FOR_TAILS = 0.3
 
 
@@ -129,7 +129,7 @@ def _tried(trials: Trials, normal: bool, share: float) -> tuple[float, float, Er
 
     power = POWERS[bisect_left(POWERS[:-1], True, key=lambda power: not outcome(power)[0])]
     shortfall, width = outcome(power)
-    penalty = 0 if normal else PENALTY * count + PENALTY_FOR_TAILS * (share < MINOR_SHARE)
+    penalty = 0 if normal else PENALTY * count + PENALTY_FOR_TAILS * (share < MOST_NORMAL_SHARE)
     return shortfall, width + penalty, ErrorModel(count, float(power), normal)
 
 
