@@ -31,6 +31,7 @@ from .zoo import NIG as NIG
 from .zoo import AdaptiveGP as AdaptiveGP
 from .zoo import ByOutput as ByOutput
 from .zoo import Custom as Custom
+from .zoo import DeepEnsemble as DeepEnsemble
 from .zoo import FieldPCA as FieldPCA
 from .zoo import KernelMixture as KernelMixture
 from .zoo import LocalGP as LocalGP

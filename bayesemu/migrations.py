@@ -31,7 +31,7 @@ Tree = dict[str, Any]
 @float64()
 def upgrade_emulator(tree: Tree, version: int) -> Tree:
     """Change the tree in place. Any code of the user's must be in it already."""
-    _fill(tree, candidates=[], limits=[])
+    _fill(tree, candidates=[], limits=[], gradients=None)
     # Only `be.fit` guesses limits, and only these.
     guessable = [name for name, ends in tree["limits"] if {*ends} <= {0, 1, 100, np.inf}]
     _fill(tree, guessed_limits=guessable if tree["reason"] else [], bounds_means=False)

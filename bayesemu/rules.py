@@ -40,6 +40,8 @@ LEAST_HIGH_FIDELITY_RUNS = 4
 RUNS_PER_INPUT_FOR_ADDITIVE = 7
 RUNS_PER_INPUT_FOR_RIDGE = 4
 LEAST_RUNS_FOR_RIDGE = 150
+LEAST_RUNS_FOR_NETWORKS = 100
+LEAST_INPUTS_FOR_NETWORKS = 5
 RUNS_PER_INPUT_FOR_ONE = 300  # Runs so dense leave the form of the model little to add.
 SMOOTH_ERROR = 0.02  # Of the sd. If that one misses by less, a smoother kernel is tried.
 # Among local models each member is dear, so these two are tried only where they tend to win.
@@ -53,8 +55,22 @@ OUTPUTS_PER_COMPONENT = 3  # With fewer, sharing would save nothing.
 STACK_OPTIMISM = 3.0  # In log density over all the runs: what its choices add to its own score.
 MOST_SHARED_LOSS = 1.15  # An output is fitted by itself if sharing raises its CRPS by this factor.
 
+# Of so many outputs, the pilots choose the others' members, and where their searches start.
+LEAST_GUIDED = 32
+LEAST_WINS = 3  # A member stays if it has weight for so many pilots.
+WARM_EVALUATIONS = 15
+MOST_GUIDED_LOSS = 0.05  # In the pilots' log density for each run, once they are guided too.
+
+# Searches have modes to miss, most often with few inputs. Small ones can afford further starts.
+MOST_DEFAULT_STARTS = 6
+STARTS_WORK = 2.5e6  # Starts times outputs times inputs times runs squared.
+LOCAL_STARTS = 3
+MOST_INPUTS_FOR_LOCAL_STARTS = 12
+MOST_RUNS_FOR_LOCAL_STARTS = 5000
+
 # Of so many outputs, each gets less work: shorter searches, fewer members, and smaller blocks.
 MANY_OUTPUTS = 16
+MANY_LENGTHSCALES = 200  # Or outputs times inputs, of more than MOST_EXACT runs.
 THRIFTY_EVALUATIONS = 40
 THRIFTY_FIRST_EVALUATIONS = 10
 THRIFTY_RATIO_FOR_LOG = 2.0
@@ -72,6 +88,7 @@ MOST_ERROR = 1.2  # No gain in density is worth raising the RMSE by more than th
 # Of so many runs, the first fold drops members that are behind by so many standard errors.
 LEAST_RUNS_FOR_RACE = 150
 HOPELESS_ERRORS = 2.0
+OUTCLASSED_ERRORS = 4.0  # To drop a whole kind of model, untried, for the score of its first.
 MOST_MASKED = 400  # Runs. With more, a fold's smaller matrices are worth another program.
 
 # The folds of `check` and `compare`.
@@ -106,6 +123,10 @@ ROUGH_WORK = 40_000
 # The delta method. Each direction costs a kernel at every point.
 MOST_RANK = 8
 NEGLIGIBLE_VARIANCE = 0.02
+
+# Gradients. Beyond so many derivatives, those in the active subspace are kept.
+MOST_DERIVATIVES = 800
+LEAST_STACKED_GRADIENTS = 16  # Runs. Fewer leave a stack's folds too little, so TProcess is fitted.
 
 # Fields.
 POOLED_CELLS = 96

@@ -14,6 +14,7 @@ import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import ThreadpoolController
 
+from bayesemu.compilation import placement
 from bayesemu.compilation.programs import make_room
 from bayesemu.errors import InputError
 
@@ -41,9 +42,9 @@ def usual_promotion() -> Iterator[None]:
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """A `with` block or decorator inside which JAX computes in double precision."""
+    """A `with` block or decorator inside which JAX computes in double precision, on our device."""
     make_room()  # Whatever compiles comes through here first.
-    with jax.enable_x64(True), usual_promotion():
+    with jax.enable_x64(True), usual_promotion(), placement.placed():
         yield
 
 
@@ -104,7 +105,7 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 
     def work(task: Item) -> Result:
         _worker.stop = stop
-        with float64(), jax.default_device(device):  # These settings are local to each thread.
+        with jax.default_device(device), float64():  # These settings are local to each thread.
             return context.copy().run(function, task)
 
     with blas_threads(cores() // workers), ThreadPoolExecutor(workers) as pool:

@@ -15,7 +15,7 @@ from benchmarks.measure import ensemble
 
 RUNS_PER_INPUT = (5, 10, 20)
 TEST_RUNS = 1000
-ATO_REPLICATES = 10
+REPLICATES = {"ato": 10, "fish": 20}  # Consecutive runs at each point.
 JULES_OUTPUTS = ["npp_nlim_lnd_sum", "cSoil_lnd_sum", "cVeg_lnd_sum"]
 
 
@@ -76,7 +76,7 @@ def of_ensemble(name: str, split: int = 0, per_input: int | None = None) -> Prob
         Y = Y.rename(output="district")
     finished = Y.notnull().any(Y.dims[1:]).values
     X, Y = X[finished], Y[finished]
-    held = (np.arange(len(X)) // ATO_REPLICATES if name == "ato" else X.index) % 4 == split
+    held = (np.arange(len(X)) // REPLICATES[name] if name in REPLICATES else X.index) % 4 == split
     kept = np.flatnonzero(~held)
     if per_input is not None:
         count = per_input * int((X.nunique() > 1).sum())

@@ -7,7 +7,7 @@ import xarray as xr
 
 from benchmarks.measure import in_new_process, report, timed
 from benchmarks.peers import emulate, hetgpy
-from benchmarks.problems import ATO_REPLICATES, Problem, of_ensemble
+from benchmarks.problems import REPLICATES, Problem, of_ensemble
 from benchmarks.scoreboard import ours
 
 
@@ -16,8 +16,8 @@ def of_ato(copies: int) -> Problem:
     problem = of_ensemble("ato")
     if copies == 1:
         return problem
-    y = problem.Y.values.reshape(-1, ATO_REPLICATES, 1)
-    drawn = np.random.default_rng(0).normal(y.mean(1), y.std(1), (len(y), copies * ATO_REPLICATES))
+    y = problem.Y.values.reshape(-1, REPLICATES["ato"], 1)
+    drawn = np.random.default_rng(0).normal(y.mean(1), y.std(1), (len(y), copies * REPLICATES["ato"]))
     X = problem.X.loc[problem.X.index.repeat(copies)].reset_index(drop=True)
     Y = xr.DataArray(drawn.reshape(-1, 1), {"run": X.index, "output": problem.Y["output"]})
     return problem._replace(X=X, Y=Y)

@@ -9,8 +9,10 @@ import numpy as np
 from bayesemu import rules
 from bayesemu.choice import contest, default
 from bayesemu.choice.contest import Outcome
+from bayesemu.choice.guiding import guided_if_as_good
 from bayesemu.choice.sharing import shared_if_better
 from bayesemu.choice.smoothness import smoother_if_better
+from bayesemu.data.gradients import with_gradients
 from bayesemu.data.inputs import with_categories
 from bayesemu.data.naming import described
 from bayesemu.data.outputs import TIME_NAMES
@@ -36,6 +38,7 @@ from bayesemu.posterior.tree import find
 from bayesemu.runtime import blas_threads, first_alone, float64, using
 from bayesemu.zoo import (
     ByOutput,
+    DeepEnsemble,
     FieldPCA,
     LocalGP,
     MultiFidelity,
@@ -61,6 +64,7 @@ def fit(
     method: str = "auto",
     seed: int = 0,
     known_variance: Any = None,
+    gradients: Any = None,
     categorical: Sequence[str] | None = None,
     limits: Any = None,
     fill_values: Any = None,
@@ -89,6 +93,9 @@ def fit(
             "nuts" may be `AdaptiveGP`. Any option of NUTS implies "nuts".
         seed: Fixes the random numbers.
         known_variance: The variance of each run's own noise, like Y.
+        gradients: The outputs' derivatives by the inputs: a table like X, a dict of those by
+            output, an array (run, input[, output]), or a table with columns such as "dlift_dspan".
+            Runs and inputs may be left out, or NaN.
         categorical: The inputs whose numbers only label their levels. Text, True and False, and
             pandas' categories need no declaring.
         limits: What the outputs cannot pass: (low, high) with None for an open end, or a dict of
@@ -107,7 +114,8 @@ def fit(
         draws: The draws that each chain keeps.
         target_accept: Raise it towards 1 against divergences.
         max_rounds: The most rounds of draws, for chains that mix slowly.
-        starts: The starting points of the search for the mode. By default 4, or 1 in a stack.
+        starts: The starting points of the search for the mode. By default 4, and in a stack from 6 for a
+            small ensemble down to 1.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
         executor: A pool or a Dask client to work on, in place of local threads.
         **options: There are no others. A mistyped one gets a suggestion.
@@ -125,8 +133,13 @@ def fit(
     common = {"method": method, "seed": seed, "progress": progress, **options}
     settings = read_options(common, ("auto", *METHODS))
     runs = gather(with_categories(X, categorical), Y, known_variance=known_variance)
-    runs = described(runs, name, units, limits, fill_values, guess=True)
+    runs = with_gradients(described(runs, name, units, limits, fill_values, guess=True), gradients)
     fitting.check_finished(by_shape(runs)[0], runs)
+    if runs.gradients is not None:
+        with using(executor):
+            return _fit_gradients(
+                runs, settings, starts, any(each in options for each in NUTS_OPTIONS)
+            )
     # Of replicates, it is the means that a model is chosen for.
     stochastic = isinstance(by_shape(runs)[0], TProcess | SeriesGP) and is_stochastic(runs)
     points = points_of(runs).means if stochastic else runs
@@ -145,7 +158,7 @@ def fit(
             note = BY_LAPLACE
             plain = default.can_stack(runs) and not levels
             if count > rules.MOST_SAMPLED and plain and not _is_large_grid(points):
-                return _fit_stack(runs, points, replace(settings, starts=starts or 1), note)
+                return _fit_stack(runs, points, settings, starts)
         model, choice = (
             (MultiFidelity(levels=levels), Choice(FIDELITIES))
             if levels
@@ -156,12 +169,27 @@ def fit(
         return fitting.fit_emulator(model, runs, settings, choice)
 
 
-def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emulator:
+def _fit_gradients(runs: Runs, options: FitOptions, starts: int | None, asked: bool) -> Emulator:
+    """Each derivative is a row of the matrix, so NUTS is dear even for a few runs."""
+    if options.method == "auto":
+        options = replace(options, method="nuts" if asked else "laplace")
+    note = BY_LAPLACE * (options.method == "laplace")
+    count = default.count_runs(runs)
+    if note and count >= rules.LEAST_STACKED_GRADIENTS and default.can_stack(runs):
+        return _fit_stack(runs, runs, options, starts)
+    model, shape = by_shape(runs)
+    model = DeepEnsemble() if count > MOST_ROWS // 2 and runs.known_variance is None else model
+    return fitting.fit_emulator(model, runs, options, Choice(shape + note))
+
+
+def _fit_stack(runs: Runs, points: Runs, options: FitOptions, starts: int | None) -> Emulator:
+    options = replace(options, starts=starts or default.starts_for(points))
     plain, shape = by_shape(replace(points, known_variance=None))
-    model = default.stack_for(points, plain)
+    model = default.stack_for(points, plain, networks=points is runs)
     model = model if points is runs else Replicated(model)
     model, fitted = shared_if_better(model, runs, options)
-    posterior, notes = fitting.fit_checked(model, runs, options, fitted=fitted)
+    model, fitted, start = guided_if_as_good(model, fitted, options)
+    posterior, notes = fitting.fit_checked(model, runs, options, start, fitted)
     model, posterior = smoother_if_better(model, posterior, options)
     candidates = tuple(
         Candidate(stack.runs.name, name, float(score), bool(weight))
@@ -179,7 +207,7 @@ def _fit_stack(runs: Runs, points: Runs, options: FitOptions, note: str) -> Emul
             "Models were weighed, and their error bars set, on runs that did not tune them "
             "(stacking and recalibration, by cross-validation)."
         )
-    reason = " ".join(words) + note
+    reason = " ".join(words) + BY_LAPLACE
     return fitting.emulator_of(model, posterior, options, Choice(reason, candidates), notes)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from bayesemu import rules
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.model import Model
+from bayesemu.fits.fitting import is_many
 from bayesemu.process.outputs import output_names
-from bayesemu.zoo import AdaptiveGP, FieldPCA, LocalGP, NuggetGP, Stack, TProcess
+from bayesemu.zoo import AdaptiveGP, DeepEnsemble, FieldPCA, LocalGP, NuggetGP, Stack, TProcess
 from bayesemu.zoo.multi_fidelity import correlation_between
 from bayesemu.zoo.multivator.runs import each_alone
 
@@ -17,7 +18,8 @@ from bayesemu.zoo.multivator.runs import each_alone
 def fidelities(runs: Runs) -> list[str]:
     """Name the outputs, cheapest first, if they look like versions of one simulator."""
     counts = np.isfinite(runs.y).sum(axis=0)
-    plain = runs.known_variance is None and all(len(own) < 3 for own in runs.inputs.levels.values())
+    plain = runs.known_variance is runs.gradients is None
+    plain &= all(len(own) < 3 for own in runs.inputs.levels.values())
     if runs.layout.dims != ("output",) or not (plain and 1 < counts.size <= rules.MOST_FIDELITIES):
         return []
     order = np.argsort(-counts)
@@ -43,7 +45,15 @@ def can_stack(runs: Runs) -> bool:
     return runs.known_variance is None or (several and count_runs(runs) <= rules.MOST_EXACT)
 
 
-def stack_for(runs: Runs, plain: Model) -> Model:
+def _networks_for(runs: Runs, plain: Model, inputs: int) -> list[Model]:
+    """Networks tend to pay where many inputs act together, and wherever there are gradients."""
+    count = count_runs(runs)
+    sized = count >= rules.LEAST_RUNS_FOR_NETWORKS and inputs >= rules.LEAST_INPUTS_FOR_NETWORKS
+    suits = isinstance(plain, TProcess) and runs.known_variance is None
+    return [DeepEnsemble()] * (suits and (sized or runs.gradients is not None))
+
+
+def stack_for(runs: Runs, plain: Model, networks: bool = True) -> Model:
     """Choose what takes the place of the stationary model for this shape of ensemble."""
     count = count_runs(runs)
     inputs = int(np.count_nonzero(np.ptp(runs.x, axis=0)))
@@ -52,12 +62,13 @@ def stack_for(runs: Runs, plain: Model) -> Model:
     if isinstance(plain, FieldPCA):
         scores = Stack([plain.model, AdaptiveGP()]) if exact else LocalGP()
         return replace(plain, model=scores)
+    models = _networks_for(runs, plain, inputs) if networks else []
     if count > max(rules.MOST_EXACT, rules.RUNS_PER_INPUT_FOR_ONE * inputs):
-        return LocalGP()
-    many = len(runs.layout.by_output()) >= rules.MANY_OUTPUTS
+        return LocalGP() if runs.gradients is None else Stack([*models, LocalGP()])
+    many = is_many(len(runs.layout.by_output()), count, inputs)
     if many and not exact:
-        return Stack([LocalGP(neighbours=rules.THRIFTY_NEIGHBOURS)])
-    models: list[Model] = [shaped()]
+        return Stack([*models, LocalGP(neighbours=rules.THRIFTY_NEIGHBOURS)])
+    models.append(shaped())
     if rules.RUNS_PER_INPUT_FOR_ADDITIVE * inputs <= count:
         models.append(shaped(kernel="squared_exponential", extra="additive"))
     least_inputs = 2 if exact else rules.LOCAL_INPUTS_FOR_RIDGE
@@ -74,3 +85,18 @@ def stack_for(runs: Runs, plain: Model) -> Model:
     if exact and isinstance(plain, TProcess) and piled.any():
         models.append(NuggetGP(trend=plain.trend, censored=True))
     return Stack([*models, plain] if exact else models)
+
+
+def starts_for(runs: Runs) -> int:
+    """Choose how many starts each member of the stack searches from."""
+    count = count_runs(runs)
+    inputs = runs.x.shape[1]
+    outputs = len(runs.layout.by_output())
+    if runs.gradients is not None or is_many(outputs, count, inputs):
+        return 1
+    if count > rules.MOST_EXACT:
+        few = inputs <= rules.MOST_INPUTS_FOR_LOCAL_STARTS
+        return rules.LOCAL_STARTS if few and count <= rules.MOST_RUNS_FOR_LOCAL_STARTS else 1
+    return int(
+        np.clip(rules.STARTS_WORK / (outputs * inputs * count**2), 1, rules.MOST_DEFAULT_STARTS)
+    )

@@ -8,17 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from bayesemu import rules
+from bayesemu.choice.pilots import Fitted, fit_each, scores_of
 from bayesemu.data.runs import Runs
 from bayesemu.emulator import fitting
 from bayesemu.emulator.model import Model
 from bayesemu.errors import Unfittable, noting_warnings
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.progress import progress_bar
-from bayesemu.posterior.posterior import Posterior
-from bayesemu.runtime import blas_for, first_alone, float64
+from bayesemu.runtime import blas_for, float64
 from bayesemu.zoo import AdaptiveGP, SharedComponents, Stack
-
-Fitted = dict[str, Posterior]  # By the name of the piece.
 
 
 def _candidates(runs: Runs) -> np.ndarray:
@@ -26,20 +24,6 @@ def _candidates(runs: Runs) -> np.ndarray:
     y = runs.y[np.isfinite(runs.y).any(axis=1)]
     varies = np.ptp(y, axis=0) > 1e-9 * np.abs(y).max(axis=0)
     return np.flatnonzero(varies & (runs.on_limits().sum(axis=0) < rules.LEAST_PILE))
-
-
-def _fitted(model: Model, pieces: list[Runs], options: FitOptions) -> Fitted:
-    each = first_alone(lambda piece: fitting.prepare(model, piece).fit(options), pieces)
-    return {piece.name: posterior for piece, posterior in zip(pieces, each, strict=True)}
-
-
-def _scores(fitted: Fitted) -> np.ndarray:
-    """Return each output's CRPS and its log density, as two rows."""
-    each = []
-    for one in fitted.values():
-        left_out = one.leave_one_out().distribution
-        each.append(np.mean([left_out.crps(one.runs.y), left_out.log_density(one.runs.y)], axis=1))
-    return np.hstack(each)
 
 
 def _are_few_enough(y: np.ndarray, pilots: Fitted, columns: np.ndarray) -> bool:
@@ -59,19 +43,19 @@ def _tried(stack: Stack, runs: Runs, options: FitOptions) -> tuple[Model, Fitted
         return stack, {}
     alone = [piece for _, _, piece in fitting.split(stack, runs)]
     columns = (np.arange(rules.PILOTS) * 2 + 1) * cells.size // (2 * rules.PILOTS)
-    pilots = _fitted(stack, [alone[at] for at in cells[columns]], options)
+    pilots = fit_each(stack, [alone[at] for at in cells[columns]], options)
     if not _are_few_enough(runs.y[:, cells], pilots, columns):
         return stack, pilots
     names = np.array([*runs.layout.by_output()])
     scores = Stack([stack.models[-1], AdaptiveGP()])
     model = SharedComponents(stack, outputs=[*names[cells]], scores=scores)
-    shared = _fitted(model, [fitting.split(model, runs)[-1][2]], options)
-    crps, log_density = _scores(shared)
-    if np.mean(_scores(pilots)[1] - log_density[columns]) > rules.STACK_OPTIMISM / runs.count:
+    shared = fit_each(model, [fitting.split(model, runs)[-1][2]], options)
+    crps, log_density = scores_of(shared)
+    if np.mean(scores_of(pilots)[1] - log_density[columns]) > rules.STACK_OPTIMISM / runs.count:
         return stack, pilots
     # Each output's plain fit shows whether the components miss it.
-    plain = _fitted(Stack(stack.models[-1:], folds=2), [alone[at] for at in cells], options)
-    sharing = cells[crps < rules.MOST_SHARED_LOSS * _scores(plain)[0]]
+    plain = fit_each(Stack(stack.models[-1:], folds=2), [alone[at] for at in cells], options)
+    sharing = cells[crps < rules.MOST_SHARED_LOSS * scores_of(plain)[0]]
     if sharing.size == cells.size:
         return model, shared
     if sharing.size < rules.LEAST_SHARED:
@@ -83,6 +67,7 @@ def _tried(stack: Stack, runs: Runs, options: FitOptions) -> tuple[Model, Fitted
 def shared_if_better(model: Model, runs: Runs, options: FitOptions) -> tuple[Model, Fitted]:
     """Return the model to fit, and those of its pieces that the trial has fitted already."""
     many = runs.layout.dims == ("output",) and runs.width >= rules.LEAST_SHARED
+    many &= runs.gradients is None  # Components would drop them.
     if not (many and isinstance(model, Stack) and runs.count <= rules.MOST_EXACT):
         return model, {}
     with (

@@ -74,9 +74,8 @@ def read(name: str) -> Any:
                 path.touch()  # So that `trim` keeps what is in use.
             _link_lapack()
             code, inputs, outputs = pickle.loads(zlib.decompress(contents))
-            devices = jax.devices()[:1]
             return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=devices
+                code, inputs, outputs, backend="cpu", execution_devices=jax.devices("cpu")[:1]
             )
     return None
 

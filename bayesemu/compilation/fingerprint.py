@@ -14,6 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from bayesemu.compilation import placement
+
 PACKAGE = Path(__file__).parents[1]
 LIBRARIES = ("jaxlib", "numpy", "numpyro", "optax", "scipy")
 # Code from anywhere else is a user's. It may read globals or files, so nothing vouches for it.
@@ -116,10 +118,7 @@ def _describe(value: Any) -> Any:
 
 def of_program(*parts: Any) -> str | None:
     """Name the program that these make. One that holds a user's code has no name."""
-    on_processor = (
-        jax.default_backend() == "cpu" and jax.config.values["jax_default_device"] is None
-    )
-    if not (on_processor and _source()):
+    if placement.device() != placement.processor() or not _source():
         return None
     try:
         described = [_source(), _surroundings(), _describe(parts)]

@@ -15,13 +15,14 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from bayesemu.compilation import disk, fingerprint
+from bayesemu.compilation import disk, fingerprint, placement
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 
-WANTED_OPTIONS: dict[str, Any] = {
+# They are for the CPU. Any other back end keeps its own defaults.
+CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # Halves the time to compile.
     "xla_cpu_parallel_codegen_split_count": 1,  # Saves a quarter more. Our threads fill the cores.
     "xla_cpu_prefer_vector_width": 512,  # Lets loops use AVX-512.
@@ -54,9 +55,15 @@ def _are_known(options: dict[str, Any]) -> bool:
 @cache
 def _known_options() -> dict[str, Any]:
     """XLA's options come and go between releases, and it refuses one that it does not know."""
-    if _are_known(WANTED_OPTIONS):
-        return WANTED_OPTIONS
-    return {name: value for name, value in WANTED_OPTIONS.items() if _are_known({name: value})}
+    if _are_known(CPU_OPTIONS):
+        return CPU_OPTIONS
+    return {name: value for name, value in CPU_OPTIONS.items() if _are_known({name: value})}
+
+
+def options_for(level: int) -> dict[str, Any]:
+    if placement.device().platform != "cpu":
+        return {}
+    return _known_options() | {"xla_backend_optimization_level": level}
 
 
 @cache
@@ -154,10 +161,9 @@ class Compiled(Generic[Arguments, Result]):
         flat.__name__ = f"{self.__wrapped__.__name__}_{(name or '')[:12]}"
         canonical = jax.dtypes.canonicalize_dtype
         shapes = [jax.ShapeDtypeStruct(shape, canonical(dtype)) for shape, dtype in forms]
-        options: Any = _known_options() | {"xla_backend_optimization_level": self._level}
         lowered = jax.jit(flat).lower(*shapes)
         hits = len(_hits_of_jax())
-        program = lowered.compile(options)
+        program = lowered.compile(options_for(self._level))
         if name and hits == len(_hits_of_jax()) and fingerprint.source_is_unchanged():
             disk.write(name, program)
         return program

@@ -35,6 +35,9 @@ class Runs:
     guessed: tuple[str, ...] = ()  # The outputs whose limits the runs suggested.
     # Whether a transform's tail moves a mean only as far as the runs' own spread supports.
     bounds_means: bool = True
+    gradients: np.ndarray | None = None  # (runs, cells, inputs), NaN where missing
+    # For a piece: the ensemble that it was split from, and its cells there. See `within_whole`.
+    origin: tuple["Runs", np.ndarray] | None = field(default=None, repr=False)
 
     @property
     def count(self) -> int:
@@ -83,15 +86,31 @@ class Runs:
         return np.asarray((self.y[:, None] == self.ends()).any(axis=1))
 
     def take(self, rows: np.ndarray) -> "Runs":
-        known = None if self.known_variance is None else self.known_variance[rows]
-        keys = self.keys[rows]
-        return replace(self, x=self.x[rows], y=self.y[rows], keys=keys, known_variance=known)
+        return replace(self._at(rows), x=self.x[rows], keys=self.keys[rows])
 
     def of_cells(self, cells: np.ndarray) -> "Runs":
         """Some of the cells, in a row and without their labels."""
         layout = Layout(xr.DataArray(np.arange(cells.size), dims="cell"), None, named=False)
-        known = None if self.known_variance is None else self.known_variance[:, cells]
-        return replace(self, y=self.y[:, cells], layout=layout, known_variance=known)
+        return replace(self._at(np.s_[:, cells]), layout=layout)
+
+    def _at(self, index: Any) -> "Runs":
+        """Index all that is given for each run and cell."""
+        given = {name: getattr(self, name) for name in ("y", "known_variance", "gradients")}
+        return replace(
+            self, **{key: each[index] for key, each in given.items() if each is not None}
+        )
+
+    def within_whole(self) -> tuple["Runs", np.ndarray, np.ndarray] | None:
+        """Return the ensemble that this is a piece of, with its rows and its cells there.
+
+        There is none once the piece has been transformed or has lost runs, as a fold has.
+        """
+        if self.origin is None:
+            return None
+        whole, cells = self.origin
+        rows = np.flatnonzero(np.isfinite(whole.y[:, cells]).all(axis=1))
+        same = np.array_equal(whole.y[:, cells][rows], self.y)
+        return (whole, rows, cells) if same and np.array_equal(whole.x[rows], self.x) else None
 
     def at_most(self, count: int, seed: int) -> "Runs":
         """A random subset, if there are more."""
@@ -135,9 +154,19 @@ class Runs:
             )
         x, y = np.vstack([self.x, more.x]), np.vstack([self.y, more.y])
         keys = self.keys.append(keys).rename(self.keys.name)
-        return replace(
-            self, x=x, y=y, keys=keys, known_variance=np.vstack(known) if known else None
-        )
+        variance = np.vstack(known) if known else None
+        if more.gradients is not None and self.gradients is None:
+            raise InputError(
+                "The earlier runs had no gradients, so the parameters say nothing of their errors. "
+                "Fit all the runs afresh."
+            )
+        gradients = self.gradients
+        if gradients is not None:
+            lacking = np.full((more.count, *gradients.shape[1:]), np.nan)
+            gradients = np.vstack(
+                [gradients, lacking if more.gradients is None else more.gradients]
+            )
+        return replace(self, x=x, y=y, keys=keys, known_variance=variance, gradients=gradients)
 
     def split(self, together: Sequence[str]) -> Iterator[tuple[np.ndarray, "Runs"]]:
         """Pieces that keep the dimensions `together`, with times in order, and their cells."""
@@ -151,11 +180,11 @@ class Runs:
             piece = cells[position]
             chosen = piece.values.ravel()
             renumbered = piece.copy(data=np.arange(piece.size).reshape(piece.shape))
-            known = None if self.known_variance is None else self.known_variance[:, chosen]
             layout = Layout(renumbered, time if time in together else None, self.layout.named)
             place = {dim: (apart[dim], at) for dim, at in zip(apart, position, strict=True)}
-            y = self.y.take(chosen, axis=1)
-            yield chosen, replace(self, y=y, known_variance=known, layout=layout, place=place)
+            own = replace(self._at(np.s_[:, chosen]), y=self.y.take(chosen, axis=1))  # In C order.
+            origin = (self, chosen) if place else None
+            yield chosen, replace(own, layout=layout, place=place, origin=origin)
 
 
 def runs_first(X: Any, Y: Any) -> tuple[Any, Any]:

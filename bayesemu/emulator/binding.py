@@ -1,7 +1,7 @@
 """A model bound to one piece of an ensemble: all that fitting, files and stacks ask of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -47,6 +47,10 @@ class Binding(ABC):
     @abstractmethod
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         """The runs are the latent values of this transform."""
+
+    def starting_at(self, guess: Mapping[str, Any]) -> "Binding":
+        """Start its searches at these values of some parameters, if it has searches."""
+        return self
 
     def reserved(self) -> np.ndarray:
         """Return the rows that have no say in the parameters, in ascending order."""
@@ -111,6 +115,9 @@ class TransformedBinding(Binding):
     def densities(self, transform: Transform = IDENTITY) -> Densities:
         return self.inner.densities(self._transform)
 
+    def starting_at(self, guess: Mapping[str, Any]) -> Binding:
+        return replace(self, inner=self.inner.starting_at(guess))
+
     def reserved(self) -> np.ndarray:
         return self.inner.reserved()
 
@@ -147,6 +154,7 @@ def latent_runs(name: str | None, runs: Runs) -> Runs:
             f"or less{runs.subject}. Leave the transform out, or add an offset."
         )
     latent = TRANSFORMS[name].to_latent(runs.y)
-    known = runs.known_variance
-    known = None if known is None else known / TRANSFORMS[name].slope(latent) ** 2
-    return replace(runs, y=latent, known_variance=known)
+    slope = TRANSFORMS[name].slope(latent)
+    known = None if runs.known_variance is None else runs.known_variance / slope**2
+    gradients = None if runs.gradients is None else runs.gradients / slope[..., None]
+    return replace(runs, y=latent, known_variance=known, gradients=gradients)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from bayesemu.data.gradients import with_gradients
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.binding import TRANSFORMS, Binding
@@ -54,6 +55,7 @@ class Description(ABC):
     _needs_time: ClassVar[bool] = False
     _takes_fields: ClassVar[bool] = False
     _takes_known_variance: ClassVar[bool] = False
+    _takes_gradients: ClassVar[Any] = False
     # Two things that the advice in a verdict depends on:
     _learns_shape: ClassVar[Any] = False  # It allows for errors whose size changes over the inputs.
     _sets_widths: ClassVar[bool] = False  # It recalibrates its error bars on runs held out.
@@ -129,6 +131,14 @@ class Description(ABC):
                 f'transform="{self.transform}".'
             )
         return runs
+
+    def _with_gradients(self, runs: Runs, gradients: Any) -> Runs:
+        if gradients is not None and not self._takes_gradients:
+            raise InputError(
+                f"{self!r} takes no gradients. Use the default fit, TProcess, NuggetGP or "
+                "DeepEnsemble."
+            )
+        return with_gradients(runs, gradients)
 
     def _takes_noise_of_means(self, means: Runs) -> bool:
         """Whether `Replicated` can pass it that noise, as their known variance."""

@@ -48,6 +48,7 @@ from bayesemu.io.files import PathLike
 from bayesemu.limits import check_size
 from bayesemu.numerics.records import Array
 from bayesemu.posterior import export
+from bayesemu.posterior.derivatives import Derivatives
 from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.predictive import Grouped, moments
 from bayesemu.runtime import float64, using
@@ -178,6 +179,26 @@ class Emulator:
             at_points = partial(self._moments, noise=noise)
             prediction = Prediction(self._posterior, at_points, points, keys, noise)
         return prediction if wanted is None else AtOtherTimes(prediction, self._runs, wanted)
+
+    @float64()
+    def gradient(self, X: Any) -> Prediction:
+        """Predict the outputs' derivatives by each numeric input, at inputs X.
+
+        Any emulator has them, whether or not it was fitted to gradients.
+
+        Args:
+            X: The inputs (run, input): a table, a dict or an array.
+
+        Returns:
+            Their `mean`, `sd` and `interval` (run, input, ...), in the data's own units.
+
+        Examples:
+            >>> emulator.gradient(X_new).mean.isel(input=0)
+        """
+        points, keys = self._points(X)
+        slopes = Derivatives.of(self._posterior)
+        check_size("These gradients", 2 * len(points) * slopes.runs.width, "Predict in batches.")
+        return Prediction(slopes, partial(moments, slopes, noise=False), points, keys, False)
 
     def failure_probability(self, X: Any) -> xr.DataArray:
         """The chance (run,) that a run at inputs X crashes, learned from those that did.
@@ -434,7 +455,13 @@ class Emulator:
 
     @float64()
     def update(
-        self, X: Any, Y: Any, *, known_variance: Any = None, fill_values: Any = None
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        known_variance: Any = None,
+        gradients: Any = None,
+        fill_values: Any = None,
     ) -> Self:
         """Add runs without fitting again: the parameters stay those that the earlier runs gave.
 
@@ -446,6 +473,7 @@ class Emulator:
             X: The new runs' inputs. If their numbers are taken, they are counted on from the last.
             Y: Their outputs.
             known_variance: The variance of each new run's own noise, if the fit had that.
+            gradients: The new runs' gradients, if they have any and the fit had some.
             fill_values: As in `fit`.
 
         Returns:
@@ -455,7 +483,7 @@ class Emulator:
             >>> emulator.update(X_new, Y_new).predict(X_new).sd.max()
         """
         more = self._other_runs(X, Y, known_variance, fill_values)
-        runs = within_limits(self._runs.followed_by(more))
+        runs = within_limits(self._runs.followed_by(self._model._with_gradients(more, gradients)))
         fitting.check_finished(self._model, runs, self._runs.count)
         freed = (np.ptp(self._runs.x, axis=0) == 0) & (np.ptp(runs.x, axis=0) > 0)
         if freed.any():

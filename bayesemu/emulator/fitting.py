@@ -60,6 +60,8 @@ def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]
 
 def bind(model: Description, runs: Runs) -> Binding:
     model = model._for(runs)
+    if not model._takes_gradients:  # In a stack, other members use them.
+        runs = replace(runs, gradients=None)
     binding = model._binding(model, latent_runs(model.transform, runs))
     return TransformedBinding(model, runs, binding) if model.transform else binding
 

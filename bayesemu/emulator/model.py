@@ -51,6 +51,7 @@ class Model(Description):
         method: str = "nuts",
         seed: int = 0,
         known_variance: Any = None,
+        gradients: Any = None,
         categorical: Sequence[str] | None = None,
         limits: Any = None,
         fill_values: Any = None,
@@ -76,6 +77,7 @@ class Model(Description):
             method: "nuts", "laplace", or a point fit: "map", "mle" or "loo".
             seed: Fixes the random numbers.
             known_variance: The variance of each run's own noise, for `NuggetGP`.
+            gradients: The outputs' derivatives by the inputs, as `bayesemu.fit` takes them.
             categorical: The inputs whose numbers only label their levels. Text, True and False,
                 and pandas' categories need no declaring.
             limits: What the outputs cannot pass: (low, high) with None for an open end, or a
@@ -109,7 +111,9 @@ class Model(Description):
         settings = read_options({"method": method, "seed": seed, **options}, self._methods)
         with using(executor):
             runs = self._gather(with_categories(X, categorical), Y, known_variance)
-            runs = described(runs, name, units, limits, fill_values)
+            runs = self._with_gradients(
+                described(runs, name, units, limits, fill_values), gradients
+            )
             fitting.check_finished(self, runs)
             return fitting.fit_emulator(self, runs, settings)
 
@@ -119,6 +123,7 @@ class Model(Description):
         Y: Any,
         *,
         known_variance: Any = None,
+        gradients: Any = None,
         fill_values: Any = None,
         divider: str = "/",
     ) -> Callable[[], None]:
@@ -130,6 +135,7 @@ class Model(Description):
             X: The inputs (run, input): a table, a dict or an array.
             Y: The outputs (run, ...): numbers, series or maps.
             known_variance: The variance of each run's own noise, for `NuggetGP`.
+            gradients: The outputs' derivatives by the inputs, as `bayesemu.fit` takes them.
             fill_values: As in `fit`.
             divider: Outputs that are fitted apart have their sites prefixed, as in
                 "rain/lengthscale". ArviZ cannot store a slash, so give it another, such as ".".
@@ -144,7 +150,8 @@ class Model(Description):
         """
         require_float64("numpyro_model")
         with noting_warnings():
-            densities = fitting.densities(self, self._finished(X, Y, known_variance, fill_values))
+            runs = self._finished(X, Y, known_variance, fill_values)
+            densities = fitting.densities(self, self._with_gradients(runs, gradients))
 
         def model() -> None:
             require_float64("The NumPyro model")
@@ -160,6 +167,7 @@ class Model(Description):
         samples: Any,
         *,
         known_variance: Any = None,
+        gradients: Any = None,
         fill_values: Any = None,
         divider: str = "/",
     ) -> Emulator:
@@ -173,6 +181,7 @@ class Model(Description):
             samples: A NumPyro `MCMC` that has run, or a dict of each site's values: one value,
                 (draw, ...) or (chain, draw, ...). Sites of other names are ignored.
             known_variance: As `numpyro_model` was given it.
+            gradients: As `numpyro_model` was given them.
             fill_values: As `numpyro_model` was given them.
             divider: As `numpyro_model` was given it.
 
@@ -184,7 +193,7 @@ class Model(Description):
             >>> be.TProcess().from_samples(X, y, draws)
         """
         start = Start(samples=Samples.read(samples, divider))
-        runs = self._finished(X, Y, known_variance, fill_values)
+        runs = self._with_gradients(self._finished(X, Y, known_variance, fill_values), gradients)
         return fitting.fit_emulator(self, runs, FitOptions(FROM_SAMPLES), start=start)
 
     @float64()

@@ -12,7 +12,7 @@ from bayesemu.display import as_html, as_text
 from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.predictor import Request
 from bayesemu.errors import check_share, counted
-from bayesemu.posterior.posterior import Posterior
+from bayesemu.posterior.predictive import Predictive
 from bayesemu.runtime import current_executor, distribute, float64
 
 TASK_VALUES = 2**17
@@ -33,7 +33,7 @@ class Prediction:
 
     def __init__(
         self,
-        posterior: Posterior,
+        posterior: Predictive,
         moments: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         points: np.ndarray,
         keys: pd.Index,

@@ -28,6 +28,7 @@ from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup, Values
 from bayesemu.process.for_users import for_users
+from bayesemu.process.gradients import observing_gradients
 from bayesemu.process.parameters import Declaration, Facts, Parameter, Table, resolve
 from bayesemu.process.priors import Prior
 from bayesemu.process.regression import Regression
@@ -41,12 +42,18 @@ Saved = Mapping[str, Any] | None  # A file's tree, or None for a new fit.
 
 @dataclass(frozen=True, eq=False)
 class ProcessBinding(Binding):
+    guess: Values | None = None  # Where other outputs' searches ended.
+
+    def starting_at(self, guess: Values) -> Binding:
+        return replace(self, guess=guess)
+
     @cached_property
     def setup(self) -> Setup:
         return self.set_up(None)
 
     def set_up(self, saved: Saved) -> Setup:
-        return self.completed(self.model._set_up(self.runs), saved)
+        setup = observing_gradients(self.model._set_up(self.runs), self.runs, saved)
+        return self.completed(setup, saved)
 
     def declare(self, density: Density) -> dict[str, Declaration]:
         facts = Facts(self.model, self.runs, density.runs, density.options)
@@ -64,6 +71,11 @@ class ProcessBinding(Binding):
         for name, numbers in saved["defaults"].items() if saved else ():
             declarations[name] = replace(declarations[name], default=Prior.from_numbers(*numbers))
         parameters = tuple(self.resolve(name, each) for name, each in declarations.items())
+        if guess := self.guess:
+            parameters = tuple(
+                each.starting_at(guess[each.name]) if each.name in guess else each
+                for each in parameters
+            )
         density = replace(setup.density, parameters=parameters)
         if user_code.pieces_of_code(self.model._options_tree()):
             density = replace(density, code=user_code.digest(density.padded(), self.runs.x[:1]))
@@ -75,7 +87,7 @@ class ProcessBinding(Binding):
         decided = {**setup.decided, "defaults": defaults}
         domains = {"variance": POSITIVE, **self.model._domains()}.items()
         positive = [name for name, each in domains if (each.low, each.high) == (0, np.inf)]
-        setup = replace(setup, positive=(*setup.positive, *positive))
+        setup = replace(setup, positive=(*setup.positive, *positive), is_warm=bool(guess))
         return replace(setup, density=density, declarations=declarations, decided=decided)
 
     def posterior(self, fit: Fit) -> ProcessPosterior:
@@ -111,16 +123,16 @@ class ProcessBinding(Binding):
         prepared = self.setup.density.runs
         return isinstance(prepared, Regression) and prepared.solver.masks_runs
 
-    def _mode_without(self, algebra: Algebra, held: np.ndarray) -> Values:
+    def _mode_without(self, algebra: Algebra, held: np.ndarray, options: FitOptions) -> Values:
         if (key := (algebra.jitter, held.tobytes())) not in self._by_fold:
-            self._by_fold[key] = mode_without(algebra, held)
+            self._by_fold[key] = mode_without(algebra, held, options.starts)
         return self._by_fold[key]
 
     def held_out(self, options: FitOptions, held: np.ndarray) -> Distribution:
         if not self._masks_runs:
             return super().held_out(options, held)
         algebra = Algebra(self.runs, self.setup)
-        return one_fold(algebra, self._mode_without(algebra, held), held)
+        return one_fold(algebra, self._mode_without(algebra, held, options), held)
 
     def cross_validated(
         self, options: FitOptions, folds: np.ndarray
@@ -130,7 +142,9 @@ class ProcessBinding(Binding):
         posterior = self.fit(options)
         fit = posterior.fit.for_recalibration()
         labels, places = np.unique(folds, return_inverse=True)
-        modes = in_threads(lambda fold: self._mode_without(fit.algebra, folds == fold), labels)
+        modes = in_threads(
+            lambda fold: self._mode_without(fit.algebra, folds == fold, options), labels
+        )
         return replace(posterior, fit=fit), all_folds(fit, modes, places)
 
 

@@ -47,6 +47,7 @@ def to_tree(
         "y": runs.y,
         "run": runs.keys,
         "known_variance": runs.known_variance,
+        "gradients": runs.gradients,
         "limits": [[name, np.array(ends)] for name, ends in runs.limits.items()],
         "guessed_limits": [*runs.guessed],
         "bounds_means": runs.bounds_means,
@@ -64,7 +65,7 @@ def runs_from_tree(tree: Mapping[str, Any]) -> Runs:
     keys = pd.Index(tree["run"]).infer_objects()
     layout = Layout(**tree["layout"])
     runs = Runs(tree["x"], tree["y"], keys, inputs, layout, tree["known_variance"])
-    runs = replace(runs, bounds_means=tree["bounds_means"])
+    runs = replace(runs, bounds_means=tree["bounds_means"], gradients=tree["gradients"])
     return replace(runs, limits=limits, guessed=tuple(tree["guessed_limits"]))
 
 

@@ -128,9 +128,15 @@ def _search(
     return target, optima, Draws.of_positions(density, target, optima[0].position[None, None])
 
 
+def is_many(outputs: int, runs: int, inputs: int) -> bool:
+    """Tell whether the outputs are so many, or each so dear, that they must share the time."""
+    dear = outputs > 1 and runs > rules.MOST_EXACT and outputs * inputs >= rules.MANY_LENGTHSCALES
+    return dear or outputs >= rules.MANY_OUTPUTS
+
+
 def is_thrifty(runs: Runs) -> bool:
     """Tell whether the ensemble is large enough for a reduced optimisation budget."""
-    return runs.pieces >= rules.MANY_OUTPUTS and runs.count >= rules.LEAST_RUNS_FOR_RACE
+    return is_many(runs.pieces, *runs.x.shape) and runs.count >= rules.LEAST_RUNS_FOR_RACE
 
 
 def rough_search(
@@ -139,18 +145,19 @@ def rough_search(
     runs = len(algebra.setup.density.runs.y)
     most = int(np.clip(rules.ROUGH_WORK // runs, *rules.ROUGH_EVALUATIONS))
     most = rules.THRIFTY_EVALUATIONS if is_thrifty(algebra.runs) else most
+    most = rules.WARM_EVALUATIONS if algebra.setup.is_warm else most
     return minimise(
         target, guess, starts, generator, polish=False, most=most, gain=rules.ROUGH_GAIN
     )
 
 
-def searched_briefly(density: Density, evaluations: int) -> tuple[Parameter, ...]:
-    """Return its parameters, with their guesses moved by so many evaluations."""
+def searched_briefly(density: Density, evaluations: int, starts: int = 1) -> tuple[Parameter, ...]:
+    """Return its parameters, with their guesses moved by so many evaluations from each start."""
     if not free_sites(density.parameters):
         return density.parameters
     target, guess = density.target()
     search = partial(minimise, polish=False, most=evaluations, gain=rules.ROUGH_GAIN)
-    optima = search(target, guess, 1, np.random.default_rng(0))
+    optima = search(target, guess, starts, np.random.default_rng(0))
     found = target.constrain((optima[0].position if optima else guess)[None, None])
 
     def moved(site: Site) -> Site:

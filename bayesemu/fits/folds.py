@@ -18,8 +18,11 @@ from bayesemu.process.process import Marginals
 from bayesemu.process.regression import Regression
 
 
-def mode_without(algebra: Algebra, held: np.ndarray) -> Values:
-    """Search afresh, since a search from another mode would remember the runs that are held out."""
+def mode_without(algebra: Algebra, held: np.ndarray, starts: int) -> Values:
+    """Search afresh, since a search from another mode would remember the runs that are held out.
+
+    A fold only judges the fit to all the runs, so it takes half of that fit's `starts`.
+    """
     density = algebra.fitted
     if not free_sites(density.parameters):
         return Draws.of_sites(density, {}, (1, 1)).at(0)
@@ -29,7 +32,7 @@ def mode_without(algebra: Algebra, held: np.ndarray) -> Values:
     else:
         others = runs.masking(np.pad(held, (0, len(runs.y) - held.size)))
     target, guess = algebra.target(runs=others)
-    optima = rough_search(target, guess, 1, np.random.default_rng(0), algebra)
+    optima = rough_search(target, guess, max(starts // 2, 1), np.random.default_rng(0), algebra)
     position = optima[0].position if optima else guess
     return Draws.of_positions(density, target, position[None, None]).at(0)
 

@@ -1,5 +1,6 @@
 """Where a fit gets its parameters from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
@@ -18,11 +19,12 @@ class Reuse(Enum):
 
 @dataclass(frozen=True)
 class Start:
-    """Nothing, an earlier posterior's tree, or a user's draws. It pickles, for an executor."""
+    """Nothing, an earlier posterior's tree, a user's draws, or guesses. It pickles."""
 
     tree: Any = None
     reuse: Reuse | None = None
     samples: Samples | None = None
+    guesses: Sequence[Any] = ()  # For each member of a stack: where other outputs' searches ended.
 
     @property
     def keeps_parameters(self) -> bool:

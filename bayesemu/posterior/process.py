@@ -179,7 +179,9 @@ class ProcessPosterior(Posterior):
 
     def notes(self) -> Notes:
         few_runs = self.runs.count < rules.RUNS_PER_TUNED_PARAMETER * self.fit.size
-        return Notes(self.fit.algebra.setup.remarks, tuned=self.fit.tuned and few_runs)
+        # Reweighting takes a run's value out of the draws, but not its gradient.
+        tuned = self.fit.tuned or self.runs.gradients is not None
+        return Notes(self.fit.algebra.setup.remarks, tuned=tuned and few_runs)
 
     def to_tree(self) -> dict[str, Any]:
         decided = self.fit.algebra.setup.decided

@@ -7,6 +7,8 @@ from bayesemu import rules
 from bayesemu.distributions.distribution import Distribution
 
 LEVEL = 0.95
+MOST_SDS = 4.0  # In sds. A few wild runs must not widen every interval.
+PASSES = 20
 
 
 def judged_cells(y: np.ndarray, counted: np.ndarray) -> np.ndarray:
@@ -20,13 +22,20 @@ def judged_cells(y: np.ndarray, counted: np.ndarray) -> np.ndarray:
     return np.asarray(order[np.searchsorted(shares, (np.arange(most) + 0.5) / most)])
 
 
+def _winsorised_rms(errors: np.ndarray) -> float:
+    """Huber's scale: the root mean square, with each error cut down to a multiple of it."""
+    mean_square = np.mean(errors**2)
+    for _ in range(PASSES):
+        mean_square = np.mean(np.minimum(errors**2, MOST_SDS**2 * mean_square))
+    return float(np.sqrt(mean_square))
+
+
 def widening(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> float:
     """Find the factor that makes intervals hold: the RMS of the standardised errors."""
     probability = held_out.cdf(np.nan_to_num(y))[:, cells][np.isfinite(y[:, cells])]
-    # One wild run must not widen every interval.
     errors = special.stdtrit(min(held_out.least_df(), 1e6), np.clip(probability, 1e-9, 1 - 1e-9))
     # That is only an estimate, from errors that correlate, so it gets the allowance of a t.
     upper = (1 + LEVEL) / 2
     allowance = special.stdtrit(len(y) / 2, upper) / special.ndtri(upper)
-    factor = allowance * np.sqrt(np.mean(errors**2))
+    factor = allowance * _winsorised_rms(errors)
     return float(np.clip(factor, rules.LEAST_WIDENING, rules.MOST_WIDENING))

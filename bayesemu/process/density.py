@@ -139,3 +139,4 @@ class Setup:
         default_factory=dict
     )  # By rules of thumb, for files to keep.
     declarations: Mapping[str, Declaration] = field(default_factory=dict)  # From the model's table.
+    is_warm: bool = False  # Whether its searches start near their ends, and so can be short.

@@ -89,7 +89,8 @@ class IntegratedT(Process):
         if runs.proper and not runs.normal:
             shape = (runs.df - runs.present.sum()) / 2
             values *= jnp.sqrt(runs.prior_sum / 2 / jax.random.gamma(third, shape, (count, 1, 1)))
-        return runs.mean_at(runs.x, runs.regressors) + runs.scale * values
+        count = len(runs.x)  # Any further rows are of derivatives.
+        return runs.mean_at(runs.x, runs.regressors[:count]) + runs.scale * values[:, :count]
 
     def condition(self) -> Conditional:
         return self.runs.solver.condition(self._system, self.runs.standard)

@@ -4,6 +4,7 @@ from bayesemu.emulator.description import MODELS
 from bayesemu.zoo.adaptive_gp.model import AdaptiveGP
 from bayesemu.zoo.by_output import ByOutput
 from bayesemu.zoo.custom.model import Custom
+from bayesemu.zoo.deep_ensemble.model import DeepEnsemble
 from bayesemu.zoo.field_pca.model import FieldPCA
 from bayesemu.zoo.kernel_mixture.model import KernelMixture
 from bayesemu.zoo.local_gp.model import LocalGP

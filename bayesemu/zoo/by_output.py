@@ -66,6 +66,10 @@ class ByOutput(Wrapper):
         labels, position = runs.place["output"]
         return inheriting(self.models[str(labels[position])], self)
 
+    @property
+    def _takes_gradients(self) -> bool:
+        return all(model._takes_gradients for model in self._inner_models())
+
     def _gather(self, X: Any, Y: Any, known_variance: Any) -> Runs:
         # The outputs have names of their own, so no model need say how to read the columns.
         return self._check_known(gather(X, Y, known_variance=known_variance))

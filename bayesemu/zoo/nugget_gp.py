@@ -18,8 +18,9 @@ from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.kernels.family import Family
 from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.trends import Basis
-from bayesemu.process import levels
+from bayesemu.process import gradients, levels
 from bayesemu.process.density import Density, Setup
+from bayesemu.process.gradients import with_derivatives
 from bayesemu.process.kriging import IntegratedNormal
 from bayesemu.process.levels import over_levels
 from bayesemu.process.parameters import (
@@ -66,7 +67,8 @@ def nugget_gp(runs: Regression, priors: Priors, correlation: Family) -> None:
     lengthscale = priors.sample("lengthscale")
     variance = priors.sample("variance")
     noise_variance = priors.sample("noise_variance")
-    kernel = variance * over_levels(correlation(lengthscale), runs, priors) + Nugget(noise_variance)
+    kernel, runs = with_derivatives(correlation(lengthscale), runs, priors)
+    kernel = variance * over_levels(kernel, runs, priors) + Nugget(noise_variance)
     numpyro.sample("y", IntegratedNormal(kernel, runs), obs=runs.y)
 
 
@@ -146,8 +148,12 @@ class NuggetGP(stationary.StationaryModel):
     def _learns_shape(self) -> bool:
         return self.noise == "varying"
 
+    @property
+    def _takes_gradients(self) -> bool:
+        return self.noise == "constant" and not self.censored
+
     def _table(self) -> Table:
-        return PARAMETERS | levels.PARAMETERS
+        return PARAMETERS | levels.PARAMETERS | gradients.PARAMETERS
 
     def _solver(self, runs: Runs) -> Solver:
         return self._exact_solver(runs)

@@ -16,8 +16,9 @@ from bayesemu.emulator.description import Codec
 from bayesemu.errors import InputError, check_count, listing
 from bayesemu.kernels.family import Family
 from bayesemu.numerics.trends import Basis
-from bayesemu.process import levels
+from bayesemu.process import gradients, levels
 from bayesemu.process.density import Density, Setup
+from bayesemu.process.gradients import with_derivatives
 from bayesemu.process.kriging import IntegratedT
 from bayesemu.process.levels import over_levels
 from bayesemu.process.parameters import Priors, Table
@@ -40,8 +41,8 @@ def t_process(runs: Regression, priors: Priors, correlation: Family) -> None:
     """y is multivariate t once the trend and the variance are integrated out."""
     lengthscale = priors.sample("lengthscale")
     runs, noise = runs.with_nugget(priors.sample("nugget"))
-    kernel = over_levels(correlation(lengthscale), runs, priors) + noise
-    numpyro.sample("y", IntegratedT(kernel, runs), obs=runs.y)
+    kernel, runs = with_derivatives(correlation(lengthscale), runs, priors)
+    numpyro.sample("y", IntegratedT(over_levels(kernel, runs, priors) + noise, runs), obs=runs.y)
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,7 @@ class TProcess(stationary.StationaryModel):
     nig: NIG | None = None
 
     _name = "t-process"
+    _takes_gradients = True
     _codecs: ClassVar = {
         "nig": Codec(lambda nig: nig and asdict(nig), lambda tree: tree and NIG(**tree))
     }
@@ -128,7 +130,7 @@ class TProcess(stationary.StationaryModel):
         return self.nig is None and "nugget" not in self.fixed
 
     def _table(self) -> Table:
-        return stationary.PARAMETERS | levels.PARAMETERS
+        return stationary.PARAMETERS | levels.PARAMETERS | gradients.PARAMETERS
 
     def _solver(self, runs: Runs) -> Solver:
         return self._exact_solver(runs)

@@ -82,6 +82,7 @@ class KernelMixture(NuggetGP):
     mixing_method: str = "nuts"
 
     _name = "kernel-mixture"
+    _takes_gradients = False
     _emulator = MixtureEmulator
     _binding = MixtureBinding
     _defaults = stationary.Defaults(0.5, 1.5, 1e-4, 4.0)

@@ -124,11 +124,13 @@ class LocalBinding(AdaptiveBinding):
             first = plan.for_fitting(self._localised(reserving=True))
             thrifty = is_thrifty(self.runs)
             most = rules.THRIFTY_FIRST_EVALUATIONS if thrifty else rules.FIRST_EVALUATIONS
-            started = searched_briefly(first, most)
+            started = searched_briefly(first, most, options.starts)
             setup = replace(self.setup, density=replace(self.setup.density, parameters=started))
             algebra = self._algebra(setup, *self._planned(setup.density))
             advance(1)
-            fit = fit_process(algebra, options)
+            # The starts went into the first search, and a rough one has no need of more.
+            rough = options.method == "laplace"
+            fit = fit_process(algebra, replace(options, starts=1) if rough else options)
         return self._reserving(fit, self.reserved())
 
     def _reserving(self, fit: Fit, reserved: np.ndarray) -> LocalPosterior:

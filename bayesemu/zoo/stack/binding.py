@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -49,24 +49,38 @@ def _those_that_work(
 
 @dataclass(frozen=True, eq=False)
 class StackBinding(Binding):
+    guesses: Sequence[Any] = ()  # As in `Start`.
+
     @cached_property
     def models(self) -> list[Any]:
         return [inheriting(model, self.model) for model in self.model.models]
 
     @cached_property
     def _members(self) -> dict[int, Binding]:
-        places = range(len(self.models))
-        return _those_that_work(lambda at: prepare(self.models[at], self.runs), places, map)
+        def member(at: int) -> Binding:
+            binding = prepare(self.models[at], self.runs)
+            return binding.starting_at(self.guesses[at]) if self.guesses else binding
+
+        return _those_that_work(member, range(len(self.models)), map)
 
     def check(self) -> None:
         assert self._members
 
     def _folds(self, seed: int) -> np.ndarray:
         """Runs that every member reserves save the cost of folds."""
-        first, *others = (member.reserved() for member in self._members.values())
-        if first.size and all(np.array_equal(first, rows) for rows in others):
-            return np.where(np.isin(np.arange(self.runs.count), first), 0, KEPT)
+        shared = reduce(np.intersect1d, (member.reserved() for member in self._members.values()))
+        if 0 < shared.size < self.runs.count:
+            return np.where(np.isin(np.arange(self.runs.count), shared), 0, KEPT)
         return weighing.even_folds(self.runs.y, self.model.folds, seed)
+
+    def _outclassed(
+        self, judged: dict[int, tuple[Posterior, Distribution]], y: np.ndarray
+    ) -> set[type]:
+        """Name the kinds of model whose first member is clearly worse than another kind's."""
+        held_out = [each for _, each in judged.values()]
+        safe = np.array([self.models[at].transform is None for at in judged])
+        behind = weighing.hopeless(held_out, y, safe, errors=rules.OUTCLASSED_ERRORS)
+        return {type(self.models[at]) for at in np.array([*judged])[behind]}
 
     def _hopeful(self, options: FitOptions, folds: np.ndarray) -> list[int]:
         """Race the members on the first fold, if it has enough runs to tell them apart."""
@@ -89,7 +103,9 @@ class StackBinding(Binding):
         if start.keeps_parameters:
             return self._kept(options, start)
         if options.method != "nuts":  # Any other method needs widths of its own, and so new folds.
-            return self._weighed(options)
+            return (replace(self, guesses=start.guesses) if start.guesses else self)._weighed(
+                options
+            )
         tree = start.tree or self._weighed(replace(options, method="laplace")).to_tree()
         warm = Start(tree["members"], Reuse.WARM_START)
         members = [self._member(options, warm, at) for at in np.flatnonzero(tree["weights"])]
@@ -122,7 +138,20 @@ class StackBinding(Binding):
                     )
                 return judged
 
-            judged = _those_that_work(judge, hopeful, in_threads)
+            if KEPT in folds:  # No fold can race them, so the first of each kind stands for it.
+                firsts = {type(self.models[at]): at for at in reversed(hopeful)}
+                judged = _those_that_work(judge, sorted(firsts.values()), in_threads)
+                beaten = self._outclassed(judged, y)
+                rest = [
+                    at
+                    for at in hopeful
+                    if at not in firsts.values() and type(self.models[at]) not in beaten
+                ]
+                if rest:
+                    judged |= _those_that_work(judge, rest, in_threads)
+                judged = dict(sorted(judged.items()))
+            else:
+                judged = _those_that_work(judge, hopeful, in_threads)
         members = [
             weighing.Member(posterior, held_out, self._members[at].mixes)
             for at, (posterior, held_out) in judged.items()

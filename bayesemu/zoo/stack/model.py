@@ -80,6 +80,10 @@ class Stack(Wrapper):
             return runs
         return super()._check_known(runs)
 
+    @property
+    def _takes_gradients(self) -> bool:
+        return any(model._takes_gradients for model in self.models)
+
     def _takes_noise_of_means(self, means: Runs) -> bool:
         return all(inheriting(model, self)._takes_noise_of_means(means) for model in self.models)
 

@@ -40,7 +40,11 @@ def _log_densities(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> 
 
 
 def hopeless(
-    held_out: list[Distribution], y: np.ndarray, safe: np.ndarray, most: float = np.inf
+    held_out: list[Distribution],
+    y: np.ndarray,
+    safe: np.ndarray,
+    most: float = np.inf,
+    errors: float = rules.HOPELESS_ERRORS,
 ) -> np.ndarray:
     """Mark the members that predict one fold clearly worse than the best of the `safe` ones.
 
@@ -55,7 +59,7 @@ def hopeless(
     by_run = np.nan_to_num(by_run, nan=-1e3)  # It did not factorise.
     best = np.where(safe, by_run.mean(axis=1), -np.inf).argmax()
     gaps = by_run[best] - by_run
-    behind = gaps.mean(axis=1) > rules.HOPELESS_ERRORS * gaps.std(axis=1) / np.sqrt(len(y))
+    behind = gaps.mean(axis=1) > errors * gaps.std(axis=1) / np.sqrt(len(y))
     ranks = np.where(np.arange(len(gaps)) == best, -np.inf, gaps.mean(axis=1)).argsort().argsort()
     return behind | (ranks >= most)
 

@@ -1,0 +1,72 @@
+"""The derivatives of any emulator's outputs, as central differences under its joint distribution.
+
+So they pass through transforms, limits and mixtures as the outputs do. Each is taken as normal.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from jax.tree_util import Partial
+
+from bayesemu.data.outputs import Layout
+from bayesemu.distributions.distribution import Distribution, LeftOut
+from bayesemu.distributions.predictor import Predictor, Request
+from bayesemu.distributions.student import StudentT
+from bayesemu.errors import InputError
+from bayesemu.posterior.predictive import Joint, Predictive, moments
+
+# Of each input's range. A shorter step would lose the variance of a difference in rounding.
+STEP = 5e-4
+MOST_PAIRS = 64  # Of points, in one joint distribution.
+MOST_VALUES = 2**24
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Derivatives(Predictive):
+    """Its cells are (input, the outputs' cells). Its `runs` only label them."""
+
+    outputs: Predictive
+
+    @classmethod
+    def of(cls, outputs: Predictive) -> "Derivatives":
+        runs = outputs.runs
+        names = np.array(runs.inputs.names)[~runs.inputs.categorical]
+        if not names.size:
+            raise InputError("Every input is categorical, so the outputs have no gradient.")
+        cells = runs.layout.cells.expand_dims(input=pd.Index(names, dtype=object))
+        cells = cells.copy(data=np.arange(cells.size).reshape(cells.shape))
+        cells = cells.drop_vars("units", errors="ignore").drop_attrs(deep=False)
+        layout = Layout(cells, runs.layout.time, runs.layout.named)
+        return cls(replace(runs, y=np.zeros((0, cells.size)), layout=layout, limits={}), outputs)
+
+    def _of_pairs(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the variance (pairs, cells) of the difference within each pair."""
+        points = pairs.reshape(-1, pairs.shape[2])
+        mean = moments(self.outputs, points, False)[0]
+        covariance = self.outputs.joint(points, False).by_cell()
+        up, down = np.arange(len(points)).reshape(-1, 2).T
+        variance = covariance[:, up, up] + covariance[:, down, down] - 2 * covariance[:, up, down]
+        return mean[up] - mean[down], variance.T.clip(0)
+
+    def _at(self, points: np.ndarray) -> Distribution:
+        runs = self.outputs.runs
+        steps = np.diag(STEP * runs.spans())[~runs.inputs.categorical]
+        pairs = points[:, None, None] + np.stack([steps, -steps], axis=1)
+        pairs = pairs.reshape(-1, *pairs.shape[2:])
+        size = int(np.clip(np.sqrt(MOST_VALUES / runs.width) / 2, 1, MOST_PAIRS))
+        each = map(self._of_pairs, np.split(pairs, range(size, len(pairs), size)))
+        mean, variance = (
+            np.vstack(own).reshape(len(points), -1) for own in zip(*each, strict=True)
+        )
+        lengths = np.repeat(2 * steps.sum(axis=1), runs.width)
+        return StudentT(mean / lengths, variance / lengths**2, np.inf)
+
+    def marginal(self, request: Request) -> Predictor:
+        return Predictor(Partial(self._at), self.runs.width)
+
+    def joint(self, points: np.ndarray, noise: bool) -> Joint:
+        raise NotImplementedError("Derivatives are predicted one by one.")
+
+    def leave_one_out(self, quick: bool = False) -> LeftOut:
+        raise NotImplementedError("Derivatives are predicted only at new points.")

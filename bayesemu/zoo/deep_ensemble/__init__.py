@@ -1,0 +1,1 @@
+"""`DeepEnsemble`, which is in `model.py`, and its parts."""

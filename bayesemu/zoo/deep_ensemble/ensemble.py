@@ -1,0 +1,172 @@
+"""Networks that each lack one fold of the runs, so that every run can test some (cross-fitting)."""
+
+import threading
+from collections import OrderedDict
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bayesemu.data.runs import Runs
+from bayesemu.io.archive import fingerprint
+from bayesemu.numerics.padding import padded_rows
+from bayesemu.numerics.records import Array, namespace, record
+from bayesemu.runtime import in_threads
+from bayesemu.zoo.adaptive_gp.shape import Shape, shape_of, spans_decades
+from bayesemu.zoo.deep_ensemble.network import (
+    Architecture,
+    Examples,
+    Weights,
+    last_layer,
+    trained,
+)
+
+KNEE = 2.0  # In sds of an input.
+REMEMBERED = 4  # Ensembles, for the outputs that share each.
+
+
+class Recipe(NamedTuple):
+    networks: int
+    folds: int
+    width: int
+    depth: int
+    steps: int
+
+
+@record
+class Encoder:
+    """Standardised features: each number, or its logarithm, and an indicator of each level."""
+
+    shape: Shape
+    columns: Array  # The input that each feature reads.
+    levels: Array  # The level that it marks, or -1 for a number.
+    centre: Array
+    scale: Array
+
+    def __call__(self, points: Array) -> Any:
+        """Far values are drawn in, since networks are wild where an input has a long tail."""
+        xp = namespace(points, self.centre)
+        standard = self.standard(points)
+        near = xp.clip(standard, -KNEE, KNEE)
+        return near + xp.arcsinh(standard - near)
+
+    def standard(self, points: Array) -> Any:
+        xp = namespace(points, self.centre)
+        marks = xp.round(points[:, self.columns]) == self.levels
+        raw = xp.where(self.levels < 0, self.shape.unit(points)[:, self.columns], marks)
+        return (raw - self.centre) / self.scale
+
+    def to_features(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Turn gradients (runs, cells, inputs) into those along the features."""
+        stretch = (self.shape.reach * np.where(self.shape.logged, points, 1))[:, None]
+        with np.errstate(invalid="ignore"):
+            along = (gradients * stretch)[..., self.columns] * self.scale
+        along *= np.hypot(1, (np.abs(self.standard(points)) - KNEE).clip(0))[:, None]
+        return np.where(np.isfinite(along) & (self.levels < 0), along, np.nan)
+
+
+def _encoder(runs: Runs) -> Encoder:
+    """Features follow the inputs' names, so that the order of X's columns changes nothing."""
+    names = runs.inputs.names
+    counts = [len(runs.inputs.levels.get(name, ())) for name in names]
+    pairs = [(at, level) for at in np.argsort(names) for level in range(counts[at]) or [-1]]
+    shape = shape_of(runs.x, runs.spans(), None, spans_decades(runs.x))
+    unscaled = Encoder(shape, *np.transpose(pairs), np.zeros(len(pairs)), np.ones(len(pairs)))
+    raw = unscaled.standard(runs.x)
+    scale = np.where(np.ptp(raw, axis=0) > 0, raw.std(axis=0), np.inf)
+    return replace(unscaled, centre=raw.mean(axis=0), scale=scale)
+
+
+@record
+class Ensemble:
+    encoder: Encoder
+    weights: Weights  # Each is (folds, networks, ...).
+    centre: Array  # Of each cell.
+    scale: Array
+
+    def units(self, features: Array) -> Any:
+        """Return (folds, networks, points, units)."""
+        return last_layer(self.weights, features)
+
+    def mean(self, units: Array) -> Any:
+        """Average the networks' predictions (points, cells), in the data's units."""
+        total = namespace(units).tensordot(units, self.weights["last"], ([0, 1, 3], [0, 1, 2]))
+        return self.centre + self.scale * total / (units.shape[0] * units.shape[1])
+
+    def spread(self, units: Array, cells: Array) -> Any:
+        """Return the variance (points, cells) between networks that had the same runs."""
+        each = units @ self.weights["last"][..., cells]
+        return self.scale[cells] ** 2 * each.var(axis=1, ddof=1).mean(axis=0)
+
+    def without(self, fold: int) -> "Ensemble":
+        """Keep the networks that never saw this fold."""
+        return replace(self, weights={name: each[[fold]] for name, each in self.weights.items()})
+
+    def of_cells(self, cells: np.ndarray) -> "Ensemble":
+        weights = self.weights | {"last": self.weights["last"][..., cells]}
+        return Ensemble(self.encoder, weights, self.centre[cells], self.scale[cells])
+
+    def to_tree(self) -> dict[str, Any]:
+        encoder = vars(self.encoder) | {"shape": vars(self.encoder.shape)}
+        weights = {name: each.astype(np.float32) for name, each in self.weights.items()}
+        return vars(self) | {"encoder": encoder, "weights": weights}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> "Ensemble":
+        encoder = Encoder(**tree["encoder"] | {"shape": Shape(**tree["encoder"]["shape"])})
+        weights = {name: each.astype(float) for name, each in tree["weights"].items()}
+        return cls(encoder, weights, tree["centre"], tree["scale"])
+
+
+def _train(runs: Runs, recipe: Recipe) -> tuple[Ensemble, np.ndarray]:
+    encoder = _encoder(runs)
+    x = encoder(runs.x)
+    y = np.ma.masked_invalid(runs.y)
+    centre = y.mean(axis=0).filled(0)
+    scale = (y.std(axis=0) * (y.ptp(axis=0) > 0)).filled(0)
+    divisor = np.where(scale > 0, scale, np.nan)
+    gradients = None
+    if runs.gradients is not None:
+        gradients = encoder.to_features(runs.x, runs.gradients) / divisor[:, None]
+    # The runs' own order must change nothing either.
+    order = np.lexsort(x.astype(np.float32).T)
+    order = np.random.default_rng(0).permutation(order)
+    rows = order[padded_rows(runs.count)[0]]
+    examples = Examples(x, (runs.y - centre) / divisor, gradients)
+    examples = jax.tree.map(lambda leaf: leaf[rows].astype(np.float32), examples)
+    folds = np.arange(runs.count) % recipe.folds
+    architecture = Architecture(x.shape[1], recipe.width, recipe.depth, runs.width)
+
+    def train(at: int) -> Weights:
+        own = np.flatnonzero(folds != at // recipe.networks)
+        return trained(examples, own, architecture, recipe.steps, np.random.default_rng(at))
+
+    def stacked(*leaves: np.ndarray) -> np.ndarray:
+        return np.array(leaves, float).reshape(recipe.folds, recipe.networks, *leaves[0].shape)
+
+    weights = jax.tree.map(stacked, *in_threads(train, range(recipe.folds * recipe.networks)))
+    return Ensemble(encoder, weights, centre, scale), folds[np.argsort(order)]
+
+
+_trained: OrderedDict[str, tuple[Ensemble, np.ndarray]] = OrderedDict()
+_training = threading.Lock()
+
+
+def ensemble_for(runs: Runs, recipe: Recipe, shared: bool) -> tuple[Ensemble, np.ndarray]:
+    """Return the networks of one piece, and the fold of each of its runs.
+
+    Networks that are `shared` are trained on the whole ensemble, once for all its pieces.
+    """
+    if not (shared and (within := runs.within_whole())):
+        return _train(runs, recipe)
+    whole, rows, cells = within
+    data = [whole.x, whole.y, whole.gradients, whole.inputs.names, whole.inputs.categorical]
+    key = fingerprint({"data": data, "recipe": [*recipe]})
+    with _training:
+        if key not in _trained:
+            _trained[key] = _train(whole, recipe)
+            if len(_trained) > REMEMBERED:
+                _trained.popitem(last=False)
+        ensemble, folds = _trained[key]
+    return ensemble.of_cells(cells), folds[rows]
