@@ -64,6 +64,7 @@ MOST_GUIDED_LOSS = 0.05  # In the pilots' log density for each run, once they ar
 # Searches have modes to miss, most often with few inputs. Small ones can afford further starts.
 MOST_DEFAULT_STARTS = 6
 STARTS_WORK = 2.5e6  # Starts times outputs times inputs times runs squared.
+START_MARGIN = 0.2  # In log density for each parameter. A mode that gains less only fits noise.
 LOCAL_STARTS = 3
 MOST_INPUTS_FOR_LOCAL_STARTS = 12
 MOST_RUNS_FOR_LOCAL_STARTS = 5000

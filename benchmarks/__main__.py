@@ -11,7 +11,7 @@ NAMES = (
     *("gradient", "sampling", "commands", "choosing", "series", "prediction", "kronecker"),
     *("structure", "mixture", "fields", "matching", "truths", "replicates", "levels", "fidelities"),
     *("regions", "compiling", "full_bayes", "ranks", "beyond", "many_outputs"),
-    *("experiments", "goals", "volumes", "checks", "studies"),
+    *("experiments", "goals", "volumes", "checks", "studies", "adjoints"),
 )
 
 if __name__ == "__main__":

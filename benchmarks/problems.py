@@ -76,7 +76,8 @@ def of_ensemble(name: str, split: int = 0, per_input: int | None = None) -> Prob
         Y = Y.rename(output="district")
     finished = Y.notnull().any(Y.dims[1:]).values
     X, Y = X[finished], Y[finished]
-    held = (np.arange(len(X)) // REPLICATES[name] if name in REPLICATES else X.index) % 4 == split
+    numbers = np.arange(len(X)) // REPLICATES[name] if name in REPLICATES else X.index
+    held = (numbers + (name == "fish")) % 4 == split  # The peer counted its points from 1.
     kept = np.flatnonzero(~held)
     if per_input is not None:
         count = per_input * int((X.nunique() > 1).sum())

@@ -17,7 +17,9 @@ def of_ato(copies: int) -> Problem:
     if copies == 1:
         return problem
     y = problem.Y.values.reshape(-1, REPLICATES["ato"], 1)
-    drawn = np.random.default_rng(0).normal(y.mean(1), y.std(1), (len(y), copies * REPLICATES["ato"]))
+    drawn = np.random.default_rng(0).normal(
+        y.mean(1), y.std(1), (len(y), copies * REPLICATES["ato"])
+    )
     X = problem.X.loc[problem.X.index.repeat(copies)].reset_index(drop=True)
     Y = xr.DataArray(drawn.reshape(-1, 1), {"run": X.index, "output": problem.Y["output"]})
     return problem._replace(X=X, Y=Y)

@@ -17,11 +17,14 @@ from benchmarks.peers import PEERS, emulate
 from benchmarks.problems import Problem, of_ensemble
 
 OURS = "bayesemu"
-# The interval scores in docs/benchmarks.md at 6df8081. Its others come with the data.
+# The interval scores of the last release, d6bab64.
 RELEASE = {
-    **{"sicopolis": 0.401, "genie": 1.296, "citycovid": 0.312, "jules": 1.830, "mhd": 0.092},
-    **{"onera": 1.621, "parflow": 0.485, "tsunami": 0.100, "pbx9501_gold": 0.452},
-    **{"pbx9501_nickel": 0.100, "solar_cell": 0.00024, "naca0012": 0.55, "ato": 0.49},
+    **{"antarctic": 0.05998, "ato": 0.4965, "cam6": 3.158, "citycovid": 0.3106, "e3mg": 0.2590},
+    **{"fish": 1.042, "framed": 2.87, "gadget": 0.1276, "genie": 1.353, "jetscape": 0.5209},
+    **{"jules": 1.735, "lgbb": 0.09935, "metawards": 0.6144, "mhd": 0.09508, "mitr": 0.1178},
+    **{"naca0012": 0.5829, "onera": 1.708, "parflow": 0.4712, "pbx9501_gold": 0.4464},
+    **{"pbx9501_nickel": 0.09970, "pulmonary": 0.4422, "qv500": 1.578, "sicopolis": 0.3878},
+    **{"sims": 1.05, "solar_cell": 8.017e-5, "spotweld": 2.275, "tsunami": 0.1008},
 }
 
 
@@ -44,18 +47,18 @@ def score(name: str, split: int = 0) -> dict[str, float]:
 
 def main() -> None:
     peers = pd.read_csv(DATA / "peers.csv").groupby("ensemble")["interval_score"].min()
-    release = RELEASE | dict(pd.read_csv(DATA / "release.csv", index_col=0)["interval_score"])
     rows = {}
     for name, peer in peers.items():
         row = rows[name] = in_new_process(score, name)[0]
         row["over_peer"] = row["interval_score"] / peer
-        row["over_release"] = row["interval_score"] / release[name]
+        row["over_release"] = row["interval_score"] / RELEASE[name]
         print(f"{name}:", *(f"{key} {each:.4g}" for key, each in row.items()), flush=True)
     table = pd.DataFrame(rows).T
     means = np.exp(np.log(table).mean())
     report("interval score over the best peer's, geometric mean", means["over_peer"], "0.62")
     report("the median", table["over_peer"].median(), "at most 0.92")
-    report("over the release's, geometric mean", means["over_release"], "at most 0.95")
-    report("the worst", table["over_release"].max(), "at most 1.15")
+    report("over the release's, geometric mean", means["over_release"], "at most 0.96")
+    report("the worst", table["over_release"].max(), "at most 1.05")
     report("mean coverage", table["coverage"].mean(), "0.94 to 0.97")
+    report("CPU seconds in all", table["cpu_seconds"].sum(), "at most the release's")
     report("least coverage", table["coverage"].min(), "at least 0.88")

@@ -44,6 +44,11 @@ def scalar(X):
     return y.rename("yield")
 
 
+def slopes(X):
+    """The gradient of `scalar`, without its noise."""
+    return pd.DataFrame({"a": np.cos(X["a"] / 4), "b": 6 * X["b"]})
+
+
 def several(X):
     rain = 800 + 30 * np.cos(X["a"] / 5) * (X["b"] + 2) + 2 * _noise(X, 2)[:, 1]
     return pd.DataFrame({"yield": scalar(X), "rain": rain})
@@ -86,7 +91,10 @@ class Case:
     one_stage: bool = True
     # Whether its priors follow the data, as defaults do and a user's own do not.
     adapts: bool = True
+    parameter: str = "lengthscale"  # One that is never fixed.
 
+
+SMALL_NETWORKS = be.DeepEnsemble(networks=3, folds=4, width=8, depth=2, steps=400)
 
 # A new model needs one row here, and a saved file: see `saved/README.md`.
 CASES = {
@@ -109,6 +117,7 @@ CASES = {
     "local-gp": Case(be.LocalGP(trend="linear", neighbours=6, anchors=10), scalar, False),
     "stack": Case(be.Stack([be.TProcess(), be.NuggetGP()]), scalar, one_stage=False),
     "nugget-gp-varying": Case(be.NuggetGP(noise="varying"), scalar, one_stage=False),
+    "deep-ensemble": Case(SMALL_NETWORKS, several, False, parameter="spread_gain"),
     "multi-fidelity": Case(be.MultiFidelity(trend="linear"), several),
 }
 # Each changes one option of another row, so the dearest checks leave it out.
@@ -182,6 +191,7 @@ KINDS = {
         kindred,
         {},
     ),
+    "gradients": (be.TProcess(), inputs(), scalar, {"gradients": slopes(inputs())[::2]}),
     "fidelities": (be.MultiFidelity(levels=["coarse", "fine"]), inputs(), two_levels, {}),
 }
 

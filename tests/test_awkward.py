@@ -74,8 +74,9 @@ def test_repeated_inputs(name, gap):
         if name == "stack" or "noise_variance" not in model._domains()
         else "noise_variance"
     )
-    with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
-        replace(model, fixed={noise: 0}).fit(x, different, method="map")
+    if name != "deep-ensemble":  # Networks have no noise to fix at 0.
+        with pytest.raises(be.InputError, match="Runs 101 and 102 have the same inputs"):
+            replace(model, fixed={noise: 0}).fit(x, different, method="map")
     same = np.array(different)
     same[1] = same[0]
     assert_sound(fit(name, x, outputs(name).copy(data=same))[0])
@@ -102,6 +103,7 @@ def test_constant_and_collinear_inputs(name):
             row(name, kind, "map")
             for name in DISTINCT
             for kind in ("constant", "rounding", "linear")
+            if (name, kind) != ("deep-ensemble", "linear")  # Networks have no exact trend.
         ),
         *(row(name, "linear", "nuts", slow=True) for name in PREPARING),
     ],

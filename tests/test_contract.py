@@ -198,7 +198,7 @@ def test_the_numpyro_model_runs_without_arguments(name, float64):
         return {key: site["fn"].log_prob(site["value"]).sum() for key, site in sites.items()}
 
     densities = jax.jit(log_densities)()
-    assert any(key.endswith("lengthscale") for key in densities)
+    assert any(key.endswith(CASES[name].parameter) for key in densities)
     assert np.isfinite(list(densities.values())).all()
 
 
@@ -208,7 +208,7 @@ def test_nuts_converges(name):
     assert parameters.sizes["chain"] == 4
     with warnings.catch_warnings(action="ignore"):  # A fixed parameter has no R-hat.
         r_hat = import_arviz().rhat(parameters)
-    assert r_hat["lengthscale"].notnull().any()
+    assert r_hat[CASES[name].parameter].notnull().any()
     assert r_hat.max().to_dataarray().max().round(2) <= 1.01  # As `az.summary` gives it.
 
 

@@ -3,6 +3,7 @@
 import re
 import runpy
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -21,6 +22,13 @@ def custom(row):
     assert row("Custom(function=seasonal)")[RMSE] < 0.03 and row("TProcess()")[RMSE] == approx(
         0.53, abs=0.1
     )
+
+
+def deep_ensemble(row):
+    truth, mean, sd = (np.array(row(label)) for label in ("truth:", "mean:", "sd:"))
+    assert min(sd[0], sd[-1]) > 2 * sd[2] and (np.abs(mean - truth) < 2 * sd)[1:-1].all()
+    ours = row("DeepEnsemble")
+    assert ours[INTERVAL_SCORE] < row("TProcess")[INTERVAL_SCORE] / 2 and ours[COVERAGE] > 0.92
 
 
 def field_pca(row):

@@ -12,7 +12,6 @@ from bayesemu.choice.contest import Outcome
 from bayesemu.choice.guiding import guided_if_as_good
 from bayesemu.choice.sharing import shared_if_better
 from bayesemu.choice.smoothness import smoother_if_better
-from bayesemu.data.gradients import with_gradients
 from bayesemu.data.inputs import with_categories
 from bayesemu.data.naming import described
 from bayesemu.data.outputs import TIME_NAMES
@@ -31,6 +30,7 @@ from bayesemu.inference.options import (
     read_options,
 )
 from bayesemu.inference.progress import progress_bar
+from bayesemu.io.gradients import with_any_gradients
 from bayesemu.limits import MOST_ROWS, check_fit
 from bayesemu.numerics.kronecker import find_grid
 from bayesemu.posterior.stacked import StackedPosterior
@@ -94,8 +94,8 @@ def fit(
         seed: Fixes the random numbers.
         known_variance: The variance of each run's own noise, like Y.
         gradients: The outputs' derivatives by the inputs: a table like X, a dict of those by
-            output, an array (run, input[, output]), or a table with columns such as "dlift_dspan".
-            Runs and inputs may be left out, or NaN.
+            output, an array (run, input[, output]), or one table with columns such as
+            "dlift_dspan". A table may be a file's path. Runs and inputs may be left out, or NaN.
         categorical: The inputs whose numbers only label their levels. Text, True and False, and
             pandas' categories need no declaring.
         limits: What the outputs cannot pass: (low, high) with None for an open end, or a dict of
@@ -114,8 +114,8 @@ def fit(
         draws: The draws that each chain keeps.
         target_accept: Raise it towards 1 against divergences.
         max_rounds: The most rounds of draws, for chains that mix slowly.
-        starts: The starting points of the search for the mode. By default 4, and in a stack from 6 for a
-            small ensemble down to 1.
+        starts: The starting points of the search for the mode. By default 4, and in a stack from
+            6 for a small ensemble down to 1.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
         executor: A pool or a Dask client to work on, in place of local threads.
         **options: There are no others. A mistyped one gets a suggestion.
@@ -133,13 +133,13 @@ def fit(
     common = {"method": method, "seed": seed, "progress": progress, **options}
     settings = read_options(common, ("auto", *METHODS))
     runs = gather(with_categories(X, categorical), Y, known_variance=known_variance)
-    runs = with_gradients(described(runs, name, units, limits, fill_values, guess=True), gradients)
+    runs = described(runs, name, units, limits, fill_values, guess=True)
+    runs = with_any_gradients(runs, gradients)
+    asked = any(each in options for each in NUTS_OPTIONS)
     fitting.check_finished(by_shape(runs)[0], runs)
     if runs.gradients is not None:
         with using(executor):
-            return _fit_gradients(
-                runs, settings, starts, any(each in options for each in NUTS_OPTIONS)
-            )
+            return _fit_gradients(runs, settings, starts, asked)
     # Of replicates, it is the means that a model is chosen for.
     stochastic = isinstance(by_shape(runs)[0], TProcess | SeriesGP) and is_stochastic(runs)
     points = points_of(runs).means if stochastic else runs
@@ -147,7 +147,6 @@ def fit(
     note = ""
     levels = () if stochastic else default.fidelities(runs)
     if method == "auto":
-        asked = any(each in options for each in NUTS_OPTIONS)
         most = rules.MOST_FIDELITIES_SAMPLED if levels else rules.MOST_SAMPLED
         sampled = asked or count <= most
         settings = replace(settings, method="nuts" if sampled else "laplace")

@@ -1,6 +1,7 @@
-"""Whether the pilots can spare the other outputs work: by their winning members, and their modes."""
+"""Whether the pilots' winning members and their modes can spare the other outputs work."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -43,8 +44,8 @@ def _tried(stack: Stack, pilots: Fitted, options: FitOptions) -> tuple[Model, Fi
     # No pilot lies on a limit, and other outputs may not be positive.
     kept |= [getattr(model, "censored", False) for model in stack.models]
     kept[np.argmax(wins * [model.transform is None for model in stack.models])] = True
-    model = replace(stack, models=[stack.models[at] for at in np.flatnonzero(kept)])
-    start = Start(guesses=[_median_mode(winners[at]) for at in np.flatnonzero(kept)])
+    model = replace(stack, models=[*compress(stack.models, kept)])
+    start = Start(guesses=[*map(_median_mode, compress(winners, kept))])
     guided = fit_each(model, [pilot.runs for pilot in pilots.values()], options, start)
     loss = np.mean(scores_of(pilots)[1] - scores_of(guided)[1])
     return (model, guided, start) if loss < rules.MOST_GUIDED_LOSS else (stack, pilots, AFRESH)
@@ -54,7 +55,7 @@ def _tried(stack: Stack, pilots: Fitted, options: FitOptions) -> tuple[Model, Fi
 def guided_if_as_good(
     model: Model, pilots: Fitted, options: FitOptions
 ) -> tuple[Model, Fitted, Start]:
-    """Return the model to fit, those of its pieces that are fitted already, and the others' start."""
+    """Return the model to fit, the pieces that are fitted already, and the others' start."""
     runs = next((pilot.runs for pilot in pilots.values()), None)
     if not (
         runs and isinstance(model, Stack) and is_thrifty(runs) and runs.pieces >= rules.LEAST_GUIDED

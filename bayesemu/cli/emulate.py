@@ -37,8 +37,8 @@ from bayesemu.cli.flags import in_flags
 from bayesemu.errors import check_choice, check_share, counted, listing
 
 MODEL_HELP = (
-    "auto, adaptive-gp, local-gp, t-process, nugget-gp, series-gp, matrix-t, multivator, "
-    "kernel-mixture, field-pca or multi-fidelity."
+    "auto, adaptive-gp, local-gp, deep-ensemble, t-process, nugget-gp, series-gp, matrix-t, "
+    "multivator, kernel-mixture, field-pca or multi-fidelity."
 )
 Chains = Annotated[int | None, typer.Option(help="The number of NUTS chains.")]
 Warmup = Annotated[int | None, typer.Option(help="Tuning steps in each chain.")]
@@ -103,6 +103,10 @@ def fit(
         Path | None,
         typer.Option(help="A file like the outputs, of each value's Monte Carlo error."),
     ] = None,
+    gradients: Annotated[
+        Path | None,
+        typer.Option(help="A table of derivatives by run, with columns such as dlift_dspan."),
+    ] = None,
     widen_beyond: Annotated[
         bool, typer.Option(help="Let the error bars grow outside the runs' range.")
     ] = True,
@@ -124,8 +128,9 @@ def fit(
 ) -> None:
     """Fit an emulator to an ensemble, and save it."""
     from bayesemu.io.ensemble import expand
+    from bayesemu.io.gradients import read_gradients
 
-    check_outputs([output], [inputs, output_sd, *expand(outputs or inputs)])
+    check_outputs([output], [inputs, output_sd, gradients, *expand(outputs or inputs)])
     reading = (output_columns, fill_value, variable, key, finished, short_runs)
     X, Y = read_runs(inputs, outputs, *reading, input_columns, run_dimension, sheet)
     print(_summary(X, Y, name), flush=True)
@@ -143,6 +148,8 @@ def fit(
     if output_sd is not None:
         sd = read_runs(inputs, [output_sd], *reading, input_columns, run_dimension)[1]
         options["known_variance"] = sd.copy(data=sd.values * abs(sd.values))
+    if gradients is not None:
+        options["gradients"] = read_gradients(gradients, key)
     fitter: Any = be.fit
     if model != "auto" or settings:  # A model of your own choice is sampled, unless you say.
         fitter = _model(model, settings, X, Y).fit

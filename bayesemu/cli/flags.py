@@ -21,7 +21,8 @@ _SPELLINGS = (
     (r'\(low, high, "log"\)', "-b NAME=LOW:HIGH:log"),
 )
 _OPTIONS = re.compile(
-    r"`(warmup|draws|chains|starts|target_accept|samples|discrepancy|constraint|input_columns|output_columns|runs|categorical)`"
+    r"`(warmup|draws|chains|starts|target_accept|samples|discrepancy|constraint|input_columns"
+    r"|output_columns|runs|categorical|gradients)`"
 )
 
 

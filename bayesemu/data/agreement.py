@@ -13,22 +13,21 @@ LEAST_RUNS = 8  # Fewer cannot tell.
 MOST_RUNS = 1000
 NEIGHBOURS = 5
 # Of the changes that the gradients imply with those that the values show.
-LEAST_CORRELATION = 0.3
+CLEAR_CORRELATION = 0.7
 CERTAIN_CORRELATION = 0.9
+LEAST_SCORE = 2.0  # Or a weaker one must be so many standard errors above 0.
 MOST_FACTOR = 2.0
 
 
-def _changes(runs: Runs, y: np.ndarray, gradients: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return the changes (2, pairs) that the gradients imply, and those of the values."""
-    x = runs.x[rows]
-    unit = x / np.where(runs.inputs.categorical, 1e-3, runs.spans())
-    nearest = KDTree(unit).query(unit, NEIGHBOURS + 1)[1]
-    pairs = np.stack(np.broadcast_arrays(np.arange(rows.size)[:, None], nearest), axis=-1)
-    first, second = np.unique(np.sort(pairs.reshape(-1, 2)), axis=0).T
-    steps = x[second] - x[first]
-    alike = steps.any(axis=1) & ~steps[:, runs.inputs.categorical].any(axis=1)
-    slopes = np.nan_to_num(gradients[rows][first] + gradients[rows][second]) / 2
-    return np.array([(slopes * steps).sum(axis=1), y[rows][second] - y[rows][first]])[:, alike]
+def _neighbours(runs: Runs, rows: np.ndarray) -> np.ndarray:
+    """Return the rows (2, pairs) of runs that are near, but apart, and have the same levels."""
+    levels = runs.inputs.categorical
+    unit = runs.x[rows] / np.where(levels, 1e-3, runs.spans())
+    nearest = rows[KDTree(unit).query(unit, NEIGHBOURS + 1)[1]]
+    pairs = np.stack(np.broadcast_arrays(rows[:, None], nearest), axis=-1)
+    pairs = np.unique(np.sort(pairs.reshape(-1, 2)), axis=0)
+    steps = runs.x[pairs[:, 1]] - runs.x[pairs[:, 0]]
+    return np.asarray(pairs[steps.any(axis=1) & ~steps[:, levels].any(axis=1)].T)
 
 
 def _agrees(runs: Runs, y: np.ndarray, gradients: np.ndarray, name: str) -> bool:
@@ -37,26 +36,28 @@ def _agrees(runs: Runs, y: np.ndarray, gradients: np.ndarray, name: str) -> bool
     rows = rows[:: rows.size // MOST_RUNS + 1]
     if rows.size < LEAST_RUNS:
         return True
-    implied, seen = _changes(runs, y, gradients, rows)
+    # The effects of inputs that have no derivative can hide a correlation, or magnify a slope.
+    partial = not known[rows][:, (np.ptp(runs.x, axis=0) > 0) & ~runs.inputs.categorical].all()
+    pairs = _neighbours(runs, rows)
+    seen = y[pairs[1]] - y[pairs[0]]
+    halves = (np.nan_to_num(gradients[pairs]) * (runs.x[pairs[1]] - runs.x[pairs[0]])).sum(2) / 2
+    implied = halves.sum(axis=0)
     if not (implied.any() and seen.any()):
-        return not seen.any() or not _is_whole(runs, known[rows])
+        return partial or not seen.any()
     ratio = np.linalg.norm(seen) / np.linalg.norm(implied)
-    correlation = implied @ seen / (ratio * implied @ implied)
-    slope = correlation * ratio
-    if abs(correlation) > CERTAIN_CORRELATION and not 1 / MOST_FACTOR < slope < MOST_FACTOR:
-        if not _is_whole(runs, known[rows]) and slope > 0:  # Other inputs may move with these.
-            return True
+    slope = implied @ seen / (implied @ implied)
+    correlation = slope / ratio
+    in_scale = slope > 1 / MOST_FACTOR and (partial or slope < MOST_FACTOR)
+    if abs(correlation) > CERTAIN_CORRELATION and not in_scale:
         raise InputError(
-            f"The gradients of {name} are about {1 / slope:.2g} times the slopes that its values "
-            "show. Give them in the units of Y over those of X."
+            f"The gradients of {name} are about {float(f'{1 / slope:.2g}'):g} times the slopes "
+            "that its values show. Give them in the units of Y over those of X."
         )
-    # The effects of inputs that have no derivative can hide any correlation.
-    hidden = not _is_whole(runs, known[rows]) and slope + 2 * ratio / np.sqrt(rows.size) > 0.5
-    return bool(hidden or correlation > min(LEAST_CORRELATION, 3 / np.sqrt(rows.size)))
-
-
-def _is_whole(runs: Runs, known: np.ndarray) -> bool:
-    return bool(known[:, (np.ptp(runs.x, axis=0) > 0) & ~runs.inputs.categorical].all())
+    # If the gradients were noise, each run's share of the covariance would have a random sign.
+    shares = np.bincount(pairs.ravel(), (halves * seen).ravel())
+    significant = shares.sum() > LEAST_SCORE * np.linalg.norm(shares)
+    hidden = partial and slope + LEAST_SCORE * ratio / np.sqrt(rows.size) > 1 / MOST_FACTOR
+    return bool(significant or hidden or correlation > CLEAR_CORRELATION)
 
 
 def agree_with_values(runs: Runs, gradients: np.ndarray) -> np.ndarray:

@@ -34,11 +34,13 @@ def _outputs(runs: Runs) -> list[str]:
     return [*runs.layout.by_output()] if runs.layout.dims else [str(runs.layout.cells.name or "y")]
 
 
-def derivative_names(outputs: Any, inputs: Any) -> dict[str, tuple[int, int]]:
+def _column_names(
+    outputs: Any, inputs: Any, spellings: Any = SPELLINGS
+) -> dict[str, tuple[int, int]]:
     """Return the output's and the input's position, for each name that a column may have."""
     return {
         spelling.format(output, name): (cell, at)
-        for spelling in SPELLINGS
+        for spelling in spellings
         for cell, output in enumerate(outputs)
         for at, name in enumerate(inputs)
     }
@@ -64,7 +66,7 @@ def _places(
 ) -> list[tuple[int, int]]:
     """Return the output's and the input's position for each column."""
     inputs = runs.inputs.names
-    known = derivative_names(outputs, inputs)
+    known = _column_names(outputs, inputs)
     if own := cell is not None or len(outputs) == 1:
         known |= {name: (cell or 0, at) for at, name in enumerate(inputs)}
     found = locate(columns, pd.Index([*known]))
@@ -123,3 +125,12 @@ def with_gradients(runs: Runs, given: Any) -> Runs:
         )
     gradients[:, ~agree_with_values(runs, gradients)] = np.nan
     return replace(runs, gradients=gradients) if np.isfinite(gradients).any() else runs
+
+
+def by_column(runs: Runs) -> dict[str, float]:
+    """Return the derivatives that the first run has, under the names of their columns."""
+    if runs.gradients is None:
+        return {}
+    names = _column_names(_outputs(runs), runs.inputs.names, SPELLINGS[:1])
+    values = {name: float(runs.gradients[0][place]) for name, place in names.items()}
+    return {name: value for name, value in values.items() if np.isfinite(value)}

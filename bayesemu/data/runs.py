@@ -36,7 +36,7 @@ class Runs:
     # Whether a transform's tail moves a mean only as far as the runs' own spread supports.
     bounds_means: bool = True
     gradients: np.ndarray | None = None  # (runs, cells, inputs), NaN where missing
-    # For a piece: the ensemble that it was split from, and its cells there. See `within_whole`.
+    # The ensemble that a piece was split from, and its cells there. The piece may have changed.
     origin: tuple["Runs", np.ndarray] | None = field(default=None, repr=False)
 
     @property
@@ -99,18 +99,6 @@ class Runs:
         return replace(
             self, **{key: each[index] for key, each in given.items() if each is not None}
         )
-
-    def within_whole(self) -> tuple["Runs", np.ndarray, np.ndarray] | None:
-        """Return the ensemble that this is a piece of, with its rows and its cells there.
-
-        There is none once the piece has been transformed or has lost runs, as a fold has.
-        """
-        if self.origin is None:
-            return None
-        whole, cells = self.origin
-        rows = np.flatnonzero(np.isfinite(whole.y[:, cells]).all(axis=1))
-        same = np.array_equal(whole.y[:, cells][rows], self.y)
-        return (whole, rows, cells) if same and np.array_equal(whole.x[rows], self.x) else None
 
     def at_most(self, count: int, seed: int) -> "Runs":
         """A random subset, if there are more."""

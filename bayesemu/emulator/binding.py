@@ -153,7 +153,15 @@ def latent_runs(name: str | None, runs: Runs) -> Runs:
             f'transform="{name}" needs {needed}, but run {listing(runs.keys[bad])} has {lowest:g} '
             f"or less{runs.subject}. Leave the transform out, or add an offset."
         )
-    latent = TRANSFORMS[name].to_latent(runs.y)
+    return where_latent(name, runs)
+
+
+def where_latent(name: str | None, runs: Runs) -> Runs:
+    """Transform the outputs that can be transformed, and make the others missing."""
+    if name is None:
+        return runs
+    able = ~(runs.y <= TRANSFORMS[name].lowest).any(axis=0)
+    latent = TRANSFORMS[name].to_latent(np.where(able, runs.y, np.nan))
     slope = TRANSFORMS[name].slope(latent)
     known = None if runs.known_variance is None else runs.known_variance / slope**2
     gradients = None if runs.gradients is None else runs.gradients / slope[..., None]

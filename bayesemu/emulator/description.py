@@ -10,13 +10,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayesemu.data.gradients import with_gradients
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs, gather
 from bayesemu.emulator.binding import TRANSFORMS, Binding
 from bayesemu.errors import InputError, check_choice
 from bayesemu.inference.options import METHODS
 from bayesemu.io.archive import fingerprint
+from bayesemu.io.gradients import with_any_gradients
 from bayesemu.process.priors import Prior, describe
 from bayesemu.process.settings import Domain, clean_fixed, clean_prior, map_setting
 
@@ -138,7 +138,7 @@ class Description(ABC):
                 f"{self!r} takes no gradients. Use the default fit, TProcess, NuggetGP or "
                 "DeepEnsemble."
             )
-        return with_gradients(runs, gradients)
+        return with_any_gradients(runs, gradients)
 
     def _takes_noise_of_means(self, means: Runs) -> bool:
         """Whether `Replicated` can pass it that noise, as their known variance."""
@@ -186,6 +186,10 @@ def walk(model: Description) -> Iterator[Description]:
     yield model
     for inner in model._inner_models():
         yield from walk(inner)
+
+
+def takes_gradients(model: Description) -> bool:
+    return bool(model._takes_gradients)
 
 
 def kind_of(model: Description) -> Any:

@@ -73,7 +73,7 @@ class ProcessBinding(Binding):
         parameters = tuple(self.resolve(name, each) for name, each in declarations.items())
         if guess := self.guess:
             parameters = tuple(
-                each.starting_at(guess[each.name]) if each.name in guess else each
+                each.starting_at(np.asarray(guess[each.name])) if each.name in guess else each
                 for each in parameters
             )
         density = replace(setup.density, parameters=parameters)

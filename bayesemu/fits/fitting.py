@@ -146,9 +146,8 @@ def rough_search(
     most = int(np.clip(rules.ROUGH_WORK // runs, *rules.ROUGH_EVALUATIONS))
     most = rules.THRIFTY_EVALUATIONS if is_thrifty(algebra.runs) else most
     most = rules.WARM_EVALUATIONS if algebra.setup.is_warm else most
-    return minimise(
-        target, guess, starts, generator, polish=False, most=most, gain=rules.ROUGH_GAIN
-    )
+    search = partial(minimise, polish=False, most=most, gain=rules.ROUGH_GAIN)
+    return search(target, guess, starts, generator, margin=rules.START_MARGIN * guess.size)
 
 
 def searched_briefly(density: Density, evaluations: int, starts: int = 1) -> tuple[Parameter, ...]:

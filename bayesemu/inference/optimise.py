@@ -169,10 +169,12 @@ def minimise(
     polish: bool = True,
     most: int | None = None,
     gain: float = SCREENING_GAIN,
+    margin: float = 0.0,
 ) -> list[Optimum]:
     """The optima reached from the guess and from points around it, best first.
 
     `polish` takes the best on to full precision, and `most` limits the evaluations from each start.
+    Another start must beat the guess's own optimum by the `margin`, in log density.
     The list is empty if the density was not finite at any start.
     """
     most = most or MOST_EVALUATIONS
@@ -184,10 +186,11 @@ def minimise(
         search = _Search(evaluate, guess + offset)
         return search.descend(gain, most - 1), search
 
-    screened = [each for each in in_threads(screen, offsets) if each[0].potential < np.inf]
+    ends = in_threads(screen, offsets)
+    ranks = [optimum.potential - margin * (at == 0) for at, (optimum, _) in enumerate(ends)]
+    screened = [ends[at] for at in np.argsort(ranks, kind="stable") if ranks[at] < np.inf]
     if not screened:
         return []
-    screened.sort(key=lambda each: each[0].potential)
     best, search = screened[0]
     if polish and not best.failure:
         best = search.descend(FINAL_GAIN, most)

@@ -16,6 +16,7 @@ from bayesemu.design.objective import Output
 from bayesemu.design.plans import latin_hypercube
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.display import as_html
+from bayesemu.emulator.description import takes_gradients
 from bayesemu.emulator.emulator import Emulator, predictive_of
 from bayesemu.emulator.model import Model
 from bayesemu.errors import InputError, check_count, counted, noting_warnings, warn
@@ -25,7 +26,7 @@ from bayesemu.matching.match import Match
 from bayesemu.observations.observations import Observations
 from bayesemu.optimisation.guides import InWaves, TowardsGoal
 from bayesemu.optimisation.ledger import Batch, Ledger
-from bayesemu.optimisation.running import Simulator, run_all
+from bayesemu.optimisation.running import Simulator, WithGradients, run_all
 from bayesemu.runtime import check_executor
 
 RUNS_PER_INPUT = 10
@@ -46,6 +47,7 @@ class Study:
             `match.history`. Otherwise it adds the `rmse` with which the batch was foreseen, and
             for an optimum the `best` value so far.
         crashes: The reason for each crash, by the run's key.
+        gradients: Those that the simulator returned, as a table that `bayesemu.fit` takes, or None.
     """
 
     X: pd.DataFrame
@@ -54,6 +56,7 @@ class Study:
     match: Match | None
     history: pd.DataFrame
     crashes: dict[int, str]
+    gradients: pd.DataFrame | None = None
 
     def _lines(self) -> list[str]:
         crashed = f", of which {len(self.crashes)} crashed" if self.crashes else ""
@@ -69,14 +72,23 @@ class Study:
 
 
 def _fit(
-    model: Model | None, space: Space, seed: int, X: Any, Y: Any, method: str = "auto"
+    model: Model | None,
+    space: Space,
+    ledger: Ledger,
+    seed: int,
+    X: Any,
+    Y: Any,
+    method: str = "auto",
 ) -> Emulator:
     """Fit as `be.fit` would. The ledger has dealt with fill values, and the bounds give levels."""
+    gradients = ledger.gradients(X.index)
     if model and method == "auto":
         count = int(Y.notnull().any(Y.dims[1:]).sum())
-        method = "nuts" if count <= rules.MOST_SAMPLED else "laplace"
+        method = "nuts" if count <= rules.MOST_SAMPLED and gradients is None else "laplace"
     options: dict[str, Any] = {"categorical": [*space.levels], "fill_values": [], "progress": False}
-    return (model.fit if model else fit)(X, Y, method=method, seed=seed, **options)
+    return (model.fit if model else fit)(
+        X, Y, method=method, seed=seed, gradients=gradients, **options
+    )
 
 
 def _run(ledger: Ledger, simulator: Simulator, executor: Any, advance: Callable[..., None]) -> None:
@@ -113,7 +125,8 @@ def _study(guide: TowardsGoal | InWaves) -> Study:
     history = (
         pd.DataFrame(counts).join(table).set_axis(pd.RangeIndex(1, len(ends) + 1, name="batch"))
     )
-    return Study(*ledger.runs(len(ends)), emulator, match, history, crashes)
+    X, Y = ledger.runs(len(ends))
+    return Study(X, Y, emulator, match, history, crashes, ledger.gradients(X.index))
 
 
 def explore(
@@ -126,6 +139,7 @@ def explore(
     first: int | None = None,
     output: Output = None,
     model: Model | None = None,
+    gradients: bool = False,
     constraint: Constraint | None = None,
     executor: Any = None,
     folder: PathLike | None = None,
@@ -150,6 +164,8 @@ def explore(
         output: The value that the goal is about, as in `design.extend`.
         model: One to fit in place of the default. Either is fitted by the method that
             `bayesemu.fit` would take.
+        gradients: Whether the simulator returns a pair: the outputs, and their gradient. That is
+            one run's row of any form that `bayesemu.fit` takes, or None.
         constraint: As for a design.
         executor: A pool or a Dask client to run the simulator on.
         folder: Where each run is saved as it ends. Call again with the same one to carry on.
@@ -173,6 +189,8 @@ def explore(
         raise InputError(f"simulator must be a function of a table of inputs, not {simulator!r}.")
     if not (model is None or isinstance(model, Model)):
         raise InputError(f"model must be one such as TProcess(), not {model!r}.")
+    if gradients and model and not takes_gradients(model):
+        raise InputError(f"{model!r} takes no gradients. Leave `model` out, or use TProcess.")
     check_executor(executor)
     check_count("seed", seed, 0)
     check_count("runs", runs, size + SPARE_RUNS)
@@ -182,7 +200,8 @@ def explore(
     if fill_values is not None:
         as_numbers(fill_values, "fill_values")
     ledger = Ledger(folder, space, simulator, fill_values)
-    fitter = partial(_fit, model, space, seed)
+    fitter = partial(_fit, model, space, ledger, seed)
+    simulator = WithGradients(simulator) if gradients else simulator
     guide: TowardsGoal | InWaves
     if isinstance(goal, Observations):
         guide, usual = InWaves(ledger, space, fitter, seed, goal), first

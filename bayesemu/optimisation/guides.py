@@ -75,7 +75,8 @@ class TowardsGoal(Guide):
             return fitted
         with suppress(InputError):  # As for a level that no earlier run had.
             if self._seen.equals(Y[:known]):  # Later runs may show one to be odd.
-                return fitted.update(X[known:], Y[known:], fill_values=[])
+                gradients = self.ledger.gradients(X.index[known:])
+                return fitted.update(X[known:], Y[known:], gradients=gradients, fill_values=[])
         return self.fit(X, Y, "laplace")
 
     def next_batch(self, count: int) -> Batch | None:

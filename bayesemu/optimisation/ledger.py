@@ -18,7 +18,7 @@ from bayesemu.errors import InputError, listing
 from bayesemu.io.archive import read_tree, write_tree
 from bayesemu.io.files import PathLike, replacing
 from bayesemu.optimisation.fingerprint import fingerprint
-from bayesemu.optimisation.outcomes import Outcome, joined
+from bayesemu.optimisation.outcomes import GRADIENT, Outcome, joined
 
 
 class Batch(NamedTuple):
@@ -34,6 +34,7 @@ class Ledger:
     ) -> None:
         self.batches: list[Batch] = []
         self.outcomes: dict[int, Outcome] = {}
+        self._gradients: dict[int, dict[str, float]] = {}  # By run, and by column.
         self._space = space
         self._simulator = simulator
         self._fingerprint = fingerprint(simulator)
@@ -52,6 +53,7 @@ class Ledger:
             for key in self.batches[-1].X.index:
                 if tree := self._read(f"run-{key}"):
                     self.outcomes[key] = tree["outcome"]
+                    self._gradients[key] = tree.get("gradient", {})
         saved = (re.fullmatch(r"run-(\d+)\.nc", each.name) for each in self._folder.iterdir())
         if any(each and int(each[1]) >= self.count for each in saved):
             raise InputError(
@@ -150,12 +152,16 @@ class Ledger:
         finally:
             self._set_deaths(key, before)
 
+    def _write_run(self, key: int) -> None:
+        self._write(f"run-{key}", outcome=self.outcomes[key], gradient=self._gradients[key])
+
     def record(self, key: int, outcome: Outcome) -> None:
+        self._gradients[key] = {} if isinstance(outcome, str) else outcome.attrs.pop(GRADIENT, {})
         self.outcomes[key] = outcome
         try:
-            self._write(f"run-{key}", outcome=outcome)
+            self._write_run(key)
         except KeyboardInterrupt:  # The run took far longer than writing it does.
-            self._write(f"run-{key}", outcome=outcome)
+            self._write_run(key)
             raise
         self._set_deaths(key, 0)
         if self._folder:
@@ -176,8 +182,8 @@ class Ledger:
                 self._folder = Path(tempfile.mkdtemp(prefix="bayesemu-study-"))
                 for number, batch in enumerate(self.batches, 1):
                     self._write_batch(number, batch)
-                for key, outcome in self.outcomes.items():
-                    self._write(f"run-{key}", outcome=outcome)
+                for key in self.outcomes:
+                    self._write_run(key)
                 self._write("simulator", fingerprint=self._fingerprint)
                 error.add_note(
                     f"The runs are saved. To carry on, give folder={str(self._folder)!r}."
@@ -202,3 +208,12 @@ class Ledger:
     def runs(self, batches: int) -> tuple[pd.DataFrame, Any]:
         """Return the inputs and outputs of the first batches, with NaN for a run that crashed."""
         return pd.concat([batch.X for batch in self.batches[:batches]]), self._of_first(batches)[0]
+
+    def gradients(self, keys: pd.Index) -> pd.DataFrame | None:
+        """Return the gradients of these runs, if any of them has one."""
+        table = pd.DataFrame([self._gradients.get(key, {}) for key in keys], keys)
+        return (
+            table.drop(index=[*self.crashes()], errors="ignore").reindex(keys)
+            if table.size
+            else None
+        )

@@ -9,12 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.attributes import in_units_of, labels_on, units_of
+from bayesemu.data.gradients import by_column, with_gradients
 from bayesemu.data.outputs import read_outputs
+from bayesemu.data.runs import gather
 from bayesemu.data.times import have_own_times, last_times, stop_early
 from bayesemu.data.unfinished import declared_fills, suspect_values
 from bayesemu.errors import InputError, counted, listing, noting_warnings
 
 Outcome = xr.DataArray | str  # One run's outputs, or why it crashed.
+GRADIENT = "gradient"
 SHOWN = 60  # Characters of a result that cannot be read.
 
 
@@ -45,6 +48,36 @@ def outcome_of(Y: Any) -> Outcome:
     if statuses:
         return f"It returned a status of failure, in {' '.join(repr(Y).split())[:SHOWN]}."
     return one if np.isfinite(one).any() else "It returned no finite value."
+
+
+def _as_one_row(gradient: Any) -> Any:
+    """Give one run's gradient, or each output's, an axis of runs with no key."""
+    if isinstance(gradient, pd.DataFrame):
+        return gradient.reset_index(drop=True)
+    if isinstance(gradient, xr.DataArray):
+        return gradient.isel(run=0, drop=True, missing_dims="ignore").expand_dims("run")
+    if not isinstance(gradient, Mapping | pd.Series):
+        return np.atleast_1d(np.squeeze(np.asarray(gradient, float)))[None]
+    named = dict(gradient.items())
+    if any(isinstance(each, Mapping) or np.size(each) > 1 for each in named.values()):
+        return {name: _as_one_row(each) for name, each in named.items()}
+    return pd.DataFrame({name: np.ravel(each) for name, each in named.items()})
+
+
+def outcome_with_gradient(run: pd.DataFrame, returned: Any) -> Outcome:
+    """Read a pair of outputs and their gradient. The outcome carries the gradient in its attrs."""
+    if not (isinstance(returned, tuple) and len(returned) == 2):
+        return "It did not return a pair of the outputs and their gradient, as gradients=True asks."
+    one = outcome_of(returned[0])
+    if isinstance(one, str) or returned[1] is None:
+        return one
+    try:
+        runs = gather(run.reset_index(drop=True), one.expand_dims("run"))
+        return one.assign_attrs(
+            {GRADIENT: by_column(with_gradients(runs, _as_one_row(returned[1])))}
+        )
+    except Exception as error:  # Anything at all may have been returned.
+        return f"Its gradient cannot be used. {error}"
 
 
 def _time_of(one: xr.DataArray) -> str | None:

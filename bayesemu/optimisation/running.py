@@ -10,6 +10,7 @@ from concurrent.futures import (
     as_completed,
 )
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ import pandas as pd
 
 from bayesemu.errors import InputError, listing
 from bayesemu.optimisation.ledger import Ledger
-from bayesemu.optimisation.outcomes import Outcome, outcome_of
+from bayesemu.optimisation.outcomes import Outcome, outcome_of, outcome_with_gradient
 from bayesemu.runtime import as_pool
 
 Simulator = Callable[[pd.DataFrame], Any]
@@ -28,12 +29,22 @@ RAISED = "It raised"
 KILLER = "It killed the process that ran it."
 
 
+@dataclass(frozen=True)
+class WithGradients:
+    """A simulator that returns a pair: the outputs, and their gradient."""
+
+    simulator: Simulator
+
+    def __call__(self, run: pd.DataFrame) -> Any:
+        return self.simulator(run)
+
+
 def _attempt(simulator: Simulator, run: pd.DataFrame) -> Outcome:
     try:
         Y = simulator(run.copy())
     except (Exception, SystemExit) as error:
         return f"{RAISED} {type(error).__name__}: {error}"
-    return outcome_of(Y)
+    return outcome_with_gradient(run, Y) if isinstance(simulator, WithGradients) else outcome_of(Y)
 
 
 def _here(ledger: Ledger, simulator: Simulator, run: pd.DataFrame) -> Outcome:

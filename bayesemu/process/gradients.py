@@ -143,9 +143,8 @@ def observing_gradients(setup: Setup, runs: Runs, saved: Mapping[str, Any] | Non
         )
     subspace = Subspace(**saved["subspace"]) if saved else _subspace(runs, gradients)
     prepared = _observing(setup.density.runs, gradients, subspace)  # type: ignore[arg-type]
-    remark = "It was fitted to gradients too."
-    if subspace.metric is not None:
-        remark = f"It was fitted to gradients too, along {subspace.directions.shape[1]} directions of their active subspace."
+    kept = f", along {subspace.directions.shape[1]} directions of their active subspace"
+    remark = f"It was fitted to gradients too{kept * (subspace.metric is not None)}."
     return replace(
         setup,
         density=replace(setup.density, runs=prepared),

@@ -18,7 +18,7 @@ from bayesemu.solvers.solver import Solver, System
 
 
 def along(function: Any, points: Array, directions: Array) -> Array:
-    """Differentiate a function of each point in each of its directions (directions, points, inputs)."""
+    """Differentiate a function of each point along its `directions` (count, points, inputs)."""
     return jax.vmap(lambda tangent: jax.jvp(function, (points,), (tangent,))[1])(directions)
 
 

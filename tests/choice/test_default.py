@@ -5,10 +5,21 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesemu as be
 from bayesemu import rules
+from bayesemu.choice import default
+from bayesemu.choice.guiding import guided_if_as_good
+from bayesemu.choice.pilots import fit_each
+from bayesemu.data.runs import gather
+from bayesemu.distributions.student import StudentT
+from bayesemu.emulator.emulator import posterior_of
 from bayesemu.inference.arviz_bridge import import_arviz
+from bayesemu.inference.options import FitOptions
+from bayesemu.posterior.recalibration import widening
+from bayesemu.posterior.stacked import StackedPosterior
+from bayesemu.posterior.tree import find
 from benchmarks.functions import wavy
 from tests import cases, oracles
 from tests.cases import inputs, new_inputs, scalar, short_of, to_arviz
@@ -153,3 +164,67 @@ def test_dense_runs_of_a_smooth_simulator_get_a_smoother_kernel(monkeypatch):
     )
     assert emulator.model == be.LocalGP(kernel="squared_exponential")
     assert smooth.rmse < rough.rmse / 2 and smooth.coverage > 0.9
+
+
+def wide(count, width=5):
+    x = np.random.default_rng(0).random((count, width))
+    return x, np.abs(x @ np.arange(width) - width) + x[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("count", "width", "tried"), [(100, 5, True), (99, 5, False), (100, 4, False), (900, 5, True)]
+)
+def test_networks_are_tried_on_enough_runs_and_inputs(count, width, tried):
+    stack = default.stack_for(gather(*wide(count, width)), be.TProcess())
+    assert (be.DeepEnsemble() in stack.models) == tried
+
+
+@pytest.mark.slow
+def test_networks_that_clearly_win_spare_the_other_local_models():
+    x, y = wide(900)
+    rough = {"lengthscale": 0.02, "warp": 0, "variance_slope": 0, "fine_stretch": 1}
+    poor = be.LocalGP(neighbours=8, fixed=rough)
+    stack = be.Stack([cases.SMALL_NETWORKS, poor, be.LocalGP(extra="ridge")])
+    (posterior,) = find(posterior_of(stack.fit(x, y, method="laplace")), StackedPosterior).values()
+    assert posterior.weights[0] > 0.9 and [*np.isnan(posterior.scores)] == [False, False, True]
+
+
+@pytest.mark.slow
+def test_further_starts_find_the_mode_of_an_input_that_numbers_classes():
+    generator = np.random.default_rng(2)
+    x = generator.random((596, 4))
+    x[:, 3] = classes = generator.integers(1, 7, len(x))
+    size, phase = generator.normal(size=(2, 7))[:, classes]
+    y = size * np.sin(4 * x[:, 0] + phase) + phase * x[:, 1] ** 2 + 0.3 * x[:, 2]
+    one, usual = (
+        be.fit(x[:96], y[:96], starts=each).validate(x[96:], y[96:]) for each in (1, None)
+    )
+    assert usual.rmse < 0.7 * one.rmse
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alike", [True, False])
+def test_pilots_guide_only_outputs_that_are_like_them(alike, monkeypatch):
+    monkeypatch.setattr(rules, "LEAST_RUNS_FOR_RACE", 40)
+    monkeypatch.setattr(rules, "WARM_EVALUATIONS", 3)
+    generator = np.random.default_rng(0)
+    x = generator.random((48, 4))
+    used = np.arange(32) % (1 if alike else 4)
+    y = np.sin(7 * x[:, used] + generator.random(32)) + 0.02 * generator.standard_normal((48, 32))
+    stack = be.Stack([be.TProcess(fixed={"lengthscale": 0.01}), be.TProcess(trend="constant")])
+    options = FitOptions("laplace", starts=1)
+    pieces = [piece for _, piece in gather(x, y).split(())]
+    pilots = fit_each(stack, pieces[:8], options)
+    model, _, start = guided_if_as_good(stack, pilots, options)
+    assert model.models == stack.models[alike:] and bool(start.guesses) == alike
+    if alike:
+        assert start.guesses[0]["lengthscale"][0] < start.guesses[0]["lengthscale"][1:].min() / 5
+
+
+def test_a_few_wild_runs_hardly_widen_the_error_bars():
+    errors = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)[:, None]
+    standard, cell = StudentT(0 * errors, 1 + 0 * errors, np.inf), np.zeros(1, int)
+    assert widening(standard, 1.5 * errors, cell) == pytest.approx(1.5, rel=0.01)
+    wild = np.where(np.arange(1000)[:, None] % 100, errors, 50.0)
+    expected = np.sqrt(0.99 / (1 - 0.01 * 4**2))  # Each counts as four sds.
+    assert widening(standard, wild, cell) == pytest.approx(expected, rel=0.02)

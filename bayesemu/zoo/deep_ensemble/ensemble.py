@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from bayesemu.data.runs import Runs
+from bayesemu.emulator.binding import where_latent
 from bayesemu.io.archive import fingerprint
 from bayesemu.numerics.padding import padded_rows
 from bayesemu.numerics.records import Array, namespace, record
+from bayesemu.process.parameters import ENDLESS
 from bayesemu.runtime import in_threads
 from bayesemu.zoo.adaptive_gp.shape import Shape, shape_of, spans_decades
 from bayesemu.zoo.deep_ensemble.network import (
@@ -57,6 +59,12 @@ class Encoder:
         raw = xp.where(self.levels < 0, self.shape.unit(points)[:, self.columns], marks)
         return (raw - self.centre) / self.scale
 
+    def lengthscales(self, metric: np.ndarray) -> np.ndarray:
+        """Turn the features' inverse lengthscales into a lengthscale for each input."""
+        rates = np.zeros(len(self.shape.span))
+        np.maximum.at(rates, self.columns, metric / self.scale)
+        return np.asarray(self.shape.span / np.maximum(rates, 1 / ENDLESS))
+
     def to_features(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Turn gradients (runs, cells, inputs) into those along the features."""
         stretch = (self.shape.reach * np.where(self.shape.logged, points, 1))[:, None]
@@ -72,7 +80,8 @@ def _encoder(runs: Runs) -> Encoder:
     counts = [len(runs.inputs.levels.get(name, ())) for name in names]
     pairs = [(at, level) for at in np.argsort(names) for level in range(counts[at]) or [-1]]
     shape = shape_of(runs.x, runs.spans(), None, spans_decades(runs.x))
-    unscaled = Encoder(shape, *np.transpose(pairs), np.zeros(len(pairs)), np.ones(len(pairs)))
+    columns, levels = np.transpose(pairs)
+    unscaled = Encoder(shape, columns, levels, np.zeros(len(pairs)), np.ones(len(pairs)))
     raw = unscaled.standard(runs.x)
     scale = np.where(np.ptp(raw, axis=0) > 0, raw.std(axis=0), np.inf)
     return replace(unscaled, centre=raw.mean(axis=0), scale=scale)
@@ -153,12 +162,31 @@ _trained: OrderedDict[str, tuple[Ensemble, np.ndarray]] = OrderedDict()
 _training = threading.Lock()
 
 
-def ensemble_for(runs: Runs, recipe: Recipe, shared: bool) -> tuple[Ensemble, np.ndarray]:
+def _within_whole(runs: Runs, transform: str | None) -> tuple[Runs, np.ndarray, np.ndarray] | None:
+    """Return the finished runs of the ensemble that this is a piece of, and its rows and cells.
+
+    There are none if the piece has changed since. A fold, above all, must not see the other runs.
+    """
+    if runs.origin is None:
+        return None
+    whole, cells = runs.origin
+    whole = where_latent(transform, whole)
+    whole = whole.take(np.flatnonzero(np.isfinite(whole.y).any(axis=1)))
+    rows = np.flatnonzero(np.isfinite(whole.y[:, cells]).all(axis=1))
+    same = np.array_equal(whole.x[rows], runs.x) and np.allclose(
+        whole.y[:, cells][rows], runs.y, rtol=1e-14, atol=0
+    )
+    return (whole, rows, cells) if same else None
+
+
+def ensemble_for(
+    runs: Runs, recipe: Recipe, shared: bool, transform: str | None
+) -> tuple[Ensemble, np.ndarray]:
     """Return the networks of one piece, and the fold of each of its runs.
 
     Networks that are `shared` are trained on the whole ensemble, once for all its pieces.
     """
-    if not (shared and (within := runs.within_whole())):
+    if not (shared and (within := _within_whole(runs, transform))):
         return _train(runs, recipe)
     whole, rows, cells = within
     data = [whole.x, whole.y, whole.gradients, whole.inputs.names, whole.inputs.categorical]

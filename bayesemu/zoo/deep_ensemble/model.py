@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import numpyro
+import pandas as pd
 
 from bayesemu.data.outputs import Layout
 from bayesemu.data.runs import Runs
@@ -39,6 +40,7 @@ STEPS_PER_RUN = 4
 
 def deep_ensemble(runs: NetworkRuns, priors: Priors) -> None:
     """The size of the errors that trained networks make on runs that they never saw."""
+    numpyro.deterministic("lengthscale", runs.lengthscale)
     numpyro.sample("y", NetworkErrors(runs, *map(priors.sample, PARAMETERS)), obs=runs.y)
 
 
@@ -62,6 +64,7 @@ def _prepared(
         df=np.inf,
         ensemble=residuals.ensemble,
         metric=kriging.metric,
+        lengthscale=residuals.ensemble.encoder.lengthscales(kriging.metric),
         nugget=np.array(kriging.nugget),
         anchors=residuals.features[kriging.anchors] * kriging.metric,
         whitener=white,
@@ -186,7 +189,7 @@ class DeepEnsemble(ProcessModel):
         if saved is None:
             steps = self.steps or int(np.clip(STEPS_PER_RUN * runs.count, *STEPS))
             recipe = Recipe(self.networks, self.folds, self.width, self.depth, steps)
-            ensemble, folds = ensemble_for(runs, recipe, self.shared)
+            ensemble, folds = ensemble_for(runs, recipe, self.shared, self.transform)
             order = np.lexsort(ensemble.encoder(runs.x).astype(np.float32).T)
             anchors = np.random.default_rng(1).permutation(order)[:MOST_ANCHORS]
             residuals = Residuals(ensemble, folds, runs.x, runs.y, anchors)
@@ -205,6 +208,6 @@ class DeepEnsemble(ProcessModel):
             judged = saved["judged"]
         decided: dict[str, Any] = {"ensemble": ensemble.to_tree(), "kriging": kriging._asdict()}
         decided |= {"folds": folds, "judged": judged}
-        return Setup(
-            Density(deep_ensemble, _prepared(runs, residuals, kriging, judged), ()), decided=decided
-        )
+        density = Density(deep_ensemble, _prepared(runs, residuals, kriging, judged), ())
+        derived = {"lengthscale": {"input": pd.Index(runs.inputs.names)}}
+        return Setup(density, derived=derived, decided=decided)

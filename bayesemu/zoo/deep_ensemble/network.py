@@ -137,7 +137,10 @@ def trained(
     epochs = np.tile(rows, (-(-steps * BATCH // rows.size), 1))
     order = generator.permuted(epochs, axis=1).ravel()[: steps * BATCH].reshape(steps, BATCH)
     schedule = _Schedule(
-        order.astype(np.int32), np.float32(rows.size), np.int32(steps), architecture
+        order.astype(np.int32),
+        np.array(rows.size, np.float32),
+        np.array(steps, np.int32),
+        architecture,
     )
     with jax.enable_x64(False):
         found = _descend(jax.tree.map(np.float32, weights | noise), examples, schedule)

@@ -29,6 +29,7 @@ class NetworkRuns(Prepared):
     ensemble: Ensemble
     # The kriging of the residuals:
     metric: Array
+    lengthscale: Array  # The same for each input, in its own units, for users to read.
     nugget: Array
     anchors: Array  # Their features, times the metric.
     whitener: Array
@@ -136,7 +137,7 @@ class NetworkErrors(Process):
     def joint(self, solved: Any, points: Array, noise: Array) -> tuple[Array, ...]:
         mean, scaled, cross, (smooth, nugget) = self._at(points)
         left = gaussian.tidy(between(Matern32(1.0), scaled, scaled) - cross @ cross.T)
-        return mean, jnp.sqrt(jnp.outer(smooth, smooth)) * left + jnp.diag(noise * nugget)
+        return mean, jnp.sqrt(smooth[:, None] * smooth) * left + jnp.diag(noise * nugget)
 
     def leave_one_out(self, solved: Any) -> tuple[Marginals, Array]:
         return self._held_out()

@@ -70,7 +70,7 @@ class Residuals:
         """Return the anchors' leave-one-out errors and variances, in closed form."""
         folds = self.folds[self.anchors]
         precision = (white**2).sum(axis=0)
-        residuals = np.hstack(self.by_fold[..., cells])
+        residuals = np.hstack([*self.by_fold[..., cells]])
         solved = (white.T @ (white @ residuals)).reshape(folds.size, len(self.by_fold), -1)
         errors = solved[np.arange(folds.size), folds]
         return errors / precision[:, None], 1 / precision
