@@ -177,7 +177,8 @@ def _fit_gradients(runs: Runs, options: FitOptions, starts: int | None, asked: b
     if note and count >= rules.LEAST_STACKED_GRADIENTS and default.can_stack(runs):
         return _fit_stack(runs, runs, options, starts)
     model, shape = by_shape(runs)
-    model = DeepEnsemble() if count > MOST_ROWS // 2 and runs.known_variance is None else model
+    if count + rules.MOST_DERIVATIVES > MOST_ROWS and runs.known_variance is None:
+        model = DeepEnsemble()
     return fitting.fit_emulator(model, runs, options, Choice(shape + note))
 
 

@@ -198,7 +198,7 @@ class Emulator:
         points, keys = self._points(X)
         slopes = Derivatives.of(self._posterior)
         check_size("These gradients", 2 * len(points) * slopes.runs.width, "Predict in batches.")
-        return Prediction(slopes, partial(moments, slopes, noise=False), points, keys, False)
+        return Prediction(slopes, slopes.moments, points, keys, False)
 
     def failure_probability(self, X: Any) -> xr.DataArray:
         """The chance (run,) that a run at inputs X crashes, learned from those that did.

@@ -12,6 +12,7 @@ from bayesemu.display import as_html, as_text
 from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.predictor import Request
 from bayesemu.errors import check_share, counted
+from bayesemu.posterior.derivatives import Derivatives
 from bayesemu.posterior.predictive import Predictive
 from bayesemu.runtime import current_executor, distribute, float64
 
@@ -21,7 +22,7 @@ MOST_SHOWN = 12
 
 
 class Prediction:
-    """What `Emulator.predict` gives.
+    """What `Emulator.predict` and `Emulator.gradient` give.
 
     Attributes:
         mean: The best guess (run, ...), with Y's labels.
@@ -33,7 +34,7 @@ class Prediction:
 
     def __init__(
         self,
-        posterior: Predictive,
+        posterior: Predictive | Derivatives,
         moments: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         points: np.ndarray,
         keys: pd.Index,

@@ -10,11 +10,12 @@ import pandas as pd
 from jax.tree_util import Partial
 
 from bayesemu.data.outputs import Layout
-from bayesemu.distributions.distribution import Distribution, LeftOut
+from bayesemu.data.runs import Runs
+from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.student import StudentT
 from bayesemu.errors import InputError
-from bayesemu.posterior.predictive import Joint, Predictive, moments
+from bayesemu.posterior.predictive import Predictive, moments, moments_at
 
 # Of each input's range. A shorter step would lose the variance of a difference in rounding.
 STEP = 5e-4
@@ -23,9 +24,10 @@ MOST_VALUES = 2**24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Derivatives(Predictive):
+class Derivatives:
     """Its cells are (input, the outputs' cells). Its `runs` only label them."""
 
+    runs: Runs
     outputs: Predictive
 
     @classmethod
@@ -65,8 +67,5 @@ class Derivatives(Predictive):
     def marginal(self, request: Request) -> Predictor:
         return Predictor(Partial(self._at), self.runs.width)
 
-    def joint(self, points: np.ndarray, noise: bool) -> Joint:
-        raise NotImplementedError("Derivatives are predicted one by one.")
-
-    def leave_one_out(self, quick: bool = False) -> LeftOut:
-        raise NotImplementedError("Derivatives are predicted only at new points.")
+    def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return moments_at(self.marginal(Request(False)), points)

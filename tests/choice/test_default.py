@@ -199,7 +199,7 @@ def test_further_starts_find_the_mode_of_an_input_that_numbers_classes():
     one, usual = (
         be.fit(x[:96], y[:96], starts=each).validate(x[96:], y[96:]) for each in (1, None)
     )
-    assert usual.rmse < 0.7 * one.rmse
+    assert usual.interval_score < 0.7 * one.interval_score
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from bayesemu.io.archive import fingerprint
 from bayesemu.numerics.padding import padded_rows
 from bayesemu.numerics.records import Array, namespace, record
 from bayesemu.process.parameters import ENDLESS
-from bayesemu.runtime import in_threads
+from bayesemu.runtime import in_threads, stop_if_cancelled
 from bayesemu.zoo.adaptive_gp.shape import Shape, shape_of, spans_decades
 from bayesemu.zoo.deep_ensemble.network import (
     Architecture,
@@ -148,6 +148,7 @@ def _train(runs: Runs, recipe: Recipe) -> tuple[Ensemble, np.ndarray]:
     architecture = Architecture(x.shape[1], recipe.width, recipe.depth, runs.width)
 
     def train(at: int) -> Weights:
+        stop_if_cancelled()
         own = np.flatnonzero(folds != at // recipe.networks)
         return trained(examples, own, architecture, recipe.steps, np.random.default_rng(at))
 

@@ -1,8 +1,10 @@
 """Fit each member of a stack, and judge it on runs that did not tune it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from bayesemu.posterior.stacked import StackedPosterior, held_out_from_tree
 from bayesemu.runtime import in_threads
 from bayesemu.zoo.stack import weighing
 
+Judged = tuple[Posterior, Distribution]  # A member, and its predictions of the runs held out.
 NO_DENSITY = (
     "A stack mixes several models, so it has no one NumPyro model to give or to take samples of. "
     "Use one of its `models`."
@@ -73,14 +76,21 @@ class StackBinding(Binding):
             return np.where(np.isin(np.arange(self.runs.count), shared), 0, KEPT)
         return weighing.even_folds(self.runs.y, self.model.folds, seed)
 
-    def _outclassed(
-        self, judged: dict[int, tuple[Posterior, Distribution]], y: np.ndarray
-    ) -> set[type]:
-        """Name the kinds of model whose first member is clearly worse than another kind's."""
-        held_out = [each for _, each in judged.values()]
+    def _kind_by_kind(
+        self, judge: Callable[[int], Judged], places: list[int], y: np.ndarray
+    ) -> dict[int, Judged]:
+        """Judge the first member of each kind of model, and the rest unless it is far behind."""
+        firsts = sorted({type(self.models[at]): at for at in reversed(places)}.values())
+        judged = _those_that_work(judge, firsts if len(firsts) > 1 else places, in_threads)
         safe = np.array([self.models[at].transform is None for at in judged])
+        held_out = [each for _, each in judged.values()]
         behind = weighing.hopeless(held_out, y, safe, errors=rules.OUTCLASSED_ERRORS)
-        return {type(self.models[at]) for at in np.array([*judged])[behind]}
+        beaten = {type(self.models[at]) for at in compress(judged, behind)}
+        rest = [at for at in places if at not in firsts and type(self.models[at]) not in beaten]
+        if rest and len(firsts) > 1:
+            with suppress(Unfittable):
+                judged |= _those_that_work(judge, rest, in_threads)
+        return dict(sorted(judged.items()))
 
     def _hopeful(self, options: FitOptions, folds: np.ndarray) -> list[int]:
         """Race the members on the first fold, if it has enough runs to tell them apart."""
@@ -123,7 +133,7 @@ class StackBinding(Binding):
             hopeful = self._hopeful(quiet, folds)
             advance(len(self._members) - len(hopeful))
 
-            def judge(at: int) -> tuple[Posterior, Distribution]:
+            def judge(at: int) -> Judged:
                 judged = self._members[at].cross_validated(quiet, folds)
                 advance(1)
                 if judged[1].least_df() <= 2:  # Its predictions would have no variance.
@@ -138,18 +148,8 @@ class StackBinding(Binding):
                     )
                 return judged
 
-            if KEPT in folds:  # No fold can race them, so the first of each kind stands for it.
-                firsts = {type(self.models[at]): at for at in reversed(hopeful)}
-                judged = _those_that_work(judge, sorted(firsts.values()), in_threads)
-                beaten = self._outclassed(judged, y)
-                rest = [
-                    at
-                    for at in hopeful
-                    if at not in firsts.values() and type(self.models[at]) not in beaten
-                ]
-                if rest:
-                    judged |= _those_that_work(judge, rest, in_threads)
-                judged = dict(sorted(judged.items()))
+            if KEPT in folds:  # There is no first fold to race them on.
+                judged = self._kind_by_kind(judge, hopeful, y)
             else:
                 judged = _those_that_work(judge, hopeful, in_threads)
         members = [
