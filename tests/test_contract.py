@@ -14,6 +14,7 @@ from numpyro import handlers
 import bayesemu as be
 from bayesemu.emulator.emulator import posterior_of
 from bayesemu.inference.arviz_bridge import import_arviz
+from bayesemu.posterior import derivatives
 from bayesemu.posterior.predictive import moments
 from tests.cases import (
     CASES,
@@ -368,3 +369,17 @@ def test_leave_one_out_and_diagnostics_fit_together(name, emulator):
 def test_models_are_frozen(name):
     with pytest.raises(FrozenInstanceError):
         CASES[name].model.fixed = {}
+
+
+@pytest.mark.slow
+def test_gradients_are_those_of_the_mean_and_their_error_bars_hold_no_white_noise(
+    name, monkeypatch
+):
+    emulator, x = fitted(name), new_inputs().to_numpy()[1]
+    predicted = emulator.gradient(x)
+    above, below = (emulator.predict(x + step * np.eye(2)).mean.values for step in (1e-4, -1e-4))
+    np.testing.assert_allclose(
+        (predicted.mean[0] - (above - below) / 2e-4) / predicted.sd[0], 0, atol=0.01
+    )
+    monkeypatch.setattr(derivatives, "STEP", derivatives.STEP / 4)
+    np.testing.assert_allclose(emulator.gradient(x).sd, predicted.sd, rtol=0.01)

@@ -19,7 +19,7 @@ from bayesemu.posterior.predictive import Predictive, moments, moments_at
 
 # Of each input's range. A shorter step would lose the variance of a difference in rounding.
 STEP = 5e-4
-MOST_PAIRS = 64  # Of points, in one joint distribution.
+MOST_TRIPLES = 64  # Of points, in one joint distribution.
 MOST_VALUES = 2**24
 
 
@@ -42,22 +42,26 @@ class Derivatives:
         layout = Layout(cells, runs.layout.time, runs.layout.named)
         return cls(replace(runs, y=np.zeros((0, cells.size)), layout=layout, limits={}), outputs)
 
-    def _of_pairs(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the variance (pairs, cells) of the difference within each pair."""
-        points = pairs.reshape(-1, pairs.shape[2])
+    def _differences(self, triples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the variance (triples, cells) of the first point less the second.
+
+        The third repeats the second. Those two differ only by any white noise, which has no slope.
+        """
+        points = triples.reshape(-1, triples.shape[2])
         mean = moments(self.outputs, points, False)[0]
         covariance = self.outputs.joint(points, False).by_cell()
-        up, down = np.arange(len(points)).reshape(-1, 2).T
-        variance = covariance[:, up, up] + covariance[:, down, down] - 2 * covariance[:, up, down]
+        up, down, again = np.arange(len(points)).reshape(-1, 3).T
+        variance = covariance[:, up, up] - 2 * covariance[:, up, down]
+        variance -= covariance[:, again, again] - 2 * covariance[:, again, down]
         return mean[up] - mean[down], variance.T.clip(0)
 
     def _at(self, points: np.ndarray) -> Distribution:
         runs = self.outputs.runs
         steps = np.diag(STEP * runs.spans())[~runs.inputs.categorical]
-        pairs = points[:, None, None] + np.stack([steps, -steps], axis=1)
-        pairs = pairs.reshape(-1, *pairs.shape[2:])
-        size = int(np.clip(np.sqrt(MOST_VALUES / runs.width) / 2, 1, MOST_PAIRS))
-        each = map(self._of_pairs, np.split(pairs, range(size, len(pairs), size)))
+        triples = points[:, None, None] + np.stack([steps, -steps, -steps], axis=1)
+        triples = triples.reshape(-1, *triples.shape[2:])
+        size = int(np.clip(np.sqrt(MOST_VALUES / runs.width) / 3, 1, MOST_TRIPLES))
+        each = map(self._differences, np.split(triples, range(size, len(triples), size)))
         mean, variance = (
             np.vstack(own).reshape(len(points), -1) for own in zip(*each, strict=True)
         )

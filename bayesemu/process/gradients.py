@@ -57,7 +57,23 @@ class GradientRuns(Regression):
 
 
 def with_derivatives(kernel: Kernel, runs: Regression, priors: Priors) -> tuple[Kernel, Regression]:
-    """Give the derivatives their nugget, and the kernel any active subspace."""
+    """Give the derivatives their nugget, and the kernel any active subspace.
+
+    If the runs have no gradients, both are left as they are.
+
+    Args:
+        kernel: Of all the inputs.
+        runs: Those that the function was given.
+        priors: Those that the function was given.
+
+    Returns:
+        The kernel and the runs.
+
+    Examples:
+        >>> def model(runs, priors, correlation):
+        ...     kernel, runs = be.parts.with_derivatives(correlation(1.0), runs, priors)
+        ...     numpyro.sample("y", be.parts.IntegratedT(kernel, runs), obs=runs.y)
+    """
     if not isinstance(runs, GradientRuns):
         return kernel, runs
     if runs.metric is not None:

@@ -61,7 +61,7 @@ def test_the_outputs_of_a_fold_cannot_move_its_mode(most_masked, monkeypatch):
 
     def mode(y):
         binding = bind(be.TProcess(), gather(X, y))
-        return np.hstack([*mode_without(Algebra(binding.runs, binding.setup), held).values()])
+        return np.hstack([*mode_without(Algebra(binding.runs, binding.setup), held, 1).values()])
 
     with float64():
         np.testing.assert_allclose(mode(Y + 5 * held * np.cos(X["a"])), mode(Y), rtol=1e-6)
