@@ -10,7 +10,7 @@ from benchmarks.peers import emulate, gpboost
 from benchmarks.problems import of_ensemble, of_rough_function
 from benchmarks.scoreboard import ours
 
-GOALS = {"solar_cell": "0.006", "naca0012": "0.60", 100_000: "the peer's"}
+GOALS = {"solar_cell": "0.006", 100_000: "the peer's"}
 
 
 def _score(name: str | int, peer: bool) -> dict[str, float]:
