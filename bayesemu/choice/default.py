@@ -18,8 +18,7 @@ from bayesemu.zoo.multivator.runs import each_alone
 def fidelities(runs: Runs) -> list[str]:
     """Name the outputs, cheapest first, if they look like versions of one simulator."""
     counts = np.isfinite(runs.y).sum(axis=0)
-    plain = runs.known_variance is runs.gradients is None
-    plain &= all(len(own) < 3 for own in runs.inputs.levels.values())
+    plain = runs.known_variance is None and all(len(own) < 3 for own in runs.inputs.levels.values())
     if runs.layout.dims != ("output",) or not (plain and 1 < counts.size <= rules.MOST_FIDELITIES):
         return []
     order = np.argsort(-counts)

@@ -86,6 +86,13 @@ def _places(
     return [places[at] for at in found]
 
 
+def _rows(keys: pd.Index, given: pd.Index) -> np.ndarray:
+    """Return each run's row, or ABSENT. Some rows of a table keep pandas' own numbers as keys."""
+    if keys.name is given.name is None and given.is_unique and given.isin(keys).all():
+        return locate(keys, given)
+    return align(keys, given, ("Y", "`gradients`"))[0]
+
+
 def _scale(column: str, stated: Any, runs: Runs, cell: int, at: int) -> float:
     """A table that was made from X still has X's units, which say nothing of the gradients."""
     of_input = runs.inputs.units.get(runs.inputs.names[at])
@@ -106,7 +113,7 @@ def with_gradients(runs: Runs, given: Any) -> Runs:
         if np.ndim(each) > 2:
             raise InputError(f"`gradients` has shape {np.shape(each)}. {FORMS} 'dy_dx'.")
         table, named = as_table(each, len(runs.inputs.names))
-        order = align(runs.keys, table.index, ("Y", "`gradients`"))[0]
+        order = _rows(runs.keys, table.index)
         units = stated_units(table)
         places = _places(table.columns, named, cell, runs, outputs)
         for column, (own, at) in zip(table, places, strict=True):

@@ -17,7 +17,8 @@ def read_gradients(path: PathLike, key: str | None = None) -> pd.DataFrame:
     """Read a table with a row for each run that has a gradient."""
     source = open_source(check_readable(path), "inputs", Choices(key=key))
     if isinstance(source, Table):
-        return source.data.table()[~source.failed()]
+        wanted = source.wanted(()) if source.data.named else None
+        return source.data.table(wanted)[~source.failed()]
     table, named = as_table(source.data, 1)
     return table if named else table.set_axis(range(table.shape[1]), axis=1)
 

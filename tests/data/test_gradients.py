@@ -50,10 +50,19 @@ def test_runs_inputs_and_outputs_may_be_missing():
     np.testing.assert_array_equal(read(given), expected)
 
 
-def test_a_file_may_have_blanks_and_any_dialect(tmp_path):
+def test_some_rows_of_a_table_that_pandas_numbered_are_matched_by_those_numbers():
+    plain = [each.reset_index(drop=True) for each in (slopes(X), X, scalar(X))]
+    found = read(plain[0][::-2], *plain[1:])
+    np.testing.assert_array_equal(found[1::2], EXPECTED[1::2, :1])
+    assert np.isnan(found[::2]).all()
+
+
+def test_a_file_may_have_blanks_remarks_and_any_dialect(tmp_path):
     table = WIDE[::-1].copy()
     table.iloc[0, 0] = np.nan
-    table.to_csv(tmp_path / "g.csv", sep=";", decimal=",", encoding="utf-8-sig")
+    table.assign(Remarks="checked").to_csv(
+        tmp_path / "g.csv", sep=";", decimal=",", encoding="utf-8-sig"
+    )
     np.testing.assert_allclose(read(tmp_path / "g.csv"), read(table), rtol=1e-14)
 
 

@@ -210,4 +210,5 @@ class DeepEnsemble(ProcessModel):
         decided |= {"folds": folds, "judged": judged}
         density = Density(deep_ensemble, _prepared(runs, residuals, kriging, judged), ())
         derived = {"lengthscale": {"input": pd.Index(runs.inputs.names)}}
-        return Setup(density, derived=derived, decided=decided)
+        remarks = ("The networks were trained on gradients too.",) * (runs.gradients is not None)
+        return Setup(density, derived=derived, remarks=remarks, decided=decided)
