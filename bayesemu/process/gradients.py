@@ -86,7 +86,7 @@ def with_derivatives(kernel: Kernel, runs: Regression, priors: Priors) -> tuple[
 def _subspace(runs: Runs, gradients: np.ndarray) -> Subspace:
     """Work in each input's range, since the inputs' own units must not matter."""
     known = np.isfinite(gradients)
-    used = known.any(axis=0) & (np.ptp(runs.x, axis=0) > 0)
+    used = known.any(axis=0)
     count = int(known.any(axis=1).sum())
     axes = np.diag(runs.spans())[:, used]
     if count * used.sum() <= rules.MOST_DERIVATIVES:
@@ -142,12 +142,13 @@ def _observing(plain: Regression, gradients: np.ndarray, subspace: Subspace) -> 
 
 def observing_gradients(setup: Setup, runs: Runs, saved: Mapping[str, Any] | None) -> Setup:
     """Add the runs' gradients, if this output has any, to a regression of its values."""
-    if runs.gradients is None or not np.isfinite(gradients := runs.gradients[:, 0]).any():
+    if runs.gradients is None:
         return setup
-    if any(
-        isinstance(each, Exponential | PowerExponential)
-        for each in terms(setup.density.options[0].kernel)
-    ):
+    gradients = np.where(np.ptp(runs.x, axis=0) > 0, runs.gradients[:, 0], np.nan)
+    if np.isnan(gradients).all():
+        return setup
+    (correlation,) = setup.density.options
+    if any(isinstance(each, Exponential | PowerExponential) for each in terms(correlation.kernel)):
         raise InputError(
             'A process with this kernel has no derivatives. Use kernel="matern52", or leave '
             "`gradients` out."

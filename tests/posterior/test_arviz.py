@@ -91,7 +91,8 @@ def test_a_left_out_field_has_the_spread_of_its_scores():
 def test_the_prior_groups(name):
     data = exported(name, "nuts" if name in SAMPLED else "map")
     assert set(data.prior.data_vars) <= set(data.posterior.data_vars)
-    assert data.prior["lengthscale"].dims == data.posterior["lengthscale"].dims
+    parameter = cases.CASES[name].parameter
+    assert data.prior[parameter].dims == data.posterior[parameter].dims
     assert data.prior_predictive["y"].shape == (1, 500, *data.observed_data["y"].shape)
     assert np.isfinite(data.prior_predictive["y"]).all()
 

@@ -257,3 +257,10 @@ def test_intervals_cover_over_several_designs():
         fitted = be.Stack([be.TProcess()]).fit(design, smooth(design), **options)
         covered.append(fitted.validate(new, smooth(new)).coverage)
     assert 0.9 < np.mean(covered) < 0.995
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Set aside")
+def test_the_derivative_by_an_input_that_never_varied_is_set_aside_with_it():
+    fitted = be.TProcess().fit(X.assign(c=1.0), smooth(X), gradients={"c": X["a"]}, method="map")
+    assert "gradient_nugget" not in fitted.parameters

@@ -29,19 +29,19 @@ class HeldOut(NamedTuple):
     unexplained: np.ndarray  # (runs,), the share of the process's variance that the others leave.
 
 
-def in_chunks(function: Any, rows: np.ndarray) -> np.ndarray:
+def _in_chunks(function: Any, rows: np.ndarray) -> np.ndarray:
     return np.concatenate([*map(function, np.split(rows, range(CHUNK, len(rows), CHUNK)))])
 
 
-def predicted(ensemble: Ensemble, features: np.ndarray) -> np.ndarray:
-    return in_chunks(lambda some: ensemble.mean(ensemble.units(some)), features)
+def _predicted(ensemble: Ensemble, features: np.ndarray) -> np.ndarray:
+    return _in_chunks(lambda some: ensemble.mean(ensemble.units(some)), features)
 
 
 def _correlation(distance: np.ndarray) -> np.ndarray:
     return (1 + np.sqrt(3) * distance) * np.exp(-np.sqrt(3) * distance)
 
 
-def whitener(correlation: np.ndarray, nugget: float) -> np.ndarray:
+def _whitener(correlation: np.ndarray, nugget: float) -> np.ndarray:
     factor = linalg.cholesky(correlation + nugget * np.eye(len(correlation)), True, True, False)
     return np.asarray(linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0])
 
@@ -64,7 +64,9 @@ class Residuals:
         self.y = y
         self.lacking = [*map(ensemble.without, range(len(ensemble.weights["last"])))]
         at_anchors = self.features[anchors]
-        self.by_fold = np.array([y[anchors] - predicted(each, at_anchors) for each in self.lacking])
+        self.by_fold = np.array(
+            [y[anchors] - _predicted(each, at_anchors) for each in self.lacking]
+        )
 
     def _left_out(self, white: np.ndarray, cells: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the anchors' leave-one-out errors and variances, in closed form."""
@@ -80,8 +82,8 @@ class Residuals:
         some = self.features[self.anchors[:SLOPE_RUNS]]
         ensemble = self.ensemble.of_cells(cells)
         steps = SLOPE_STEP * np.eye(some.shape[1])
-        changes = np.array([predicted(ensemble, some + step) for step in steps])
-        return np.sqrt(((changes - predicted(ensemble, some)) ** 2).mean(axis=(1, 2)))
+        changes = np.array([_predicted(ensemble, some + step) for step in steps])
+        return np.sqrt(((changes - _predicted(ensemble, some)) ** 2).mean(axis=(1, 2)))
 
     def best_kriging(self, cells: np.ndarray) -> Kriging:
         """Try a grid of lengthscales and nuggets, by the absolute error of these cells."""
@@ -94,7 +96,7 @@ class Residuals:
         for lengthscale in LENGTHSCALES:
             correlation = _correlation(distances / (lengthscale * spacing))
             for nugget in NUGGETS:
-                left_out = self._left_out(whitener(correlation, nugget), cells)[0]
+                left_out = self._left_out(_whitener(correlation, nugget), cells)[0]
                 errors[lengthscale, nugget] = np.abs(left_out).sum()
         lengthscale, nugget = min(errors, key=errors.__getitem__)
         return Kriging(self.anchors, metric / (lengthscale * spacing), nugget)
@@ -102,7 +104,7 @@ class Residuals:
     def held_out(self, kriging: Kriging) -> tuple[np.ndarray, HeldOut]:
         """Return the whitener, and predict each run without it: in training, and in kriging."""
         scaled = self.features * kriging.metric
-        white = whitener(_correlation(cdist(*[scaled[self.anchors]] * 2)), kriging.nugget)
+        white = _whitener(_correlation(cdist(*[scaled[self.anchors]] * 2)), kriging.nugget)
         errors = np.empty_like(self.y)
         unexplained = np.empty(len(self.y))
         errors[self.anchors], variance = self._left_out(white, slice(None))
@@ -113,7 +115,7 @@ class Residuals:
             for rows in np.split(own, range(CHUNK, own.size, CHUNK)):
                 cross = _correlation(cdist(scaled[rows], scaled[self.anchors])) @ white.T
                 kriged = cross @ (white @ self.by_fold[fold])
-                errors[rows] = self.y[rows] - predicted(networks, self.features[rows]) - kriged
+                errors[rows] = self.y[rows] - _predicted(networks, self.features[rows]) - kriged
                 unexplained[rows] = 1 - (cross**2).sum(axis=1)
         return white, HeldOut(errors, np.maximum(unexplained, 0))
 
@@ -122,7 +124,7 @@ class Residuals:
         spread = np.empty((len(self.y), cells.size))
         for fold, own in enumerate(self.lacking):
             rows = self.folds == fold
-            spread[rows] = in_chunks(
+            spread[rows] = _in_chunks(
                 lambda some, own=own: own.spread(own.units(some), cells), self.features[rows]
             )
         return spread
