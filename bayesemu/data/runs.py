@@ -86,19 +86,19 @@ class Runs:
         return np.asarray((self.y[:, None] == self.ends()).any(axis=1))
 
     def take(self, rows: np.ndarray) -> "Runs":
-        return replace(self._at(rows), x=self.x[rows], keys=self.keys[rows])
+        return self._at(rows, x=self.x[rows], keys=self.keys[rows])
 
     def of_cells(self, cells: np.ndarray) -> "Runs":
         """Some of the cells, in a row and without their labels."""
         layout = Layout(xr.DataArray(np.arange(cells.size), dims="cell"), None, named=False)
-        return replace(self._at(np.s_[:, cells]), layout=layout)
+        return self._at(np.s_[:, cells], layout=layout)
 
-    def _at(self, index: Any) -> "Runs":
-        """Index all that is given for each run and cell."""
-        given = {name: getattr(self, name) for name in ("y", "known_variance", "gradients")}
-        return replace(
-            self, **{key: each[index] for key, each in given.items() if each is not None}
-        )
+    def _at(self, index: Any, **changes: Any) -> "Runs":
+        """Index all that is given for each run and cell, but for what `changes` replaces."""
+        for name in ("y", "known_variance", "gradients"):
+            if name not in changes and (values := getattr(self, name)) is not None:
+                changes[name] = values[index]
+        return replace(self, **changes)
 
     def at_most(self, count: int, seed: int) -> "Runs":
         """A random subset, if there are more."""
@@ -170,9 +170,9 @@ class Runs:
             renumbered = piece.copy(data=np.arange(piece.size).reshape(piece.shape))
             layout = Layout(renumbered, time if time in together else None, self.layout.named)
             place = {dim: (apart[dim], at) for dim, at in zip(apart, position, strict=True)}
-            own = replace(self._at(np.s_[:, chosen]), y=self.y.take(chosen, axis=1))  # In C order.
+            y = self.y.take(chosen, axis=1)  # In C order.
             origin = (self, chosen) if place else None
-            yield chosen, replace(own, layout=layout, place=place, origin=origin)
+            yield chosen, self._at(np.s_[:, chosen], y=y, layout=layout, place=place, origin=origin)
 
 
 def runs_first(X: Any, Y: Any) -> tuple[Any, Any]:

@@ -162,6 +162,8 @@ def where_latent(name: str | None, runs: Runs) -> Runs:
         return runs
     able = ~(runs.y <= TRANSFORMS[name].lowest).any(axis=0)
     latent = TRANSFORMS[name].to_latent(np.where(able, runs.y, np.nan))
+    if runs.known_variance is None and runs.gradients is None:
+        return replace(runs, y=latent)
     slope = TRANSFORMS[name].slope(latent)
     known = None if runs.known_variance is None else runs.known_variance / slope**2
     gradients = None if runs.gradients is None else runs.gradients / slope[..., None]

@@ -150,7 +150,7 @@ def rough_search(
     return search(target, guess, starts, generator, margin=rules.START_MARGIN * guess.size)
 
 
-def searched_briefly(density: Density, evaluations: int, starts: int = 1) -> tuple[Parameter, ...]:
+def searched_briefly(density: Density, evaluations: int, starts: int) -> tuple[Parameter, ...]:
     """Return its parameters, with their guesses moved by so many evaluations from each start."""
     if not free_sites(density.parameters):
         return density.parameters

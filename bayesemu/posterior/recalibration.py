@@ -7,7 +7,7 @@ from bayesemu import rules
 from bayesemu.distributions.distribution import Distribution
 
 LEVEL = 0.95
-MOST_SDS = 4.0  # In sds. A few wild runs must not widen every interval.
+MOST_SDS = 4.0  # A few wild runs must not widen every interval.
 PASSES = 20
 
 

@@ -128,6 +128,11 @@ class Ensemble:
         return cls(encoder, weights, tree["centre"], tree["scale"])
 
 
+def shuffled(features: np.ndarray, seed: int) -> np.ndarray:
+    """Return a random order of the runs, which their own order and units cannot change."""
+    return np.random.default_rng(seed).permutation(np.lexsort(features.astype(np.float32).T))
+
+
 def _train(runs: Runs, recipe: Recipe) -> tuple[Ensemble, np.ndarray]:
     encoder = _encoder(runs)
     x = encoder(runs.x)
@@ -138,9 +143,7 @@ def _train(runs: Runs, recipe: Recipe) -> tuple[Ensemble, np.ndarray]:
     gradients = None
     if runs.gradients is not None:
         gradients = encoder.to_features(runs.x, runs.gradients) / divisor[:, None]
-    # The runs' own order must change nothing either.
-    order = np.lexsort(x.astype(np.float32).T)
-    order = np.random.default_rng(0).permutation(order)
+    order = shuffled(x, 0)
     rows = order[padded_rows(runs.count)[0]]
     examples = Examples(x, (runs.y - centre) / divisor, gradients)
     examples = jax.tree.map(lambda leaf: leaf[rows].astype(np.float32), examples)

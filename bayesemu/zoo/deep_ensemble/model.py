@@ -29,7 +29,7 @@ from bayesemu.process.parameters import Declaration, Priors, Row, Table
 from bayesemu.process.priors import centred_normal, log_normal
 from bayesemu.process.regression import root_mean_square, shaped
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL
-from bayesemu.zoo.deep_ensemble.ensemble import Ensemble, Recipe, ensemble_for
+from bayesemu.zoo.deep_ensemble.ensemble import Ensemble, Recipe, ensemble_for, shuffled
 from bayesemu.zoo.deep_ensemble.process import NetworkErrors, NetworkRuns
 from bayesemu.zoo.deep_ensemble.residuals import MOST_ANCHORS, Kriging, Residuals
 
@@ -190,8 +190,7 @@ class DeepEnsemble(ProcessModel):
             steps = self.steps or int(np.clip(STEPS_PER_RUN * runs.count, *STEPS))
             recipe = Recipe(self.networks, self.folds, self.width, self.depth, steps)
             ensemble, folds = ensemble_for(runs, recipe, self.shared, self.transform)
-            order = np.lexsort(ensemble.encoder(runs.x).astype(np.float32).T)
-            anchors = np.random.default_rng(1).permutation(order)[:MOST_ANCHORS]
+            anchors = shuffled(ensemble.encoder(runs.x), 1)[:MOST_ANCHORS]
             residuals = Residuals(ensemble, folds, runs.x, runs.y, anchors)
             judged = recalibration.judged_cells(runs.y, np.ptp(runs.y, axis=0) > 0)
             judged = judged if judged.size else np.zeros(1, int)

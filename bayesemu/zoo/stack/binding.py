@@ -52,19 +52,14 @@ def _those_that_work(
 
 @dataclass(frozen=True, eq=False)
 class StackBinding(Binding):
-    guesses: Sequence[Any] = ()  # As in `Start`.
-
     @cached_property
     def models(self) -> list[Any]:
         return [inheriting(model, self.model) for model in self.model.models]
 
     @cached_property
     def _members(self) -> dict[int, Binding]:
-        def member(at: int) -> Binding:
-            binding = prepare(self.models[at], self.runs)
-            return binding.starting_at(self.guesses[at]) if self.guesses else binding
-
-        return _those_that_work(member, range(len(self.models)), map)
+        places = range(len(self.models))
+        return _those_that_work(lambda at: prepare(self.models[at], self.runs), places, map)
 
     def check(self) -> None:
         assert self._members
@@ -81,31 +76,35 @@ class StackBinding(Binding):
     ) -> dict[int, Judged]:
         """Judge the first member of each kind of model, and the rest unless it is far behind."""
         firsts = sorted({type(self.models[at]): at for at in reversed(places)}.values())
-        judged = _those_that_work(judge, firsts if len(firsts) > 1 else places, in_threads)
+        if len(firsts) == 1:
+            return _those_that_work(judge, places, in_threads)
+        judged = _those_that_work(judge, firsts, in_threads)
         safe = np.array([self.models[at].transform is None for at in judged])
         held_out = [each for _, each in judged.values()]
         behind = weighing.hopeless(held_out, y, safe, errors=rules.OUTCLASSED_ERRORS)
         beaten = {type(self.models[at]) for at in compress(judged, behind)}
         rest = [at for at in places if at not in firsts and type(self.models[at]) not in beaten]
-        if rest and len(firsts) > 1:
+        if rest:
             with suppress(Unfittable):
                 judged |= _those_that_work(judge, rest, in_threads)
         return dict(sorted(judged.items()))
 
-    def _hopeful(self, options: FitOptions, folds: np.ndarray) -> list[int]:
+    def _hopeful(
+        self, bindings: dict[int, Binding], options: FitOptions, folds: np.ndarray
+    ) -> list[int]:
         """Race the members on the first fold, if it has enough runs to tell them apart."""
-        places = [at for at, member in self._members.items() if member.mixes]
+        places = [at for at, member in bindings.items() if member.mixes]
         if self.runs.count < rules.LEAST_RUNS_FOR_RACE or KEPT in folds or len(places) <= 1:
-            return [*self._members]
+            return [*bindings]
         held = folds == 0
         tried = _those_that_work(
-            lambda at: self._members[at].held_out(options, held), places, in_threads
+            lambda at: bindings[at].held_out(options, held), places, in_threads
         )
         safe = np.array([self.models[at].transform is None for at in tried])
         most = rules.THRIFTY_MEMBERS if is_thrifty(self.runs) else len(tried)
         dropped = weighing.hopeless([*tried.values()], self.runs.y[held], safe, most)
         kept = np.array([*tried])[~dropped]
-        return [at for at in self._members if at in kept or at not in places]
+        return [at for at in bindings if at in kept or at not in places]
 
     def fit(self, options: FitOptions, start: Start = AFRESH) -> Posterior:
         if start.samples:
@@ -113,9 +112,7 @@ class StackBinding(Binding):
         if start.keeps_parameters:
             return self._kept(options, start)
         if options.method != "nuts":  # Any other method needs widths of its own, and so new folds.
-            return (replace(self, guesses=start.guesses) if start.guesses else self)._weighed(
-                options
-            )
+            return self._weighed(options, start.guesses)
         tree = start.tree or self._weighed(replace(options, method="laplace")).to_tree()
         warm = Start(tree["members"], Reuse.WARM_START)
         members = [self._member(options, warm, at) for at in np.flatnonzero(tree["weights"])]
@@ -125,16 +122,19 @@ class StackBinding(Binding):
     def _member(self, options: FitOptions, members: Start, at: Any) -> Posterior:
         return bind(self.models[at], self.runs).fit(options, members.within(at))
 
-    def _weighed(self, options: FitOptions) -> Posterior:
+    def _weighed(self, options: FitOptions, guesses: Sequence[Any] = ()) -> Posterior:
+        bindings = self._members
+        if guesses:
+            bindings = {at: each.starting_at(guesses[at]) for at, each in bindings.items()}
         folds = self._folds(options.seed)
         y = self.runs.y[folds != KEPT]
         quiet = replace(options, progress=False)
-        with progress_bar("Fitting the stack", len(self._members), options.progress) as advance:
-            hopeful = self._hopeful(quiet, folds)
-            advance(len(self._members) - len(hopeful))
+        with progress_bar("Fitting the stack", len(bindings), options.progress) as advance:
+            hopeful = self._hopeful(bindings, quiet, folds)
+            advance(len(bindings) - len(hopeful))
 
             def judge(at: int) -> Judged:
-                judged = self._members[at].cross_validated(quiet, folds)
+                judged = bindings[at].cross_validated(quiet, folds)
                 advance(1)
                 if judged[1].least_df() <= 2:  # Its predictions would have no variance.
                     raise Unfittable(
@@ -153,7 +153,7 @@ class StackBinding(Binding):
             else:
                 judged = _those_that_work(judge, hopeful, in_threads)
         members = [
-            weighing.Member(posterior, held_out, self._members[at].mixes)
+            weighing.Member(posterior, held_out, bindings[at].mixes)
             for at, (posterior, held_out) in judged.items()
         ]
         weights = np.zeros(len(self.models))
