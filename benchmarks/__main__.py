@@ -11,7 +11,7 @@ NAMES = (
     *("gradient", "sampling", "commands", "choosing", "series", "prediction", "kronecker"),
     *("structure", "mixture", "fields", "matching", "truths", "replicates", "levels", "fidelities"),
     *("regions", "compiling", "full_bayes", "ranks", "beyond", "many_outputs"),
-    *("experiments", "goals", "volumes", "checks", "studies", "adjoints"),
+    *("experiments", "goals", "volumes", "checks", "studies", "adjoints", "engineering"),
 )
 
 if __name__ == "__main__":

@@ -1,88 +1,95 @@
 """The distribution of the output when the inputs are uncertain.
 
-Each statistic is found from the emulator's mean at every sample. Joint draws of the emulator are
-affordable at only some, where they show how far its own error could move that statistic.
+Each statistic is found from the emulator's mean at every sample, with the simulator's noise as one
+more input. Joint draws of the emulator are affordable at only some samples, where they show how far
+its own error could move that statistic. An interval adds the error of sampling to that.
 """
 
 import numbers
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from bayesemu.analysis.uncertain_inputs import sampled_inputs
+from bayesemu.analysis.outcomes import outcomes, tails_of
+from bayesemu.analysis.sampling_error import moment_errors, quantile_errors, share_errors
+from bayesemu.analysis.uncertain_inputs import Distributions, Sample, read_inputs
 from bayesemu.design.space import Constraint
-from bayesemu.distributions.distribution import Distribution
-from bayesemu.distributions.predictor import Request
+from bayesemu.emulator.crashes import MOST_CHECKED
 from bayesemu.emulator.emulator import EXTRAPOLATION_MARGIN, Emulator, predictive_of
 from bayesemu.errors import InputError, check_count, check_share, warn
 from bayesemu.limits import check_size
+from bayesemu.numerics.weighted import mean_and_variance, systematic, weighted_quantiles
 from bayesemu.observations.emulator_set import EmulatorSet
-from bayesemu.posterior.predictive import Grouped, joint_draws, moments
+from bayesemu.posterior.predictive import Grouped, joint_draws
 from bayesemu.runtime import float64
 
 VALUES = 2**24  # Predicted values held at once.
 SAMPLES = 2**14
-RARE_SAMPLES = 2**18  # With a threshold, which few may pass.
+RARE_SAMPLES = 2**16  # With a threshold or a far quantile, which few may pass.
+FAR = 0.01  # The chance of lying beyond a far quantile.
 JOINT_POINTS = 512
 DRAWS = 200
 MUCH_OUTSIDE = 0.1  # The share of the samples beyond the runs that draws a warning.
-FARTHEST = 1e6  # In sds.
-HELD = 1e-12  # The least weight of a sample in being drawn.
+HELD = 1e-15  # The least doubt of a sample's side, so that some are always drawn.
 
 
-def _summary(values: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+def _summary(values: np.ndarray, weights: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     """Stack the mean, the variance and the quantiles over the samples."""
-    return np.vstack([values.mean(axis=0), values.var(axis=0), np.quantile(values, quantiles, 0)])
+    found = weighted_quantiles(values, weights, quantiles)
+    return np.vstack([*mean_and_variance(values, weights), found])
 
 
-def _sides(threshold: np.ndarray, rows: slice, predicted: Distribution) -> np.ndarray:
-    """Return the mean, the chance of lying above the threshold, and how unsure that side is."""
-    chance = doubt = 0.0
-    for weight, latent, transform, limits in predicted.parts():
-        mean, variance = latent.moments()
-        crossing = threshold if limits is None else np.clip(threshold, *limits.thresholds)
-        z = (mean - transform.nearest_latent(crossing)) / np.sqrt(variance + 1e-200)
-        z = np.where(z == 0, -1e-9, z.clip(-FARTHEST, FARTHEST))
-        if limits is not None:  # A value on a limit does not lie above that limit.
-            z = np.where(threshold < limits.ends[0], FARTHEST, z)
-            z = np.where(threshold >= limits.ends[1], -FARTHEST, z)
-        chance += weight * special.ndtr(z)
-        doubt += weight * (1 + z**2 / 5) ** -2.5  # Like the tails of a t distribution.
-    return np.array([predicted.moments()[0], chance, doubt])
+def _summaries(
+    predictive: Grouped,
+    sample: Sample,
+    values: np.ndarray,
+    smooth: np.ndarray,
+    quantiles: np.ndarray,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Return draws (draws, statistics, cells). `smooth` is `values` without the noise."""
+    some, weights = values[:JOINT_POINTS], sample.weights[:JOINT_POINTS]
+    shift = _summary(values, sample.weights, quantiles) - _summary(some, weights, quantiles)
+    noise, ends = some - smooth[:JOINT_POINTS], predictive.runs.ends()
+    drawn = _draws(predictive, sample.x[:JOINT_POINTS], generator)
+    return shift + [_summary((each + noise).clip(*ends), weights, quantiles) for each in drawn]
 
 
-def _mean_and_sides(predictive: Grouped, x: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-    """Tabulate `_sides` as (3, points, cells), so that each point is predicted once."""
-    table = np.full((3, len(x), threshold.size), np.nan)
-    for cells, piece in predictive.split():
-        measure: Any = partial(_sides, threshold[cells])
-        table[..., cells] = piece.marginal(Request(True)).tabulate(x, measure)
-    return table
+def _draws(predictive: Grouped, x: np.ndarray, generator: np.random.Generator) -> Any:
+    distinct, rows = np.unique(x, axis=0, return_inverse=True)
+    return (each[rows] for each in joint_draws(predictive, distinct, False, DRAWS, generator))
 
 
 def _exceedances(
-    predictive: Grouped,
-    x: np.ndarray,
-    sides: list[np.ndarray],
-    threshold: np.ndarray,
-    generator: np.random.Generator,
+    predictive: Grouped, sample: Sample, sides: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
     """Return draws (draws, cells). They are made at samples whose side is unsure, with weights."""
-    doubt = np.nan_to_num(sides[1]).sum(axis=1) + HELD
-    # Systematic sampling takes each sample for certain whose share is large enough.
-    steps = (np.arange(JOINT_POINTS) + generator.random()) / JOINT_POINTS * doubt.sum()
-    rows, times = np.unique(np.cumsum(doubt).searchsorted(steps), return_counts=True)
-    weights = times * doubt.mean() / JOINT_POINTS / doubt[rows]
-    if len(x) <= JOINT_POINTS:
-        rows, weights = np.arange(len(x)), np.full(len(x), 1 / len(x))
-    above = (sides[0] > 0.5).astype(float)
-    drawn = joint_draws(predictive, x[rows], True, DRAWS, generator)
-    changes = np.array([weights @ ((each > threshold) - above[rows]) for each in drawn])
-    return np.where(np.isnan(sides[0][0]), np.nan, above.mean(axis=0) + changes)
+    above = sides > 0
+    cells = np.flatnonzero(~np.isnan(sides[0]))
+    doubts = sample.weights[:, None] * (
+        (1 + sides[:, cells] ** 2 / 5) ** -2.5 + HELD
+    )  # As for a t.
+    doubt = (doubts / doubts.sum(axis=0)).sum(axis=1)  # A rare output has as many as any other.
+    rows, times = np.unique(systematic(doubt, JOINT_POINTS, generator), return_counts=True)
+    weights = times * sample.weights[rows] * doubt.sum() / JOINT_POINTS / doubt[rows]
+    drawn = np.array([each[:, cells] for each in _draws(predictive, sample.x[rows], generator)])
+    errors = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)  # By rank, whatever the transform.
+    found = np.full((DRAWS, sides.shape[1]), np.nan)
+    for at, cell in enumerate(cells):
+        passed = errors[drawn[..., at].argsort(axis=0).argsort(axis=0)] > -sides[rows, cell]
+        changes = passed @ weights - above[rows, cell] @ weights
+        found[:, cell] = sample.weights @ above[:, cell] + changes
+    return found.clip(0, 1)
+
+
+def _with_ends(draws: np.ndarray, errors: np.ndarray, level: float, limits: Any) -> np.ndarray:
+    """Stack the estimate and its ends. `errors` are those of sampling, downwards and upwards."""
+    middle, low, high = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    down, up = np.hypot([middle - low, high - middle], errors)
+    return np.array([middle, middle - down, middle + up]).clip(*limits)
 
 
 def _thresholds(threshold: Any, predictive: Grouped) -> np.ndarray:
@@ -96,7 +103,8 @@ def _thresholds(threshold: Any, predictive: Grouped) -> np.ndarray:
     return values
 
 
-def _warn_of_samples(emulator: Emulator, x: np.ndarray) -> None:
+def _warn_of_samples(emulator: Emulator, sample: Sample, generator: np.random.Generator) -> None:
+    x = sample.x[systematic(sample.weights, MOST_CHECKED, generator)]
     runs = predictive_of(emulator).runs
     low, high = runs.bounds()
     margin = EXTRAPOLATION_MARGIN * runs.spans()
@@ -123,22 +131,23 @@ def propagate(
 
     Args:
         emulator: One.
-        inputs: Bounds or distributions as in `history_match`, a table of draws, which may be
-            correlated, a match, or a calibration.
+        inputs: Bounds or distributions as in `history_match`, a joint distribution from SciPy, a
+            table of draws, a match, or a calibration. In a dict, a joint distribution has a tuple
+            of names as its key. Alone, it is of the inputs in the order of `emulator.X`.
         weights: The draws' weights, or the name of their column. One whose name starts with "log"
             holds logarithms. By default a column such as `weight` is used, and False ignores it.
         threshold: A number, or a dict of them by output, for the chance of lying above it.
         quantiles: The probabilities of those that are wanted.
         at: Values at which to hold some inputs, such as the controls of a calibration.
         constraint: As in `history_match`.
-        samples: The most draws of the inputs to use. By default 16,384, or 262,144 with a
-            threshold, and fewer for large outputs.
+        samples: The points at which to predict. By default 16,384, or 65,536 with a threshold or
+            a far quantile, and fewer for large outputs.
         level: The chance that each interval holds the simulator's own figure.
         seed: Of the samples and the draws.
 
     Returns:
         `mean`, `sd`, `quantile` (probability, ...) and any `exceedance`, each labelled like one
-        run, and each with a `_lower` and an `_upper` end from the emulator's own error.
+        run, with a `_lower` and an `_upper` end from the errors of the emulator and of sampling.
 
     Examples:
         >>> be.propagate(emulator, match, threshold=0.6)["exceedance"]
@@ -152,42 +161,40 @@ def propagate(
     predictive = predictive_of(emulator)
     width, cells = predictive.runs.width, predictive.runs.layout.cells
     thresholds = None if threshold is None else _thresholds(threshold, predictive)
+    far = wanted[np.minimum(wanted, 1 - wanted) < FAR]
     if samples is None:
-        samples = int(np.clip(VALUES // width, 256, SAMPLES if threshold is None else RARE_SAMPLES))
+        most = RARE_SAMPLES if far.size or threshold is not None else SAMPLES
+        samples = int(np.clip(VALUES // width, 256, most))
     check_count("samples", samples, 2)
-    check_size("This analysis", 5 * samples * width, "Lower `samples`.")
+    check_size("This analysis", 8 * samples * width, "Lower `samples`.")
     generator = np.random.default_rng(seed)
-    x, effective = sampled_inputs(
-        emulator, inputs, weights, at or {}, constraint, samples, generator
-    )
-    _warn_of_samples(emulator, x)
+    sample = read_inputs(emulator, inputs, weights, at or {}, constraint, samples, generator)
+    if isinstance(sample, Distributions):
+        tails = tails_of(predictive, sample, thresholds, far, generator)
+        sample = sample.sample(samples, generator, tails)
+    _warn_of_samples(emulator, sample, generator)
 
-    if thresholds is None:
-        mean = moments(predictive, x, True)[0]
-    else:
-        mean, *sides = _mean_and_sides(predictive, x, thresholds)
-    shift = _summary(mean, wanted) - _summary(mean[:JOINT_POINTS], wanted)
-    drawn = joint_draws(predictive, x[:JOINT_POINTS], True, DRAWS, generator)
-    summaries = shift + np.array([_summary(each, wanted) for each in drawn])
-    limited = summaries.clip(*predictive.runs.ends())  # The shift may have carried them past.
-    draws = {"mean": limited[:, 0], "sd": np.sqrt(summaries[:, 1].clip(0))}
-    draws["quantile"] = np.sort(limited[:, 2:], axis=1)[:, wanted.argsort().argsort()]
-    if thresholds is not None:
-        chances = _exceedances(predictive, x, sides, thresholds, generator).clip(0, 1)
-        # So few samples may pass the threshold that their number is an error of its own.
-        passed = np.nan_to_num(chances) * effective
-        by_chance = generator.beta(passed + 0.5, effective - passed + 0.5)
-        draws["exceedance"] = np.where(np.isnan(chances), np.nan, by_chance)
+    values, smooth, *sides = outcomes(predictive, sample.x, sample.noise, thresholds)
+    limits = predictive.runs.ends()
+    of_quantiles = quantile_errors(values, sample, wanted, far, level)
+    of_mean, of_variance = moment_errors(values, sample, level)
+    draws = _summaries(predictive, sample, values, smooth, wanted, generator)
+    ordered = np.sort(draws[:, 2:], axis=1)[:, wanted.argsort().argsort()]
+    found = {
+        "mean": _with_ends(draws[:, 0], of_mean, level, limits),
+        "sd": np.sqrt(_with_ends(draws[:, 1], of_variance, level, (0, np.inf))),
+        "quantile": _with_ends(ordered, of_quantiles, level, limits),
+    }
+    for each in sides:
+        chances = _exceedances(predictive, sample, each, generator)
+        errors = share_errors(values, each > 0, sample, level)
+        found["exceedance"] = _with_ends(chances, errors, level, (0, 1))
 
     variables = {}
-    for name, values in draws.items():
-        dims = ("probability",) * (values.ndim - 2) + cells.dims
-        found = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-        if name == "exceedance":
-            found[0] = np.median(chances, axis=0)
-            found = np.array([found[0], found[:2].min(axis=0), found[::2].max(axis=0)])
-        for suffix, each in zip(("", "_lower", "_upper"), found, strict=True):
+    for name, three in found.items():
+        dims = ("probability",) * (three.ndim - 2) + cells.dims
+        for suffix, each in zip(("", "_lower", "_upper"), three, strict=True):
             variables[name + suffix] = dims, each[..., cells.values]
     named = {"output": str(cells.name)} if cells.name else {}
-    attrs = {"samples": round(effective), "level": level, **named}
+    attrs = {"samples": sample.count, "level": level, **named}
     return xr.Dataset(variables, {"probability": wanted, **cells.coords}, attrs)

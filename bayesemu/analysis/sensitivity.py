@@ -1,6 +1,6 @@
-"""Which inputs matter: Sobol indices and main effects, with the emulator's uncertainty."""
+"""Which inputs matter: Sobol indices and main effects, with every error in their sds."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 import scipy
 import xarray as xr
+from scipy import special
 
 from bayesemu.analysis import sobol
+from bayesemu.design.importance import BATCHES, Tail, Weighted, heavy_tails, importance_sample
+from bayesemu.design.search import has_distribution
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.emulator.emulator import Emulator, predictive_of, runs_of
 from bayesemu.errors import InputError, check_choice, check_count, listing, warn
@@ -53,14 +56,14 @@ def sensitivity(
         emulator: One, or a list or a dict of them.
         bounds: The inputs' distribution, as in `history_match`.
         samples: Rounded up to a power of 2. By default 8,192, or fewer for large outputs.
-        draws: Joint draws of the emulator, which give each result a `_sd`.
+        draws: Joint draws of the emulator, which give its part of each result's `_sd`.
         pairs: Whether to add `second` (pair, ...), the share of two inputs beyond their own.
         groups: Lists of inputs by name, for `group_first` and `group_total` (group, ...).
         constraint: The runs that count, as in `history_match`.
         seed: Of the samples and the draws.
 
     Returns:
-        The indices, each with its `_sd`.
+        The indices, each with a `_sd` that holds the errors of the emulator and of sampling.
 
     Examples:
         >>> groups = {"slow": ["diffusivity", "q10"]}
@@ -89,9 +92,16 @@ def sensitivity(
         raise InputError("Every input is held at one value. Give some of them bounds.")
     _warn_of_other_runs(emulator_set, space, bounds or {})
     generator = np.random.default_rng(seed)
-    design = sobol.design(space, sets, samples, generator)
+    tails = [tail for one in emulator_set.emulators for tail in _tails(one, space, generator)]
+    design = sobol.design(space, sets, samples, tails, generator)
+    # The sweep of a main effect leaves out what is forbidden, so it starts from everywhere.
+    rows = importance_sample(size, min(EFFECT_ROWS, samples // 8), generator, tails)
     split = partial(_by_kind, size, couples, bool(groups))
-    each = [_analyse(one, space, design, split, draws, generator) for one in emulator_set.emulators]
+    each = [
+        _indices(one, space, design, split, draws, generator)
+        | _main_effects(one, space, rows, draws, generator)
+        for one in emulator_set.emulators
+    ]
     results = {name: np.concatenate([one[name] for one in each], axis=-1) for name in each[0]}
 
     shape: Any = runs_of(emulator_set.emulators[0]).layout.cells
@@ -174,15 +184,69 @@ def _warn_of_other_runs(emulator_set: EmulatorSet, space: Space, bounds: Bounds)
             )
 
 
+def _mean(emulator: Emulator, space: Space, unit: np.ndarray, cells: Any = None) -> np.ndarray:
+    return moments(predictive_of(emulator), _points(emulator, space, unit), False, cells)[0]
+
+
+def _points(emulator: Emulator, space: Space, unit: np.ndarray) -> np.ndarray:
+    columns = [space.names.index(name) for name in runs_of(emulator).inputs.names]
+    return space.values(unit)[:, columns]
+
+
+def _tails(emulator: Emulator, space: Space, generator: np.random.Generator) -> list[Tail]:
+    if not has_distribution(space).any():
+        return []
+
+    def values(cells: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        unit = special.ndtr(normal)
+        return np.where(space.allows(unit)[:, None], _mean(emulator, space, unit, cells), np.nan)
+
+    return heavy_tails(values, runs_of(emulator).width, len(space.names), generator)
+
+
+def _indices(
+    emulator: Emulator,
+    space: Space,
+    design: sobol.Design,
+    split: Callable[[np.ndarray], dict[str, np.ndarray]],
+    draws: int,
+    generator: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    # Joint draws are affordable at only some of the points. Their spread about the mean's own
+    # result at those points stands for the spread at all.
+    few = design.first_samples(1 << max((JOINT_POINTS // len(design.blocks)).bit_length() - 1, 4))
+    centre = split(few.indices(_mean(emulator, space, few.points())))
+    points = _points(emulator, space, few.points())
+    drawn = joint_draws(predictive_of(emulator), points, False, draws, generator)
+    others = [split(few.indices(each)) for each in drawn]
+    results = {}
+    for name, by_batch in split(design.indices(_mean(emulator, space, design.points()))).items():
+        squares = np.mean([(each[name] - centre[name])[:, 0] ** 2 for each in others], axis=0)
+        results[name] = by_batch.mean(axis=1)
+        results[f"{name}_sd"] = np.hypot(np.sqrt(squares), _sampling_sd(by_batch.swapaxes(0, 1)))
+    return results
+
+
+def _sampling_sd(by_batch: np.ndarray) -> np.ndarray:
+    """Return the sd of the t distribution that the mean of a few batches has."""
+    spread = np.ma.masked_invalid(by_batch).std(axis=0, ddof=1).filled(0)
+    return np.asarray(spread * np.sqrt((BATCHES - 1) / (BATCHES - 3) / BATCHES))
+
+
 def _slices(space: Space, column: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the places at which an input is held, and their weights in the overall mean.
 
-    The even slices cannot give a few discrete values their own chances, so those are added.
+    The even levels are those that are shown. The overall mean comes from a Gauss rule after them.
     """
     margin = space.discrete.get(column)
-    if margin is None or margin.values.size > MOST_SLICES:
-        return _levels(), np.ones(LEVELS)
-    return np.append(_levels(), margin.middles()), np.pad(margin.chances, (LEVELS, 0))
+    if margin is not None and margin.values.size <= MOST_SLICES:
+        places, weights = margin.middles(), margin.chances
+    elif has_distribution(space)[column]:
+        nodes, weights = special.roots_hermitenorm(LEVELS)
+        places = special.ndtr(nodes)
+    else:
+        places, weights = special.roots_sh_legendre(LEVELS)
+    return np.append(_levels(), places), np.pad(weights, (LEVELS, 0))
 
 
 def _swept(rows: np.ndarray, column: int, places: np.ndarray) -> np.ndarray:
@@ -191,52 +255,32 @@ def _swept(rows: np.ndarray, column: int, places: np.ndarray) -> np.ndarray:
     return points
 
 
-def _effect(values: np.ndarray, allowed: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The main effect at each level. It is NaN where the constraint forbids the level."""
-    sums = (values * allowed[:, None]).reshape(weights.size, -1, values.shape[1]).sum(axis=1)
-    counts = allowed.reshape(weights.size, -1).sum(axis=1, keepdims=True)
+def _effect(values: np.ndarray, counted: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The main effect at each level. It is NaN where the constraint forbids the level.
+
+    `counted` (slices, rows) has each row's weight, or 0 where it is forbidden.
+    """
+    sums = np.einsum("src,sr->sc", values.reshape(*counted.shape, -1), counted)
+    counts = counted.sum(axis=1, keepdims=True)
     overall = weights @ sums / (weights @ counts + 1e-300)
     return np.asarray(sums / np.where(counts, counts, np.nan) - overall)[:LEVELS]
 
 
-def _analyse(
-    emulator: Emulator,
-    space: Space,
-    design: sobol.Design,
-    split: Callable[[np.ndarray], dict[str, np.ndarray]],
-    draws: int,
-    generator: np.random.Generator,
+def _main_effects(
+    emulator: Emulator, space: Space, rows: Weighted, draws: int, generator: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    predictive = predictive_of(emulator)
-    columns = [space.names.index(name) for name in runs_of(emulator).inputs.names]
-
-    def mean(unit: np.ndarray) -> np.ndarray:
-        return moments(predictive, space.values(unit)[:, columns], False)[0]
-
-    def drawn(unit: np.ndarray) -> Iterator[np.ndarray]:
-        return joint_draws(predictive, space.values(unit)[:, columns], False, draws, generator)
-
-    # Joint draws are affordable at only some of the points. Their spread about the mean's own
-    # result at those points stands for the spread at all.
-    few = design.first_samples(1 << max((JOINT_POINTS // len(design.blocks)).bit_length() - 1, 4))
-    centre = split(few.indices(mean(few.points())))
-    others = [split(few.indices(each)) for each in drawn(few.points())]
-    results = {}
-    for name, values in split(design.indices(mean(design.points()))).items():
-        results[name] = values
-        squares = [(each[name] - centre[name]) ** 2 for each in others]
-        results[f"{name}_sd"] = np.sqrt(np.mean(squares, axis=0))
-
-    rows = design.blocks[0]
-    effects = []
-    spreads = []
-    if design.constrained:  # The sweep leaves out what is forbidden, so it starts from everywhere.
-        rows = scipy.stats.qmc.Sobol(len(space.names), rng=generator).random(len(rows))
+    unit = special.ndtr(rows.normal)
+    batches = [rows.batches == at for at in range(BATCHES)]
+    effects, spreads = [], []
     for at in range(len(space.names)):
         places, weights = _slices(space, at)
-        many = _swept(rows[: min(EFFECT_ROWS, len(rows) // 8)], at, places)
-        some = _swept(rows[:DRAWN_EFFECT_ROWS], at, places)
-        effects.append(_effect(mean(many), space.allows(many), weights))
-        allowed = space.allows(some)
-        spreads.append(np.std([_effect(each, allowed, weights) for each in drawn(some)], axis=0))
-    return results | {"main_effect": np.array(effects), "main_effect_sd": np.array(spreads)}
+        many = _swept(unit, at, places)
+        counted = space.allows(many).reshape(places.size, -1) * rows.weights
+        values = _mean(emulator, space, many).reshape(*counted.shape, -1)
+        effects.append(_effect(values, counted, weights))
+        by_batch = np.array([_effect(values[:, own], counted[:, own], weights) for own in batches])
+        some = _points(emulator, space, _swept(unit[:DRAWN_EFFECT_ROWS], at, places))
+        drawn = joint_draws(predictive_of(emulator), some, False, draws, generator)
+        others = [_effect(each, counted[:, :DRAWN_EFFECT_ROWS], weights) for each in drawn]
+        spreads.append(np.hypot(np.std(others, axis=0), _sampling_sd(by_batch)))
+    return {"main_effect": np.array(effects), "main_effect_sd": np.array(spreads)}

@@ -1,21 +1,24 @@
 """Samples of an emulator's inputs, from distributions, a table, a match or a calibration."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
+from scipy import special
 
 from bayesemu.data.attributes import units_of
 from bayesemu.data.inputs import as_table
 from bayesemu.data.labels import as_numbers, in_order_of, without_slash
 from bayesemu.data.levels import to_levels
-from bayesemu.design.space import Constraint, check_constraint, first_allowed
+from bayesemu.design.importance import BATCHES, Tail, importance_sample
+from bayesemu.design.joint import correlation_root, is_joint, is_normal, joint_values, margins_of
+from bayesemu.design.space import Constraint, check_constraint
 from bayesemu.emulator.emulator import Emulator, runs_of
 from bayesemu.errors import InputError, check_choice, listing
 from bayesemu.matching.match import Match
+from bayesemu.numerics.weighted import systematic
 from bayesemu.observations.emulator_set import EmulatorSet
 
 _WEIGHT = re.compile(r"(?i)(?P<log>(log|ln)[ _.]?)?((importance|sample)[ _.]?)?(weights?|wts?|w)")
@@ -32,8 +35,7 @@ def weight_columns(columns: Any, emulator: Emulator) -> list[Any]:
     ]
 
 
-def _weights(table: pd.DataFrame, given: Any, emulator: Emulator) -> np.ndarray | None:
-    """Return each draw's weight, or None if all count alike."""
+def _weights(table: pd.DataFrame, given: Any, emulator: Emulator) -> np.ndarray:
     if given is None and (found := weight_columns(table.columns, emulator)):
         if len(found) > 1 or not _WEIGHT.fullmatch(found[0]):
             raise InputError(
@@ -42,7 +44,7 @@ def _weights(table: pd.DataFrame, given: Any, emulator: Emulator) -> np.ndarray 
             )
         given = found[0]
     if given is None or given is False:
-        return None
+        return np.ones(len(table))
     if isinstance(given, str):
         check_choice("column of `weights`", given, table.columns)
         values = as_numbers(table[given], given)
@@ -75,7 +77,81 @@ def _of_calibration(data: Any, emulator: Emulator, weights: Any) -> pd.DataFrame
     return table
 
 
-def sampled_inputs(
+class Sample(NamedTuple):
+    """Weighted points. The first few hundred are themselves a fair sample."""
+
+    x: np.ndarray  # (points, inputs)
+    noise: np.ndarray  # A normal score for each point, of the simulator's own noise.
+    weights: np.ndarray  # They sum to 1.
+    batches: np.ndarray  # Independent parts of it, whose scatter gives the sampling error.
+    grains: np.ndarray  # The weight of each point together with any copies of it.
+    count: int  # The effective number of a table's draws, or else the number of points.
+
+
+class Distributions:
+    """Inputs with known distributions, as a function of normal scores. The noise has the last."""
+
+    def __init__(
+        self, emulator: Emulator, given: Mapping[Any, Any], constraint: Constraint | None
+    ) -> None:
+        self.space = EmulatorSet(emulator).space(margins_of(given), constraint)
+        self.size = len(self.space.names) + 1
+        self._root = correlation_root(given, self.space.names)
+
+    def _unit(self, normal: np.ndarray) -> np.ndarray:
+        return np.asarray(special.ndtr(normal[:, :-1] @ self._root.T))
+
+    def values(self, normal: np.ndarray) -> np.ndarray:
+        return self.space.values(self._unit(normal))
+
+    def allows(self, normal: np.ndarray) -> np.ndarray:
+        return self.space.allows(self._unit(normal))
+
+    def sample(self, count: int, generator: np.random.Generator, tails: Sequence[Tail]) -> Sample:
+        normal, weights, batches = importance_sample(
+            self.size, count, generator, tails, self.allows
+        )
+        return Sample(self.values(normal), normal[:, -1], weights, batches, weights, len(normal))
+
+
+def _by_group(inputs: Any, names: Sequence[str]) -> Mapping[Any, Any] | None:
+    """Return the distributions by input or by tuple of inputs, or None if they are draws."""
+    if inputs is None or (isinstance(inputs, Mapping) and "posterior" not in inputs):
+        return inputs or {}
+    return {tuple(names): inputs} if is_joint(inputs) else None
+
+
+def _drawn(
+    emulator: Emulator, given: Mapping[Any, Any], count: int, generator: np.random.Generator
+) -> pd.DataFrame:
+    """Tabulate draws, since a joint distribution that is not normal has no normal scores."""
+    single = {name: each for name, each in given.items() if not isinstance(name, tuple)}
+    space = EmulatorSet(emulator).space(single)
+    table = space.frame(generator.random((count, len(space.names))))
+    for names in (each for each in given if isinstance(each, tuple)):
+        for name in names:
+            check_choice("input", name, table.columns)
+        table[[*names]] = joint_values(names, given[names], count, generator)
+    return table
+
+
+def _resampled(
+    x: np.ndarray, shares: np.ndarray, batches: np.ndarray, count: int, generator: Any
+) -> Sample:
+    """Half of the points follow the weights and half do not, since a light draw may be a tail's."""
+    shares = shares / shares.sum()
+    order = generator.permutation(len(x))
+    expected = count * (shares + (shares > 0) / np.count_nonzero(shares)) / 2
+    copies = np.bincount(order[systematic(expected[order], count, generator)], minlength=len(x))
+    rows = generator.permutation(np.repeat(np.arange(len(x)), copies))
+    weights = shares[rows] / np.where(expected < 1, expected, copies)[rows]
+    weights /= weights.sum()
+    noise = special.ndtri((generator.permutation(count) + 0.5) / count)
+    effective = round(min(count, 1 / (shares**2).sum()))  # Kish's effective sample size.
+    return Sample(x[rows], noise, weights, batches[rows], weights * copies[rows], effective)
+
+
+def read_inputs(
     emulator: Emulator,
     inputs: Any,
     weights: Any,
@@ -83,20 +159,20 @@ def sampled_inputs(
     constraint: Constraint | None,
     count: int,
     generator: np.random.Generator,
-) -> tuple[np.ndarray, float]:
-    """Return at most so many points (points, inputs) in no order, and their effective number."""
+) -> Distributions | Sample:
+    """Return the inputs' distributions, or else so many points from their draws."""
     own = runs_of(emulator).inputs
     for name in at:
         check_choice("input in `at`", name, own.names)
-    if inputs is None or (isinstance(inputs, Mapping) and "posterior" not in inputs):
+    if (given := _by_group(inputs, [name for name in own.names if name not in at])) is not None:
         if not (weights is None or weights is False):
             raise InputError(
                 "`weights` are those of draws. Give a table of draws, or leave them out."
             )
-        space = EmulatorSet(emulator).space({**(inputs or {}), **at}, constraint)
-        sequence = scipy.stats.qmc.Sobol(len(space.names), rng=generator)
-        return space.values(first_allowed(space.allows, sequence, count)), count
-    if isinstance(inputs, Match):
+        if all(is_normal(each) for names, each in given.items() if isinstance(names, tuple)):
+            return Distributions(emulator, {**given, **at}, constraint)
+        table = _drawn(emulator, given, count, generator)
+    elif isinstance(inputs, Match):
         table = inputs.points
     elif hasattr(inputs, "posterior"):
         table = _of_calibration(inputs, emulator, weights)
@@ -110,14 +186,9 @@ def sampled_inputs(
     shares = _weights(table, weights, emulator)
     if constraint is not None:
         allowed = check_constraint(constraint, table)
-        table, shares = table[allowed], None if shares is None else shares[allowed]
-    if len(table) < 2 or not (shares is None or shares.any()):
-        raise InputError(f"There are {len(table)} draws of the inputs. Give many.")
-    order = generator.permutation(len(table))
-    if shares is None:
-        return own.match(table.iloc[order[:count]])[0], min(count, len(table))
-    # Systematic resampling gives each draw its share of the points, to within one.
-    steps = (np.arange(count) + generator.random()) / count * shares.sum()
-    rows = order[np.cumsum(shares[order]).searchsorted(steps).clip(max=len(order) - 1)]
-    effective = shares.sum() ** 2 / (shares**2).sum()  # Kish's effective sample size.
-    return own.match(table)[0][generator.permutation(rows)], min(count, effective)
+        table, shares = table[allowed], shares[allowed]
+    if (rows := len(table)) < 2 or not shares.any():
+        raise InputError(f"There are {rows} draws of the inputs. Give many.")
+    # A chain's neighbouring draws are alike, so they stay together. A table may have been sorted.
+    places = np.arange(rows) if hasattr(inputs, "posterior") else generator.permutation(rows)
+    return _resampled(own.match(table)[0], shares, places * BATCHES // rows, count, generator)

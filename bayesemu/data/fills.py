@@ -16,6 +16,8 @@ LEAST_FOR_CODES = 8  # Runs.
 # Distances from the rest of a column, in ranges of that rest.
 APART = 0.25
 FAR = 5.0
+REMOTE = 100.0
+LEAST_PENALISED = 3  # Runs.
 
 
 def is_among(values: Any, fills: Any) -> np.ndarray:
@@ -81,3 +83,11 @@ def failure_codes(y: np.ndarray, outputs: list[np.ndarray]) -> np.ndarray:
             rows = 2 * marked[:, cells].sum(axis=1) >= cells.size
             found[np.ix_(rows, cells)] |= marked[np.ix_(rows, cells)]
     return found
+
+
+def penalties(y: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Mark the codes that are beyond doubt: a large one that several runs share, and remote."""
+    low, high = _extremes(np.where(codes, np.nan, y))
+    large = codes & (np.abs(y) > max(SMALL_CODES))
+    remote = large & (_distance(y, low, high) > REMOTE * (high - low))
+    return np.asarray(remote & (remote.sum(axis=0) >= LEAST_PENALISED))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesemu.data.fills import failure_codes, is_among, usual_fills
+from bayesemu.data.fills import failure_codes, is_among, penalties, usual_fills
 from bayesemu.data.runs import Runs
 from bayesemu.data.times import last_times
 from bayesemu.errors import InputError, listing, warn
@@ -14,7 +14,9 @@ from bayesemu.errors import InputError, listing, warn
 def suspect_values(y: np.ndarray, outputs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Mark the values that are surely fill values, and those that may be codes for a failure."""
     certain, doubtful = usual_fills(y)
-    return certain, doubtful | failure_codes(np.where(certain | doubtful, np.nan, y), outputs)
+    codes = failure_codes(rest := np.where(certain | doubtful, np.nan, y), outputs)
+    certain |= penalties(rest, codes) if codes.any() else False
+    return certain, (doubtful | codes) & ~certain
 
 
 def declared_fills(y: np.ndarray, fill_values: Any) -> np.ndarray:
@@ -43,7 +45,8 @@ def without_fills(runs: Runs, fill_values: Any, earlier: Runs | None = None) -> 
 
     _refuse_inputs(runs, of_new_runs(np.any(usual_fills(x), axis=0) & (np.ptp(x, axis=0) > 0)))
     certain, doubtful = map(of_new_runs, suspect_values(y, [*runs.layout.by_output().values()]))
-    if (doubtful := doubtful & ~runs.on_limits()).any():
+    certain, doubtful = certain & ~runs.on_limits(), doubtful & ~runs.on_limits()
+    if doubtful.any():
         code = runs.y[doubtful][0]
         raise InputError(
             f"Y holds {code:g} at run {listing(runs.keys[doubtful.any(axis=1)])}, far from the "
@@ -54,7 +57,8 @@ def without_fills(runs: Runs, fill_values: Any, earlier: Runs | None = None) -> 
         return runs
     warn(
         f"Y holds the fill value {runs.y[certain][0]:g} at run "
-        f"{listing(runs.keys[certain.any(axis=1)])}, so it is taken as missing."
+        f"{listing(runs.keys[certain.any(axis=1)])}, so it is taken as missing. If it is a real "
+        "result, give fill_values=[]."
     )
     return replace(runs, y=np.where(certain, np.nan, runs.y))
 

@@ -3,7 +3,9 @@
 import ast
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import reduce
 from keyword import iskeyword
@@ -15,6 +17,8 @@ import pandas as pd
 from bayesemu.data.cells import is_number
 from bayesemu.design.shares import Sum
 from bayesemu.errors import InputError, check_choice
+
+TIE = 1e-200
 
 
 def _equal(left: Any, right: Any) -> Any:
@@ -32,13 +36,17 @@ _OPERATIONS: dict[type, Any] = {
 }
 
 
+def _is_plain(name: str) -> bool:
+    return name.isidentifier() and not iskeyword(name)
+
+
 @dataclass(frozen=True)
 class Condition:
     text: str
 
     def _parsed(self, names: Sequence[str]) -> ast.expr:
         """A name that Python would not take is read whole, or may be put in backquotes."""
-        odd = [name for name in names if iskeyword(name) or not name.isidentifier()]
+        odd = [name for name in names if not _is_plain(name)]
         whole = [
             name
             for name in odd
@@ -64,15 +72,39 @@ class Condition:
                 node.id = hidden.get(node.id, node.id)
         return tree.body
 
-    def __call__(self, runs: pd.DataFrame) -> Any:
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
             with np.errstate(all="ignore"):
-                return _value(self._parsed([*runs]), runs)
+                yield
         except (SyntaxError, KeyError, TypeError, RecursionError):
             raise InputError(
-                f"Cannot use the constraint {self.text!r}. Compare inputs and numbers, with + - * "
-                '/ ^, and join comparisons with "and" or "or", as in "a + b < 1".'
+                f"Cannot use the constraint {self.text!r}. Compare names and numbers, with + - * "
+                '/ ^, and join comparisons with "and" or "or", as in "a + b < 1". Put a name that '
+                "has spaces in backquotes."
             ) from None
+
+    def __call__(self, runs: pd.DataFrame) -> Any:
+        with self._reading():
+            return _value(self._parsed([*runs]), runs)
+
+    def margin(self, values: Mapping[str, Any]) -> Any:
+        """Return by how much it fails. That is negative where it holds."""
+        with self._reading():
+            return _margin(self._parsed([*values]), values)
+
+    def clauses(self, names: Sequence[str]) -> dict["Condition", set[str]]:
+        """Split it into the parts that must all hold, and give the names that each one uses."""
+        found = {}
+        with self._reading():
+            for clause in _clauses(self._parsed(names)):
+                clause = deepcopy(clause)  # A chain of comparisons shares its middle terms.
+                used = [node for node in ast.walk(clause) if isinstance(node, ast.Name)]
+                own = {node.id for node in used}
+                for node in used:
+                    node.id = node.id if _is_plain(node.id) else f"`{node.id}`"
+                found[Condition(ast.unparse(clause))] = own
+        return found
 
     def sums(self, names: Sequence[str]) -> list[Sum]:
         """Find the parts such as "a + b + c == 1", which must hold whatever else does."""
@@ -81,8 +113,7 @@ class Condition:
         except (SyntaxError, RecursionError):
             return []
         found = []
-        both = isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And)
-        for part in ast.iter_child_nodes(tree) if both else [tree]:
+        for part in _clauses(tree):
             match part:
                 case ast.Compare(
                     terms, [ast.Eq()], [ast.Constant(int() | float() as total)]
@@ -98,15 +129,43 @@ class Condition:
         return found
 
 
-def _value(node: ast.expr, runs: pd.DataFrame) -> Any:
+def _clauses(node: ast.expr) -> list[ast.expr]:
+    match node:
+        case ast.BoolOp(ast.And(), parts):
+            return [clause for part in parts for clause in _clauses(part)]
+        case ast.Compare(left, signs, others):
+            steps = zip([left, *others], signs, others, strict=False)
+            return [ast.Compare(one, [sign], [other]) for one, sign, other in steps]
+    return [node]
+
+
+def _margin(node: ast.expr, values: Mapping[str, Any]) -> Any:
+    match node:
+        case ast.Compare(left, [ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE() as sign], [right]):
+            gap = _value(left, values) - _value(right, values)
+            gap = gap if isinstance(sign, ast.Lt | ast.LtE) else -gap
+            # An output may lie exactly on its limit, where < fails and <= holds.
+            return np.where(gap == 0, TIE if isinstance(sign, ast.Lt | ast.Gt) else -TIE, gap)
+        case ast.UnaryOp(ast.Not(), operand):
+            return -_margin(operand, values)
+        case ast.BoolOp(ast.Or(), parts):
+            return reduce(np.minimum, (_margin(each, values) for each in parts))
+        case ast.BoolOp() | ast.Compare(_, [_, _, *_]):
+            return reduce(np.maximum, (_margin(each, values) for each in _clauses(node)))
+    if (holds := np.asarray(_value(node, values))).dtype != bool:
+        raise SyntaxError
+    return np.where(holds, -np.inf, np.inf)
+
+
+def _value(node: ast.expr, runs: pd.DataFrame | Mapping[str, Any]) -> Any:
     match node:
         case ast.Constant(int() | float() as number):
             return float(number)
         case ast.Constant(str() as level):
             return level
         case ast.Name(name):
-            check_choice("input in the constraint", name, runs.columns)
-            return runs[name].to_numpy()
+            check_choice("input in the constraint", name, runs)
+            return np.asarray(runs[name])
         case ast.UnaryOp(sign, operand):
             return _OPERATIONS[type(sign)](_value(operand, runs))
         case ast.BinOp(left, sign, right):

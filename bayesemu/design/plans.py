@@ -11,6 +11,7 @@ import scipy
 from bayesemu.data.inputs import Inputs
 from bayesemu.design.annealing import anneal
 from bayesemu.design.discrete import Discrete
+from bayesemu.design.question import PROBABILITY, Goal, Output, Question
 from bayesemu.design.shares import fixed_sums
 from bayesemu.design.space import Bounds, Constraint, Range, Space, first_allowed
 from bayesemu.errors import InputError, check_choice, check_count
@@ -167,9 +168,11 @@ def extend(
     runs: int,
     *,
     emulator: Any = None,
-    goal: str | float | None = None,
-    output: str | Mapping[str, Any] | None = None,
+    goal: Goal = None,
+    output: Output = None,
     constraint: Constraint | None = None,
+    probability: float = PROBABILITY,
+    over: Bounds | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """New runs to add to those of X, with keys that follow on.
@@ -184,45 +187,56 @@ def extend(
             levels, or a distribution.
         runs: How many.
         emulator: One that was fitted to them.
-        goal: None for accuracy everywhere, "minimum" or "maximum" (by expected improvement), or a
-            number, to learn where the output crosses it.
+        goal: None for accuracy everywhere. "minimum" or "maximum", or a dict of those by output
+            for a Pareto front. A number, to learn where the output crosses it. Or "quantile", to
+            learn the value that the output stays below with this `probability`.
         output: The value that the goal is about, if a run has several: a name, or labels such as
             {"output": "rain", "time": 2100}.
         constraint: Text such as "a < b", or a function from a DataFrame of runs to True or
-            False.
+            False. With an emulator, text may name outputs too.
+        probability: As in `optimise`, or else that of the quantile.
+        over: As in `optimise`. The new runs have values of these inputs too, within any bounds.
         seed: Fixes the random numbers.
 
     Returns:
-        The new runs' inputs.
+        The new runs' inputs. For an optimum, `attrs["gain"]` is the first one's expected
+        improvement, in sds of the runs.
 
     Examples:
         >>> be.design.extend(X, bounds, 10, emulator=emulator)
         >>> be.design.extend(X, bounds, 2, emulator=emulator, goal=0.6, output={"time": 2000})
     """
-    space = Space(bounds, constraint)
-    x = Inputs(space.names, {}, True, space.levels).match(X)[0]
-    ranged = [at for at in range(len(space.names)) if at not in space.discrete]
-    space = Space(
-        bounds, constraint, sums=fixed_sums(x[:, ranged], [space.names[at] for at in ranged])
-    )
-    existing = space.unit_of(x)
-    generator = _check(bounds, runs, seed, max(MOST_ANNEALED - len(existing), 1))
-    if emulator is None and (goal is not None or output is not None):
+    question = Question(goal, output, constraint, probability, over)
+    if emulator is None and not (goal is None and output is None):
         raise InputError("A goal needs an emulator of the runs. Give `emulator`, or --emulator.")
-    if emulator is None:
-        unit = _batch(space, existing, runs, generator, maximin=True)
-    else:
+    space = Space(whole := question.with_uncertain(bounds))
+    clauses: Any = {}
+    if emulator is not None:
         # Not on import, so that designs without an emulator need not wait for JAX.
         from bayesemu.design.goals import chosen_by
+        from bayesemu.design.response import output_names
 
-        unit = chosen_by(emulator, X, space, runs, goal, output, generator)
+        constraint, clauses = question.split(space.names, output_names(emulator))
+    x = Inputs(space.names, {}, True, space.levels).match(X)[0]
+    ranged = [at for at in range(len(space.names)) if at not in space.discrete]
+    sums = fixed_sums(x[:, ranged], [space.names[at] for at in ranged])
+    space = Space(whole, constraint, sums=sums)
+    existing = space.unit_of(x)
+    generator = _check(whole, runs, seed, max(MOST_ANNEALED - len(existing), 1))
+    if emulator is None:
+        unit, gain = _batch(space, existing, runs, generator, maximin=True), np.nan
+    else:
+        limited = {name: bounds[name] for name in question.uncertain() if name in (bounds or ())}
+        within = Space(limited) if limited else None
+        unit, gain = chosen_by(emulator, X, space, runs, question, clauses, within, generator)
     tables = [X] if emulator is None else [X, emulator.X]
     keyed = [
         one for one in tables if isinstance(one, pd.DataFrame) and one.index.dtype.kind in "iu"
     ]
-    return space.frame(
-        unit, max((int(one.index.max()) + 1 for one in keyed), default=len(existing))
-    )
+    new = space.frame(unit, max((int(one.index.max()) + 1 for one in keyed), default=len(existing)))
+    if not np.isnan(gain):
+        new.attrs["gain"] = gain
+    return new
 
 
 def _batch(

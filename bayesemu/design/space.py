@@ -279,7 +279,13 @@ class Space:
 
 def check_constraint(constraint: Constraint, runs: pd.DataFrame) -> np.ndarray:
     condition = Condition(constraint) if isinstance(constraint, str) else constraint
-    allowed = np.asarray(condition(runs))
+    try:
+        allowed = np.asarray(condition(runs))
+    except KeyError as error:
+        raise InputError(
+            f"The constraint asks for {error}, but a function is given only {listing(runs.columns)}. "
+            'Write a constraint on an output or on an uncertain input as text, such as "stress < 2".'
+        ) from error
     if allowed.shape != (len(runs),) or allowed.dtype != bool:
         raise InputError(
             "The constraint must give True or False for each row of its DataFrame, as "

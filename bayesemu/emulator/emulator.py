@@ -50,6 +50,7 @@ from bayesemu.numerics.records import Array
 from bayesemu.posterior import export
 from bayesemu.posterior.derivatives import Derivatives
 from bayesemu.posterior.joined import Joined
+from bayesemu.posterior.pooled import Pooled
 from bayesemu.posterior.predictive import Grouped, moments
 from bayesemu.runtime import float64, using
 from bayesemu.validation import scoring
@@ -606,6 +607,24 @@ def refitted_to(emulator: Emulator, rows: np.ndarray) -> Emulator:
     with noting_warnings(silent=True):
         runs = emulator._runs.take(rows)
         return fitting.fit_emulator(emulator._model, runs, emulator._fold_options())
+
+
+def with_output(emulator: Emulator, cell: int, values: np.ndarray) -> Emulator:
+    """Fit its model to other values of one cell. The outputs that were fitted apart are kept."""
+    y = emulator._runs.y.copy()
+    y[:, cell] = values
+    runs, options = replace(emulator._runs, y=y, gradients=None), emulator._fold_options()
+    pieces = emulator._posterior.pieces
+    kept = {one.runs.name: one for _, cells, one in pieces if cell not in cells}
+    with noting_warnings(silent=True):
+        posterior, notes = fitting.fit_checked(emulator._model, runs, options, AFRESH, kept)
+    return fitting.emulator_of(emulator._model, posterior, options, emulator._choice, notes)
+
+
+def pooled_prediction(emulator: Emulator, x: np.ndarray, keys: pd.Index) -> Prediction:
+    """Predict runs whose inputs are as likely to be any of their nodes (runs, nodes, inputs)."""
+    pooled = Pooled(emulator._runs, emulator._posterior, x.shape[1])
+    return Prediction(pooled, pooled.moments, x, keys, True)
 
 
 def other_runs_of(emulator: Emulator, X: Any, Y: Any) -> Runs:

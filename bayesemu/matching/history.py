@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from bayesemu.matching.implausibility import Region, Wave
-from bayesemu.matching.subsets import Size
+from bayesemu.numerics.subsets import Size
 
 POINTS_PER_BIN = 40
 MOST_BINS = 40

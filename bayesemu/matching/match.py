@@ -17,11 +17,12 @@ from bayesemu.emulator.crashes import AVOIDED
 from bayesemu.emulator.emulator import runs_of
 from bayesemu.errors import InputError, check_count, counted, listing, warn
 from bayesemu.io.files import PathLike
-from bayesemu.matching import match_file, subsets
+from bayesemu.matching import match_file
 from bayesemu.matching.history import effective_width, history_of
 from bayesemu.matching.implausibility import Region
 from bayesemu.matching.sifting import Sifted, Survey, more_within, scores_of
-from bayesemu.matching.subsets import Particles, Size
+from bayesemu.numerics import subsets
+from bayesemu.numerics.subsets import Particles, Size
 from bayesemu.runtime import float64
 
 POOL = 20_000

@@ -9,9 +9,9 @@ import numpy as np
 from bayesemu.design.space import Space
 from bayesemu.errors import InputError
 from bayesemu.inference.progress import progress_bar
-from bayesemu.matching import subsets
 from bayesemu.matching.implausibility import Region
-from bayesemu.matching.subsets import Particles, Size
+from bayesemu.numerics import subsets
+from bayesemu.numerics.subsets import Particles, Size
 from bayesemu.runtime import distribute
 
 CHUNK = 2**16

@@ -1,6 +1,6 @@
-"""Design, run and fit in turn, until the budget is spent."""
+"""Design, run and fit in turn, until the budget is spent or more runs would change little."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,15 +11,14 @@ import xarray as xr
 from bayesemu import rules
 from bayesemu.choice.choice import fit
 from bayesemu.data.labels import as_numbers
-from bayesemu.design.goals import check_goal
-from bayesemu.design.objective import Output
 from bayesemu.design.plans import latin_hypercube
+from bayesemu.design.question import PROBABILITY, Goal, Output, Question
 from bayesemu.design.space import Bounds, Constraint, Space
 from bayesemu.display import as_html
 from bayesemu.emulator.description import takes_gradients
 from bayesemu.emulator.emulator import Emulator, predictive_of
 from bayesemu.emulator.model import Model
-from bayesemu.errors import InputError, check_count, counted, noting_warnings, warn
+from bayesemu.errors import InputError, check_count, check_share, counted, noting_warnings, warn
 from bayesemu.inference.progress import progress_bar
 from bayesemu.io.files import PathLike
 from bayesemu.matching.match import Match
@@ -27,6 +26,7 @@ from bayesemu.observations.observations import Observations
 from bayesemu.optimisation.guides import InWaves, TowardsGoal
 from bayesemu.optimisation.ledger import Batch, Ledger
 from bayesemu.optimisation.running import Simulator, WithGradients, run_all
+from bayesemu.optimisation.stopping import reason_to_stop
 from bayesemu.runtime import check_executor
 
 RUNS_PER_INPUT = 10
@@ -45,9 +45,12 @@ class Study:
         match: In waves, the last match. Otherwise None.
         history: For each batch, the `runs` so far and those that `crashed`. In waves it adds
             `match.history`. Otherwise it adds the `rmse` with which the batch was foreseen, and
-            for an optimum the `best` value so far.
+            for an optimum the `best` value so far of a feasible run, which under noise is the
+            emulator's. A front has its `hypervolume`, as a share of the last. With a `tolerance`
+            it adds the `change` that was still possible before the batch.
         crashes: The reason for each crash, by the run's key.
         gradients: Those that the simulator returned, as a table that `bayesemu.fit` takes, or None.
+        reason: Why it stopped.
     """
 
     X: pd.DataFrame
@@ -56,11 +59,12 @@ class Study:
     match: Match | None
     history: pd.DataFrame
     crashes: dict[int, str]
-    gradients: pd.DataFrame | None = None
+    gradients: pd.DataFrame | None
+    reason: str
 
     def _lines(self) -> list[str]:
         crashed = f", of which {len(self.crashes)} crashed" if self.crashes else ""
-        first = f"A study of {counted(len(self.X), 'run')}{crashed}."
+        first = f"A study of {counted(len(self.X), 'run')}{crashed}. {self.reason}"
         return [first, *(repr(self.match).splitlines() if self.match else ())]
 
     def __repr__(self) -> str:
@@ -102,7 +106,7 @@ def _run(ledger: Ledger, simulator: Simulator, executor: Any, advance: Callable[
         )
 
 
-def _study(guide: TowardsGoal | InWaves) -> Study:
+def _study(guide: TowardsGoal | InWaves, reason: str, with_change: bool) -> Study:
     ledger = guide.ledger
     crashes = ledger.crashes()
     if not guide.can_fit(len(ledger.batches)):
@@ -122,17 +126,20 @@ def _study(guide: TowardsGoal | InWaves) -> Study:
             warn(note)
     ends = [batch.X.index[-1] + 1 for batch in ledger.batches]
     counts = {"runs": ends, "crashed": [sum(key < end for key in crashes) for end in ends]}
+    table = table.reindex(range(len(ends)))
+    if with_change:
+        table["change"] = [batch.change for batch in ledger.batches]
     history = (
         pd.DataFrame(counts).join(table).set_axis(pd.RangeIndex(1, len(ends) + 1, name="batch"))
     )
     X, Y = ledger.runs(len(ends))
-    return Study(X, Y, emulator, match, history, crashes, ledger.gradients(X.index))
+    return Study(X, Y, emulator, match, history, crashes, ledger.gradients(X.index), reason)
 
 
 def explore(
     simulator: Simulator,
     bounds: Bounds,
-    goal: str | float | Observations | None = None,
+    goal: Goal | Observations = None,
     *,
     runs: int = 100,
     batch: int | None = None,
@@ -141,6 +148,9 @@ def explore(
     model: Model | None = None,
     gradients: bool = False,
     constraint: Constraint | None = None,
+    probability: float = PROBABILITY,
+    over: Bounds | None = None,
+    tolerance: float | None = None,
     executor: Any = None,
     folder: PathLike | None = None,
     same_simulator: bool = False,
@@ -150,7 +160,7 @@ def explore(
 ) -> Study:
     """Choose runs, do them and fit them, batch after batch (sequential design).
 
-    It stops when the runs are spent, or when a match has nothing left.
+    It stops when the runs are spent, when a match has nothing left, or at the `tolerance`.
 
     Args:
         simulator: A function from a table of inputs to Y. It is given one run at a time. If it
@@ -166,7 +176,11 @@ def explore(
             `bayesemu.fit` would take.
         gradients: Whether the simulator returns a pair: the outputs, and their gradient. That is
             one run's row of any form that `bayesemu.fit` takes, or None.
-        constraint: As for a design.
+        constraint: As in `design.extend`. In waves it may name only inputs.
+        probability: As in `design.extend`.
+        over: As in `design.extend`. The simulator is given these inputs too.
+        tolerance: Stop once more runs could change the answer by less than this share, such as
+            0.01, before three batches in a row. By default the whole budget is spent.
         executor: A pool or a Dask client to run the simulator on.
         folder: Where each run is saved as it ends. Call again with the same one to carry on.
         same_simulator: Says that the function gives the results that it gave for the folder's runs,
@@ -176,14 +190,21 @@ def explore(
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
 
     Returns:
-        The study's `X`, `Y`, `emulator`, `match`, `history` and `crashes`.
+        The study's `X`, `Y`, `emulator`, `match`, `history`, `crashes` and `reason`.
 
     Examples:
         >>> def simulator(X):
         ...     return (X["a"] - 0.3) ** 2
         >>> be.explore(simulator, {"a": (0, 1)}, "minimum", runs=8).history
     """
-    space = Space(bounds, constraint)
+    in_waves = isinstance(goal, Observations)
+    question = Question(None if in_waves else goal, output, constraint, probability, over)
+    if over and isinstance(bounds, Mapping):  # An uncertain input keeps to any bounds that it has.
+        bounds = {**question.with_uncertain(bounds), **bounds}
+    certain = constraint if in_waves else question.split(Space(bounds).names)[0]
+    space = Space(bounds, certain)
+    if tolerance is not None:
+        check_share("tolerance", tolerance, 0.01)
     size = len(space.names)
     if not callable(simulator):
         raise InputError(f"simulator must be a function of a table of inputs, not {simulator!r}.")
@@ -206,28 +227,30 @@ def explore(
     if isinstance(goal, Observations):
         guide, usual = InWaves(ledger, space, fitter, seed, goal), first
     else:
-        check_goal(goal)
-        guide = TowardsGoal(ledger, space, fitter, seed, goal, output)
+        guide = TowardsGoal(ledger, space, fitter, seed, question, tolerance is not None)
         usual = max(runs // 10, 1) if goal is None else 1
     check_count("batch", batch := usual if batch is None else batch, 1)
 
     ledger.check_simulator(same_simulator)
     if not ledger.batches:
-        ledger.plan(
-            Batch(latin_hypercube(bounds, min(first, runs), constraint=constraint, seed=seed))
-        )
+        ledger.plan(Batch(latin_hypercube(bounds, min(first, runs), constraint=certain, seed=seed)))
     with (
         ledger.safeguarded(),
         progress_bar("Exploring", max(runs, ledger.count), progress) as advance,
     ):
         advance(len(ledger.outcomes))
         _run(ledger, simulator, executor, advance)
+        reason = "Its budget is spent."
         while count := min(batch, max(runs - ledger.count, 0)):
             choose = guide.next_batch if guide.can_fit(len(ledger.batches)) else guide.filling
             with noting_warnings(silent=True):  # Those that still hold at the end are raised then.
                 chosen = choose(count)
             if chosen is None:
+                reason = "It stopped when the match had nothing left."
+                break
+            if words := reason_to_stop([*ledger.batches, chosen], tolerance, question, in_waves):
+                reason = words
                 break
             ledger.plan(chosen)
             _run(ledger, simulator, executor, advance)
-        return _study(guide)
+        return _study(guide, reason, tolerance is not None)

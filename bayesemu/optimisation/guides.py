@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesemu.design.objective import SIGNS, Output, cell_of
+from bayesemu.design.fronts import hypervolume, on_front, reference_point
 from bayesemu.design.plans import extend
+from bayesemu.design.problem import Problem
+from bayesemu.design.question import Question
+from bayesemu.design.response import cell_of, output_names
 from bayesemu.design.space import Space
 from bayesemu.emulator.emulator import Emulator, runs_of
 from bayesemu.errors import InputError
@@ -20,6 +23,8 @@ from bayesemu.matching.history_match import history_match
 from bayesemu.matching.match import Match
 from bayesemu.observations.observations import Observations
 from bayesemu.optimisation.ledger import Batch, Ledger
+from bayesemu.optimisation.stopping import change_left
+from bayesemu.runtime import float64
 
 SPARE_FINISHED = 4  # A fit needs so many more finished runs than inputs.
 REFIT_GROWTH = 1.1  # Until the runs have grown so much, an emulator is only updated.
@@ -51,8 +56,8 @@ class Guide:
 
 @dataclass
 class TowardsGoal(Guide):
-    goal: Any
-    output: Output
+    question: Question
+    measures_change: bool
     _fitted: dict[int, Emulator] = field(default_factory=dict)
     _seen: Any = None  # The outputs that it was fitted to.
 
@@ -80,27 +85,42 @@ class TowardsGoal(Guide):
         return self.fit(X, Y, "laplace")
 
     def next_batch(self, count: int) -> Batch | None:
-        emulator = self._emulator()
-        space = self.space
-        options = {"goal": self.goal, "output": self.output, "constraint": space.constraint}
-        X = extend(emulator.X, space.bounds, count, emulator=emulator, seed=self._seed(), **options)
-        return Batch(X, emulator.predict(X).mean.values.reshape(count, -1))
+        emulator, asked, seed = self._emulator(), vars(self.question), self._seed()
+        X = extend(emulator.X, self.space.bounds, count, emulator=emulator, seed=seed, **asked)
+        change = X.attrs.pop("gain", np.nan)
+        if self.measures_change and not self.question.is_optimum:
+            change = change_left(emulator, self.space, self.question, seed)
+        return Batch(X, emulator.predict(X).mean.values.reshape(count, -1), change)
+
+    @float64()
+    def _progress(self, emulator: Emulator, ends: list[int]) -> dict[str, list[float]]:
+        """Measure the feasible runs up to the end of each batch."""
+        question, space = self.question, self.space
+        certain, clauses = question.split(space.names, output_names(emulator))
+        whole = Space(question.with_uncertain(space.bounds), certain)
+        problem = Problem(emulator, whole, question, clauses, np.random.default_rng(self.seed))
+        costs = pd.DataFrame(problem.attained())
+        if len(problem.signs) == 1:
+            return {"best": [problem.signs[0] * costs[0][:end].min() for end in ends]}
+        if not len(found := costs.dropna().to_numpy()):
+            return {"hypervolume": [0.0] * len(ends)}
+        reference = reference_point(found[on_front(found)], found.std(axis=0))
+        volumes = [hypervolume(costs[:end].dropna().to_numpy(), reference) for end in ends]
+        return {"hypervolume": [each / volumes[-1] for each in volumes]}
 
     def results(self) -> tuple[Emulator, None, pd.DataFrame]:
-        X, Y = self.ledger.runs(len(self.ledger.batches))
+        X, Y = self.ledger.runs(len(batches := self.ledger.batches))
         emulator = self.fit(X, Y)
         y = Y.values.reshape(len(X), -1)
-        cells = [] if self.goal is None else [cell_of(runs_of(emulator).layout, self.output)]
-        rows = []
-        for keys, predicted in ((each.X.index, each.predicted) for each in self.ledger.batches):
-            row = {"rmse": np.nan}
+        cells = [cell_of(runs_of(emulator).layout, labels) for labels, _ in self.question.aims()]
+        table: dict[str, Any] = {"rmse": [np.nan] * len(batches)}
+        for at, (keys, predicted) in enumerate((one.X.index, one.predicted) for one in batches):
             if predicted is not None and predicted.shape == y[keys].shape:
                 squares = pd.Series(((predicted - y[keys])[:, cells or slice(None)] ** 2).ravel())
-                row["rmse"] = squares.mean() ** 0.5
-            if sign := SIGNS.get(self.goal):
-                row["best"] = sign * pd.Series(sign * y[: keys[-1] + 1, cells[0]]).min()
-            rows.append(row)
-        return emulator, None, pd.DataFrame(rows)
+                table["rmse"][at] = squares.mean() ** 0.5
+        if self.question.is_optimum:
+            table |= self._progress(emulator, [each.X.index[-1] + 1 for each in batches])
+        return emulator, None, pd.DataFrame(table)
 
 
 @dataclass
@@ -131,7 +151,10 @@ class InWaves(Guide):
         if not (match := self._latest()[1]).fraction:
             return None
         keys = pd.RangeIndex(self.ledger.count, self.ledger.count + count, name="run")
-        return Batch(match.next_design(count, seed=self._seed()).set_axis(keys))
+        before, now = [1.0, *match.history["fraction"]][-2:]
+        return Batch(
+            match.next_design(count, seed=self._seed()).set_axis(keys), None, 1 - now / before
+        )
 
     def results(self) -> tuple[Emulator, Match, pd.DataFrame]:
         emulator, match = self._latest()

@@ -24,6 +24,7 @@ from bayesemu.optimisation.outcomes import GRADIENT, Outcome, joined
 class Batch(NamedTuple):
     X: pd.DataFrame
     predicted: np.ndarray | None = None  # (runs, cells), by the emulator that chose them.
+    change: float = np.nan  # The share by which more runs could then change the answer.
 
 
 class Ledger:
@@ -107,7 +108,8 @@ class Ledger:
             )
         keys = pd.RangeIndex(self.count, self.count + len(tree["x"]), name="run")
         types = self._space.frame(np.full((1, len(self._space.names)), 0.5)).dtypes
-        return Batch(self._inputs.frame(tree["x"], keys).astype(types), tree["predicted"])
+        X = self._inputs.frame(tree["x"], keys).astype(types)
+        return Batch(X, tree["predicted"], float(tree.get("change", np.nan)))
 
     @property
     def count(self) -> int:
@@ -120,7 +122,8 @@ class Ledger:
     def _write_batch(self, number: int, batch: Batch) -> None:
         space = {"inputs": self._described(), "quantiles": self._space.quantiles()}
         x = self._inputs.match(batch.X)[0]
-        self._write(f"batch-{number}", x=x, predicted=batch.predicted, **space)
+        change = {} if np.isnan(batch.change) else {"change": np.array(batch.change)}
+        self._write(f"batch-{number}", x=x, predicted=batch.predicted, **space, **change)
 
     def to_do(self) -> dict[int, pd.DataFrame]:
         """Give the inputs of each planned run that has no outcome, in whichever batch."""

@@ -72,6 +72,14 @@ class Grouped(Predictive):
     def split(self) -> list[tuple[np.ndarray, Predictive]]:
         """Return each group of cells that is predicted together, with its own distribution."""
 
+    def holding(self, cells: np.ndarray) -> Iterator[tuple[np.ndarray, Predictive, np.ndarray]]:
+        """Yield their places among `cells`, each group that has some, and their places in it."""
+        places = np.full(self.runs.width, -1)
+        places[cells] = np.arange(len(cells))
+        for own, piece in self.split():
+            if (within := np.flatnonzero(places[own] >= 0)).size:
+                yield places[own[within]], piece, within
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixed(Predictive):

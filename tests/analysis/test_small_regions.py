@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import bayesemu as be
-from bayesemu.matching import subsets
-from bayesemu.matching.subsets import Particles
+from bayesemu.numerics import subsets
+from bayesemu.numerics.subsets import Particles
 from tests.stand_in import stand_in
 
 pytestmark = [

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from scipy.spatial.distance import pdist
 
 import bayesemu as be
-from bayesemu.design.goals import contour_acquisition, log_expected_improvement
+from bayesemu.design.acquisitions import contour_acquisition, log_expected_improvement
 from bayesemu.distributions.distribution import Part
 from bayesemu.distributions.logarithm import Logarithm
 from bayesemu.distributions.student import StudentT

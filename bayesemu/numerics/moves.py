@@ -1,4 +1,4 @@
-"""Metropolis moves that keep particles uniform within a region, however thin and curved it is."""
+"""Metropolis moves that keep particles uniform or normal within a region, however thin it is."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +12,9 @@ from bayesemu.errors import quietly
 MOST_PATCHES = 64
 PARTICLES_PER_DIMENSION = 4  # In a patch, to estimate its covariance.
 ACCEPTANCE = 0.3
+NORMAL_MOVES = 6
 
-# It scores points of the unit cube. Above the threshold that it is given, it need not be exact.
+# It scores points. Above the threshold that it is given, it need not be exact.
 Score = Callable[[np.ndarray, float], np.ndarray]
 
 
@@ -90,3 +91,21 @@ def metropolis_moves(
         unit[moved], scores[moved] = trial[moved], found[moved]
         if move % 3:
             length *= np.exp(3 * (moved.mean() - ACCEPTANCE))
+
+
+def normal_moves(
+    normal: np.ndarray,
+    scores: np.ndarray,
+    score: Score,
+    threshold: float,
+    generator: np.random.Generator,
+) -> None:
+    """Move standard normal particles in place, by preconditioned Crank-Nicolson steps.
+
+    Their acceptance does not fall with the dimension (Papaioannou and others 2015).
+    """
+    for _ in range(NORMAL_MOVES):
+        lengths = 10 ** generator.uniform(-0.8, 0, (len(normal), 1))
+        trial = np.sqrt(1 - lengths**2) * normal + lengths * generator.standard_normal(normal.shape)
+        moved = (found := score(trial, threshold)) <= threshold
+        normal[moved], scores[moved] = trial[moved], found[moved]

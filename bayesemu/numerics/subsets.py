@@ -1,15 +1,16 @@
-"""Uniform points in a region too small to hit by chance: subset simulation (Au and Beck 2001).
+"""Points in a region too rare to hit by chance: subset simulation (Au and Beck 2001).
 
-Particles are uniform where a score is below a threshold. The threshold falls in steps that each
+Particles are drawn given that a score is below a threshold. The threshold falls in steps that each
 keep a known share of them, and the shares multiply to the region's size. Several populations share
 the thresholds but never their particles, so that the scatter of their products gives the error.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesemu.matching.moves import Score, metropolis_moves
+from bayesemu.numerics.moves import Score, metropolis_moves
 
 PARTICLES = 4096
 POPULATIONS = 8
@@ -51,6 +52,47 @@ def replenish(
     return copies
 
 
+class Level(NamedTuple):
+    threshold: float
+    particles: Particles
+    size: Size  # Of the region below the threshold.
+    weights: np.ndarray  # Each particle's, which is the size that its own population found.
+
+
+def levels(
+    start: Particles,
+    score: Score,
+    cutoff: float,
+    generator: np.random.Generator,
+    count: int = PARTICLES,
+    moves: Callable[..., None] = metropolis_moves,
+) -> Iterator[Level]:
+    """Lower the threshold to the cutoff. The `moves` keep the distribution that `start` has."""
+    particles = start
+    population = np.arange(len(start.unit)) % POPULATIONS
+    sizes = np.ones(POPULATIONS)
+    variance = 0.0
+    for _ in range(MOST_LEVELS):
+        if not (finite := np.sort(particles.scores[np.isfinite(particles.scores)])).size:
+            return
+        threshold = max(finite[int(KEPT_SHARE * min(count, finite.size))], cutoff)
+        kept = particles.scores <= threshold
+        counts = np.bincount(population, minlength=POPULATIONS)
+        sizes *= np.bincount(population, kept, POPULATIONS) / np.maximum(counts, 1)
+        variance += CORRELATION * (1 - kept.mean()) / kept.sum()
+        alive = np.flatnonzero(sizes)
+        each = [generator.permutation(np.flatnonzero(kept & (population == at))) for at in alive]
+        rows = np.concatenate([np.resize(own, count // alive.size) for own in each])
+        particles, population = particles.take(rows), population[rows]
+        moves(*particles, score, threshold, generator)
+        # So few populations can agree by luck, so the error is at least the theory's.
+        error = max(sizes.std(ddof=1) / np.sqrt(POPULATIONS), sizes.mean() * np.sqrt(variance))
+        size = Size(float(sizes.mean()), float(error))
+        yield Level(threshold, particles, size, sizes[population])
+        if threshold == cutoff:
+            return
+
+
 def subset_simulation(
     start: Particles, score: Score, cutoff: float, generator: np.random.Generator
 ) -> tuple[Particles, Size]:
@@ -58,29 +100,11 @@ def subset_simulation(
 
     If that is 0, the particles are the best that were found.
     """
-    particles = start
-    population = np.arange(len(start.unit)) % POPULATIONS
-    sizes = np.ones(POPULATIONS)
-    variance = 0.0
-    for _ in range(MOST_LEVELS):
-        if not (finite := np.sort(particles.scores[np.isfinite(particles.scores)])).size:
-            break
-        threshold = max(finite[int(KEPT_SHARE * min(PARTICLES, finite.size))], cutoff)
-        kept = particles.scores <= threshold
-        counts = np.bincount(population, minlength=POPULATIONS)
-        sizes *= np.bincount(population, kept, POPULATIONS) / np.maximum(counts, 1)
-        variance += CORRELATION * (1 - kept.mean()) / kept.sum()
-        alive = np.flatnonzero(sizes)
-        each = [generator.permutation(np.flatnonzero(kept & (population == at))) for at in alive]
-        rows = np.concatenate([np.resize(own, PARTICLES // alive.size) for own in each])
-        particles, population = particles.take(rows), population[rows]
-        metropolis_moves(*particles, score, threshold, generator)
+    particles, size = start, Size(1.0, 0.0)
+    for threshold, particles, size, weights in levels(start, score, cutoff, generator):
         if threshold == cutoff:
-            # So few populations can agree by luck, so the error is at least the theory's.
-            error = max(sizes.std(ddof=1) / np.sqrt(POPULATIONS), sizes.mean() * np.sqrt(variance))
-            even = generator.random(rows.size) * sizes.max() < sizes[population]
-            return particles.take(even), Size(float(sizes.mean()), float(error))
+            return particles.take(generator.random(weights.size) * weights.max() < weights), size
         if threshold - particles.scores.min() < 0.02 * (threshold - cutoff):
             break  # The scores have reached their floor, and it is above the cutoff.
-    share = float(sizes.mean() * np.mean(particles.scores <= cutoff))
+    share = size.share * float(np.mean(particles.scores <= cutoff))
     return particles, Size(share, share)

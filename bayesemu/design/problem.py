@@ -1,0 +1,249 @@
+"""A question about one emulator, as functions of the points of a space's unit cube.
+
+A design is a point's chosen inputs. Its uncertain inputs are passed over, and a design is predicted
+at many nodes of their distribution instead. Without such inputs there is one node.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from bayesemu.design.capping import capped
+from bayesemu.design.conditions import Condition
+from bayesemu.design.constraints import ChanceConstraint
+from bayesemu.design.fronts import on_front
+from bayesemu.design.importance import Tail, Weighted, importance_sample, some_of, upper_tail
+from bayesemu.design.joint import correlation_root
+from bayesemu.design.question import Question
+from bayesemu.design.response import Response, cell_of
+from bayesemu.design.space import Space
+from bayesemu.distributions.distribution import Part
+from bayesemu.distributions.student import StudentT
+from bayesemu.distributions.transform import IDENTITY
+from bayesemu.emulator.crashes import AVOIDED
+from bayesemu.emulator.emulator import Emulator, crashes_of, runs_of
+from bayesemu.errors import InputError, check_choice
+from bayesemu.numerics.weighted import reliability_index
+
+NODES = 64  # For a mean over the uncertain inputs.
+ERROR_DRAWS = 64
+PARAMETER_DRAWS = 16  # Of a sampled emulator, when each design has many nodes.
+RARE = 0.02  # A chance of failure under this needs importance sampling.
+MOST_POINTS = 2**14  # Predicted at once.
+
+
+class Problem:
+    def __init__(
+        self,
+        emulator: Emulator,
+        space: Space,
+        question: Question,
+        clauses: Mapping[Condition, set[str]],
+        generator: np.random.Generator,
+    ) -> None:
+        self.space, self.question, self.runs = space, question, runs_of(emulator)
+        self._emulator, self._generator = emulator, generator
+        self._crashes = crashes_of(emulator)
+        self.over = [*question.uncertain()]
+        for name in self.over:
+            check_choice("input in `over`", name, self.runs.inputs.names)
+        self.columns = [space.names.index(name) for name in self.over]
+        if self.over and not np.delete(space.varies, self.columns).any():
+            raise InputError("No input is left to choose. For the outputs' spread, use propagate.")
+        self._root = correlation_root(question.over or {}, self.over)
+        draws = PARAMETER_DRAWS if self.over else None
+        self.constraint = ChanceConstraint(emulator, clauses, draws) if clauses else None
+        self.wanted = float(special.ndtri(question.probability))  # The least reliability index.
+        aims = question.aims()
+        self.signs = np.array([sign for _, sign in aims])
+        self.responses = [
+            Response(emulator, cell_of(self.runs.layout, at), draws) for at, _ in aims
+        ]
+
+    def points(self, unit: np.ndarray) -> np.ndarray:
+        return self.runs.inputs.match(self.space.frame(unit))[0]
+
+    def with_nodes(self, unit: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """Give one design each of these normal scores of the uncertain inputs."""
+        each = np.tile(unit, (len(normal), 1))
+        each[:, self.columns] = special.ndtr(normal[:, : len(self.over)] @ self._root.T)
+        return each
+
+    def at_nodes(self, unit: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """Return the emulator's inputs (designs, nodes, inputs)."""
+        x = self.points(unit)[:, None]
+        if not self.over:
+            return x
+        nodes = self.points(self.with_nodes(unit[0], normal))
+        return np.where(np.isin(self.runs.inputs.names, self.over), nodes, x)
+
+    def nominal(self, unit: np.ndarray) -> np.ndarray:
+        """Return the emulator's inputs, with the uncertain ones at their medians."""
+        return self.at_nodes(unit, np.zeros((1, len(self.over))))[:, 0]
+
+    def is_avoided(self, x: np.ndarray) -> np.ndarray:
+        return self._crashes.beyond(x, AVOIDED)
+
+    def sample(self, size: int, count: int, tails: list[Tail] | None = None) -> Weighted:
+        return importance_sample(size, count, self._generator, tails or (), batches=1)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Opposite pairs with a variance of 1 make a mean exact for a sum of quadratics."""
+        half = self.sample(len(self.over), NODES // 2 if self.over else 1).normal
+        return np.vstack([half, -half]) / np.sqrt((half**2).mean(axis=0)) if self.over else half
+
+    def _flat(self, unit: np.ndarray) -> np.ndarray:
+        return self.at_nodes(unit, self.nodes).reshape(-1, self.runs.x.shape[1])
+
+    def costs(self, unit: np.ndarray) -> np.ndarray:
+        """Return the objectives' means (designs, objectives), signed so that less is better."""
+        x = self._flat(unit)
+        means = [
+            one.mean_to_search(x).reshape(len(unit), -1).mean(axis=1) for one in self.responses
+        ]
+        return np.asarray(np.column_stack(means) * self.signs)
+
+    def objectives(self, unit: np.ndarray) -> list[list[Part]]:
+        """Return each one's distribution. The errors at a design's nodes are taken to agree."""
+        x = self._flat(unit)
+        if not self.over:
+            return [each.predictor()(x).parts() for each in self.responses]
+        found = []
+        for mean, variance in (
+            each.moments(x).reshape(2, len(unit), -1, 1) for each in self.responses
+        ):
+            average = StudentT(mean.mean(axis=1), np.sqrt(variance).mean(axis=1) ** 2, np.inf)
+            found.append([Part(1.0, average, IDENTITY)])
+        return found
+
+    @property
+    def scenario_size(self) -> int:
+        """A scenario has normal scores for the uncertain inputs, and then for the outputs."""
+        return len(self.over) + (self.constraint.size if self.constraint else 0)
+
+    def _margins(self, unit: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """Return those (designs, scenarios) of a run, with the emulator's error and any noise."""
+        assert self.constraint
+        errors = np.expand_dims(normal[:, len(self.over) :], 1 if self.over else 0)
+        x = self.at_nodes(unit, normal)
+        chunks = np.array_split(x, min(len(x), x[..., 0].size // MOST_POINTS + 1))
+        drawn = [self.constraint.drawn(each, errors, True) for each in chunks]
+        return np.concatenate(drawn).reshape(len(unit), -1)
+
+    def reliability(self, unit: np.ndarray, scenarios: Weighted) -> np.ndarray:
+        """Return the normal score of the chance that a run of each design meets the constraint."""
+        return reliability_index(self._margins(unit, scenarios.normal), scenarios.weights)
+
+    def chances(self, unit: np.ndarray, scenarios: Weighted) -> np.ndarray:
+        return np.asarray(1 - (self._margins(unit, scenarios.normal) > 0) @ scenarios.weights)
+
+    def failures(self, unit: np.ndarray) -> list[Tail]:
+        """Find the scenarios in which these designs fail, if failure is to be rare."""
+        if (chance := 1 - self.question.probability) > RARE:
+            return []
+
+        def tail(design: np.ndarray) -> list[Tail]:
+            def margins(normal: np.ndarray) -> np.ndarray:
+                return np.asarray(self._margins(design[None], normal)[0])
+
+            return upper_tail(margins, self.scenario_size, self._generator, chance=chance)
+
+        # The last levels matter most, and a search can afford few scenarios.
+        return [one for at in some_of(np.arange(len(unit)), 3) for one in tail(unit[at])[-16:]]
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The scores (1, draws, size) of the emulator's error, which agree at all the nodes."""
+        return self.sample(self.scenario_size - len(self.over), ERROR_DRAWS).normal[None]
+
+    @cached_property
+    def loads(self) -> Weighted:
+        """The nodes at which a constraint is judged, with those where the latest run would fail."""
+        tails = self.failures(self._units[0][-1:]) if self.over and self.constraint else []
+        count = len(self.over)
+        own = [Tail(each.centre[:count], each.sd[:count]) for each in tails]
+        return self.sample(count, NODES if self.over else 1, own)
+
+    def feasibility(self, unit: np.ndarray) -> np.ndarray:
+        """Return the normal score of the chance that more runs would show a design feasible."""
+        if self.constraint is None:
+            return np.full(len(unit), np.inf)
+        x = self.at_nodes(unit, self.loads.normal)
+        chunks = np.array_split(x, min(len(x), x[..., 0].size // MOST_POINTS + 1))
+        margins = np.concatenate([self.constraint.drawn(one, self.errors, False) for one in chunks])
+        if self.over:
+            shortfall = self.wanted - reliability_index(margins.swapaxes(1, 2), self.loads.weights)
+        return reliability_index(shortfall if self.over else margins[:, 0], np.ones(ERROR_DRAWS))
+
+    def is_feasible(self, unit: np.ndarray) -> np.ndarray:
+        """With uncertain inputs, `probability` is spent on those, and an even chance will do."""
+        return self.feasibility(unit) >= (0 if self.over else min(self.wanted, 2))
+
+    @cached_property
+    def _units(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the place of each run, and whether its design lies in the space."""
+        table = self.runs.inputs.frame(self.runs.x)
+        unit = np.full((len(table), len(self.space.names)), 0.5)
+        inside = np.ones(len(table), bool)
+        for at, (name, margin) in enumerate(zip(self.space.names, self.space.margins, strict=True)):
+            if name in table and name not in self.over:
+                levels = {level: at for at, level in enumerate(self.space.levels.get(name, ()))}
+                values = table[name].map(levels) if levels else table[name]
+                unit[:, at] = margin.cdf(np.asarray(values, float))
+                inside &= np.abs(unit[:, at] - 0.5) <= 0.5 + 1e-9
+        unit = np.nan_to_num(unit, nan=0.5).clip(0, 1)
+        if self.space.shares:
+            unit = self.space.unit_of(self.space.box().values(unit)).clip(0, 1)
+        return unit, inside & self.space.allows(unit)
+
+    @cached_property
+    def _finished(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of the finished runs of the space, and which of them are feasible.
+
+        If it has none, the others stand in.
+        """
+        unit, inside = self._units
+        finished = np.isfinite(self.runs.y[:, [one.cell for one in self.responses]]).all(axis=1)
+        rows = np.flatnonzero(finished & inside if (finished & inside).any() else finished)
+        return rows, self.is_feasible(unit[rows])
+
+    def cap(self) -> None:
+        """Search a capped objective where that is needed. A mean over inputs would not survive."""
+        rows, feasible = self._finished
+        if self.over or not feasible.any():
+            return
+        for at, (response, sign) in enumerate(zip(self.responses, self.signs, strict=True)):
+            best = sign * np.min(sign * self.runs.y[rows[feasible], response.cell])
+            self.responses[at] = capped(self._emulator, response, sign, best)
+
+    def best_runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the designs of the runs, best first, and the costs of those that are feasible."""
+        rows, feasible = self._finished
+        unit = self._units[0][rows]
+        costs = self.costs(unit)
+        ranks = np.where(feasible, costs[:, 0].argsort().argsort(), len(rows))
+        if len(self.responses) > 1 and feasible.any():
+            front = np.flatnonzero(feasible)[on_front(costs[feasible])]
+            ranks[front] = -1 - self._generator.permutation(front.size)
+        return unit[ranks.argsort(kind="stable")], costs[feasible]
+
+    def attained(self) -> np.ndarray:
+        """Return the costs (runs, objectives) that each run showed, or NaN if it is not feasible.
+
+        Under noise they are the emulator's, since the luckiest run is not the best.
+        """
+        rows, feasible = self._finished
+        y, costs = self.runs.y[rows], self.costs(self._units[0][rows])
+        for at, each in enumerate(self.responses):
+            if not (self.over or each.is_noisy()):
+                costs[:, at] = self.signs[at] * y[:, each.cell]
+        responses = self.constraint.responses if self.constraint else {}
+        if self.constraint and not (self.over or any(one.is_noisy() for one in responses.values())):
+            observed = {name: y[:, each.cell] for name, each in responses.items()}
+            feasible = self.constraint.margins(self.runs.x[rows], observed) <= 0
+        found = np.full((self.runs.count, len(self.responses)), np.nan)
+        found[rows[feasible]] = costs[feasible]
+        return found
