@@ -1,11 +1,11 @@
-"""Runs chosen for a goal: an optimum beside SMT's EGO, and a probability of failure."""
+"""Runs chosen for a goal: an optimum beside SMT's EGO, and probabilities of failure."""
 
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import integrate, stats
 
 import bayesemu as be
 from benchmarks.measure import report
@@ -103,7 +103,47 @@ def reliability() -> None:
     report("intervals that hold it", np.sum((lower <= 1) & (upper >= 1)), "9 of 10")
 
 
+def curved(X: pd.DataFrame | np.ndarray) -> np.ndarray:
+    """A wavy parabola along the first two inputs' diagonal, which the others shift a little."""
+    u, v, *others = np.asarray(X).T
+    along, across = (u + v) / np.sqrt(2), (u - v) / np.sqrt(2)
+    return along + 0.3 * np.sum(others, axis=0) - 0.1 * across**2 - 0.4 * np.sin(1.5 * across)
+
+
+def rare_failure(inputs: int, seeds: range = range(SEEDS), runs: int = 60) -> None:
+    """The truth is a quadrature across the diagonal."""
+    sd = np.sqrt(1 + 0.09 * (inputs - 2))
+    level, normals = 4.8 * sd, {f"x{at}": stats.norm() for at in range(inputs)}
+
+    def given(across: float) -> float:
+        bend = 0.1 * across**2 + 0.4 * np.sin(1.5 * across)
+        return stats.norm.pdf(across) * stats.norm.sf((level + bend) / sd)
+
+    truth, found = integrate.quad(given, -8, 8, epsabs=0)[0], []
+    for seed in seeds:
+        study = be.explore(curved, normals, level, runs=runs, batch=5, seed=seed)
+        chance = be.propagate(study.emulator, normals, threshold=level, seed=seed)
+        found.append([chance[f"exceedance{end}"] / truth for end in ("", "_lower", "_upper")])
+    middle, lower, upper = np.transpose(found)
+    print(f"{inputs} inputs, over the truth, {truth:.3g}:", *np.round(found, 3).T, sep="\n")
+    report("seeds within 25%", np.sum(np.abs(middle - 1) < 0.25), "8 of 10")
+    report("intervals that hold it", np.sum((lower <= 1) & (upper >= 1)), "9 of 10")
+
+
+def exact_tails() -> None:
+    X = be.design.latin_hypercube(dict.fromkeys(NORMALS, (-7, 7)), 16)
+    emulator = be.fit(X, X.sum(axis=1) / np.sqrt(2))
+    for truth in 10.0 ** -np.arange(3, 10):
+        began = time.process_time()
+        found = be.propagate(emulator, NORMALS, threshold=stats.norm.isf(truth))["exceedance"]
+        report(f"a chance of {truth:g}, over the truth", found.item() / truth, "0.67 to 1.5")
+        report("CPU seconds", time.process_time() - began, "10")
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     optima()
     reliability()
+    exact_tails()
+    rare_failure(2)
+    rare_failure(6)

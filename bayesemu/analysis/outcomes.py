@@ -11,9 +11,12 @@ from bayesemu.design import importance
 from bayesemu.design.importance import Tail, heavy_tails, some_of, upper_tail
 from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.predictor import Request, combined
-from bayesemu.posterior.predictive import Grouped, moments
+from bayesemu.posterior.predictive import Grouped, moments_at
 
 FARTHEST = 1e6  # In sds.
+# The most draws of a sampled emulator's parameters: for the samples, and in seeking a tail.
+DRAWS = 32
+SEEKING_DRAWS = 4
 RARE = 0.02  # A side of the threshold with less chance than this is sought.
 
 
@@ -31,6 +34,10 @@ def _chance_above(predicted: Distribution, threshold: np.ndarray) -> np.ndarray:
         chances = chances + weight * special.ndtr([z, -z])
     score = special.ndtri(chances.min(axis=0)).clip(-FARTHEST)
     return np.where(chances[0] < chances[1], score, -score)
+
+
+def _pair(both: list[Distribution]) -> Any:
+    return both
 
 
 def _measured(
@@ -57,6 +64,7 @@ def outcomes(
     noise: np.ndarray,
     thresholds: np.ndarray | None = None,
     cells: np.ndarray | None = None,
+    draws: int = DRAWS,
 ) -> np.ndarray:
     """Tabulate (2 or 3, points, cells) the outputs with this score of the noise, and without it.
 
@@ -66,11 +74,9 @@ def outcomes(
     table = np.full((2 + (thresholds is not None), len(x), cells.size), np.nan)
     for places, piece, within in predictive.holding(cells):
         own = None if within.size == piece.runs.width else within
-        both = combined(list, [piece.marginal(Request(each, own)) for each in (True, False)])  # type: ignore[arg-type]
-        measure = partial(
-            _measured, noise, None if thresholds is None else thresholds[cells[places]]
-        )
-        table[..., places] = both.tabulate(x, measure)
+        both = [piece.marginal(Request(each, own, draws=draws)) for each in (True, False)]
+        levels = None if thresholds is None else thresholds[cells[places]]
+        table[..., places] = combined(_pair, both).tabulate(x, partial(_measured, noise, levels))
     return table
 
 
@@ -84,11 +90,13 @@ def tails_of(
     """Find the heavy tails, those of the far quantiles, and the rare sides of the thresholds."""
 
     def values(cells: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        found = outcomes(predictive, inputs.values(normal), normal[:, -1], None, cells)[0]
+        x = inputs.values(normal)
+        found = outcomes(predictive, x, normal[:, -1], None, cells, SEEKING_DRAWS)[0]
         return np.where(inputs.allows(normal)[:, None], found, np.nan)
 
     def with_error(cells: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        mean, variance = moments(predictive, inputs.values(normal), True, cells)
+        predictor = predictive.marginal(Request(True, cells, draws=SEEKING_DRAWS))
+        mean, variance = moments_at(predictor, inputs.values(normal))
         found = mean + normal[:, -1:] * np.sqrt(variance)
         return np.where(inputs.allows(normal)[:, None], found, np.nan)
 

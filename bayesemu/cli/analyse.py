@@ -19,6 +19,7 @@ from bayesemu.cli.arguments import (
     output_flag,
     read_bounds,
     read_names,
+    save_picture,
     show_table,
 )
 from bayesemu.cli.flags import in_flags
@@ -46,16 +47,6 @@ def _load(files: list[Path], others: list[Path | None], outputs: list[Path | Non
     loaded = [load_emulator(file) for file in files]
     names = [each.Y.name or file.stem for each, file in zip(loaded, files, strict=True)]
     return dict(zip(names, loaded, strict=True)) if 1 < len(set(names)) == len(names) else loaded
-
-
-def _save_picture(path: Path, plot: Any, *arguments: Any) -> None:
-    import numpy as np
-
-    from bayesemu.io.files import replacing
-    from bayesemu.plots.canvas import off_screen
-
-    with off_screen(), replacing(path) as temporary:
-        np.ravel(plot(*arguments))[0].figure.savefig(temporary, format="png", dpi=130)
 
 
 def _log_normals(texts: list[str] | None) -> dict[str, Any]:
@@ -151,7 +142,7 @@ def match(
     if report is not None:
         be.write_report(found, report)
     if plot is not None:
-        _save_picture(plot, be.plots.optical_depth, found)
+        save_picture(plot, be.plots.optical_depth, found)
     if output is not None or next_runs is not None:
         points = found.points
         if next_runs is not None:
@@ -258,12 +249,12 @@ def calibrate(
     if predictions is not None or (predict_at is not None and output is None):
         write_csv(predictions_of(data), predictions)
     if plot is not None:
-        _save_picture(plot, be.plots.posterior_pairs, data)
+        save_picture(plot, be.plots.posterior_pairs, data)
     if projection is not None:
         several = groups["predictions"].sizes.get("setting", 1) > 1 and has_positions(data)
-        _save_picture(projection, be.plots.measurements if several else be.plots.projections, data)
+        save_picture(projection, be.plots.measurements if several else be.plots.projections, data)
     if residuals is not None:
-        _save_picture(residuals, be.plots.residuals, data)
+        save_picture(residuals, be.plots.residuals, data)
     if report is not None:
         be.write_report(data, report, validation=closure)
     if output is not None and output.suffix.lower() == ".csv":
@@ -320,9 +311,9 @@ def sensitivity(
             dims = [dim for dim in ("output", kind) if dim in shown.dims]
             show_table(shown.to_dataframe(dims).round(3))
     if plot is not None:
-        _save_picture(plot, be.plots.sobol_indices, result)
+        save_picture(plot, be.plots.sobol_indices, result)
     if heat_map is not None:
-        _save_picture(heat_map, be.plots.sobol_heat_map, result)
+        save_picture(heat_map, be.plots.sobol_heat_map, result)
     if output is not None and is_netcdf_name(output):
         write_groups({"/": result}, output)
     elif output is not None:

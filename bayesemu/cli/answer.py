@@ -8,9 +8,12 @@ import typer
 import bayesemu as be
 from bayesemu.cli.arguments import (
     Bounds,
+    ChanceConstraint,
     Constraint,
     Level,
     Of,
+    Over,
+    Probability,
     SavedEmulator,
     Seed,
     assignments,
@@ -20,11 +23,13 @@ from bayesemu.cli.arguments import (
     load_emulator,
     output_flag,
     read_bounds,
+    read_goal,
     read_labels,
     read_points,
+    save_picture,
     show_table,
 )
-from bayesemu.errors import InputError
+from bayesemu.errors import InputError, counted
 
 MOST_SHOWN = 60
 
@@ -32,23 +37,50 @@ MOST_SHOWN = 60
 def optimise(
     emulator: SavedEmulator,
     bounds: Bounds = None,
-    goal: Annotated[str, typer.Option(help="minimum or maximum.")] = "minimum",
+    goal: Annotated[
+        list[str] | None,
+        typer.Option(help="minimum (the default), maximum, or NAME=minimum for each objective."),
+    ] = None,
     of: Of = None,
     output: Annotated[Path | None, output_flag("A CSV file for the best inputs.")] = None,
-    constraint: Constraint = None,
+    constraint: ChanceConstraint = None,
+    probability: Probability = 0.95,
+    over: Over = None,
+    plot: Annotated[Path | None, typer.Option(help="A picture of a Pareto front.")] = None,
     seed: Seed = 0,
 ) -> None:
-    """Find the inputs at which the prediction is least, or greatest."""
+    """Find the inputs at which the prediction is least or greatest, or a Pareto front."""
     from bayesemu.io.export import write_csv
 
-    check_outputs([output], [emulator])
-    options: dict[str, Any] = {"output": read_labels(of), "constraint": constraint, "seed": seed}
-    best, prediction = be.optimise(load_emulator(emulator), read_bounds(bounds), goal, **options)
-    show_table(best.T.set_axis(["best"], axis=1).rename_axis("input"))
-    print("Predicted there, with a 95% interval:")
-    _show(prediction.to_dataset().isel(run=0, drop=True))
+    check_outputs([output, plot], [emulator])
+    aim = read_goal(goal or ["minimum"])
+    is_front = isinstance(aim, dict) and len(aim) > 1
+    if plot is not None and not is_front:
+        raise InputError("--plot draws a front. Give --goal NAME=minimum for each objective.")
+    best = be.optimise(
+        load_emulator(emulator),
+        read_bounds(bounds),
+        aim,
+        output=read_labels(of),
+        constraint=constraint,
+        probability=probability,
+        over=read_bounds(over) or None,
+        seed=seed,
+    )
+    table = best.to_dataframe() if is_front else best.X
+    if is_front:
+        print(f"A Pareto front of {counted(len(table), 'point')}, with 95% intervals:")
+        show_table(table.rename_axis("point"))
+    else:
+        show_table(table.T.set_axis(["best"], axis=1).rename_axis("input"))
+        print("Predicted there, with a 95% interval:")
+        _show(best.prediction.to_dataset().isel(run=0, drop=True))
+    if best.probability is not None:
+        print(f"The constraint holds with a chance of at least {best.probability.min():.10g}.")
     if output is not None:
-        write_csv(best.reset_index(), output)
+        write_csv(table.reset_index(), output)
+    if plot is not None:
+        save_picture(plot, be.plots.pareto_front, best)
 
 
 def _table(result: Any) -> Any:
@@ -107,6 +139,9 @@ def propagate(
         list[str] | None,
         typer.Option(metavar="[NAME=]NUMBER", help="Also give the chance of lying above this."),
     ] = None,
+    quantile: Annotated[
+        list[float] | None, typer.Option(help="The probability of a quantile, such as 0.999999.")
+    ] = None,
     at: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold an input at a value.")
     ] = None,
@@ -132,6 +167,7 @@ def propagate(
         read_bounds(bounds) if draws is None else _draws(draws, fitted, held, column),
         weights=column,
         threshold=by_output("--threshold", threshold, _number),
+        **({"quantiles": quantile} if quantile else dict[str, Any]()),
         at=held,
         constraint=constraint,
         samples=samples,
@@ -149,9 +185,9 @@ def propagate(
         name: with_ends(result, name) for name in ("mean", "sd", "exceedance") if name in result
     }
     for each in result["probability"].values:
-        rows[f"{100 * each:g}% quantile"] = with_ends(result.sel(probability=each), "quantile")
+        rows[f"{100 * each:.12g}% quantile"] = with_ends(result.sel(probability=each), "quantile")
     tidy = xr.concat([*rows.values()], xr.DataArray([*rows], dims="statistic", name="statistic"))
-    print(f"From {result.attrs['samples']:,} draws. The {level:.0%} intervals are the emulator's.")
+    print(f"From {result.attrs['samples']:,} draws, with {level:.0%} intervals.")
     _show(tidy)
     if output is not None and is_netcdf_name(output):
         write_groups({"/": result}, output)

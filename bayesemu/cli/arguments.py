@@ -45,6 +45,17 @@ Scheduler = Annotated[
 Constraint = Annotated[
     str | None, typer.Option(help='Keep to where this holds, as in "a + b < 1".')
 ]
+ChanceConstraint = Annotated[
+    str | None,
+    typer.Option(help='Keep to where this holds. It may name outputs: "a + b < 1 and stress < 2".'),
+]
+Probability = Annotated[
+    float, typer.Option(help="The least chance that a constraint on outputs holds.")
+]
+Over = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=normal:MEAN:SD", help="An input that is uncertain, and not chosen."),
+]
 Of = Annotated[
     list[str] | None,
     typer.Option(
@@ -232,8 +243,11 @@ def read_bounds(texts: list[str] | None) -> dict[str, Any]:
 
 def read_labels(texts: list[str] | None) -> dict[str, str] | None:
     """Read the values of --of. One that names no dimension is an output."""
-    parts = (text.rpartition("=") for text in texts or [])
-    return {dim.strip() or "output": label.strip() for dim, _, label in parts} or None
+    parts = [text.rpartition("=") for text in texts or []]
+    labels = {dim.strip() or "output": label.strip() for dim, _, label in parts}
+    if len(labels) < len(parts):
+        raise InputError("Give --of one output. For several, repeat --goal NAME=minimum.")
+    return labels or None
 
 
 def by_output(flag: str, texts: list[str] | None, read: Callable[[str], Any] = str.strip) -> Any:
@@ -243,6 +257,14 @@ def by_output(flag: str, texts: list[str] | None, read: Callable[[str], Any] = s
     if "" in values and len(values) > 1:
         raise InputError(f"Give {flag} once for all outputs, or else name the output each time.")
     return values.get("", values or None)
+
+
+def read_goal(texts: list[str] | None) -> Any:
+    """Read one goal, or NAME=minimum or NAME=maximum for each objective of a front."""
+    from bayesemu.data.cells import is_number, parse_number
+
+    goal = by_output("--goal", texts)
+    return parse_number(goal) if isinstance(goal, str) and is_number(goal) else goal
 
 
 def read_ends(text: str) -> tuple[float | None, float | None]:
@@ -284,3 +306,13 @@ def show_table(table: Any) -> None:
     if table.index.nlevels == 1:
         named = table.rename_axis(index=None, columns=table.index.name)
     print(named.to_string(float_format="{:.4g}".format, na_rep="-"), end="\n\n")
+
+
+def save_picture(path: Path, plot: Any, *arguments: Any) -> None:
+    import numpy as np
+
+    from bayesemu.io.files import replacing
+    from bayesemu.plots.canvas import off_screen
+
+    with off_screen(), replacing(path) as temporary:
+        np.ravel(plot(*arguments))[0].figure.savefig(temporary, format="png", dpi=130)

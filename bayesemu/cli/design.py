@@ -9,17 +9,20 @@ import typer
 import bayesemu as be
 from bayesemu.cli.arguments import (
     BOUNDS_HELP,
-    Constraint,
+    ChanceConstraint,
     Of,
+    Over,
+    Probability,
     Seed,
     check_outputs,
     load_emulator,
     output_flag,
     read_bounds,
+    read_goal,
     read_labels,
     read_points,
 )
-from bayesemu.data.cells import is_number, parse_number
+from bayesemu.data.cells import is_number
 from bayesemu.errors import InputError, check_choice, listing, warn
 
 MOST_CHECKED = 10**4
@@ -57,11 +60,16 @@ def design(
         Path | None, typer.Option(help="Let this emulator choose the runs.")
     ] = None,
     goal: Annotated[
-        str | None,
-        typer.Option(help="minimum, maximum, or a number for that contour. By default, accuracy."),
+        list[str] | None,
+        typer.Option(
+            help="minimum, maximum, NAME=minimum for each objective of a front, a number for that "
+            "contour, or quantile for that of --probability. By default, accuracy."
+        ),
     ] = None,
     of: Of = None,
-    constraint: Constraint = None,
+    constraint: ChanceConstraint = None,
+    probability: Probability = 0.95,
+    over: Over = None,
     seed: Seed = 0,
 ) -> None:
     """Choose the runs to do."""
@@ -79,7 +87,7 @@ def design(
         raise InputError("Give only one of --kind, --extend and --emulator.")
     if extend is not None and emulator is None and is_saved(extend):
         extend, emulator = None, extend
-    if emulator is None and (goal or of):
+    if emulator is None and (goal or of or over):
         raise InputError(
             "A goal needs an emulator of the runs. Give --extend one from `bayesemu fit`."
         )
@@ -88,8 +96,8 @@ def design(
     if emulator is not None:
         fitted = load_emulator(emulator)
         X = fitted.X if extend is None else read_points(extend, fitted)
-        aim = parse_number(goal) if goal and is_number(goal) else goal
-        table = extended(X, emulator=fitted, goal=aim, output=read_labels(of))
+        asked = {"goal": read_goal(goal), "output": read_labels(of), "probability": probability}
+        table = extended(X, emulator=fitted, over=read_bounds(over) or None, **asked)
     elif extend is not None:
         table = extended(read_inputs_file(extend, pd.Index(region), Space(region).levels))
     elif kind == "grid":
@@ -101,3 +109,5 @@ def design(
     if output is not None:
         _warn_unless_read_back(output, table)
         print(f"{len(table):,} runs written to {output}")
+        if (gain := table.attrs.get("gain")) is not None:
+            print(f"The first is expected to improve on the runs by {100 * gain:.2g}% of their sd.")

@@ -15,6 +15,8 @@ _SPELLINGS = (
     (r"Use LocalGP\b", "Use --model local-gp"),
     (r"\bhistory_match\b", "`bayesemu match`"),
     (r" `check` fits again without the runs that it scores\.", ""),
+    (r"`design\.extend`", "`bayesemu design --extend`"),
+    (r"leave out `output`", "leave out --of"),
     (r"`refit`", "`bayesemu refit`"),
     (r"Free the fixed parameters", "Leave out --fix"),
     (r'(?<![(\w])(method|kernel|trend|transform|discrepancy)="([\w-]+)"', r"--\1 \2"),
@@ -22,7 +24,7 @@ _SPELLINGS = (
 )
 _OPTIONS = re.compile(
     r"`(warmup|draws|chains|starts|target_accept|samples|discrepancy|constraint|input_columns"
-    r"|output_columns|runs|categorical|gradients)`"
+    r"|output_columns|runs|categorical|gradients|probability|over)`"
 )
 
 

@@ -75,10 +75,11 @@ class ChanceConstraint:
     def drawn(self, x: np.ndarray, normal: np.ndarray, noise: bool) -> np.ndarray:
         """Return joint draws (designs, nodes, draws) of the margin at x (designs, nodes, inputs).
 
-        `normal` has the draws' scores (nodes or 1, draws, `size`).
+        `normal` has the draws' scores (nodes or 1, draws, `size`). Without `noise` the draws only
+        guide a search, so the outputs err apart.
         """
         errors, picks = np.split(normal, 2, axis=-1)
-        errors = errors @ self._root.T
+        errors = errors @ self._root.T if noise else errors
         flat, outputs = x.reshape(-1, x.shape[2]), {}
         for at, (name, response) in enumerate(self.responses.items()):
             predictor = response.predictor(noise)

@@ -61,16 +61,17 @@ def upper_tail(
     generator: np.random.Generator,
     threshold: float = np.inf,
     chance: float = RAREST,
+    particles: int = PARTICLES,
 ) -> list[Tail]:
     """Follow the values upwards, until they pass the threshold or have no more than this chance."""
 
     def score(normal: np.ndarray, _: float = 0.0) -> np.ndarray:
         return np.asarray(np.nan_to_num(-values(normal), nan=np.inf, posinf=np.inf))
 
-    normal = generator.standard_normal((PARTICLES, size))
+    normal = generator.standard_normal((particles, size))
     tails = []
     start = Particles(normal, score(normal))
-    for level in levels(start, score, -threshold, generator, PARTICLES, normal_moves):
+    for level in levels(start, score, -threshold, generator, particles, normal_moves):
         found = level.particles.unit
         with quietly():  # A cluster may be left empty.
             which = kmeans2(found, CLUSTERS, minit="points", rng=generator)[1]

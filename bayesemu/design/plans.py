@@ -217,6 +217,8 @@ def extend(
         from bayesemu.design.response import output_names
 
         constraint, clauses = question.split(space.names, output_names(emulator))
+        for name in question.uncertain():
+            check_choice("input in `over`", name, emulator.X)
     x = Inputs(space.names, {}, True, space.levels).match(X)[0]
     ranged = [at for at in range(len(space.names)) if at not in space.discrete]
     sums = fixed_sums(x[:, ranged], [space.names[at] for at in ranged])

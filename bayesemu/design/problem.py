@@ -24,13 +24,16 @@ from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.transform import IDENTITY
 from bayesemu.emulator.crashes import AVOIDED
 from bayesemu.emulator.emulator import Emulator, crashes_of, runs_of
-from bayesemu.errors import InputError, check_choice
+from bayesemu.errors import InputError
 from bayesemu.numerics.weighted import reliability_index
 
+CANDIDATES = 256  # In a round of a search.
+CANDIDATES_WITH_NODES = 32
 NODES = 64  # For a mean over the uncertain inputs.
 ERROR_DRAWS = 64
 PARAMETER_DRAWS = 16  # Of a sampled emulator, when each design has many nodes.
 RARE = 0.02  # A chance of failure under this needs importance sampling.
+DOUBTFUL = 2.5  # A design whose `feasibility` is nearer to 0 may lie on either side.
 MOST_POINTS = 2**14  # Predicted at once.
 
 
@@ -47,14 +50,14 @@ class Problem:
         self._emulator, self._generator = emulator, generator
         self._crashes = crashes_of(emulator)
         self.over = [*question.uncertain()]
-        for name in self.over:
-            check_choice("input in `over`", name, self.runs.inputs.names)
         self.columns = [space.names.index(name) for name in self.over]
         if self.over and not np.delete(space.varies, self.columns).any():
             raise InputError("No input is left to choose. For the outputs' spread, use propagate.")
         self._root = correlation_root(question.over or {}, self.over)
+        self.candidates = CANDIDATES_WITH_NODES if self.over else CANDIDATES
         draws = PARAMETER_DRAWS if self.over else None
         self.constraint = ChanceConstraint(emulator, clauses, draws) if clauses else None
+        self.constrained = [*self.constraint.responses.values()] if self.constraint else []
         self.wanted = float(special.ndtri(question.probability))  # The least reliability index.
         aims = question.aims()
         self.signs = np.array([sign for _, sign in aims])
@@ -124,21 +127,24 @@ class Problem:
         """A scenario has normal scores for the uncertain inputs, and then for the outputs."""
         return len(self.over) + (self.constraint.size if self.constraint else 0)
 
+    def _drawn(self, x: np.ndarray, errors: np.ndarray, noise: bool) -> np.ndarray:
+        assert self.constraint
+        chunks = np.array_split(x, min(len(x), x[..., 0].size // MOST_POINTS + 1))
+        return np.concatenate([self.constraint.drawn(each, errors, noise) for each in chunks])
+
     def _margins(self, unit: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """Return those (designs, scenarios) of a run, with the emulator's error and any noise."""
-        assert self.constraint
         errors = np.expand_dims(normal[:, len(self.over) :], 1 if self.over else 0)
-        x = self.at_nodes(unit, normal)
-        chunks = np.array_split(x, min(len(x), x[..., 0].size // MOST_POINTS + 1))
-        drawn = [self.constraint.drawn(each, errors, True) for each in chunks]
-        return np.concatenate(drawn).reshape(len(unit), -1)
+        return self._drawn(self.at_nodes(unit, normal), errors, True).reshape(len(unit), -1)
 
     def reliability(self, unit: np.ndarray, scenarios: Weighted) -> np.ndarray:
         """Return the normal score of the chance that a run of each design meets the constraint."""
         return reliability_index(self._margins(unit, scenarios.normal), scenarios.weights)
 
     def chances(self, unit: np.ndarray, scenarios: Weighted) -> np.ndarray:
-        return np.asarray(1 - (self._margins(unit, scenarios.normal) > 0) @ scenarios.weights)
+        """Where every scenario holds, the index would go on to claim more than they show."""
+        most = 1 - scenarios.weights.min() / 2
+        return np.asarray(np.minimum(special.ndtr(self.reliability(unit, scenarios)), most))
 
     def failures(self, unit: np.ndarray) -> list[Tail]:
         """Find the scenarios in which these designs fail, if failure is to be rare."""
@@ -171,21 +177,23 @@ class Problem:
         """Return the normal score of the chance that more runs would show a design feasible."""
         if self.constraint is None:
             return np.full(len(unit), np.inf)
-        x = self.at_nodes(unit, self.loads.normal)
-        chunks = np.array_split(x, min(len(x), x[..., 0].size // MOST_POINTS + 1))
-        margins = np.concatenate([self.constraint.drawn(one, self.errors, False) for one in chunks])
-        if self.over:
-            shortfall = self.wanted - reliability_index(margins.swapaxes(1, 2), self.loads.weights)
-        return reliability_index(shortfall if self.over else margins[:, 0], np.ones(ERROR_DRAWS))
+        margins = self._drawn(self.at_nodes(unit, self.loads.normal), self.errors, False)
+        margins = margins.swapaxes(1, 2)  # (designs, draws, nodes)
+        if self.over:  # Each draw of the emulator meets the chance constraint, or falls short.
+            margins = self.wanted - reliability_index(margins, self.loads.weights)[..., None]
+        return reliability_index(margins[..., 0], np.ones(ERROR_DRAWS))
 
     def is_feasible(self, unit: np.ndarray) -> np.ndarray:
         """With uncertain inputs, `probability` is spent on those, and an even chance will do."""
-        return self.feasibility(unit) >= (0 if self.over else min(self.wanted, 2))
+        return self.feasibility(unit) >= (0 if self.over else min(self.wanted, DOUBTFUL))
 
     @cached_property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the place of each run, and whether its design lies in the space."""
-        table = self.runs.inputs.frame(self.runs.x)
+        return self.placed(self.runs.x)
+
+    def placed(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the design of each of the emulator's points, and whether it lies in the space."""
+        table = self.runs.inputs.frame(x)
         unit = np.full((len(table), len(self.space.names)), 0.5)
         inside = np.ones(len(table), bool)
         for at, (name, margin) in enumerate(zip(self.space.names, self.space.margins, strict=True)):

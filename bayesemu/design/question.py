@@ -82,6 +82,8 @@ class Question:
     ) -> tuple[Constraint | None, dict[Condition, set[str]]]:
         """Return the constraint on the chosen inputs, and the other clauses with their names."""
         constraint, uncertain = self.constraint, [*self.uncertain()]
+        for name in uncertain:
+            check_choice("input in `over`", name, inputs)
         if callable(constraint) and uncertain:
             return lambda runs: constraint(runs.drop(columns=uncertain)), {}
         if not isinstance(constraint, str):

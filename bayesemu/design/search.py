@@ -14,7 +14,6 @@ from bayesemu.design.discrete import Discrete
 from bayesemu.design.fronts import FRONT, spread_over_front
 from bayesemu.design.space import Range, Space, first_allowed
 
-CANDIDATES = 256  # In each round.
 ELITE = 24
 REMEMBERED = 6  # Rounds.
 DIFFERENTIAL = 0.7  # The share of the steps that are differences.
@@ -26,14 +25,14 @@ def has_distribution(space: Space) -> np.ndarray:
     return np.array([not isinstance(margin, Range | Discrete) for margin in space.margins])
 
 
-def _stretched(space: Space, even: np.ndarray) -> np.ndarray:
+def _stretched(space: Space, even: np.ndarray, farthest: float) -> np.ndarray:
     """The search is even in a distribution's normal scores, or it would never see the tails."""
-    return np.where(has_distribution(space), special.ndtr((2 * even - 1) * FARTHEST), even)
+    return np.where(has_distribution(space), special.ndtr((2 * even - 1) * farthest), even)
 
 
-def _even(space: Space, unit: np.ndarray) -> np.ndarray:
+def _even(space: Space, unit: np.ndarray, farthest: float) -> np.ndarray:
     scores = special.ndtri(unit.clip(0, 1))
-    return np.where(has_distribution(space), (scores / FARTHEST + 1) / 2, unit).clip(0, 1)
+    return np.where(has_distribution(space), (scores / farthest + 1) / 2, unit).clip(0, 1)
 
 
 def _fittest(costs: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -49,13 +48,13 @@ def _fittest(costs: np.ndarray, spread: np.ndarray) -> np.ndarray:
 def _offspring(
     space: Space, elites: list[np.ndarray], count: int, is_ranked: bool, generator: Any
 ) -> np.ndarray:
-    """Step from the last round's elite, and mostly from its best if it `is_ranked`.
+    """Step in even coordinates from the last elite, and mostly from its best if it `is_ranked`.
 
     A step is normal and of any size, or else is from an earlier elite to this one. Those follow a
     ridge or a constraint, in the direction of progress (as in Zhang and Sanderson 2009).
     """
     age, shape = len(elites) - 1, (count, 1)
-    parents, earlier = _even(space, elites[-1]), _even(space, np.vstack(elites[-REMEMBERED:]))
+    parents, earlier = elites[-1], np.vstack(elites[-REMEMBERED:])
     own = parents[(len(parents) * generator.random(count) ** (3 if is_ranked else 1)).astype(int)]
     lengths = 10 ** (generator.uniform(-2, -0.6, shape) - 0.03 * age)
     steps = lengths * generator.standard_normal(own.shape)
@@ -66,7 +65,7 @@ def _offspring(
     even = (own + np.where(follows, differences, steps)).clip(0, 1)
     discrete = np.isin(range(len(space.names)), [*space.discrete])
     redrawn = discrete & (generator.random(even.shape) < REDRAWN)
-    return _stretched(space, np.where(redrawn, generator.random(even.shape), even))
+    return np.where(redrawn, generator.random(even.shape), even)
 
 
 def search(
@@ -75,13 +74,14 @@ def search(
     promising: np.ndarray,
     rounds: int,
     generator: np.random.Generator,
-    count: int = CANDIDATES,
+    count: int,
+    farthest: float = FARTHEST,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the best allowed point of the unit cube, or a Pareto front of them, with their costs.
 
     `cost` gives (points, 1 + objectives): how far each point is from feasible, and then what is to
-    be least. After a Sobol sample, each round steps from the best points so far. The first also
-    steps from the `promising` points.
+    be least. After a Sobol sample, each round takes `count` steps from the best points so far. The
+    first also steps from the `promising` points.
     """
 
     def checked(unit: np.ndarray) -> np.ndarray:
@@ -90,7 +90,7 @@ def search(
 
     sequence = scipy.stats.qmc.Sobol(len(space.names), rng=generator)
     unit = first_allowed(space.allows, sequence, 2 * count)
-    wide = np.where(space.allows(far := _stretched(space, unit))[:, None], far, unit)
+    wide = np.where(space.allows(far := _stretched(space, unit, farthest))[:, None], far, unit)
     unit[::2] = wide[::2]
     unit = np.vstack([promising[space.allows(promising)], unit])
     costs = checked(unit)
@@ -98,8 +98,10 @@ def search(
     elites = []
     for age in range(rounds):
         unit, costs = unit[elite := _fittest(costs, spread)], costs[elite]
-        elites.append(unit if age else np.vstack([unit[: ELITE // 2], promising]))
+        parents = unit if age else np.vstack([unit[: ELITE // 2], promising])
+        elites.append(_even(space, parents, farthest))
         trial = _offspring(space, elites, count, age > 0 and costs.shape[1] == 2, generator)
+        trial = _stretched(space, trial, farthest)
         if len(trial := trial[space.allows(trial)]):
             unit, costs = np.vstack([unit, trial]), np.vstack([costs, checked(trial)])
     best = _fittest(costs, spread)

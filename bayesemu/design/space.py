@@ -283,8 +283,8 @@ def check_constraint(constraint: Constraint, runs: pd.DataFrame) -> np.ndarray:
         allowed = np.asarray(condition(runs))
     except KeyError as error:
         raise InputError(
-            f"The constraint asks for {error}, but a function is given only {listing(runs.columns)}. "
-            'Write a constraint on an output or on an uncertain input as text, such as "stress < 2".'
+            f"The constraint asks for {error}, but a function is given only {listing([*runs])}. "
+            'Write one on an output or on an uncertain input as text, such as "stress < 2".'
         ) from error
     if allowed.shape != (len(runs),) or allowed.dtype != bool:
         raise InputError(

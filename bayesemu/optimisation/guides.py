@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesemu.design.fronts import hypervolume, on_front, reference_point
+from bayesemu.design.fronts import hypervolume, reference_point
 from bayesemu.design.plans import extend
 from bayesemu.design.problem import Problem
 from bayesemu.design.question import Question
 from bayesemu.design.response import cell_of, output_names
 from bayesemu.design.space import Space
-from bayesemu.emulator.emulator import Emulator, runs_of
+from bayesemu.emulator.emulator import Emulator, predictive_of, runs_of
 from bayesemu.errors import InputError
 from bayesemu.matching.history_match import history_match
 from bayesemu.matching.match import Match
@@ -28,6 +28,7 @@ from bayesemu.runtime import float64
 
 SPARE_FINISHED = 4  # A fit needs so many more finished runs than inputs.
 REFIT_GROWTH = 1.1  # Until the runs have grown so much, an emulator is only updated.
+REFIT_GROWTH_OF_SEVERAL = 1.25  # Each output has its own fit.
 
 
 @dataclass
@@ -61,18 +62,19 @@ class TowardsGoal(Guide):
     _fitted: dict[int, Emulator] = field(default_factory=dict)
     _seen: Any = None  # The outputs that it was fitted to.
 
-    def _last_fit(self) -> int:
+    def _last_fit(self, growth: float) -> int:
         """Return the number of batches that the parameters are to be fitted to."""
         last, size = 0, 0
         for at, batch in enumerate(self.ledger.batches, 1):
-            if self.can_fit(at) and batch.X.index[-1] + 1 >= REFIT_GROWTH * size:
+            if self.can_fit(at) and batch.X.index[-1] + 1 >= growth * size:
                 last, size = at, batch.X.index[-1] + 1
         return last
 
     def _emulator(self) -> Emulator:
         """It only chooses runs, which then speak for themselves, so Laplace's method will do."""
         X, Y = self.ledger.runs(len(self.ledger.batches))
-        if (last := self._last_fit()) not in self._fitted:
+        growth = REFIT_GROWTH_OF_SEVERAL if Y.sizes.get("output", 1) > 1 else REFIT_GROWTH
+        if (last := self._last_fit(growth)) not in self._fitted:
             earlier, self._seen = self.ledger.runs(last)
             self._fitted = {last: self.fit(earlier, self._seen, "laplace")}
         known = runs_of(fitted := self._fitted[last]).count
@@ -81,7 +83,10 @@ class TowardsGoal(Guide):
         with suppress(InputError):  # As for a level that no earlier run had.
             if self._seen.equals(Y[:known]):  # Later runs may show one to be odd.
                 gradients = self.ledger.gradients(X.index[known:])
-                return fitted.update(X[known:], Y[known:], gradients=gradients, fill_values=[])
+                updated = fitted.update(X[known:], Y[known:], gradients=gradients, fill_values=[])
+                # An output is lost if its model cannot take a new value, as a logarithm cannot 0.
+                if len(predictive_of(updated).split()) == len(predictive_of(fitted).split()):
+                    return updated
         return self.fit(X, Y, "laplace")
 
     def next_batch(self, count: int) -> Batch | None:
@@ -104,7 +109,7 @@ class TowardsGoal(Guide):
             return {"best": [problem.signs[0] * costs[0][:end].min() for end in ends]}
         if not len(found := costs.dropna().to_numpy()):
             return {"hypervolume": [0.0] * len(ends)}
-        reference = reference_point(found[on_front(found)], found.std(axis=0))
+        reference = reference_point(found, found.std(axis=0))
         volumes = [hypervolume(costs[:end].dropna().to_numpy(), reference) for end in ends]
         return {"hypervolume": [each / volumes[-1] for each in volumes]}
 

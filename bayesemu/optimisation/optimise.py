@@ -4,12 +4,14 @@ from functools import partial
 
 import numpy as np
 from scipy import special
+from scipy.spatial.distance import cdist
 
+from bayesemu.design.fronts import on_front
 from bayesemu.design.importance import Weighted
 from bayesemu.design.problem import Problem
 from bayesemu.design.question import PROBABILITY, Goal, Output, Question
 from bayesemu.design.response import output_names
-from bayesemu.design.search import CANDIDATES, search
+from bayesemu.design.search import search
 from bayesemu.design.space import Bounds, Constraint
 from bayesemu.emulator.emulator import Emulator, runs_of
 from bayesemu.errors import InputError, check_count
@@ -21,68 +23,97 @@ SCOUTS = 3  # Short searches, which may end in different basins.
 SCOUT_ROUNDS = 8
 ROUNDS = 80
 PROMISING = 8
-# With uncertain inputs each design is predicted at many nodes, so a search tries fewer.
-CANDIDATES_WITH_NODES = 32
 ROUNDS_WITH_NODES = 40
 # Scenarios in which a constraint is judged: in a search, and of the designs that it finds.
 FEW = 128
 MANY = 2**13
-CORRECTIONS = 4
-SLACK = 0.01  # In the reliability index.
+STEPS = (0.15, 0.4, 1.0, 2.5)  # In the reliability index, by which a search's target is moved.
+BISECTIONS = 7
 
 
-def _cost(
-    problem: Problem, scenarios: Weighted | None, wanted: float, unit: np.ndarray
-) -> np.ndarray:
-    shortfall = 0 if scenarios is None else wanted - problem.reliability(unit, scenarios)
-    violation = np.where(problem.is_avoided(problem.nominal(unit)), np.inf, shortfall)
-    return np.column_stack([violation, problem.costs(unit)])
+def _search(
+    problem: Problem,
+    generator: np.random.Generator,
+    scenarios: Weighted | None,
+    target: float,
+    promising: np.ndarray,
+    rounds: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the best designs whose reliability index reaches the target, and their shortfalls."""
+
+    def cost(unit: np.ndarray) -> np.ndarray:
+        shortfall = 0 if scenarios is None else target - problem.reliability(unit, scenarios)
+        violation = np.where(problem.is_avoided(problem.nominal(unit)), np.inf, shortfall)
+        return np.column_stack([violation, problem.costs(unit)])
+
+    unit, costs = search(cost, problem.space, promising, rounds, generator, problem.candidates)
+    return unit, costs[:, 0]
+
+
+def _onto_limit(problem: Problem, many: Weighted, bold: np.ndarray, safe: np.ndarray) -> np.ndarray:
+    """Move each design that fails towards the nearest safe one, until it just holds."""
+    chosen = np.delete(np.arange(bold.shape[1]), problem.columns)
+    safe = safe[cdist(bold[:, chosen], safe[:, chosen]).argmin(axis=1)]
+    for _ in range(BISECTIONS):
+        middle = (bold + safe) / 2
+        holds = (problem.reliability(middle, many) >= problem.wanted) & problem.space.allows(middle)
+        bold, safe = np.where(holds[:, None], [bold, middle], [middle, safe])
+    return safe
 
 
 def _best(problem: Problem, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the best designs, and the chance that each meets the constraint.
 
-    A search can afford few scenarios. So what it finds is judged in many, and it goes on from there
-    with its target moved by the difference (as in Du and Chen 2004).
+    A search can afford few scenarios. So it is repeated with a lower and a higher target, and many
+    scenarios then find the limit between those.
     """
-    count, rounds = (
-        (CANDIDATES_WITH_NODES, ROUNDS_WITH_NODES) if problem.over else (CANDIDATES, ROUNDS)
-    )
-    find = partial(search, space=problem.space, generator=generator, count=count)
-    size, wanted = problem.scenario_size, problem.wanted
+    find, size, wanted = partial(_search, problem, generator), problem.scenario_size, problem.wanted
+    rounds = ROUNDS_WITH_NODES if problem.over else ROUNDS
     few = problem.sample(size, FEW) if problem.constraint else None
-    cost = partial(_cost, problem, few, wanted)
     runs = problem.best_runs()[0][:PROMISING]
-    scouted = [find(cost, promising=runs, rounds=SCOUT_ROUNDS)[0] for _ in range(SCOUTS)]
-    unit, costs = find(cost, promising=np.vstack(scouted), rounds=rounds)
-    if costs[0, 0] == np.inf:
+    scouted = [find(few, wanted, runs, SCOUT_ROUNDS)[0] for _ in range(SCOUTS)]
+    unit, shortfalls = find(few, wanted, np.vstack(scouted), rounds)
+    if shortfalls[0] == np.inf:
         raise InputError("All of this region is near runs that crashed. Widen the bounds.")
-    if few is None:
+    if problem.constraint is None:
         return unit, None
 
     tails = problem.failures(unit)
     few, many = problem.sample(size, FEW, tails), problem.sample(size, MANY, tails)
-    target, exact = wanted, problem.reliability(unit, many)
-    for attempt in range(CORRECTIONS):
-        rough = problem.reliability(unit, few)
-        binding = (np.minimum(rough - target, exact - wanted) < 1) & (np.abs(exact - wanted) < 3)
-        is_settled = exact.min() >= wanted and (attempt > 0 and exact.min() < wanted + 3 * SLACK)
-        if is_settled or not binding.any():
-            break
-        target = wanted + SLACK + (rough - exact)[binding].max()
-        cost = partial(_cost, problem, few, target)
-        unit = find(cost, promising=unit, rounds=rounds // 2)[0]
-        exact = problem.reliability(unit, many)
-    if not (holds := exact >= wanted).any():
-        assert problem.constraint
-        best = special.ndtr(exact.max())
-        raise InputError(
-            f"No inputs meet {problem.constraint.text!r} with a probability of "
-            f"{problem.question.probability:.12g}. The best have {best:.{3 + int(-np.log10(1 - best))}g}. "
-            "Loosen the constraint, lower `probability`, or widen the bounds. If the emulator is "
-            "unsure, `design.extend` with this goal and constraint finds runs that help."
-        )
-    return unit[holds], problem.chances(unit[holds], many)
+
+    def moved(sign: int) -> tuple[np.ndarray, np.ndarray]:
+        for step in STEPS:
+            found, shortfalls = find(few, wanted + sign * step, unit, rounds // 2)
+            indices = problem.reliability(found, many)
+            is_free = sign < 0 and shortfalls.max() < -STEPS[0]  # The constraint does not bind.
+            if is_free or (indices.min() >= wanted) == (sign > 0):
+                break
+        return found, indices
+
+    indices = problem.reliability(unit, many)
+    if indices.min() >= wanted and shortfalls.max() > -STEPS[-1]:
+        unit, indices = moved(-1)
+    if (fails := indices < wanted).any():
+        safe, higher = moved(1)
+        if (higher >= wanted).any():
+            unit[fails] = _onto_limit(problem, many, unit[fails], safe[higher >= wanted])
+        elif fails.all():
+            _refuse(problem, max(indices.max(), higher.max()))
+        else:
+            unit = unit[~fails]
+        unit = unit[on_front(problem.costs(unit))] if len(unit) > 1 else unit
+    return unit, problem.chances(unit, many)
+
+
+def _refuse(problem: Problem, index: float) -> None:
+    assert problem.constraint
+    digits = 2 - int(np.log10(special.ndtr(-abs(problem.wanted))))
+    raise InputError(
+        f"No inputs meet {problem.constraint.text!r} with a probability of "
+        f"{problem.question.probability:.12g}. The best have {special.ndtr(index):.{digits}f}. "
+        "Loosen the constraint, lower `probability`, or widen the bounds. If the emulator is "
+        "unsure, `design.extend` with this goal and constraint finds runs that help."
+    )
 
 
 @float64()

@@ -14,6 +14,7 @@ from bayesemu.plots.checks import (
     series,
 )
 from bayesemu.plots.experiment import discrepancy, measurements
+from bayesemu.plots.front import pareto_front
 from bayesemu.plots.maps import components, error_map, prediction_map
 from bayesemu.plots.matching import optical_depth, waves
 from bayesemu.plots.pairwise import pairs
@@ -33,6 +34,7 @@ __all__ = [
     "measurements",
     "optical_depth",
     "pairs",
+    "pareto_front",
     "pivoted_errors",
     "posterior_pairs",
     "predicted_by_input",

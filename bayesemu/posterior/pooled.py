@@ -46,7 +46,8 @@ class Pooled:
     nodes: int
 
     def _at(self, predictor: Predictor, points: np.ndarray) -> Distribution:
-        return _OverNodes(predictor(np.vstack([*points.swapaxes(0, 1)])), self.nodes)
+        predicted = predictor(np.vstack([*points.swapaxes(0, 1)]))
+        return _OverNodes(predicted.widened(1.0, 1e-200), self.nodes)  # A known value needs a cdf.
 
     def marginal(self, request: Request) -> Predictor:
         predictor = self.outputs.marginal(request)
