@@ -33,6 +33,7 @@ nav:
       - docs/analysis.md
       - docs/experiments.md
       - docs/studies.md
+      - docs/engineering.md
       - docs/fitting.md
       - docs/kernels.md
       - docs/arviz.md

@@ -100,7 +100,7 @@ def tails_of(
         found = mean + normal[:, -1:] * np.sqrt(variance)
         return np.where(inputs.allows(normal)[:, None], found, np.nan)
 
-    def tail(function: Any, cell: int, sign: float, **end: float) -> list[Tail]:
+    def tail(function: Any, cell: int, sign: float, **end: Any) -> list[Tail]:
         def signed(normal: np.ndarray) -> np.ndarray:
             return np.asarray(sign * function(np.array([cell]), normal)[:, 0])
 

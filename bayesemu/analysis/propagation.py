@@ -196,5 +196,5 @@ def propagate(
         for suffix, each in zip(("", "_lower", "_upper"), three, strict=True):
             variables[name + suffix] = dims, each[..., cells.values]
     named = {"output": str(cells.name)} if cells.name else {}
-    attrs = {"samples": sample.count, "level": level, **named}
+    attrs = {"samples": sample.effective, "level": level, **named}
     return xr.Dataset(variables, {"probability": wanted, **cells.coords}, attrs)

@@ -85,7 +85,7 @@ class Sample(NamedTuple):
     weights: np.ndarray  # They sum to 1.
     batches: np.ndarray  # Independent parts of it, whose scatter gives the sampling error.
     grains: np.ndarray  # The weight of each point together with any copies of it.
-    count: int  # The effective number of a table's draws, or else the number of points.
+    effective: int  # The effective number of a table's draws, or else the number of points.
 
 
 class Distributions:

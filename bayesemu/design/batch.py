@@ -14,7 +14,7 @@ from bayesemu.errors import warn
 
 MOST_PENDING = 256
 ROUNDS = 8
-CONSTRAINED_ROUNDS = 14  # The best runs lie on a narrow ridge beside the limits.
+CONSTRAINED_ROUNDS = 11  # The best runs lie on a narrow ridge beside the limits.
 DIGITS = 9  # Of an input's range, to which a run that is repeated agrees.
 AVOIDANCE = 1e6  # What a point that is likely to crash loses of any log score.
 NEAR_CRASHES = "Nearly all of this region is near runs that crashed, so new ones may too."

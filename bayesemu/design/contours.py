@@ -1,6 +1,7 @@
 """Runs for a contour: a probability of failure, or a far quantile."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -27,7 +28,7 @@ def _level_and_tails(problem: Problem, generator: np.random.Generator) -> tuple[
         mean = response.moments(problem.points(unit := special.ndtr(normal)))[0]
         return np.where(space.allows(unit), sign * mean, np.nan)
 
-    def tail(sign: float, **end: float) -> list[Tail]:
+    def tail(sign: float, **end: Any) -> list[Tail]:
         return upper_tail(partial(values, sign), size, generator, particles=PARTICLES, **end)
 
     if question.goal == "quantile":

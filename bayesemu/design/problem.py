@@ -49,6 +49,7 @@ class Problem:
         self.space, self.question, self.runs = space, question, runs_of(emulator)
         self._emulator, self._generator = emulator, generator
         self._crashes = crashes_of(emulator)
+        self._last = np.zeros(0), np.zeros(0)
         self.over = [*question.uncertain()]
         self.columns = [space.names.index(name) for name in self.over]
         if self.over and not np.delete(space.varies, self.columns).any():
@@ -66,7 +67,10 @@ class Problem:
         ]
 
     def points(self, unit: np.ndarray) -> np.ndarray:
-        return self.runs.inputs.match(self.space.frame(unit))[0]
+        """Return the emulator's inputs. One round of a search asks for the same ones often."""
+        if not np.array_equal(unit, self._last[0]):
+            self._last = unit.copy(), self.runs.inputs.match(self.space.frame(unit))[0]
+        return self._last[1]
 
     def with_nodes(self, unit: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """Give one design each of these normal scores of the uncertain inputs."""

@@ -94,7 +94,7 @@ def search(
     unit[::2] = wide[::2]
     unit = np.vstack([promising[space.allows(promising)], unit])
     costs = checked(unit)
-    spread = np.ma.masked_invalid(costs[:, 1:]).std(axis=0).filled(0) if costs.shape[1] > 2 else 0
+    spread = np.ma.masked_invalid(costs[:, 1:]).std(axis=0).filled(0)
     elites = []
     for age in range(rounds):
         unit, costs = unit[elite := _fittest(costs, spread)], costs[elite]

@@ -87,13 +87,13 @@ def _fit(
 ) -> Emulator:
     """Fit as `be.fit` would. The ledger has dealt with fill values, and the bounds give levels."""
     gradients = ledger.gradients(X.index)
-    starts = {} if method == "auto" else {"starts": GUIDING_STARTS}
+    options: dict[str, Any] = {} if method == "auto" else {"starts": GUIDING_STARTS}
     if model and method == "auto":
         count = int(Y.notnull().any(Y.dims[1:]).sum())
         method = "nuts" if count <= rules.MOST_SAMPLED and gradients is None else "laplace"
-    options: dict[str, Any] = {"categorical": [*space.levels], "fill_values": [], "progress": False}
+    options |= {"categorical": [*space.levels], "fill_values": [], "progress": False}
     return (model.fit if model else fit)(
-        X, Y, method=method, seed=seed, gradients=gradients, **options, **starts
+        X, Y, method=method, seed=seed, gradients=gradients, **options
     )
 
 

@@ -1,6 +1,7 @@
 """Whether more runs would change a study's answer by less than its tolerance."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ def change_left(emulator: Emulator, space: Space, question: Question, seed: int)
         return max(np.sqrt(np.nansum(errors[at]) / (variance[at].sum() or np.inf)) for at in each)
     ((labels, _),) = question.aims()
     cell = cell_of(runs.layout, labels)
+    asked: dict[str, Any]
     if question.goal == "quantile":
         name, asked = "quantile", {"quantiles": [question.probability]}
     else:
