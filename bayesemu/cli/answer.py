@@ -51,6 +51,7 @@ def optimise(
 ) -> None:
     """Find the inputs at which the prediction is least or greatest, or a Pareto front."""
     from bayesemu.io.export import write_csv
+    from bayesemu.optimisation.optimum import chance_in_words
 
     check_outputs([output, plot], [emulator])
     aim = read_goal(goal or ["minimum"])
@@ -76,7 +77,8 @@ def optimise(
         print("Predicted there, with a 95% interval:")
         _show(best.prediction.to_dataset().isel(run=0, drop=True))
     if best.probability is not None:
-        print(f"The constraint holds with a chance of at least {best.probability.min():.10g}.")
+        least = chance_in_words(best.probability.min())
+        print(f"The constraint holds with a chance of at least {least}.")
     if output is not None:
         write_csv(table.reset_index(), output)
     if plot is not None:

@@ -18,7 +18,7 @@ from bayesemu.design.importance import Tail, Weighted, importance_sample, some_o
 from bayesemu.design.joint import correlation_root
 from bayesemu.design.question import Question
 from bayesemu.design.response import Response, cell_of
-from bayesemu.design.space import Space
+from bayesemu.design.space import Range, Space
 from bayesemu.distributions.distribution import Part
 from bayesemu.distributions.student import StudentT
 from bayesemu.distributions.transform import IDENTITY
@@ -206,6 +206,8 @@ class Problem:
                 values = table[name].map(levels) if levels else table[name]
                 unit[:, at] = margin.cdf(np.asarray(values, float))
                 inside &= np.abs(unit[:, at] - 0.5) <= 0.5 + 1e-9
+                if isinstance(margin, Range) and margin.low == margin.high:
+                    inside &= np.isclose(values, margin.low, 1e-9, 0)
         unit = np.nan_to_num(unit, nan=0.5).clip(0, 1)
         if self.space.shares:
             unit = self.space.unit_of(self.space.box().values(unit)).clip(0, 1)
@@ -243,7 +245,7 @@ class Problem:
         return unit[ranks.argsort(kind="stable")], costs[feasible]
 
     def attained(self) -> np.ndarray:
-        """Return the costs (runs, objectives) that each run showed, or NaN if it is not feasible.
+        """Return the costs (runs, objectives) that each run showed, or NaN if it is ruled out.
 
         Under noise they are the emulator's, since the luckiest run is not the best.
         """
@@ -256,6 +258,7 @@ class Problem:
         if self.constraint and not (self.over or any(one.is_noisy() for one in responses.values())):
             observed = {name: y[:, each.cell] for name, each in responses.items()}
             feasible = self.constraint.margins(self.runs.x[rows], observed) <= 0
+        feasible = feasible & self._units[1][rows]
         found = np.full((self.runs.count, len(self.responses)), np.nan)
         found[rows[feasible]] = costs[feasible]
         return found

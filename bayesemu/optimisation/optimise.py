@@ -16,7 +16,7 @@ from bayesemu.design.space import Bounds, Constraint
 from bayesemu.emulator.emulator import Emulator, runs_of
 from bayesemu.errors import InputError, check_count
 from bayesemu.observations.emulator_set import EmulatorSet
-from bayesemu.optimisation.optimum import Optimum, optimum_at
+from bayesemu.optimisation.optimum import Optimum, chance_in_words, optimum_at
 from bayesemu.runtime import blas_threads, float64
 
 SCOUTS = 3  # Short searches, which may end in different basins.
@@ -107,10 +107,10 @@ def _best(problem: Problem, generator: np.random.Generator) -> tuple[np.ndarray,
 
 def _refuse(problem: Problem, index: float) -> None:
     assert problem.constraint
-    digits = 2 - int(np.log10(special.ndtr(-abs(problem.wanted))))
+    best = chance_in_words(special.ndtr(index))
     raise InputError(
         f"No inputs meet {problem.constraint.text!r} with a probability of "
-        f"{problem.question.probability:.12g}. The best have {special.ndtr(index):.{digits}f}. "
+        f"{problem.question.probability:.12g}. The best have {best}. "
         "Loosen the constraint, lower `probability`, or widen the bounds. If the emulator is "
         "unsure, `design.extend` with this goal and constraint finds runs that help."
     )

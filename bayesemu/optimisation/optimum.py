@@ -19,6 +19,11 @@ POOLED_NODES = 512
 POOLED_VALUES = 2**22
 
 
+def chance_in_words(chance: float) -> str:
+    """Keep two digits of the chance of failing."""
+    return f"{chance:.{2 - int(np.log10(max(1 - chance, 1e-14)))}f}"
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Optimum:
     """What `optimise` gives. It unpacks as `X, prediction`.
@@ -64,7 +69,7 @@ class Optimum:
         ]
 
     def __repr__(self) -> str:
-        shown: Any = {"float_format": as_text, "formatters": {"probability": "{:.10g}".format}}
+        shown: Any = {"float_format": as_text, "formatters": {"probability": chance_in_words}}
         table = self.to_dataframe().to_string(index=False, max_rows=12, **shown)
         return "\n".join([*self._lines(), table, *[repr(self.prediction)] * (len(self.X) == 1)])
 

@@ -38,7 +38,7 @@ def pareto_front(optimum: Any, *, ax: Any = None) -> np.ndarray:
         panels = canvas.several_axes(ax, len(pairs), share=False, most=3)
     for axes, pair in zip(panels, pairs, strict=True):
         x, y = (found.isel(objective=at) for at in pair)
-        if "attained" in found:
+        if found.sizes.get("feasible_run"):
             runs = (each["attained"][canvas.thinned(each["attained"].size)] for each in (x, y))
             axes.scatter(*runs, s=12, color=NEUTRAL, alpha=0.5, lw=0, label="feasible runs")
         across, up = (
