@@ -1,5 +1,6 @@
 """What a run would give at each sample of the inputs, and the tails in which to sample more."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -7,9 +8,15 @@ import numpy as np
 from scipy import special
 
 from bayesemu.analysis.uncertain_inputs import Distributions
-from bayesemu.design import importance
-from bayesemu.design.importance import Tail, heavy_tails, some_of, upper_tail
-from bayesemu.distributions.distribution import Distribution
+from bayesemu.design.importance import (
+    MOST_SCREENED,
+    PARTICLES,
+    Tail,
+    heavy_tails,
+    some_of,
+    upper_tail,
+)
+from bayesemu.distributions.distribution import Distribution, Part
 from bayesemu.distributions.predictor import Request, combined
 from bayesemu.posterior.predictive import Grouped, moments_at
 
@@ -18,6 +25,9 @@ FARTHEST = 1e6  # In sds.
 DRAWS = 32
 SEEKING_DRAWS = 4
 RARE = 0.02  # A side of the threshold with less chance than this is sought.
+
+# It takes the predictions with and without noise, the noise's scores, and the cells' thresholds.
+Measure = Callable[[list[Distribution], np.ndarray, np.ndarray], list[Any]]
 
 
 def _chance_above(predicted: Distribution, threshold: np.ndarray) -> np.ndarray:
@@ -40,50 +50,95 @@ def _pair(both: list[Distribution]) -> Any:
     return both
 
 
-def _measured(
-    noise: np.ndarray, threshold: np.ndarray | None, rows: slice, both: list[Distribution]
-) -> list[Any]:
-    noisy, smooth = both
-    scores = noise[rows, None]
-    values = centre = 0.0
-    for part, plain in zip(noisy.parts(), smooth.parts(), strict=True):
-        (mean, variance), (location, error) = part.latent.moments(), plain.latent.moments()
-        values += part.weight * part.to_output(mean + scores * np.sqrt((variance - error).clip(0)))
-        centre += part.weight * part.to_output(location)
-    if threshold is None:
-        return [values, centre]
-    # The error and the noise each take their share of one normal score, as in a Gaussian copula.
-    share = ((smooth.moments()[1] + 1e-300) / (noisy.moments()[1] + 1e-300)).clip(1e-12, 1)
-    side = (_chance_above(noisy, threshold) + np.sqrt(1 - share) * scores) / np.sqrt(share)
-    return [values, centre, side]
+def _with_noise(both: list[Distribution], scores: np.ndarray) -> Iterator[tuple[Part, Any, Any]]:
+    """Yield each part of the noisy prediction, its latent noise, and its latent mean without it."""
+    for part, smooth in zip(both[0].parts(), both[1].parts(), strict=True):
+        (mean, variance), (centre, error) = part.latent.moments(), smooth.latent.moments()
+        yield part, mean - centre + scores * np.sqrt((variance - error).clip(0)), centre
 
 
-def outcomes(
+def _side(both: list[Distribution], scores: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    """The error and the noise each take their share of one normal score, as in a copula."""
+    noisy, smooth = (each.moments()[1] + 1e-300 for each in both)
+    share = (smooth / noisy).clip(1e-12, 1)
+    return np.asarray(
+        (_chance_above(both[0], threshold) + np.sqrt(1 - share) * scores) / share**0.5
+    )
+
+
+def outcomes(both: list[Distribution], scores: np.ndarray, threshold: np.ndarray) -> list[Any]:
+    """Measure the output with the noise and without it.
+
+    Add by how many of the emulator's sds the first lies above any threshold.
+    """
+    parts = [*_with_noise(both, scores)]
+    noisy = sum(part.weight * part.to_output(centre + noise) for part, noise, centre in parts)
+    smooth = sum(part.weight * part.to_output(centre) for part, _, centre in parts)
+    return [noisy, smooth, *([] if np.isnan(threshold).all() else [_side(both, scores, threshold)])]
+
+
+def _to_follow(both: list[Distribution], scores: np.ndarray, threshold: np.ndarray) -> list[Any]:
+    """A limit may clip the output flat, so a trace of the latent value leads a search on."""
+    total = 0.0
+    for part, noise, centre in _with_noise(both, scores):
+        free = part.transform.to_output(centre + noise)
+        total += part.weight * (part.to_output(centre + noise) + 1e-9 * free)
+    return [total]
+
+
+def crossings(both: list[Distribution], scores: np.ndarray, threshold: np.ndarray) -> list[Any]:
+    """Measure the value that a draw without noise must pass, and how it counts below and above.
+
+    That is 0 and 1, unless the value lies past a limit. A draw on the limit then counts in part.
+    """
+    limits = both[1].parts()[0].limits
+    cut = crossing = threshold if limits is None else np.clip(threshold, *limits.thresholds)
+    for part, noise, _ in _with_noise(both, scores):
+        latent = part.transform.nearest_latent(crossing)
+        shift = part.transform.to_output(latent - noise) - part.transform.to_output(latent)
+        cut = cut + part.weight * shift
+    if limits is None:
+        return [cut, 0 * cut, 1 + 0 * cut]
+    within = np.clip(cut, limits.thresholds[0], np.nextafter(limits.thresholds[1], -np.inf))
+    chance, passing = special.ndtr([_side(both, scores, threshold), _chance_above(both[1], within)])
+    below = np.where(cut < within, (chance - passing) / (1 - passing + 1e-300), 0)
+    above = np.where(cut > within, chance / (passing + 1e-300), 1)
+    counts = np.clip([below, above], 1.0 * (threshold < limits.ends[0]), threshold < limits.ends[1])
+    return [within, *counts]
+
+
+def tabulated(
+    measure: Measure,
     predictive: Grouped,
     x: np.ndarray,
     noise: np.ndarray,
-    thresholds: np.ndarray | None = None,
+    thresholds: np.ndarray,
     cells: np.ndarray | None = None,
     draws: int = DRAWS,
 ) -> np.ndarray:
-    """Tabulate (2 or 3, points, cells) the outputs with this score of the noise, and without it.
-
-    With thresholds, add how many of the emulator's sds the first lies above its threshold.
-    """
+    """Return (quantities, points, cells), with a normal score of the noise for each point."""
     cells = np.arange(predictive.runs.width) if cells is None else cells
-    table = np.full((2 + (thresholds is not None), len(x), cells.size), np.nan)
+
+    def of_rows(threshold: np.ndarray, rows: slice, both: Any) -> list[Any]:
+        return measure(both, noise[rows, None], threshold)
+
+    found = []
     for places, piece, within in predictive.holding(cells):
         own = None if within.size == piece.runs.width else within
-        both = [piece.marginal(Request(each, own, draws=draws)) for each in (True, False)]
-        levels = None if thresholds is None else thresholds[cells[places]]
-        table[..., places] = combined(_pair, both).tabulate(x, partial(_measured, noise, levels))
+        both = combined(
+            _pair, [piece.marginal(Request(one, own, draws=draws)) for one in (True, False)]
+        )
+        found.append((places, both.tabulate(x, partial(of_rows, thresholds[cells[places]]))))
+    table = np.full((max((len(each) for _, each in found), default=1), len(x), cells.size), np.nan)
+    for places, each in found:
+        table[: len(each), :, places] = each
     return table
 
 
 def tails_of(
     predictive: Grouped,
     inputs: Distributions,
-    thresholds: np.ndarray | None,
+    thresholds: np.ndarray,
     far: np.ndarray,
     generator: np.random.Generator,
 ) -> list[Tail]:
@@ -91,7 +146,9 @@ def tails_of(
 
     def values(cells: np.ndarray, normal: np.ndarray) -> np.ndarray:
         x = inputs.values(normal)
-        found = outcomes(predictive, x, normal[:, -1], None, cells, SEEKING_DRAWS)[0]
+        found = tabulated(
+            _to_follow, predictive, x, normal[:, -1], thresholds, cells, SEEKING_DRAWS
+        )[0]
         return np.where(inputs.allows(normal)[:, None], found, np.nan)
 
     def with_error(cells: np.ndarray, normal: np.ndarray) -> np.ndarray:
@@ -111,11 +168,11 @@ def tails_of(
     for sign, chances in ((-1, far[far < 0.5]), (1, 1 - far[far > 0.5])):
         for cell in some_of(fitted) if chances.size else ():
             tails += tail(values, cell, sign, chance=chances.min() / 3)
-    if thresholds is None:
+    if not (cells := some_of(fitted[~np.isnan(thresholds[fitted])], MOST_SCREENED)).size:
         return tails
-    cells = some_of(fitted[~np.isnan(thresholds[fitted])], importance.MOST_SCREENED)
-    pilot = inputs.sample(importance.PARTICLES, generator, [])
-    above = (outcomes(predictive, pilot.x, pilot.noise, None, cells)[0] > thresholds[cells]).mean(0)
+    pilot = inputs.sample(PARTICLES, generator, [])
+    found = tabulated(outcomes, predictive, pilot.x, pilot.noise, thresholds, cells, SEEKING_DRAWS)
+    above = (found[2] > 0).mean(axis=0)
     for at in some_of(np.flatnonzero(np.minimum(above, 1 - above) < RARE)):
         sign = 1 if above[at] < 0.5 else -1
         threshold = sign * thresholds[cells[at]]

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from bayesemu.analysis.outcomes import outcomes, tails_of
+from bayesemu.analysis.outcomes import crossings, outcomes, tabulated, tails_of
 from bayesemu.analysis.sampling_error import moment_errors, quantile_errors, share_errors
 from bayesemu.analysis.uncertain_inputs import Distributions, Sample, read_inputs
 from bayesemu.design.space import Constraint
@@ -64,25 +63,26 @@ def _draws(predictive: Grouped, x: np.ndarray, generator: np.random.Generator) -
 
 
 def _exceedances(
-    predictive: Grouped, sample: Sample, sides: np.ndarray, generator: np.random.Generator
+    predictive: Grouped,
+    sample: Sample,
+    thresholds: np.ndarray,
+    sides: np.ndarray,
+    generator: np.random.Generator,
 ) -> np.ndarray:
     """Return draws (draws, cells). They are made at samples whose side is unsure, with weights."""
-    above = sides > 0
-    cells = np.flatnonzero(~np.isnan(sides[0]))
-    doubts = sample.weights[:, None] * (
-        (1 + sides[:, cells] ** 2 / 5) ** -2.5 + HELD
-    )  # As for a t.
-    doubt = (doubts / doubts.sum(axis=0)).sum(axis=1)  # A rare output has as many as any other.
+    doubts = (1 + np.nan_to_num(sides, nan=1e9) ** 2 / 5) ** -2.5  # Like the tails of a t.
+    doubts = sample.weights[:, None] * (doubts + HELD)
+    # A rare output gets as many draws as any other.
+    doubt = doubts @ (~np.isnan(sides[0]) / doubts.sum(axis=0))
     rows, times = np.unique(systematic(doubt, JOINT_POINTS, generator), return_counts=True)
     weights = times * sample.weights[rows] * doubt.sum() / JOINT_POINTS / doubt[rows]
-    drawn = np.array([each[:, cells] for each in _draws(predictive, sample.x[rows], generator)])
-    errors = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)  # By rank, whatever the transform.
-    found = np.full((DRAWS, sides.shape[1]), np.nan)
-    for at, cell in enumerate(cells):
-        passed = errors[drawn[..., at].argsort(axis=0).argsort(axis=0)] > -sides[rows, cell]
-        changes = passed @ weights - above[rows, cell] @ weights
-        found[:, cell] = sample.weights @ above[:, cell] + changes
-    return found.clip(0, 1)
+    x = sample.x[rows]
+    cut, below, above = tabulated(crossings, predictive, x, sample.noise[rows], thresholds)
+    rest = sample.weights @ (sides > 0) - weights @ (sides[rows] > 0)
+    drawn = [
+        weights @ np.where(each > cut, above, below) for each in _draws(predictive, x, generator)
+    ]
+    return np.asarray((rest + drawn).clip(0, 1))
 
 
 def _with_ends(draws: np.ndarray, errors: np.ndarray, level: float, limits: Any) -> np.ndarray:
@@ -95,6 +95,7 @@ def _with_ends(draws: np.ndarray, errors: np.ndarray, level: float, limits: Any)
 def _thresholds(threshold: Any, predictive: Grouped) -> np.ndarray:
     by_output = predictive.runs.layout.by_output()
     given = threshold if isinstance(threshold, Mapping) else dict.fromkeys(by_output, threshold)
+    given = {} if threshold is None else given
     values = np.full(predictive.runs.width, np.nan)
     for name, value in given.items():
         if name not in by_output or not isinstance(value, numbers.Real) or np.isnan(float(value)):
@@ -160,7 +161,7 @@ def propagate(
         check_share("A quantile", each, 0.5)
     predictive = predictive_of(emulator)
     width, cells = predictive.runs.width, predictive.runs.layout.cells
-    thresholds = None if threshold is None else _thresholds(threshold, predictive)
+    thresholds = _thresholds(threshold, predictive)
     far = wanted[np.minimum(wanted, 1 - wanted) < FAR]
     if samples is None:
         most = RARE_SAMPLES if far.size or threshold is not None else SAMPLES
@@ -174,7 +175,7 @@ def propagate(
         sample = sample.sample(samples, generator, tails)
     _warn_of_samples(emulator, sample, generator)
 
-    values, smooth, *sides = outcomes(predictive, sample.x, sample.noise, thresholds)
+    values, smooth, *sides = tabulated(outcomes, predictive, sample.x, sample.noise, thresholds)
     limits = predictive.runs.ends()
     of_quantiles = quantile_errors(values, sample, wanted, far, level)
     of_mean, of_variance = moment_errors(values, sample, level)
@@ -186,7 +187,7 @@ def propagate(
         "quantile": _with_ends(ordered, of_quantiles, level, limits),
     }
     for each in sides:
-        chances = _exceedances(predictive, sample, each, generator)
+        chances = _exceedances(predictive, sample, thresholds, each, generator)
         errors = share_errors(values, each > 0, sample, level)
         found["exceedance"] = _with_ends(chances, errors, level, (0, 1))
 

@@ -118,7 +118,9 @@ def _by_group(inputs: Any, names: Sequence[str]) -> Mapping[Any, Any] | None:
     """Return the distributions by input or by tuple of inputs, or None if they are draws."""
     if inputs is None or (isinstance(inputs, Mapping) and "posterior" not in inputs):
         return inputs or {}
-    return {tuple(names): inputs} if is_joint(inputs) else None
+    if len(names) == 1 and hasattr(inputs, "ppf"):
+        return {names[0]: inputs}
+    return {tuple(names): inputs} if is_joint(inputs) or hasattr(inputs, "log_prob") else None
 
 
 def _drawn(

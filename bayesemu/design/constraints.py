@@ -72,7 +72,9 @@ class ChanceConstraint:
         worst = reduce(np.maximum, (one.margin(values) / sd for one, sd in self._scales.items()))
         return np.asarray(np.nan_to_num(worst, nan=FARTHEST).clip(-FARTHEST, FARTHEST))
 
-    def drawn(self, x: np.ndarray, normal: np.ndarray, noise: bool) -> np.ndarray:
+    def drawn(
+        self, x: np.ndarray, normal: np.ndarray, noise: bool, limits: bool = True
+    ) -> np.ndarray:
         """Return joint draws (designs, nodes, draws) of the margin at x (designs, nodes, inputs).
 
         `normal` has the draws' scores (nodes or 1, draws, `size`). Without `noise` the draws only
@@ -82,8 +84,8 @@ class ChanceConstraint:
         errors = errors @ self._root.T if noise else errors
         flat, outputs = x.reshape(-1, x.shape[2]), {}
         for at, (name, response) in enumerate(self.responses.items()):
-            predictor = response.predictor(noise)
-            parts = predictor(flat).parts()
+            parts = response.predictor(noise)(flat).parts()
+            parts = parts if limits else [part._replace(limits=None) for part in parts]
             outputs[name] = draws_of(parts, x.shape[1], errors[..., at], picks[..., at])
         shape = *x.shape[:2], normal.shape[1]
         return np.broadcast_to(self.margins(x[:, :, None], outputs), shape)

@@ -98,8 +98,8 @@ def heavy_tails(
     cells = some_of(np.arange(width), MOST_SCREENED)
     normal = importance_sample(size, PARTICLES, generator).normal
     pilot = np.ma.masked_invalid(values(cells, normal))
-    centres = pilot.mean(axis=0).filled(0)
-    squares = np.sort((pilot - centres).filled(0) ** 2, axis=0)
+    centres = np.ma.median(pilot, axis=0).filled(0)
+    squares = np.sort((pilot - pilot.mean(axis=0)).filled(0) ** 2, axis=0)
     is_heavy = squares[-PARTICLES // 100 :].sum(axis=0) > HEAVY * squares.sum(axis=0)
 
     def distance(at: int, normal: np.ndarray) -> np.ndarray:

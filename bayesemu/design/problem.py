@@ -31,6 +31,7 @@ CANDIDATES = 256  # In a round of a search.
 CANDIDATES_WITH_NODES = 32
 NODES = 64  # For a mean over the uncertain inputs.
 ERROR_DRAWS = 64
+SCENARIOS = 1024  # In which a finished run is judged.
 PARAMETER_DRAWS = 16  # Of a sampled emulator, when each design has many nodes.
 RARE = 0.02  # A chance of failure under this needs importance sampling.
 DOUBTFUL = 2.5  # A design whose `feasibility` is nearer to 0 may lie on either side.
@@ -60,6 +61,7 @@ class Problem:
         self.constraint = ChanceConstraint(emulator, clauses, draws) if clauses else None
         self.constrained = [*self.constraint.responses.values()] if self.constraint else []
         self.wanted = float(special.ndtri(question.probability))  # The least reliability index.
+        self.set_nodes(NODES)
         aims = question.aims()
         self.signs = np.array([sign for _, sign in aims])
         self.responses = [
@@ -96,11 +98,12 @@ class Problem:
     def sample(self, size: int, count: int, tails: list[Tail] | None = None) -> Weighted:
         return importance_sample(size, count, self._generator, tails or (), batches=1)
 
-    @cached_property
-    def nodes(self) -> np.ndarray:
+    def set_nodes(self, count: int) -> None:
         """Opposite pairs with a variance of 1 make a mean exact for a sum of quadratics."""
-        half = self.sample(len(self.over), NODES // 2 if self.over else 1).normal
-        return np.vstack([half, -half]) / np.sqrt((half**2).mean(axis=0)) if self.over else half
+        self.nodes = np.zeros((1, 0))
+        if self.over:
+            half = self.sample(len(self.over), count // 2).normal
+            self.nodes = np.vstack([half, -half]) / np.sqrt((half**2).mean(axis=0))
 
     def _flat(self, unit: np.ndarray) -> np.ndarray:
         return self.at_nodes(unit, self.nodes).reshape(-1, self.runs.x.shape[1])
@@ -131,15 +134,16 @@ class Problem:
         """A scenario has normal scores for the uncertain inputs, and then for the outputs."""
         return len(self.over) + (self.constraint.size if self.constraint else 0)
 
-    def _drawn(self, x: np.ndarray, errors: np.ndarray, noise: bool) -> np.ndarray:
+    def _drawn(self, x: np.ndarray, errors: np.ndarray, *options: bool) -> np.ndarray:
         assert self.constraint
-        chunks = np.array_split(x, min(len(x), x[..., 0].size // MOST_POINTS + 1))
-        return np.concatenate([self.constraint.drawn(each, errors, noise) for each in chunks])
+        size = x[..., 0].size * max(errors.shape[1] // ERROR_DRAWS, 1)
+        chunks = np.array_split(x, min(len(x), size // MOST_POINTS + 1))
+        return np.concatenate([self.constraint.drawn(each, errors, *options) for each in chunks])
 
-    def _margins(self, unit: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    def _margins(self, unit: np.ndarray, normal: np.ndarray, limits: bool = True) -> np.ndarray:
         """Return those (designs, scenarios) of a run, with the emulator's error and any noise."""
         errors = np.expand_dims(normal[:, len(self.over) :], 1 if self.over else 0)
-        return self._drawn(self.at_nodes(unit, normal), errors, True).reshape(len(unit), -1)
+        return self._drawn(self.at_nodes(unit, normal), errors, True, limits).reshape(len(unit), -1)
 
     def reliability(self, unit: np.ndarray, scenarios: Weighted) -> np.ndarray:
         """Return the normal score of the chance that a run of each design meets the constraint."""
@@ -147,7 +151,7 @@ class Problem:
 
     def chances(self, unit: np.ndarray, scenarios: Weighted) -> np.ndarray:
         """Where every scenario holds, the index would go on to claim more than they show."""
-        most = 1 - scenarios.weights.min() / 2
+        most = max(1 - scenarios.weights.min() / 2, self.question.probability)
         return np.asarray(np.minimum(special.ndtr(self.reliability(unit, scenarios)), most))
 
     def failures(self, unit: np.ndarray) -> list[Tail]:
@@ -157,7 +161,8 @@ class Problem:
 
         def tail(design: np.ndarray) -> list[Tail]:
             def margins(normal: np.ndarray) -> np.ndarray:
-                return np.asarray(self._margins(design[None], normal)[0])
+                """An output's limit would clip them flat, and leave nothing to follow."""
+                return np.asarray(self._margins(design[None], normal, limits=False)[0])
 
             return upper_tail(margins, self.scenario_size, self._generator, chance=chance)
 
@@ -249,16 +254,18 @@ class Problem:
 
         Under noise they are the emulator's, since the luckiest run is not the best.
         """
-        rows, feasible = self._finished
-        y, costs = self.runs.y[rows], self.costs(self._units[0][rows])
+        rows = self._finished[0]
+        unit, feasible = (each[rows] for each in self._units)
+        y, costs = self.runs.y[rows], self.costs(unit)
         for at, each in enumerate(self.responses):
             if not (self.over or each.is_noisy()):
                 costs[:, at] = self.signs[at] * y[:, each.cell]
-        responses = self.constraint.responses if self.constraint else {}
-        if self.constraint and not (self.over or any(one.is_noisy() for one in responses.values())):
-            observed = {name: y[:, each.cell] for name, each in responses.items()}
-            feasible = self.constraint.margins(self.runs.x[rows], observed) <= 0
-        feasible = feasible & self._units[1][rows]
+        if self.constraint and (self.over or any(each.is_noisy() for each in self.constrained)):
+            scenarios = self.sample(self.scenario_size, SCENARIOS, self.failures(unit[-1:]))
+            feasible &= self.reliability(unit, scenarios) >= self.wanted
+        elif self.constraint:
+            observed = {name: y[:, each.cell] for name, each in self.constraint.responses.items()}
+            feasible &= self.constraint.margins(self.runs.x[rows], observed) <= 0
         found = np.full((self.runs.count, len(self.responses)), np.nan)
         found[rows[feasible]] = costs[feasible]
         return found

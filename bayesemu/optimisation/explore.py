@@ -18,7 +18,15 @@ from bayesemu.display import as_html
 from bayesemu.emulator.description import takes_gradients
 from bayesemu.emulator.emulator import Emulator, predictive_of
 from bayesemu.emulator.model import Model
-from bayesemu.errors import InputError, check_count, check_share, counted, noting_warnings, warn
+from bayesemu.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_share,
+    counted,
+    noting_warnings,
+    warn,
+)
 from bayesemu.inference.progress import progress_bar
 from bayesemu.io.files import PathLike
 from bayesemu.matching.match import Match
@@ -106,6 +114,16 @@ def _run(ledger: Ledger, simulator: Simulator, executor: Any, advance: Callable[
             f"Every run crashed. The simulator is given a DataFrame of one run, and is to return "
             f"that run's outputs. The first was run 0. {crashes[0]}"
         )
+
+
+def _check_names(ledger: Ledger, space: Space, named: set[str]) -> None:
+    """Refuse a mistyped output as soon as two runs agree, and not after the whole first design."""
+    finished = [one for one in ledger.outcomes.values() if not isinstance(one, str)]
+    if named and len(finished) == 2:
+        each = (one.indexes.get("output", [one.name or "y"]) for one in finished)
+        outputs = sorted({str(name) for own in each for name in own})
+        for name in sorted(named):
+            check_choice("input or output in the constraint", name, [*space.names, *outputs])
 
 
 def _study(guide: TowardsGoal | InWaves, reason: str, with_change: bool) -> Study:
@@ -203,7 +221,7 @@ def explore(
     question = Question(None if in_waves else goal, output, constraint, probability, over)
     if over and isinstance(bounds, Mapping):  # An uncertain input keeps to any bounds that it has.
         bounds = {**question.with_uncertain(bounds), **bounds}
-    certain = constraint if in_waves else question.split(Space(bounds).names)[0]
+    certain, clauses = (constraint, {}) if in_waves else question.split(Space(bounds).names)
     space = Space(bounds, certain)
     if tolerance is not None:
         check_share("tolerance", tolerance, 0.01)
@@ -240,8 +258,13 @@ def explore(
         ledger.safeguarded(),
         progress_bar("Exploring", max(runs, ledger.count), progress) as advance,
     ):
-        advance(len(ledger.outcomes))
-        _run(ledger, simulator, executor, advance)
+
+        def checking(count: int) -> None:
+            advance(count)
+            _check_names(ledger, space, set().union(*clauses.values()))
+
+        checking(len(ledger.outcomes))
+        _run(ledger, simulator, executor, checking)
         reason = "Its budget is spent."
         while count := min(batch, max(runs - ledger.count, 0)):
             choose = guide.next_batch if guide.can_fit(len(ledger.batches)) else guide.filling

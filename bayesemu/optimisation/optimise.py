@@ -24,6 +24,7 @@ SCOUT_ROUNDS = 8
 ROUNDS = 80
 PROMISING = 8
 ROUNDS_WITH_NODES = 40
+FINE_NODES = 256
 # Scenarios in which a constraint is judged: in a search, and of the designs that it finds.
 FEW = 128
 MANY = 2**13
@@ -72,6 +73,7 @@ def _best(problem: Problem, generator: np.random.Generator) -> tuple[np.ndarray,
     few = problem.sample(size, FEW) if problem.constraint else None
     runs = problem.best_runs()[0][:PROMISING]
     scouted = [find(few, wanted, runs, SCOUT_ROUNDS)[0] for _ in range(SCOUTS)]
+    problem.set_nodes(FINE_NODES)
     unit, shortfalls = find(few, wanted, np.vstack(scouted), rounds)
     if shortfalls[0] == np.inf:
         raise InputError("All of this region is near runs that crashed. Widen the bounds.")

@@ -150,3 +150,15 @@ def test_a_main_effect_holds_the_error_of_its_rows():
     assert (
         np.mean(np.abs(errors) < 2) >= 0.9 and np.std(errors) > 0.25
     )  # Nor are the sds far too large.
+
+
+def test_a_rare_event_is_found_beyond_a_region_that_a_limit_clips_flat():
+    wide = be.design.latin_hypercube({"a": (4, 9), "b": (-1, 1)}, 12, maximin=False)
+    Y = pd.DataFrame({"damage": wide["a"] - 4 + wide["b"], "size": wide["b"]}).query("damage > 0")
+    limits = {"damage": (0, None)}
+    emulator = stand_in(wide.loc[Y.index], Y, limits=limits, widen_beyond=False)
+    found = be.propagate(emulator, NORMALS | {"b": 0}, threshold={"damage": 1})
+    assert found["exceedance"][0] == pytest.approx(stats.norm.sf(5), rel=0.1)
+    asked = {"over": {"a": stats.norm()}, "constraint": "damage < 1", "probability": 1 - 1e-6}
+    best = be.optimise(emulator, goal={"size": "maximum"}, **asked)
+    assert best.X["b"].item() == pytest.approx(5 - stats.norm.isf(1e-6), abs=0.03)

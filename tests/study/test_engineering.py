@@ -44,7 +44,8 @@ def test_runs_go_where_a_chance_constraint_is_decided():
     study = explore(beam, bounds=bounds, goal="minimum", runs=14, batch=2, **asked)
     depth = LOAD["load"].ppf(0.999) ** 2 / 8 - 1
     assert study.X["load"].between(2, 3.9).all()
-    np.testing.assert_allclose(study.X["depth"][10:], depth, atol=0.05)
+    assert study.X["depth"][10:].median() == pytest.approx(depth, abs=0.03)
+    assert depth - 0.005 < study.history["best"].iloc[-1] < depth + 0.03
     assert be.optimise(study.emulator, bounds, **asked).X.iloc[0, 0] == pytest.approx(
         depth, abs=0.01
     )
@@ -114,3 +115,9 @@ def test_an_output_whose_logarithm_cannot_take_a_new_run_is_fitted_again(monkeyp
         first=8,
     )
     assert study.Y[8, 0] == 0 and len(study.X) == 11
+
+
+def test_a_mistyped_name_is_refused_before_the_first_design_is_spent(tmp_path):
+    with pytest.raises(be.InputError, match=r"constraint 'lfit'. Did you mean 'lift'"):
+        explore(wing, goal="minimum", output="cost", constraint="lfit > 0.5", folder=tmp_path)
+    assert len([*tmp_path.glob("run-*.nc")]) == 2
