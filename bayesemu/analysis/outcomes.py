@@ -161,8 +161,9 @@ def tails_of(
         def signed(normal: np.ndarray) -> np.ndarray:
             return np.asarray(sign * function(np.array([cell]), normal)[:, 0])
 
-        return upper_tail(signed, inputs.size, generator, **end)
+        return upper_tail(signed, inputs.size, generator, particles=particles, **end)
 
+    particles = PARTICLES if predictive.runs.width <= MOST_TAILS else PARTICLES // MOST_TAILS
     fitted = np.sort(np.hstack([cells for cells, _ in predictive.split()]))
     tails = heavy_tails(values, predictive.runs.width, inputs.size, generator)
     for sign, chances in ((-1, far[far < 0.5]), (1, 1 - far[far > 0.5])):
