@@ -10,6 +10,7 @@ from scipy import special
 from bayesemu.analysis.uncertain_inputs import Distributions
 from bayesemu.design.importance import (
     MOST_SCREENED,
+    MOST_TAILS,
     PARTICLES,
     Tail,
     heavy_tails,

@@ -39,7 +39,7 @@ from bayesemu.runtime import check_executor
 
 RUNS_PER_INPUT = 10
 SPARE_RUNS = 5  # The first design has at least so many more runs than inputs.
-GUIDING_STARTS = 2  # Of an emulator that only chooses runs.
+GUIDING_STARTS = 2  # For each of several outputs, in an emulator that only chooses runs.
 SHOWN_BATCHES = 12
 
 
@@ -95,7 +95,8 @@ def _fit(
 ) -> Emulator:
     """Fit as `be.fit` would. The ledger has dealt with fill values, and the bounds give levels."""
     gradients = ledger.gradients(X.index)
-    options: dict[str, Any] = {} if method == "auto" else {"starts": GUIDING_STARTS}
+    is_thrifty = method != "auto" and Y.sizes.get("output", 1) > 1
+    options: dict[str, Any] = {"starts": GUIDING_STARTS} if is_thrifty else {}
     if model and method == "auto":
         count = int(Y.notnull().any(Y.dims[1:]).sum())
         method = "nuts" if count <= rules.MOST_SAMPLED and gradients is None else "laplace"
