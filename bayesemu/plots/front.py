@@ -21,7 +21,7 @@ def pareto_front(optimum: Any, *, ax: Any = None) -> np.ndarray:
         The axes, one for each pair.
 
     Examples:
-        >>> Y = pd.DataFrame({"cost": X["q10"] ** 2, "lift": X["q10"]})
+        >>> Y = X.assign(cost=X["q10"] ** 2, lift=X["q10"])[["cost", "lift"]]
         >>> goal = {"cost": "minimum", "lift": "maximum"}
         >>> be.plots.pareto_front(be.optimise(be.TProcess().fit(X, Y, method="map"), goal=goal))
     """

@@ -101,6 +101,7 @@ def test_a_chance_constrained_optimum_is_its_closed_form(probability):
     assert upper == pytest.approx(3 - 2 * depth + 0.25 * stats.norm.ppf(0.9), abs=0.02)
 
 
+@pytest.mark.slow
 def test_uncertain_inputs_may_be_correlated_and_be_named_in_the_constraint():
     joint = stats.multivariate_normal([0, 3], [[0.09, -0.03], [-0.03, 0.04]])
     find = partial(be.optimise, of_beam(), output="mass", over={("wind", "load"): joint})
@@ -215,6 +216,7 @@ def test_a_question_that_cannot_be_answered_is_refused(options, words):
         be.optimise(of_wing(), BOUNDS, **{"output": "cost"} | options)
 
 
+@pytest.mark.slow
 def test_all_of_it_works_from_the_shell(run):
     of_wing().save("wing.nc"), of_beam().save("beam.nc")
     goals = "--goal cost=minimum --goal lift=maximum"

@@ -25,6 +25,7 @@ def test_a_feasible_run_is_sought_first_and_then_the_best_one():
     assert y[gap < 0.0025].min() == pytest.approx(1.5 - 0.05 * np.sqrt(2), abs=0.003)
 
 
+@pytest.mark.slow
 def test_a_front_grows_and_a_folder_carries_it_on(tmp_path):
     options = {"goal": TRADE, "constraint": "`max stress` < 0.7 and b < 0.9", "batch": 2}
     explore(wing, **options, runs=10, folder=tmp_path)
@@ -35,6 +36,7 @@ def test_a_front_grows_and_a_folder_carries_it_on(tmp_path):
     np.testing.assert_allclose(study.X["b"][10:], 0.4, atol=0.05)
 
 
+@pytest.mark.slow
 def test_runs_go_where_a_chance_constraint_is_decided():
     def beam(X):
         return {"mass": X["depth"], "stress": X["load"] ** 2 / (4 + 4 * X["depth"])}
@@ -55,6 +57,7 @@ def parabola(X):
     return X["u"] - 0.1 * X["v"] ** 2 + 0.2 * np.sin(X["u"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [4.4, "quantile"])
 def test_runs_find_a_rare_failure_or_its_level(goal):
     u = np.linspace(4, 9, 20_001)
