@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesemu.design.acquisitions import log_chance
-from bayesemu.design.problem import Problem
+from bayesemu.design.problem import DesignProblem
 from bayesemu.design.response import Response
 from bayesemu.design.search import FARTHEST, search
 from bayesemu.errors import warn
@@ -35,9 +35,9 @@ def variance_left(responses: list[Response], x: np.ndarray, pending: np.ndarray)
     return np.asarray((1 - explained / (matrix.diagonal()[count:] + 1e-300)).clip(1e-9, 1))
 
 
-class Batch:
+class GrowingBatch:
     def __init__(
-        self, problem: Problem, pending: np.ndarray, generator: np.random.Generator
+        self, problem: DesignProblem, pending: np.ndarray, generator: np.random.Generator
     ) -> None:
         self.problem, self.generator = problem, generator
         self.pending = pending[-MOST_PENDING:]  # The emulator's inputs of the runs under way.

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from bayesemu.design.acquisitions import contour_acquisition
-from bayesemu.design.batch import Batch
+from bayesemu.design.batch import GrowingBatch
 from bayesemu.design.importance import Tail, upper_tail
-from bayesemu.design.problem import Problem
+from bayesemu.design.problem import DesignProblem
 from bayesemu.design.search import has_distribution
 from bayesemu.numerics.weighted import weighted_quantiles
 
@@ -19,7 +19,9 @@ QUANTILE_SAMPLES = 4096
 FARTHEST = 7.0  # In sds. A chance of 1e-9 lies at 6.
 
 
-def _level_and_tails(problem: Problem, generator: np.random.Generator) -> tuple[float, list[Tail]]:
+def _level_and_tails(
+    problem: DesignProblem, generator: np.random.Generator
+) -> tuple[float, list[Tail]]:
     """A rare failure lies in a small part of the space, so subset simulation leads there."""
     space, (response,), question = problem.space, problem.responses, problem.question
     size, chance = len(space.names), question.probability
@@ -44,7 +46,7 @@ def _level_and_tails(problem: Problem, generator: np.random.Generator) -> tuple[
     return float(question.goal), tail(sign, threshold=sign * question.goal)
 
 
-def fill_for_contour(batch: Batch, count: int) -> None:
+def fill_for_contour(batch: GrowingBatch, count: int) -> None:
     problem, space = batch.problem, batch.problem.space
     level, tails = _level_and_tails(problem, batch.generator)
     centres = np.reshape([each.centre for each in tails[-PROMISING:]], (-1, len(space.names)))

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
-from bayesemu.design.batch import MOST_PENDING, NEAR_CRASHES, Batch
+from bayesemu.design.batch import MOST_PENDING, NEAR_CRASHES, GrowingBatch
 from bayesemu.design.conditions import Condition
 from bayesemu.design.contours import fill_for_contour
 from bayesemu.design.improvement import fill_for_optimum
-from bayesemu.design.problem import DOUBTFUL, Problem
+from bayesemu.design.problem import DOUBTFUL, DesignProblem
 from bayesemu.design.question import Question
 from bayesemu.design.selection import most_informative
 from bayesemu.design.space import Space, first_allowed
@@ -39,7 +39,7 @@ def _between_runs(whole: Grouped, points: np.ndarray) -> list[tuple[np.ndarray, 
 
 
 def _for_accuracy(
-    problem: Problem, whole: Grouped, count: int, pending: np.ndarray, generator: Any
+    problem: DesignProblem, whole: Grouped, count: int, pending: np.ndarray, generator: Any
 ) -> np.ndarray:
     space = problem.space
     unit = first_allowed(space.allows, stats.qmc.Sobol(len(space.names), rng=generator), CANDIDATES)
@@ -78,11 +78,11 @@ def chosen_by(
     """
     if count > (most := CANDIDATES // 2 if question.goal is None else MOST_PENDING):
         raise InputError(f"An emulator can choose up to {most} runs at once. Ask for fewer.")
-    problem = Problem(emulator, space, question, clauses, generator)
+    problem = DesignProblem(emulator, space, question, clauses, generator)
     if question.goal is None:
         pending = _pending(emulator, X, problem.runs.x)
         return _for_accuracy(problem, predictive_of(emulator), count, pending, generator), np.nan
-    batch = Batch(problem, _pending(emulator, X, problem.responses[0].x), generator)
+    batch = GrowingBatch(problem, _pending(emulator, X, problem.responses[0].x), generator)
     gain = np.nan
     with blas_threads(1):
         if question.is_optimum:

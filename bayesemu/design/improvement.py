@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesemu.design.acquisitions import log_hypervolume_improvement, log_t_density
-from bayesemu.design.batch import AVOIDANCE, Batch, variance_left
+from bayesemu.design.batch import AVOIDANCE, GrowingBatch, variance_left
 from bayesemu.design.fronts import FRONT, Boxes, reference_point, spread_over_front, undominated
 from bayesemu.design.problem import DOUBTFUL
 from bayesemu.design.search import search
@@ -23,7 +23,7 @@ ENDS_EVERY = 4  # Runs.
 FRONT_VARIANCE = 0.5
 
 
-def _at_a_node(batch: Batch, design: np.ndarray, within: Space | None) -> np.ndarray:
+def _at_a_node(batch: GrowingBatch, design: np.ndarray, within: Space | None) -> np.ndarray:
     """Choose the uncertain inputs of a run, by turns for the constraint and for the objectives.
 
     It is the node whose side is most in doubt, or else where the objectives are least known.
@@ -49,7 +49,9 @@ def _at_a_node(batch: Batch, design: np.ndarray, within: Space | None) -> np.nda
     return np.asarray(unit[(worth - AVOIDANCE * problem.is_avoided(x)).argmax()])
 
 
-def _reference(batch: Batch, promising: np.ndarray, costs: np.ndarray, spread: np.ndarray) -> Any:
+def _reference(
+    batch: GrowingBatch, promising: np.ndarray, costs: np.ndarray, spread: np.ndarray
+) -> Any:
     """It lies past the front that is predicted, or the runs' front could only creep outwards.
 
     A front's ends are the part that is predicted worst. So most runs take its extent from its bulk.
@@ -68,7 +70,7 @@ def _reference(batch: Batch, promising: np.ndarray, costs: np.ndarray, spread: n
     return np.where(bulk > least, np.minimum(least + (bulk - least) / BULK, whole), whole)
 
 
-def fill_for_optimum(batch: Batch, count: int, within: Space | None) -> float:
+def fill_for_optimum(batch: GrowingBatch, count: int, within: Space | None) -> float:
     """Each run that is chosen or under way is taken to come out as predicted (kriging believer).
 
     Return the first one's expected improvement, over the product of the objectives' sds.

@@ -38,7 +38,7 @@ DOUBTFUL = 2.5  # A design whose `feasibility` is nearer to 0 may lie on either 
 MOST_POINTS = 2**14  # Predicted at once.
 
 
-class Problem:
+class DesignProblem:
     def __init__(
         self,
         emulator: Emulator,

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayesemu.design.fronts import hypervolume, reference_point
 from bayesemu.design.plans import extend
-from bayesemu.design.problem import Problem
+from bayesemu.design.problem import DesignProblem
 from bayesemu.design.question import Question
 from bayesemu.design.response import cell_of, output_names
 from bayesemu.design.space import Space
@@ -103,7 +103,9 @@ class TowardsGoal(Guide):
         question, space = self.question, self.space
         certain, clauses = question.split(space.names, output_names(emulator))
         whole = Space(question.with_uncertain(space.bounds), certain)
-        problem = Problem(emulator, whole, question, clauses, np.random.default_rng(self.seed))
+        problem = DesignProblem(
+            emulator, whole, question, clauses, np.random.default_rng(self.seed)
+        )
         costs = pd.DataFrame(problem.attained())
         if len(problem.signs) == 1:
             return {"best": [problem.signs[0] * costs[0][:end].min() for end in ends]}

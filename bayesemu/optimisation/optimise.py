@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from bayesemu.design.fronts import on_front
 from bayesemu.design.importance import Weighted
-from bayesemu.design.problem import Problem
+from bayesemu.design.problem import DesignProblem
 from bayesemu.design.question import PROBABILITY, Goal, Output, Question
 from bayesemu.design.response import output_names
 from bayesemu.design.search import search
@@ -33,7 +33,7 @@ BISECTIONS = 7
 
 
 def _search(
-    problem: Problem,
+    problem: DesignProblem,
     generator: np.random.Generator,
     scenarios: Weighted | None,
     target: float,
@@ -51,7 +51,9 @@ def _search(
     return unit, costs[:, 0]
 
 
-def _onto_limit(problem: Problem, many: Weighted, bold: np.ndarray, safe: np.ndarray) -> np.ndarray:
+def _onto_limit(
+    problem: DesignProblem, many: Weighted, bold: np.ndarray, safe: np.ndarray
+) -> np.ndarray:
     """Move each design that fails towards the nearest safe one, until it just holds."""
     chosen = np.delete(np.arange(bold.shape[1]), problem.columns)
     safe = safe[cdist(bold[:, chosen], safe[:, chosen]).argmin(axis=1)]
@@ -62,7 +64,9 @@ def _onto_limit(problem: Problem, many: Weighted, bold: np.ndarray, safe: np.nda
     return safe
 
 
-def _best(problem: Problem, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
+def _best(
+    problem: DesignProblem, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the best designs, and the chance that each meets the constraint.
 
     A search can afford few scenarios. So it is repeated with a lower and a higher target, and many
@@ -107,7 +111,7 @@ def _best(problem: Problem, generator: np.random.Generator) -> tuple[np.ndarray,
     return unit, problem.chances(unit, many)
 
 
-def _refuse(problem: Problem, index: float) -> None:
+def _refuse(problem: DesignProblem, index: float) -> None:
     assert problem.constraint
     best = chance_in_words(special.ndtr(index))
     raise InputError(
@@ -160,7 +164,7 @@ def optimise(
     certain, clauses = question.split(runs_of(emulator).inputs.names, outputs)
     space = EmulatorSet(emulator).space(question.with_uncertain(bounds), certain)
     generator = np.random.default_rng(seed)
-    problem = Problem(emulator, space, question, clauses, generator)
+    problem = DesignProblem(emulator, space, question, clauses, generator)
     problem.cap()
     with blas_threads(1):
         unit, chances = _best(problem, generator)

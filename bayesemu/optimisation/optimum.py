@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.naming import units_by_output
-from bayesemu.design.problem import Problem
+from bayesemu.design.problem import DesignProblem
 from bayesemu.design.response import output_names
 from bayesemu.display import as_html, as_text
 from bayesemu.emulator.emulator import Emulator, pooled_prediction
@@ -78,7 +78,7 @@ class Optimum:
 
 
 def optimum_at(
-    emulator: Emulator, problem: Problem, unit: np.ndarray, chances: np.ndarray | None
+    emulator: Emulator, problem: DesignProblem, unit: np.ndarray, chances: np.ndarray | None
 ) -> Optimum:
     order = np.argsort(problem.signs[0] * problem.costs(unit)[:, 0])
     X = problem.space.frame(unit := unit[order]).drop(columns=problem.over)
