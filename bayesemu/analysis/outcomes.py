@@ -25,6 +25,7 @@ FARTHEST = 1e6  # In sds.
 # The most draws of a sampled emulator's parameters: for the samples, and in seeking a tail.
 DRAWS = 32
 SEEKING_DRAWS = 4
+MOST_OUTPUTS = 12  # Of one number each, whose tails are sought.
 RARE = 0.02  # A side of the threshold with less chance than this is sought.
 
 # It takes the predictions with and without noise, the noise's scores, and the cells' thresholds.
@@ -142,8 +143,11 @@ def tails_of(
     thresholds: np.ndarray,
     far: np.ndarray,
     generator: np.random.Generator,
-) -> list[Tail]:
-    """Find the heavy tails, those of the far quantiles, and the rare sides of the thresholds."""
+) -> tuple[list[Tail], np.ndarray]:
+    """Find the heavy tails, those of the far quantiles, and the rare sides of the thresholds.
+
+    Also mark the cells (2, cells) that had a search for their quantiles, and for their threshold.
+    """
 
     def values(cells: np.ndarray, normal: np.ndarray) -> np.ndarray:
         x = inputs.values(normal)
@@ -165,21 +169,25 @@ def tails_of(
         return upper_tail(signed, inputs.size, generator, particles=particles, **end)
 
     particles = PARTICLES if predictive.runs.width <= MOST_TAILS else PARTICLES // MOST_TAILS
+    most = MOST_OUTPUTS if predictive.runs.layout.dims == ("output",) else MOST_TAILS
+    sought = np.zeros((2, predictive.runs.width), bool)
     fitted = np.sort(np.hstack([cells for cells, _ in predictive.split()]))
     tails = heavy_tails(values, predictive.runs.width, inputs.size, generator)
     for sign, chances in ((-1, far[far < 0.5]), (1, 1 - far[far > 0.5])):
-        for cell in some_of(fitted) if chances.size else ():
+        for cell in some_of(fitted, most) if chances.size else ():
+            sought[0, cell] = True
             tails += tail(values, cell, sign, chance=chances.min() / 3)
     if not (cells := some_of(fitted[~np.isnan(thresholds[fitted])], MOST_SCREENED)).size:
-        return tails
+        return tails, sought
     pilot = inputs.sample(PARTICLES, generator, [])
     found = tabulated(outcomes, predictive, pilot.x, pilot.noise, thresholds, cells, SEEKING_DRAWS)
     above = (found[2] > 0).mean(axis=0)
-    for at in some_of(np.flatnonzero(np.minimum(above, 1 - above) < RARE)):
+    for at in some_of(np.flatnonzero(np.minimum(above, 1 - above) < RARE), most):
+        sought[1, cells[at]] = True
         sign = 1 if above[at] < 0.5 else -1
         threshold = sign * thresholds[cells[at]]
         tails += tail(values, cells[at], sign, threshold=threshold)
         # The interval depends as well on where the emulator's error could pass the threshold.
         doubtful = tail(with_error, cells[at], sign, threshold=threshold)
         tails += [Tail(each.centre[:-1], each.sd[:-1]).padded(0, 1) for each in doubtful]
-    return tails
+    return tails, sought

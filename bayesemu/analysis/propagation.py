@@ -170,14 +170,15 @@ def propagate(
     check_size("This analysis", 8 * samples * width, "Lower `samples`.")
     generator = np.random.default_rng(seed)
     sample = read_inputs(emulator, inputs, weights, at or {}, constraint, samples, generator)
+    sought = np.ones((2, width), bool)
     if isinstance(sample, Distributions):
-        tails = tails_of(predictive, sample, thresholds, far, generator)
+        tails, sought = tails_of(predictive, sample, thresholds, far, generator)
         sample = sample.sample(samples, generator, tails)
     _warn_of_samples(emulator, sample, generator)
 
     values, smooth, *sides = tabulated(outcomes, predictive, sample.x, sample.noise, thresholds)
     limits = predictive.runs.ends()
-    of_quantiles = quantile_errors(values, sample, wanted, far, level)
+    of_quantiles = quantile_errors(values, sample, wanted, far, sought[0], level)
     of_mean, of_variance = moment_errors(values, sample, level)
     draws = _summaries(predictive, sample, values, smooth, wanted, generator)
     ordered = np.sort(draws[:, 2:], axis=1)[:, wanted.argsort().argsort()]
@@ -188,7 +189,7 @@ def propagate(
     }
     for each in sides:
         chances = _exceedances(predictive, sample, thresholds, each, generator)
-        errors = share_errors(values, each > 0, sample, level)
+        errors = share_errors(values, each > 0, sample, sought[1], level)
         found["exceedance"] = _with_ends(chances, errors, level, (0, 1))
 
     variables = {}

@@ -1,4 +1,8 @@
-"""How far a statistic of a sample may lie from that of the distribution, downwards and upwards."""
+"""How far a statistic of a sample may lie from that of the distribution, downwards and upwards.
+
+Light samples resolve only the tail that they were drawn for. So a cell whose tail was not `sought`
+is known no more finely than the heaviest sample.
+"""
 
 from collections.abc import Callable
 
@@ -44,7 +48,12 @@ def _grain(values: np.ndarray, marked: np.ndarray, sample: Sample, pick: Callabl
 
 
 def share_errors(
-    values: np.ndarray, above: np.ndarray, sample: Sample, level: float, share: float | None = None
+    values: np.ndarray,
+    above: np.ndarray,
+    sample: Sample,
+    sought: np.ndarray,
+    level: float,
+    share: float | None = None,
 ) -> np.ndarray:
     """Return those (2, cells) of the share that lies above some value.
 
@@ -55,14 +64,19 @@ def share_errors(
         _grain(values, above, sample, np.argmax),
         _grain(values, ~above, sample, np.argmin),
     )
-    count = 1 / np.where(chance < 0.5, upper, lower)
+    count = 1 / np.where(sought, np.where(chance < 0.5, upper, lower), sample.grains.max())
     ends = np.array([[(1 - level) / 2], [(1 + level) / 2]])
     low, high = special.betaincinv(count * chance + 0.5, count * (1 - chance).clip(0) + 0.5, ends)
     return np.maximum([chance - low, high - chance], _of_mean(above, sample, level))
 
 
 def quantile_errors(
-    values: np.ndarray, sample: Sample, wanted: np.ndarray, far: np.ndarray, level: float
+    values: np.ndarray,
+    sample: Sample,
+    wanted: np.ndarray,
+    far: np.ndarray,
+    sought: np.ndarray,
+    level: float,
 ) -> np.ndarray:
     """Return those (2, quantiles, cells) of the quantiles, from the shares' (Woodruff 1952).
 
@@ -71,6 +85,7 @@ def quantile_errors(
     unseen = []  # The chance of lying below the least value, and above the greatest.
     for extreme in (values == values.min(axis=0), values == values.max(axis=0)):
         grain = np.where(extreme, sample.grains[:, None], 1).min(axis=0)
+        grain = np.where(sought, grain, sample.grains.max())
         unseen.append(grain * (sample.weights @ extreme < PLATEAU * grain) * extreme.any(axis=0))
     for each in far:
         if ((each < unseen[0]) | (1 - each < unseen[1])).any():
@@ -81,7 +96,7 @@ def quantile_errors(
     found = weighted_quantiles(values, sample.weights, wanted)
     places = np.zeros((2, *found.shape))
     for at, each in enumerate(wanted):
-        fewer, more = share_errors(values, values > found[at], sample, level, 1 - each)
+        fewer, more = share_errors(values, values > found[at], sample, sought, level, 1 - each)
         places[:, at] = each - more, each + fewer
     ends = weighted_quantiles(values, sample.weights, places.reshape(-1, values.shape[1]))
     is_open = [places[0].clip(0) < unseen[0], (1 - places[1]).clip(0) < unseen[1]]

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import bayesemu as be
@@ -162,3 +163,15 @@ def test_a_rare_event_is_found_beyond_a_region_that_a_limit_clips_flat():
     asked = {"over": {"a": stats.norm()}, "constraint": "damage < 1", "probability": 1 - 1e-6}
     best = be.optimise(emulator, goal={"size": "maximum"}, **asked)
     assert best.X["b"].item() == pytest.approx(5 - stats.norm.isf(1e-6), abs=0.03)
+
+
+def test_values_whose_tails_were_not_sought_have_intervals_that_hold():
+    """Each time fails in another direction, so the tails of some say nothing of the others."""
+    angles = np.linspace(0, 5, 10)
+    Y = xr.DataArray(X.values @ [np.cos(angles), np.sin(angles)], dims=("run", "time"))
+    emulator = stand_in(X, Y.assign_coords(time=angles), widen_beyond=False)
+    found = be.propagate(emulator, NORMALS, threshold=stats.norm.isf(1e-8), samples=2**14)
+    assert holds(found, "exceedance", 1e-8).sum() >= 9
+    assert (found["exceedance_upper"] < 2e-8).sum() == 4
+    with pytest.raises(be.InputError, match="for few outputs"):
+        be.propagate(emulator, NORMALS, quantiles=[1e-8], samples=2**12)
