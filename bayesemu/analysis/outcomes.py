@@ -33,7 +33,7 @@ Measure = Callable[[list[Distribution], np.ndarray, np.ndarray], list[Any]]
 
 
 def _chance_above(predicted: Distribution, threshold: np.ndarray) -> np.ndarray:
-    """Return its normal score, which keeps its digits on both sides."""
+    """Return the chance of exceeding as a normal score, which is precise in both tails."""
     chances = np.zeros(1)
     for weight, latent, transform, limits in predicted.parts():
         mean, variance = latent.moments()

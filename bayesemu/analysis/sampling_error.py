@@ -30,7 +30,7 @@ def _of_mean(terms: np.ndarray, sample: Sample, level: float) -> np.ndarray:
 
 
 def moment_errors(values: np.ndarray, sample: Sample, level: float) -> np.ndarray:
-    """Return those (2, 2, cells) of the mean and of the variance."""
+    """Return the sampling errors (2, 2, cells) of the mean and of the variance."""
     mean, variance = mean_and_variance(values, sample.weights)
     squares = (values - mean) ** 2
     errors = np.array([[_of_mean(each, sample, level)] * 2 for each in (values, squares)])
@@ -55,7 +55,7 @@ def share_errors(
     level: float,
     share: float | None = None,
 ) -> np.ndarray:
-    """Return those (2, cells) of the share that lies above some value.
+    """Return the sampling errors (2, cells) of the share that lies above some value.
 
     Batches may agree by luck where few samples pass, so it is at least Jeffreys' interval.
     """
@@ -78,7 +78,7 @@ def quantile_errors(
     sought: np.ndarray,
     level: float,
 ) -> np.ndarray:
-    """Return those (2, quantiles, cells) of the quantiles, from the shares' (Woodruff 1952).
+    """Return the sampling errors (2, quantiles, cells) of quantiles, by Woodruff (1952).
 
     An end that lies beyond all the samples is open.
     """

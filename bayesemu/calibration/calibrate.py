@@ -57,13 +57,13 @@ def calibrate(
         discrepancy: "independent", "ar1" for errors that persist in time, or "gp" for a Gaussian
             process over the controls and any time or place. Its variance is the observations' own
             if they have one, and is otherwise estimated.
-        kernel: That of "gp": a name, or one made from `kernels`. By default, Matérn 5/2.
+        kernel: The kernel of a "gp" discrepancy, by name or from `kernels`. By default, Matérn 5/2.
         estimate_noise: Whether to estimate further noise, though the observations have errors.
-        priors: Those of `noise_sd`, `discrepancy_sd`, `discrepancy_lengthscale`, and `rho`, the
+        priors: Priors of `noise_sd`, `discrepancy_sd`, `discrepancy_lengthscale`, and `rho`, the
             correlation of "ar1" over one step.
-        fixed: Values for any of those.
+        fixed: Fixed values for any of those parameters.
         predict_at: A table of settings of the controls. By default, those that were observed.
-        seed: Of the chains.
+        seed: Fixes the random numbers.
         chains: The number of NUTS chains.
         warmup: The tuning steps in each chain.
         draws: The draws that each chain keeps.

@@ -68,9 +68,9 @@ def closure_test(
         noise: As in `calibrate`. If it is False, a truth's own noise is added to its errors.
         likelihood: As in `calibrate`, like the next five.
         discrepancy: The form of the simulator's error.
-        kernel: That of a "gp" discrepancy.
+        kernel: The kernel of a "gp" discrepancy.
         estimate_noise: Whether to estimate further noise.
-        priors: Those of the noise and the discrepancy.
+        priors: Priors of the parameters of the noise and the discrepancy.
         fixed: Values for any of those.
         seed: Fixes the random numbers.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
@@ -120,7 +120,7 @@ def _tested(space: Space) -> np.ndarray:
 
 
 def _to_imitate(table: Table) -> Table:
-    """Keep the observations that a run can stand for."""
+    """Keep the observations that a run's outputs can replace: values with finite errors."""
     if table.setting_numbers().any():
         raise InputError(
             "No run has values at several settings of the controls, so none can stand for these "
@@ -152,7 +152,7 @@ def _discrepancies(problem: Problem, known: Truths, generator: np.random.Generat
 
 
 def _held_at(emulator_set: EmulatorSet, space: Space, x: np.ndarray) -> Space:
-    """An input that the calibration holds still is held where the truth has it."""
+    """Fix each input that the calibration holds still at its value in the true run."""
     held = {name: x[at, None] for at, name in enumerate(space.names) if not space.varies[at]}
     return emulator_set.space(holding(space.bounds, held, emulator_set), trusted=True)
 
@@ -197,7 +197,7 @@ def _scored(
 
 
 def _verdict(coverage: xr.DataArray, count: int, level: float) -> tuple[str, str]:
-    """One truth's inputs tend to be missed together, so each truth counts as one trial."""
+    """Apply a binomial test. A run's inputs tend to be missed together, so it is one trial."""
     mean = float(coverage.mean())
     found = (
         f"In a closure test on {counted(count, 'run')}, {level:.0%} intervals held {mean:.0%} of "

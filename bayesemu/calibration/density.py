@@ -22,7 +22,7 @@ NODES, WEIGHTS = roots_sh_legendre(20)
 
 @record
 class Targets:
-    """What predictions are set against. Each array has the rows last."""
+    """The observed values or ranges, with their errors. Each array has the rows last."""
 
     ends: Array  # (2, rows). They differ only for a range.
     below: Array  # The variance of the errors, where a prediction falls below the ends.
@@ -50,7 +50,7 @@ def log_chance(mean: Any, sd: Any, ends: Any) -> Array:
 
 
 def _of_normal(mean: Array, variance: Any, targets: Targets) -> Array:
-    """Unequal sides make a split normal, whose height must not jump at its peak."""
+    """Return the log density of a split normal, or the log probability of a range."""
     is_range = targets.ends[0] < targets.ends[1]
     gap = jnp.where(is_range, 0, mean - targets.ends[0])
     below, above = jnp.sqrt(targets.below + variance), jnp.sqrt(targets.above + variance)

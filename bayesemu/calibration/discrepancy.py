@@ -26,7 +26,7 @@ POWER = 1.9
 
 @record
 class Discrepancy:
-    """It is independent from one value to the next. Its arrays are by point."""
+    """A discrepancy that is independent between values. Its arrays have an entry for each point."""
 
     series: Array
     size: Array  # Times the sd of its series.
@@ -72,7 +72,7 @@ def _same(groups: np.ndarray) -> np.ndarray:
 
 
 class Independent:
-    """Each form declares its parameters, and builds the discrepancy at any points."""
+    """The base form of discrepancy. A form declares its parameters, and builds a `Discrepancy`."""
 
     correlates = False
 
@@ -85,13 +85,13 @@ class Independent:
         return {}
 
     def at(self, points: Table, series: np.ndarray, size: np.ndarray) -> Discrepancy:
-        """Points of one value at one setting have one discrepancy."""
+        """Build the discrepancy. Repeated measurements of one value share theirs."""
         values = points.value_numbers()
         return Discrepancy(series, size, _same(values) if values.max() + 1 < values.size else None)
 
 
 class InTime(Independent):
-    """Each series has its own, at each setting and each place."""
+    """An AR(1) process in time, for each series at each setting and place."""
 
     correlates = True
 
@@ -123,7 +123,7 @@ class InTime(Independent):
 
 
 class OverCoordinates(Independent):
-    """Each series has its own, over the controls and any time or place."""
+    """A Gaussian process for each series, over the controls and any time or place."""
 
     correlates = True
 

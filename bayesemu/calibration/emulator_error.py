@@ -32,7 +32,7 @@ INDEPENDENT = "independent"
 
 
 class Covariance(NamedTuple):
-    """That of the discrepancy and the noise. A map has too many cells for a whole matrix."""
+    """The covariance of the discrepancy and the noise. For a map, only a diagonal fits in memory."""
 
     diagonal: Array
     dense: Array | None  # It adds to the diagonal.
@@ -68,7 +68,7 @@ class OwnCorrelation(EmulatorError):
     correlations: Array  # One matrix for each anchor.
 
     def covariance(self, x: Array, variance: Array) -> Array:
-        """A weighted mean of correlation matrices is one too."""
+        """Interpolate the anchors' correlations. A convex combination is a valid correlation."""
         weights = jax.nn.softmax(-(((x - self.anchors) * self.sharpness) ** 2).sum(axis=1) / 2)
         sd = jnp.sqrt(variance + 1e-200)
         return sd[:, None] * jnp.tensordot(weights, self.correlations, 1) * sd
@@ -86,10 +86,10 @@ class OwnCorrelation(EmulatorError):
 
 @record
 class InComponents(EmulatorError):
-    """The components allow for the other errors already, if those are fixed and stated."""
+    """The emulator's error in principal components, whitened against any stated errors."""
 
     components: Components
-    trailing: TrailingComponents | None  # If they are not.
+    trailing: TrailingComponents | None  # Needed if the other errors are to be estimated.
 
     @property
     def factorises(self) -> bool:
@@ -126,7 +126,7 @@ def _misfit(gaps: Array, covariance: Array) -> Array:
 
 
 def largest_covariance(sources: Sequence[Source]) -> int:
-    """Return its number of rows, or refuse it. A source of one row needs none."""
+    """Return the rows of the largest covariance that is needed, or refuse it as too large."""
     several = [each for each in sources if each.rows.size > 1]
     shapes = [(len(each.settings), each.predictive.runs.width) for each in several]
     count, width = max(shapes, key=np.prod, default=(1, 1))
@@ -151,7 +151,7 @@ def _correlation(source: Source, x: np.ndarray) -> np.ndarray:
 
 
 def _anchors(typical: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Spread them over these points, from the middle outwards. Return their sharpness too."""
+    """Choose anchors among these points by the maximin rule, and return their sharpness too."""
     varies = np.ptp(typical, axis=0) > 0
     scale = varies / np.where(varies, typical.std(axis=0), 1)
     standard = (typical - typical.mean(axis=0)) * scale
@@ -166,7 +166,7 @@ def _anchors(typical: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 def own_correlation(
     sources: Sequence[Source], names: Sequence[str], typical: np.ndarray
 ) -> OwnCorrelation:
-    """It is most exact about the `typical` inputs (points, inputs)."""
+    """Tabulate the emulator's correlation at anchors near the `typical` inputs (points, inputs)."""
     size = sum(source.rows.size for source in sources)
     affordable = MOST_ENTRIES // max(size, largest_covariance(sources)) ** 2
     anchors, sharpness = _anchors(typical, int(np.clip(affordable, 1, min(ANCHORS, len(typical)))))

@@ -45,7 +45,7 @@ class Goodness:
 
     @cached_property
     def measured(self) -> np.ndarray:
-        """Mark the observations that have errors of their own, which are those that χ² counts."""
+        """Mark the observations that have a measurement error. Only these count in χ²."""
         return np.asarray((self.errors.measurement > 0).all(axis=0))
 
     @cached_property
@@ -69,7 +69,7 @@ class Goodness:
 
     @cached_property
     def best(self) -> int:
-        """Find the draw of least χ². Without one, all the errors count."""
+        """Find the draw of least χ². With no measurement errors, use the total variance."""
         if self.measured.any():
             return int(self.chi_squares.argmin())
         return int((self.gaps**2 / (sum(self.errors) + 1e-300)).sum(axis=1).argmin())

@@ -1,4 +1,4 @@
-"""Importance sampling from the posterior under a surrogate, which is refitted where that lies."""
+"""Importance sampling, with the posterior under a quick surrogate as the proposal."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,10 +20,10 @@ from bayesemu.numerics.padding import to_multiple
 from bayesemu.numerics.records import Array
 
 FEW_INPUTS = 8
-PARTICLES = 512, 2048  # For so few inputs, and for more.
+PARTICLES = 512, 2048  # For up to FEW_INPUTS inputs, and for more.
 MOST_ROUNDS = 3
-GOOD_SHARE = 0.7  # Of the draws, that are effective. With less, the surrogate is fitted again.
-LEAST_SHARE = 0.1  # With less, it is given up.
+GOOD_SHARE = 0.7  # Below this effective share of the draws, the surrogate is fitted again.
+LEAST_SHARE = 0.1  # Below this share, the surrogate is abandoned.
 AT_ONCE = 128
 
 
@@ -47,7 +47,7 @@ def _batched_potentials(target: Target, positions: Array) -> Array:
 def by_smc(
     model: CalibrationModel, space: Space, generator: np.random.Generator, batched: bool
 ) -> Sampled:
-    """Only a model that factorises no matrix may be `batched`, or LAPACK can deadlock."""
+    """Sample by sequential Monte Carlo. Use `batched` only without LAPACK, which can deadlock."""
     target, start = target_of(model)
     count = _particle_count(space)
     program = _batched_potentials if batched else potentials_at
@@ -90,7 +90,7 @@ def log_ratios(quick: CalibrationModel, exact: Simulator, x: np.ndarray, values:
 def through_surrogate(
     model: CalibrationModel, exact: Simulator, space: Space, generator: np.random.Generator
 ) -> Weighted:
-    """Fit a surrogate over the prior, and then again with the draws that it leads to."""
+    """Fit a surrogate over the prior, and then again near the posterior that it gives."""
     x = space.values(generator.random((_particle_count(space), len(space.names))))
     seen = [(x, *exact.whole(x).pooled())]
     quick = replace(model, simulator=fit_surrogate(*seen[0], x))

@@ -28,12 +28,12 @@ class Switches:
     log_chances: Array
 
     def points(self, x: Array) -> Array:
-        """One point, at each combination."""
+        """Repeat one point at every combination of the discrete inputs."""
         return namespace(x, self.values).where(self.summed, self.values, x)
 
 
 def _switches_of(space: Space) -> Switches | None:
-    """Categories first. Whole numbers that would be too many are sampled, and then rounded."""
+    """Choose the inputs to sum over. Categories come first, and other integers are rounded."""
     chosen: dict[int, Any] = {}
     cost = {at: (not each.levels, each.values.size) for at, each in space.discrete.items()}
     for at, margin in sorted(space.discrete.items(), key=lambda each: cost[each[0]]):
@@ -70,7 +70,7 @@ class Unknowns:
         return self.with_sums(jax.vmap(jnp.interp, (0, None, 0))(normal, KNOTS, self.quantiles))
 
     def by_combination(self, log_likelihood: Callable[[Array], Array], x: Array) -> Array:
-        """Evaluate it at each combination of the discrete inputs, and add their log chances."""
+        """Evaluate the log likelihood at each discrete combination, plus its log prior."""
         if self.switches is None:
             return log_likelihood(x)[None]
         return jax.lax.map(log_likelihood, self.switches.points(x)) + self.switches.log_chances
@@ -92,7 +92,7 @@ def quantiles_for_sampling(margin: Any, unit: np.ndarray) -> np.ndarray:
 
 
 def as_drawn(numbers: np.ndarray, levels: tuple[Any, ...], dims: Any) -> xr.Variable:
-    """ArviZ needs numbers, so words are left to the attribute `levels`."""
+    """Store a discrete input's draws as numbers, with any names in the attribute `levels`."""
     places = numbers if (numbers % 1).any() else numbers.astype(int)
     if levels and isinstance(levels[0], str):
         return xr.Variable(dims, places, {"levels": list(levels)})

@@ -30,8 +30,8 @@ class CalibrationModel:
     emulator_error: EmulatorError | None
     discrepancy: Discrepancy
     noise: Noise
-    together: Array  # The points that the emulator's error is of,
-    alone: Array  # and the others.
+    together: Array  # The points whose errors correlate, and are scored jointly.
+    alone: Array  # The points that are scored one by one.
 
     def __call__(self) -> None:
         x = self.unknowns.sample()

@@ -22,7 +22,7 @@ SOFTNESS = 0.02  # The sd of a range's edges, over its width or over the runs' s
 
 
 class Pooled(NamedTuple):
-    """The points, at one value of the noise's sd."""
+    """The weighted mean of each point's repeats, at one value of the noise's sd."""
 
     value: Array
     variance: Array
@@ -32,7 +32,7 @@ class Pooled(NamedTuple):
 
 @record
 class Noise:
-    """Its arrays are by observation, unless they say otherwise."""
+    """The measurement error. Its arrays have an entry for each observation, unless noted."""
 
     value: Array
     stated: Array  # The variance of one normal that stands for both sides.

@@ -30,7 +30,7 @@ FEW_POINTS = 100  # So few are recovered at every draw.
 
 
 def variable_names(emulator_set: EmulatorSet) -> list[str]:
-    """Each differs from the others, and from every dimension."""
+    """Name each emulator's variable, avoiding the other names and every dimension."""
     layouts = [runs_of(each).layout for each in emulator_set.emulators]
     taken = {name for each in layouts for name in (*each.dims, *each.cells.coords)}
     names = emulator_set.names
@@ -40,7 +40,7 @@ def variable_names(emulator_set: EmulatorSet) -> list[str]:
 def _one_draw_each(
     predictive: Predictive, points: np.ndarray, noise: bool, generator: np.random.Generator
 ) -> np.ndarray:
-    """One draw at each point. Each has its own, or all would share one error of the emulator."""
+    """Draw the outputs independently at each point, so that no emulator error is shared."""
     values = np.full((len(points), predictive.runs.width), np.nan)
     for start in range(0, len(points), PROJECTED_AT_ONCE):
         rows = np.arange(start, start + PROJECTED_AT_ONCE) % len(points)
@@ -106,7 +106,7 @@ def _by_output(array: xr.DataArray, name: str) -> Iterator[tuple[str, xr.DataArr
 class BySetting:
     """The simulator, reality and new measurements, in every cell of the series that were observed.
 
-    It is made before any sampling, so that one which is too large is refused at once.
+    It is built before sampling, so that a request that is too large is refused at once.
     """
 
     def __init__(self, problem: Problem, predict_at: Any) -> None:

@@ -39,7 +39,7 @@ DOMAINS = {"rho": CORRELATION, "discrepancy_lengthscale": POSITIVE}
 
 
 class Options(NamedTuple):
-    """Those of `calibrate` that shape the model."""
+    """The options of `calibrate` that define the model."""
 
     discrepancy: str | None = None
     kernel: Any = None
@@ -87,7 +87,7 @@ class Problem:
 
     @property
     def is_experiment(self) -> bool:
-        """Whether its results are by setting, and tell reality from the simulator."""
+        """Whether the results are by setting, and separate reality from the simulator."""
         repeats_give_noise = not self.table.has_error and self.points.size < self.table.size
         return self.has_settings or repeats_give_noise or self.options.discrepancy == "gp"
 
@@ -97,7 +97,7 @@ class Problem:
         return bool(sd.free().any() or sd.assemble({}, ()).any())
 
     def by_series(self, values: Any) -> np.ndarray:
-        """Average a number for each observation."""
+        """Average a value of each observation within each series."""
         return np.asarray(np.bincount(self.noise.series, values) / np.bincount(self.noise.series))
 
     def _declared(self) -> dict[str, Declaration]:
@@ -157,7 +157,7 @@ class Problem:
         return bool(work > MOST_SAMPLED) and self.points.size <= MOST_ROWS
 
     def discrepancy(self, points: Table) -> Discrepancy:
-        """A stated variance gives each point its size within its series."""
+        """Build the discrepancy at these points. A stated variance scales each point's sd."""
         series = self.series_of(points.places)
         stated = self.by_series(self.table.discrepancy)[series]
         relative = np.sqrt(points.discrepancy / (stated + 1e-300))
@@ -168,7 +168,7 @@ class Problem:
 
     @cached_property
     def _shares_error(self) -> np.ndarray:
-        """Mark the points whose emulator's errors correlate. Many outputs' errors always do."""
+        """Mark the points whose emulator errors correlate. With many points, all of them do."""
         shared = np.full(self.points.size, self.points.size > FEW_VALUES)
         for source in self.emulator_set.sources(self.points):
             shared[source.rows] |= source.rows.size > 1
@@ -177,8 +177,8 @@ class Problem:
     def _together(self, discrepancy: Discrepancy) -> np.ndarray:
         """Mark the points to be scored together, for which their errors must pass for normal.
 
-        That is too rough for a lopsided error or a value near a limit, unless there are many
-        points, or errors that were given as correlated.
+        A normal is too rough for an asymmetric error or a value near a limit. It is used for those
+        only if there are many points, or if their errors were given as correlated.
         """
         points = self.points
         if self.options.likelihood == "gaussian":
@@ -195,13 +195,13 @@ class Problem:
         return np.asarray(together & (together.sum() > 1))
 
     def stated_values(self) -> dict[str, Any]:
-        """Return the parameters. Of those to be estimated, an sd is 0 and the rest are guesses."""
+        """Return the fixed parameters. Each free sd is set to 0, and other free ones to a guess."""
         sites = free_sites(self.parameters)
         guess = {site.name: site.value * ("_sd" not in site.name) for site in sites}
         return {each.name: each.assemble(guess, ()) for each in self.parameters}
 
     def _in_components(self, rows: np.ndarray, discrepancy: Discrepancy) -> InComponents:
-        """They are chosen for the errors that are known, without those to be estimated."""
+        """Choose the components by the known errors alone, leaving out any to be estimated."""
         known, unknown = self.stated_values(), bool(free_sites(self.parameters))
         sides = self.table.sides + self.noise.estimated(known["noise_sd"])
         points = self.table._replace(sides=sides).pooled()
@@ -221,9 +221,9 @@ class Problem:
         return self.space.values(unit)
 
     def model(self, typical: np.ndarray | None = None, defer: bool = False) -> CalibrationModel:
-        """By default, the observations choose how the emulator's errors correlate.
+        """Assemble the model. The observations decide how the emulator's errors correlate.
 
-        Its own correlation is most exact about the `typical` inputs, which a pilot run finds.
+        The emulator's correlation is tabulated near the `typical` inputs, or those of a pilot run.
         """
         points, space = self.points, self.space
         discrepancy = self.discrepancy(points)

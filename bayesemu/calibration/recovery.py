@@ -33,7 +33,7 @@ class Recovered(NamedTuple):
 
 @record
 class Recovery:
-    """Its points are those of the observations, and then those that are to be predicted."""
+    """A sampler for the observed points, followed by the points that are to be predicted."""
 
     simulator: Simulator
     emulator_error: OwnCorrelation

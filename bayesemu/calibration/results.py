@@ -113,9 +113,9 @@ def _of_observations(
     recovered: Recovered | None,
     generator: np.random.Generator,
 ) -> tuple[Goodness, dict[str, xr.Dataset]]:
-    """Give the observations, and at the `kept` draws their log densities and a draw of each.
+    """Return the goodness of fit, and ArviZ's groups of the observations at the `kept` draws.
 
-    Each counts by itself, unless an experiment has `recovered` it from the others.
+    Log densities are marginal, or conditional on the other observations if `recovered`.
     """
     table, noise, at = problem.table, problem.noise, problem.noise.point_of
     x, values = sampled.flat(kept)

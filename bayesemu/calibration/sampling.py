@@ -34,7 +34,7 @@ LEAST_FOR_STUCK = 500  # Draws. Shorter chains may only need longer, as their R-
 def sample(
     model: CalibrationModel, space: Space, options: FitOptions, is_pilot: bool = False
 ) -> Sampled:
-    """Under a dear emulator the chains follow a surrogate, and their draws are then resampled."""
+    """Sample by NUTS. With a slow emulator, sample a surrogate and resample by importance."""
     if not isinstance(deferred := model.simulator, Deferred):
         return _by_nuts(model, space, options, is_pilot)
     generator = np.random.default_rng([options.seed, 3])
@@ -49,7 +49,7 @@ def sample(
     # Each chain keeps its own draws in their order, so that R-hat and ESS still mean what they say.
     kept = np.array([resampled(each, options.draws, generator) for each in log_weights])
     result = sampled.taking(kept)
-    # A draw answers for the divergences since the one before it.
+    # A kept draw is divergent if any step since the last kept draw was.
     counts = np.take_along_axis(sampled.statistics["diverging"].cumsum(axis=1), kept, 1)
     result.statistics["diverging"] = np.diff(counts, prepend=0) > 0
     return result
@@ -73,7 +73,7 @@ def _by_nuts(model: CalibrationModel, space: Space, options: FitOptions, is_pilo
 
 
 def _refuse_if_stuck(positions: np.ndarray, has_rival: bool) -> None:
-    """Chains (chain, draw, parameter) that differ more than each one's draws do show no posterior.
+    """Refuse chains (chain, draw, parameter) with more variance between them than within.
 
     `has_rival` says that there is a second mode, which the jumps did not reach.
     """

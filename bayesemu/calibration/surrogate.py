@@ -44,7 +44,7 @@ class Basis:
 
 
 class _Patterns(NamedTuple):
-    """A map has too many cells for coefficients of its own in each."""
+    """A regression through principal components, since a map has too many cells for one each."""
 
     centre: Array
     coefficients: Array

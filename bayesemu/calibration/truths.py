@@ -1,4 +1,4 @@
-"""The runs that stand as the truth in a closure test."""
+"""The runs whose inputs a closure test tries to recover."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

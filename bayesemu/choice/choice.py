@@ -140,7 +140,7 @@ def fit(
     if runs.gradients is not None:
         with using(executor):
             return _fit_gradients(runs, settings, starts, asked)
-    # Of replicates, it is the means that a model is chosen for.
+    # With replicates, the model is chosen for their means.
     stochastic = isinstance(by_shape(runs)[0], TProcess | SeriesGP) and is_stochastic(runs)
     points = points_of(runs).means if stochastic else runs
     count = default.count_runs(points)
@@ -169,7 +169,7 @@ def fit(
 
 
 def _fit_gradients(runs: Runs, options: FitOptions, starts: int | None, asked: bool) -> Emulator:
-    """Each derivative is a row of the matrix, so NUTS is dear even for a few runs."""
+    """Each derivative adds a row to the covariance matrix, so NUTS is used only on request."""
     if options.method == "auto":
         options = replace(options, method="nuts" if asked else "laplace")
     note = BY_LAPLACE * (options.method == "laplace")
@@ -221,7 +221,7 @@ def _in_words(axis: str) -> str:
 
 
 def by_shape(runs: Runs) -> tuple[Model, str]:
-    """The model to start from, and what kind of ensemble calls for it."""
+    """Return the stationary model for this shape of ensemble, and that shape in words."""
     layout = runs.layout
     inputs = len(runs.inputs.names)
     others = [dim for dim in layout.dims if dim not in (layout.time, "output")]
@@ -288,7 +288,7 @@ def _may_sample_shape(model: Model, runs: Runs) -> bool:
 
 
 def _pooled(runs: Runs, pieces: list[Runs]) -> Runs:
-    """The runs that every piece can use."""
+    """Return the runs that every piece can use."""
     present = [runs.keys.isin(piece.keys) for piece in pieces if piece.count]
     usable = np.all(present or [[False]], axis=0)
     return runs.take(np.flatnonzero(usable))

@@ -1,4 +1,4 @@
-"""The contest between models for one output: a greedy search by leave-one-out elpd."""
+"""Model selection for one output: a greedy forward search by leave-one-out elpd."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -41,7 +41,7 @@ def configured(model: Model, settings: Settings) -> Model:
 
 
 def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome:
-    """The best settings of `model`, or with `rivals` any other kind of model that beats them."""
+    """Select the kernel, trend and transform. With `rivals`, other models may then win."""
     positive = bool(np.nanmin(runs.y, initial=1) > 0) and runs.known_variance is None
     most = max(rules.MOST_CONTEST_RUNS, rules.MOST_CONTEST_RUNS_PER_INPUT * runs.x.shape[1])
     runs = runs.at_most(most, options.seed)
@@ -75,9 +75,9 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
 
 
 def against_shaped(outcome: Outcome, runs: Runs, options: FitOptions) -> Outcome:
-    """Set the winner against the default's models that learn the shape, on runs held out.
+    """Compare the winner with the default stack's AdaptiveGPs, by cross-validation.
 
-    They have so many parameters that leave-one-out at their modes would flatter them.
+    An AdaptiveGP has so many parameters that leave-one-out at its mode would flatter it.
     """
     winner = outcome.winner
     # A mixture's folds would each sample its regions.
@@ -97,7 +97,7 @@ def against_shaped(outcome: Outcome, runs: Runs, options: FitOptions) -> Outcome
 def _by_fits(
     model: Model, runs: Runs, cells: np.ndarray, positive: bool, options: FitOptions
 ) -> Outcome:
-    """The kernel and the transform, each judged by a fit of the model itself."""
+    """Select the kernel and the transform by fitting the model itself with each pair."""
     transforms = (None, "log") if positive else (None,)
     settings = [
         Settings(kernel, "constant", each) for each in transforms for kernel in KERNELS[::-1]
@@ -141,7 +141,7 @@ def _rivals(
     model: Model, runs: Runs, best: Settings, result: Result, options: FitOptions
 ) -> list[Model]:
     if isinstance(model, TProcess | SeriesGP) and spans_decades(runs.x).any():
-        # Only for its logarithms of those inputs. Its other parts would make the chains mix badly.
+        # AdaptiveGP takes logarithms of those inputs. Its other parts would slow the chains.
         fixed = STATIONARY | ({"skew": 0} if isinstance(model, TProcess) else {})
         return [AdaptiveGP(kernel=best.kernel, transform=best.transform, fixed=fixed)]
     if isinstance(model, SeriesGP):
@@ -172,7 +172,7 @@ def _chance_of_unevenness(x: np.ndarray, errors: np.ndarray) -> float:
 def _scores(
     model: Model, runs: Runs, cells: np.ndarray, options: FitOptions
 ) -> tuple[float, float]:
-    """Score a point fit of the model itself, as a trial is scored."""
+    """Return the mean leave-one-out log density and the RMSE of a MAP fit."""
     penalty = 0.0
     if isinstance(model, KernelMixture):
         # Its regions are learned from the errors that score it, so it gets the BIC penalty for a

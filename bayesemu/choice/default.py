@@ -1,4 +1,4 @@
-"""What `be.fit` does unasked. It rests on sizes alone, so that a seed fixes the result."""
+"""The default stack and its starts. They depend on sizes alone, so a seed fixes the result."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -45,7 +45,7 @@ def can_stack(runs: Runs) -> bool:
 
 
 def _networks_for(runs: Runs, plain: Model, inputs: int) -> list[Model]:
-    """Networks tend to pay where many inputs act together, and wherever there are gradients."""
+    """Add DeepEnsemble where it tends to win: with many runs and inputs, or with gradients."""
     count = count_runs(runs)
     sized = count >= rules.LEAST_RUNS_FOR_NETWORKS and inputs >= rules.LEAST_INPUTS_FOR_NETWORKS
     suits = isinstance(plain, TProcess) and runs.known_variance is None
@@ -53,7 +53,7 @@ def _networks_for(runs: Runs, plain: Model, inputs: int) -> list[Model]:
 
 
 def stack_for(runs: Runs, plain: Model, networks: bool = True) -> Model:
-    """Choose what takes the place of the stationary model for this shape of ensemble."""
+    """Choose the members of the stack. `plain` is the stationary model for this shape."""
     count = count_runs(runs)
     inputs = int(np.count_nonzero(np.ptp(runs.x, axis=0)))
     exact = count <= rules.MOST_EXACT

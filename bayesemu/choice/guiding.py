@@ -1,4 +1,4 @@
-"""Whether the pilots' winning members and their modes can spare the other outputs work."""
+"""Warm starts for many outputs, from the winning members and the modes of the pilot outputs."""
 
 from dataclasses import replace
 from itertools import compress
@@ -19,7 +19,7 @@ from bayesemu.posterior.tree import find
 from bayesemu.runtime import blas_for, float64
 from bayesemu.zoo import Stack
 
-# These say which inputs matter and how roughly, in no output's units. The rest are each one's own.
+# These parameters have no output's units, so one output's values can start another's search.
 SHARED = (
     *("lengthscale", "nugget", "warp", "variance_slope", "fine_share", "fine_scale"),
     *("fine_stretch", "additive_size", "additive_decay"),
@@ -55,7 +55,7 @@ def _tried(stack: Stack, pilots: Fitted, options: FitOptions) -> tuple[Model, Fi
 def guided_if_as_good(
     model: Model, pilots: Fitted, options: FitOptions
 ) -> tuple[Model, Fitted, Start]:
-    """Return the model to fit, the pieces that are fitted already, and the others' start."""
+    """Return the model, the pieces that are already fitted, and the start for the others."""
     runs = next((pilot.runs for pilot in pilots.values()), None)
     if not (
         runs and isinstance(model, Stack) and is_thrifty(runs) and runs.pieces >= rules.LEAST_GUIDED

@@ -1,4 +1,4 @@
-"""A few outputs that are fitted first, and stand for the many others."""
+"""Pilot outputs: a few that are fitted first, to decide how the many others are fitted."""
 
 import numpy as np
 

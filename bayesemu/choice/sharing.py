@@ -1,6 +1,6 @@
-"""Whether many outputs are better predicted from shared components, and which of them.
+"""Decide whether many outputs are better predicted through shared principal components.
 
-A few pilot outputs get the whole stack, and stand for the rest. Every score is of runs left out.
+The components are compared with full stacks of a few pilot outputs, by leave-one-out scores.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ def _candidates(runs: Runs) -> np.ndarray:
 
 
 def _are_few_enough(y: np.ndarray, pilots: Fitted, columns: np.ndarray) -> bool:
-    """Tell whether a few components would leave out less of most pilots than their own errors."""
+    """Tell whether a few components' truncation error is below most pilots' prediction error."""
     y = y[np.isfinite(y).all(axis=1)]
     _, sizes, patterns = np.linalg.svd((y - y.mean(axis=0)) / y.std(axis=0), full_matrices=False)
     count = min(min(y.shape) // rules.OUTPUTS_PER_COMPONENT, rules.MOST_SCREENED_COMPONENTS)
@@ -65,7 +65,7 @@ def _tried(stack: Stack, runs: Runs, options: FitOptions) -> tuple[Model, Fitted
 
 @float64()
 def shared_if_better(model: Model, runs: Runs, options: FitOptions) -> tuple[Model, Fitted]:
-    """Return the model to fit, and those of its pieces that the trial has fitted already."""
+    """Return the model to fit, and the pieces that the comparison has already fitted."""
     many = runs.layout.dims == ("output",) and runs.width >= rules.LEAST_SHARED
     many &= runs.gradients is None  # Components would drop them.
     if not (many and isinstance(model, Stack) and runs.count <= rules.MOST_EXACT):

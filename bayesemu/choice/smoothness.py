@@ -1,4 +1,4 @@
-"""Whether runs that are very dense call for a kernel that is smooth to every order."""
+"""Decide whether very dense runs are better fitted by a squared exponential kernel."""
 
 from dataclasses import replace
 
@@ -31,7 +31,7 @@ def _error(posterior: Joined) -> float:
 def smoother_if_better(
     model: Model, posterior: Joined, options: FitOptions
 ) -> tuple[Model, Joined]:
-    """Only a simulator that a Matérn kernel predicts very well is worth the second fit."""
+    """Try the smoother kernel, if the Matérn kernel already predicts very well."""
     if not isinstance(model, LocalGP) or (error := _error(posterior)) > rules.SMOOTH_ERROR:
         return model, posterior
     smooth = replace(model, kernel="squared_exponential")

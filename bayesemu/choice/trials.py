@@ -45,7 +45,7 @@ class Result(NamedTuple):
 
 @record
 class _Either(Radial):
-    """One of KERNELS, by its place."""
+    """One of KERNELS, chosen by its index within compiled code."""
 
     which: Array
     lengthscale: Any = None
@@ -56,7 +56,7 @@ class _Either(Radial):
 
 
 def roomy_trends(runs: Runs) -> list[str]:
-    """The trends that leave enough runs for each of their terms."""
+    """List the trends that leave enough runs for each of their terms."""
     inputs = int(np.count_nonzero(np.ptp(runs.x, axis=0)))
     terms = dict(zip(TRENDS, (0, inputs + 1, (inputs + 1) * (inputs + 2) // 2), strict=True))
     most = (runs.count - SPARE_RUNS) / rules.RUNS_PER_TRIED_TERM
@@ -64,7 +64,7 @@ def roomy_trends(runs: Runs) -> list[str]:
 
 
 class Trials:
-    """Fits to the same runs, whose cells all vary, with the default priors of `model`."""
+    """MAP fits to one set of runs, under the default priors of `model`. No cell is constant."""
 
     def __init__(self, model: StationaryModel, runs: Runs, seed: int) -> None:
         self._runs = runs

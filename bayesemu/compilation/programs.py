@@ -123,11 +123,11 @@ class Compiled(Generic[Arguments, Result]):
         return self._program(leaves, structure)(*leaves)
 
     def for_work(self, entries: float) -> "Compiled[Arguments, Result]":
-        """Choose whichever is the sooner done with so many entries of kernel matrices."""
+        """Choose the plain or the optimised program, by the kernel entries to be computed."""
         return self.plain if entries < PLAIN_WORK else self
 
     def of_last(self, *arguments: Any) -> Callable[[Any], Result]:
-        """Return it as a function of its last argument, which is one array of a fixed shape.
+        """Bind all but the last argument, which must be one array of a fixed shape.
 
         The others are flattened only once, which matters when a call takes microseconds.
         """

@@ -62,7 +62,7 @@ def cell_measures(dataset: xr.Dataset, of: Sequence[str] = ()) -> list[str]:
 
 
 def with_areas(dataset: xr.Dataset, areas: Sequence[str]) -> xr.Dataset:
-    """Make them coordinates that say what they are, since joining variables loses attributes."""
+    """Make cell areas labelled coordinates, since joining variables loses attributes."""
     return dataset.assign_coords(
         {name: dataset[name].assign_attrs(standard_name="cell_area").variable for name in areas}
     )

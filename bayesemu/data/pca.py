@@ -29,7 +29,7 @@ def clean_weights(weights: Any) -> Any:
 
 
 def cell_weights(weights: Any, layout: Layout) -> np.ndarray:
-    """One for each cell. A DataArray is matched by its labels, and an array by its shape."""
+    """Return a weight for each cell. A DataArray is matched by labels, and an array by shape."""
     cells = layout.cells
     if isinstance(weights, str):
         weights = cell_areas(cells)

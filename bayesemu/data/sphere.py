@@ -95,7 +95,7 @@ def _widths(array: xr.DataArray, lon: str) -> np.ndarray:
 
 
 def _curvilinear_areas(array: xr.DataArray) -> xr.DataArray | None:
-    """Each is that of the parallelogram which the steps to its neighbours span."""
+    """Take each cell's area as the parallelogram that the steps to its neighbours span."""
     names = [find_coordinates(array, kind) for kind in _NAMES]
     found = [[array[name] for name in each if array[name].ndim == 2] for each in names]
     if not all(found) or found[0][0].dims != found[1][0].dims or min(found[0][0].shape) < 2:

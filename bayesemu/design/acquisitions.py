@@ -44,7 +44,7 @@ def log_chance(index: np.ndarray) -> np.ndarray:
 def log_expected_improvement(
     parts: list[Part], left: np.ndarray, best: Any, sign: float
 ) -> np.ndarray:
-    """Return that (points, values) on each `best` value.
+    """Return the log expected improvement (points, values) on each `best` value.
 
     It is the chance of doing better, times the gain at the mean latent value that does. That is
     exact without a transform.
@@ -64,7 +64,7 @@ def log_expected_improvement(
 def log_hypervolume_improvement(
     objectives: list[list[Part]], left: np.ndarray, boxes: Boxes, signs: np.ndarray
 ) -> np.ndarray:
-    """Return its expectation, for objectives that err independently (Yang and others 2019).
+    """Return the log expected improvement, for independent objectives (Yang and others 2019).
 
     The side of a box that a run dominates is its improvement on the upper end, less that on the
     lower. So for one objective this is the expected improvement.

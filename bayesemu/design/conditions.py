@@ -94,7 +94,7 @@ class Condition:
             return _margin(self._parsed([*values]), values)
 
     def clauses(self, names: Sequence[str]) -> dict["Condition", set[str]]:
-        """Split it into the parts that must all hold, and give the names that each one uses."""
+        """Split the condition into clauses that must all hold, with the names that each uses."""
         found = {}
         with self._reading():
             for clause in _clauses(self._parsed(names)):

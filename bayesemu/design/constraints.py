@@ -18,7 +18,7 @@ COUPLING_DRAWS = 512
 
 
 class ChanceConstraint:
-    """Its margin is that of its worst clause, in sds of the runs' margins. It holds up to 0."""
+    """A constraint on outputs. It holds if its worst clause's standardised margin is at most 0."""
 
     def __init__(
         self, emulator: Emulator, clauses: Mapping[Condition, set[str]], draws: int | None
@@ -50,7 +50,7 @@ class ChanceConstraint:
 
     @cached_property
     def _root(self) -> np.ndarray:
-        """Return that of the correlation between the outputs' errors, pooled over a few points."""
+        """Return a root of the correlation between the outputs' errors, pooled over some points."""
         if len(cells := [each.cell for each in self.responses.values()]) < 2:
             return np.eye(len(cells))
         generator = np.random.default_rng(0)

@@ -52,7 +52,7 @@ def _at_a_node(batch: GrowingBatch, design: np.ndarray, within: Space | None) ->
 def _reference(
     batch: GrowingBatch, promising: np.ndarray, costs: np.ndarray, spread: np.ndarray
 ) -> Any:
-    """It lies past the front that is predicted, or the runs' front could only creep outwards.
+    """Place the reference point past the predicted front, so that runs can jump to its ends.
 
     A front's ends are the part that is predicted worst. So most runs take its extent from its bulk.
     """

@@ -141,7 +141,7 @@ class DesignProblem:
         return np.concatenate([self.constraint.drawn(each, errors, *options) for each in chunks])
 
     def _margins(self, unit: np.ndarray, normal: np.ndarray, limits: bool = True) -> np.ndarray:
-        """Return those (designs, scenarios) of a run, with the emulator's error and any noise."""
+        """Return a run's margins (designs, scenarios), with the emulator's error and any noise."""
         errors = np.expand_dims(normal[:, len(self.over) :], 1 if self.over else 0)
         return self._drawn(self.at_nodes(unit, normal), errors, True, limits).reshape(len(unit), -1)
 

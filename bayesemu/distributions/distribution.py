@@ -13,7 +13,7 @@ from bayesemu.numerics.records import Array, namespace, record
 
 
 class Limits(NamedTuple):
-    """An output that would pass a threshold lies on that end. Each is (2, cells)."""
+    """Censoring: a value past a threshold is put on that end. Both arrays are (2, cells)."""
 
     ends: Array
     thresholds: Array  # They differ from the ends only if the output jumps.
@@ -159,7 +159,7 @@ def transformed(latent: Distribution, transform: Transform) -> Distribution:
 
 @record
 class Censored(Distribution):
-    """Whatever would pass a limit lies on it. Quantiles are exact, and moments are by its parts.
+    """A censored distribution. Quantiles are exact, and moments are summed over its parts.
 
     At a limit the density and the probability are those of the fit, which took that value as it is.
     """
@@ -200,5 +200,5 @@ class Censored(Distribution):
 
 
 def censored(free: Distribution, ends: Array) -> Distribution:
-    """One that keeps within its limits already is left as it is."""
+    """Censor a distribution at these ends, unless it is censored already."""
     return free if free.parts()[0].limits else Censored(free, ends)

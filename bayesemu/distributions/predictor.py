@@ -38,7 +38,7 @@ class Predictor:
         return Predictor(Partial(_changed, Partial(change), self, arguments), self.size)
 
     def chunks(self, count: int) -> list[slice]:
-        """Split so many points into as many as fit in memory at once."""
+        """Split `count` points into chunks that fit in memory."""
         size = power_of_two_below(min(MOST_POINTS, max(MOST_VALUES // self.size, 4)))
         return [slice(start, start + size) for start in range(0, count, size)]
 

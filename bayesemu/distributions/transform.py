@@ -44,7 +44,7 @@ class Transform(ABC):
         """Return the derivative of the output in the latent value."""
 
     def for_runs(self, latent: np.ndarray) -> "Transform":
-        """Return it as it is to be used for runs with these latent values."""
+        """Return the transform, adapted to runs with these latent values."""
         return self
 
     def nearest_latent(self, output: Array) -> Any:

@@ -1,4 +1,4 @@
-"""A model bound to one piece of an ensemble: all that fitting, files and stacks ask of it."""
+"""A model bound to one piece of an ensemble, such as one output, and ready to be fitted."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -33,7 +33,7 @@ class Binding(ABC):
     model: Any
     runs: Runs
 
-    # Whether a stack can mix it with others. A chance of lying on a limit is no density.
+    # Whether a stack can mix its densities with others. A censored model has point masses.
     mixes: ClassVar[bool] = True
 
     @abstractmethod
@@ -46,19 +46,19 @@ class Binding(ABC):
 
     @abstractmethod
     def densities(self, transform: Transform = IDENTITY) -> Densities:
-        """The runs are the latent values of this transform."""
+        """Return the NumPyro models. The runs have already been through `transform`."""
 
     def starting_at(self, guess: Mapping[str, Any]) -> "Binding":
-        """Start its searches at these values of some parameters, if it has searches."""
+        """Start the optimiser at these values of some parameters, if the model has an optimiser."""
         return self
 
     def reserved(self) -> np.ndarray:
-        """Return the rows that have no say in the parameters, in ascending order."""
+        """Return the rows that are never used to fit the parameters, in ascending order."""
         return np.zeros(0, int)
 
     @cached_property
     def _by_fold(self) -> dict[Any, Any]:
-        """What was found without each fold, so that `cross_validated` need not repeat a search."""
+        """The result of fitting without each fold, so that no search is repeated."""
         return {}
 
     def _refitted(self, options: FitOptions, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +71,7 @@ class Binding(ABC):
         return self._by_fold[key]
 
     def held_out(self, options: FitOptions, held: np.ndarray) -> Distribution:
-        """Predict the marked runs at parameters that they did not tune.
+        """Predict the `held` runs, with parameters that were fitted without them.
 
         By default they are predicted by a new fit to the others, as a normal.
         """
@@ -95,7 +95,7 @@ def _normal(mean: np.ndarray, variance: np.ndarray) -> Distribution:
 
 @dataclass(frozen=True, eq=False)
 class TransformedBinding(Binding):
-    """Any model, fitted to the latent values of its transform."""
+    """A model that is fitted to transformed outputs, such as their logarithms."""
 
     inner: Binding
 

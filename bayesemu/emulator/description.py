@@ -41,7 +41,7 @@ MODEL = Codec(lambda model: model_to_tree(model), lambda tree: model_from_tree(*
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Description(ABC):
-    """The part of `Model` that fitting and files work from."""
+    """The base of `Model`: its options, and the hooks that fitting and saving call."""
 
     priors: Mapping[str, Any] = field(default_factory=dict)
     fixed: Mapping[str, Any] = field(default_factory=dict)
@@ -50,7 +50,7 @@ class Description(ABC):
     _name: ClassVar[str]
     _methods: ClassVar[tuple[str, ...]] = METHODS
     _binding: ClassVar[type[Binding]]
-    _emulator: ClassVar[Any]  # The class that has its extras.
+    _emulator: ClassVar[Any]  # The Emulator subclass with this model's further methods.
     _codecs: ClassVar[Mapping[str, Codec]] = {"priors": PRIORS}  # Subclasses add to it.
     _needs_time: ClassVar[bool] = False
     _takes_fields: ClassVar[bool] = False
@@ -141,7 +141,7 @@ class Description(ABC):
         return with_any_gradients(runs, gradients)
 
     def _takes_noise_of_means(self, means: Runs) -> bool:
-        """Whether `Replicated` can pass it that noise, as their known variance."""
+        """Whether the model can take the noise of replicates' means as `known_variance`."""
         return self._takes_known_variance
 
     def _options_tree(self) -> dict[str, Any]:
@@ -193,7 +193,7 @@ def takes_gradients(model: Description) -> bool:
 
 
 def kind_of(model: Description) -> Any:
-    """Return its name in the zoo. A user's subclass is code, and must not pass for its parent."""
+    """Return the model's registered name, or the class itself if it is a user's subclass."""
     ours = MODELS.get(model._name) is type(model) or type(model).__module__.startswith("bayesemu.")
     return model._name if ours else type(model)
 

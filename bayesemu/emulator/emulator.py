@@ -89,12 +89,12 @@ class Emulator:
 
     @property
     def model(self) -> Model:
-        """The description that was fitted."""
+        """The model that was fitted, with its options."""
         return self._model
 
     @property
     def method(self) -> str:
-        """How it was fitted, such as "nuts" or "laplace"."""
+        """The method of the fit, such as "nuts" or "laplace"."""
         return self._options.method
 
     @property
@@ -315,10 +315,10 @@ class Emulator:
         progress: bool | None = None,
         executor: Any = None,
     ) -> Validation:
-        """Test the error bars on the emulator's own runs, in a way that can tell.
+        """Test the error bars on the training runs, by leave-one-out or by cross-validation.
 
-        That is `loo` where nothing was tuned to the run left out, as under NUTS. Otherwise it is
-        `cross_validate`, which takes several times as long as the fit.
+        It uses `loo` if no parameter was tuned to the run left out, as under NUTS. Otherwise it
+        uses `cross_validate`, which takes several times as long as the fit.
 
         Args:
             level: The share of outcomes that an interval should hold.
@@ -603,14 +603,14 @@ def honest_loo(emulator: Emulator, level: float) -> Validation | None:
 
 
 def refitted_to(emulator: Emulator, rows: np.ndarray) -> Emulator:
-    """Fit its model afresh to some of its runs, which have had their warnings already."""
+    """Fit the same model afresh to some of the runs, without repeating their warnings."""
     with noting_warnings(silent=True):
         runs = emulator._runs.take(rows)
         return fitting.fit_emulator(emulator._model, runs, emulator._fold_options())
 
 
 def with_output(emulator: Emulator, cell: int, values: np.ndarray) -> Emulator:
-    """Fit its model to other values of one cell. The outputs that were fitted apart are kept."""
+    """Fit the same model with new values in one cell. Other pieces keep their fits."""
     y = emulator._runs.y.copy()
     y[:, cell] = values
     runs, options = replace(emulator._runs, y=y, gradients=None), emulator._fold_options()
@@ -622,7 +622,7 @@ def with_output(emulator: Emulator, cell: int, values: np.ndarray) -> Emulator:
 
 
 def pooled_prediction(emulator: Emulator, x: np.ndarray, keys: pd.Index) -> Prediction:
-    """Predict runs whose inputs are as likely to be any of their nodes (runs, nodes, inputs)."""
+    """Predict the even mixture over each run's quadrature nodes, x (runs, nodes, inputs)."""
     pooled = Pooled(emulator._runs, emulator._posterior, x.shape[1])
     return Prediction(pooled, pooled.moments, x, keys, True)
 

@@ -1,4 +1,7 @@
-"""Fit the pieces of an ensemble, here or on an executor, keeping those that succeed."""
+"""Fit an ensemble piece by piece, on threads or on an executor.
+
+A piece is a set of cells that one model fits together: one output, one series or one map.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -50,7 +53,7 @@ def check_finished(model: Description, runs: Runs, first: int = 0) -> None:
 
 
 def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
-    """Return the result or the failure, and the warnings for the caller to raise in order."""
+    """Return the step's result or its Unfittable error, and its warnings for the caller."""
     with noting_warnings(silent=True) as notes:
         try:
             return step(*arguments), notes
@@ -82,7 +85,7 @@ def prepare(model: Description, runs: Runs) -> Binding:
 def _fit_elsewhere(
     model: Description, options: FitOptions, task: tuple[Start, Runs]
 ) -> tuple[Any, list[str]]:
-    """Return the fit as plain data, since compiled code cannot travel."""
+    """Fit on a worker. The result is plain data, since compiled code cannot be pickled."""
     start, runs = task
     with blas_for(runs.count):
         return _attempt(lambda: prepare(model, runs).fit(options, start).to_tree())
@@ -91,7 +94,7 @@ def _fit_elsewhere(
 def _fit_pieces(
     model: Description, runs: Runs, options: FitOptions, start: Start, whole: bool, fitted: Fitted
 ) -> Joined:
-    """Fit the pieces. Unless the `whole` is needed, one that fails is named and left out."""
+    """Fit every piece. A piece that fails is left out with a warning, or raises if `whole`."""
     pieces = split(model, runs)
     results = dict[int, Any]()
 
@@ -154,7 +157,7 @@ def fit_checked(
     start: Start = AFRESH,
     fitted: Fitted | None = None,
 ) -> tuple[Joined, list[str]]:
-    """Fit with every check of the runs and the chains, and return the warnings too."""
+    """Screen the runs, fit them and check convergence. Return the posterior and the warnings."""
     with noting_warnings() as notes, blas_for(runs.count):
         screen(runs)
         posterior = _fit_pieces(model, runs, options, start, False, fitted or {})
@@ -169,7 +172,7 @@ def fit_checked(
 def fit_inside(
     model: Description, runs: Runs, options: FitOptions, start: Start = AFRESH
 ) -> Joined:
-    """Fit within another fit, which needs every piece, and makes the checks itself."""
+    """Fit as a step of a larger fit, which needs every piece and makes the checks itself."""
     with blas_for(runs.count):
         return _fit_pieces(model, runs, options, start, True, {})
 
@@ -186,7 +189,7 @@ def fit_emulator(
 
 
 def with_allowances(posterior: Joined, options: FitOptions) -> Joined:
-    """Allow for what the model leaves out, as the options ask."""
+    """Couple the outputs and widen the error bars beyond the runs, if the options ask."""
     kind = Coupled if options.couple_outputs else Joined
     whole = kind(posterior.runs, posterior.attempted)
     return whole.mapped(allowing_beyond) if options.widen_beyond else whole
@@ -211,7 +214,7 @@ def emulator_of(
 
 @cache
 def _with_all_extras(classes: tuple[type, ...]) -> type:
-    """An emulator has the extras of every model within its own."""
+    """Combine the emulator classes of nested models, so that all their methods are offered."""
     bases = [one for one in classes if not any(one in other.__mro__[1:] for other in classes)]
     if len(bases) == 1:
         return bases[0]
@@ -219,7 +222,7 @@ def _with_all_extras(classes: tuple[type, ...]) -> type:
 
 
 def restore(model: Description, runs: Runs, options: FitOptions, trees: Sequence[Any]) -> Joined:
-    """Rebuild it from the plain data of each piece. One that was not fitted has None."""
+    """Rebuild a posterior from each piece's saved tree, which is None for an unfitted piece."""
     with noting_warnings(silent=True):
         pieces = [
             tree and Piece(rows, cells, bind(model, piece).fit(options, saved(tree)))

@@ -118,7 +118,7 @@ class Prediction:
         return f"Prediction of {sizes}: see .mean, .sd and .interval()"
 
     def _some_rows(self) -> pd.DataFrame:
-        """A few values from all over, without the intervals, which cost as much again."""
+        """Tabulate a few evenly spaced values. Intervals would double the cost, so it has none."""
         mean = self.mean
         units = [*units_by_output(self._layout).values()]
         places = np.linspace(0, mean.size - 1, min(mean.size, MOST_SHOWN)).astype(int)

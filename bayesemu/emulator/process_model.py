@@ -42,7 +42,7 @@ Saved = Mapping[str, Any] | None  # A file's tree, or None for a new fit.
 
 @dataclass(frozen=True, eq=False)
 class ProcessBinding(Binding):
-    guess: Values | None = None  # Where other outputs' searches ended.
+    guess: Values | None = None  # A warm start, from the modes of other outputs.
 
     def starting_at(self, guess: Values) -> Binding:
         return replace(self, guess=guess)
@@ -65,7 +65,7 @@ class ProcessBinding(Binding):
         return resolve(name, declaration, self.runs, *settings)
 
     def completed(self, setup: Setup, saved: Saved) -> Setup:
-        """Add the parameters, under the user's settings and a file's own default priors."""
+        """Attach the parameters, with the user's `priors` and `fixed` and any saved defaults."""
         self.model._check_levels(self.runs)
         declarations = dict(setup.declarations or self.declare(setup.density))
         for name, numbers in saved["defaults"].items() if saved else ():
@@ -97,7 +97,7 @@ class ProcessBinding(Binding):
         check_repeats(self.runs, self.setup.density.parameters)
 
     def find(self, algebra: Algebra, options: FitOptions, start: Start) -> Fit:
-        """Get the parameters of this algebra, in the way that `start` asks for."""
+        """Take the parameters from draws, from a saved fit or from a new search, by `start`."""
         if start.samples:
             return fit_of(algebra, start.samples, self.model._domains(), options.seed)
         if start.tree is None:

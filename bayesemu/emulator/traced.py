@@ -22,7 +22,7 @@ COVARIANCE_COPIES = 6  # With its factor and their gradients.
 
 
 def _predictor(posterior: Joined, noise: bool, caller: str) -> Predictor:
-    """It conditions on the runs now, and not within a user's trace."""
+    """Condition on the runs at once, so that this work is not part of the user's trace."""
     require_float64(caller)
     with jax.ensure_compile_time_eval(), usual_promotion():
         return posterior.marginal(Request(noise, traced=True))

@@ -15,10 +15,10 @@ from bayesemu.process.settings import Domain
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Wrapper(Model):
-    """It answers for its inner models, which inherit its `priors` and `fixed`."""
+    """A model that delegates to inner models, which inherit its `priors` and `fixed`."""
 
     _held: ClassVar[str]  # The option that holds a model, or a list or a dict of them.
-    # Whether they are fitted to the runs themselves, and not to means or scores of them.
+    # Whether the inner models are fitted to the runs themselves, and not to means or scores.
     _passes_runs: ClassVar[bool] = False
 
     def _inner_models(self) -> Sequence[Model]:
@@ -66,7 +66,7 @@ class Wrapper(Model):
 
 
 def inheriting(model: Model, outer: Wrapper) -> Any:
-    """Give an inner model those of the outer one's settings that it has parameters for."""
+    """Pass on the outer model's `priors` and `fixed`, where the inner model has the parameter."""
     settings: dict[str, Any] = {}
     for option in ("priors", "fixed"):
         given = getattr(outer, option)

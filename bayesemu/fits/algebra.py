@@ -57,13 +57,13 @@ def _joint(density: Density, state: State, points: Array, noise: Array) -> tuple
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Algebra(Recomputed):
-    """`passes` says how often a step will be repeated, as a guide to how to compile it."""
+    """A process's linear algebra. `passes`, the number of calls to come, guides compilation."""
 
     runs: Runs
     setup: Setup
     jitter: float = 0.0
 
-    least_draws = 16  # That predictions average over, however large their factors.
+    least_draws = 16  # The fewest draws that predictions average over.
 
     @cached_property
     def fitted(self) -> Density:

@@ -33,7 +33,7 @@ class Estimates(ABC):
     def convergence(self) -> Convergence | None: ...
 
     def pareto_k(self) -> float:
-        """Return that of a normal approximation. It takes many evaluations, unlike the rest."""
+        """Return the Pareto k of Laplace's approximation, which takes many evaluations."""
         return np.nan
 
     def uninformed(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""What inference found, and how each kind of finding enters predictions.
+"""The fitted hyperparameters of a process, and how their uncertainty enters predictions.
 
 This file has a mode and chains, and `laplace.py` has the normal approximation.
 """
@@ -71,7 +71,7 @@ class Fit(Recomputed):
     """One value of the hyperparameters, such as a mode. Subclasses add their uncertainty."""
 
     algebra: Algebra
-    draws: Draws  # Those that the runs are conditioned at.
+    draws: Draws  # The values at which the process is conditioned on the runs.
     seed: int
 
     @property
@@ -86,12 +86,12 @@ class Fit(Recomputed):
 
     @property
     def passes(self) -> int:
-        """The number of values of the hyperparameters at which it evaluates the process."""
+        """How many values of the hyperparameters are evaluated, to guide compilation."""
         return self.draws.count
 
     @property
     def best(self) -> int:
-        """The index of its densest draw."""
+        """The index of the draw with the greatest posterior density."""
         return 0
 
     @property
@@ -100,7 +100,7 @@ class Fit(Recomputed):
         return self.draws
 
     def stream(self, purpose: int) -> tuple[int, ...]:
-        """Outputs that are fitted apart must not share a seed, or their draws would correlate."""
+        """Return a seed that differs by output, or separate outputs' draws would correlate."""
         return self.seed, purpose, *(at for _, at in self.algebra.runs.place.values())
 
     @cached_property
@@ -125,7 +125,7 @@ class Fit(Recomputed):
         return None
 
     def for_recalibration(self) -> "Fit":
-        """Drop what held-out errors make needless, since they include those of the parameters."""
+        """Drop the delta method, since held-out errors already include the parameters' error."""
         return self
 
     def left_out_changes(self, predicted: np.ndarray) -> tuple[Any, Any]:
@@ -154,7 +154,7 @@ class Fit(Recomputed):
         return None
 
     def pareto_k(self) -> float:
-        """Return that of a normal approximation."""
+        """Return the Pareto k of Laplace's approximation, or NaN for another method."""
         return np.nan
 
     def sample_stats(self) -> dict[str, np.ndarray]:
@@ -185,7 +185,7 @@ class Chains(Fit):
         return self._reweighted(LEFT_OUT_DRAWS, arviz_bridge.smooth_weights)
 
     def _reweighted(self, most: int, smooth: Callable[[np.ndarray], Any]) -> LeftOut:
-        """Dividing out a run's density turns the posterior into the one without that run."""
+        """Leave each run out by importance sampling: divide the posterior by its density."""
         indices = self.draws.thinned(most)
         room = max(MOST_VALUES // self.algebra.runs.y.size, QUICK_DRAWS)
         places = np.unique(np.linspace(0, len(indices) - 1, min(room, len(indices))).astype(int))

@@ -32,7 +32,7 @@ def fit_process(algebra: Algebra, options: FitOptions) -> Fit:
 
 
 def refit_process(fit: Fit, options: FitOptions) -> Fit:
-    """Start from the best parameters that it has."""
+    """Fit again, starting from the earlier fit's best parameters."""
     best = fit.draws.at(fit.best)
     setup = fit.algebra.setup
     parameters = tuple(each.starting_at(best[each.name]) for each in setup.density.parameters)
@@ -41,7 +41,7 @@ def refit_process(fit: Fit, options: FitOptions) -> Fit:
 
 
 def with_enough_jitter(fit: Fit) -> Fit:
-    """Further runs may lie too near the earlier ones for the jitter that those needed."""
+    """Raise the jitter, if added runs lie too near the earlier ones to factorise."""
 
     def attempt(algebra: Algebra) -> Fit | None:
         return replace(fit, algebra=algebra) if factorises(algebra, fit.draws) else None
@@ -129,7 +129,7 @@ def _search(
 
 
 def is_many(outputs: int, runs: int, inputs: int) -> bool:
-    """Tell whether the outputs are so many, or each so dear, that they must share the time."""
+    """Tell whether the outputs are so many, or so costly, that each must get less work."""
     dear = outputs > 1 and runs > rules.MOST_EXACT and outputs * inputs >= rules.MANY_LENGTHSCALES
     return dear or outputs >= rules.MANY_OUTPUTS
 
@@ -151,7 +151,7 @@ def rough_search(
 
 
 def searched_briefly(density: Density, evaluations: int, starts: int) -> tuple[Parameter, ...]:
-    """Return its parameters, with their guesses moved by so many evaluations from each start."""
+    """Return the density's parameters, with their starting values improved by a short search."""
     if not free_sites(density.parameters):
         return density.parameters
     target, guess = density.target()

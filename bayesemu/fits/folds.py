@@ -19,7 +19,7 @@ from bayesemu.process.regression import Regression
 
 
 def mode_without(algebra: Algebra, held: np.ndarray, starts: int) -> Values:
-    """Search afresh, since a search from another mode would remember the runs that are held out.
+    """Find the mode without the `held` runs. A warm start would leak those runs, so none is used.
 
     A fold only judges the fit to all the runs, so it takes half of that fit's `starts`.
     """
@@ -45,7 +45,7 @@ def one_fold(algebra: Algebra, mode: Values, held: np.ndarray) -> Distribution:
 
 
 def all_folds(fit: Fit, modes: Sequence[Values], folds: np.ndarray) -> Distribution:
-    """Predict each run in that way. `folds` has the place of its mode."""
+    """Predict every run as `one_fold` does. `folds` gives each run's index among the `modes`."""
     algebra = fit.algebra
     each = np.array([algebra.leave_one_out(mode, fit.draws.count).marginals for mode in modes])
     location, squared_scale = each[folds, :, np.arange(folds.size)].swapaxes(0, 1)

@@ -57,7 +57,7 @@ class _Element(NamedTuple):
 
 
 def _elements(setup: Setup, once: bool = False) -> Iterator[_Element]:
-    """Those that are tied can be given `once`, under all their labels."""
+    """Yield each scalar of each parameter. With `once`, tied scalars are yielded only once."""
     for parameter in setup.density.parameters:
         axes = list(setup.declarations[parameter.name].axes.values())
         free = parameter.free()

@@ -59,7 +59,7 @@ class Laplace(Fit):
 
     @property
     def _stride(self) -> int:
-        """Each draw costs a factorisation, so a large fit keeps only one draw in so many."""
+        """The thinning of the reported draws, each of which costs a factorisation."""
         if "stride" in self.normal:
             return int(self.normal["stride"])
         runs = self.algebra.fitted.runs
@@ -79,7 +79,7 @@ class Laplace(Fit):
         return self._at(self._standard[None])
 
     def at_reported(self, function: Partial) -> Any:
-        """A draw that is too far out to be factorised takes the mode's result."""
+        """Evaluate at each reported draw. A draw that does not factorise takes the mode's result."""
         draws = [self.draws.at(0), *map(self.reported.at, range(self.reported.count))]
         mode, *each = self.algebra.over_draws(function, draws, lambda at, own: own)
         finite = [all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(own)) for own in each]
@@ -144,7 +144,7 @@ class Laplace(Fit):
         return standard @ self._scores, moves if self.delta_method else 0.0
 
     def leave_one_out(self, quick: bool) -> LeftOut:
-        """The Pareto k is that of the log-normal weights that would take each run out."""
+        """Move the mode by one Newton step for each run. Pareto k is as reweighting would give."""
         if quick:
             return super().leave_one_out(quick)
         location, squared_scale, _ = self._at_mode
@@ -156,7 +156,7 @@ class Laplace(Fit):
 
     @cached_property
     def _directions(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return those in z that move the left-out predictions most, and the gain on them."""
+        """Return the directions in z that move the left-out predictions most, and their gain."""
         if "directions" in self.normal:
             return self.normal["directions"], self.normal["gain"]
         squared_scale = self._at_mode[1]
@@ -174,7 +174,7 @@ class Laplace(Fit):
         kept = directions.T[::-1][:count]
         # A step forwards differs a little from one backwards, so rounding must not choose.
         kept = kept * np.sign(kept[np.arange(count), np.abs(kept).argmax(axis=1)])[:, None]
-        # Those that are kept stand in for the rest.
+        # The gain scales the kept directions up to the variance of all of them.
         gain = np.sqrt(np.abs(shares).sum() / (np.abs(shares[-count:]).sum() + 1e-300))
         return kept, np.array([gain])
 

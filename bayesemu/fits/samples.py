@@ -42,7 +42,7 @@ class Samples:
         return cls(given, None, divider)
 
     def of(self, piece: Runs) -> "Samples":
-        """Narrow them to one piece. Only the first has the divergences, so that they count once."""
+        """Select one piece's draws. Only the first piece has the divergences, which count once."""
         places = piece.place.values()
         later = any(at for _, at in places) and self.diverging is not None
         return replace(
@@ -56,7 +56,7 @@ class Samples:
         return name if self.alone else f"{self.scope}{self.divider}{name}"
 
     def _shaped(self, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
-        """Return its draws (chain, draw, *shape), if there are any of that shape."""
+        """Return a parameter's draws (chain, draw, *shape), if there are any of that shape."""
         if (key := self._key(name)) not in self.by_site:
             return None
         values = as_numbers(self.by_site[key], f"The draws of {key}")

@@ -19,7 +19,7 @@ class Reuse(Enum):
 
 @dataclass(frozen=True)
 class Start:
-    """Nothing, an earlier posterior's tree, a user's draws, or guesses. It pickles."""
+    """How a fit starts: afresh, from a saved tree, from a user's draws or from guesses."""
 
     tree: Any = None
     reuse: Reuse | None = None

@@ -21,7 +21,7 @@ SKEW_PRICE = 20.0  # Over the number of draws, and times the squared skew. Few d
 
 
 class Reparameterisation(NamedTuple):
-    """It maps each element by a hyperbola, of slope 1 - skew to 1 + skew about the knee."""
+    """An elementwise hyperbola, whose slope goes from 1 - skew to 1 + skew about the knee."""
 
     knee: Array
     width: Array

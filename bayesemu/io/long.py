@@ -68,7 +68,7 @@ def _refuse_slips(sheet: Sheet, names: pd.Index, wanted: Sequence[str]) -> None:
 
 
 def _value_columns(sheet: Sheet, columns: list[int], one: bool) -> list[int]:
-    """Keep those of numbers. A table that names each row's output has just `one`."""
+    """Keep the numeric columns. A table that names each row's output has just `one`."""
     worded = [at for at in columns if not any(map(is_number, sheet.texts(at)))]
     numeric = [
         at

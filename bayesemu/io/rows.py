@@ -33,7 +33,7 @@ def column_named(sheet: Sheet, names: tuple[str, ...]) -> int | None:
 
 
 def time_column(sheet: Sheet) -> int | None:
-    """Find it by its name. Only if a run has several rows is a name such as "step" enough."""
+    """Find the time column by name. A name such as "step" counts only if a run has many rows."""
     if (found := column_named(sheet, TIME_NAMES)) is not None or sheet.key is None:
         return found
     keys = sheet.texts(sheet.key)

@@ -356,7 +356,7 @@ def _side_by_side(tables: list[Table], keys: pd.Index) -> xr.DataArray:
 
 
 def left_out(sources: Sequence[Source], kept: set[Any]) -> list[str]:
-    """Each part of each source is used, or is listed here. If that is in doubt, it is warned of."""
+    """List the parts of the sources that were not used, and warn if any may be data."""
     used = {"", *kept}.union(
         *(each.used for each in sources), (each.key_name() for each in sources)
     )

@@ -31,7 +31,7 @@ def _is_open(term: Any) -> bool:
 
 @record
 class Family:
-    """It makes a kernel from a lengthscale for each input, as `Matern52` does."""
+    """A function from a lengthscale for each input to a kernel, as `Matern52` is."""
 
     kernel: Kernel  # Bound.
 

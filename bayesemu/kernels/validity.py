@@ -11,7 +11,7 @@ ROUNDING = 1e-8
 
 
 def check_kernel_is_valid(kernel: Kernel, x: np.ndarray) -> None:
-    """Try it at some runs and between them, without the noise that could hide a fault."""
+    """Check the kernel at some runs and between them, without noise that could hide a fault."""
     generator = np.random.default_rng(0)
     some = generator.permutation(x)[:CHECKED_RUNS]
     # Shuffling each input keeps to the values that it takes, as a Categorical needs.

@@ -22,7 +22,7 @@ from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.observations.emulator_set import Source
 from bayesemu.observations.table import Table
 
-FEW_VALUES = 10  # Each of so few can be judged by itself, and 3 sds lose under 3% of truths.
+FEW_VALUES = 10  # Up to so many are judged one by one, and 3 sds lose under 3% of truths.
 COUNTS = (1, 2, 3, 4, 6, 8, 12, 18, 27, 40, 60)  # Of heavy-tailed components, that are tried.
 PADDING = 18  # Components are padded to a multiple of this, so that programs are shared.
 LEAST_SIGNAL = 1e-6  # A direction's variance over the runs, beside the errors'.
@@ -37,12 +37,12 @@ ONE_DIRECTION = 0.5
 class Components:
     """Components in which the errors are independent, padded with rows of zeros."""
 
-    used: Array  # Which of the observations it is of.
+    used: Array  # The observations that the components are made of.
     value: Array
     projection: Array  # (components, values)
     share: Array  # Of each component's typical variance of 1, the emulator's once inflated.
     sizes: Array  # Times the emulator's variances, these give the size of its errors.
-    power: Array  # One over that inflation.
+    power: Array  # One over the factor that inflates the emulator's variance.
     normal: bool = static()  # If so, the errors have one size everywhere, and no random factor.
 
     @property

@@ -1,4 +1,4 @@
-"""How an emulator errs in the observed values, as its left-out runs show."""
+"""The emulator's leave-one-out errors in the observed values."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

@@ -27,7 +27,7 @@ class Normals(NamedTuple):
     weights: Array
     mean: Array
     variance: Array
-    median: Array  # Each part's own, where `mean` is that of its tangent.
+    median: Array  # Each part's true median. `mean` is the mean of its linearisation.
     limits: Limits | None = None  # In the outputs' units.
     edges: Any = None  # (2, ...): where the thresholds of the limits lie on the tangents.
 
@@ -52,7 +52,7 @@ class Normals(NamedTuple):
 
 @record
 class SourcePredictor:
-    """It predicts the rows of one source, at points (points, inputs) of all the emulators."""
+    """The predictor of one source's rows, at points (points, inputs) of all the emulators."""
 
     of_cells: Predictor
     columns: Array  # Its own inputs.

@@ -19,7 +19,7 @@ from bayesemu.posterior.predictive import Predictive, as_mixture
 
 @record
 class BatchedPredictor:
-    """It predicts the rows of many sources within compiled code, with one loop for each batch."""
+    """The compiled predictor of many sources' rows, with one loop for each batch."""
 
     batches: list[Batch]  # Of `SourcePredictor`s, for the members of the sources' mixtures.
     rows: list[Array]  # For each batch, (members, rows)

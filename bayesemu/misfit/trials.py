@@ -53,7 +53,7 @@ class Trials(NamedTuple):
         return Trials(errors[:, :count], sizes, slopes[..., :count], noise[:count, :count])
 
     def covariance(self, normal: bool, leave_out: bool = False) -> np.ndarray:
-        """Estimate that of the errors, or one for each tried run from the other runs.
+        """Estimate the errors' covariance. With `leave_out`, estimate it without each tried run.
 
         A whole matrix over every direction would be too sure of itself, so the normal model has a
         diagonal. The heavy-tailed one has the mean of an inverse Wishart posterior.
@@ -101,7 +101,7 @@ def _all_free(precision: np.ndarray, pull: np.ndarray, misfits: np.ndarray) -> t
 
 
 def _tried(trials: Trials, normal: bool, share: float) -> tuple[float, float, ErrorModel]:
-    """Find the greatest power that holds. Return any shortfall in coverage, and the log width."""
+    """Find the least inflation that covers. Return the shortfall in coverage and the log width."""
     runs, inputs, count = trials.slopes.shape
     generator = np.random.default_rng(0)
     repeats = -(-CASES // runs)

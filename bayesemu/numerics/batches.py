@@ -27,7 +27,7 @@ class Batch:
 def in_batches(
     functions: Sequence[Callable[[Array], Any]], owners: Sequence[int]
 ) -> list[tuple[list[int], Batch]]:
-    """Group them by structure, and give each group's positions. No group has an owner twice."""
+    """Group functions by structure, with their positions. No group has one owner twice."""
     groups: dict[Any, list[int]] = {}
     seen = Counter[Any]()
     for at, (function, owner) in enumerate(zip(functions, owners, strict=True)):

@@ -46,7 +46,7 @@ def replenish(
     generator: np.random.Generator,
     count: int = PARTICLES,
 ) -> Particles:
-    """Copy the particles up to the count, and let the copies wander apart below the threshold."""
+    """Resample the particles, and separate the copies by Metropolis moves below the threshold."""
     copies = start.take(np.resize(generator.permutation(len(start.unit)), count))
     metropolis_moves(*copies, score, threshold, generator)
     return copies

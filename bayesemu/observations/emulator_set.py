@@ -57,7 +57,7 @@ def between_corners(of_cells: Any, corners: Any, shares: Any) -> Any:
 
 
 class EmulatorSet:
-    """With `noise`, an observation is of one more run. Without it, of the simulator's mean."""
+    """Emulators used together. With `noise`, an observation is of a run and not of the mean."""
 
     def __init__(self, emulators: Emulators, noise: bool = True) -> None:
         if not isinstance(noise, bool | np.bool_):
@@ -193,7 +193,7 @@ class EmulatorSet:
         return np.hstack([cells[np.isfinite(one.runs.y).any(axis=0)] for cells, one in pieces])
 
     def without_masked(self, places: Places) -> Places:
-        """Cells that nothing predicts give their shares to the others. The greatest is first."""
+        """Move the interpolation weights of masked cells to the other cells, largest first."""
         shares = places.shares.copy()
         for owner, emulator in enumerate(self.emulators):
             predicted = np.zeros(runs_of(emulator).width, bool)

@@ -31,7 +31,7 @@ class Places(NamedTuple):
 
 
 class Table(NamedTuple):
-    """The last three fields are filled in when the rows are matched to some emulators."""
+    """The observations, by row. `located` fills in `places`, `labels` and `settings`."""
 
     ends: np.ndarray  # (2, rows). A value is both of its ends, and NaN if it was not observed.
     # (2, rows): the variance of the error, where a prediction falls below and above the ends.
@@ -68,7 +68,7 @@ class Table(NamedTuple):
 
     @property
     def variance(self) -> np.ndarray:
-        """That of one normal which stands for both sides, or else that of the nearer side."""
+        """The variance of a split normal error, or of the finite side if the other is open."""
         below, above = np.sqrt(np.where(self.is_closed, self.sides, 0))
         both = below * above + (1 - 2 / np.pi) * (above - below) ** 2
         return np.where(self.is_closed, both, self.sides.min(axis=0))
@@ -82,7 +82,7 @@ class Table(NamedTuple):
         return numbered(self.setting_numbers(), owners, *cells.T, *shares.T)
 
     def point_numbers(self) -> np.ndarray:
-        """Repeats that their mean can stand for have the same number. Each number is a point."""
+        """Number the points. A point is a set of repeats that can be replaced by their mean."""
         pooled = self.is_normal & (self.covariance is None)
         return numbered(self.value_numbers(), np.where(pooled, -1, np.arange(self.size)))
 

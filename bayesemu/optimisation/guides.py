@@ -71,7 +71,7 @@ class TowardsGoal(Guide):
         return last
 
     def _emulator(self) -> Emulator:
-        """It only chooses runs, which then speak for themselves, so Laplace's method will do."""
+        """Fit the emulator that chooses the next runs. Laplace's method is enough for that."""
         X, Y = self.ledger.runs(len(self.ledger.batches))
         growth = REFIT_GROWTH_OF_SEVERAL if Y.sizes.get("output", 1) > 1 else REFIT_GROWTH
         if (last := self._last_fit(growth)) not in self._fitted:

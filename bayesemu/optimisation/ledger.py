@@ -28,7 +28,7 @@ class Batch(NamedTuple):
 
 
 class Ledger:
-    """Each file is written whole or not at all, so a study can be killed at any moment."""
+    """A study's runs, on disk. Files are written atomically, so it can be killed at any time."""
 
     def __init__(
         self, folder: PathLike | None, space: Space, simulator: Any, fill_values: Any

@@ -48,7 +48,7 @@ def _attempt(simulator: Simulator, run: pd.DataFrame) -> Outcome:
 
 
 def _here(ledger: Ledger, simulator: Simulator, run: pd.DataFrame) -> Outcome:
-    """Run it in this process, which it could take down with it."""
+    """Run the simulator in this process, and leave a mark in case it kills the process."""
     with ledger.under_way(run.index[0]):
         return _attempt(simulator, run)
 
@@ -77,7 +77,7 @@ def _on_pool(
     runs: Mapping[int, pd.DataFrame],
     record: Callable[[int, Outcome], None],
 ) -> None:
-    """If it is interrupted, the runs that are under way are still awaited and recorded."""
+    """Run on a pool. After an interruption, runs under way are still awaited and recorded."""
     waiting = dict[Future[Outcome], int]()
 
     try:

@@ -16,7 +16,7 @@ USUAL_INPUTS = 6
 
 
 def chosen_inputs(inputs: Inputs, wanted: Sequence[str] | None, ranked: Sequence[str]) -> Inputs:
-    """Keep those that are wanted. By default all are, or of too many, the first of the `ranked`."""
+    """Keep the wanted inputs. By default keep all, or the first `ranked` if there are many."""
     if wanted is None:
         few = len(inputs.names) <= MOST_INPUTS
         wanted = [name for name in inputs.names if few or name in ranked[:USUAL_INPUTS]]

@@ -41,13 +41,13 @@ class Batched:
         return mean, [own - mean[:, columns].swapaxes(0, 1) for own, columns in pairs], seconds
 
     def marginal(self, points: Array) -> StudentT:
-        """The members give means and variances."""
+        """Mix the parts' means and variances into one normal for each value."""
         mean, gaps, variances = self._about_mean(points)
         pairs = zip(gaps, variances, strict=True)
         return StudentT(mean, self._mixed([gap**2 + own for gap, own in pairs]), np.inf)
 
     def joint(self, points: Array) -> tuple[Array, Array]:
-        """The members give means and covariances."""
+        """Mix the parts' means and covariances."""
         mean, gaps, covariances = self._about_mean(points)
         total = jnp.zeros((mean.size, mean.size))
         firsts = len(self.origin) * np.arange(len(points))[:, None]

@@ -1,4 +1,4 @@
-"""An allowance for what the simulator may do beyond the runs, of which no run can tell.
+"""Extra variance for extrapolation, since no run shows what the simulator does out there.
 
 Past either end of each input's range the outputs get a further random slope. It is on average 0, so
 a trend carries on, and its size is that of their whole change over the runs.
@@ -45,9 +45,9 @@ class _Allowance:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BeyondPosterior(Wrapped):
-    """Among the runs it is `inner`."""
+    """`inner`, with extra variance outside the runs' range."""
 
-    most: float = np.inf  # Of the variance that it adds.
+    most: float = np.inf  # The most variance that is added.
 
     @cached_property
     def allowance(self) -> _Allowance:
@@ -70,7 +70,7 @@ class BeyondPosterior(Wrapped):
 
 
 def allowing_beyond(posterior: Posterior, most: float = np.inf) -> Posterior:
-    """Each member of a stack gets its own allowance, which goes before any transform or limit."""
+    """Add the extra variance to each member of a stack, inside any transform or limit."""
     if isinstance(posterior, BeyondPosterior):
         return posterior
     if isinstance(posterior, StackedPosterior):
@@ -100,7 +100,7 @@ def _with_slopes(
 
 @dataclass(frozen=True)
 class _BeyondJoint(Joint):
-    """The slopes of the cells correlate as their runs do."""
+    """The joint with random slopes, which correlate between cells as the runs' outputs do."""
 
     owner: BeyondPosterior
     inner: Joint

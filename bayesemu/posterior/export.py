@@ -74,7 +74,7 @@ def _whose(posterior: Joined) -> dict[str, str]:
 
 
 def _giving_way(data: Any, name: str) -> Any:
-    """A projected grid has dimensions x and y, which are also the names of the runs."""
+    """Rename a grid's dimension x or y, since ArviZ's groups use those names for the runs."""
     return data.rename({name: f"{name}_axis"}) if name in {*data.dims, *data.coords} else data
 
 

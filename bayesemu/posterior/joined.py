@@ -1,4 +1,4 @@
-"""Independent posteriors of some cells each, as one posterior of them all."""
+"""The independent posteriors of an ensemble's pieces, joined into one posterior."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ from bayesemu.posterior.predictive import Grouped, Joint, Predictive, as_mixture
 
 
 class Piece(NamedTuple):
-    """A posterior, and where it lies in a larger ensemble."""
+    """The posterior of one piece, with its rows and cells in the whole ensemble."""
 
     rows: np.ndarray
     cells: np.ndarray
@@ -37,7 +37,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Joined(Posterior, Grouped):
-    """It keeps within the outputs' limits, and predicts NaN for cells that no piece has."""
+    """The whole posterior. It applies the outputs' limits, and predicts NaN for unfitted cells."""
 
     attempted: Sequence[Piece | None]
 
@@ -48,7 +48,7 @@ class Joined(Posterior, Grouped):
 
     @cached_property
     def pieces(self) -> list[Piece]:
-        """The pieces as they were fitted, which is without their limits."""
+        """The pieces that could be fitted, before any limits are applied."""
         return [piece for piece in self.attempted if piece is not None]
 
     @property
@@ -76,7 +76,7 @@ class Joined(Posterior, Grouped):
         return JoinedEstimates([(each.runs, each.estimates) for _, _, each in self.pieces])
 
     def mapped(self, change: Callable[[Posterior], Posterior | None]) -> "Joined":
-        """Put another posterior in the place of each piece, or none."""
+        """Replace each piece's posterior by `change` of it. None drops the piece."""
 
         def changed(piece: Piece) -> Piece | None:
             posterior = change(piece.posterior)
@@ -107,7 +107,7 @@ class Joined(Posterior, Grouped):
         return Predictor(Partial(_side_by_side, predictors, columns, wanted), size)
 
     def _members(self, piece: Piece, columns: np.ndarray, request: Request) -> list[Member]:
-        """If any output has limits, all get some, though infinite, so that they share batches."""
+        """List a piece's mixture parts. Infinite limits let it share a batch with limited ones."""
         members = []
         for weight, member in as_mixture(piece.posterior):
             predictor = member.marginal(request)

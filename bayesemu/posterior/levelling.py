@@ -1,4 +1,4 @@
-"""Log densities by draw, where leave-one-out does not come from reweighting them."""
+"""Log likelihoods for ArviZ, for fits whose leave-one-out does not reweight draws."""
 
 import numpy as np
 from scipy.special import logsumexp
@@ -8,9 +8,9 @@ from bayesemu.posterior.posterior import Posterior
 
 
 def levelled(densities: np.ndarray, posterior: Posterior) -> np.ndarray:
-    """Shift each run's densities (draws, runs), so that ArviZ finds the posterior's own score.
+    """Shift each run's log densities (draws, runs), so that `az.loo` matches our `loo()`.
 
-    They vary over the draws as before, which leaves ArviZ's Pareto k as it was.
+    A shift does not change how they vary over the draws, so ArviZ's Pareto k is unchanged.
     """
     y = posterior.runs.y
     by_cell = posterior.leave_one_out().distribution.log_density(np.nan_to_num(y))

@@ -39,7 +39,7 @@ class _OverNodes(Distribution):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pooled:
-    """Its points are (points, nodes, inputs)."""
+    """The mixture over quadrature nodes. Its points are arrays (points, nodes, inputs)."""
 
     runs: Runs
     outputs: Predictive

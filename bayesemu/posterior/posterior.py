@@ -15,10 +15,10 @@ from bayesemu.posterior.predictive import Predictive
 
 
 class Notes(NamedTuple):
-    remarks: tuple[str, ...] = ()  # For a summary.
+    remarks: tuple[str, ...] = ()  # For `print(emulator)` and the report.
     tables: Mapping[str, Callable[[], pd.DataFrame]] = {}  # For the report, by heading.
     tuned: bool = False  # Whether leave-one-out keeps parameters that were tuned to the run.
-    optimism: str = ""  # Why else leave-one-out flatters it, if it does.
+    optimism: str = ""  # Any other reason why leave-one-out is optimistic.
     recalibrated: bool = False  # Whether its leave-one-out errors set the error bars' widths.
 
     def adding(self, *remarks: str) -> "Notes":
@@ -27,7 +27,7 @@ class Notes(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Predictive):
-    """It adds what ArviZ, the report and saved files need."""
+    """A predictive distribution, with what ArviZ, the report and saved files also need."""
 
     @property
     @abstractmethod
@@ -43,7 +43,7 @@ class Posterior(Predictive):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each run's log density (draws, runs) given the others, and draws of the runs.
 
-        Those are (predicted, runs, cells), from the parameters at these ascending positions.
+        The draws are (predicted, runs, cells), at the parameter draws that `predicted` indexes.
         """
 
     @abstractmethod
@@ -57,23 +57,23 @@ class Posterior(Predictive):
 
     @abstractmethod
     def counted(self) -> np.ndarray:
-        """Mark the cells that its densities are over. The others are predicted exactly."""
+        """Mark the cells that count in the log densities. The others are predicted exactly."""
 
     @abstractmethod
     def widened(self, factor: float) -> "Posterior":
-        """Recalibrate it, by multiplying the scale of its errors before any transform."""
+        """Recalibrate the error bars: multiply their scale by `factor`, before any transform."""
 
     @abstractmethod
     def notes(self) -> Notes: ...
 
     @abstractmethod
     def to_tree(self) -> Any:
-        """Return the plain data from which its model restores it, given the runs."""
+        """Return the plain data from which the model can restore this posterior, given the runs."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Wrapped(Posterior):
-    """A posterior that has the parameters of another, and makes other predictions."""
+    """A posterior that keeps the parameters of `inner`, and changes its predictions."""
 
     inner: Posterior
 

@@ -18,19 +18,19 @@ MOST_DRAWN = 2**25
 
 
 class Joint(ABC):
-    """The joint distribution of all cells at some points. Nothing is computed until it is asked."""
+    """The joint distribution of all cells at some points. It is computed only on demand."""
 
-    df: float | None = None  # If each cell's values are jointly t or normal.
+    df: float | None = None  # The degrees of freedom, if each cell is jointly t or normal.
 
     @abstractmethod
     def moments(self) -> tuple[Any, Any]:
         """Return the mean (points, cells), and the covariance over (points, cells) in C order.
 
-        They are in pure JAX if the points are JAX's, and otherwise in NumPy.
+        Both are computed in JAX if the points are a JAX array, and otherwise in NumPy.
         """
 
     def as_function(self) -> Partial:
-        """Return `moments` as a function of the points. Those of one structure can be batched."""
+        """Return `moments` as a pytree function of the points, so that it can be batched."""
         return Partial(lambda points: self.moments())
 
     @abstractmethod
@@ -39,16 +39,16 @@ class Joint(ABC):
 
     @abstractmethod
     def by_cell(self) -> np.ndarray:
-        """Return each cell's own covariance (cells, points, points)."""
+        """Return the covariance between points, for each cell: (cells, points, points)."""
 
     def pooled(self, weights: np.ndarray) -> np.ndarray:
-        """Return the weighted sum of the cells' own covariances, or a quick approximation of it."""
+        """Return the weighted sum of `by_cell`, or a quick approximation of it."""
         return np.tensordot(weights, self.by_cell(), 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictive(Recomputed, ABC):
-    """Points are (points, inputs) and results are (points, cells), all in the data's units."""
+    """A predictive distribution, from (points, inputs) to (points, cells), in the data's units."""
 
     runs: Runs
 
@@ -61,19 +61,19 @@ class Predictive(Recomputed, ABC):
 
     @abstractmethod
     def leave_one_out(self, quick: bool = False) -> LeftOut:
-        """Predict each run from the others. If it is `quick`, only the means need be sound."""
+        """Predict each run from the others. With `quick`, only the means need be accurate."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grouped(Predictive):
-    """That of a whole emulator, whose outputs may each have a model and runs of their own."""
+    """The distribution of a whole emulator, whose outputs may differ in their models and runs."""
 
     @abstractmethod
     def split(self) -> list[tuple[np.ndarray, Predictive]]:
         """Return each group of cells that is predicted together, with its own distribution."""
 
     def holding(self, cells: np.ndarray) -> Iterator[tuple[np.ndarray, Predictive, np.ndarray]]:
-        """Yield their places among `cells`, each group that has some, and their places in it."""
+        """For each group with some of `cells`, yield where they are in `cells` and in the group."""
         places = np.full(self.runs.width, -1)
         places[cells] = np.arange(len(cells))
         for own, piece in self.split():

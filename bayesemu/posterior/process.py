@@ -83,10 +83,10 @@ class ProcessPosterior(Posterior):
         return np.asarray(np.mean([*map(unit_diagonal, each)], axis=0))
 
     def _damping(self) -> Callable[[Marginals], Marginals] | None:
-        """Make true densities vary between draws as the powered ones of a composite likelihood do.
+        """Return a function that shrinks each draw's predictions, under a tempered likelihood.
 
-        ArviZ takes a run out of a posterior by dividing by its density, and the plain one would
-        take out too much. So each draw's predictions go only that share of the way from the mean.
+        ArviZ removes a run by dividing by its density. The posterior saw only a power of that
+        density, so each draw's departure from the mean prediction is scaled by the same power.
         """
         share = float(self.fit.algebra.fitted.runs.likelihood_power)
         if share >= 1 or self.fit.draws.count == 1:
@@ -101,7 +101,7 @@ class ProcessPosterior(Posterior):
         )
 
     def _sum_over_cells(self, marginals: Marginals, index: int) -> np.ndarray:
-        """Score each run by its cells' marginals, once those are no longer the process's own."""
+        """Sum each run's marginal log densities, for predictions that were widened or damped."""
         algebra = self.fit.algebra
         latent = algebra.left_out_student(marginals).widened(self.widening)
         predicted = transformed(latent, algebra.transform(self.fit.draws.at(index)))
@@ -138,7 +138,7 @@ class ProcessPosterior(Posterior):
 
     @property
     def _reweights(self) -> bool:
-        """Whether its leave-one-out is that of its draws. Laplace's takes a Newton step instead."""
+        """Whether leave-one-out reweights the reported draws. Laplace's takes a Newton step."""
         return self.fit.reported.count == self.fit.draws.count
 
     def _errors(self, values: Values, count: int, generator: np.random.Generator) -> np.ndarray:

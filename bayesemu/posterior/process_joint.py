@@ -42,7 +42,7 @@ class ProcessJoint(Joint):
         return self.given.density.runs.df if exact and not (others or self.given.shifts) else None
 
     def _at(self, state: State) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-        """Return the process's own joint, and the delta method's loadings."""
+        """Return the joint at one draw of the parameters, and the delta method's loadings."""
         joint = self.algebra.joint(state, self.points, self.noise, len(self.given.states))
         if self.given.shifts is None:
             return joint, np.zeros((0, *joint[0].shape))
@@ -132,7 +132,7 @@ class ProcessJoint(Joint):
             return super().as_function()
 
         def between_cells(state: State) -> list[np.ndarray]:
-            """No point changes these, so any one serves."""
+            """The covariances between cells are the same at every point, so one run gives them."""
             joint = self.algebra.joint(state, self.algebra.runs.x[:1], False, len(given.states))
             return self.algebra.process(state.values).covariance(state.solved, joint).between_cells
 

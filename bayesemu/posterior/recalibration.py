@@ -12,7 +12,7 @@ PASSES = 20
 
 
 def judged_cells(y: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """Choose some cells, each as often as its share of the sds, since that is how errors count."""
+    """Choose the cells that models are scored on, with frequencies in proportion to their sds."""
     sd = np.nan_to_num(np.ma.masked_invalid(y).std(axis=0).filled(0)) * counted
     order = np.argsort(sd, kind="stable")
     most = rules.MOST_JUDGED_CELLS
@@ -31,10 +31,10 @@ def _winsorised_rms(errors: np.ndarray) -> float:
 
 
 def widening(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> float:
-    """Find the factor that makes intervals hold: the RMS of the standardised errors."""
+    """Return the factor that recalibrates error bars: the RMS of the standardised errors."""
     probability = held_out.cdf(np.nan_to_num(y))[:, cells][np.isfinite(y[:, cells])]
     errors = special.stdtrit(min(held_out.least_df(), 1e6), np.clip(probability, 1e-9, 1 - 1e-9))
-    # That is only an estimate, from errors that correlate, so it gets the allowance of a t.
+    # The RMS is estimated from errors that correlate, so a t quantile replaces the normal's.
     upper = (1 + LEVEL) / 2
     allowance = special.stdtrit(len(y) / 2, upper) / special.ndtri(upper)
     factor = allowance * _winsorised_rms(errors)

@@ -27,10 +27,10 @@ from bayesemu.posterior.predictive import Joint, Mixed, Predictive, moments
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StackedPosterior(Posterior, Mixed):
-    """Its parameters are those of its heaviest member."""
+    """A stack. The parameters that it reports are those of the member with most weight."""
 
-    members: Sequence[Posterior]  # Those that have any weight.
-    held_out: Sequence[Distribution]  # Each on its folds, unless it was sampled or reserved runs.
+    members: Sequence[Posterior]  # The members that have any weight.
+    held_out: Sequence[Distribution]  # Out-of-fold predictions, if the members have any.
     # For every model that was tried:
     weights: np.ndarray
     scores: np.ndarray  # The mean log density of a run held out, or NaN if it was not fitted.
@@ -62,7 +62,7 @@ class StackedPosterior(Posterior, Mixed):
         return _StackedJoint(self, points, noise)
 
     def leave_one_out(self, quick: bool = False) -> LeftOut:
-        """Use the folds, where nothing is reweighted, or else the members' own."""
+        """Mix the out-of-fold predictions, or failing those the members' leave-one-out."""
         worst = np.full(self.runs.count, np.nan)
         if self.held_out:
             return LeftOut(Stacked([*self.held_out], self.shares), worst)
@@ -98,7 +98,7 @@ class StackedPosterior(Posterior, Mixed):
     def _from_one_each(
         self, draws: Sequence[np.ndarray], generator: np.random.Generator
     ) -> np.ndarray:
-        """Take each draw from one member."""
+        """Sample the mixture, by taking each draw from one member at random."""
         count = len(draws[0])
         return np.array(draws)[generator.choice(len(draws), count, p=self.shares), np.arange(count)]
 
@@ -141,7 +141,7 @@ def _average(weights: np.ndarray, each: Iterable[np.ndarray]) -> np.ndarray:
 def _with_marginals(
     draws: np.ndarray, held_out: Distribution, generator: np.random.Generator
 ) -> np.ndarray:
-    """Move draws (draws, runs, cells) to this distribution by their ranks, which keep them tied."""
+    """Give draws (draws, runs, cells) the marginals of `held_out`, and keep their ranks."""
     if isinstance(held_out, Hurdle):
         latent = _with_marginals(draws, held_out.inner, generator)
         return held_out.limits.applied(latent)
@@ -204,7 +204,7 @@ class _StackedJoint(Joint):
 
 
 def _held_out_tree(distribution: Distribution) -> dict[str, Any]:
-    """Leave out the model's own transform, which its options name."""
+    """Write out-of-fold predictions as plain data. The model's options hold its transform."""
     if isinstance(distribution, Hurdle):
         hurdle = [distribution.ends, distribution.thresholds]
         return {**_held_out_tree(distribution.inner), "hurdle": hurdle}

@@ -1,4 +1,4 @@
-"""Find a kind of posterior within another, so that its extras survive any wrapping."""
+"""Search nested posteriors by class, so that a model's extras survive any wrapping."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -39,7 +39,7 @@ def find(posterior: Posterior, kind: type[Kind]) -> dict[str, Kind]:
 
 
 def find_one(posterior: Posterior, kind: type[Kind], output: str | None) -> Kind:
-    """The output must be named if there are several."""
+    """Return one output's posterior of this kind. With several outputs, it must be named."""
     found = find(posterior, kind)
     if output is None and len(found) == 1:
         return next(iter(found.values()))

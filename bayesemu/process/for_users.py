@@ -60,7 +60,7 @@ def _supplied(name: str) -> Any:
 
 
 def _supplied_whole(parameter: Parameter) -> Any:
-    """One that is built from several sites is deterministic, so NumPyro would ignore its value."""
+    """Find a user's value for a parameter of several sites, which NumPyro would ignore."""
     names = [site.name for site in free_sites([parameter])]
     # The whole is asked for first. A sampler holds only sites, and fails if asked for one here.
     if parameter.name in names or (whole := _supplied(parameter.name)) is None:

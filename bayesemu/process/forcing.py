@@ -15,7 +15,7 @@ Forcing = Mapping[str, pd.Series]
 
 
 def clean_forcing(forcing: Any) -> dict[str, pd.Series]:
-    """Each by its name, with its times as its index."""
+    """Return each forcing by its name, indexed by time."""
     if isinstance(forcing, pd.Series | xr.DataArray):
         forcing = {"forcing" if forcing.name is None else forcing.name: forcing}
     if not isinstance(forcing, Mapping | pd.DataFrame):

@@ -32,7 +32,7 @@ class System:
 
 @record
 class Solver(ABC):
-    """It holds the structure that it exploits, so it passes through compiled code as data."""
+    """A way to factorise the runs' covariance. It is a pytree of the structure that it uses."""
 
     masks_runs: ClassVar[bool] = False  # Whether it heeds `System.present`.
     least_left: ClassVar[float] = 1e-15  # Of the sum of squares, once one run is left out.

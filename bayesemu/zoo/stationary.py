@@ -127,7 +127,7 @@ PARAMETERS: dict[str, Row] = {
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ForcedModel(StationaryModel):
-    """One whose trend over time may use known series."""
+    """A model whose trend over time may use known series, called forcings."""
 
     forcing: Mapping[str, Any] = field(default_factory=dict)
 

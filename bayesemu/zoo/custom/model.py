@@ -154,7 +154,7 @@ class Custom(_OfEitherForm):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CustomCopy(Custom):
-    """It answers as the model that it is `like` does."""
+    """A user's edited copy of a built-in model, which otherwise behaves as `like` does."""
 
     _binding = CopyBinding
     _needs_runs = "A copy's function needs runs. Draw from its prior with `numpyro_model`."

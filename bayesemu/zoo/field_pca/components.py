@@ -42,7 +42,7 @@ def _plain_trend(model: Model, runs: Runs) -> str:
 
 
 def shared_lengthscale(model: Model, runs: Runs, options: FitOptions) -> np.ndarray | None:
-    """Fit that of one kernel for all cells, unless the model leaves no lengthscale to a default.
+    """Fit one lengthscale to all cells, unless the user has set the lengthscale or its prior.
 
     One component alone says little about many lengthscales, and would overfit them.
     """

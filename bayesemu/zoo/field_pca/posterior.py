@@ -57,7 +57,7 @@ class Coefficients:
 
 @record
 class _Synthesis:
-    """It turns scores into cells."""
+    """The linear map from component scores to cells."""
 
     mean: Array
     patterns: Array

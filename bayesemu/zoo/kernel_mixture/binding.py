@@ -146,7 +146,7 @@ class MixtureBinding(ProcessBinding):
         return replace(first, history=history)
 
     def held_out(self, options: FitOptions, held: np.ndarray) -> Distribution:
-        """It has no density to mask until it has found its regions."""
+        """Refit whole, since there is no density to mask until the regions have been found."""
         return Binding.held_out(self, options, held)
 
     def _default_regions(self) -> tuple[Regions, History | None]:

@@ -158,7 +158,7 @@ class KernelMixture(NuggetGP):
         return Basis((low + high) / 2, reach, terms.powers, terms.variables), terms.labels()
 
     def _given_regions(self, runs: Runs, settings: Mapping[str, Any], count: int) -> Regions:
-        """Return those that `mixing` fixes, or else regions of equal weight everywhere."""
+        """Return the regions that `mixing` fixes, or else regions of equal weight everywhere."""
         axes = {"region": pd.RangeIndex(1, count + 1), "term": self._mixing_basis(runs)[1]}
         return Regions.given(all_fixed(runs, "mixing", settings.get("mixing", 0.0), axes))
 

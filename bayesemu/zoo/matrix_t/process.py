@@ -210,7 +210,7 @@ class MatrixVariateT(Process):
         return mean, smooth + nugget, added, self._scales(solved.squares, self.runs.df)
 
     def between_cells(self, solved: Solved, points: Array, noise: Array) -> tuple[Array, Array]:
-        """It is asked only of outputs without a time axis."""
+        """Return the joint of the cells at each point. Only outputs without times need it."""
         mean, squared = self.marginals(solved, points, noise)
         scales = self._scales(solved.squares, self.runs.df)
         share = squared.sum(axis=1) / (jnp.trace(scales) + 1e-300)

@@ -99,7 +99,7 @@ class ReplicatedBinding(Binding):
         return posterior, posterior.of_runs(held_out)
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
-        """Return that of the means, given the noise."""
+        """Return the NumPyro model of the replicates' means, given the noise."""
         return self._of_means(self._fit_noise()).densities()
 
 

@@ -144,7 +144,7 @@ def _step_decays(residuals: Array) -> Any:
 
 
 def _spaced(times: np.ndarray, most: int) -> np.ndarray:
-    """One from each of equal stretches, at golden-ratio offsets so as to follow no season."""
+    """Pick a time from each equal stretch, at golden-ratio offsets that follow no season."""
     if times.size <= most:
         return times
     stretches = np.array_split(times, most)

@@ -35,7 +35,7 @@ NO_DENSITY = (
 def _those_that_work(
     step: Callable[[int], Any], places: Sequence[int], run: Callable[..., Any]
 ) -> dict[int, Any]:
-    """Take a step with each member, and drop those that cannot be fitted. One must succeed."""
+    """Apply a step to each member, and drop those that cannot be fitted. One must succeed."""
 
     def attempt(at: int) -> Any:
         try:
@@ -65,7 +65,7 @@ class StackBinding(Binding):
         assert self._members
 
     def _folds(self, seed: int) -> np.ndarray:
-        """Runs that every member reserves save the cost of folds."""
+        """Assign the folds. If all members reserve the same runs, those are the only fold."""
         shared = reduce(np.intersect1d, (member.reserved() for member in self._members.values()))
         if 0 < shared.size < self.runs.count:
             return np.where(np.isin(np.arange(self.runs.count), shared), 0, KEPT)
@@ -74,7 +74,7 @@ class StackBinding(Binding):
     def _kind_by_kind(
         self, judge: Callable[[int], Judged], places: list[int], y: np.ndarray
     ) -> dict[int, Judged]:
-        """Judge the first member of each kind of model, and the rest unless it is far behind."""
+        """Fit the first member of each model class, and the rest unless that one is far behind."""
         firsts = sorted({type(self.models[at]): at for at in reversed(places)}.values())
         if len(firsts) == 1:
             return _those_that_work(judge, places, in_threads)
@@ -92,7 +92,7 @@ class StackBinding(Binding):
     def _hopeful(
         self, bindings: dict[int, Binding], options: FitOptions, folds: np.ndarray
     ) -> list[int]:
-        """Race the members on the first fold, if it has enough runs to tell them apart."""
+        """List the members that survive a race on the first fold, if that has enough runs."""
         places = [at for at, member in bindings.items() if member.mixes]
         if self.runs.count < rules.LEAST_RUNS_FOR_RACE or KEPT in folds or len(places) <= 1:
             return [*bindings]
@@ -163,7 +163,7 @@ class StackBinding(Binding):
         return self._stack([member.posterior for member in kept], held_out, weights, scores)
 
     def _kept(self, options: FitOptions, start: Start) -> Posterior:
-        """More runs make the folds stale, and a member that cannot take those runs is dropped."""
+        """Rebuild a saved stack. With added runs, its held-out predictions no longer apply."""
         tree = start.tree
         member = partial(self._member, options, start.within("members"))
         places = [*np.flatnonzero(tree["weights"])]

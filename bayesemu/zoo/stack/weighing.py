@@ -48,8 +48,8 @@ def hopeless(
 ) -> np.ndarray:
     """Mark the members that predict one fold clearly worse than the best of the `safe` ones.
 
-    A member with a transform is not safe, since it may yet be found to run away. Beside that best,
-    the others are cut down until the `most` remain.
+    A member with a transform is not safe, since `runs_away` may yet exclude it. At most `most`
+    members are left unmarked, and they include the best safe one.
     """
     cells = judged_cells(y, np.all([each.moments()[1] > 0 for each in held_out], axis=(0, 1)))
     if not cells.size or not safe.any():
@@ -67,7 +67,7 @@ def hopeless(
 def weigh(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarray, np.ndarray]:
     """Return the recalibrated members that have weight, and each one's weight and log density.
 
-    A member that cannot mix stands alone against the mixture of the rest, and the CRPS decides.
+    A censored member cannot be mixed. It competes with the mixture of the rest, by CRPS.
     """
     mixing = [at for at, member in enumerate(members) if member.mixes]
     alone = [[at] for at, member in enumerate(members) if not member.mixes]
@@ -106,7 +106,7 @@ def _mix(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarray
 
 
 def wide_enough(sampled: Posterior) -> Posterior:
-    """Its draws allow for its parameters, so it is widened only for what its model gets wrong."""
+    """Recalibrate a sampled member. Its draws already allow for its parameters, so never narrow."""
     y = sampled.runs.y
     if not (cells := judged_cells(y, sampled.counted())).size:
         return sampled
@@ -114,7 +114,7 @@ def wide_enough(sampled: Posterior) -> Posterior:
 
 
 def runs_away(posterior: Posterior) -> bool:
-    """Tell if it predicts far outside the runs' range between them, as only a transform can."""
+    """Tell if a transformed member predicts far outside the outputs' range between the runs."""
     if not isinstance(posterior, TransformedPosterior):
         return False
     runs = posterior.runs
@@ -128,7 +128,7 @@ def runs_away(posterior: Posterior) -> bool:
 
 
 def weights_of(densities: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Weigh by log densities and errors (members, runs, cells). NaN errors rule a member out.
+    """Find weights from log densities and errors (members, runs, cells). NaN errors exclude.
 
     A density can be good where the mean is wild, so members that spoil the mean get no weight.
     """

@@ -125,5 +125,5 @@ class TobitBinding(Binding):
         return posterior, posterior.of_runs(held_out)
 
     def densities(self, transform: Transform = IDENTITY) -> Densities:
-        """Return that of the latent values, given the sites."""
+        """Return the NumPyro model of the latent values, given expectation propagation's sites."""
         return self._of_latent.densities()
