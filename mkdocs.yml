@@ -24,19 +24,11 @@ plugins:
 nav:
   - README.md
   - docs/tutorial.md
-  - Guide:
-      - docs/data.md
-      - docs/designs.md
-      - docs/choosing.md
-      - docs/simulators.md
-      - docs/validation.md
-      - docs/analysis.md
-      - docs/experiments.md
-      - docs/studies.md
-      - docs/engineering.md
-      - docs/fitting.md
-      - docs/kernels.md
-      - docs/arviz.md
-      - docs/notebooks.md
+  - docs/notebooks.md
+  - Get runs: [docs/designs.md, docs/data.md]
+  - Build an emulator: [docs/choosing.md, docs/simulators.md, docs/validation.md]
+  - Use observations: [docs/observations.md, docs/matching.md, docs/calibration.md, docs/experiments.md]
+  - Other questions: [docs/sensitivity.md, docs/propagation.md, docs/engineering.md, docs/studies.md]
+  - Take control: [docs/fitting.md, docs/kernels.md, docs/arviz.md, docs/speed.md]
   - Reference: [docs/reference.md, docs/api.md, docs/glossary.md, docs/bibliography.md]
   - Project: [docs/benchmarks.md, docs/ensembles.md, docs/development.md, CHANGELOG.md]

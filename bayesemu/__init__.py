@@ -5,7 +5,7 @@ The public interface is the names in `__init__.pyi`. Subpackages not listed ther
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Each name is imported on first use, so that `bayesemu --help` need not wait for JAX.
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)

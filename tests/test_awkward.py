@@ -148,6 +148,7 @@ def test_a_very_smooth_function_on_a_dense_design(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ADAPTING)
 @settings(
     max_examples=3,

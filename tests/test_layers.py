@@ -1,7 +1,7 @@
 """Imports run one way, and no layer reaches into another."""
 
 import ast
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 import pytest
@@ -153,3 +153,10 @@ def test_an_answer_knows_only_the_predictive_distribution_of_an_emulator():
         and used != "posterior.predictive"
     }
     assert reaching == {"analysis.comparison"}
+
+
+def test_a_class_name_has_one_meaning():
+    classes = Counter(
+        node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in classes.items() if count > 1] == []

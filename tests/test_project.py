@@ -3,10 +3,7 @@
 import doctest
 import inspect
 import re
-import runpy
-from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
@@ -14,13 +11,13 @@ import pytest
 import bayesemu as be
 from bayesemu.cli.demo import TRUTH
 from bayesemu.zoo import MODELS
-from tests import notebooks, short_fits
+from tests import notebooks, pages, short_fits
 from tests.cases import inputs, scalar
 from tests.conftest import ROOT
 
 PAGES = [
     page
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
+    for page in pages.PAGES
     if "```python" in page.read_text() and page.stem not in ("api", "tutorial")  # Tested below.
 ]
 SHORTEN = inspect.getsource(short_fits) + "shorten()"
@@ -38,13 +35,17 @@ def test_the_chains_of_the_docs_are_short(short_chains):
     assert (sizes["chain"], sizes["draw"]) == (2, 100)
 
 
-def run_python_of(page):
-    """In the working folder. Returns its variables."""
-    Path("page.py").write_text(
-        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    )
-    with jax.enable_x64(False):
-        return runpy.run_path("page.py")
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.parametrize("page", pages.PAGES, ids=name_of)
+def test_a_page_has_no_code_that_is_not_run(page):
+    """A card's `py` block is the model's own source, which `tests/zoo` compares with it."""
+    text = page.read_text()
+    left = set(re.findall(r"^```(\w+)", pages.BLOCK.sub("", text), re.MULTILINE))
+    assert left <= ({"py"} if "models" in page.parts else set())
+    assert "```python" in text or not pages.BLOCK.search(text)
 
 
 def test_every_public_name_is_in_the_reference():
@@ -55,10 +56,10 @@ def test_every_public_name_is_in_the_reference():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_code_in_the_docs_runs(page, short_chains, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert "be" in run_python_of(page)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_code_in_the_docs_runs(page, short_chains, tmp_path):
+    renewed, names = pages.run(page, tmp_path)
+    assert "be" in names and renewed.count("```text") == page.read_text().count("```text")
 
 
 @pytest.mark.parametrize("path", notebooks.NOTEBOOKS, ids=lambda path: path.stem)
@@ -84,21 +85,15 @@ def test_notebooks_run_and_draw_their_pictures(path, tmp_path, monkeypatch, requ
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
-def test_the_tutorial(run, tmp_path, monkeypatch):
-    (tmp_path / "empty").mkdir()
-    monkeypatch.chdir(tmp_path / "empty")
-    page = ROOT / "docs/tutorial.md"
-    commands = re.findall(r"^\$ bayesemu (.*)", page.read_text(), re.MULTILINE)
-    printed = {command.split()[0]: run(command).out for command in commands}
+def test_the_tutorial(tmp_path):
+    renewed, found = pages.run(ROOT / "docs/tutorial.md", tmp_path)
+    printed = dict(re.findall(r"^\$ bayesemu (\w+)([^$]*?)^(?=\$|```)", renewed, re.MULTILINE))
     assert len(printed) == 8 and "No fault found" in printed["validate"]
     for name, truth in TRUTH.items():
         *_, low, _, high = re.search(rf"{name} .*", printed["calibrate"])[0].split()
         assert float(low) < truth < float(high)
-    assert {*re.findall(r"\(tutorial/(\w+\.png)", page.read_text())} == {
-        "series.png",
-        *(path.name for path in Path().glob("*.png")),
-    }
-    found = run_python_of(page)
+    drawn = {f"pictures/{path.name}" for path in tmp_path.glob("pictures/*")}
+    assert {*re.findall(r"\((pictures/\w+\.png)", renewed)} == drawn
     actual = found["truth"].sel(output="temperature", time=2000).item()
     assert found["low"] < actual < found["high"] < found["low"] + 0.2
 
@@ -157,7 +152,7 @@ def test_every_public_name_documents_its_arguments_and_has_an_example():
 @pytest.mark.filterwarnings("ignore::bayesemu.EmulatorWarning")
 def test_the_examples_in_docstrings_run(short_chains, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = run_python_of(ROOT / "docs/api.md")
+    names = pages.run(ROOT / "docs/api.md", tmp_path)[1]
     examples = {
         "".join(one.source for one in parsed if not one.options)  # Those that download are skipped.
         for parsed in (

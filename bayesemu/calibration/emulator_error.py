@@ -32,7 +32,7 @@ INDEPENDENT = "independent"
 
 
 class Covariance(NamedTuple):
-    """The covariance of the discrepancy and the noise. For a map, only a diagonal fits in memory."""
+    """The covariance of the discrepancy and the noise. A map has room only for the diagonal."""
 
     diagonal: Array
     dense: Array | None  # It adds to the diagonal.

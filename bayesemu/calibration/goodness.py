@@ -22,7 +22,7 @@ SOURCES = ("emulator", "run noise", "discrepancy", "measurement")
 MINOR_SHARE = 0.2  # Of the variance. Removing less would narrow the posterior by under a tenth.
 
 
-class Errors(NamedTuple):
+class ErrorVariances(NamedTuple):
     """The variance from each of the `SOURCES`, as arrays (draws, observations)."""
 
     emulator: np.ndarray
@@ -37,7 +37,7 @@ class Goodness:
 
     table: Table
     mean: np.ndarray
-    errors: Errors
+    errors: ErrorVariances
 
     @cached_property
     def gaps(self) -> np.ndarray:

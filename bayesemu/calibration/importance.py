@@ -27,7 +27,7 @@ LEAST_SHARE = 0.1  # Below this share, the surrogate is abandoned.
 AT_ONCE = 128
 
 
-class Weighted(NamedTuple):
+class WeightedParticles(NamedTuple):
     """Particles, and the model with the latest surrogate."""
 
     model: CalibrationModel
@@ -89,7 +89,7 @@ def log_ratios(quick: CalibrationModel, exact: Simulator, x: np.ndarray, values:
 
 def through_surrogate(
     model: CalibrationModel, exact: Simulator, space: Space, generator: np.random.Generator
-) -> Weighted:
+) -> WeightedParticles:
     """Fit a surrogate over the prior, and then again near the posterior that it gives."""
     x = space.values(generator.random((_particle_count(space), len(space.names))))
     seen = [(x, *exact.whole(x).pooled())]
@@ -103,4 +103,4 @@ def through_surrogate(
         seen.append((x, *normals.pooled()))
         points, mean, variance = map(np.concatenate, zip(*seen, strict=True))
         quick = replace(model, simulator=fit_surrogate(points, mean, variance, x))
-    return Weighted(quick, sampled, log_weights)
+    return WeightedParticles(quick, sampled, log_weights)

@@ -21,7 +21,7 @@ OPEN_SIDE = 1e6  # An open side of an error has this many times the variance of 
 SOFTNESS = 0.02  # The sd of a range's edges, over its width or over the runs' sd.
 
 
-class Pooled(NamedTuple):
+class RepeatMeans(NamedTuple):
     """The weighted mean of each point's repeats, at one value of the noise's sd."""
 
     value: Array
@@ -50,11 +50,11 @@ class Noise:
     def _by_point(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.point_of, len(self.firsts))
 
-    def pooled(self, noise_sd: Array) -> Pooled:
+    def pooled(self, noise_sd: Array) -> RepeatMeans:
         estimated = self.estimated(noise_sd)
         own, targets = self.stated + estimated, self.targets.plus(estimated)
         if len(self.firsts) == len(self.value):
-            return Pooled(self.value, own, targets, 0.0)
+            return RepeatMeans(self.value, own, targets, 0.0)
         first = targets.take(self.firsts)
         variance = 1 / self._by_point(1 / own)
         departures = self.value - self.value[self.firsts][self.point_of]
@@ -64,7 +64,7 @@ class Noise:
         targets = replace(first, ends=first.ends + shift, below=below, above=above)
         each = gaussian.log_student(departures - shift[self.point_of], own, np.inf)
         scatter = each.sum() + (jnp.log(variance) + gaussian.LOG_TWO_PI).sum() / 2
-        return Pooled(self.value[self.firsts] + shift, variance, targets, scatter)
+        return RepeatMeans(self.value[self.firsts] + shift, variance, targets, scatter)
 
     def given_repeats(self, mean: Array, variance: Array, noise_sd: Array) -> Array:
         """Return each value's log density given its other repeats, and a normal for each point."""

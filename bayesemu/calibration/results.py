@@ -10,7 +10,7 @@ from bayesemu.calibration.density import log_densities
 from bayesemu.calibration.discrepancy import Values
 from bayesemu.calibration.draws import Sampled
 from bayesemu.calibration.emulator_error import INDEPENDENT, InComponents
-from bayesemu.calibration.goodness import Errors, Goodness, advice
+from bayesemu.calibration.goodness import ErrorVariances, Goodness, advice
 from bayesemu.calibration.model import CalibrationModel
 from bayesemu.calibration.predictions import BySetting, projections, variable_names
 from bayesemu.calibration.problem import EMULATOR_DRAWS, Problem
@@ -95,7 +95,7 @@ def _goodness(
         of_runs = (1 - share).clip(0)
     stated = np.where(mean > np.clip(mean, *table.ends), table.sides[1], table.sides[0])
     stated = np.where(np.isinf(stated), table.sides.min(axis=0), stated)
-    errors = Errors(
+    errors = ErrorVariances(
         emulator=variance * (1 - of_runs),
         run_noise=variance * of_runs,
         discrepancy=model.discrepancy.sd(values)[:, noise.point_of] ** 2 + 0 * mean,

@@ -28,7 +28,7 @@ class Deferred(NamedTuple):
 
 
 @record
-class Basis:
+class RadialBasis:
     """Multiquadrics about some centres, and polynomials."""
 
     middle: Array
@@ -56,7 +56,7 @@ class _Patterns(NamedTuple):
 
 @record
 class Surrogate:
-    basis: Basis
+    basis: RadialBasis
     mean: _Patterns
     log_variance: _Patterns
     ends: Array  # (2, rows), of the log variances that it saw.
@@ -68,7 +68,7 @@ class Surrogate:
         return Normals(np.ones((1, 1, 1)), mean, variance, mean)
 
 
-def _basis_about(typical: np.ndarray, x: np.ndarray) -> tuple[Basis, np.ndarray]:
+def _basis_about(typical: np.ndarray, x: np.ndarray) -> tuple[RadialBasis, np.ndarray]:
     """Return the basis, and weights that fall as the points x lie further from the typical ones."""
     varies, middle = np.ptp(x, axis=0) > 0, typical.mean(axis=0)
     count = max(varies.sum(), 1)
@@ -77,7 +77,7 @@ def _basis_about(typical: np.ndarray, x: np.ndarray) -> tuple[Basis, np.ndarray]
     scale = 1 / np.sqrt(2 * count * whole * near)  # Points then lie about 1 apart.
     centres = typical[:: -(-len(typical) // MOST_CENTRES)]
     distances = (((x - middle) / near) ** 2).sum(axis=1) / count
-    return Basis(middle, scale, (centres - middle) * scale), np.maximum(distances, 1) ** -2
+    return RadialBasis(middle, scale, (centres - middle) * scale), np.maximum(distances, 1) ** -2
 
 
 def fit_surrogate(

@@ -257,7 +257,7 @@ def choose(runs: Runs, options: FitOptions) -> tuple[Model, Choice]:
         if apart:
             outcomes = _hold_contests(model, pieces, options)
         else:
-            outcomes = [contest.hold(model, _pooled(runs, pieces), options, rivals=False)]
+            outcomes = [contest.select(model, _pooled(runs, pieces), options, rivals=False)]
     names = [piece.name if apart else "" for piece in pieces]
     candidates = tuple(
         Candidate(name, repr(entry.model), entry.log_density, entry.model == outcome.winner)
@@ -273,9 +273,9 @@ def _hold_contests(model: Model, pieces: list[Runs], options: FitOptions) -> lis
     with progress_bar("Choosing a model", len(pieces), options.progress) as advance:
 
         def hold(piece: Runs) -> Outcome:
-            outcome = contest.hold(model, piece, options, rivals=True)
+            outcome = contest.select(model, piece, options, rivals=True)
             if options.method == "nuts" and _may_sample_shape(model, piece):
-                outcome = contest.against_shaped(outcome, piece, options)
+                outcome = contest.against_adaptive(outcome, piece, options)
             advance(1)
             return outcome
 

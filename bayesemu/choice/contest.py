@@ -8,7 +8,7 @@ from scipy import special
 
 from bayesemu import rules
 from bayesemu.choice.default import stack_for
-from bayesemu.choice.trials import KERNELS, Result, Settings, Trials
+from bayesemu.choice.trials import KERNELS, Result, Settings, TrialFits
 from bayesemu.data.pca import typical_cells
 from bayesemu.data.runs import Runs
 from bayesemu.emulator.fitting import fit_inside
@@ -40,7 +40,7 @@ def configured(model: Model, settings: Settings) -> Model:
     return replace(model, **settings._asdict())
 
 
-def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome:
+def select(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome:
     """Select the kernel, trend and transform. With `rivals`, other models may then win."""
     positive = bool(np.nanmin(runs.y, initial=1) > 0) and runs.known_variance is None
     most = max(rules.MOST_CONTEST_RUNS, rules.MOST_CONTEST_RUNS_PER_INPUT * runs.x.shape[1])
@@ -53,7 +53,7 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
     if runs.inputs.levels:  # The trials would take them for numbers.
         return _by_fits(model, runs, cells, positive, options) if rivals else Outcome(model, [])
     priors: StationaryModel = TProcess() if runs.y.shape[1] == 1 else SeriesGP()
-    trials = Trials(priors, runs.of_cells(cells), options.seed)
+    trials = TrialFits(priors, runs.of_cells(cells), options.seed)
     margin = rules.CONTEST_MARGIN / (runs.count * trials.columns)
     scalar = model.model if isinstance(model, FieldPCA) else model
     assert isinstance(scalar, StationaryModel)
@@ -74,7 +74,7 @@ def hold(model: Model, runs: Runs, options: FitOptions, rivals: bool) -> Outcome
     return Outcome(winner, entries)
 
 
-def against_shaped(outcome: Outcome, runs: Runs, options: FitOptions) -> Outcome:
+def against_adaptive(outcome: Outcome, runs: Runs, options: FitOptions) -> Outcome:
     """Compare the winner with the default stack's AdaptiveGPs, by cross-validation.
 
     An AdaptiveGP has so many parameters that leave-one-out at its mode would flatter it.
@@ -114,7 +114,7 @@ def _by_fits(
 
 
 def _search(
-    trials: Trials, start: Settings, positive: bool, margin: float
+    trials: TrialFits, start: Settings, positive: bool, margin: float
 ) -> tuple[Settings, dict[Settings, Result]]:
     """Change one setting at a time, until no change gains more than the margin."""
     changes: list[dict[str, Any]] = [{"kernel": each} for each in KERNELS]

@@ -63,7 +63,7 @@ def roomy_trends(runs: Runs) -> list[str]:
     return [name for name in TRENDS if terms[name] <= most]
 
 
-class Trials:
+class TrialFits:
     """MAP fits to one set of runs, under the default priors of `model`. No cell is constant."""
 
     def __init__(self, model: StationaryModel, runs: Runs, seed: int) -> None:

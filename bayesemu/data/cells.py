@@ -16,12 +16,12 @@ SPREADSHEET_ERROR = re.compile(r"#(DIV/0|VALUE|REF|NAME|NUM|NULL|SPILL|CALC)[!?]
 _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # Full-width forms of ASCII.
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
 
 
-def extent(row: Row) -> int:
+def extent(row: TextRow) -> int:
     """Count the cells up to the last that is filled."""
     return max(at for at, cell in enumerate(row.cells) if cell) + 1
 

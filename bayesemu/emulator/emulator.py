@@ -22,6 +22,7 @@ from bayesemu.emulator import fitting, storage, traced
 from bayesemu.emulator.advice import advise
 from bayesemu.emulator.crashes import Crashes
 from bayesemu.emulator.other_times import AtOtherTimes, read_times
+from bayesemu.emulator.overview import overview
 from bayesemu.emulator.prediction import Prediction
 from bayesemu.errors import (
     InputError,
@@ -32,7 +33,6 @@ from bayesemu.errors import (
     noting_warnings,
     warn,
 )
-from bayesemu.fits.estimates import of_uninformed
 from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.convergence import Convergence
 from bayesemu.inference.options import (
@@ -50,7 +50,7 @@ from bayesemu.numerics.records import Array
 from bayesemu.posterior import export
 from bayesemu.posterior.derivatives import Derivatives
 from bayesemu.posterior.joined import Joined
-from bayesemu.posterior.pooled import Pooled
+from bayesemu.posterior.pooled import NodeMixture
 from bayesemu.posterior.predictive import Grouped, moments
 from bayesemu.runtime import float64, using
 from bayesemu.validation import scoring
@@ -578,16 +578,7 @@ class Emulator:
             )
 
     def __repr__(self) -> str:
-        used = self._posterior.used.size
-        sizes = [counted(size, str(dim)) for dim, size in self._runs.layout.cells.sizes.items()]
-        shape = [counted(used, "run"), counted(len(self._runs.inputs.names), "input"), *sizes]
-        lines = [f"{self._model!r} fitted by {self.method} to {listing(shape)}", self.reason]
-        lines += [*self._posterior.notes().remarks, *summary.kinds_of_input(self._runs)]
-        estimates = self._posterior.estimates
-        convergence = estimates.convergence()
-        if convergence and convergence.from_chains:  # Laplace's draws wait until they are needed.
-            lines.append(of_uninformed(estimates))
-        return "\n".join(filter(None, [*lines, str(convergence or "")]))
+        return "\n".join(overview(self._model, self.method, self._posterior))
 
     def _repr_html_(self) -> str:
         lines = [*repr(self).splitlines(), *(f"Warning: {each}" for each in self.warnings)]
@@ -623,7 +614,7 @@ def with_output(emulator: Emulator, cell: int, values: np.ndarray) -> Emulator:
 
 def pooled_prediction(emulator: Emulator, x: np.ndarray, keys: pd.Index) -> Prediction:
     """Predict the even mixture over each run's quadrature nodes, x (runs, nodes, inputs)."""
-    pooled = Pooled(emulator._runs, emulator._posterior, x.shape[1])
+    pooled = NodeMixture(emulator._runs, emulator._posterior, x.shape[1])
     return Prediction(pooled, pooled.moments, x, keys, True)
 
 

@@ -13,7 +13,7 @@ from bayesemu.distributions.distribution import Distribution
 from bayesemu.distributions.predictor import Request
 from bayesemu.errors import check_share, counted
 from bayesemu.posterior.derivatives import Derivatives
-from bayesemu.posterior.pooled import Pooled
+from bayesemu.posterior.pooled import NodeMixture
 from bayesemu.posterior.predictive import Predictive
 from bayesemu.runtime import current_executor, distribute, float64
 
@@ -35,7 +35,7 @@ class Prediction:
 
     def __init__(
         self,
-        posterior: Predictive | Derivatives | Pooled,
+        posterior: Predictive | Derivatives | NodeMixture,
         moments: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         points: np.ndarray,
         keys: pd.Index,

@@ -29,7 +29,7 @@ from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup, Values
 from bayesemu.process.for_users import for_users
 from bayesemu.process.gradients import observing_gradients
-from bayesemu.process.parameters import Declaration, Facts, Parameter, Table, resolve
+from bayesemu.process.parameters import Declaration, Facts, Parameter, ParameterTable, resolve
 from bayesemu.process.priors import Prior
 from bayesemu.process.regression import Regression
 from bayesemu.process.settings import POSITIVE, Domain
@@ -153,7 +153,7 @@ class ProcessModel(Model):
     _binding = ProcessBinding
 
     @abstractmethod
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         """Return a row for each name that `priors` and `fixed` may have."""
 
     @abstractmethod

@@ -14,7 +14,7 @@ from bayesemu.fits.algebra import Algebra
 from bayesemu.fits.fit import Chains, Draws, Fit
 from bayesemu.fits.laplace import Laplace
 from bayesemu.inference.chains import run_chains
-from bayesemu.inference.optimise import Optimum, minimise
+from bayesemu.inference.optimise import LocalMinimum, minimise
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.target import Target
 from bayesemu.numerics.padding import MOST_SAMPLED_PADDED
@@ -107,7 +107,7 @@ def restore_fit(algebra: Algebra, tree: Mapping[str, Any], seed: int) -> Fit:
 
 def _search(
     algebra: Algebra, options: FitOptions
-) -> tuple[Target | None, list[Optimum], Draws | None]:
+) -> tuple[Target | None, list[LocalMinimum], Draws | None]:
     """Return the target, its optima and the parameters at the best, if there are any."""
     density = algebra.fitted
     if not free_sites(density.parameters):
@@ -119,7 +119,7 @@ def _search(
     objective = target
     if options.method not in ("nuts", "laplace"):
         objective = target.for_mode(priors=options.method != "mle")
-    search: Callable[..., list[Optimum]] = minimise
+    search: Callable[..., list[LocalMinimum]] = minimise
     if options.method == "laplace":
         search = partial(rough_search, algebra=algebra)
     optima = search(objective, guess, options.starts, np.random.default_rng(options.seed))
@@ -141,7 +141,7 @@ def is_thrifty(runs: Runs) -> bool:
 
 def rough_search(
     target: Target, guess: np.ndarray, starts: int, generator: np.random.Generator, algebra: Algebra
-) -> list[Optimum]:
+) -> list[LocalMinimum]:
     runs = len(algebra.setup.density.runs.y)
     most = int(np.clip(rules.ROUGH_WORK // runs, *rules.ROUGH_EVALUATIONS))
     most = rules.THRIFTY_EVALUATIONS if is_thrifty(algebra.runs) else most

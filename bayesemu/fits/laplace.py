@@ -79,7 +79,7 @@ class Laplace(Fit):
         return self._at(self._standard[None])
 
     def at_reported(self, function: Partial) -> Any:
-        """Evaluate at each reported draw. A draw that does not factorise takes the mode's result."""
+        """Evaluate at each reported draw. One that does not factorise takes the mode's result."""
         draws = [self.draws.at(0), *map(self.reported.at, range(self.reported.count))]
         mode, *each = self.algebra.over_draws(function, draws, lambda at, own: own)
         finite = [all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(own)) for own in each]

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesemu.inference import nuts
 from bayesemu.inference.convergence import LEAST_DRAWS_TO_THIN, diagnose
-from bayesemu.inference.optimise import Optimum
+from bayesemu.inference.optimise import LocalMinimum
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.progress import progress_bar
 from bayesemu.inference.target import Target
@@ -12,15 +12,15 @@ from bayesemu.inference.target import Target
 
 def run_chains(
     target: Target,
-    optima: list[Optimum],
+    optima: list[LocalMinimum],
     generator: np.random.Generator,
     options: FitOptions,
     label: str,
-) -> nuts.Chains:
+) -> nuts.SamplerTrace:
     kept = options.chains * options.draws
     with progress_bar(label, options.chains * options.warmup + kept, options.progress) as advance:
 
-        def run_on(chains: nuts.Chains, rounds: int) -> bool:
+        def run_on(chains: nuts.SamplerTrace, rounds: int) -> bool:
             if rounds == options.affordable_rounds or kept < LEAST_DRAWS_TO_THIN:
                 return False
             if longer := _needs_longer(target, chains, options.affordable_rounds / rounds):
@@ -40,7 +40,7 @@ def run_chains(
         )
 
 
-def _needs_longer(target: Target, chains: nuts.Chains, factor: float) -> bool:
+def _needs_longer(target: Target, chains: nuts.SamplerTrace, factor: float) -> bool:
     scalars = {
         f"{name}{at}": values[:, :, *at]
         for name, values in target.constrain(chains.positions).items()

@@ -11,8 +11,8 @@ from scipy import special
 
 from bayesemu.compilation.programs import compiled
 from bayesemu.inference.geometry import at_mode
-from bayesemu.inference.nuts import Chains
-from bayesemu.inference.optimise import Optimum
+from bayesemu.inference.nuts import SamplerTrace
+from bayesemu.inference.optimise import LocalMinimum
 from bayesemu.inference.target import Target
 from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads
@@ -26,7 +26,7 @@ FREEDOM = 5
 
 
 class Mode(NamedTuple):
-    optimum: Optimum
+    optimum: LocalMinimum
     root: np.ndarray  # Of its covariance.
     share: float  # By Laplace's method.
 
@@ -35,7 +35,7 @@ class Mode(NamedTuple):
         return np.asarray(np.linalg.norm(white, axis=-1))
 
 
-def distinct(target: Target, optima: Sequence[Optimum]) -> list[Mode]:
+def distinct(target: Target, optima: Sequence[LocalMinimum]) -> list[Mode]:
     """The heaviest first. A low, broad mode can outweigh a high one."""
     found: list[Mode] = []
     for optimum in optima:
@@ -55,8 +55,8 @@ def potentials_at(target: Target, positions: Array) -> Array:
 
 
 def jump(
-    target: Target, modes: Sequence[Mode], chains: Chains, generator: np.random.Generator
-) -> tuple[Chains, bool]:
+    target: Target, modes: Sequence[Mode], chains: SamplerTrace, generator: np.random.Generator
+) -> tuple[SamplerTrace, bool]:
     """Independent Metropolis moves from each draw, and whether most draws made one.
 
     They leave the posterior as it is. Their proposal is a mixture over the modes and the chains.

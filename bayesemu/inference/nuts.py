@@ -21,7 +21,7 @@ from numpyro.infer.util import ParamInfo
 
 from bayesemu.compilation.programs import compiled, compiled_plainly, on_device
 from bayesemu.inference.geometry import Reparameterisation, at_mode, refine
-from bayesemu.inference.optimise import Optimum, evaluator
+from bayesemu.inference.optimise import LocalMinimum, evaluator
 from bayesemu.inference.target import Target
 from bayesemu.numerics.keys import as_key, key_words
 from bayesemu.numerics.records import Array
@@ -38,7 +38,7 @@ _start_averaging, _average = dual_averaging()
 
 
 @dataclass(frozen=True)
-class Chains:
+class SamplerTrace:
     positions: np.ndarray  # (chain, draw, size)
     statistics: dict[str, np.ndarray]  # (chain, draw), under ArviZ's names
 
@@ -147,7 +147,7 @@ def _run(
 
 
 def _start(
-    target: Target, mode: Optimum, root: np.ndarray, generator: np.random.Generator
+    target: Target, mode: LocalMinimum, root: np.ndarray, generator: np.random.Generator
 ) -> _State:
     """A draw from the normal approximation, pulled in until the density there is sound."""
     offset = root @ generator.standard_normal(len(root))
@@ -162,7 +162,7 @@ def _start(
 
 def sample(
     target: Target,
-    modes: Sequence[Optimum],
+    modes: Sequence[LocalMinimum],
     generator: np.random.Generator,
     *,
     chains: int,
@@ -170,8 +170,8 @@ def sample(
     draws: int,
     acceptance: float,
     advance: Callable[[int], None],
-    run_on: Callable[[Chains, int], bool] = lambda chains, rounds: False,
-) -> Chains:
+    run_on: Callable[[SamplerTrace, int], bool] = lambda chains, rounds: False,
+) -> SamplerTrace:
     """Draw from the target. `advance` is told of finished steps, from any thread.
 
     `run_on` sees the result after each round of `draws` steps, and may ask for another.
@@ -208,7 +208,7 @@ def sample(
     return result
 
 
-def thin(rounds: Sequence[dict[str, np.ndarray]]) -> Chains:
+def thin(rounds: Sequence[dict[str, np.ndarray]]) -> SamplerTrace:
     """Keep one round's worth of draws, evenly spaced. Each answers for those that it skips."""
 
     def windows(name: str) -> np.ndarray:
@@ -218,7 +218,7 @@ def thin(rounds: Sequence[dict[str, np.ndarray]]) -> Chains:
     rows = {name: windows(name)[:, :, -1] for name in rounds[0] if name != "gradient"}
     rows["diverging"] = np.asarray(windows("diverging").any(axis=2))
     rows["tree_depth"] = np.floor(np.log2(np.maximum(rows["n_steps"], 1))).astype(int) + 1
-    return Chains(rows.pop("position"), rows)
+    return SamplerTrace(rows.pop("position"), rows)
 
 
 @compiled_plainly

@@ -32,7 +32,7 @@ LEAST_WIDTH = 64  # Positions are padded to a power of two, so that their sizes 
 
 
 @dataclass(frozen=True)
-class Optimum:
+class LocalMinimum:
     position: np.ndarray
     potential: float
     failure: str = ""
@@ -134,10 +134,10 @@ class _Search:
                 step = low + (step - low) * min(max(share, 0.1), 0.5)
         return best
 
-    def descend(self, gain: float, most: int) -> Optimum:
+    def descend(self, gain: float, most: int) -> LocalMinimum:
         self.left = most
         failure = self._until_settled(gain)
-        return Optimum(self.point.position, self.point.potential, failure)
+        return LocalMinimum(self.point.position, self.point.potential, failure)
 
     def _until_settled(self, gain: float) -> str:
         """Return why it failed, if it did."""
@@ -170,7 +170,7 @@ def minimise(
     most: int | None = None,
     gain: float = SCREENING_GAIN,
     margin: float = 0.0,
-) -> list[Optimum]:
+) -> list[LocalMinimum]:
     """The optima reached from the guess and from points around it, best first.
 
     `polish` takes the best on to full precision, and `most` limits the evaluations from each start.
@@ -182,7 +182,7 @@ def minimise(
     offsets[0] = 0
     evaluate = evaluator(target)
 
-    def screen(offset: np.ndarray) -> tuple[Optimum, _Search]:
+    def screen(offset: np.ndarray) -> tuple[LocalMinimum, _Search]:
         search = _Search(evaluate, guess + offset)
         return search.descend(gain, most - 1), search
 

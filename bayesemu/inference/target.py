@@ -5,7 +5,8 @@ The model is an argument of the compiled code, so new data of the same shapes co
 
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -26,10 +27,15 @@ BATCH = 64  # Positions that are constrained at once. A fixed number compiles on
 _tracing = threading.RLock()
 
 
-def trace_alone(model: Callable[[], Any]) -> dict[str, Any]:
-    """The model's sites, unseen by any model that this one is called from."""
-    # NumPyro keeps one stack of handlers for all threads.
+@contextmanager
+def alone() -> Iterator[None]:
+    """Hide a model from any other, since NumPyro has one stack of handlers for all threads."""
     with _tracing, handlers.block():
+        yield
+
+
+def trace_alone(model: Callable[[], Any]) -> dict[str, Any]:
+    with alone():
         return handlers.trace(model).get_trace()
 
 

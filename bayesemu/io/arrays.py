@@ -22,9 +22,11 @@ _USUAL = {
 
 def is_plain_hdf5(file: Path) -> bool:
     """Whether it is HDF5 without the named dimensions that make NetCDF of it."""
+    if file.suffix.lower() not in (".h5", ".hdf5", ".hdf"):
+        return False
     import h5py
 
-    if file.suffix.lower() not in (".h5", ".hdf5", ".hdf") or not h5py.is_hdf5(file):
+    if not h5py.is_hdf5(file):
         return False
     with reading(file, "HDF5"), h5py.File(file, "r") as source:
         return not any(getattr(each, "is_scale", False) for each in source.values())

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from bayesemu.data.cells import Row, extent, is_number, is_value
+from bayesemu.data.cells import TextRow, extent, is_number, is_value
 from bayesemu.errors import counted, warn
 
 LEVELS = "\x1f"  # Between the two labels of a column, in a header of two rows.
@@ -11,19 +11,19 @@ NETLOGO_KEY = "[run number]"
 _ANSYS_NOTE = re.compile(r"(?i)#.*\bchange\b.*\binvalidated (the |all )?design point")
 
 
-def in_plain_form(file: Path, rows: list[Row]) -> list[Row]:
+def in_plain_form(file: Path, rows: list[TextRow]) -> list[TextRow]:
     return _ungrouped(_still_valid(file, _of_netlogo(rows)))
 
 
-def _of_netlogo(rows: list[Row]) -> list[Row]:
+def _of_netlogo(rows: list[TextRow]) -> list[TextRow]:
     """BehaviorSpace begins with a table of the world's size, and quotes its text twice."""
     start = next((at for at, row in enumerate(rows[:10]) if row.cells[0] == NETLOGO_KEY), None)
     if start is None:
         return rows
-    return [Row(line, [cell.strip('"') for cell in cells]) for line, cells in rows[start:]]
+    return [TextRow(line, [cell.strip('"') for cell in cells]) for line, cells in rows[start:]]
 
 
-def _still_valid(file: Path, rows: list[Row]) -> list[Row]:
+def _still_valid(file: Path, rows: list[TextRow]) -> list[TextRow]:
     """Ansys Workbench keeps the results that a later note then declares to be invalid."""
     notes = (row for row in rows if _ANSYS_NOTE.match(row.cells[0]))
     last = max((row.line for row in notes), default=0)
@@ -33,7 +33,7 @@ def _still_valid(file: Path, rows: list[Row]) -> list[Row]:
     return [row for row in rows if row.line not in stale]
 
 
-def _ungrouped(rows: list[Row]) -> list[Row]:
+def _ungrouped(rows: list[TextRow]) -> list[TextRow]:
     """Drop the separators of thousands in each column that shows them, as 3,929.6 does."""
     for group, decimal in (",", "."), (".", ","):
         grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d*)?")
@@ -47,7 +47,7 @@ def _ungrouped(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def with_one_heading(rows: list[Row]) -> list[Row]:
+def with_one_heading(rows: list[TextRow]) -> list[TextRow]:
     """pandas writes columns by output and time as two rows, and then one with the key's name."""
     if len(rows) < 4 or len(rows[0].cells) != len(rows[1].cells) or not all(rows[1].cells[1:]):
         return rows
@@ -59,4 +59,4 @@ def with_one_heading(rows: list[Row]) -> list[Row]:
     nested = all(firsts) and len(firsts) < len(pairs) == len({*pairs})
     if not (named and nested and (indexed or not rows[1].cells[0])):
         return rows
-    return [Row(rows[0].line, ["run", *map(LEVELS.join, pairs)]), *rows[2 + indexed :]]
+    return [TextRow(rows[0].line, ["run", *map(LEVELS.join, pairs)]), *rows[2 + indexed :]]

@@ -23,8 +23,8 @@ from bayesemu.io.files import PathLike, check_readable
 from bayesemu.io.joining import join_runs, join_waves, output_names
 from bayesemu.io.sources import (
     Choices,
-    Source,
-    Table,
+    FileSource,
+    TextSource,
     left_out,
     open_outputs,
     open_source,
@@ -119,7 +119,9 @@ def _read(first: Path, outputs: Any, choices: Choices) -> tuple[pd.DataFrame, xr
         sources, X = [given], given.inputs(chosen)
     else:
         other = open_outputs(files, choices, count := len(given.keys()))
-        if isinstance(other, Table) and len(other.keys()) == count + 1:  # 0, 1, 2 may be a run.
+        if (
+            isinstance(other, TextSource) and len(other.keys()) == count + 1
+        ):  # 0, 1, 2 may be a run.
             given = open_source(first, "inputs", choices, count + 1)
             other = open_outputs(files, choices, len(given.keys()))
         given, other = given.beside(other)
@@ -139,9 +141,9 @@ def _read(first: Path, outputs: Any, choices: Choices) -> tuple[pd.DataFrame, xr
     return X, Y
 
 
-def _key_name(sources: list[Source]) -> str:
+def _key_name(sources: list[FileSource]) -> str:
     asked = sources[0].choices.key
-    sheets = [each.data for each in sources if isinstance(each, Table) and each.data.named]
+    sheets = [each.data for each in sources if isinstance(each, TextSource) and each.data.named]
     if asked and sheets and all(each.position(asked) is None for each in sheets):
         raise InputError(
             f"{sheets[0].file} has no column {asked!r}. It has {listing(sheets[0].header, 40)}."
@@ -168,7 +170,7 @@ def read_inputs_file(
     Text that is known to be `levels` stays text, though it may look like numbers.
     """
     source = open_source(check_readable(path), "inputs", Choices(finished=None))
-    if not isinstance(source, Table):
+    if not isinstance(source, TextSource):
         table, named = as_table(source.data, len(wanted))
         return table if named else table.set_axis(range(table.shape[1]), axis=1)
     sheet = source.data

@@ -10,13 +10,13 @@ from bayesemu.data.gradients import with_gradients
 from bayesemu.data.inputs import as_table
 from bayesemu.data.runs import Runs
 from bayesemu.io.files import PathLike, check_readable
-from bayesemu.io.sources import Choices, Table, open_source
+from bayesemu.io.sources import Choices, TextSource, open_source
 
 
 def read_gradients(path: PathLike, key: str | None = None) -> pd.DataFrame:
     """Read a table with a row for each run that has a gradient."""
     source = open_source(check_readable(path), "inputs", Choices(key=key))
-    if isinstance(source, Table):
+    if isinstance(source, TextSource):
         wanted = source.wanted(()) if source.data.named else None
         return source.data.table(wanted)[~source.failed()]
     table, named = as_table(source.data, 1)

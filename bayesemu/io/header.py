@@ -9,7 +9,7 @@ import numpy as np
 from bayesemu.data.cells import (
     MISSING,
     SPREADSHEET_ERROR,
-    Row,
+    TextRow,
     extent,
     is_number,
     is_value,
@@ -25,15 +25,15 @@ UNHEADED = "column 1"  # The name of the first column, in a file that names none
 COMMENT_MARKS = ("#", "%", "!", "//", "```")
 
 
-def _is_comment(row: Row) -> bool:
+def _is_comment(row: TextRow) -> bool:
     first = row.cells[0]
     is_cell = first.lower() in MISSING or SPREADSHEET_ERROR.fullmatch(first)
     return first.startswith(COMMENT_MARKS) and not is_cell
 
 
 def sections(
-    file: Path, rows: list[Row], delimiter: str, timed: bool, runs: int | None
-) -> tuple[list[str], list[str], list[Row]]:
+    file: Path, rows: list[TextRow], delimiter: str, timed: bool, runs: int | None
+) -> tuple[list[str], list[str], list[TextRow]]:
     """Return the header, the units if any, and the data, all of one width.
 
     If `timed`, a first row of numbers may be times, unless it is needed to make up the `runs`.
@@ -56,12 +56,14 @@ def sections(
     if header_row is None and not above and len(plain) not in (1, runs) and _counts_columns(first):
         if all(cell.isdigit() for cell in plain[1].cells):
             warn(f"{file}, line {first.line}: took 0, 1 and so on for a header, and for no run.")
-        header_row = first if timed and width > 2 else Row(first.line, _positions(len(first.cells)))
+        header_row = (
+            first if timed and width > 2 else TextRow(first.line, _positions(len(first.cells)))
+        )
     headless = bare and (not timed or len(plain) == runs)
     if header_row is None and not headless and _labels_times(first, numeric):
         header_row = first
     if header_row is None and bare:
-        header_row = Row(0, _positions(width))
+        header_row = TextRow(0, _positions(width))
     if header_row is None:
         raise InputError(
             f"{file} has no header above its numbers, which start on line {first.line}. "
@@ -84,19 +86,19 @@ def _positions(width: int) -> list[str]:
     return [f"column {at + 1}" for at in range(width)]
 
 
-def _counts_columns(row: Row) -> bool:
+def _counts_columns(row: TextRow) -> bool:
     """Whether it is the header that pandas gives to columns with no names."""
     return row.cells == [*map(str, range(len(row.cells)))]
 
 
-def _warn_of_lost_runs(file: Path, others: list[Row], run: Row) -> None:
+def _warn_of_lost_runs(file: Path, others: list[TextRow], run: TextRow) -> None:
     """Each row is used, or is a title or a comment. One that has the form of a run is named."""
 
-    def form(row: Row) -> list[bool]:
+    def form(row: TextRow) -> list[bool]:
         cells = row.cells[1:] if row.cells[0] in COMMENT_MARKS and row.cells[1:] else row.cells
         return [is_value(cell.lstrip("#%!/ ")) for cell in cells]
 
-    def is_like_run(row: Row) -> bool:
+    def is_like_run(row: TextRow) -> bool:
         numbered = any(is_number(cell.lstrip("#%!/ ")) for cell in row.cells)
         marked = _is_comment(row) and [*map(is_value, row.cells[1:])] == form(run)[1:] != []
         return (numbered or not any(map(is_number, run.cells))) and (
@@ -111,8 +113,8 @@ def _warn_of_lost_runs(file: Path, others: list[Row], run: Row) -> None:
 
 
 def _of_one_width(
-    file: Path, header_row: Row, units: Row | None, body: list[Row], delimiter: str
-) -> tuple[list[str], list[str], list[Row]]:
+    file: Path, header_row: TextRow, units: TextRow | None, body: list[TextRow], delimiter: str
+) -> tuple[list[str], list[str], list[TextRow]]:
     """A column that has values and no name keeps a blank one."""
     unit_cells = [] if units is None else units.cells
     widest = max(map(extent, body))
@@ -134,10 +136,14 @@ def _of_one_width(
     padding = [""] * len(header)
     if unit_cells:
         unit_cells = [cell.strip("[]()").removeprefix("-") for cell in unit_cells + padding]
-    return header, unit_cells, [Row(row.line, (row.cells + padding)[: len(header)]) for row in body]
+    return (
+        header,
+        unit_cells,
+        [TextRow(row.line, (row.cells + padding)[: len(header)]) for row in body],
+    )
 
 
-def _rows_of_numbers(plain: list[Row]) -> list[Row]:
+def _rows_of_numbers(plain: list[TextRow]) -> list[TextRow]:
     if 2 * len(numeric := [row for row in plain if _is_data(row)]) >= len(plain):
         return numeric
     # Most of the columns are words. Only the first of the full rows could be their header.
@@ -151,7 +157,7 @@ def _rows_of_numbers(plain: list[Row]) -> list[Row]:
     ]
 
 
-def _is_data(row: Row) -> bool:
+def _is_data(row: TextRow) -> bool:
     filled = [cell for cell in row.cells if cell]
     # A long table has up to four labels beside its one value.
     labelled = 1 < len(filled) <= 5 and is_number(filled[-1]) and not _has_heading(row)
@@ -159,24 +165,24 @@ def _is_data(row: Row) -> bool:
     return labelled or (any(map(is_number, filled)) and mostly_values)
 
 
-def _has_heading(row: Row) -> bool:
+def _has_heading(row: TextRow) -> bool:
     cells = [cell.casefold() for cell in row.cells if cell]
     of_runs = any(RUN_NAME.fullmatch(cell) or MAYBE_RUN_NAME.fullmatch(cell) for cell in cells)
     return of_runs or any(cell in (*NAMELESS, *TIME_NAMES, "variable") for cell in cells)
 
 
-def _is_bare_data(row: Row) -> bool:
+def _is_bare_data(row: TextRow) -> bool:
     return all(map(is_value, row.cells)) and len(row.cells) > 1
 
 
-def _is_units(row: Row) -> bool:
+def _is_units(row: TextRow) -> bool:
     cells = row.cells[1:] or row.cells
     # A dash is a missing value, but where the run's key should be too it means "no unit".
     words = sum(not is_value(cell) for cell in cells) + (set(row.cells) - {""} == {"-"})
     return words > 0 and all(not is_number(cell) or cell == "1" for cell in cells)
 
 
-def _is_a_run(row: Row, data: list[Row]) -> bool:
+def _is_a_run(row: TextRow, data: list[TextRow]) -> bool:
     """Whether a row of words is a run that went wrong, or that has levels, and is no heading."""
     others = data[:50]
     firsts = {other.cells[0] for other in data}
@@ -195,11 +201,13 @@ def _is_a_run(row: Row, data: list[Row]) -> bool:
     )
 
 
-def _is_footnote(row: Row, width: int) -> bool:
+def _is_footnote(row: TextRow, width: int) -> bool:
     return width > 1 and extent(row) == 1 and " " in row.cells[0] and not is_value(row.cells[0])
 
 
-def _find_header(above: list[Row], width: int, data: list[Row]) -> tuple[Row | None, Row | None]:
+def _find_header(
+    above: list[TextRow], width: int, data: list[TextRow]
+) -> tuple[TextRow | None, TextRow | None]:
     """The header and the row of units, among the rows of text above the numbers."""
     while any(extent(row) >= max(width - 1, min(width, 2)) for row in above[:-1]) and _is_a_run(
         above[-1], data
@@ -228,7 +236,9 @@ def _find_header(above: list[Row], width: int, data: list[Row]) -> tuple[Row | N
     return wide[-1], None
 
 
-def _commented_header(rows: list[Row], first: Row, width: int, delimiter: str) -> Row | None:
+def _commented_header(
+    rows: list[TextRow], first: TextRow, width: int, delimiter: str
+) -> TextRow | None:
     """NumPy's savetxt writes the header as a comment."""
     comments = [row for row in rows if row.line < first.line and _is_comment(row)]
     if not comments or (_labels_times(first, []) and not is_value(first.cells[0])):
@@ -236,10 +246,10 @@ def _commented_header(rows: list[Row], first: Row, width: int, delimiter: str) -
     cells = [comments[-1].cells[0].lstrip("#%!/ "), *comments[-1].cells[1:]]
     cells = cells[1:] if delimiter == " " and not cells[0] else cells
     fits = len(cells) in (width, len(first.cells))  # The last columns may be blank.
-    return Row(comments[-1].line, cells) if fits and any(cells) else None
+    return TextRow(comments[-1].line, cells) if fits and any(cells) else None
 
 
-def _labels_times(row: Row, numeric: list[Row]) -> bool:
+def _labels_times(row: TextRow, numeric: list[TextRow]) -> bool:
     """Whether a row of numbers is a header of times: it has a key's name, or counts evenly."""
     cells = row.cells[: extent(row)]
     if not cells[0] or _has_heading(row):

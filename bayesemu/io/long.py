@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesemu.data.attributes import in_one_unit
-from bayesemu.data.cells import Row, is_number, is_value
+from bayesemu.data.cells import TextRow, is_number, is_value
 from bayesemu.data.labels import (
     as_times,
     check_unique,
@@ -227,7 +227,7 @@ def keyed_by_point(sheet: Sheet, inputs: list[int]) -> Sheet:
     body = []
     for line, cells in sheet.body:
         number = numbers.setdefault(tuple(cells[at] for at in inputs), len(numbers))
-        body.append(Row(line, [*cells, str(number)]))
+        body.append(TextRow(line, [*cells, str(number)]))
     units = sheet.units and [*sheet.units[: len(sheet.header)], ""]
     header = [*sheet.header, "run"]
     return replace(sheet, header=header, units=units, body=body, key=len(sheet.header))
@@ -235,7 +235,7 @@ def keyed_by_point(sheet: Sheet, inputs: list[int]) -> Sheet:
 
 def first_rows(sheet: Sheet, inputs: list[int]) -> Sheet:
     """Keep one row of each run, whose other rows must repeat its inputs."""
-    firsts = dict[str, Row]()
+    firsts = dict[str, TextRow]()
     for key, row in zip(sheet.keys(False), sheet.body, strict=True):
         first = firsts.setdefault(key, row)
         if changed := [at for at in inputs if row.cells[at] != first.cells[at]]:

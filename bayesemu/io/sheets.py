@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesemu.data.cells import Row
+from bayesemu.data.cells import TextRow
 from bayesemu.data.labels import from_arrow
 from bayesemu.errors import InputError, listing, quietly
 
@@ -49,18 +49,20 @@ def as_text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def workbook_rows(file: Path, sheet: str | None, role: str, beside: str | None) -> list[Row]:
+def workbook_rows(file: Path, sheet: str | None, role: str, beside: str | None) -> list[TextRow]:
     """The sheet that is asked for, is named for its role, or is the only one besides `beside`."""
     openpyxl = _extra("openpyxl", "excel", file)
     with reading(file, "an Excel workbook"), file.open("rb") as stream:
         sheets = {}
         for each in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
             each.reset_dimensions()  # Some programs record them wrongly.
-            rows = [Row(at, [*map(as_text, row)]) for at, row in enumerate(each.values, start=1)]
+            rows = [
+                TextRow(at, [*map(as_text, row)]) for at, row in enumerate(each.values, start=1)
+            ]
             if rows := [row for row in rows if any(row.cells)]:
                 width = max(len(row.cells) for row in rows)
                 blank = min(next(at for at, cell in enumerate(row.cells) if cell) for row in rows)
-                padded = [Row(at, (cells + [""] * width)[blank:width]) for at, cells in rows]
+                padded = [TextRow(at, (cells + [""] * width)[blank:width]) for at, cells in rows]
                 sheets[each.title] = padded
     wanted = [sheet.lower().rstrip("s")] if sheet else _SHEET_NAMES.get(role, [role.rstrip("s")])
     named = [name for each in wanted for name in sheets if name.strip().lower().rstrip("s") == each]
@@ -75,14 +77,16 @@ def workbook_rows(file: Path, sheet: str | None, role: str, beside: str | None) 
     return sheets[(named or [*sheets])[0]]
 
 
-def frame_rows(table: pd.DataFrame) -> list[Row]:
+def frame_rows(table: pd.DataFrame) -> list[TextRow]:
     """Write a frame as text, which keeps every digit, so that one reader knows all layouts."""
     counts = [[*map(str, range(first, first + len(table)))] for first in (0, 1)]
     numbered = table.index.name is None and [*map(str, table.index)] in counts
     if not numbered:
         table = table.rename_axis(index=[name or "" for name in table.index.names]).reset_index()
     cells = table.astype(object).where(table.notna(), None).to_numpy().tolist()
-    return [Row(line, [*map(as_text, row)]) for line, row in enumerate([table.columns, *cells], 1)]
+    return [
+        TextRow(line, [*map(as_text, row)]) for line, row in enumerate([table.columns, *cells], 1)
+    ]
 
 
 def parquet_frame(file: Path) -> pd.DataFrame:

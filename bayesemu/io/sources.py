@@ -49,7 +49,7 @@ class Choices:
 
 
 @dataclass(frozen=True)
-class Source:
+class FileSource:
     """Arrays, whose labels and types need no guessing. Outputs may wait for the runs' keys."""
 
     file: Path
@@ -73,15 +73,15 @@ class Source:
     def key_name(self) -> str | None:
         return None
 
-    def beside(self, outputs: "Source") -> tuple["Source", "Source"]:
+    def beside(self, outputs: "FileSource") -> tuple["FileSource", "FileSource"]:
         """Return both, arranged so that their runs can be joined."""
         own, other = runs_first(self.data, outputs.data)
         return replace(self, data=own), replace(outputs, data=other).keyed_like(self.keys())
 
-    def keyed_like(self, keys: pd.Index) -> "Source":
+    def keyed_like(self, keys: pd.Index) -> "FileSource":
         return self
 
-    def split(self, outputs: list[str]) -> tuple["Source", xr.DataArray]:
+    def split(self, outputs: list[str]) -> tuple["FileSource", xr.DataArray]:
         """Take the outputs from a source that has the inputs too."""
         return self, as_array(as_table(self.data, 1)[0][outputs])[0]
 
@@ -114,13 +114,13 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Table(Source):
+class TextSource(FileSource):
     """Text, whose key and whose numbers are read only once it is known what is wanted."""
 
     data: Sheet
     numbered: bool = False  # Whether keys that repeated were made distinct, as in 7/3.
 
-    def _with(self, sheet: Sheet) -> "Table":
+    def _with(self, sheet: Sheet) -> "TextSource":
         return replace(self, data=sheet)
 
     def failed(self) -> Any:
@@ -136,14 +136,14 @@ class Table(Source):
         sheet = self.data
         return None if sheet.key is None else sheet.header[sheet.key] or "the first column"
 
-    def _with_distinct_keys(self) -> "Table":
+    def _with_distinct_keys(self) -> "TextSource":
         if self.data.key is None or not replicates.are_repeated(self.keys()):
             return self
         return replace(self, data=replicates.with_numbered_keys(self.data), numbered=True)
 
-    def beside(self, outputs: Source) -> tuple[Source, Source]:
+    def beside(self, outputs: FileSource) -> tuple[FileSource, FileSource]:
         own = self._with_distinct_keys()
-        if not isinstance(outputs, Table):
+        if not isinstance(outputs, TextSource):
             return own, outputs
         other = outputs.data
         if (self.file, self.data.body) == (other.file, other.body):
@@ -155,15 +155,15 @@ class Table(Source):
         sheet, other = (own.data, other) if self.choices.key else by_shared_keys(own.data, other)
         return own._with(sheet), outputs._with(other)
 
-    def keyed_like(self, keys: pd.Index) -> Source:
+    def keyed_like(self, keys: pd.Index) -> FileSource:
         is_input = self.data.header[0] in (self.choices.inputs or ())
         return self if is_input else self._with(by_keys_of_other(self.data, keys))
 
-    def split(self, outputs: list[str]) -> tuple[Source, xr.DataArray]:
+    def split(self, outputs: list[str]) -> tuple[FileSource, xr.DataArray]:
         """A time that is no input shows that a run has a row for each step."""
         sheet, wanted = self.data, self.wanted(outputs)
         if not sheet.named:
-            return Source(self.file, self.choices, sheet.table()).split(outputs)
+            return FileSource(self.file, self.choices, sheet.table()).split(outputs)
         columns = [*map(sheet.header.index, wanted)]
         by_run = sheet if sheet.key is not None else long.keyed_by_point(sheet, columns)
         if by_run is not sheet and sheet.failed:
@@ -259,7 +259,7 @@ def which_outputs(file: Path) -> InputError:
     )
 
 
-def _table(sheet: Sheet, choices: Choices) -> Table:
+def _table(sheet: Sheet, choices: Choices) -> TextSource:
     if choices.key is not None and (at := sheet.position(choices.key)) is not None:
         sheet = sheet.keyed_by(at)
     elif (
@@ -273,13 +273,13 @@ def _table(sheet: Sheet, choices: Choices) -> Table:
         replace(sheet, fills=choices.fills), choices.named, choices.finished, is_spare
     )
     set_aside = dict.fromkeys(sheet.unnamed, NO_NAME)
-    return Table(sheet.file, choices, sheet, sheet.header * sheet.named, sheet.used, set_aside)
+    return TextSource(sheet.file, choices, sheet, sheet.header * sheet.named, sheet.used, set_aside)
 
 
-def open_source(file: Path, role: str, choices: Choices, runs: int | None = None) -> Source:
+def open_source(file: Path, role: str, choices: Choices, runs: int | None = None) -> FileSource:
     """`role` is "inputs" or "outputs", and `runs` is their number, if that is known."""
     if file.suffix.lower() in R_SUFFIXES and sheets.is_stilt(check_size(file)):
-        return Source(file, choices, sheets.read_stilt(file, role))
+        return FileSource(file, choices, sheets.read_stilt(file, role))
     if file.suffix.lower() in arrays.SUFFIXES or arrays.is_plain_hdf5(file):
         return _of_arrays(file, role, choices)
     if netcdf.is_netcdf(file) and role == "inputs":
@@ -289,7 +289,7 @@ def open_source(file: Path, role: str, choices: Choices, runs: int | None = None
         set_aside = dict.fromkeys(others, "is a coordinate or a date")
         remarks = filter(REMARKS.fullmatch, table.select_dtypes(exclude="number"))
         set_aside |= dict.fromkeys([*remarks, *statuses], "")
-        return Source(file, choices, table, [*table], {*statuses}, set_aside, failed)
+        return FileSource(file, choices, table, [*table], {*statuses}, set_aside, failed)
     if netcdf.is_netcdf(file):
         options = choices.variables, choices.dimension, choices.key, choices.finished
         return _of_netcdf(file, choices, lambda keys: netcdf.read_outputs(file, keys, *options))
@@ -298,7 +298,7 @@ def open_source(file: Path, role: str, choices: Choices, runs: int | None = None
     return _table(read_sheet(file, own or None, role, beside=other, runs=runs), choices)
 
 
-def _of_arrays(file: Path, role: str, choices: Choices) -> Source:
+def _of_arrays(file: Path, role: str, choices: Choices) -> FileSource:
     variables = choices.variables if role == "outputs" else None
     data, every, used = arrays.read_arrays(file, role, variables, choices.key)
     vectors = {name: each for name, each in every.items() if each.shape == (len(data),)}
@@ -313,15 +313,15 @@ def _of_arrays(file: Path, role: str, choices: Choices) -> Source:
         data = data.drop(columns=[*statuses], errors="ignore")
     if role == "outputs":
         data[failed] = np.nan
-    return Source(file, choices, data, [*every], {*used, *statuses}, unfinished=failed)
+    return FileSource(file, choices, data, [*every], {*used, *statuses}, unfinished=failed)
 
 
-def _of_netcdf(file: Path, choices: Choices, read: Callable[[pd.Index], Any]) -> Source:
+def _of_netcdf(file: Path, choices: Choices, read: Callable[[pd.Index], Any]) -> FileSource:
     numeric, describing = netcdf.contents(file) if netcdf.is_netcdf(file) else ({}, set())
-    return Source(file, choices, read, [name for name in numeric if name not in describing])
+    return FileSource(file, choices, read, [name for name in numeric if name not in describing])
 
 
-def open_outputs(files: Sequence[Path], choices: Choices, runs: int) -> Source:
+def open_outputs(files: Sequence[Path], choices: Choices, runs: int) -> FileSource:
     """Several files are one for each run, or else one for each output."""
     if len(files) == 1:
         return open_source(files[0], "outputs", choices, runs)
@@ -329,7 +329,7 @@ def open_outputs(files: Sequence[Path], choices: Choices, runs: int) -> Source:
         _table(each, Choices(finished=choices.finished, fills=choices.fills))
         for each in per_run.as_outputs(files, runs)
     ]:
-        return Source(files[0], choices, lambda keys: _side_by_side(tables, keys))
+        return FileSource(files[0], choices, lambda keys: _side_by_side(tables, keys))
     wanted = choices.variables or choices.outputs
     rest = choices if choices.variables else replace(choices, outputs=None)
     return _of_netcdf(
@@ -339,7 +339,7 @@ def open_outputs(files: Sequence[Path], choices: Choices, runs: int) -> Source:
     )
 
 
-def _side_by_side(tables: list[Table], keys: pd.Index) -> xr.DataArray:
+def _side_by_side(tables: list[TextSource], keys: pd.Index) -> xr.DataArray:
     """An output that has no name takes that of its file."""
     each = []
     for table in tables:
@@ -355,7 +355,7 @@ def _side_by_side(tables: list[Table], keys: pd.Index) -> xr.DataArray:
     return joined
 
 
-def left_out(sources: Sequence[Source], kept: set[Any]) -> list[str]:
+def left_out(sources: Sequence[FileSource], kept: set[Any]) -> list[str]:
     """List the parts of the sources that were not used, and warn if any may be data."""
     used = {"", *kept}.union(
         *(each.used for each in sources), (each.key_name() for each in sources)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesemu.data.cells import Row, is_number, is_value, parse_number, plain_number
+from bayesemu.data.cells import TextRow, is_number, is_value, parse_number, plain_number
 from bayesemu.data.fills import blanked
 from bayesemu.data.keys import MAYBE_RUN_NAME, NAMELESS, RUN_NAME, are_consecutive, could_be_keys
 from bayesemu.data.labels import check_unique, locate, positions
@@ -40,7 +40,7 @@ class Sheet:
     file: Path
     header: list[str]
     units: list[str]
-    body: list[Row]
+    body: list[TextRow]
     key: int | None = None
     of_inputs: bool = False  # Then a column of words is an input, with levels.
     # The levels of each column that its file declares to be categories, by their text.
@@ -295,7 +295,7 @@ def _may_be_thousands(text: str, mark: str) -> bool:
     return bool(re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}", text))
 
 
-def _decimal_mark(file: Path, body: list[Row], columns: list[int]) -> str:
+def _decimal_mark(file: Path, body: list[TextRow], columns: list[int]) -> str:
     cells = [(row.line, row.cells[at]) for row in body for at in columns]
     commas = [(line, cell) for line, cell in cells if "," in cell and is_number(cell)]
     if not commas or any("." in cell and is_number(cell) for _, cell in cells):
@@ -308,7 +308,7 @@ def _decimal_mark(file: Path, body: list[Row], columns: list[int]) -> str:
     return ","
 
 
-def _number(file: Path, row: Row, at: int, name: str, decimal: str) -> float:
+def _number(file: Path, row: TextRow, at: int, name: str, decimal: str) -> float:
     value = parse_number(row.cells[at], decimal)
     if value is None and says_failure(row.cells[at]):
         warn(f"{file}, line {row.line}, column {name!r}: {row.cells[at]!r} is taken as missing.")
@@ -322,7 +322,7 @@ def _number(file: Path, row: Row, at: int, name: str, decimal: str) -> float:
     return value
 
 
-def _keys(file: Path, body: list[Row], key: int | None) -> pd.Index:
+def _keys(file: Path, body: list[TextRow], key: int | None) -> pd.Index:
     if key is None:
         return positions(len(body))
     texts = [row.cells[key] for row in body]

@@ -11,7 +11,7 @@ from pathlib import Path
 import charset_normalizer
 from xopen import xopen
 
-from bayesemu.data.cells import FORMULA, Row, is_value
+from bayesemu.data.cells import FORMULA, TextRow, is_value
 from bayesemu.errors import InputError
 from bayesemu.io.files import MOST_TABLE_BYTES
 
@@ -22,7 +22,7 @@ _JSON = re.compile(r'\s*(\[\s*)?\{\s*"|\s*\[\s*\[')
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
-def read_rows(path: Path) -> tuple[list[Row], str]:
+def read_rows(path: Path) -> tuple[list[TextRow], str]:
     """The rows that are not empty, and the delimiter between their cells."""
     if _JSON.match(text := _decode(path)):
         raise InputError(
@@ -66,13 +66,13 @@ def _decode(path: Path) -> str:
     return text
 
 
-def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
+def _split(lines: Sequence[str], delimiter: str) -> list[TextRow]:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     # A stray quote in a comment must not swallow the lines after it.
     lines = [line.replace('"', "") if line.lstrip().startswith("#") else line for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    rows = [Row(reader.line_num, [*map(_plain, row)]) for row in reader]
+    rows = [TextRow(reader.line_num, [*map(_plain, row)]) for row in reader]
     return [row for row in rows if any(row.cells)]
 
 
@@ -81,15 +81,15 @@ def _plain(cell: str) -> str:
     return cell[1:].strip() if cell.startswith("'") and FORMULA.match(cell) else cell
 
 
-def _with_spaced_names(rows: list[Row], lines: Sequence[str]) -> list[Row]:
+def _with_spaced_names(rows: list[TextRow], lines: Sequence[str]) -> list[TextRow]:
     """In padded columns, as COMSOL writes them, a name may hold single spaces."""
     width = Counter(len(row.cells) for row in rows[-30:]).most_common(1)[0][0] if rows else 0
 
-    def by_padding(row: Row) -> Row:
+    def by_padding(row: TextRow) -> TextRow:
         line = lines[row.line - 1].strip()
         first, *rest = re.split(r"\s\s+|\t", line.lstrip("#%").strip())
         fits = len(rest) + 1 == width > 1 and '"' not in line
-        return Row(row.line, [line[: line.index(first)] + first, *rest]) if fits else row
+        return TextRow(row.line, [line[: line.index(first)] + first, *rest]) if fits else row
 
     return [row if len(row.cells) == width else by_padding(row) for row in rows]
 

@@ -139,7 +139,7 @@ def find_components(
     directions, rank = _ranked(departures, typical + noise, beside, least_signal)
 
     signal = directions[:rank]
-    tried = trials.Trials(
+    tried = trials.ClosureTrials(
         errors=left.errors @ signal.T * np.sqrt(predicted(signal)),
         sizes=left.variances @ (of_values * sizes) + 1e-12,
         slopes=left.slopes @ signal.T,

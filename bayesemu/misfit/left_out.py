@@ -18,7 +18,7 @@ PROBES = 8  # Points at which the emulator's noise is measured,
 MOST_DRAWN = 2**21  # from draws of at most so many values at each.
 
 
-class LeftOutRuns(NamedTuple):
+class LeftOutErrors(NamedTuple):
     """Arrays with the runs first and the values last."""
 
     y: np.ndarray
@@ -47,14 +47,14 @@ def _slopes(source: Source, rows: np.ndarray, names: Sequence[str]) -> np.ndarra
     return slopes
 
 
-def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> LeftOutRuns:
+def _left_out(source: Source, keys: pd.Index, names: Sequence[str]) -> LeftOutErrors:
     predictive = source.predictive
     rows = _rows(source, keys)
     mean, variance = with_variance(predictive.leave_one_out(), predictive.runs.count).moments()
     mean, sd = source.of_values(np.array([mean, np.sqrt(variance)])[:, rows][..., source.cells])
     slopes = _slopes(source, rows[: np.clip(MOST_SLOPES // (len(names) + 1), *SLOPED_RUNS)], names)
     y = source.of_runs()[rows]
-    return LeftOutRuns(y, np.nan_to_num(y - mean), np.nan_to_num(sd**2, posinf=0), slopes)
+    return LeftOutErrors(y, np.nan_to_num(y - mean), np.nan_to_num(sd**2, posinf=0), slopes)
 
 
 def _in_order(
@@ -65,12 +65,14 @@ def _in_order(
     return np.asarray(np.concatenate(each, axis=-1)[..., np.argsort(rows)[used[np.sort(rows)]]])
 
 
-def left_out_runs(sources: Sequence[Source], names: Sequence[str], used: np.ndarray) -> LeftOutRuns:
+def left_out_runs(
+    sources: Sequence[Source], names: Sequence[str], used: np.ndarray
+) -> LeftOutErrors:
     complete = [one.predictive.runs.keys[np.isfinite(one.of_runs()).all(axis=1)] for one in sources]
     most = max(complete, key=len)
     keys = most[np.random.default_rng(0).permutation(len(most))[:MOST_RUNS]]
     found = [_left_out(each, keys, names) for each in sources]
-    return LeftOutRuns(*(_in_order(sources, used, parts) for parts in zip(*found, strict=True)))
+    return LeftOutErrors(*(_in_order(sources, used, parts) for parts in zip(*found, strict=True)))
 
 
 def predicted_share(

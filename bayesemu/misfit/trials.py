@@ -40,7 +40,7 @@ class ErrorModel(NamedTuple):
     normal: bool
 
 
-class Trials(NamedTuple):
+class ClosureTrials(NamedTuple):
     """The left-out runs, in directions that are ranked by their signal."""
 
     errors: np.ndarray  # (runs, directions)
@@ -48,9 +48,9 @@ class Trials(NamedTuple):
     slopes: np.ndarray  # (runs, inputs, directions), of the first runs. Only those are tried.
     noise: np.ndarray  # The covariance of the observations.
 
-    def leading(self, count: int) -> "Trials":
+    def leading(self, count: int) -> "ClosureTrials":
         errors, sizes, slopes, noise = self
-        return Trials(errors[:, :count], sizes, slopes[..., :count], noise[:count, :count])
+        return ClosureTrials(errors[:, :count], sizes, slopes[..., :count], noise[:count, :count])
 
     def covariance(self, normal: bool, leave_out: bool = False) -> np.ndarray:
         """Estimate the errors' covariance. With `leave_out`, estimate it without each tried run.
@@ -100,7 +100,7 @@ def _all_free(precision: np.ndarray, pull: np.ndarray, misfits: np.ndarray) -> t
     return _judged(mean, covariance.diagonal(0, -2, -1)[..., None], misfits)
 
 
-def _tried(trials: Trials, normal: bool, share: float) -> tuple[float, float, ErrorModel]:
+def _tried(trials: ClosureTrials, normal: bool, share: float) -> tuple[float, float, ErrorModel]:
     """Find the least inflation that covers. Return the shortfall in coverage and the log width."""
     runs, inputs, count = trials.slopes.shape
     generator = np.random.default_rng(0)
@@ -133,7 +133,7 @@ def _tried(trials: Trials, normal: bool, share: float) -> tuple[float, float, Er
     return shortfall, width + penalty, ErrorModel(count, float(power), normal)
 
 
-def best(trials: Trials, counts: Sequence[int], share: float) -> ErrorModel:
+def best(trials: ClosureTrials, counts: Sequence[int], share: float) -> ErrorModel:
     """Choose between normal errors in every direction, and heavy tails in one of these `counts`.
 
     `share` is the emulator's part of a typical value's variance.

@@ -32,7 +32,7 @@ from bayesemu.io.files import PathLike
 from bayesemu.matching.match import Match
 from bayesemu.observations.observations import Observations
 from bayesemu.optimisation.guides import InWaves, TowardsGoal
-from bayesemu.optimisation.ledger import Batch, Ledger
+from bayesemu.optimisation.ledger import Ledger, PlannedRuns
 from bayesemu.optimisation.running import Simulator, WithGradients, run_all
 from bayesemu.optimisation.stopping import reason_to_stop
 from bayesemu.runtime import check_executor
@@ -254,7 +254,9 @@ def explore(
 
     ledger.check_simulator(same_simulator)
     if not ledger.batches:
-        ledger.plan(Batch(latin_hypercube(bounds, min(first, runs), constraint=certain, seed=seed)))
+        ledger.plan(
+            PlannedRuns(latin_hypercube(bounds, min(first, runs), constraint=certain, seed=seed))
+        )
     with (
         ledger.safeguarded(),
         progress_bar("Exploring", max(runs, ledger.count), progress) as advance,

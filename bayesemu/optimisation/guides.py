@@ -22,7 +22,7 @@ from bayesemu.errors import InputError
 from bayesemu.matching.history_match import history_match
 from bayesemu.matching.match import Match
 from bayesemu.observations.observations import Observations
-from bayesemu.optimisation.ledger import Batch, Ledger
+from bayesemu.optimisation.ledger import Ledger, PlannedRuns
 from bayesemu.optimisation.stopping import change_left
 from bayesemu.runtime import float64
 
@@ -42,10 +42,12 @@ class Guide:
     def _seed(self) -> int:
         return int(np.random.default_rng([self.seed, len(self.ledger.batches)]).integers(2**31))
 
-    def filling(self, count: int) -> Batch:
+    def filling(self, count: int) -> PlannedRuns:
         X = pd.concat([batch.X for batch in self.ledger.batches])
         space = self.space
-        return Batch(extend(X, space.bounds, count, constraint=space.constraint, seed=self._seed()))
+        return PlannedRuns(
+            extend(X, space.bounds, count, constraint=space.constraint, seed=self._seed())
+        )
 
     def can_fit(self, batches: int) -> bool:
         if batches not in self._fittable:
@@ -89,13 +91,13 @@ class TowardsGoal(Guide):
                     return updated
         return self.fit(X, Y, "laplace")
 
-    def next_batch(self, count: int) -> Batch | None:
+    def next_batch(self, count: int) -> PlannedRuns | None:
         emulator, asked, seed = self._emulator(), vars(self.question), self._seed()
         X = extend(emulator.X, self.space.bounds, count, emulator=emulator, seed=seed, **asked)
         change = X.attrs.pop("gain", np.nan)
         if self.measures_change and not self.question.is_optimum:
             change = change_left(emulator, self.space, self.question, seed)
-        return Batch(X, emulator.predict(X).mean.values.reshape(count, -1), change)
+        return PlannedRuns(X, emulator.predict(X).mean.values.reshape(count, -1), change)
 
     @float64()
     def _progress(self, emulator: Emulator, ends: list[int]) -> dict[str, list[float]]:
@@ -154,12 +156,12 @@ class InWaves(Guide):
             previous = self._waves[batches][1]
         return self._waves[len(self.ledger.batches)]
 
-    def next_batch(self, count: int) -> Batch | None:
+    def next_batch(self, count: int) -> PlannedRuns | None:
         if not (match := self._latest()[1]).fraction:
             return None
         keys = pd.RangeIndex(self.ledger.count, self.ledger.count + count, name="run")
         before, now = [1.0, *match.history["fraction"]][-2:]
-        return Batch(
+        return PlannedRuns(
             match.next_design(count, seed=self._seed()).set_axis(keys), None, 1 - now / before
         )
 

@@ -21,7 +21,7 @@ from bayesemu.optimisation.fingerprint import fingerprint
 from bayesemu.optimisation.outcomes import GRADIENT, Outcome, joined
 
 
-class Batch(NamedTuple):
+class PlannedRuns(NamedTuple):
     X: pd.DataFrame
     predicted: np.ndarray | None = None  # (runs, cells), by the emulator that chose them.
     change: float = np.nan  # The share by which more runs could then change the answer.
@@ -33,7 +33,7 @@ class Ledger:
     def __init__(
         self, folder: PathLike | None, space: Space, simulator: Any, fill_values: Any
     ) -> None:
-        self.batches: list[Batch] = []
+        self.batches: list[PlannedRuns] = []
         self.outcomes: dict[int, Outcome] = {}
         self._gradients: dict[int, dict[str, float]] = {}  # By run, and by column.
         self._space = space
@@ -99,7 +99,7 @@ class Ledger:
         levels = [[*self._space.levels.get(name, ())] for name in self._space.names]
         return [[*self._space.names], levels]
 
-    def _opened(self, tree: dict[str, Any]) -> Batch:
+    def _opened(self, tree: dict[str, Any]) -> PlannedRuns:
         same = tree["inputs"] == self._described()
         if not (same and np.allclose(tree["quantiles"], self._space.quantiles(), 1e-9, 0)):
             raise InputError(
@@ -109,17 +109,17 @@ class Ledger:
         keys = pd.RangeIndex(self.count, self.count + len(tree["x"]), name="run")
         types = self._space.frame(np.full((1, len(self._space.names)), 0.5)).dtypes
         X = self._inputs.frame(tree["x"], keys).astype(types)
-        return Batch(X, tree["predicted"], float(tree.get("change", np.nan)))
+        return PlannedRuns(X, tree["predicted"], float(tree.get("change", np.nan)))
 
     @property
     def count(self) -> int:
         return sum(len(batch.X) for batch in self.batches)
 
-    def plan(self, batch: Batch) -> None:
+    def plan(self, batch: PlannedRuns) -> None:
         self._write_batch(len(self.batches) + 1, batch)
         self.batches.append(batch)
 
-    def _write_batch(self, number: int, batch: Batch) -> None:
+    def _write_batch(self, number: int, batch: PlannedRuns) -> None:
         space = {"inputs": self._described(), "quantiles": self._space.quantiles()}
         x = self._inputs.match(batch.X)[0]
         change = {} if np.isnan(batch.change) else {"change": np.array(batch.change)}

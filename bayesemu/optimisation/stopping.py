@@ -11,7 +11,7 @@ from bayesemu.design.question import Question
 from bayesemu.design.response import cell_of
 from bayesemu.design.space import Space
 from bayesemu.emulator.emulator import Emulator, runs_of
-from bayesemu.optimisation.ledger import Batch
+from bayesemu.optimisation.ledger import PlannedRuns
 
 PATIENCE = 3  # Batches in a row, since an emulator of few runs may be too sure for a while.
 PROBES = 512
@@ -40,7 +40,7 @@ def change_left(emulator: Emulator, space: Space, question: Question, seed: int)
 
 
 def reason_to_stop(
-    batches: Sequence[Batch], tolerance: float | None, question: Question, in_waves: bool
+    batches: Sequence[PlannedRuns], tolerance: float | None, question: Question, in_waves: bool
 ) -> str | None:
     """The last of the batches is the one that would be run next."""
     changes = [each.change for each in batches[-PATIENCE:]]

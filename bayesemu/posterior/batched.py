@@ -11,7 +11,7 @@ from bayesemu.numerics.batches import Batch, in_batches
 from bayesemu.numerics.records import Array, record
 
 
-class Member(NamedTuple):
+class MixturePart(NamedTuple):
     """One part of the mixture that predicts some columns."""
 
     columns: np.ndarray
@@ -61,7 +61,7 @@ class Batched:
         return mean, total
 
 
-def batched(pieces: Sequence[Sequence[Member]], width: int) -> Batched:
+def batched(pieces: Sequence[Sequence[MixturePart]], width: int) -> Batched:
     members = [member for piece in pieces for member in piece]
     owners = [at for at, piece in enumerate(pieces) for _ in piece]
     columns, weights, functions = zip(*members, strict=True)

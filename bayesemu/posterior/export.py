@@ -62,8 +62,8 @@ def _cautions(posterior: Joined, method: str, draws: int) -> Iterator[str]:
             "sample_stats group. Its diagnostic is `convergence.pareto_k`, and `refit` gives real "
             "chains."
         )
-    if optimism := posterior.notes().optimism:
-        yield f"ArviZ's loo scores each run given the others. {optimism}"
+    if loo_caveat := posterior.notes().loo_caveat:
+        yield f"ArviZ's loo scores each run given the others. {loo_caveat}"
 
 
 def _whose(posterior: Joined) -> dict[str, str]:

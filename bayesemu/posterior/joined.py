@@ -21,7 +21,7 @@ from bayesemu.fits.estimates import (
     fewest_draws,
     join,
 )
-from bayesemu.posterior.batched import Batched, Member, batched
+from bayesemu.posterior.batched import Batched, MixturePart, batched
 from bayesemu.posterior.mapped import within_limits
 from bayesemu.posterior.posterior import Notes, Posterior
 from bayesemu.posterior.predictive import Grouped, Joint, Predictive, as_mixture, moments_at
@@ -106,14 +106,14 @@ class Joined(Posterior, Grouped):
         size = wanted.size + sum(predictor.size for predictor in predictors)
         return Predictor(Partial(_side_by_side, predictors, columns, wanted), size)
 
-    def _members(self, piece: Piece, columns: np.ndarray, request: Request) -> list[Member]:
+    def _members(self, piece: Piece, columns: np.ndarray, request: Request) -> list[MixturePart]:
         """List a piece's mixture parts. Infinite limits let it share a batch with limited ones."""
         members = []
         for weight, member in as_mixture(piece.posterior):
             predictor = member.marginal(request)
             if self.runs.limits:
                 predictor = predictor.then(censored, request.pick(self._ends[:, piece.cells]))
-            members.append(Member(columns, weight, Partial(moments_at, predictor)))
+            members.append(MixturePart(columns, weight, Partial(moments_at, predictor)))
         return members
 
     def joint(self, points: Any, noise: bool) -> Joint:
@@ -183,9 +183,9 @@ class Joined(Posterior, Grouped):
         pairs = zip(self._posteriors, each, strict=True)
         tables = by_subject((posterior.runs, notes.tables) for posterior, notes in pairs)
         tuned = any(notes.tuned for notes in each)
-        optimism = max(notes.optimism for notes in each)
+        loo_caveat = max(notes.loo_caveat for notes in each)
         recalibrated = any(notes.recalibrated for notes in each)
-        return Notes(tuple(remarks), tables, tuned, optimism, recalibrated)
+        return Notes(tuple(remarks), tables, tuned, loo_caveat, recalibrated)
 
     def to_tree(self) -> list[Any]:
         return [piece and piece.posterior.to_tree() for piece in self.attempted]
@@ -217,9 +217,9 @@ class JoinedJoint(Joint):
     def joints(self) -> list[tuple[np.ndarray, Joint]]:
         return [(cells, piece.joint(self.points, self.noise)) for cells, piece in self.pieces]
 
-    def _members(self, cells: np.ndarray, piece: Predictive) -> list[Member]:
+    def _members(self, cells: np.ndarray, piece: Predictive) -> list[MixturePart]:
         return [
-            Member(cells, weight, one.joint(self.points, self.noise).as_function())
+            MixturePart(cells, weight, one.joint(self.points, self.noise).as_function())
             for weight, one in as_mixture(piece)
         ]
 

@@ -13,7 +13,7 @@ from bayesemu.distributions.predictor import Predictor, Request
 from bayesemu.distributions.transform import Transform
 from bayesemu.numerics.gaussian import rescaled
 from bayesemu.numerics.records import Array, namespace
-from bayesemu.posterior.levelling import levelled
+from bayesemu.posterior.loo_shift import shifted_to_loo
 from bayesemu.posterior.posterior import Posterior, Wrapped
 from bayesemu.posterior.predictive import Joint, moments, moments_function
 
@@ -149,7 +149,7 @@ class CensoredPosterior(_Mapped):
         """A run at a limit is scored by the chance of reaching it."""
         densities, draws = super().left_out_draws(predicted, generator)
         at_limit = (self.runs.y[:, None] == self.ends).any(axis=(1, 2))
-        return np.where(at_limit, levelled(densities, self), densities), draws
+        return np.where(at_limit, shifted_to_loo(densities, self), densities), draws
 
     def _of_values(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values, *self.ends)

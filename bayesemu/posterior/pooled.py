@@ -38,7 +38,7 @@ class _OverNodes(Distribution):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Pooled:
+class NodeMixture:
     """The mixture over quadrature nodes. Its points are arrays (points, nodes, inputs)."""
 
     runs: Runs

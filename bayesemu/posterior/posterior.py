@@ -18,7 +18,7 @@ class Notes(NamedTuple):
     remarks: tuple[str, ...] = ()  # For `print(emulator)` and the report.
     tables: Mapping[str, Callable[[], pd.DataFrame]] = {}  # For the report, by heading.
     tuned: bool = False  # Whether leave-one-out keeps parameters that were tuned to the run.
-    optimism: str = ""  # Any other reason why leave-one-out is optimistic.
+    loo_caveat: str = ""  # Any other reason why leave-one-out is optimistic.
     recalibrated: bool = False  # Whether its leave-one-out errors set the error bars' widths.
 
     def adding(self, *remarks: str) -> "Notes":

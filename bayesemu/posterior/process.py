@@ -24,7 +24,7 @@ from bayesemu.fits.prior import from_prior
 from bayesemu.numerics.gaussian import unit_diagonal
 from bayesemu.numerics.keys import as_key, key_words
 from bayesemu.numerics.records import Array
-from bayesemu.posterior.levelling import levelled
+from bayesemu.posterior.loo_shift import shifted_to_loo
 from bayesemu.posterior.posterior import Notes, Posterior
 from bayesemu.posterior.predictive import Joint
 from bayesemu.posterior.process_joint import ProcessJoint
@@ -133,7 +133,7 @@ class ProcessPosterior(Posterior):
             draws.append(fit.algebra.transform(values).to_output(latent))
         densities = densities + changes
         if self.runs.width == 1 and not self._reweights:
-            densities = levelled(densities, self)
+            densities = shifted_to_loo(densities, self)
         return densities, np.where(np.isnan(self.runs.y), np.nan, np.concatenate(draws))
 
     @property

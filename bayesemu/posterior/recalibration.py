@@ -1,10 +1,16 @@
 """Recalibration of error bars, from predictions of runs that did not tune the parameters."""
 
+from collections.abc import Callable
+from typing import TypeVar, cast
+
 import numpy as np
 from scipy import special
 
 from bayesemu import rules
 from bayesemu.distributions.distribution import Distribution
+from bayesemu.posterior.posterior import Posterior
+
+Kind = TypeVar("Kind", bound=Posterior)
 
 LEVEL = 0.95
 MOST_SDS = 4.0  # A few wild runs must not widen every interval.
@@ -39,3 +45,12 @@ def widening(held_out: Distribution, y: np.ndarray, cells: np.ndarray) -> float:
     allowance = special.stdtrit(len(y) / 2, upper) / special.ndtri(upper)
     factor = allowance * _winsorised_rms(errors)
     return float(np.clip(factor, rules.LEAST_WIDENING, rules.MOST_WIDENING))
+
+
+def recalibrated(
+    posterior: Kind, y: np.ndarray, held_out: Callable[[], Distribution], least: float = 0.0
+) -> Kind:
+    """Scale the error bars to fit the `held_out` predictions of y, by at least `least`."""
+    if not len(y) or not (cells := judged_cells(y, posterior.counted())).size:
+        return posterior
+    return cast(Kind, posterior.widened(max(widening(held_out(), y, cells), least)))

@@ -20,7 +20,7 @@ from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY, Transform
 from bayesemu.fits.estimates import Estimates, StackedEstimates
 from bayesemu.numerics.records import Array, namespace
-from bayesemu.posterior.levelling import levelled
+from bayesemu.posterior.loo_shift import shifted_to_loo
 from bayesemu.posterior.posterior import Notes, Posterior
 from bayesemu.posterior.predictive import Joint, Mixed, Predictive, moments
 
@@ -81,12 +81,12 @@ class StackedPosterior(Posterior, Mixed):
         if self.held_out:
             pairs = zip(draws, self.held_out, strict=True)
             draws = tuple(_with_marginals(own, folds, generator) for own, folds in pairs)
-        # Laplace's method may give the members different numbers of draws. `levelled` then sets
+        # Laplace's method may give the members different numbers of draws. The final shift sets
         # the score, so the others need only fill as many rows as the heaviest has.
         count = len(densities[int(self.shares.argmax())])
         by_member = np.array([np.resize(own, (count, self.runs.count)) for own in densities])
         mixed = logsumexp(by_member, axis=0, b=self.shares[:, None, None])
-        return levelled(mixed, self), self._from_one_each(draws, generator)
+        return shifted_to_loo(mixed, self), self._from_one_each(draws, generator)
 
     def prior_draws(
         self, count: int, predicted: int, generator: np.random.Generator

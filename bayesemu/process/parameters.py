@@ -51,7 +51,7 @@ class Row(NamedTuple):
     declare: Callable[[Facts], Declaration | None] = lambda facts: None
 
 
-Table = Mapping[str, Row]
+ParameterTable = Mapping[str, Row]
 
 
 @record

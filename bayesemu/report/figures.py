@@ -73,7 +73,7 @@ def of_model(emulator: Emulator) -> list[Picture]:
         if output in fields and map_dimensions(runs_of(emulator).layout):
             pca = fields[output].components()
             pictures.append(draw(f"The first components {output}", plots.components, pca))
-        if output in mixtures and mixtures[output].notes().optimism:
+        if output in mixtures and mixtures[output].notes().loo_caveat:
             names = [*influence(emulator, output).index[:2]]
             pictures += [
                 draw("The stationary fit's errors.", plots.errors_by_region, emulator, **where),

@@ -15,7 +15,7 @@ from bayesemu.report.figures import Picture
 MOST_ROWS = 120
 
 
-class Table(NamedTuple):
+class PageTable(NamedTuple):
     caption: str
     columns: list[str]
     rows: list[list[str]]
@@ -24,17 +24,17 @@ class Table(NamedTuple):
 class Section(NamedTuple):
     heading: str
     paragraphs: list[str]
-    tables: list[Table]
+    tables: list[PageTable]
     pictures: list[Picture]
     folded: bool = False
 
 
-def table_of(caption: str, frame: pd.DataFrame) -> Table:
+def table_of(caption: str, frame: pd.DataFrame) -> PageTable:
     frame = frame.loc[:, (frame.map(as_text) != "").any()]
     if len(frame) > MOST_ROWS:
         caption += f" (the first {MOST_ROWS} of {len(frame):,} rows)"
     rows = [[as_text(each) for each in row] for row in frame.head(MOST_ROWS).itertuples()]
-    return Table(caption, [str(frame.index.name or ""), *map(str, frame.columns)], rows)
+    return PageTable(caption, [str(frame.index.name or ""), *map(str, frame.columns)], rows)
 
 
 def write_page(

@@ -34,7 +34,7 @@ ERUPTIONS = ((1883.5, -3.0), (1902.5, -1.2), (1963.5, -1.5), (1982.5, -1.5), (19
 
 
 @dataclass(frozen=True)
-class History:
+class ClimateHistory:
     """Each array is (run, year). The last three are what the budgets must balance."""
 
     temperature: np.ndarray  # K above 1850
@@ -87,7 +87,7 @@ def _carbon_rates(
 
 def integrate(
     q10: np.ndarray, diffusivity: np.ndarray, sensitivity: np.ndarray, aerosol_scale: np.ndarray
-) -> History:
+) -> ClimateHistory:
     """Run every setting at once, from equilibrium in 1850."""
     step = 1 / STEPS_PER_YEAR
     seconds = step * SECONDS_PER_YEAR
@@ -113,4 +113,4 @@ def integrate(
             absorbed = absorbed + EARTH_AREA * seconds * (forcing - feedback * layers[:, 0])
             pools = pools + step * _carbon_rates(pools, layers[:, 0], q10, emissions(now))
             emitted = emitted + step * emissions(now)
-    return History(*(np.stack(series, axis=1) for series in zip(*records, strict=True)))
+    return ClimateHistory(*(np.stack(series, axis=1) for series in zip(*records, strict=True)))

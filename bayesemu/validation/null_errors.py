@@ -21,7 +21,7 @@ MOST_SHAPES = 20
 LEAST_TAIL = 1e-12  # A probability below it is mostly rounding.
 
 
-class Errors(NamedTuple):
+class SimulatedErrors(NamedTuple):
     """One output's errors (1 + simulations, runs). The first row is the real one."""
 
     rows: np.ndarray
@@ -30,7 +30,7 @@ class Errors(NamedTuple):
     worst: int  # The row of the run that is missed by the most.
 
 
-def of_test_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Errors]:
+def of_test_runs(scored: Scored, generator: np.random.Generator) -> dict[str, SimulatedErrors]:
     """Simulate errors by joint draws of the test runs, which makes the tests exact."""
     rows = np.flatnonzero(np.isfinite(scored.flat("error")).any(axis=1))
     rows = np.sort(generator.permutation(rows)[:MOST_TEST_RUNS])
@@ -61,11 +61,11 @@ def of_test_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Er
     for name, counts, summed in by_output:
         square, lean = summed[..., counts > 0] / counts[counts > 0]
         own = rows[counts > 0]
-        result[name] = Errors(own, np.sqrt(square), lean, own[square[0].argmax()])
+        result[name] = SimulatedErrors(own, np.sqrt(square), lean, own[square[0].argmax()])
     return result
 
 
-def of_training_runs(scored: Scored, generator: np.random.Generator) -> dict[str, Errors]:
+def of_training_runs(scored: Scored, generator: np.random.Generator) -> dict[str, SimulatedErrors]:
     """Simulate normal scores, correlated as modelled between runs and as seen between cells."""
     probability = scored.flat("probability")
     scores = ndtri(np.clip(probability, LEAST_TAIL, 1 - LEAST_TAIL))
@@ -96,5 +96,5 @@ def of_training_runs(scored: Scored, generator: np.random.Generator) -> dict[str
         size = np.sqrt(np.vstack([(own**2).sum(axis=1), squares]))
         rows = piece.rows[kept]
         worst = rows[np.nanmean(misses[np.ix_(rows, cells)], axis=1).argmax()]
-        result[name] = Errors(rows, size, None, worst)
+        result[name] = SimulatedErrors(rows, size, None, worst)
     return result

@@ -145,8 +145,8 @@ class Scored:
 def leave_one_out_doubt(posterior: Joined) -> str:
     """Say how a fit has already seen the runs that it would leave out in closed form, if it has."""
     notes = posterior.notes()
-    if notes.optimism:
-        return notes.optimism
+    if notes.loo_caveat:
+        return notes.loo_caveat
     if notes.recalibrated:
         return "These same errors set the widths of the error bars, so they cannot test them."
     if notes.tuned:

@@ -15,7 +15,7 @@ import scipy
 from bayesemu.display import as_html
 from bayesemu.errors import listing
 from bayesemu.validation import null_errors
-from bayesemu.validation.null_errors import Errors
+from bayesemu.validation.null_errors import SimulatedErrors
 from bayesemu.validation.scoring import Scored
 from bayesemu.validation.screening import NO_SKILL
 
@@ -154,7 +154,9 @@ def _common_scale(statistic: np.ndarray) -> np.ndarray:
     return np.asarray((statistic - middle) / max(tail - middle, 1e-9))
 
 
-def _checks(scored: Scored, output: str, errors: Errors, advice: Advice) -> Iterator[_Check]:
+def _checks(
+    scored: Scored, output: str, errors: SimulatedErrors, advice: Advice
+) -> Iterator[_Check]:
     runs = scored.runs
     cells = scored.runs.layout.by_output()[output]
     covered = np.nanmean(scored.flat("covered")[:, cells])

@@ -23,7 +23,7 @@ from bayesemu.kernels.kernel import Kernel, between
 from bayesemu.numerics.records import Array
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.outputs import output_axes, output_names
-from bayesemu.process.parameters import Declaration, Facts, Priors, Row, Table
+from bayesemu.process.parameters import Declaration, Facts, ParameterTable, Priors, Row
 from bayesemu.process.priors import Prior, log_normal
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL
 from bayesemu.process.simulation import Given
@@ -200,7 +200,7 @@ class MultiFidelity(stationary.StationaryModel):
         object.__setattr__(self, "levels", tuple(str(each).strip() for each in given))
         super().__post_init__()
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return PARAMETERS
 
     def _together(self, layout: Layout) -> tuple[str, ...]:

@@ -26,9 +26,9 @@ from bayesemu.process.levels import over_levels
 from bayesemu.process.parameters import (
     Declaration,
     Facts,
+    ParameterTable,
     Priors,
     Row,
-    Table,
     all_fixed,
     elements_for,
 )
@@ -152,7 +152,7 @@ class NuggetGP(stationary.StationaryModel):
     def _takes_gradients(self) -> bool:
         return self.noise == "constant" and not self.censored
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return PARAMETERS | levels.PARAMETERS | gradients.PARAMETERS
 
     def _solver(self, runs: Runs) -> Solver:

@@ -21,7 +21,7 @@ from bayesemu.process.density import Density, Setup
 from bayesemu.process.gradients import with_derivatives
 from bayesemu.process.kriging import IntegratedT
 from bayesemu.process.levels import over_levels
-from bayesemu.process.parameters import Priors, Table
+from bayesemu.process.parameters import ParameterTable, Priors
 from bayesemu.process.regression import Regression, TrendPrior, flat_regression, regression
 from bayesemu.process.settings import POSITIVE, REAL, square_matrix
 from bayesemu.process.simulation import Given
@@ -129,7 +129,7 @@ class TProcess(stationary.StationaryModel):
     def _takes_noise_of_means(self, means: Runs) -> bool:
         return self.nig is None and "nugget" not in self.fixed
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return stationary.PARAMETERS | levels.PARAMETERS | gradients.PARAMETERS
 
     def _solver(self, runs: Runs) -> Solver:

@@ -100,6 +100,7 @@ def assert_implausibility(name, observed, chance):
     assert (found[~resolved] > 1.85).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "value"), TARGETS)
 def test_matching_a_value(name, value):
     draws = draws_of(name)

@@ -61,6 +61,7 @@ def test_a_linear_simulator_of_normal_inputs_has_a_normal_output():
     assert found["exceedance"].sel(output="z").isnull()
 
 
+@pytest.mark.slow
 def test_its_intervals_are_those_of_joint_draws_at_every_sample():
     table = be.design.sobol(BOUNDS, 2048)
     found = be.propagate(unsure(), table, threshold=1.5, quantiles=[0.8], level=0.8)

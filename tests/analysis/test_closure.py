@@ -36,6 +36,7 @@ def state_of(data, path, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_rows", [closure.MOST_ROWS, 0], ids=["surrogate", "emulator"])
 def test_an_exact_emulator_has_the_widths_of_the_closed_form(most_rows, exact, monkeypatch):
     monkeypatch.setattr(closure, "MOST_ROWS", most_rows)
@@ -123,6 +124,7 @@ def test_a_miss_that_the_emulators_error_could_hide_is_shown_and_is_not_green(tm
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_all_of_it_from_the_shell(run, exact):
     exact.save("e.nc")
     seen = simulator(NEW).iloc[0].rename_axis("time").to_frame("value").assign(sd=0.02)

@@ -29,6 +29,7 @@ def signature_defaults(function):
     return {each.name: each.default for each in parameters if each.default is not each.empty}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 30])
 def test_each_default_of_a_match(count):
     emulator = stand_in(X, series(X, count))

@@ -72,6 +72,7 @@ def sites(sd, lengthscale, noise_sd):
     return {name: np.atleast_1d(each) for name, each in named.items()}
 
 
+@pytest.mark.slow
 def test_likelihood_leave_one_out_and_predictions_are_those_of_a_dense_normal(float64):
     sd, new, x = np.linspace(0.05, 0.2, 7), np.array([0.5, 1.3]), np.array([0.0, 1.2])
     problem = problem_of(curved(), be.Observations(MEASURED, sd=sd, at={"load": LOAD}))
@@ -105,6 +106,7 @@ def test_likelihood_leave_one_out_and_predictions_are_those_of_a_dense_normal(fl
         np.testing.assert_allclose(roots.T @ roots, prior[7:, 7:] - gain @ prior[:7, 7:], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_autoregressive_discrepancy_runs_within_each_setting(float64):
     at = pd.DataFrame({"load": [0.5, 0.5, 0.5, 1.5, 1.5], "time": [1, 2, 4, 1, 3]})
     value, x = np.array([1.9, 5.5, 21.0, 2.4, 15.1]), np.array([0.0, 1.2])
@@ -117,6 +119,7 @@ def test_an_autoregressive_discrepancy_runs_within_each_setting(float64):
     assert found == pytest.approx(exact.logpdf(value), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_lopsided_error_at_a_setting_is_a_split_normal(float64):
     load, value, x = np.array([0.2, 1.0, 1.9]), np.array([2.0, 3.9, 5.5]), np.array([0.0, 1.2])
     below, above = np.array([0.1, 0.3, 0.2]), np.array([0.6, 0.9, 0.2])
@@ -127,6 +130,7 @@ def test_a_lopsided_error_at_a_setting_is_a_split_normal(float64):
     assert model.by_combination(x, sites(0.0, 1, 0.0))[0] == pytest.approx(np.log(split).sum())
 
 
+@pytest.mark.slow
 def test_the_function_on_the_card_is_the_same_model_between_the_anchors(float64):
     card = (Path(__file__).parents[2] / "models/kennedy_ohagan/README.md").read_text()
     exec(re.search(r"```py\n(.*?)```", card, re.DOTALL)[1], names := {})
@@ -149,6 +153,7 @@ def test_the_function_on_the_card_is_the_same_model_between_the_anchors(float64)
         assert found == pytest.approx(float(y["fn"].log_prob(MEASURED)), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_discrepancy_runs_over_time_and_levels_with_any_kernel(float64):
     runs = X.assign(metal=["tin", "zinc"] * 6)
     values = np.outer(X["load"] + (runs["metal"] == "tin"), TIMES)

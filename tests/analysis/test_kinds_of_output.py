@@ -42,6 +42,7 @@ def assert_has_indices_and_next_runs(emulator):
     assert len(new.drop_duplicates()) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulator", SIMULATORS)
 def test_every_kind_of_output_has_indices_and_next_runs(simulator):
     assert_has_indices_and_next_runs(standing_in(simulator))

@@ -78,6 +78,7 @@ def test_a_range_that_ends_on_the_limit_keeps_the_points_that_lie_there():
     np.testing.assert_array_equal(kept, emulator.predict(many).quantile(stats.norm.cdf(-3)) == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [-1e3, -1.0, 0.0, 1.0, 1e3])
 def test_a_range_gives_a_sampler_a_slope_everywhere(mean, float64):
     ends = np.array([[-np.inf, 0.5, 3, 4], [0, 2, np.inf, 5]])

@@ -77,6 +77,7 @@ def test_a_constraint_against_closed_forms(linear):
     np.testing.assert_allclose(result["main_effect"][0, :-1], expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_runs_that_are_far_from_the_assumed_distribution_draw_a_warning():
     logged = CUBE | {"c": (1e-4, 1, "log")}
     emulator = exact(be.design.latin_hypercube(logged, 64))

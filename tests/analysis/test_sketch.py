@@ -41,6 +41,7 @@ def test_it_judges_points_as_all_the_cells_do(tmp_path):
     np.testing.assert_allclose(found, match.implausibility(points), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_wild_cell_is_not_missed():
     observed = maps(TRUTH)[0]
     observed[1234] += 3000

@@ -32,6 +32,7 @@ def three_waves():
     return slab("c", slab("b", slab("a")))
 
 
+@pytest.mark.slow
 def test_each_wave_has_its_true_volume(tmp_path):
     three_waves().save(tmp_path / "match.nc")
     history = be.load(tmp_path / "match.nc").history
@@ -93,6 +94,7 @@ def test_it_says_which_inputs_it_constrained_and_its_plots_close_in(tmp_path):
     np.testing.assert_array_equal(line.get_ydata()[1:], three_waves().history["fraction"])
 
 
+@pytest.mark.slow
 def test_of_many_inputs_the_most_constrained_are_drawn():
     bounds = {f"x{at}": (0, 1) for at in range(13)}
     runs = be.design.latin_hypercube(bounds, 20, maximin=False)

@@ -54,6 +54,7 @@ def test_importance_sampling_finds_a_failure_that_lies_all_around():
     assert weights @ (radius(normal) > level) == pytest.approx(1e-8, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chance", [1e-3, 1e-6, 1e-7, 1e-9, 1 - 1e-7])
 def test_a_rare_event_has_its_chance(chance):
     lower, found, upper = ends(
@@ -141,6 +142,7 @@ def test_intervals_hold_the_truth_under_heavy_tails():
     assert np.mean(held, axis=0).min() >= 0.9
 
 
+@pytest.mark.slow
 def test_a_main_effect_holds_the_error_of_its_rows():
     runs = be.design.sobol(cube := dict.fromkeys("abc", (0, 1)), 64)
     emulator = StandIn(reach=2, nugget=1e-10).fit(runs, runs.prod(axis=1), method="map")
@@ -153,6 +155,7 @@ def test_a_main_effect_holds_the_error_of_its_rows():
     )  # Nor are the sds far too large.
 
 
+@pytest.mark.slow
 def test_a_rare_event_is_found_beyond_a_region_that_a_limit_clips_flat():
     wide = be.design.latin_hypercube({"a": (4, 9), "b": (-1, 1)}, 12, maximin=False)
     Y = pd.DataFrame({"damage": wide["a"] - 4 + wide["b"], "size": wide["b"]}).query("damage > 0")

@@ -12,7 +12,7 @@ import bayesemu as be
 from bayesemu import rules
 from bayesemu.choice import contest
 from bayesemu.choice.choice import choose
-from bayesemu.choice.trials import Settings, Trials
+from bayesemu.choice.trials import Settings, TrialFits
 from bayesemu.data.runs import gather
 from bayesemu.inference.options import FitOptions
 from tests import cases
@@ -39,7 +39,7 @@ def quick(x, y, **options):
 )
 def test_a_trial_scores_as_the_model_itself_does(settings, float64):
     """The trial pads its trend and shares its code, and neither may change the result."""
-    trial = Trials(be.TProcess(), gather(X, Y), 0).run(settings)
+    trial = TrialFits(be.TProcess(), gather(X, Y), 0).run(settings)
     loo = be.TProcess(**settings._asdict()).fit(X, Y, method="map").loo()
     # The trial's search stops within 0.001 of the highest log density.
     assert trial.log_density == pytest.approx(float(loo.pointwise["log_density"].mean()), abs=0.01)
@@ -51,7 +51,8 @@ def test_the_choice_is_recorded_and_saved(tmp_path):
     assert list(table.loc[table["chosen"], "model"]) == [repr(emulator.model)]
     behind = table["log_density"].max() - table.loc[table["chosen"], "log_density"].item()
     assert len(table) >= 5 and behind <= rules.CONTEST_MARGIN / len(X)
-    assert f"Of {len(table)} models tried" in emulator.reason and emulator.reason in repr(emulator)
+    assert f"Of {len(table)} models tried" in emulator.reason
+    assert f"Model:   {emulator.model!r}" in repr(emulator)
     emulator.save(tmp_path / "saved.nc")
     pd.testing.assert_frame_equal(be.load(tmp_path / "saved.nc").candidates, table)
     assert cases.fitted("t-process").candidates.empty

@@ -43,6 +43,7 @@ def of_beam():
     return stand_in(runs, beam(runs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probability", [0.5, 0.95, 0.9999])
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_a_limit_on_an_output_holds_with_its_probability(transform, probability):
@@ -77,6 +78,7 @@ def test_outputs_that_err_together_are_drawn_together():
     assert np.corrcoef(p, q)[0, 1] > 0.7 and np.mean(p - q > 0.5) == pytest.approx(0.95, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_limit_that_is_reached_counts_as_at_most_but_not_as_less():
     Y = pd.DataFrame({"y": X["a"], "damage": (X["a"] - 0.5).clip(lower=0)})
     emulator = stand_in(X, Y, limits={"damage": (0, None)})
@@ -88,6 +90,7 @@ def test_a_limit_that_is_reached_counts_as_at_most_but_not_as_less():
         find(constraint="damage < 0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probability", [0.9, 0.99, 1 - 1e-6])
 def test_a_chance_constrained_optimum_is_its_closed_form(probability):
     over = LOAD | {"wind": stats.norm(0, 0.15)}

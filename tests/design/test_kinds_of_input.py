@@ -92,6 +92,7 @@ def test_sums_are_found_in_rounded_runs_and_nowhere_else():
     assert fixed_sums(100 + x[:, 1:7], "abcdef") == []
 
 
+@pytest.mark.slow
 def test_a_match_and_the_next_wave_keep_the_sum_that_the_runs_have(tmp_path):
     emulator = be.TProcess(trend="constant").fit(
         MIXTURES, np.sin(3 * MIXTURES["a"]) + MIXTURES["b"] ** 2, method="map", starts=1

@@ -81,6 +81,7 @@ def test_matching_judges_on_the_scale_of_the_roots():
     )
 
 
+@pytest.mark.slow
 def test_it_works_in_a_stack_within_limits(tmp_path):
     def capped(x):
         return simulator(x).clip(upper=CEILING)

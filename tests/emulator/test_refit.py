@@ -26,6 +26,7 @@ def assert_alike(one, other):
     np.testing.assert_allclose(first.sd, second.sd, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [sampled_row(each) for each in ("t-process", "series-gp", "field-pca", "adaptive-gp")]
 )
@@ -86,7 +87,7 @@ def test_the_default_says_how_to_sample_it_and_then_no_longer_does(run):
     default.save("default.nc")
     printed = run("refit default.nc -o full.nc --chains 2 --warmup 60 --draws 40").out
     full = be.load("full.nc")
-    assert "fitted by nuts" in printed and "Laplace" not in full.reason
+    assert "Method:  NUTS" in printed and "Laplace" not in full.reason
     assert full.model == default.model and full.parameters.sizes["draw"] == 40
 
 

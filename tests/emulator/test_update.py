@@ -43,6 +43,7 @@ def test_it_equals_a_fresh_conditioning_at_the_same_parameters(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [

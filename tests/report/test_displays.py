@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import re
 import sys
 from types import SimpleNamespace
 
@@ -13,6 +14,7 @@ import pytest
 import bayesemu as be
 from bayesemu.inference.progress import progress_bar
 from tests.cases import fitted, inputs, new_inputs, scalar, several
+from tests.conftest import ROOT
 
 X = inputs()
 
@@ -32,6 +34,24 @@ def test_each_output_has_its_own_error_and_units(emulator):
     np.testing.assert_allclose(table(loo)["rmse"], rmse, rtol=1e-3)
     assert [*table(loo)["units"]] == [*table(emulator, 1)["units"]] == ["t/ha", "mm"]
     assert f"rain: RMSE {rmse[1]:.4g} mm" in repr(loo) and f"{loo.rmse:.4g}" not in repr(loo)
+
+
+def test_an_emulator_prints_as_labelled_lines(emulator):
+    assert repr(emulator).splitlines() == [
+        "Emulator",
+        f"Data:    {len(X)} runs, {X.shape[1]} inputs and 2 outputs",
+        "Model:   TProcess()",
+        "Method:  the posterior mode (MAP)",
+    ]
+
+
+def test_a_stack_prints_its_weights_and_names_its_method_once():
+    stack = be.load(ROOT / "tests/saved/v3-default-stack.nc")
+    printed = repr(stack)
+    assert printed.count("Laplace") == 1 and "Stack([" not in printed
+    shown = {name: float(weight) for weight, name in re.findall(r" (\d\.\d\d) (\S.*)", printed)}
+    assert shown == pytest.approx(stack.weights.to_series().to_dict(), abs=0.005)
+    assert [*shown.values()] == sorted(shown.values(), reverse=True)
 
 
 def test_predictions_and_matches_show_their_numbers(emulator):

@@ -70,6 +70,7 @@ def test_runs_find_a_rare_failure_or_its_level(goal):
     assert found["quantile"] == pytest.approx(4.4, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "tolerance", "words"),
     [

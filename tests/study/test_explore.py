@@ -45,6 +45,7 @@ def test_it_finds_a_minimum_within_its_budget_and_tells_how():
     assert study.history["rmse"][2] == pytest.approx(float(foreseen.rmse))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [None, "minimum", be.Observations(0.04, sd=0.002)], ids=repr)
 def test_a_study_that_is_killed_carries_on_and_repeats_no_run(goal, tmp_path):
     done = []
@@ -111,6 +112,7 @@ def test_levels_and_whole_numbers_keep_their_types_in_a_folder(tmp_path):
     assert_same(explore(bowl, **options), explore(bowl, **options))
 
 
+@pytest.mark.slow
 def test_the_order_in_which_runs_finish_changes_nothing():
     with ThreadPoolExecutor(4) as pool:
         assert_same(explore(slow_bowl, goal=0.1, executor=pool), explore(bowl, goal=0.1))

@@ -62,6 +62,7 @@ USABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_every_run_that_finished_is_in_the_study_once(seed, tmp_path):
     generator = np.random.default_rng(seed)

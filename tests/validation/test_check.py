@@ -17,7 +17,9 @@ X = be.design.latin_hypercube(BOUNDS, 25, seed=3)
 Y = checks.noisy(X, 3)
 
 
-@pytest.mark.parametrize("notes", [{"tuned": True}, {"recalibrated": True}, {"optimism": "Rosy."}])
+@pytest.mark.parametrize(
+    "notes", [{"tuned": True}, {"recalibrated": True}, {"loo_caveat": "Rosy."}]
+)
 def test_folds_take_the_place_of_leave_one_out_where_it_cannot_tell(
     notes, monkeypatch, tmp_path, capsys
 ):

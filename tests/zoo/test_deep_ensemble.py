@@ -1,11 +1,12 @@
 """What is particular to `DeepEnsemble`. The contract tests have the rest."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import special, stats
 from scipy.spatial.distance import cdist
@@ -83,6 +84,16 @@ def kriged(scaled, nugget, residuals):
     """The last point given the others."""
     matrix = oracles.correlation(scaled, scaled, 1.0, "matern32") + nugget * np.eye(len(scaled))
     return oracles.krige(matrix, None, residuals, np.zeros(len(scaled)))[0].item()
+
+
+def test_networks_are_traced_unseen_by_any_other_model(monkeypatch):
+    """A stack compiles its members in threads, which share NumPyro's handlers."""
+    monkeypatch.setenv("BAYESEMU_CACHE", "off")
+    examples = network.Examples(np.zeros((4, 1), "f"), np.zeros((4, 1), "f"), None)
+    train = partial(network.trained, examples, np.arange(4), network.Architecture(1, 2, 1, 1), 1)
+    with handlers.trace() as other:
+        weights = train(np.random.default_rng(0))
+    assert not other and np.isfinite(weights["last"]).all()
 
 
 @pytest.mark.slow

@@ -87,6 +87,7 @@ def test_leave_one_out_chooses_the_components():
     assert emulator.parameters.sizes["component"] == 2 and "is a field" in emulator.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["map", "nuts"])
 def test_the_layout_changes_no_prediction(method):
     expected = fitted("field-pca", method).predict(NEW)

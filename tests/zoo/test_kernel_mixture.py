@@ -99,7 +99,7 @@ def test_the_error_model_is_the_papers_or_has_a_users_priors(own, float64):
     given = {"mixing": dist.Laplace(1.0, 2.0), "error_sd": dist.Gamma(2.0, 3.0)} if own else {}
     priors = error_mixture.ErrorPriors(gather(X, errors), pd.Index(["1", "a", "b"]), given)
     used = np.arange(4) < 2
-    model = error_mixture.ErrorModel(terms, errors, used, priors.mixing(4), priors.error_sd())
+    model = error_mixture.ErrorMixture(terms, errors, used, priors.mixing(4), priors.error_sd())
     found = jax.jit(lambda at: log_density(model, (), {}, at)[0])(
         {"mixing": mixing, "log_sd": log_sd}
     )

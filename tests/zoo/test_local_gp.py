@@ -87,6 +87,7 @@ def test_with_few_neighbours_the_likelihood_and_the_draws_are_those_of_the_block
     np.testing.assert_allclose((np.cov(drawn.T) - expected) / np.outer(sd, sd), 0, atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_mean_has_no_jumps_and_depends_on_no_other_point(sparse):
     def steepest(count):
         line = pd.DataFrame({"a": np.linspace(12, 28, count), "b": np.linspace(-0.8, 1.8, count)})
@@ -99,6 +100,7 @@ def test_the_mean_has_no_jumps_and_depends_on_no_other_point(sparse):
     np.testing.assert_allclose([among.mean[1], among.sd[1]], [*alone.mean, *alone.sd], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_limits_are_refused_at_once_with_what_to_use():
     x = np.random.default_rng(0).random((2_000_001, 1))
     with pytest.raises(be.InputError, match=r"limit is 2,000,000\. Fit LocalGP to a random subset"):

@@ -107,6 +107,7 @@ def test_the_output_covariance_is_inverse_wishart():
     assert slope.std() == pytest.approx(sd, rel=0.05)
 
 
+@pytest.mark.slow
 def test_uniform_priors_bound_the_lengthscales():
     free = fitted("matrix-t").parameters["lengthscale"].values[0, 0]
     model = be.MatrixT(priors={"lengthscale": dist.Uniform(free / 10, free / 2)})

@@ -18,7 +18,7 @@ from bayesemu.kernels.family import Family
 from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.levels import over_levels
-from bayesemu.process.parameters import Declaration, Facts, Priors, Row, Table
+from bayesemu.process.parameters import Declaration, Facts, ParameterTable, Priors, Row
 from bayesemu.process.priors import Prior, centred_normal, log_normal
 from bayesemu.process.regression import Regression, flat_regression
 from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL
@@ -167,7 +167,7 @@ class AdaptiveGP(stationary.StationaryModel):
     def _takes_noise_of_means(self, means: Runs) -> bool:
         return means.width == 1 and "nugget" not in self.fixed
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return PARAMETERS | EXTRAS.get(self.extra, {})
 
     def _together(self, layout: Layout) -> tuple[str, ...]:

@@ -54,7 +54,7 @@ class CopyBinding(CustomBinding):
         return model._binding(model, self.runs)
 
     def set_up(self, saved: Saved) -> Setup:
-        """Keep the original model's parameters that the copy samples, and add the copy's new ones."""
+        """Keep the original's parameters that the copy samples, and add the copy's new ones."""
         original = self._original.set_up(saved and {**saved, "defaults": {}})
         guesses = Draws.of_sites(original.density, {}, ()).values
         trial = Trial(self.model.function, original.density, guesses, self.model._table())

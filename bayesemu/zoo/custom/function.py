@@ -72,7 +72,7 @@ def own_site(name: str, declaration: Declaration) -> OwnSite:
     return OwnSite((Site(np.asarray(declaration.guess), declaration.default, name),), None, name)
 
 
-class Survey(NamedTuple):
+class SiteSurvey(NamedTuple):
     function: OwnFunction
     sites: dict[str, Axes]
     derived: dict[str, Axes]
@@ -114,7 +114,7 @@ def _feasible(site: dict[str, Any]) -> Array | None:
 
 
 @float64()
-def survey(function: Callable[[], Any], names: tuple[str, ...] | None) -> Survey:
+def survey(function: Callable[[], Any], names: tuple[str, ...] | None) -> SiteSurvey:
     """Trace by shapes alone, so that nothing compiles. Labels need the inputs' names."""
     found: list[Any] = []
 
@@ -135,7 +135,7 @@ def survey(function: Callable[[], Any], names: tuple[str, ...] | None) -> Survey
             axes[site["type"]][name] = _axes(site, bound, names or ())
     own = OwnFunction(function, (names or ()) if named else ("",) * len(names or ()))
     positive = tuple(name for name in axes["sample"] if _is_positive(trace[name]["fn"].support))
-    return Survey(own, axes["sample"], axes["deterministic"], bound, positive)
+    return SiteSurvey(own, axes["sample"], axes["deterministic"], bound, positive)
 
 
 def _is_positive(support: Any) -> bool:

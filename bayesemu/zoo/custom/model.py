@@ -19,9 +19,9 @@ from bayesemu.kernels.validity import check_kernel_is_valid
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.kriging import IntegratedT
 from bayesemu.process.parameters import (
+    ParameterTable,
     Priors,
     Row,
-    Table,
     all_fixed,
 )
 from bayesemu.process.regression import Regression, flat_regression
@@ -32,7 +32,7 @@ from bayesemu.solvers.kronecker import exact_solver
 from bayesemu.solvers.solver import DENSE, Solver
 from bayesemu.zoo.custom.binding import CopyBinding, CustomBinding
 from bayesemu.zoo.custom.copy import original_of
-from bayesemu.zoo.custom.function import OwnFunction, Survey, survey
+from bayesemu.zoo.custom.function import OwnFunction, SiteSurvey, survey
 from bayesemu.zoo.custom.start import starting_point
 
 
@@ -101,7 +101,7 @@ class Custom(_OfEitherForm):
         super().__post_init__()
         object.__setattr__(self, "trend", clean_trend(self.trend))
 
-    def _survey(self, runs: Runs | None = None) -> Survey:
+    def _survey(self, runs: Runs | None = None) -> SiteSurvey:
         return survey(self.function, runs.inputs.names if runs else None)
 
     def _check_levels(self, runs: Runs) -> None:
@@ -110,7 +110,7 @@ class Custom(_OfEitherForm):
     def _takes_levels(self) -> bool:
         return False
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         found = self._survey()
         # Deterministic sites are accepted, so that an emulator's `parameters` can be passed back.
         return dict.fromkeys([*found.sites, *found.derived], Row(REAL))
@@ -135,7 +135,7 @@ class Custom(_OfEitherForm):
             declarations=found.declarations(guesses, wording),
         )
 
-    def _whole(self, runs: Runs, found: Survey, name: str) -> np.ndarray:
+    def _whole(self, runs: Runs, found: SiteSurvey, name: str) -> np.ndarray:
         return all_fixed(runs, name, self.fixed[name], found.sites[name])
 
     def _simulate(self, given: Given) -> np.ndarray:
@@ -177,7 +177,7 @@ class CustomCopy(Custom):
     _takes_known_variance = property(lambda self: self.like._takes_known_variance)
     _learns_shape = property(lambda self: self.like._learns_shape)
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return self.like._table()
 
     def _together(self, layout: Layout) -> tuple[str, ...]:

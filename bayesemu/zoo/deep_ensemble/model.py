@@ -25,7 +25,7 @@ from bayesemu.posterior import recalibration
 from bayesemu.posterior.posterior import Notes, Posterior
 from bayesemu.posterior.process import ProcessPosterior
 from bayesemu.process.density import Density, Setup
-from bayesemu.process.parameters import Declaration, Priors, Row, Table
+from bayesemu.process.parameters import Declaration, ParameterTable, Priors, Row
 from bayesemu.process.priors import centred_normal, log_normal
 from bayesemu.process.regression import root_mean_square, shaped
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL
@@ -102,11 +102,11 @@ class NetworkBinding(ProcessBinding):
 
     def fit(self, options: FitOptions, start: Start = AFRESH) -> ProcessPosterior:
         posterior = super().fit(options, start)
-        cells = recalibration.judged_cells(self.runs.y, posterior.counted())
-        if start.keeps_parameters or not cells.size or not posterior.fit.size:
+        if start.keeps_parameters or not posterior.fit.size:
             return posterior
-        held_out = posterior.leave_one_out(quick=True).distribution
-        return posterior.widened(recalibration.widening(held_out, self.runs.y, cells))
+        return recalibration.recalibrated(
+            posterior, self.runs.y, lambda: posterior.leave_one_out(quick=True).distribution
+        )
 
     def reserved(self) -> np.ndarray:
         """Every run is predicted by networks that never saw it."""
@@ -173,7 +173,7 @@ class DeepEnsemble(ProcessModel):
             raise InputError(f"shared must be True or False, not {self.shared!r}.")
         super().__post_init__()
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return PARAMETERS
 
     def _takes_levels(self) -> bool:

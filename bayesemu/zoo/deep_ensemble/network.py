@@ -12,6 +12,7 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 from bayesemu.compilation.programs import compiled
+from bayesemu.inference.target import alone
 from bayesemu.numerics.records import Array, namespace, record, static
 
 BATCH = 64
@@ -105,7 +106,7 @@ def _descend(weights: Weights, examples: Examples, schedule: _Schedule) -> Weigh
     def loss(values: Weights, rows: Array) -> Array:
         batch = jax.tree.map(lambda leaf: leaf[rows], examples)
         model = partial(network, batch, schedule.count, schedule.architecture)
-        with numpyro.validation_enabled(False):
+        with alone(), numpyro.validation_enabled(False):
             return -log_density(model, (), {}, values)[0] / schedule.count
 
     def step(at: Array, carried: tuple[Weights, optax.OptState]) -> tuple[Weights, optax.OptState]:

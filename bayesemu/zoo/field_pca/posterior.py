@@ -25,7 +25,7 @@ from bayesemu.errors import InputError, counted, noting_warnings
 from bayesemu.numerics import gaussian
 from bayesemu.numerics.records import Array, namespace, record, static
 from bayesemu.posterior.joined import Joined
-from bayesemu.posterior.levelling import levelled
+from bayesemu.posterior.loo_shift import shifted_to_loo
 from bayesemu.posterior.posterior import Notes, Posterior, Wrapped
 from bayesemu.posterior.predictive import Joint, moments, with_noise_by_point
 from bayesemu.zoo.field_pca import checks
@@ -200,7 +200,9 @@ class FieldPosterior(Wrapped):
         tails = heavy_tails(known.freedom, (*departures.shape[:2], 1), generator)
         departures *= sd / plain * tails / np.sqrt(variance_factor(known.freedom))
         # Sites do not determine the scores, so their own density is the goal.
-        whole = levelled(densities, self) if self.at_sites else densities + self._beyond_scores()
+        whole = (
+            shifted_to_loo(densities, self) if self.at_sites else densities + self._beyond_scores()
+        )
         return whole, self.runs.y - errors + departures
 
     def _beyond_scores(self) -> np.ndarray:

@@ -21,7 +21,7 @@ from bayesemu.zoo.kernel_mixture import error_mixture
 from bayesemu.zoo.kernel_mixture.error_mixture import Regions
 from bayesemu.zoo.kernel_mixture.process import (
     BlendedRuns,
-    History,
+    EarlierStages,
     MixturePosterior,
     region_weights,
 )
@@ -36,7 +36,9 @@ REGION_PRIORS = {
 }
 
 
-def _by_region(name: str, single: Declaration, count: int, history: History | None) -> Declaration:
+def _by_region(
+    name: str, single: Declaration, count: int, history: EarlierStages | None
+) -> Declaration:
     axes = {"region": pd.RangeIndex(1, count + 1), **single.axes}
     by_region = np.arange(count)[:, None]
     ties = None if single.ties is None else single.ties + single.ties.size * by_region
@@ -59,7 +61,9 @@ class MixtureBinding(ProcessBinding):
     def set_up(self, saved: Saved) -> Setup:
         return self._blended(self._given(self.model.fixed, self.model.regions), None, saved)
 
-    def _blended(self, regions: Regions, history: History | None, tree: Saved = None) -> Setup:
+    def _blended(
+        self, regions: Regions, history: EarlierStages | None, tree: Saved = None
+    ) -> Setup:
         """Add the regions' weights, as inputs that the trend ignores."""
         setup = self.model._set_up(self.runs)
         basis = self.model._mixing_basis(self.runs)[0]
@@ -84,7 +88,11 @@ class MixtureBinding(ProcessBinding):
             return resolve(name, declaration, self.runs, None, None)
 
     def _blend(
-        self, regions: Regions, history: History | None, options: FitOptions, start: Start = AFRESH
+        self,
+        regions: Regions,
+        history: EarlierStages | None,
+        options: FitOptions,
+        start: Start = AFRESH,
     ) -> MixturePosterior:
         algebra = Algebra(self.runs, self._blended(regions, history, start.tree))
         fit = self.find(algebra, options, start)
@@ -93,7 +101,7 @@ class MixtureBinding(ProcessBinding):
             self.runs, fit, start.widening, regions=regions, history=history, mixing_terms=terms
         )
 
-    def _find_regions(self, options: FitOptions) -> tuple[Regions, History | None]:
+    def _find_regions(self, options: FitOptions) -> tuple[Regions, EarlierStages | None]:
         model = self.model
         if "mixing" in model.fixed:
             return self._given(model.fixed, model.regions), None
@@ -101,7 +109,7 @@ class MixtureBinding(ProcessBinding):
         mean, variance = first.leave_one_out().distribution.moments()
         errors = ((self.runs.y - mean) / np.sqrt(np.where(variance > 0, variance, np.inf)))[:, 0]
         if model.regions == 1 or not errors.any():
-            return first.regions, History(first, errors, {})
+            return first.regions, EarlierStages(first, errors, {})
         basis, labels = model._mixing_basis(self.runs)
         terms = basis(self.runs.x)
         priors = error_mixture.ErrorPriors(self.runs, labels, model.priors)
@@ -111,7 +119,7 @@ class MixtureBinding(ProcessBinding):
         )
         if model.intercept == "auto" and regions.count > 1 and options.method == "nuts":
             regions = error_mixture.with_needed_intercept(regions, terms, errors, priors, options)
-        return regions, History(first, errors, tried)
+        return regions, EarlierStages(first, errors, tried)
 
     def fit(self, options: FitOptions, start: Start = AFRESH) -> MixturePosterior:
         if start.samples:
@@ -122,7 +130,7 @@ class MixtureBinding(ProcessBinding):
         history = None if start.reuse is Reuse.MORE_RUNS else start.tree["history"]
         if history:
             first = self._blend(self._given({}, 1), None, options, saved(history["stationary"]))
-            history = History(**history | {"stationary": first})
+            history = EarlierStages(**history | {"stationary": first})
         regions = Regions(**start.tree["regions"])
         return self._blend(regions, history, options, start.within("draws"))
 
@@ -149,7 +157,7 @@ class MixtureBinding(ProcessBinding):
         """Refit whole, since there is no density to mask until the regions have been found."""
         return Binding.held_out(self, options, held)
 
-    def _default_regions(self) -> tuple[Regions, History | None]:
+    def _default_regions(self) -> tuple[Regions, EarlierStages | None]:
         with noting_warnings():
             return self._find_regions(FitOptions())
 

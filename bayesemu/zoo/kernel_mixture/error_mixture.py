@@ -42,7 +42,7 @@ LEAST_DROP = 2.0  # In WAIC, the price of one parameter. A smaller gain is no ev
 
 
 @record
-class ErrorModel:
+class ErrorMixture:
     """The NumPyro model. It has room for more regions than are `used`, so all share one program."""
 
     terms: Array  # (runs, terms)
@@ -143,11 +143,11 @@ def fit_regions(
     guess = {site.name: site.value for site in mixing.sites}
     guess["log_sd"] = LOG_SD_MEAN + np.arange(size) / count + APART * np.cumsum(~used)
     rows, present = padded_rows(len(errors))
-    model = ErrorModel(terms[rows], errors[rows], used, mixing, priors.error_sd(), present)
+    model = ErrorMixture(terms[rows], errors[rows], used, mixing, priors.error_sd(), present)
     target, start = posterior(model, guess)
     generator = np.random.default_rng([options.seed, 3, count])
     modes = minimise(target, start, options.starts, generator)
-    chains = nuts.Chains(modes[0].position[None, None], {})
+    chains = nuts.SamplerTrace(modes[0].position[None, None], {})
     if options.method == "nuts":
         chains = run_chains(target, modes, generator, options, f"Trying {counted(count, 'region')}")
     drawn = target.constrain(chains.positions)

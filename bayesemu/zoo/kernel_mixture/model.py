@@ -16,7 +16,7 @@ from bayesemu.kernels.kernel import Nugget
 from bayesemu.numerics.trends import Basis
 from bayesemu.process.density import Setup
 from bayesemu.process.kriging import IntegratedNormal
-from bayesemu.process.parameters import Declaration, Priors, Row, Table, all_fixed
+from bayesemu.process.parameters import Declaration, ParameterTable, Priors, Row, all_fixed
 from bayesemu.process.priors import support
 from bayesemu.process.settings import POSITIVE, REAL
 from bayesemu.process.simulation import Given
@@ -127,7 +127,7 @@ class KernelMixture(NuggetGP):
     def _learns_shape(self) -> bool:
         return self.regions != 1
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return nugget_gp.PARAMETERS | {"mixing": Row(REAL), "error_sd": Row(POSITIVE)}
 
     def _solver(self, runs: Runs) -> Solver:

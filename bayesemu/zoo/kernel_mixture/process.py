@@ -42,7 +42,7 @@ class BlendedRuns(Regression):
 
 
 @dataclass(frozen=True)
-class History:
+class EarlierStages:
     """The stages before the last. Without them, the regions were given."""
 
     stationary: "MixturePosterior"
@@ -64,7 +64,7 @@ class _MixtureEstimates(FitEstimates):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MixturePosterior(ProcessPosterior):
     regions: Regions
-    history: History | None
+    history: EarlierStages | None
     mixing_terms: pd.Index
 
     @cached_property
@@ -81,7 +81,7 @@ class MixturePosterior(ProcessPosterior):
             )
         if self.history is not None:
             notes = notes._replace(
-                optimism="These scores are optimistic, because the regions were learned from the "
+                loo_caveat="These scores are optimistic, because the regions were learned from the "
                 "same leave-one-out errors. Use `cross_validate`, or a test set."
             )
         return notes.adding(f"{counted(self.regions.count, 'region')}{self.runs.subject}.")

@@ -19,9 +19,9 @@ from bayesemu.fits.fitting import (
 from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.options import FitOptions
 from bayesemu.inference.progress import progress_bar
-from bayesemu.posterior import recalibration
 from bayesemu.posterior.posterior import Notes, Posterior
 from bayesemu.posterior.process import ProcessPosterior
+from bayesemu.posterior.recalibration import recalibrated
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.parameters import free_sites
 from bayesemu.zoo.adaptive_gp.model import AdaptiveBinding
@@ -117,7 +117,7 @@ class LocalBinding(AdaptiveBinding):
                 f'method="loo" takes at most {rules.MOST_EXACT} runs in LocalGP. Use "map".'
             )
 
-    def _uncalibrated(self, options: FitOptions) -> LocalPosterior:
+    def _searched(self, options: FitOptions) -> LocalPosterior:
         self._check_method(options)
         # The sampler has a bar of its own.
         with progress_bar("Fitting", 3, options.method != "nuts" and options.progress) as advance:
@@ -142,7 +142,7 @@ class LocalBinding(AdaptiveBinding):
             setup = self.setup
             layout, scales = self._planned(setup.density, reserving=False)
         elif start.tree is None:
-            return self._calibrated(self._uncalibrated(options))
+            return self._recalibrated(self._searched(options))
         else:
             setup = self.set_up(start.tree)
             scales = Scales(setup.density.options[1], *start.tree["scales"])
@@ -154,14 +154,11 @@ class LocalBinding(AdaptiveBinding):
         fit = self.find(self._algebra(setup, layout, scales), options, start)
         if start.keeps_parameters:
             return LocalPosterior(self.runs, fit, start.widening, reserved=layout.reserved)
-        return self._calibrated(self._reserving(fit, layout.reserved))
+        return self._recalibrated(self._reserving(fit, layout.reserved))
 
-    def _calibrated(self, posterior: LocalPosterior) -> LocalPosterior:
-        y = self.runs.y[posterior.reserved]
-        if not len(y) or not (cells := recalibration.judged_cells(y, posterior.counted())).size:
-            return posterior
-        held_out = posterior.given_others(posterior.reserved)
-        return posterior.widened(recalibration.widening(held_out, y, cells))
+    def _recalibrated(self, posterior: LocalPosterior) -> LocalPosterior:
+        rows = posterior.reserved
+        return recalibrated(posterior, self.runs.y[rows], lambda: posterior.given_others(rows))
 
     def held_out(self, options: FitOptions, held: np.ndarray) -> Distribution:
         """A mask would not change its blocks."""
@@ -172,5 +169,5 @@ class LocalBinding(AdaptiveBinding):
     ) -> tuple[Posterior, Distribution]:
         if not np.array_equal(np.flatnonzero(folds != KEPT), self.reserved()):
             return Binding.cross_validated(self, options, folds)
-        posterior = self._uncalibrated(options)
+        posterior = self._searched(options)
         return posterior, posterior.given_others(posterior.reserved)

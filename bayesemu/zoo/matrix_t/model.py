@@ -20,7 +20,7 @@ from bayesemu.numerics.trends import Term, independent_columns, scaled_basis
 from bayesemu.process import forcing
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.outputs import output_axes, output_names, square_setting
-from bayesemu.process.parameters import Declaration, Facts, Priors, Row, Table
+from bayesemu.process.parameters import Declaration, Facts, ParameterTable, Priors, Row
 from bayesemu.process.priors import log_normal
 from bayesemu.process.regression import ROUNDING, shaped
 from bayesemu.process.settings import NOT_NEGATIVE, POSITIVE, REAL
@@ -134,7 +134,7 @@ class MatrixT(stationary.ForcedModel):
         if "output_cov" in self.priors:
             raise InputError("MatrixT integrates output_cov out. Fix it, or use Multivator.")
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return PARAMETERS | (SEASONS if self.period else {})
 
     def _together(self, layout: Layout) -> tuple[str, ...]:

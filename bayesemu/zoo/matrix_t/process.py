@@ -35,7 +35,7 @@ class Factor(NamedTuple):
     trend_determinant: Array
 
 
-class Solved(NamedTuple):
+class MatrixFactors(NamedTuple):
     runs: Factor
     times: Factor
     coefficients: Array  # (outputs, terms of inputs, terms of time)
@@ -127,10 +127,10 @@ class MatrixVariateT(Process):
         mixed = jnp.einsum("or,pcrt->cpot", self.runs.mixing, values).reshape(count, size, -1)
         return self._trend(self.runs.over_runs, self.runs.offset) + mixed
 
-    def condition(self) -> Solved:
+    def condition(self) -> MatrixFactors:
         return self._solve(self.runs.standard)
 
-    def _solve(self, standard: Array) -> Solved:
+    def _solve(self, standard: Array) -> MatrixFactors:
         runs, times = map(_factor, self._matrices(), (self.runs.over_runs, self.runs.over_time))
         half_white = runs.whitener @ standard
         white = half_white @ times.whitener.T
@@ -140,7 +140,9 @@ class MatrixVariateT(Process):
         weights = half_white - runs.directions @ projected @ directions.T
         flat = residual.reshape(len(residual), -1)
         coefficients = runs.trend_root @ projected @ times.trend_root.T
-        return Solved(runs, times, coefficients, residual, self._cells(weights), flat @ flat.T)
+        return MatrixFactors(
+            runs, times, coefficients, residual, self._cells(weights), flat @ flat.T
+        )
 
     def _cells(self, values: Array) -> Array:
         """(independent outputs, points, times) as (points, cells)."""
@@ -154,7 +156,7 @@ class MatrixVariateT(Process):
         constant = multigammaln(spare / 2, outputs) - spare * outputs / 2 * np.log(np.pi)
         return constant - spare / 2 * gaussian.whiten(squares)[1]
 
-    def _total(self, solved: Solved) -> Array:
+    def _total(self, solved: MatrixFactors) -> Array:
         outputs, _, times = self.runs.standard.shape
         runs = self.runs.present.sum()
         _, of_inputs, of_time = self.runs.offset.shape
@@ -173,14 +175,14 @@ class MatrixVariateT(Process):
         inner = jnp.eye(squares.shape[-1]) + 0 * squares if self.runs.normal else squares / df
         return self.runs.mixing @ inner @ self.runs.mixing.T
 
-    def _coefficients(self, solved: Solved) -> Array:
+    def _coefficients(self, solved: MatrixFactors) -> Array:
         return self.runs.offset + jnp.tensordot(self.runs.mixing, solved.coefficients, 1)
 
     def _trend(self, regressors: Array, coefficients: Array) -> Array:
         values = regressors @ coefficients @ self.runs.over_time.T
         return values.swapaxes(0, 1).reshape(len(regressors), -1)
 
-    def _at(self, solved: Solved, points: Array) -> tuple[Array, Array, Array]:
+    def _at(self, solved: MatrixFactors, points: Array) -> tuple[Array, Array, Array]:
         """The mean, the whitened correlations with the runs, and the root of what β adds."""
         cross = self.runs.present * between(self.kernel, points, self.runs.x)
         explained = cross @ solved.runs.whitener.T
@@ -189,34 +191,38 @@ class MatrixVariateT(Process):
         unexplained = regressors @ solved.runs.trend_root - explained @ solved.runs.directions
         return mean, explained, unexplained
 
-    def _squared_scales(self, solved: Solved, left: Array, added: Array, scales: Array) -> Array:
+    def _squared_scales(
+        self, solved: MatrixFactors, left: Array, added: Array, scales: Array
+    ) -> Array:
         """Squared scales (points, cells), from each point's share of both Kronecker products."""
         of_trend = ((self.runs.over_time @ solved.times.trend_root) ** 2).sum(axis=1)
         by_time = left[:, None] * jnp.diagonal(solved.times.matrix) + added[:, None] * of_trend
         by_output = jnp.diagonal(scales, axis1=-2, axis2=-1)
         return (by_output[..., None] * by_time[:, None, :]).reshape(len(left), -1)
 
-    def marginals(self, solved: Solved, points: Array, noise: Array) -> Marginals:
+    def marginals(self, solved: MatrixFactors, points: Array, noise: Array) -> Marginals:
         mean, explained, added = self._at(solved, points)
         smooth, nugget = variances(self.kernel, points)
         left = jnp.maximum(smooth - (explained**2).sum(axis=1), 0) + noise * nugget
         scales = self._scales(solved.squares, self.runs.df)
         return Marginals(mean, self._squared_scales(solved, left, (added**2).sum(axis=1), scales))
 
-    def joint(self, solved: Solved, points: Array, noise: Array) -> tuple[Array, ...]:
+    def joint(self, solved: MatrixFactors, points: Array, noise: Array) -> tuple[Array, ...]:
         mean, explained, added = self._at(solved, points)
         smooth = gaussian.tidy(between(self.kernel, points, points) - explained @ explained.T)
         nugget = jnp.diag(noise * variances(self.kernel, points)[1])
         return mean, smooth + nugget, added, self._scales(solved.squares, self.runs.df)
 
-    def between_cells(self, solved: Solved, points: Array, noise: Array) -> tuple[Array, Array]:
+    def between_cells(
+        self, solved: MatrixFactors, points: Array, noise: Array
+    ) -> tuple[Array, Array]:
         """Return the joint of the cells at each point. Only outputs without times need it."""
         mean, squared = self.marginals(solved, points, noise)
         scales = self._scales(solved.squares, self.runs.df)
         share = squared.sum(axis=1) / (jnp.trace(scales) + 1e-300)
         return mean, variance_factor(self.runs.df) * share[:, None, None] * scales
 
-    def leave_one_out(self, solved: Solved) -> tuple[Marginals, Array]:
+    def leave_one_out(self, solved: MatrixFactors) -> tuple[Marginals, Array]:
         # In whitened time, run i's precision given the others is κI - pUUᵀ, where κ = A⁻¹ᵢᵢ, p is
         # what the trend takes from it, and U holds time's directions. Its inverse is I/κ + aUUᵀ.
         runs = solved.runs
@@ -245,13 +251,13 @@ class MatrixVariateT(Process):
         density = self.runs.varies * self.runs.present * (density - steps * self.runs.log_scale)
         return Marginals(mean, squared), density
 
-    def precision_between_runs(self, solved: Solved, rows: np.ndarray) -> np.ndarray:
+    def precision_between_runs(self, solved: MatrixFactors, rows: np.ndarray) -> np.ndarray:
         whitener = np.asarray(solved.runs.whitener)[:, rows]
         trend = whitener.T @ np.asarray(solved.runs.directions)
         of_trend = trend @ trend.T * self.runs.offset.shape[2] / len(self.runs.times)
         return np.asarray(whitener.T @ whitener - of_trend)
 
-    def summarise(self, solved: Solved, cells: Array) -> Summary:
+    def summarise(self, solved: MatrixFactors, cells: Array) -> Summary:
         greatest = [
             ((each.whitener**2).sum(axis=0) * jnp.diagonal(each.matrix)).max()
             for each in (solved.runs, solved.times)
@@ -285,7 +291,7 @@ class MatrixVariateT(Process):
         mean, between_points, added, scales = joint
         return mean[:count], between_points[:count, :count], added[:count], scales
 
-    def covariance(self, solved: Solved, joint: tuple[np.ndarray, ...]) -> Factored:
+    def covariance(self, solved: MatrixFactors, joint: tuple[np.ndarray, ...]) -> Factored:
         _, between_points, added, scales = joint
         of_trend = np.asarray(self.runs.over_time) @ np.asarray(solved.times.trend_root)
         outputs = variance_factor(self.runs.df) * scales
@@ -298,7 +304,7 @@ class MatrixVariateT(Process):
         return super().dense_covariance(joint, between_cells) + of_trend
 
     def correlate_cells(
-        self, solved: Solved, white: np.ndarray, generator: np.random.Generator
+        self, solved: MatrixFactors, white: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
         def unit_rows(root: np.ndarray) -> np.ndarray:
             lengths = np.linalg.norm(root, axis=1, keepdims=True)

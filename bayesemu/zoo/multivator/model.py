@@ -33,10 +33,10 @@ from bayesemu.process.parameters import (
     Declaration,
     Facts,
     Parameter,
+    ParameterTable,
     Priors,
     Row,
     Site,
-    Table,
     all_fixed,
     resolve,
 )
@@ -198,7 +198,7 @@ class Multivator(stationary.StationaryModel):
                 "prior."
             )
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return PARAMETERS
 
     def _together(self, layout: Layout) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ from bayesemu.fits.start import AFRESH, Reuse, Start
 from bayesemu.inference.options import FitOptions
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.predictive import moments
-from bayesemu.zoo.replicated.noise import Noise, fit_noise, restore_noise
+from bayesemu.zoo.replicated.noise import ReplicateNoise, fit_noise, restore_noise
 from bayesemu.zoo.replicated.points import Points, points_of
 from bayesemu.zoo.replicated.posterior import ReplicatedPosterior
 from bayesemu.zoo.t_process import TProcess
@@ -52,12 +52,12 @@ class ReplicatedBinding(Binding):
         measured = self.takes_known_variance or points.deviations.any()
         return bool(measured and self.inner._takes_noise_of_means(points.means))
 
-    def _means(self, noise: Noise, told: bool) -> Runs:
+    def _means(self, noise: ReplicateNoise, told: bool) -> Runs:
         means = self.points.means
         known = noise.at(means.x) / self.points.counts if told else None
         return replace(means, known_variance=known)
 
-    def _fit_noise(self) -> Noise:
+    def _fit_noise(self) -> ReplicateNoise:
         """Fit the heteroscedastic noise. Without replicates, a first fit's errors stand in."""
         points = self.points
         if points.counts.max() > 1 or not self._told:
@@ -70,7 +70,7 @@ class ReplicatedBinding(Binding):
         exact = squares <= ROUNDING * np.mean(points.means.y**2)
         return fit_noise(points, np.where(exact, 0, squares))
 
-    def _of_means(self, noise: Noise) -> Binding:
+    def _of_means(self, noise: ReplicateNoise) -> Binding:
         return fitting.prepare(self.inner, self._means(noise, self._told))
 
     def check(self) -> None:

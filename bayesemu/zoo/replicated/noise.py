@@ -21,7 +21,7 @@ from bayesemu.zoo.t_process import TProcess
 OPTIONS = FitOptions(method="map", starts=1, progress=False)
 
 
-class Noise(NamedTuple):
+class ReplicateNoise(NamedTuple):
     estimates: np.ndarray  # Of the variance (points, cells), each from its own replicates.
     rows: np.ndarray  # The points that the emulator is fitted to.
     of_logarithms: Posterior | None  # Of the variance over the size, if there are enough points.
@@ -49,17 +49,19 @@ def _problem(points: Points, rows: np.ndarray, logarithms: np.ndarray) -> tuple[
     return model(trend="constant"), runs
 
 
-def _noise(points: Points, estimates: np.ndarray, rows: Any, fitted: Posterior | None) -> Noise:
+def _noise(
+    points: Points, estimates: np.ndarray, rows: Any, fitted: Posterior | None
+) -> ReplicateNoise:
     shape = np.ones(estimates.shape)
     if fitted is not None:
         shape = np.exp(moments(fitted, points.means.x, False)[0])
         shape[rows] = np.exp(fitted.leave_one_out().distribution.moments()[0])
     # A mean of logarithms is too low, so the size is set on the variances themselves.
     size = points.df @ (estimates / shape) / max(points.df.sum(), 1)
-    return Noise(estimates, rows, fitted, size, size * shape)
+    return ReplicateNoise(estimates, rows, fitted, size, size * shape)
 
 
-def fit_noise(points: Points, estimates: np.ndarray) -> Noise:
+def fit_noise(points: Points, estimates: np.ndarray) -> ReplicateNoise:
     rows = some_rows(points, rules.MOST_NOISE_POINTS)
     seen = estimates[rows]
     fitted = None
@@ -74,7 +76,7 @@ def fit_noise(points: Points, estimates: np.ndarray) -> Noise:
     return _noise(points, estimates, rows, fitted)
 
 
-def restore_noise(points: Points, tree: Mapping[str, Any]) -> Noise:
+def restore_noise(points: Points, tree: Mapping[str, Any]) -> ReplicateNoise:
     if not (noise := tree["noise"]):
         return _noise(points, tree["variances"], None, None)
     binding = fitting.bind(*_problem(points, noise["rows"], noise["logarithms"]))

@@ -15,10 +15,10 @@ from bayesemu.distributions.student_mixture import over_draws
 from bayesemu.distributions.transform import IDENTITY
 from bayesemu.numerics.gaussian import LOG_TWO_PI, unit_diagonal
 from bayesemu.numerics.records import Array, namespace, record, static
-from bayesemu.posterior.levelling import levelled
+from bayesemu.posterior.loo_shift import shifted_to_loo
 from bayesemu.posterior.posterior import Notes, Posterior, Wrapped
 from bayesemu.posterior.predictive import Joint, moments, moments_function, with_noise_by_point
-from bayesemu.zoo.replicated.noise import Noise
+from bayesemu.zoo.replicated.noise import ReplicateNoise
 from bayesemu.zoo.replicated.points import Points
 
 MOST_SHAPES = 256
@@ -50,7 +50,7 @@ class ReplicatedPosterior(Wrapped):
     """
 
     points: Points
-    noise: Noise
+    noise: ReplicateNoise
     told: bool
     widening: float = 1.0  # Of the noise. The means have their own.
 
@@ -153,7 +153,7 @@ class ReplicatedPosterior(Wrapped):
         densities, means = self.inner.left_out_draws(predicted, generator)
         each = (densities + self._within()) / self.points.counts[:, 0]
         by_run = each[:, self.points.of_run]
-        by_run = levelled(by_run, self) if self.runs.width == 1 else by_run
+        by_run = shifted_to_loo(by_run, self) if self.runs.width == 1 else by_run
         return by_run, self._scattered(means, generator)
 
     def prior_draws(

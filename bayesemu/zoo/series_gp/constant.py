@@ -27,7 +27,7 @@ from bayesemu.process.regression import ROUNDING
 from bayesemu.process.trend import Terms
 
 
-class Solved(NamedTuple):
+class SeriesFactors(NamedTuple):
     whitener: Array  # Of A.
     trend_weights: Array  # A⁻¹a
     trend_root: Array  # Times its transpose, (HᵀΣ⁻¹H)⁻¹. Zero unless β is integrated out.
@@ -142,15 +142,15 @@ class ConstantSeries(Process):
         values = Dense(self._matrix()).colour(paths).reshape(size, count, times).swapaxes(0, 1)
         return runs.trend() + jnp.sqrt(self._data_variance()) * values
 
-    def condition(self) -> Solved:
+    def condition(self) -> SeriesFactors:
         whitener, determinant = gaussian.whiten(self._matrix())
         total, coefficients, root = self._solve(self.runs, whitener.T @ whitener, determinant)
         residual = self.runs.standard - (self.runs.over_runs * coefficients) @ self.runs.over_time.T
         trend_weights = whitener.T @ (whitener @ self.runs.over_runs)
         weights = whitener.T @ (whitener @ residual)
-        return Solved(whitener, trend_weights, root, coefficients, weights, total)
+        return SeriesFactors(whitener, trend_weights, root, coefficients, weights, total)
 
-    def _at(self, solved: Solved, points: Array) -> tuple[Array, Array, Array]:
+    def _at(self, solved: SeriesFactors, points: Array) -> tuple[Array, Array, Array]:
         """The mean, the whitened correlations with the runs, and the unexplained regressors."""
         cross = self.runs.present * between(self.kernel, points, self.runs.x)
         regressors = self.runs.input_basis(points)
@@ -167,7 +167,7 @@ class ConstantSeries(Process):
         products = self.runs.over_time[:, :, None] * self.runs.over_time[:, None]
         return jnp.einsum("pjk,tjk->pt", covariances, products)
 
-    def marginals(self, solved: Solved, points: Array, noise: Array) -> Marginals:
+    def marginals(self, solved: SeriesFactors, points: Array, noise: Array) -> Marginals:
         mean, explained, unexplained = self._at(solved, points)
         smooth, nugget = variances(self.kernel, points)
         left = jnp.maximum(smooth - (explained**2).sum(axis=1), 0) + noise * nugget
@@ -175,7 +175,7 @@ class ConstantSeries(Process):
         trend = self._trend_variance(outer * (solved.trend_root @ solved.trend_root.T))
         return Marginals(mean, self._data_variance() * (left[:, None] + jnp.maximum(trend, 0)))
 
-    def joint(self, solved: Solved, points: Array, noise: Array) -> tuple[Array, ...]:
+    def joint(self, solved: SeriesFactors, points: Array, noise: Array) -> tuple[Array, ...]:
         mean, explained, unexplained = self._at(solved, points)
         variance = self._data_variance()
         smooth = gaussian.tidy(between(self.kernel, points, points) - explained @ explained.T)
@@ -183,7 +183,7 @@ class ConstantSeries(Process):
         loadings = (unexplained[:, None, :] * self.runs.over_time) @ solved.trend_root
         return mean, variance * (smooth + nugget), jnp.sqrt(variance) * loadings
 
-    def leave_one_out(self, solved: Solved) -> tuple[Marginals, Array]:
+    def leave_one_out(self, solved: SeriesFactors) -> tuple[Marginals, Array]:
         # With β known, run i has error eᵢ = (A⁻¹C)ᵢ / κᵢ and covariance R / κᵢ, where κᵢ = A⁻¹ᵢᵢ.
         # Otherwise β moves too: its precision G loses κᵢ (uuᵀ) ∘ (bᵀR⁻¹b), where u = (A⁻¹a)ᵢ / κᵢ.
         rho = self.rho
@@ -214,11 +214,11 @@ class ConstantSeries(Process):
         density = -self.runs.varies * (normaliser + determinant + quadratic / size) / 2
         return Marginals(mean, self._data_variance() * variance), self.runs.present * density
 
-    def precision_between_runs(self, solved: Solved, rows: np.ndarray) -> np.ndarray:
+    def precision_between_runs(self, solved: SeriesFactors, rows: np.ndarray) -> np.ndarray:
         white = np.asarray(solved.whitener)[:, rows]
         return np.asarray(white.T @ white)
 
-    def summarise(self, solved: Solved, cells: Array) -> Summary:
+    def summarise(self, solved: SeriesFactors, cells: Array) -> Summary:
         diagonal = sum(variances(self.kernel, self.runs.x))
         pivot = 1 / ((solved.whitener**2).sum(axis=0) * diagonal).max()
         root = jnp.sqrt(self._data_variance()) * solved.trend_root
@@ -235,7 +235,7 @@ class ConstantSeries(Process):
         mean, between_points, loadings = joint
         return mean[:count], between_points[:count, :count], loadings[:count]
 
-    def covariance(self, solved: Solved, joint: tuple[np.ndarray, ...]) -> Factored:
+    def covariance(self, solved: SeriesFactors, joint: tuple[np.ndarray, ...]) -> Factored:
         mean, between_points, loadings = joint
         over_time = autoregression.correlation(np.asarray(self.runs.clock), float(self.rho))
         return Factored([between_points], [over_time], loadings.reshape(mean.size, -1))
@@ -245,7 +245,7 @@ class ConstantSeries(Process):
         return super().dense_covariance(joint, between_cells) + loadings @ loadings.T
 
     def correlate_cells(
-        self, solved: Solved, white: np.ndarray, generator: np.random.Generator
+        self, solved: SeriesFactors, white: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
         return autoregression.colour(white, np.asarray(self.runs.clock), float(self.rho))
 

@@ -18,7 +18,7 @@ from bayesemu.process import levels
 from bayesemu.process.density import Density, Setup
 from bayesemu.process.forcing import over_time
 from bayesemu.process.levels import over_levels
-from bayesemu.process.parameters import Declaration, Facts, Priors, Row, Table, all_fixed
+from bayesemu.process.parameters import Declaration, Facts, ParameterTable, Priors, Row, all_fixed
 from bayesemu.process.priors import Prior
 from bayesemu.process.regression import TrendPrior, least_squares, regression
 from bayesemu.process.settings import CORRELATION, NOT_NEGATIVE, POSITIVE, REAL
@@ -162,7 +162,7 @@ class SeriesGP(stationary.ForcedModel):
                 'time_scale="constant" to give it a prior.'
             )
 
-    def _table(self) -> Table:
+    def _table(self) -> ParameterTable:
         return CONSTANT_PARAMETERS if self.time_scale == "constant" else VARYING_PARAMETERS
 
     def _together(self, layout: Layout) -> tuple[str, ...]:

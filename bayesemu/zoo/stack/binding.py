@@ -32,7 +32,7 @@ NO_DENSITY = (
 )
 
 
-def _those_that_work(
+def _by_fittable_member(
     step: Callable[[int], Any], places: Sequence[int], run: Callable[..., Any]
 ) -> dict[int, Any]:
     """Apply a step to each member, and drop those that cannot be fitted. One must succeed."""
@@ -59,7 +59,7 @@ class StackBinding(Binding):
     @cached_property
     def _members(self) -> dict[int, Binding]:
         places = range(len(self.models))
-        return _those_that_work(lambda at: prepare(self.models[at], self.runs), places, map)
+        return _by_fittable_member(lambda at: prepare(self.models[at], self.runs), places, map)
 
     def check(self) -> None:
         assert self._members
@@ -77,8 +77,8 @@ class StackBinding(Binding):
         """Fit the first member of each model class, and the rest unless that one is far behind."""
         firsts = sorted({type(self.models[at]): at for at in reversed(places)}.values())
         if len(firsts) == 1:
-            return _those_that_work(judge, places, in_threads)
-        judged = _those_that_work(judge, firsts, in_threads)
+            return _by_fittable_member(judge, places, in_threads)
+        judged = _by_fittable_member(judge, firsts, in_threads)
         safe = np.array([self.models[at].transform is None for at in judged])
         held_out = [each for _, each in judged.values()]
         behind = weighing.hopeless(held_out, y, safe, errors=rules.OUTCLASSED_ERRORS)
@@ -86,10 +86,10 @@ class StackBinding(Binding):
         rest = [at for at in places if at not in firsts and type(self.models[at]) not in beaten]
         if rest:
             with suppress(Unfittable):
-                judged |= _those_that_work(judge, rest, in_threads)
+                judged |= _by_fittable_member(judge, rest, in_threads)
         return dict(sorted(judged.items()))
 
-    def _hopeful(
+    def _race(
         self, bindings: dict[int, Binding], options: FitOptions, folds: np.ndarray
     ) -> list[int]:
         """List the members that survive a race on the first fold, if that has enough runs."""
@@ -97,7 +97,7 @@ class StackBinding(Binding):
         if self.runs.count < rules.LEAST_RUNS_FOR_RACE or KEPT in folds or len(places) <= 1:
             return [*bindings]
         held = folds == 0
-        tried = _those_that_work(
+        tried = _by_fittable_member(
             lambda at: bindings[at].held_out(options, held), places, in_threads
         )
         safe = np.array([self.models[at].transform is None for at in tried])
@@ -116,7 +116,7 @@ class StackBinding(Binding):
         tree = start.tree or self._weighed(replace(options, method="laplace")).to_tree()
         warm = Start(tree["members"], Reuse.WARM_START)
         members = [self._member(options, warm, at) for at in np.flatnonzero(tree["weights"])]
-        members = [*map(weighing.wide_enough, members)]
+        members = [*map(weighing.never_narrowed, members)]
         return self._stack(members, [], tree["weights"], tree["scores"])
 
     def _member(self, options: FitOptions, members: Start, at: Any) -> Posterior:
@@ -130,7 +130,7 @@ class StackBinding(Binding):
         y = self.runs.y[folds != KEPT]
         quiet = replace(options, progress=False)
         with progress_bar("Fitting the stack", len(bindings), options.progress) as advance:
-            hopeful = self._hopeful(bindings, quiet, folds)
+            hopeful = self._race(bindings, quiet, folds)
             advance(len(bindings) - len(hopeful))
 
             def judge(at: int) -> Judged:
@@ -151,7 +151,7 @@ class StackBinding(Binding):
             if KEPT in folds:  # There is no first fold to race them on.
                 judged = self._kind_by_kind(judge, hopeful, y)
             else:
-                judged = _those_that_work(judge, hopeful, in_threads)
+                judged = _by_fittable_member(judge, hopeful, in_threads)
         members = [
             weighing.Member(posterior, held_out, bindings[at].mixes)
             for at, (posterior, held_out) in judged.items()
@@ -175,7 +175,7 @@ class StackBinding(Binding):
                 if folds
             ]
             return self._stack([*map(member, places)], held_out, tree["weights"], tree["scores"])
-        members = _those_that_work(member, places, map)
+        members = _by_fittable_member(member, places, map)
         weights = tree["weights"] * np.isin(range(len(self.models)), [*members])
         return self._stack([*members.values()], [], weights / weights.sum(), tree["scores"])
 

@@ -14,23 +14,23 @@ from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.stacked import StackedPosterior
 from bayesemu.posterior.tree import collect, find, swapped
 
-Member = tuple[str, int]  # Its name, and how many before it in its stack have that name.
+MemberKey = tuple[str, int]  # Its name, and how many before it in its stack have that name.
 
 
-def _numbered(names: Sequence[str]) -> list[Member]:
+def _numbered(names: Sequence[str]) -> list[MemberKey]:
     return [(name, names[:at].count(name)) for at, name in enumerate(names)]
 
 
-def _weights(stack: StackedPosterior) -> dict[Member, float]:
+def _weights(stack: StackedPosterior) -> dict[MemberKey, float]:
     pairs = zip(_numbered(stack.names), stack.weights, strict=True)
     return {member: weight for member, weight in pairs if weight}
 
 
-def _posterior_of(member: Member, stack: StackedPosterior) -> Posterior | None:
+def _posterior_of(member: MemberKey, stack: StackedPosterior) -> Posterior | None:
     return dict(zip(_weights(stack), stack.members, strict=True)).get(member)
 
 
-def _model_of(member: Member, model: Any) -> Any:
+def _model_of(member: MemberKey, model: Any) -> Any:
     if model._emulator is StackEmulator:
         named = dict(zip(_numbered([*map(repr, model.models)]), model.models, strict=True))
         return inheriting(named[member], model) if member in named else model
@@ -45,12 +45,12 @@ class StackEmulator(Emulator):
     """
 
     @property
-    def _used(self) -> list[Member]:
+    def _used(self) -> list[MemberKey]:
         stacks = find(self._posterior, StackedPosterior).values()
         every = dict.fromkeys(member for stack in stacks for member in _numbered(stack.names))
         return [member for member in every if any(member in _weights(stack) for stack in stacks)]
 
-    def _alone(self, member: Member) -> Emulator:
+    def _alone(self, member: MemberKey) -> Emulator:
         alone = partial(swapped, kind=StackedPosterior, change=partial(_posterior_of, member))
         if (posterior := self._posterior.mapped(alone)).pieces:
             return fitting.emulator_of(_model_of(member, self._model), posterior, self._options)

@@ -13,7 +13,7 @@ from bayesemu.distributions.mixture import Stacked
 from bayesemu.posterior.mapped import TransformedPosterior
 from bayesemu.posterior.posterior import Posterior
 from bayesemu.posterior.predictive import moments
-from bayesemu.posterior.recalibration import judged_cells, widening
+from bayesemu.posterior.recalibration import judged_cells, recalibrated, widening
 
 PROBES = 256
 
@@ -105,12 +105,9 @@ def _mix(members: list[Member], y: np.ndarray) -> tuple[list[Member], np.ndarray
     return [member.widened(factor) for member in kept], weights, densities.mean(axis=(1, 2))
 
 
-def wide_enough(sampled: Posterior) -> Posterior:
-    """Recalibrate a sampled member. Its draws already allow for its parameters, so never narrow."""
-    y = sampled.runs.y
-    if not (cells := judged_cells(y, sampled.counted())).size:
-        return sampled
-    return sampled.widened(max(widening(sampled.leave_one_out().distribution, y, cells), 1.0))
+def never_narrowed(sampled: Posterior) -> Posterior:
+    """Recalibrate a sampled member, whose draws already allow for its parameters."""
+    return recalibrated(sampled, sampled.runs.y, lambda: sampled.leave_one_out().distribution, 1.0)
 
 
 def runs_away(posterior: Posterior) -> bool:
@@ -140,7 +137,7 @@ def weights_of(densities: np.ndarray, errors: np.ndarray) -> np.ndarray:
     allowed = np.isfinite(sizes)
     while True:
         weights = np.zeros(len(sizes))
-        weights[allowed] = _most_dense(densities[allowed])
+        weights[allowed] = _stacking_weights(densities[allowed])
         kept = weights > 0
         of_stack = size(np.tensordot(weights[kept], errors[kept], 1))
         if of_stack <= rules.MOST_ERROR * np.nanmin(sizes):
@@ -148,7 +145,7 @@ def weights_of(densities: np.ndarray, errors: np.ndarray) -> np.ndarray:
         allowed[np.where(kept, sizes, -1).argmax()] = False
 
 
-def _most_dense(densities: np.ndarray) -> np.ndarray:
+def _stacking_weights(densities: np.ndarray) -> np.ndarray:
     relative = np.exp(densities - densities.max(axis=0))
     weights = np.ones(len(densities))
     while True:

@@ -7,7 +7,7 @@ from bayesemu.inference.arviz_bridge import smooth_weights
 from bayesemu.posterior.posterior import Posterior
 
 
-def levelled(densities: np.ndarray, posterior: Posterior) -> np.ndarray:
+def shifted_to_loo(densities: np.ndarray, posterior: Posterior) -> np.ndarray:
     """Shift each run's log densities (draws, runs), so that `az.loo` matches our `loo()`.
 
     A shift does not change how they vary over the draws, so ArviZ's Pareto k is unchanged.
