@@ -42,6 +42,10 @@ RUNS_PER_INPUT_FOR_RIDGE = 4
 LEAST_RUNS_FOR_RIDGE = 150
 LEAST_RUNS_FOR_NETWORKS = 100
 LEAST_INPUTS_FOR_NETWORKS = 5
+# Networks on few runs and outputs gain nothing from longer training, which would dominate the fit.
+MOST_RUNS_TRAINED_BRIEFLY = 128
+MOST_OUTPUTS_TRAINED_BRIEFLY = 3
+BRIEF_STEPS = 1000
 RUNS_PER_INPUT_FOR_ONE = 300  # Runs so dense leave the form of the model little to add.
 SMOOTH_ERROR = 0.02  # Of the sd. If that one misses by less, a smoother kernel is tried.
 # Among local models each member is dear, so these two are tried only where they tend to win.

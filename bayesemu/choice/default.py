@@ -49,7 +49,11 @@ def _networks_for(runs: Runs, plain: Model, inputs: int) -> list[Model]:
     count = count_runs(runs)
     sized = count >= rules.LEAST_RUNS_FOR_NETWORKS and inputs >= rules.LEAST_INPUTS_FOR_NETWORKS
     suits = isinstance(plain, TProcess) and runs.known_variance is None
-    return [DeepEnsemble()] * (suits and (sized or runs.gradients is not None))
+    if runs.gradients is not None:
+        return [DeepEnsemble()] * suits
+    small = count <= rules.MOST_RUNS_TRAINED_BRIEFLY
+    small &= runs.width <= rules.MOST_OUTPUTS_TRAINED_BRIEFLY
+    return [DeepEnsemble(steps=rules.BRIEF_STEPS if small else None)] * (suits and sized)
 
 
 def stack_for(runs: Runs, plain: Model, networks: bool = True) -> Model:
