@@ -1,12 +1,10 @@
-"""CPU seconds of the default fit and of the tutorial, against an earlier release's.
+"""CPU seconds to import and fit small ensembles, with the cache and without, beside a release.
 
 Each figure is from a new process. The release comes from git, and runs on the same libraries.
 """
 
 import json
 import os
-import re
-import resource
 import subprocess
 import sys
 import tempfile
@@ -17,12 +15,11 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.measure import DATA, ensemble, report
-from benchmarks.problems import ENSEMBLES, of_ensemble
+from benchmarks.problems import of_ensemble
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "6df8081"
+RELEASE = "d6bab64"
 SMALL = ("qv500", "spotweld", "antarctic", "gadget", "pulmonary", "sicopolis")
-LARGE = (*ENSEMBLES, "lgbb", "e3mg")
 
 
 def _fit_and_predict(name: str, again: bool) -> dict[str, float]:
@@ -48,13 +45,13 @@ def _fit_and_predict(name: str, again: bool) -> dict[str, float]:
     return found | problem.scores(*predicted)
 
 
-def _python(source: Path, cache: Path, *arguments: str, folder: Path = ROOT) -> str:
+def _python(source: Path, cache: Path, *arguments: str) -> str:
     """Run Python on the package in `source`."""
     kept = {name: each for name, each in os.environ.items() if "CACHE" not in name}
     path = os.pathsep.join(map(str, (source, ROOT)))
     own = {"PYTHONPATH": path, "XDG_CACHE_HOME": str(cache), "BAYESEMU_DATA": str(DATA)}
     command = [sys.executable, "-P", *arguments]
-    done = subprocess.run(command, cwd=folder, env=kept | own, capture_output=True, check=True)
+    done = subprocess.run(command, cwd=ROOT, env=kept | own, capture_output=True, check=True)
     return done.stdout.decode()
 
 
@@ -62,65 +59,23 @@ def _measure(source: Path, cache: Path, name: str, *flags: str) -> dict[str, Any
     return json.loads(_python(source, cache, "-m", "benchmarks.compiling", name, *flags))
 
 
-def small(release: Path, scratch: Path) -> None:
-    rows = {}
-    for name in SMALL:
-        before = _measure(release, scratch / "none", name)
-        empty = _measure(ROOT, scratch / name, name, "again")
-        kept = _measure(ROOT, scratch / name, name)
-        rows[name] = {"release": before["seconds"], "imports": kept["imports"]}
-        rows[name] |= {"empty": empty["seconds"], "kept": kept["seconds"]}
-        rows[name]["programs_for_one_fewer"] = empty["programs_for_one_fewer"]
-    table = pd.DataFrame(rows).T
-    ratios = table[["empty", "kept"]].div(table["release"], axis=0).add_suffix("_ratio")
-    print(table.join(ratios).round(2).to_string())
-    totals = table.sum()
-    report(
-        "time over the release's, with an empty cache", totals["empty"] / totals["release"], "0.4"
-    )
-    report("with the cache kept", totals["kept"] / totals["release"], "0.2")
+def _figures(release: Path, cache: Path, name: str) -> dict[str, float]:
+    empty = _measure(ROOT, cache, name, "again")
+    _measure(release, cache, name)
+    # They take turns, to share any drift.
+    turns = [[_measure(source, cache, name) for source in (ROOT, release)] for _ in range(3)]
+    kept, before = (pd.DataFrame(each).median() for each in zip(*turns, strict=True))
+    whole = ["imports", "seconds"]
+    return {
+        "imports": kept["imports"],
+        "empty": empty["seconds"],
+        "kept": kept["seconds"],
+        "over_release": kept[whole].sum() / before[whole].sum(),
+        "programs_for_one_fewer": empty["programs_for_one_fewer"],
+    }
 
 
-def large(release: Path, scratch: Path) -> None:
-    before = {}
-    now = {}
-    for name in LARGE:
-        before[name] = _measure(release, scratch / "none", name)
-        now[name] = _measure(ROOT, scratch / f"large-{name}", name)
-    old, new = pd.DataFrame(before).T, pd.DataFrame(now).T
-    ratios = new / old
-    print(new.join(ratios[["seconds", "interval_score"]].add_suffix("_ratio")).round(3).to_string())
-    report("time over the release's", new["seconds"].sum() / old["seconds"].sum(), "0.5")
-    scores = ratios["interval_score"]
-    report(
-        "interval score over its own, geometric mean", scores.prod() ** (1 / len(scores)), "1.02"
-    )
-    report("the worst", scores.max(), "1.15")
-    report("mean coverage", new["coverage"].mean(), "0.94 to 0.97")
-
-
-def _seconds_of_children() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
-def tutorial(release: Path, scratch: Path) -> None:
-    """Whole processes, the second time through."""
-    commands = re.findall(r"^\$ bayesemu (.*)", (ROOT / "docs/tutorial.md").read_text(), re.M)
-    seconds: dict[str, dict[str, float]] = {"release": {}, "now": {}}
-    for label, source in {"release": release, "now": ROOT}.items():
-        for _ in range(2):
-            folder = Path(tempfile.mkdtemp(dir=scratch))
-            for command in map(str.split, commands):
-                began = _seconds_of_children()
-                _python(source, scratch / label, "-m", "bayesemu", *command, folder=folder)
-                seconds[label][command[0]] = _seconds_of_children() - began
-    table = pd.DataFrame(seconds)
-    print(table.round(1).to_string())
-    report("the tutorial over the release's", table["now"].sum() / table["release"].sum(), "1/3")
-
-
-def main(parts: tuple[Any, ...] = (small, large, tutorial)) -> None:
+def main() -> None:
     ensemble("sicopolis")  # To stop with a message if it is absent.
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
@@ -130,8 +85,9 @@ def main(parts: tuple[Any, ...] = (small, large, tutorial)) -> None:
         subprocess.run(["tar", "-x"], input=archive, cwd=release, check=True)
         for source in (release, ROOT):
             _python(source, scratch, "-m", "compileall", "-q", str(source / "bayesemu"))
-        for part in parts:
-            part(release, scratch)
+        table = pd.DataFrame({name: _figures(release, scratch / name, name) for name in SMALL}).T
+    print(table.round(2).to_string())
+    report("imports and a fit of qv500, over the release's", table["over_release"]["qv500"], "0.75")
 
 
 if __name__ == "__main__":

@@ -176,7 +176,7 @@ def wide(count, width=5):
 )
 def test_networks_are_tried_on_enough_runs_and_inputs(count, width, tried):
     stack = default.stack_for(gather(*wide(count, width)), be.TProcess())
-    assert (be.DeepEnsemble() in stack.models) == tried
+    assert any(isinstance(each, be.DeepEnsemble) for each in stack.models) == tried
 
 
 @pytest.mark.slow
