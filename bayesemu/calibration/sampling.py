@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -29,6 +30,9 @@ from bayesemu.inference.smc import effective_share, resampled
 PILOT = FitOptions(chains=2, warmup=100, draws=100, max_rounds=1, starts=8, progress=False)
 LEAST_RIVAL = 0.02  # The share of a mode that must not be misjudged.
 LEAST_FOR_STUCK = 500  # Draws. Shorter chains may only need longer, as their R-hat then says.
+# With more divergent draws than this share, a chain has stuck where the posterior narrows.
+MOST_DIVERGENT = 0.01
+CAREFUL_ACCEPT = 0.99
 
 
 def sample(
@@ -61,7 +65,11 @@ def _by_nuts(model: CalibrationModel, space: Space, options: FitOptions, is_pilo
     if not (optima := minimise(target, start, options.starts, generator, scatter=1.2)):
         raise InputError("The observations are impossible at every input tried. Check their units.")
     found = modes.distinct(target, optima)
-    chains = run_chains(target, [each.optimum for each in found], generator, options, "Calibrating")
+    run = partial(run_chains, target, [each.optimum for each in found], generator)
+    chains = run(options, "Calibrating")
+    diverges = chains.statistics["diverging"].mean() > MOST_DIVERGENT
+    if diverges and not is_pilot and options.target_accept < CAREFUL_ACCEPT:
+        chains = run(replace(options, target_accept=CAREFUL_ACCEPT), "Calibrating in smaller steps")
     has_rival = False
     if len(found) > 1:
         chains, mixed = modes.jump(target, found, chains, generator)

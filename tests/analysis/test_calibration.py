@@ -249,3 +249,16 @@ def test_chains_that_stay_in_separate_modes_are_refused():
     for positions, has_rival in ((apart, False), (apart[:, :50], True), (mixed[:1], True)):
         with pytest.raises(be.InputError, match="stay in separate modes"):
             _refuse_if_stuck(positions, has_rival)
+
+
+@pytest.mark.slow
+def test_chains_that_stick_at_the_edge_of_a_narrow_posterior_are_run_again(data):
+    """At the first step size, half of all seeds leave a chain stuck at the greatest h."""
+    X, Y = be.read_ensemble(data / "gadget/inputs.csv", data / "gadget/outputs.csv")
+    emulator = be.fit(X[:48], Y[:48])
+    observed = be.Observations(Y[48], sd=0.05 * Y[:48].std("run"))
+    with warnings.catch_warnings(action="ignore", category=be.EmulatorWarning):
+        results = [be.calibrate(emulator, observed, seed=seed) for seed in range(3)]
+    for result in results:
+        assert result.sample_stats["diverging"].mean() <= 0.01
+        assert import_arviz().rhat(result.posterior["h"].values) < 1.02
