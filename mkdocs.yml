@@ -6,6 +6,7 @@ use_directory_urls: false
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 not_in_nav: /models/
 theme: {name: material, font: false}
+extra_css: [docs/manual.css]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
 plugins:
   - search
@@ -22,7 +23,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
-  - README.md
+  - Home: README.md
   - docs/tutorial.md
   - docs/notebooks.md
   - Get runs: [docs/designs.md, docs/data.md]

@@ -231,7 +231,7 @@ class Match:
         return (
             f"{100 * self.fraction:.3g}% of the space is left (± {100 * self.fraction_error:.2g}%) "
             f"after {counted(len(self._region.waves), 'wave')}, at a cutoff of {self.cutoff:g}.\n"
-            f"The last used {wave.observed.in_words()}, {how}.\n"
+            f"The last wave used {wave.observed.in_words()}, {how}.\n"
             f"{self.ruled_out.index[0]} rules out most: {self.ruled_out.iloc[0]:.1%} by itself."
         )
 
