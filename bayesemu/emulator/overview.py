@@ -11,7 +11,7 @@ from bayesemu.posterior.joined import Joined
 from bayesemu.posterior.stacked import StackedPosterior
 from bayesemu.posterior.tree import find
 
-METHODS = {
+METHOD_NAMES = {
     "nuts": "NUTS",
     "laplace": "Laplace's approximation, so there are no chains to check",
     "map": "the posterior mode (MAP)",
@@ -53,16 +53,16 @@ def overview(model: Description, method: str, posterior: Joined) -> list[str]:
     """Return the lines, the first of which is a heading."""
     runs, estimates = posterior.runs, posterior.estimates
     notes = [*posterior.notes().remarks, *kinds_of_input(runs)]
-    chains = []
+    convergence = estimates.convergence()
     # Laplace's draws are not made until they are needed, so nothing here may ask for them.
-    if (convergence := estimates.convergence()) and convergence.from_chains:
-        chains = [str(convergence)]
+    chains = [str(convergence)] if convergence and not convergence.approximate else []
+    if convergence and convergence.from_chains:
         notes += filter(None, [of_uninformed(estimates)])
     sections = {
         "Data": [_data(posterior)],
         "Model": [_model(model)],
         "Weights": _weights(posterior),
-        "Method": [METHODS.get(method, method)],
+        "Method": [METHOD_NAMES.get(method, method)],
         "Chains": chains,
         "Notes": notes,
     }

@@ -20,7 +20,7 @@ from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads, stop_if_cancelled
 
 MOST_EVALUATIONS = 2000
-USUAL_EVALUATIONS = 4000  # Over the starts and the folds of a default fit.
+USUAL_EVALUATIONS = 3000  # Over the starts and the folds of a few fits that share a cached program.
 MOST_TRIES = 12
 LONGEST_STEP = 2.0  # Longer steps land on plateaus, where the gradient says nothing.
 # Each is the gain, in log density, that the next step must promise for the search to go on.

@@ -16,7 +16,8 @@ X = inputs()
 
 
 def test_fit_then_predict_writes_a_tidy_table(run):
-    assert "is a time series. Of" in run("fit x.csv y.csv -o e.nc --method map").out
+    assert "Model:   SeriesGP(" in run("fit x.csv y.csv -o e.nc --method map").out
+    assert "is a time series. Of" in be.load("e.nc").reason
     run("predict e.nc new.csv -o p.csv --level 0.8")
     table, expected = pd.read_csv("p.csv"), be.fit(X, series(X), method="map").predict(new_inputs())
     assert list(table) == ["run", "time", "mean", "sd", "lower", "upper"]

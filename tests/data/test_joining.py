@@ -147,7 +147,8 @@ def test_keys_from_0_are_keys(run):
     printed = run(
         "fit design.csv results.csv --model t-process --fix lengthscale=1 --fix nugget=0.1 -o e.nc"
     )
-    assert "nothing for run 3 and 7 of design.csv" in printed.err and "to 10 runs" in printed.out
+    assert "nothing for run 3 and 7 of design.csv" in printed.err
+    assert "Data:    10 runs" in printed.out
     assert printed.out.startswith("Read 12 runs, keyed by run.\nInputs: a and b.\nOutputs: q.\n")
 
 
