@@ -20,7 +20,7 @@ from bayesemu.numerics.records import Array
 from bayesemu.runtime import in_threads, stop_if_cancelled
 
 MOST_EVALUATIONS = 2000
-USUAL_EVALUATIONS = 3000  # Over the starts and the folds of a few fits that share a cached program.
+USUAL_EVALUATIONS = 2000  # About 100 for each start of a default fit and of its folds.
 MOST_TRIES = 12
 LONGEST_STEP = 2.0  # Longer steps land on plateaus, where the gradient says nothing.
 # Each is the gain, in log density, that the next step must promise for the search to go on.
