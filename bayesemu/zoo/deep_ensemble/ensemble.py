@@ -25,6 +25,7 @@ from bayesemu.zoo.deep_ensemble.network import (
 )
 
 KNEE = 2.0  # In sds of an input.
+GRID_STEP = 2.0**-12  # In sds.
 REMEMBERED = 4  # Ensembles, for the outputs that share each.
 
 
@@ -133,6 +134,11 @@ def shuffled(features: np.ndarray, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).permutation(np.lexsort(features.astype(np.float32).T))
 
 
+def _on_grid(standard: np.ndarray) -> np.ndarray:
+    """Round well below the networks' errors, since training amplifies any change of digits."""
+    return (np.round(standard / GRID_STEP) * GRID_STEP).astype(np.float32)
+
+
 def _train(runs: Runs, recipe: Recipe) -> tuple[Ensemble, np.ndarray]:
     encoder = _encoder(runs)
     x = encoder(runs.x)
@@ -146,7 +152,7 @@ def _train(runs: Runs, recipe: Recipe) -> tuple[Ensemble, np.ndarray]:
     order = shuffled(x, 0)
     rows = order[padded_rows(runs.count)[0]]
     examples = Examples(x, (runs.y - centre) / divisor, gradients)
-    examples = jax.tree.map(lambda leaf: leaf[rows].astype(np.float32), examples)
+    examples = jax.tree.map(lambda leaf: _on_grid(leaf[rows]), examples)
     folds = np.arange(runs.count) % recipe.folds
     architecture = Architecture(x.shape[1], recipe.width, recipe.depth, runs.width)
 
