@@ -59,7 +59,9 @@ def test_every_public_name_is_in_the_reference():
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_code_in_the_docs_runs(page, short_chains, tmp_path):
     renewed, names = pages.run(page, tmp_path)
-    assert "be" in names and renewed.count("```text") == page.read_text().count("```text")
+    assert "be" in names
+    # A stored output may be only a warning, and those are ignored here.
+    assert renewed.count("```text") <= page.read_text().count("```text"), "Store the outputs."
 
 
 @pytest.mark.parametrize("path", notebooks.NOTEBOOKS, ids=lambda path: path.stem)
