@@ -4,7 +4,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -175,9 +175,33 @@ def _on_workers(client: Any, function: Any) -> Any:
     return sent[function]
 
 
+class _DaskPool(Executor):
+    """A Client with the futures of `concurrent.futures`.
+
+    Dask's own adapter takes a result for an error if its worker is lost just as it is fetched.
+    """
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def submit(self, function: Any, /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        remote = self._client.submit(function, *arguments, pure=False, **keywords)
+        local = Future[Any]()
+
+        def settle(done: Any) -> None:
+            if local.set_running_or_notify_cancel():
+                try:
+                    local.set_result(done.result())
+                except BaseException as error:
+                    local.set_exception(error)
+
+        local.add_done_callback(lambda _: local.cancelled() and remote.cancel())
+        remote.add_done_callback(settle)
+        return local
+
+
 def as_pool(executor: Any) -> Any:
-    """Dask has its own view of a Client as one of `concurrent.futures`."""
-    return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    return _DaskPool(executor) if hasattr(executor, "get_executor") else executor
 
 
 def distribute(
