@@ -60,7 +60,7 @@ def _renewed(block, names, pictures):
     if kind == "csv":
         Path(block["file"]).write_text(code)
     elif kind == "sh":
-        for line in re.findall(r"^bayesemu .*", code.replace("\\\n", ""), re.MULTILINE):
+        for line in re.findall(r"^bayesemu .*", code, re.MULTILINE):
             _command(line)
     elif kind == "console":
         lines = re.findall(r"^\$ (.*)", code, re.MULTILINE)

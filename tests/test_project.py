@@ -94,8 +94,9 @@ def test_the_tutorial(tmp_path):
     for name, truth in TRUTH.items():
         *_, low, _, high = re.search(rf"{name} .*", printed["calibrate"])[0].split()
         assert float(low) < truth < float(high)
-    drawn = {f"pictures/{path.name}" for path in tmp_path.glob("pictures/*")}
-    assert {*re.findall(r"\((pictures/\w+\.png)", renewed)} == drawn
+    drawn = {path.name for path in tmp_path.glob("pictures/*")}
+    written = re.findall(r"^\$ .* (\w+\.png)", renewed, re.MULTILINE)
+    assert {*re.findall(r"\(pictures/(\w+\.png)", renewed)} == drawn == {"series.png", *written}
     actual = found["truth"].sel(output="temperature", time=2000).item()
     assert found["low"] < actual < found["high"] < found["low"] + 0.2
 

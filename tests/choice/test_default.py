@@ -172,11 +172,18 @@ def wide(count, width=5):
 
 
 @pytest.mark.parametrize(
-    ("count", "width", "tried"), [(100, 5, True), (99, 5, False), (100, 4, False), (900, 5, True)]
+    ("count", "width", "networks"),
+    [
+        (100, 5, [be.DeepEnsemble(steps=1000)]),
+        (129, 5, [be.DeepEnsemble()]),
+        (99, 5, []),
+        (100, 4, []),
+        (900, 5, [be.DeepEnsemble()]),
+    ],
 )
-def test_networks_are_tried_on_enough_runs_and_inputs(count, width, tried):
+def test_networks_are_tried_on_enough_runs_and_inputs(count, width, networks):
     stack = default.stack_for(gather(*wide(count, width)), be.TProcess())
-    assert any(isinstance(each, be.DeepEnsemble) for each in stack.models) == tried
+    assert [each for each in stack.models if isinstance(each, be.DeepEnsemble)] == networks
 
 
 @pytest.mark.slow
